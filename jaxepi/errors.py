@@ -46,5 +46,5 @@ def note(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def doubt(message: str) -> None:
+def warn_accuracy(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=3)

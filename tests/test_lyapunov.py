@@ -12,8 +12,8 @@ from cases import KEY, Linear, approx, array, within
 import jaxepi
 from jaxepi import AlmostSure, Extinction, Flow
 from jaxepi.models.dynamics import Dynamics
-from jaxepi.stability.extinction import ExtinctionProbe, RestingProbe
-from jaxepi.stability.probe import Effort
+from jaxepi.stability.estimator import Effort
+from jaxepi.stability.extinction import ExtinctionEstimator, RestingEstimator
 
 CONTACTS, SIGMA = np.array([[0.9, 0.7], [0.4, 0.6]]), 1.5
 INITIAL = {"S": 0.99, "I": 0.01, "R": 0.0}
@@ -91,11 +91,13 @@ def test_noises_that_act_on_each_other(transform, tolerance):
 def test_such_noises_leave_no_first_order_bias_in_a_long_step():
     @eqx.filter_jit
     def samples(dynamics):
-        probe, effort = (
-            RestingProbe(ExtinctionProbe(dynamics, None)),
+        estimator, effort = (
+            RestingEstimator(ExtinctionEstimator(dynamics, None)),
             Effort(jnp.asarray(0.2), jnp.int32(128)),
         )
-        return jax.lax.map(lambda key: probe.sample(1.0, effort, key), jax.random.split(KEY, 32))
+        return jax.lax.map(
+            lambda key: estimator.sample(1.0, effort, key), jax.random.split(KEY, 32)
+        )
 
     values = samples(Dynamics(SIRS(CONTACTS), INITIAL)).value
     within(values.mean(), invasion(CONTACTS), scipy.stats.sem(values))

@@ -12,7 +12,7 @@ from cases import KEY, SIS, Linear, approx, example, flat, noisy, scenario, with
 import jaxepi
 from jaxepi import AlmostSure, Extinction, MeanSquare, Moment, Status
 from jaxepi.stability import search
-from jaxepi.stability.probe import AbstractProbe, Effort, Sample, whole_segments
+from jaxepi.stability.estimator import AbstractEstimator, Effort, MarginSample, whole_segments
 
 slow = pytest.mark.slow
 
@@ -159,7 +159,7 @@ def test_escape_matches_the_running_maximum_of_geometric_brownian_motion():
     )
 
 
-class Dip(AbstractProbe):
+class Dip(AbstractEstimator):
     """A margin that falls to `floor` at the scale 2 and rises again, seen through noise."""
 
     order, first, last, unit = (
@@ -174,14 +174,14 @@ class Dip(AbstractProbe):
     def sample(self, scale, effort, key):
         noise = jax.random.normal(key) * 20 / effort.segments.astype(float) ** 2
         value = self.floor + jnp.log(jnp.maximum(scale, 0.1) / 2) ** 2 + noise
-        return Sample(value, value, jnp.zeros(2), value)
+        return MarginSample(value, value, jnp.zeros(2), value)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_margin_that_only_nears_zero_has_no_root(seed):
     def ends(floor):
-        probe, criterion = Dip(jnp.asarray(floor)), jaxepi.Extinction(tolerance=0.01)
-        return search.run(probe, criterion, jax.random.key(seed), Status.found)
+        estimator, criterion = Dip(jnp.asarray(floor)), jaxepi.Extinction(tolerance=0.01)
+        return search.run(estimator, criterion, jax.random.key(seed), Status.found)
 
     near, crossing = ends(0.05), ends(-0.3)
     assert near.search.status == Status.never_stable

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..numerics.arrays import epsilon
 from .objective import IMPOSSIBLE_ROW, Objective
-from .surface import Quadratic, design, fit_quadratic
+from .quadratic import Quadratic, design, fit_quadratic
 
 _FLAT = 1.5**-2
 """Less information counts as none: the 95% interval of a rate would span a factor above 350."""

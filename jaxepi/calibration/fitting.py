@@ -8,18 +8,18 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError, doubt, unknown
+from ..errors import InputError, unknown, warn_accuracy
 from ..models.base import AbstractModel
 from ..models.parameters import AbstractProblem, Selection, as_problem, split_name
 from ..numerics.arrays import host_generator, require_count
 from ..numerics.journal import Store
 from ..numerics.loops import Progress, stage
 from . import curvature
-from .climb import Climb, ascend, polish
 from .data import as_data
 from .iterated import iterate_filters
 from .likelihood import AbstractLikelihood, evaluate, require_possible
 from .objective import IMPOSSIBLE_ROW, Objective, Target
+from .optimisation import Ascent, ascend, polish
 from .posterior import NUTS, sample
 from .priors import by_entry, parse_priors
 from .profile import profile
@@ -105,7 +105,9 @@ def fit(
     require_possible(filtering, data, likelihood)
     if filtering.effective_size is not None and (least := np.min(filtering.effective_size)) < 5:
         row = data.rows[int(np.argmin(filtering.effective_size))]
-        doubt(f"Only {least:.1f} particles carry the weight at {row}. Use more, or check that row.")
+        warn_accuracy(
+            f"Only {least:.1f} particles carry the weight at {row}. Use more, or check that row."
+        )
     fitted = Fitted(problem, space.selection, data, final, draws, proposal)
     r0 = float(r0_of(problem.setup(), problem.origin))
     spread = (
@@ -139,7 +141,7 @@ def _check(
     if sampler is not None and likelihood.stochastic:
         raise InputError("NUTS needs a smooth likelihood: use the trajectory or the Kalman one.")
     if priors and sampler is None:
-        doubt(
+        warn_accuracy(
             "Priors are used only by NUTS. This fit maximises the likelihood, within their range."
         )
 
@@ -150,7 +152,7 @@ def _climb(
     starts: int | None,
     steps: int | None,
     progress: Progress | None,
-) -> Climb:
+) -> Ascent:
     target, noisy = objective.target, objective.stochastic
     first = target.space.start(target.problem.values)
     scatter = host_generator(key).normal(size=((starts or (4 if noisy else 8)) - 1, len(first)))
@@ -173,13 +175,13 @@ def _climb(
         # Gradients can mislead, so where they lead has to beat where they began.
         ends = np.vstack([climb.points, best])
         later = np.pad(climb.trace, ((0, 0), (0, len(points) - len(best))), constant_values=np.nan)
-        return Climb(
+        return Ascent(
             ends[np.argsort(-objective.mean_likelihood(ends))], np.vstack([warm.trace, later])
         )
     climb = ascend(objective, points, steps or 100, 0.15, progress)
     best = climb.points[np.argsort(-climb.trace.max(axis=0))[:3]]
     ends = sorted((polish(objective, z) for z in best), key=lambda end: -end[1])
-    return Climb(np.array([z for z, _ in ends]), climb.trace)
+    return Ascent(np.array([z for z, _ in ends]), climb.trace)
 
 
 def _maximum(
@@ -187,16 +189,18 @@ def _maximum(
 ) -> tuple[np.ndarray, dict[str, Any]]:
     space, profiles = objective.target.space, {}
     for message in summit.doubts(space.labels) if np.isfinite(summit.gain) else ():
-        doubt(message)
+        warn_accuracy(message)
     # On the unconstrained scale, this is within a thousandth of the range from one end.
     pinned = np.isfinite(space.high - space.low) & (np.abs(summit.z) > 7)
     for label in itertools.compress(space.labels, pinned):
-        doubt(
+        warn_accuracy(
             f"{label} ends on a bound, so the data may ask for more than it allows. Check the "
             "bounds, and the values that are held fixed, such as the size of the population."
         )
     if not summit.converged:
-        doubt("The fit did not converge. Try more steps or starts, or start nearer the data.")
+        warn_accuracy(
+            "The fit did not converge. Try more steps or starts, or start nearer the data."
+        )
     errors = np.sqrt(np.diag(summit.covariance()))
     limits = summit.z + _Z95 * np.outer([-1, 1], np.where(errors < 300, errors, np.inf))
     for index, label in enumerate(space.labels if interval == "profile" else ()):
@@ -227,14 +231,16 @@ def _posterior(
         if wide and prior is None
     ]
     if flat:
-        doubt(f"{', '.join(flat)} has no prior, so it gets a flat one, which can be improper.")
+        warn_accuracy(
+            f"{', '.join(flat)} has no prior, so it gets a flat one, which can be improper."
+        )
     posterior, free = sample(objective, summit, entries, sampler, key, progress)
     if count := int(posterior.diverging.sum()):
-        doubt(
+        warn_accuracy(
             f"{count} of {posterior.diverging.size} draws diverged, so the posterior may be biased."
         )
     if not posterior.converged:
-        doubt(
+        warn_accuracy(
             "The chains did not converge: see R-hat and the effective size. Draw more, or add"
             " priors."
         )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError, doubt
+from ..errors import InputError, warn_accuracy
 from ..models.sde import SDE, stochastic_equation
 from ..numerics.arrays import require_count, require_positive
 from ..numerics.loops import Progress
@@ -134,7 +134,7 @@ def _errors(sampled: Prediction, samples: np.ndarray, levels: Sequence[float]) -
 
 def _warn_if_thin(sampled: Prediction, fitted: Fitted) -> None:
     if fitted.selection.names and sampled.independent < 12:
-        doubt(
+        warn_accuracy(
             f"In effect only {sampled.independent:.0f} parameter draws follow the data, so the "
             "bands understate parameter uncertainty. Use more particles, or NUTS."
         )

@@ -21,8 +21,8 @@ from ..simulation.brownian import Brownian
 from ..simulation.devices import map_over_devices
 from ..simulation.resampling import resample
 from ..simulation.stepper import Stepper
-from .climb import Climb
 from .objective import IMPOSSIBLE_ROW, Objective, Target
+from .optimisation import Ascent
 from .particle import ParticleFilter, log_weight, survivors
 from .schedule import restart_totals
 
@@ -85,7 +85,7 @@ def iterate_filters(
     passes: int,
     reach: Any,
     progress: Progress | None = None,
-) -> Climb:
+) -> Ascent:
     """Each start's swarm mean after `passes` passes, in which `reach` cools to a twelfth."""
     target, trace = objective.target, []
     assert isinstance(target.likelihood, ParticleFilter)
@@ -102,4 +102,4 @@ def iterate_filters(
         trace.append(values)
         if progress:
             progress((number + 1) / passes)
-    return Climb(swarms.mean(axis=2, dtype=float), np.array(trace, dtype=float))
+    return Ascent(swarms.mean(axis=2, dtype=float), np.array(trace, dtype=float))

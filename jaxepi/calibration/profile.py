@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from .climb import polish
 from .curvature import Summit
 from .iterated import iterate_filters
 from .objective import IMPOSSIBLE_ROW, Objective
+from .optimisation import polish
 
 _CHI_SQUARE = 3.841458820694124
 _FARTHEST = 12.0

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..errors import doubt
+from ..errors import warn_accuracy
 from ..numerics.arrays import frozen, is_traced
 from .base import AbstractModel
 from .dynamics import Dynamics
@@ -77,7 +77,7 @@ def warn_if_narrow(dynamics: Dynamics, y: State) -> None:
     rates = _responses(*known)
     for name, kernel in _approximate(dynamics.model).items():
         if 1.5 * float(rates[name]) > kernel.bandwidth:
-            doubt(
+            warn_accuracy(
                 f"The delay '{name}' is long beside the model's response, and its filter is "
                 f"accurate only up to the bandwidth {kernel.bandwidth:g}. Raise that towards "
                 f"{_HEADROOM * float(rates[name]):.0f}, and see whether the result moves."

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError, doubt
+from ..errors import InputError, warn_accuracy
 from ..models.bandwidth import warn_if_narrow
 from ..models.base import AbstractModel
 from ..models.dynamics import Dynamics
@@ -88,7 +88,7 @@ def simulate(
     stepper, routes = Stepper.of(sde, solver, negative), sde.routes()
     noises = len(routes) * dynamics.groups
     if isinstance(stepper.solver, Milstein) and noises > 1 and any(r.slope is None for r in routes):
-        doubt(
+        warn_accuracy(
             "Noise on flows does not commute in general, so Milstein has Euler's strong order 1/2."
         )
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..errors import doubt
+from ..errors import warn_accuracy
 from ..models.flows import State
 from .blocks import Job, PerPath, Sample, Tally
 from .outcomes import AbstractOutcome, Outcome
@@ -145,4 +145,4 @@ def warn_of_doubts(ensemble: Ensemble) -> None:
             "the sd and their errors are unreliable there: use the quantiles."
         )
     for message in doubts:
-        doubt(message)
+        warn_accuracy(message)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..errors import InputError, doubt
+from ..errors import InputError, warn_accuracy
 from ..models.base import AbstractModel
 from ..models.parameters import AbstractProblem, Selection, as_problem
 from ..numerics.arrays import floats, is_traced, require_count
@@ -83,7 +83,7 @@ def sweep(
     result = jax.tree.map(lambda *each: jnp.concatenate(each)[: len(points)], *parts)
     if not is_traced(result) and (spoilt := int(np.count_nonzero(result.diverged))):
         message = f"Paths diverged at {spoilt} of {len(points)} points, and are left out there."
-        doubt(message)
+        warn_accuracy(message)
     return result
 
 

@@ -15,11 +15,18 @@ from ..numerics.steady import speed
 from ..simulation.brownian import Brownian
 from ..simulation.stepper import Stepper
 from .criteria import Escape
+from .estimator import (
+    MAX_SEGMENTS,
+    SEGMENT,
+    AbstractEstimator,
+    Effort,
+    MarginSample,
+    whole_segments,
+)
 from .linear import around, noise_rate
-from .probe import MAX_SEGMENTS, SEGMENT, AbstractProbe, Effort, Sample, whole_segments
 
 
-class EscapeProbe(AbstractProbe):
+class EscapeEstimator(AbstractEstimator):
     """The margin is the probability of escape, less the level asked for.
 
     Between two steps, a path is given the chance that a Brownian bridge has of touching the
@@ -78,7 +85,7 @@ class EscapeProbe(AbstractProbe):
         segments = whole_segments(jnp.maximum(self.horizon / step / SEGMENT, 8) * finer)
         return Effort(self.horizon / (SEGMENT * segments.astype(float)), segments)
 
-    def sample(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> Sample:
+    def sample(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> MarginSample:
         noise_key, bridge_key = jax.random.split(key)
         noises, lanes = self.stepper.sde.noise_size, jnp.arange(self.paths, dtype=jnp.int32)
         brownian = Brownian(noise_key, noises)
@@ -97,7 +104,9 @@ class EscapeProbe(AbstractProbe):
         survival, coarse = (alive for _, alive in runs)
         left = (jax.random.uniform(bridge_key, survival.shape) >= survival).astype(float)
         value = 1 - survival.mean() - self.level
-        return Sample(value, 1 - coarse.mean() - self.level, jnp.zeros(2), left.mean() - self.level)
+        return MarginSample(
+            value, 1 - coarse.mean() - self.level, jnp.zeros(2), left.mean() - self.level
+        )
 
     def _offset(self, y: State) -> Array:
         return jnp.concatenate([y[name] - value for name, value in self.centre.items()])

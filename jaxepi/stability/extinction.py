@@ -19,23 +19,23 @@ from ..numerics.lanes import vmap_last
 from ..numerics.spectral import eigenvalues
 from ..simulation.solvers import Splitting
 from ..simulation.stepper import Stepper
-from .growth import AbstractGrowthProbe, LinearProbe, Move, Rates
+from .estimator import Effort
+from .growth import AbstractGrowthEstimator, LinearEstimator, Move, Rates
 from .linear import Linearisation, noise_rate, vanishes
-from .probe import Effort
 
 _SAMPLED_TIMES = 16
 _DENSE_SIZE = 16
 """With more infected states, and a noise for each alone, matrices cost more than the solver."""
 
 
-class ExtinctionProbe(AbstractGrowthProbe):
+class ExtinctionEstimator(AbstractGrowthEstimator):
     """Each path is a disease-free solution, and the solver's derivative along the infected.
 
     Where rates depend on time, paths start at random times, so that the spread between samples
     covers the season too.
 
     Attributes:
-        reducible: a `RestingProbe` has the same margin, for less work.
+        reducible: a `RestingEstimator` has the same margin, for less work.
     """
 
     weighted: ClassVar[bool] = False
@@ -109,10 +109,10 @@ class ExtinctionProbe(AbstractGrowthProbe):
         return lambda paths, t, normals: vmap_last(partial(one, t))(paths, normals)
 
 
-class RestingProbe(LinearProbe):
+class RestingEstimator(LinearEstimator):
     """Where the disease-free state is at rest, the infected follow one linear equation."""
 
-    def __init__(self, general: ExtinctionProbe) -> None:
+    def __init__(self, general: ExtinctionEstimator) -> None:
         sde = general.sde
         dynamics = sde.dynamics
         # Settling moves nothing here, but the gradient must know where a nudged state would end.
@@ -138,10 +138,10 @@ class RestingProbe(LinearProbe):
         return jnp.abs(x), noises
 
 
-def reduced(probe: ExtinctionProbe) -> AbstractGrowthProbe:
-    """The cheapest probe with the same margin. Under `jit` or `vmap` that cannot be told."""
-    known = not is_traced(probe.reducible) and probe.reducible
-    return eqx.filter_jit(RestingProbe)(probe) if known else probe
+def reduced(estimator: ExtinctionEstimator) -> AbstractGrowthEstimator:
+    """The cheapest estimator with the same margin. Under `jit` or `vmap` that cannot be told."""
+    known = not is_traced(estimator.reducible) and estimator.reducible
+    return eqx.filter_jit(RestingEstimator)(estimator) if known else estimator
 
 
 def _survey(

@@ -21,8 +21,15 @@ from ..numerics.loops import repeat
 from ..simulation.brownian import Brownian
 from ..simulation.resampling import resample
 from ..simulation.solvers import geometric_increment
+from .estimator import (
+    MAX_SEGMENTS,
+    SEGMENT,
+    AbstractEstimator,
+    Effort,
+    MarginSample,
+    whole_segments,
+)
 from .linear import Linearisation
-from .probe import MAX_SEGMENTS, SEGMENT, AbstractProbe, Effort, Sample, whole_segments
 
 _SENSITIVITY_LIMIT = 200
 
@@ -40,7 +47,7 @@ class Rates(eqx.Module):
     """How fast a background that drives the flow forgets its start; ∞ if there is none."""
 
 
-class AbstractGrowthProbe(AbstractProbe):
+class AbstractGrowthEstimator(AbstractEstimator):
     """The margin is a growth rate, measured over the last three quarters of the horizon."""
 
     rates: eqx.AbstractVar[Rates]
@@ -82,7 +89,7 @@ class AbstractGrowthProbe(AbstractProbe):
         # The mean weight is unbiased, so its logarithm is low by half its variance.
         return 0.75 * effort.horizon * variance / 2 if self.weighted else floats(0)
 
-    def sample(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> Sample:
+    def sample(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> MarginSample:
         start_key, noise_key, resampling_key = jax.random.split(key, 3)
         paths, noises = self.start(start_key, effort)
         brownian, lanes = Brownian(noise_key, noises), jnp.arange(self.paths, dtype=jnp.int32)
@@ -121,10 +128,10 @@ class AbstractGrowthProbe(AbstractProbe):
         runs = repeat(segment, (run, frozen(run)), effort.segments, MAX_SEGMENTS, chunk=128)
         rates, coarse_rates = (8 * each[2] / effort.horizon for each in runs)
         drifts = jnp.stack([rates[1], rates[2:4].mean()]) - rates[4:].mean()
-        return Sample(rates[2:].mean(), coarse_rates[2:].mean(), drifts, rates[2:].mean())
+        return MarginSample(rates[2:].mean(), coarse_rates[2:].mean(), drifts, rates[2:].mean())
 
 
-class LinearProbe(AbstractGrowthProbe):
+class LinearEstimator(AbstractGrowthEstimator):
     """The p-th moment exponent at an equilibrium or, unweighted, the top Lyapunov exponent.
 
     A step is exp(J dt) followed by the exact geometric noise. For long-run rates that is

@@ -17,8 +17,8 @@ from ..numerics.arrays import Scalar, epsilon, floats, frozen, nan_unless, selec
 from ..numerics.loops import Progress, iterate
 from ..simulation.devices import replicated
 from .criteria import AbstractCriterion
-from .pool import REPLICATES, Estimate, Gradients, Pool, Reading, relative_error
-from .probe import MAX_SEGMENTS, AbstractProbe, Effort
+from .estimator import MAX_SEGMENTS, AbstractEstimator, Effort
+from .replicates import REPLICATES, Estimate, Gradients, Pool, Reading, relative_error
 
 SCAN, ROOT, MEASURE, DONE = range(4)
 _SCAN_RATIO = 1.5
@@ -57,9 +57,9 @@ class Search(eqx.Module):
         ]
         return eqx.tree_at(lambda search: [getattr(search, name) for name in fields], self, typed)
 
-    def read(self, probe: AbstractProbe) -> Reading:
+    def read(self, estimator: AbstractEstimator) -> Reading:
         """The pool's reading. A slope that is lost in its noise gives way to the secant."""
-        reading = self.pool.read(probe, self.effort(probe))
+        reading = self.pool.read(estimator, self.effort(estimator))
         lost = ~(jnp.abs(reading.slope.mean) > 3 * reading.slope.error)
         # The margin may have flattened since the scan, and too steep a slope would hide an error.
         steepest = jnp.abs(reading.slope.mean) + 3 * reading.slope.error
@@ -67,8 +67,10 @@ class Search(eqx.Module):
         secant = Estimate(secant, jnp.abs(secant) / 2)
         return reading._replace(slope=select(lost, secant, reading.slope))
 
-    def effort(self, probe: AbstractProbe) -> Effort:
-        return probe.effort(self.scale, self.finer, self.longer * jnp.where(self.hasty, 0.25, 1))
+    def effort(self, estimator: AbstractEstimator) -> Effort:
+        return estimator.effort(
+            self.scale, self.finer, self.longer * jnp.where(self.hasty, 0.25, 1)
+        )
 
 
 def _like(value: Any, old: Any) -> Any:
@@ -80,8 +82,8 @@ class Finding(eqx.Module):
 
     Attributes:
         root: one Newton step from there.
-        root_gradients: in the probe's arrays.
-        margin_gradients: in the probe's arrays, and then in the scale.
+        root_gradients: in the estimator's arrays.
+        margin_gradients: in the estimator's arrays, and then in the scale.
     """
 
     search: Search
@@ -97,7 +99,7 @@ class Finding(eqx.Module):
 
 
 def run(
-    probe: AbstractProbe,
+    estimator: AbstractEstimator,
     criterion: AbstractCriterion,
     key: PRNGKeyArray,
     status: Status,
@@ -108,43 +110,43 @@ def run(
 
     Nothing is simulated unless `status` is `Status.found`.
     """
-    probe, tolerance = frozen(probe), floats(criterion.tolerance)
+    estimator, tolerance = frozen(estimator), floats(criterion.tolerance)
     scale = frozen(floats(0 if at is None else at))
-    start = _start(probe, status, scale, jnp.int32(SCAN if at is None else MEASURE))
+    start = _start(estimator, status, scale, jnp.int32(SCAN if at is None else MEASURE))
     budget = jnp.int32(criterion.max_rounds)
     end = iterate(
         lambda search: search.phase != DONE,
-        lambda search: _round(probe, search, key, tolerance, budget),
+        lambda search: _round(estimator, search, key, tolerance, budget),
         start,
         progress and (lambda search: progress(float(search.done_share))),
     )
-    return _finding(probe, end)
+    return _finding(estimator, end)
 
 
 @eqx.filter_jit
-def _start(probe: AbstractProbe, status: Status, scale: Scalar, phase: Array) -> Search:
+def _start(estimator: AbstractEstimator, status: Status, scale: Scalar, phase: Array) -> Search:
     zero, one = floats(0), floats(1)
     phase = jnp.where(status == Status.found, phase, DONE)
     bounds = zero, floats(jnp.inf), jnp.array(True)
     effort = one, one, phase == SCAN
-    pool = Pool.empty(probe)
+    pool = Pool.empty(estimator)
     return replicated(
         Search(phase, status, scale, *bounds, *effort, zero, zero, jnp.int32(0), zero, pool)
     )
 
 
 @eqx.filter_jit
-def _finding(probe: AbstractProbe, search: Search) -> Finding:
-    reading = search.read(probe)
+def _finding(estimator: AbstractEstimator, search: Search) -> Finding:
+    reading = search.read(estimator)
     root, error = _newton(search.scale, reading)
     # The elasticities at the last scale tried are those at the root, to first order.
     at_root = search.pool.root_gradients(reading.slope.mean) * root / search.scale
     in_place = jnp.column_stack([search.pool.gradients, search.pool.means[1]])
     found = jnp.asarray(search.status == Status.found)
     errors = nan_unless(found, error), nan_unless(found, reading.error)
-    paths = search.pool.rounds * REPLICATES * probe.paths
+    paths = search.pool.rounds * REPLICATES * estimator.paths
     return Finding(
-        search, reading, search.effort(probe), found, root, *errors, at_root, in_place, paths
+        search, reading, search.effort(estimator), found, root, *errors, at_root, in_place, paths
     )
 
 
@@ -158,26 +160,30 @@ def _newton(scale: Scalar, reading: Reading) -> tuple[Scalar, Scalar]:
 
 @eqx.filter_jit
 def _round(
-    probe: AbstractProbe, search: Search, key: PRNGKeyArray, tolerance: Scalar, budget: Array
+    estimator: AbstractEstimator,
+    search: Search,
+    key: PRNGKeyArray,
+    tolerance: Scalar,
+    budget: Array,
 ) -> Search:
-    effort = search.effort(probe)
-    pool = search.pool.add(probe, search.scale, effort, jax.random.fold_in(key, search.rounds))
+    effort = search.effort(estimator)
+    pool = search.pool.add(estimator, search.scale, effort, jax.random.fold_in(key, search.rounds))
     search = search.change(pool=pool, rounds=search.rounds + 1)
-    value = pool.read(probe, effort).value.mean
+    value = pool.read(estimator, effort).value.mean
     scanned = search.change(
         previous=value, secant=(value - search.previous) / (search.scale - search.low)
     )
     search = select((search.phase == SCAN) & jnp.isfinite(value), scanned, search)
-    reading, emptied = search.read(probe), search.change(pool=Pool.empty(probe))
+    reading, emptied = search.read(estimator), search.change(pool=Pool.empty(estimator))
     following = select(
         search.phase == SCAN,
-        _scan(probe, search, emptied, reading),
-        _settle(probe, search, emptied, reading, tolerance),
+        _scan(estimator, search, emptied, reading),
+        _settle(estimator, search, emptied, reading, tolerance),
     )
     # An explicit step that is too long for this system shows as a margin that is not finite.
     unstable = ~jnp.isfinite(reading.value.mean + reading.step_bias.mean)
     following = select(unstable, emptied.change(finer=2 * search.finer), following)
-    spent = (search.rounds >= budget) | (following.effort(probe).segments > MAX_SEGMENTS)
+    spent = (search.rounds >= budget) | (following.effort(estimator).segments > MAX_SEGMENTS)
     failed = search.change(phase=DONE, status=Status.not_converged)
     return replicated(select(spent & (following.phase != DONE), failed, following))
 
@@ -196,18 +202,20 @@ def _rootless(search: Search) -> Search:
     return search.change(phase=DONE, status=verdict)
 
 
-def _scan(probe: AbstractProbe, search: Search, emptied: Search, reading: Reading) -> Search:
+def _scan(
+    estimator: AbstractEstimator, search: Search, emptied: Search, reading: Reading
+) -> Search:
     noiseless = search.scale == 0
     rising = jnp.where(noiseless, reading.value.mean < 0, search.rising)
     bracketed, before = _bracket(emptied.change(rising=rising), reading)
     share = 0.2 * jnp.clip(
-        jnp.log(search.scale / probe.first) / jnp.log(probe.last / probe.first), 0, 1
+        jnp.log(search.scale / estimator.first) / jnp.log(estimator.last / estimator.first), 0, 1
     )
     onward = bracketed.change(
-        scale=jnp.where(noiseless, probe.first, _SCAN_RATIO * search.scale),
+        scale=jnp.where(noiseless, estimator.first, _SCAN_RATIO * search.scale),
         done_share=jnp.nan_to_num(share),
     )
-    onward = select(search.scale >= probe.last, _rootless(search), onward)
+    onward = select(search.scale >= estimator.last, _rootless(search), onward)
     near = bracketed.change(
         phase=ROOT,
         hasty=False,
@@ -228,16 +236,22 @@ def _safeguarded(search: Search, reading: Reading) -> Scalar:
 
 
 def _settle(
-    probe: AbstractProbe, search: Search, emptied: Search, reading: Reading, tolerance: Scalar
+    estimator: AbstractEstimator,
+    search: Search,
+    emptied: Search,
+    reading: Reading,
+    tolerance: Scalar,
 ) -> Search:
     rooting, value = search.phase == ROOT, reading.value
     root, root_error = _newton(search.scale, reading)
     leverage = jnp.abs(search.scale * reading.slope.mean)
-    size = jnp.maximum(jnp.maximum(leverage, jnp.abs(value.mean)), probe.unit)
+    size = jnp.maximum(jnp.maximum(leverage, jnp.abs(value.mean)), estimator.unit)
     allowed = tolerance * jnp.where(rooting, leverage, size)
     shortfall = jnp.where(rooting, root_error / (tolerance * search.scale), reading.error / allowed)
     # A gradient that is slow to settle is reported with its error, rather than failing the search.
-    rough = relative_error(search.pool.root_gradients(reading.slope.mean), probe) / (6 * tolerance)
+    rough = relative_error(search.pool.root_gradients(reading.slope.mean), estimator) / (
+        6 * tolerance
+    )
     shortfall = jnp.maximum(shortfall, jnp.where(rooting & (search.pool.rounds < 16), rough, 0))
     finished = (shortfall <= 1) & (
         search.pool.rounds >= jnp.where(tolerance < _ROUGH, _LEAST_ROUNDS, 1)
@@ -267,7 +281,7 @@ def _settle(
     collapsed = bracketed.high - bracketed.low < 1e-3 * search.scale
     moved = select(collapsed, moved.change(low=search.low / 1.25, high=search.high * 1.25), moved)
     # The scan also hands over where the margin only comes near zero, and then turns back.
-    end = probe.last * jnp.where(jnp.isinf(search.high), 1, 2 * _SCAN_RATIO)
+    end = estimator.last * jnp.where(jnp.isinf(search.high), 1, 2 * _SCAN_RATIO)
     moved = select(before & (search.scale >= end), _rootless(search), moved)
     # A bias that is as large as the distance left is dealt with first.
     biased = (coarse | short) & (reading.error > jnp.abs(value.mean) / 3)

@@ -17,13 +17,13 @@ from ..numerics.arrays import Scalar, floats, frozen, nan_unless
 from ..numerics.loops import Progress
 from . import search
 from .criteria import AbstractCriterion, AlmostSure, Escape, Extinction, MeanSquare, Moment
-from .escape import EscapeProbe
-from .extinction import ExtinctionProbe, reduced
-from .growth import LinearProbe
+from .escape import EscapeEstimator
+from .estimator import AbstractEstimator
+from .extinction import ExtinctionEstimator, reduced
+from .growth import LinearEstimator
 from .linear import Linearisation, linearise
 from .mean_square import critical_scale, growth_rate
-from .pool import attach
-from .probe import AbstractProbe
+from .replicates import attach
 
 
 class Margin(eqx.Module):
@@ -103,18 +103,20 @@ def noise_threshold(
     dynamics = Dynamics(model, initial, start)
     if isinstance(criterion, MeanSquare) and criterion.exact:
         return _exact_threshold(_linearise(dynamics, criterion.about))
-    probe, defined, searchable = _prepare(dynamics, criterion)
+    estimator, defined, searchable = _prepare(dynamics, criterion)
     root_key, margin_key, check_key = jax.random.split(_required(key), 3)
-    found = search.run(probe, criterion, root_key, searchable, progress=progress)
-    margin = _measure(probe, criterion, margin_key, defined, 1.0)
+    found = search.run(estimator, criterion, root_key, searchable, progress=progress)
+    margin = _measure(estimator, criterion, margin_key, defined, 1.0)
     status, rising, exists = found.search.status, found.search.rising, found.found
     error, checked = found.root_error, (None, None)
     if isinstance(criterion, Escape):
         status, exists = Status.where(rising, status, Status.escapes_without_noise), exists & rising
-        check = search.run(probe, criterion, check_key, status, at=found.root).reading.unsmoothed
+        check = search.run(
+            estimator, criterion, check_key, status, at=found.root
+        ).reading.unsmoothed
         share = error, check.mean + criterion.probability, check.error
         error, *checked = (nan_unless(exists, value) for value in share)
-    scale, replicates = attach(found.root, found.root_gradients, probe, exists)
+    scale, replicates = attach(found.root, found.root_gradients, estimator, exists)
     effort = found.search.scale, found.effort.step, found.effort.horizon, found.paths
     return Threshold(scale, error, rising, status, margin, replicates, *effort, *checked)
 
@@ -135,8 +137,8 @@ def stability_margin(
     dynamics = Dynamics(model, initial, start)
     if isinstance(criterion, MeanSquare) and criterion.exact:
         return _exact_margin(_linearise(dynamics, criterion.about), floats(scale))
-    probe, defined, _ = _prepare(dynamics, criterion)
-    return _measure(probe, criterion, _required(key), defined, scale)
+    estimator, defined, _ = _prepare(dynamics, criterion)
+    return _measure(estimator, criterion, _required(key), defined, scale)
 
 
 def _linearise(dynamics: Dynamics, about: str) -> Linearisation:
@@ -152,11 +154,11 @@ def _required(key: PRNGKeyArray | None) -> PRNGKeyArray:
 
 
 def _prepare(dynamics: Dynamics, criterion: AbstractCriterion) -> tuple[Any, Status, Status]:
-    """A criterion's probe, whether its margin exists, and whether a root of that can."""
+    """A criterion's estimator, whether its margin exists, and whether a root of that can."""
     if isinstance(criterion, Extinction):
         period = None if criterion.period is None else floats(criterion.period)
-        probe, defined, searchable = _extinction(dynamics, period)
-        return reduced(probe), defined, searchable
+        estimator, defined, searchable = _extinction(dynamics, period)
+        return reduced(estimator), defined, searchable
     if isinstance(criterion, Escape):
         return _escape(dynamics, jax.tree.map(floats, criterion))
     if isinstance(criterion, MeanSquare | Moment | AlmostSure):
@@ -175,33 +177,33 @@ def _searchable(status: Status, noise: Scalar, unstable: Any = False) -> Status:
 
 @eqx.filter_jit
 def _extinction(dynamics: Dynamics, period: Scalar | None) -> tuple[Any, Status, Status]:
-    probe = ExtinctionProbe(dynamics, period)
-    return probe, probe.status, _searchable(probe.status, probe.rates.noise)
+    estimator = ExtinctionEstimator(dynamics, period)
+    return estimator, estimator.status, _searchable(estimator.status, estimator.rates.noise)
 
 
 @eqx.filter_jit
 def _escape(dynamics: Dynamics, criterion: Escape) -> tuple[Any, Status, Status]:
-    probe = EscapeProbe(dynamics, criterion)
-    return probe, probe.status, _searchable(probe.status, probe.noise)
+    estimator = EscapeEstimator(dynamics, criterion)
+    return estimator, estimator.status, _searchable(estimator.status, estimator.noise)
 
 
 @eqx.filter_jit
 def _growth(linear: Linearisation, p: Scalar, weighted: bool) -> tuple[Any, Status, Status]:
     searchable = _searchable(linear.status, linear.noise_rate, weighted & (linear.decay <= 0))
-    return LinearProbe(linear, p, weighted), linear.status, searchable
+    return LinearEstimator(linear, p, weighted), linear.status, searchable
 
 
 def _measure(
-    probe: AbstractProbe,
+    estimator: AbstractEstimator,
     criterion: AbstractCriterion,
     key: PRNGKeyArray,
     status: Status,
     scale: Any,
 ) -> Margin:
     scale = floats(scale)
-    found = search.run(probe, criterion, key, status, at=scale)
+    found = search.run(estimator, criterion, key, status, at=scale)
     value, replicates = attach(
-        found.reading.value.mean, found.margin_gradients, (probe, scale), found.found
+        found.reading.value.mean, found.margin_gradients, (estimator, scale), found.found
     )
     return Margin(value, found.margin_error, found.search.status, replicates)
 

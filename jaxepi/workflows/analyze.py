@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import doubt
+from ..errors import warn_accuracy
 from ..io.results import Step
 from ..models.dynamics import Dynamics
 from ..models.equilibria import endemic_states, locate_disease_free
@@ -25,7 +25,7 @@ def analyze(context: Context) -> Step:
     found = [] if ruled_out else endemic_states(setup.model, setup.initial)
     stable = [each for each in found if each.stable]
     if len(stable) > 1:
-        doubt(
+        warn_accuracy(
             f"There are {len(stable)} stable endemic states. The first is reported, and the rest"
             " under other_endemic."
         )
@@ -36,7 +36,7 @@ def analyze(context: Context) -> Step:
     if not reasons["disease_free"]:
         states["disease_free"] = free.public(dynamics).state
         if np.abs(dynamics.field(free.x)).max() > 1e-4 * np.abs(free.x).max():
-            doubt(
+            warn_accuracy(
                 "With no births, the disease-free state is the initial one less its infected. It is"
                 " not at rest."
             )

@@ -17,7 +17,7 @@ from ..calibration.posterior import NUTS, Posterior
 from ..calibration.predict import predict
 from ..calibration.result import Fit, Fitted
 from ..calibration.trajectory import Trajectory
-from ..errors import InputError, doubt, located
+from ..errors import InputError, located, warn_accuracy
 from ..io.results import Step
 from ..io.scenario import schema
 from ..models.parameters import Selection
@@ -54,7 +54,7 @@ def fit_to(context: Context, data: Data, progress: Progress | None = None) -> Fi
     table, problem = fit_table(context), context.scenario.problem
     walks = context.scenario.document.walk
     if walks and isinstance(_likelihood(context), Trajectory):
-        doubt(
+        warn_accuracy(
             f"Trajectory matching ignores noise, so it holds the walk {', '.join(walks)} constant."
             ' To let it vary, use the "kalman" or the "particle" likelihood.'
         )

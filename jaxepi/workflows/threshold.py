@@ -9,7 +9,7 @@ import xarray as xr
 from jaxtyping import Array
 
 from ..calibration.result import Fitted, central_interval
-from ..errors import InputError, doubt, located
+from ..errors import InputError, located, warn_accuracy
 from ..io.results import Step
 from ..io.scenario import schema
 from ..io.scenario.document import require_keys
@@ -73,7 +73,7 @@ def threshold(context: Context) -> Step:
     found, escape = response.threshold, isinstance(criterion, criteria.Escape)
     exists, margin = bool(found.found), found.margin
     if bool(margin.status == Status.not_converged):
-        doubt("The exponent at the scenario's own noise did not converge, and is left out.")
+        warn_accuracy("The exponent at the scenario's own noise did not converge, and is left out.")
     summary = {
         "criterion": table.criterion,
         "method": "exact" if criterion.exact else "simulation",
@@ -139,7 +139,7 @@ def _slopes(context: Context, response: Sensitivity) -> dict[str, Any]:
     names = [name for name in context.problem.values if not name.startswith("observe.")]
     fixed = context.problem.fixed_names()
     if fixed:
-        doubt(
+        warn_accuracy(
             f"The shape of a gamma kernel has no gradient, so that of {', '.join(sorted(fixed))} is"
             " left out."
         )
@@ -151,7 +151,7 @@ def _slopes(context: Context, response: Sensitivity) -> dict[str, Any]:
     if np.linalg.norm([row[2] for row in ranked]) > 0.25 * np.linalg.norm(
         [row[1] for row in ranked]
     ):
-        doubt("The gradient of the threshold is noisy: see gradient_error.")
+        warn_accuracy("The gradient of the threshold is noisy: see gradient_error.")
     return slopes | {
         "ranked": [
             dict(zip(("name", "elasticity", "standard_error"), row, strict=True)) for row in ranked
@@ -215,7 +215,7 @@ def _after_fit(
         scales = float(found.scale) * np.exp(change / float(found.scale))
     known = scales[np.isfinite(scales)]
     if len(known) < len(scales):
-        doubt(
+        warn_accuracy(
             f"{len(scales) - len(known)} of {len(scales)} parameter draws have no threshold, and"
             " are left out."
         )

@@ -23,7 +23,7 @@ class Effort(NamedTuple):
         return self.step * SEGMENT * self.segments.astype(float)
 
 
-class Sample(NamedTuple):
+class MarginSample(NamedTuple):
     """One independent estimate of a margin, with what shows its biases.
 
     Attributes:
@@ -38,7 +38,7 @@ class Sample(NamedTuple):
     unsmoothed: Array
 
 
-class AbstractProbe(eqx.Module):
+class AbstractEstimator(eqx.Module):
     """A margin that is negative while stable, as a function of the noise scale.
 
     Attributes:
@@ -59,7 +59,7 @@ class AbstractProbe(eqx.Module):
         """A step and a horizon that suit `scale`, refined by the given factors."""
 
     @abc.abstractmethod
-    def sample(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> Sample: ...
+    def sample(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> MarginSample: ...
 
     def shortfall(self, effort: Effort, variance: Scalar) -> Scalar:
         """How far a sample falls short on average, given the variance between samples."""

@@ -10,16 +10,16 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..numerics.arrays import Scalar, nan_unless, safe_sqrt
 from ..simulation.devices import map_over_devices
-from .probe import AbstractProbe, Effort
+from .estimator import AbstractEstimator, Effort
 
 REPLICATES = 8
 
 Gradients = Float[Array, "replicates values"]
 
 
-def arrays_of(probe: Any) -> Float[Array, " values"]:
+def arrays_of(estimator: Any) -> Float[Array, " values"]:
     """All that a margin can be differentiated in, as one vector."""
-    return ravel_pytree(eqx.filter(probe, eqx.is_inexact_array))[0]
+    return ravel_pytree(eqx.filter(estimator, eqx.is_inexact_array))[0]
 
 
 class Estimate(NamedTuple):
@@ -63,27 +63,29 @@ class Pool(eqx.Module):
     gradients: Gradients
 
     @classmethod
-    def empty(cls, probe: AbstractProbe) -> "Pool":
-        gradients = jnp.zeros((REPLICATES, len(arrays_of(probe))))
+    def empty(cls, estimator: AbstractEstimator) -> "Pool":
+        gradients = jnp.zeros((REPLICATES, len(arrays_of(estimator))))
         return cls(jnp.int32(0), jnp.zeros((6, REPLICATES)), jnp.zeros((6, REPLICATES)), gradients)
 
-    def add(self, probe: AbstractProbe, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> "Pool":
+    def add(
+        self, estimator: AbstractEstimator, scale: Scalar, effort: Effort, key: PRNGKeyArray
+    ) -> "Pool":
         """This pool with one more round of fresh paths."""
 
         def replicate(shared: Any, number: Array) -> tuple[Array, Any]:
-            probe, scale, effort, key = shared
+            estimator, scale, effort, key = shared
 
-            def margin(varied: tuple[AbstractProbe, Scalar]) -> tuple[Scalar, Any]:
+            def margin(varied: tuple[AbstractEstimator, Scalar]) -> tuple[Scalar, Any]:
                 sample = varied[0].sample(varied[1], effort, jax.random.fold_in(key, number))
                 return sample.value, sample
 
-            (gradient, slope), s = eqx.filter_grad(margin, has_aux=True)((probe, scale))
-            step_bias = (s.coarse - s.value) / (2**probe.order - 1)
+            (gradient, slope), s = eqx.filter_grad(margin, has_aux=True)((estimator, scale))
+            step_bias = (s.coarse - s.value) / (2**estimator.order - 1)
             row = s.value, slope, step_bias, *s.drifts, s.unsmoothed
             return jnp.stack(row), arrays_of(gradient)
 
         rows, gradients = map_over_devices(
-            replicate, (probe, scale, effort, key), jnp.arange(REPLICATES)
+            replicate, (estimator, scale, effort, key), jnp.arange(REPLICATES)
         )
         count = (self.rounds + 1).astype(float)
         means, gradients = jax.tree.map(
@@ -94,11 +96,11 @@ class Pool(eqx.Module):
         squares = self.squares + (rows.T - self.means) * (rows.T - means)
         return Pool(self.rounds + 1, means, squares, gradients)
 
-    def read(self, probe: AbstractProbe, effort: Effort) -> Reading:
+    def read(self, estimator: AbstractEstimator, effort: Effort) -> Reading:
         rounds = jnp.maximum(self.rounds, 1).astype(float)
         count, mean = rounds * REPLICATES, self.means.mean(axis=1)
         variance = (self.squares.sum(axis=1) + count * self.means.var(axis=1)) / (count - 1)
-        mean = mean.at[0].add(probe.shortfall(effort, variance[0]))
+        mean = mean.at[0].add(estimator.shortfall(effort, variance[0]))
         # Student's correction: the variance is itself estimated.
         errors = jnp.sqrt(variance / count * (count - 1) / (count - 3))
         return Reading(*(Estimate(*pair) for pair in zip(mean, errors, strict=True)))
@@ -112,16 +114,18 @@ class Pool(eqx.Module):
         return (jnp.outer(excess, self.gradients.mean(axis=0)) - self.gradients) / slope
 
 
-def relative_error(gradients: Gradients, probe: AbstractProbe) -> Scalar:
-    """The standard error of the elasticities in the probe's arrays, relative to their norm."""
-    rows = jnp.nan_to_num(gradients * arrays_of(probe)[None])
+def relative_error(gradients: Gradients, estimator: AbstractEstimator) -> Scalar:
+    """The standard error of the elasticities in the estimator's arrays, relative to their norm."""
+    rows = jnp.nan_to_num(gradients * arrays_of(estimator)[None])
     return jnp.sqrt(rows.var(axis=0, ddof=1).sum() / REPLICATES / (rows.mean(axis=0) ** 2).sum())
 
 
 @eqx.filter_jit
-def attach(value: Scalar, gradients: Gradients, probe: Any, exists: Array) -> tuple[Scalar, Array]:
-    """`value` with the mean of `gradients` in the arrays of `probe`, and a copy with each."""
-    replicates = nan_unless(exists, _linear(value, gradients, arrays_of(probe)))
+def attach(
+    value: Scalar, gradients: Gradients, estimator: Any, exists: Array
+) -> tuple[Scalar, Array]:
+    """`value` with the mean of `gradients` in the arrays of `estimator`, and a copy with each."""
+    replicates = nan_unless(exists, _linear(value, gradients, arrays_of(estimator)))
     return replicates.mean(), replicates
 
 

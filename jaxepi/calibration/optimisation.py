@@ -20,7 +20,7 @@ _first_state = jax.jit(jax.vmap(_ADAM.init))
 
 
 @dataclass(frozen=True)
-class Climb:
+class Ascent:
     """Where each start ended, and the log-likelihood of each at every step."""
 
     points: np.ndarray
@@ -41,7 +41,7 @@ def ascend(
     steps: int,
     rate: float,
     progress: Progress | None = None,
-) -> Climb:
+) -> Ascent:
     """Adam on every start at once. One whose gradient is not finite retreats halfway.
 
     On a noisy likelihood, a start ends at its average over the last third of the steps.
@@ -60,8 +60,8 @@ def ascend(
         if progress:
             progress((step + 1) / steps)
     if objective.stochastic:
-        return Climb(path[-max(steps // 3, 1) :].mean(axis=0), trace)
-    return Climb(path[trace.argmax(axis=0), np.arange(len(starts))], trace)
+        return Ascent(path[-max(steps // 3, 1) :].mean(axis=0), trace)
+    return Ascent(path[trace.argmax(axis=0), np.arange(len(starts))], trace)
 
 
 def polish(

@@ -1,0 +1,19 @@
+"""`[time]`: the span and the step of a run."""
+
+# Pydantic reads types that are built by functions, which a type checker cannot.
+# pyright: reportInvalidTypeForm=false
+
+from typing import Literal
+
+from ..forms import Moment, Positive
+from .base import Table
+
+
+class Time(Table):
+    """The span of a run. With dates, model time counts `unit`s from `start`."""
+
+    start: Moment = 0
+    end: Moment = None
+    step: Positive | None = None
+    save_every: Positive | None = None
+    unit: Literal["hour", "day", "week", "month", "year"] = "day"

@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PAPERS := fan_2014 rifhat_2013 cai_2013 zhao_2014 fan_2012
 
-.PHONY: demo test test-slow lint docs papers papers-quick benchmark
+.PHONY: demo test test-slow validate lint docs papers papers-quick benchmark
 
 demo: $(VENV)/.with-test
 	$(BIN)/jaxepi run examples/boarding-school.toml --out results/demo
@@ -13,7 +13,10 @@ test: $(VENV)/.with-test
 	$(BIN)/pytest -n 2
 
 test-slow: $(VENV)/.with-test $(VENV)/.with-docs
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 -m "slow and not validate"
+
+validate: $(VENV)/.with-test
+	$(BIN)/pytest -n 2 -m validate
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

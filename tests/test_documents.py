@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pytest
 from cases import strict_json
-from conftest import CACHE
 
 import jaxepi
 
@@ -18,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.fixture(autouse=True)
 def _shared_compilations(monkeypatch):
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", CACHE)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", os.environ["JAXEPI_CACHE"])
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

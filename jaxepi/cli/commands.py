@@ -22,7 +22,8 @@ def _load(options: argparse.Namespace) -> tuple["Scenario", "Result | None"]:
     from ..io.scenario.document import parse_override
     from ..io.scenario.scenario import Scenario, load_scenario
 
-    overrides, path = dict(map(parse_override, options.set)), getattr(options, "from_fit", None)
+    overrides = dict(map(parse_override, options.set))
+    path = getattr(options, "from_fit", None)
     from_fit = load_result(path) if path else None
     if options.scenario.suffix != ".nc":
         scenario = load_scenario(options.scenario, overrides)
@@ -77,7 +78,8 @@ def _run(
     from ..report.outputs import require_writable, save_result
     from ..workflows.runner import run
 
-    checkpoint, folder = None, options.out
+    checkpoint = None
+    folder = options.out
     if folder is not None:
         require_writable(folder)
         start = from_fit and from_fit.fit
@@ -110,9 +112,8 @@ def _run(
             print(json.dumps(result.summary, allow_nan=False))
         else:
             display.show(result)
-        for step in result.steps.values():
-            for warning in step.summary["warnings"]:
-                display.warn(warning)
+        for warning in result.warnings:
+            display.warn(warning)
         if folder is not None:
             folder = folder / "failed" if result.failure else folder
             written = save_result(result, folder)

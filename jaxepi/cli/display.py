@@ -27,25 +27,24 @@ def warn(message: str) -> None:
     print(f"warning: {_printable(message)}", file=sys.stderr)
 
 
-def table(rows: list[list[str]]) -> None:
+def table(header: list[str], rows: list[list[str]]) -> None:
     drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for title in rows[0]:
+    for title in header:
         drawn.add_column(Text(_printable(title)), overflow="fold")
-    for row in rows[1:]:
+    for row in rows:
         drawn.add_row(*(Text(_printable(cell)) for cell in row))
     Console(width=None if sys.stdout.isatty() else 120).print(drawn, "")
 
 
 def show(result: "Result") -> None:
-    from ..report.wording import SECTIONS
+    from ..report.sections import sections
 
-    for name, step in result.steps.items():
-        section = SECTIONS[name](step.summary)
+    for section in sections(result).values():
         Console().print(
             Text(section.title, style="bold"), Text(_printable(section.answer) + "\n"), sep="\n"
         )
-        for rows in section.tables:
-            table(rows)
+        for each in section.tables:
+            table(each.header, each.rows)
 
 
 @contextlib.contextmanager

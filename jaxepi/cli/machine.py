@@ -6,7 +6,6 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
 
 import platformdirs
 
@@ -28,15 +27,17 @@ def prepare(options: argparse.Namespace, precision: int = 64) -> None:
     from ..simulation.devices import choose_device, configure, join_cluster
 
     configure(options.precision or precision)
-    given: list[Any] = [getattr(options, key, None) for key in ("coordinator", "processes", "rank")]
-    if any(value is not None for value in given) and (
-        None in given or not 0 <= given[2] < given[1]
-    ):
+    coordinator = getattr(options, "coordinator", None)
+    processes = getattr(options, "processes", None)
+    rank = getattr(options, "rank", None)
+    given = (coordinator, processes, rank)
+    complete = coordinator is not None and rank is not None and rank in range(processes or 0)
+    if given != (None, None, None) and not complete:
         raise InputError(
             "give --coordinator, --processes and --rank together, with the rank below the number of"
             " processes."
         )
-    if given[0] or getattr(options, "distributed", False):
+    if coordinator or getattr(options, "distributed", False):
         _mute_native_output()
         join_cluster(*given)
     if options.device:

@@ -4,7 +4,7 @@ import argparse
 import difflib
 import re
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .. import __version__
 
@@ -66,10 +66,10 @@ def build_parser() -> argparse.ArgumentParser:
 
     for name, summary in SCENARIO_COMMANDS.items():
         each = command(name, summary)
-        scenario: Any = each.add_argument(
+        scenario = each.add_argument(
             "scenario", type=Path, help="a TOML scenario, or a .nc result to repeat"
         )
-        scenario.complete = _FILE
+        scenario.complete = _FILE  # pyright: ignore[reportAttributeAccessIssue]
         each.add_argument(
             "--set",
             action="append",

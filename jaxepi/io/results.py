@@ -2,12 +2,11 @@
 
 import importlib.metadata
 import json
-import math
 import platform
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 import tomli_w
@@ -20,19 +19,23 @@ from .scenario.scenario import Scenario
 FORMAT = 1
 _PACKAGES = ("jaxepi", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpyro", "numpy", "scipy")
 
+Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
 
-def jsonable(value: Any) -> Any:
+
+def jsonable(value: object) -> Json:
     """`value` in plain types, with `None` for what is not finite."""
     if isinstance(value, dict):
         return {str(key): jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [jsonable(item) for item in value]
-    if hasattr(value, "__array__"):
-        array = np.asarray(value)
-        if array.dtype.kind == "f":
-            return np.where(np.isfinite(array), array.astype(float), None).tolist()  # pyright: ignore[reportCallIssue, reportArgumentType]
+    if value is None or isinstance(value, str):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind != "f":
         return array.tolist()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    plain = array.astype(float).astype(object)
+    plain[~np.isfinite(array)] = None
+    return plain.tolist()
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,18 @@ class Step:
     summary: dict[str, Any]
     tables: dict[str, xr.Dataset] = field(default_factory=dict)
     failure: str | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.summary["warnings"]
+
+
+class Environment(TypedDict):
+    """What a result was computed with. `precision` is in bits."""
+
+    versions: dict[str, str]
+    precision: int
+    devices: str
 
 
 def package_versions() -> dict[str, str]:
@@ -55,6 +70,8 @@ class Result:
     """The steps of one command, with all that is needed to repeat it.
 
     Attributes:
+        command: the command that was run.
+        steps: by name, in the order in which they ran.
         scenario: with its overrides applied, its seeds, and the contents of the files it read.
         environment: the package versions, the precision and the devices.
         from_fit: the saved fit that it started from, if any.
@@ -63,7 +80,7 @@ class Result:
     command: str
     steps: dict[str, Step]
     scenario: Scenario
-    environment: dict[str, Any]
+    environment: Environment
     from_fit: Step | None = None
 
     @property
@@ -82,18 +99,25 @@ class Result:
     def failure(self) -> str | None:
         return next((step.failure for step in self.steps.values() if step.failure), None)
 
+    @property
+    def warnings(self) -> list[str]:
+        """Those of every step."""
+        return [warning for step in self.steps.values() for warning in step.warnings]
+
     def to_datatree(self) -> xr.DataTree:
         """Everything, with a group for each step and, within it, one for each table."""
         scenario = self.scenario
-        root = {"jaxepi_format": FORMAT, "command": self.command, "scenario_name": scenario.name}
-        root |= {
+        root = {
+            "jaxepi_format": FORMAT,
+            "command": self.command,
+            "scenario_name": scenario.name,
             "scenario": tomli_w.dumps(scenario.raw),
             "environment": json.dumps(self.environment),
+            "steps": json.dumps(list(self.steps)),
         }
-        groups = {"/": xr.Dataset(attrs=root | {"steps": json.dumps(list(self.steps))})}
-        for name, step in (
-            self.steps | ({"from_fit": self.from_fit} if self.from_fit else {})
-        ).items():
+        groups = {"/": xr.Dataset(attrs=root)}
+        steps = self.steps | ({"from_fit": self.from_fit} if self.from_fit else {})
+        for name, step in steps.items():
             text = json.dumps(
                 {"summary": step.summary, "failure": step.failure, "tables": list(step.tables)}
             )
@@ -115,7 +139,11 @@ def write_netcdf(tree: xr.DataTree, path: Path) -> None:
 
 
 def load_result(path: str | Path) -> Result:
-    """Read a result's `.nc` file. In a folder, take that of `run`, `fit` or `forecast`."""
+    """Read a result back.
+
+    Args:
+        path: its `.nc` file. In a folder, the latest of `run`, `fit` and `forecast` is taken.
+    """
     path = Path(path)
     if path.is_dir():
         saved = [path / f"{command}.nc" for command in ("run", "fit", "forecast")]
@@ -143,19 +171,26 @@ def load_result(path: str | Path) -> Result:
         ) from error
 
 
-def _result(tree: Any, path: Path) -> Result:
-    def step(name: str) -> Step:
-        saved = json.loads(tree[name]["content"].values.tobytes())
-        tables = {title: tree[name][title].to_dataset(inherit=False) for title in saved["tables"]}
-        return Step(saved["summary"], tables, saved["failure"])
-
-    inputs = tree["inputs"].children.values() if "inputs" in tree else ()
-    files = Files(
-        path.parent, {node.attrs["name"]: node["content"].values.tobytes() for node in inputs}
-    )
-    scenario = Scenario(tree.attrs["scenario_name"], tomllib.loads(tree.attrs["scenario"]), files)
-    steps = {name: step(name) for name in json.loads(tree.attrs["steps"])}
-    origin = step("from_fit") if "from_fit" in tree else None
+def _result(tree: xr.DataTree, path: Path) -> Result:
+    groups = tree.children
+    inputs = groups["inputs"].children.values() if "inputs" in groups else ()
+    files = Files(path.parent, {node.attrs["name"]: _content(node) for node in inputs})
     return Result(
-        tree.attrs["command"], steps, scenario, json.loads(tree.attrs["environment"]), origin
+        command=tree.attrs["command"],
+        steps={name: _step(groups[name]) for name in json.loads(tree.attrs["steps"])},
+        scenario=Scenario(
+            tree.attrs["scenario_name"], tomllib.loads(tree.attrs["scenario"]), files
+        ),
+        environment=json.loads(tree.attrs["environment"]),
+        from_fit=_step(groups["from_fit"]) if "from_fit" in groups else None,
     )
+
+
+def _content(node: xr.DataTree) -> bytes:
+    return node.dataset["content"].to_numpy().tobytes()
+
+
+def _step(node: xr.DataTree) -> Step:
+    saved = json.loads(_content(node))
+    tables = {title: node.children[title].to_dataset(inherit=False) for title in saved["tables"]}
+    return Step(summary=saved["summary"], tables=tables, failure=saved["failure"])

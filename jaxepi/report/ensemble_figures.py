@@ -4,21 +4,17 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from .style import BLUE, COLOURS, fan, panels, time_axis
-
-_MOST_PANELS, _MOST_GROUPS = 12, 4
+from .style import BLUE, MOST_PANELS, Z_95, fan, panels, shown_groups, time_axis
 
 
 def fans(table: xr.Dataset) -> Figure:
     """A panel per compartment. Of many groups, a few are drawn, evenly spread."""
-    names, groups = table["compartment"].to_numpy()[:_MOST_PANELS], table["group"].to_numpy()
-    shown = np.unique(
-        np.linspace(0, len(groups) - 1, min(len(groups), _MOST_GROUPS)).round().astype(int)
-    )
+    names = table["compartment"].to_numpy()[:MOST_PANELS]
+    groups = table["group"].to_numpy()
     figure, all_axes = panels(len(names))
     for axes, name in zip(all_axes, names, strict=True):
         x = time_axis(axes, table)
-        for colour, group in zip(COLOURS, shown, strict=False):
+        for group, colour in shown_groups(table):
             part = table.sel(compartment=name).isel(group=group)
             if "quantiles" in part:
                 fan(axes, x, part["quantiles"], colour, "" if len(groups) == 1 else None)
@@ -46,7 +42,7 @@ def outcome_histograms(table: xr.Dataset) -> Figure | None:
     }
     if not columns:
         return None
-    figure, all_axes = panels(min(len(columns), _MOST_PANELS))
+    figure, all_axes = panels(min(len(columns), MOST_PANELS))
     for axes, (name, values) in zip(all_axes, columns.items(), strict=False):
         low, high = np.quantile(values, [0.001, 0.999])
         axes.hist(
@@ -63,15 +59,16 @@ def sweep_outcomes(table: xr.Dataset) -> Figure | None:
     """Each outcome against the first swept value, coloured by the second."""
     if "mean" not in table:
         return None
-    values, labels = table["value"].to_numpy(), table["parameter"].to_numpy()
-    names = table["outcome"].to_numpy()[:_MOST_PANELS]
+    values = table["value"].to_numpy()
+    labels = table["parameter"].to_numpy()
+    names = table["outcome"].to_numpy()[:MOST_PANELS]
     figure, all_axes = panels(len(names))
     for axes, name in zip(all_axes, names, strict=True):
         part = table.sel(outcome=name)
         axes.errorbar(
             values[:, 0],
             part["mean"],
-            1.96 * part["standard_error"],
+            Z_95 * part["standard_error"],
             fmt="none",
             color="0.6",
             lw=0.8,
@@ -86,12 +83,13 @@ def sweep_outcomes(table: xr.Dataset) -> Figure | None:
 
 
 def intervention_differences(table: xr.Dataset) -> Figure:
-    names, rows = table["outcome"].to_numpy()[:_MOST_PANELS], np.arange(table.sizes["intervention"])
+    names = table["outcome"].to_numpy()[:MOST_PANELS]
+    rows = np.arange(table.sizes["intervention"])
     figure, all_axes = panels(len(names), height=1.2 + 0.35 * len(rows))
     for axes, name in zip(all_axes, names, strict=True):
         part = table.sel(outcome=name)
         axes.errorbar(
-            part["difference"], rows, xerr=1.96 * part["standard_error"], fmt="o", color=BLUE
+            part["difference"], rows, xerr=Z_95 * part["standard_error"], fmt="o", color=BLUE
         )
         axes.axvline(0, color="0.5", lw=0.8)
         axes.set_yticks(rows, table["intervention"].to_numpy())

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ..io.results import Result, Step
+from ..workflows.summaries.stability import ThresholdSummary
 from . import ensemble_figures as ensembles
 from . import fit_figures as fits
 from . import stability_figures as stability
@@ -21,10 +22,11 @@ class Picture:
     png: bytes
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Plan:
-    """A figure, which is drawn from `table` and its step if the step made that table."""
+    """The figure `name`, which is drawn from `table` and its `step` if that made the table."""
 
+    step: str
     name: str
     table: str
     caption: str
@@ -32,105 +34,139 @@ class _Plan:
 
 
 _PLANS = (
-    _Plan("data", "series", "The observations as they were read.", lambda t, _: fits.observed(t)),
-    _Plan("fit", "bands", "The fit over the data.", lambda t, _: fits.fit_over_data(t)),
     _Plan(
-        "fit-diagnostics",
-        "diagnostics",
-        "Diagnostics of the fit.",
-        lambda t, step: fits.diagnostics(t, step.tables.get("climb")),
+        step="data",
+        name="data",
+        table="series",
+        caption="The observations as they were read.",
+        draw=lambda table, _: fits.observed(table),
     ),
     _Plan(
-        "fit-parameters",
-        "draws",
-        "Each estimate, with its 95% interval dashed.",
-        lambda t, step: fits.parameters(t, step.tables["estimates"], step.tables.get("profiles")),
+        step="fit",
+        name="fit",
+        table="bands",
+        caption="The fit over the data.",
+        draw=lambda table, _: fits.fit_over_data(table),
     ),
     _Plan(
-        "fit-rt", "bands", "The reproduction number over time.", lambda t, _: fits.reproduction(t)
+        step="fit",
+        name="fit-diagnostics",
+        table="diagnostics",
+        caption="Diagnostics of the fit.",
+        draw=lambda table, step: fits.diagnostics(table, step.tables.get("climb")),
     ),
     _Plan(
-        "simulate",
-        "ensemble",
-        "The median and central bands of the paths.",
-        lambda t, _: ensembles.fans(t),
-    ),
-    _Plan(
-        "simulate-outcomes",
-        "outcomes",
-        "Outcomes over the paths.",
-        lambda t, _: ensembles.outcome_histograms(t),
-    ),
-    _Plan(
-        "sweep",
-        "points",
-        "Mean outcomes, with 95% error bars.",
-        lambda t, _: ensembles.sweep_outcomes(t),
-    ),
-    _Plan(
-        "sweep-interventions",
-        "interventions",
-        "Paired differences from the baseline, with 95% error bars.",
-        lambda t, _: ensembles.intervention_differences(t),
-    ),
-    _Plan(
-        "threshold",
-        "curve",
-        "Stability against the noise. Below the line is stable.",
-        lambda t, step: stability.margin_curve(t, step.summary),
-    ),
-    _Plan(
-        "threshold-elasticities",
-        "sensitivities",
-        "What moves the threshold.",
-        lambda t, _: stability.elasticities(t),
-    ),
-    _Plan(
-        "threshold-spectrum",
-        "spectrum",
-        "The spectrum of the fluctuations.",
-        lambda t, _: stability.spectrum(t),
-    ),
-    _Plan(
-        "explore-moments",
-        "moments",
-        "The moment Lyapunov function.",
-        lambda t, _: stability.moment_exponents(t),
-    ),
-    _Plan(
-        "explore-map",
-        "map",
-        "Stability over two values.",
-        lambda t, step: stability.stability_map(
-            t, step.tables.get("boundary"), step.tables.get("regions")
+        step="fit",
+        name="fit-parameters",
+        table="draws",
+        caption="Each estimate, with its 95% interval dashed.",
+        draw=lambda table, step: fits.parameters(
+            table, step.tables["estimates"], step.tables.get("profiles")
         ),
     ),
     _Plan(
-        "forecast",
-        "quantiles",
-        "The forecast.",
-        lambda t, step: fits.forecast(t, step.tables["history"]),
+        step="fit",
+        name="fit-rt",
+        table="bands",
+        caption="The reproduction number over time.",
+        draw=lambda table, _: fits.reproduction(table),
     ),
     _Plan(
-        "forecast-backtest",
-        "backtest",
-        "Forecasts of held-out rows, each from a fit to the rows before its window.",
-        lambda t, step: fits.backtest(t, step.tables["history"]),
+        step="simulate",
+        name="simulate",
+        table="ensemble",
+        caption="The median and central bands of the paths.",
+        draw=lambda table, _: ensembles.fans(table),
+    ),
+    _Plan(
+        step="simulate",
+        name="simulate-outcomes",
+        table="outcomes",
+        caption="Outcomes over the paths.",
+        draw=lambda table, _: ensembles.outcome_histograms(table),
+    ),
+    _Plan(
+        step="sweep",
+        name="sweep",
+        table="points",
+        caption="Mean outcomes, with 95% error bars.",
+        draw=lambda table, _: ensembles.sweep_outcomes(table),
+    ),
+    _Plan(
+        step="sweep",
+        name="sweep-interventions",
+        table="interventions",
+        caption="Paired differences from the baseline, with 95% error bars.",
+        draw=lambda table, _: ensembles.intervention_differences(table),
+    ),
+    _Plan(
+        step="threshold",
+        name="threshold",
+        table="curve",
+        caption="Stability against the noise. Below the line is stable.",
+        draw=lambda table, step: stability.margin_curve(
+            table, ThresholdSummary.from_json(step.summary)
+        ),
+    ),
+    _Plan(
+        step="threshold",
+        name="threshold-elasticities",
+        table="sensitivities",
+        caption="What moves the threshold.",
+        draw=lambda table, _: stability.elasticities(table),
+    ),
+    _Plan(
+        step="threshold",
+        name="threshold-spectrum",
+        table="spectrum",
+        caption="The spectrum of the fluctuations.",
+        draw=lambda table, _: stability.spectrum(table),
+    ),
+    _Plan(
+        step="explore",
+        name="explore-moments",
+        table="moments",
+        caption="The moment Lyapunov function.",
+        draw=lambda table, _: stability.moment_exponents(table),
+    ),
+    _Plan(
+        step="explore",
+        name="explore-map",
+        table="map",
+        caption="Stability over two values.",
+        draw=lambda table, step: stability.stability_map(
+            table, step.tables.get("boundary"), step.tables.get("regions")
+        ),
+    ),
+    _Plan(
+        step="forecast",
+        name="forecast",
+        table="quantiles",
+        caption="The forecast.",
+        draw=lambda table, step: fits.forecast(table, step.tables["history"]),
+    ),
+    _Plan(
+        step="forecast",
+        name="forecast-backtest",
+        table="backtest",
+        caption="Forecasts of held-out rows, each from a fit to the rows before its window.",
+        draw=lambda table, step: fits.backtest(table, step.tables["history"]),
     ),
 )
-"""In the order of the report. A name begins with that of its step."""
+"""In the order of the report."""
 
 
 def pictures(result: Result) -> list[Picture]:
     found = []
     with styled():
         for plan in _PLANS:
-            name = plan.name.partition("-")[0]
-            step = result.steps.get(name)
+            step = result.steps.get(plan.step)
             # A fit's own figure shows the data.
-            shown = name == "data" and "fit" in result.steps
-            if step is None or plan.table not in step.tables or shown:
+            repeated = plan.step == "data" and "fit" in result.steps
+            if step is None or plan.table not in step.tables or repeated:
                 continue
             if (figure := plan.draw(step.tables[plan.table], step)) is not None:
-                found.append(Picture(name, plan.name, plan.caption, png(figure)))
+                found.append(
+                    Picture(step=plan.step, name=plan.name, caption=plan.caption, png=png(figure))
+                )
     return found

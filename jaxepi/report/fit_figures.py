@@ -6,13 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..simulation.ensemble import LEVELS
-from .style import BLUE, GREEN, ORANGE, fan, panels, time_axis
-
-_MOST_PANELS = 12
+from .style import BLUE, GREEN, MOST_PANELS, ORANGE, fan, panels, time_axis
 
 
 def _by_column(table: xr.Dataset) -> tuple[Figure, list[tuple[Axes, str]]]:
-    names = [str(name) for name in table["column"].to_numpy()[:_MOST_PANELS]]
+    names = [str(name) for name in table["column"].to_numpy()[:MOST_PANELS]]
     figure, all_axes = panels(len(names), columns=2, width=4.8)
     for axes, name in zip(all_axes, names, strict=True):
         axes.set_ylabel(name)
@@ -34,7 +32,8 @@ def observed(table: xr.Dataset) -> Figure:
 def fit_over_data(table: xr.Dataset) -> Figure:
     figure, pairs = _by_column(table)
     for axes, name in pairs:
-        part, x = table.sel(column=name), time_axis(axes, table)
+        part = table.sel(column=name)
+        x = time_axis(axes, table)
         low, high = part["predictive"].isel(level=[0, -1])
         axes.fill_between(x, low, high, color="0.88", lw=0, label="new observations, 95%")
         fan(axes, x, part["expected"].isel(level=[0, 2, -1]), BLUE, "expected value, ")
@@ -69,7 +68,7 @@ def diagnostics(table: xr.Dataset, climb: xr.Dataset | None) -> Figure:
 
 def parameters(draws: xr.Dataset, estimates: xr.Dataset, profiles: xr.Dataset | None) -> Figure:
     """Profiles if there are any, and otherwise the draws. Dashes mark the 95% interval."""
-    names = estimates["parameter"].to_numpy()[:_MOST_PANELS]
+    names = estimates["parameter"].to_numpy()[:MOST_PANELS]
     figure, all_axes = panels(len(names))
     for axes, name in zip(all_axes, names, strict=True):
         if profiles is None:
@@ -81,12 +80,10 @@ def parameters(draws: xr.Dataset, estimates: xr.Dataset, profiles: xr.Dataset | 
             part = part.isel(point=part["log_likelihood"] > part["log_likelihood"].max() - 12)
             axes.plot(part["value"], part["log_likelihood"], "o-", ms=3)
             axes.set_ylabel("profile log-likelihood")
+        left, right = axes.get_xlim()
         for key, dashes in (("estimate", "-"), ("low", "--"), ("high", "--")):
-            if (
-                axes.get_xlim()[0]
-                <= (value := float(estimates[key].sel(parameter=name)))
-                <= axes.get_xlim()[1]
-            ):
+            value = float(estimates[key].sel(parameter=name))
+            if left <= value <= right:
                 axes.axvline(value, color=ORANGE, ls=dashes, lw=1)
         axes.set_xlabel(name)
         axes.locator_params("x", nbins=4)

@@ -26,6 +26,13 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
     """Write the JSON, the netCDF file, CSV tables and figures and, for `run`, `report.html`.
 
     All files are finished first, and only then moved into place. Other files are left alone.
+
+    Args:
+        result: what `run` or `load_result` returned.
+        folder: where to write. It is made if need be.
+
+    Returns:
+        The paths of the files.
     """
     folder = Path(folder)
     require_writable(folder)

@@ -6,11 +6,15 @@ from pathlib import Path
 import jinja2
 import tomli_w
 
-from ..io.results import Result, jsonable
+from ..io.results import Result
+from ..models.parameters import Selection
+from ..workflows.summaries.calibration import FitSummary
 from .diagram import equations, flow_diagram
 from .figures import Picture
+from .numbers import number
+from .sections import sections
+from .sections.section import TextTable
 from .style import png, styled
-from .wording import SECTIONS, number
 
 
 def render(result: Result, pictures: list[Picture]) -> str:
@@ -23,25 +27,29 @@ def render(result: Result, pictures: list[Picture]) -> str:
     template = environment.from_string(
         Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
     )
-    scenario, fit = result.scenario, result.fit
-    estimated = {name.partition("[")[0] for name in fit.summary["estimate"]} if fit else set()
-    values = [
-        [name, number(jsonable(value)) + " (a start for the fit)" * (name in estimated)]
-        for name, value in scenario.problem.values.items()
-    ]
+    scenario = result.scenario
     with styled():
         diagram = png(flow_diagram(scenario))
     return template.render(
         title=Path(scenario.name).stem,
         failure=result.failure,
-        sections={name: SECTIONS[name](step.summary) for name, step in result.steps.items()},
-        warnings=[
-            warning for step in result.steps.values() for warning in step.summary["warnings"]
-        ],
+        sections=sections(result),
+        warnings=result.warnings,
         diagram=diagram,
         equations=equations(scenario),
-        values=[["value", "as written"], *values],
+        values=_values(result),
         pictures=pictures,
         scenario=tomli_w.dumps(scenario.raw),
         environment=result.environment,
     )
+
+
+def _values(result: Result) -> TextTable:
+    values = result.scenario.problem.values
+    estimates = FitSummary.from_json(result.fit.summary).estimate if result.fit else {}
+    estimated = {whole for whole, _, _ in Selection(list(estimates), values).parts}
+    rows = [
+        [name, number(value) + (" (a start for the fit)" if name in estimated else "")]
+        for name, value in values.items()
+    ]
+    return TextTable(["value", "as written"], rows)

@@ -1,8 +1,7 @@
 """A result's tables as CSV."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
 
 import pandas as pd
 import xarray as xr
@@ -14,7 +13,7 @@ _ACROSS = ("level", "outcome", "parameter", "start")
 _ELSEWHERE = ("posterior", "sample_stats", "paths")
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: Hashable) -> Hashable:
     """A spreadsheet would run text that begins like a formula."""
     return (
         f"'{value}"
@@ -35,8 +34,8 @@ def _frames(table: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
 
     Each comes with the name of its first variable.
     """
-    titles: dict[tuple[Any, ...], str] = {}
-    columns: dict[tuple[Any, ...], dict[str, xr.DataArray]] = defaultdict(dict)
+    titles: dict[tuple[Hashable, ...], str] = {}
+    columns: dict[tuple[Hashable, ...], dict[str, xr.DataArray]] = defaultdict(dict)
     for name, array in table.data_vars.items():
         across = next((dim for dim in _ACROSS if dim in array.dims and array.ndim > 1), None)
         titles.setdefault(tuple(dim for dim in array.dims if dim != across), str(name))

@@ -1,61 +1,56 @@
 """Figures of thresholds, and of what was explored around them."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .style import BLUE, COLOURS, GREEN, ORANGE, panels
-from .wording import CONVENTIONS
+from ..workflows.summaries.stability import ThresholdSummary
+from .style import BLUE, COLOURS, GREEN, ORANGE, Z_95, panels
+from .vocabulary import CONVENTIONS, criterion_words
 
-_QUANTITIES = {
-    "mean-square": "growth rate of E|x|²",
-    "moment": "growth rate of the moment",
-    "almost-sure": "top Lyapunov exponent",
-    "extinction": "growth rate of a few infected",
-    "escape": "probability of escape",
-}
+_MOST_BARS = 14
+_INVISIBLE_BAR = 1e-6
 
 
-def margin_curve(table: xr.Dataset, summary: dict[str, Any]) -> Figure:
+def margin_curve(table: xr.Dataset, summary: ThresholdSummary) -> Figure:
     figure, (axes,) = panels(1)
-    exact = summary["method"] == "exact"
+    exact = summary.method == "exact"
     axes.errorbar(
         table["scale"],
         table["value"],
-        1.96 * table["standard_error"],
+        Z_95 * table["standard_error"],
         fmt="-" if exact else "o-",
         ms=4,
         color=BLUE,
     )
     axes.axhline(table.attrs["level"], color="0.4", lw=0.8)
-    if summary["scale"] is not None:
-        axes.axvline(summary["scale"], color=ORANGE, label=f"threshold, {summary['scale']:.4g}")
+    if summary.scale is not None:
+        axes.axvline(summary.scale, color=ORANGE, label=f"threshold, {summary.scale:.4g}")
     if table["scale"].max() >= 1:
         axes.axvline(1, color="0.4", ls=":", label="the scenario's noise")
     limits = {
-        round(c["scale"], 6): c["name"]
-        for c in reversed(summary["conditions"])
-        if 0 < c["scale"] < table["scale"].max()
+        round(each.scale, 6): each.name
+        for each in reversed(summary.conditions)
+        if each.scale and each.scale < table["scale"].max()
     }
     for colour, (scale, name) in zip(COLOURS[2:], limits.items(), strict=False):
         axes.axvline(scale, color=colour, ls="--", label=f"limit of {name}, {scale:.4g}")
-    convention = CONVENTIONS[summary["convention"]]
-    axes.set(xlabel=f"factor on the noise ({convention})", ylabel=_QUANTITIES[summary["criterion"]])
+    axes.set_xlabel(f"factor on the noise ({CONVENTIONS[summary.convention]})")
+    axes.set_ylabel(criterion_words(summary.criterion, summary.about).margin)
     axes.legend()
     return figure
 
 
 def elasticities(table: xr.Dataset) -> Figure | None:
-    top = table.isel(parameter=np.flatnonzero(np.abs(table["elasticity"].to_numpy()) > 1e-6)[:14])
+    visible = np.flatnonzero(np.abs(table["elasticity"].to_numpy()) > _INVISIBLE_BAR)
+    top = table.isel(parameter=visible[:_MOST_BARS])
     if not (count := top.sizes["parameter"]):
         return None
     figure, (axes,) = panels(1)
     figure.set_figheight(1.2 + 0.25 * count)
     colours = np.where(top["elasticity"] > 0, BLUE, ORANGE)
-    axes.barh(range(count), top["elasticity"], xerr=1.96 * top["standard_error"], color=colours)
+    axes.barh(range(count), top["elasticity"], xerr=Z_95 * top["standard_error"], color=colours)
     axes.set_yticks(range(count), top["parameter"].to_numpy())
     axes.axvline(0, color="0.4", lw=0.8)
     axes.invert_yaxis()
@@ -83,7 +78,7 @@ def moment_exponents(table: xr.Dataset) -> Figure:
     axes.errorbar(
         [0, *table["p"]],
         [0, *table["exponent"]],
-        [0, *(1.96 * table["standard_error"])],
+        [0, *(Z_95 * table["standard_error"])],
         fmt="o-",
         ms=4,
     )
@@ -94,9 +89,9 @@ def moment_exponents(table: xr.Dataset) -> Figure:
 
 def draw_map(
     axes: Axes,
-    x: Any,
-    y: Any,
-    margin: Any,
+    x: np.ndarray,
+    y: np.ndarray,
+    margin: np.ndarray,
     boundaries: list[np.ndarray],
     regions: dict[str, np.ndarray],
 ) -> None:

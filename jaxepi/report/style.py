@@ -5,7 +5,6 @@ import io
 import math
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -17,7 +16,11 @@ from matplotlib.figure import Figure
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 BLUE, ORANGE, GREEN = COLOURS[:3]
-_SETTINGS: Any = {
+Z_95 = 1.96
+"""Standard errors to either side of a 95% error bar."""
+MOST_PANELS = 12
+_MOST_GROUPS = 4
+_SETTINGS = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.prop_cycle": mpl.cycler(color=COLOURS),  # pyright: ignore[reportAttributeAccessIssue]
@@ -34,7 +37,8 @@ _SETTINGS: Any = {
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
-    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+    with mpl.rc_context(), warnings.catch_warnings():
+        mpl.rcParams.update(_SETTINGS)
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
@@ -47,6 +51,13 @@ def panels(
     size = (6.6, 3.9) if count == 1 else (width * columns, height * rows)
     figure = Figure(figsize=size, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def shown_groups(table: xr.Dataset) -> list[tuple[int, str]]:
+    """The groups to draw, each with its colour. Of many, a few are taken, evenly spread."""
+    count = table.sizes["group"]
+    spread = np.linspace(0, count - 1, min(count, _MOST_GROUPS)).round().astype(int)
+    return list(zip(spread.tolist(), COLOURS, strict=False))
 
 
 def png(figure: Figure) -> bytes:
@@ -66,7 +77,7 @@ def time_axis(axes: Axes, table: xr.Dataset) -> np.ndarray:
     return values
 
 
-def fan(axes: Axes, x: Any, bands: xr.DataArray, colour: str, name: str | None = "") -> None:
+def fan(axes: Axes, x: np.ndarray, bands: xr.DataArray, colour: str, name: str | None = "") -> None:
     """Shade between the symmetric pairs of levels, and draw the median. `None` adds no labels."""
     at = {
         round(float(level), 6): row

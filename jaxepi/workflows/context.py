@@ -1,18 +1,34 @@
-"""What the steps of a command share."""
+"""What the steps of a command share, and what each hands back."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..calibration.result import Fitted
+from ..io.scenario import schema
 from ..io.scenario.problem import ScenarioProblem
 from ..io.scenario.scenario import Scenario
 from ..models.status import Status
 from ..numerics.journal import Store
 from ..numerics.loops import Progress
+from .summaries.base import Named, Summary
+
+Tables = dict[str, xr.Dataset]
+STATE = ("time", "compartment", "group")
+"""The dimensions of a state over time, in a table."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A step's summary, its arrays as labelled data sets, and why it failed if it did."""
+
+    summary: Summary
+    tables: Tables = field(default_factory=dict)
+    failure: str | None = None
 
 
 @dataclass
@@ -30,6 +46,16 @@ class Context:
         problem = self.scenario.problem
         return problem if self.fitted is None else problem.updated(self.fitted.problem.values)
 
+    @property
+    def simulation(self) -> schema.Simulate:
+        """The `[simulate]` table, or its defaults."""
+        return self.scenario.document.simulate or schema.Simulate()
+
+    @property
+    def reported(self) -> tuple[str, ...]:
+        """The names in a simulated state."""
+        return self.scenario.compartments
+
     def progress(self, task: str) -> Progress | None:
         watcher = self.watcher
         if watcher is None:
@@ -37,32 +63,39 @@ class Context:
         watcher(task, 0.0)
         return lambda share: watcher(task, share)
 
-    def state(self, state: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    def names_in(self, state: Mapping[str, ArrayLike]) -> list[str]:
+        """A state's names in the model's order, which JAX loses when it sorts a dict."""
+        return [name for name in self.reported if name in state]
+
+    def state(self, state: Mapping[str, ArrayLike]) -> Named:
         """A state for JSON: in the model's order, with no group axis for one group."""
-        arrays = {name: np.asarray(state[name]) for name in self.compartments}
+        arrays = {name: np.asarray(state[name]) for name in self.names_in(state)}
         return {name: x[..., 0] if x.shape[-1] == 1 else x for name, x in arrays.items()}
 
-    def stacked(self, state: Mapping[str, Any]) -> np.ndarray:
+    def states(self, by_level: Mapping[float, Mapping[str, ArrayLike]]) -> dict[float, Named]:
+        return {level: self.state(state) for level, state in by_level.items()}
+
+    def stacked(self, state: Mapping[str, ArrayLike]) -> np.ndarray:
         """A state as one array, whose last axes are compartments and groups."""
-        return np.stack([state[name] for name in self.compartments], axis=-2)
+        arrays = np.broadcast_arrays(*(state[name] for name in self.names_in(state)))
+        return np.stack(arrays, axis=-2)
 
-    @property
-    def compartments(self) -> tuple[str, ...]:
-        return self.scenario.compartments
+    def coordinates(
+        self, state: Mapping[str, ArrayLike], times: ArrayLike | None = None
+    ) -> dict[str, object]:
+        """The labels of `stacked(state)`."""
+        labels = {"compartment": self.names_in(state), "group": self.scenario.groups}
+        return {**labels, **({} if times is None else self.timeline(times))}
 
-    def coordinates(self, times: Any = None) -> dict[str, Any]:
-        return {
-            "compartment": list(self.compartments),
-            "group": self.scenario.groups,
-        } | self.timeline(times)
-
-    def timeline(self, times: Any) -> dict[str, Any]:
-        if times is None:
-            return {}
+    def timeline(self, times: ArrayLike) -> dict[str, object]:
         clock = self.scenario.clock
         dates = {} if clock.epoch is None else {"date": ("time", clock.instants(times))}
-        return {"time": np.asarray(times, dtype=float)} | dates
+        return {"time": np.asarray(times, dtype=float), **dates}
+
+
+def is_among(status: Status, *members: Status) -> bool:
+    return any(bool(jnp.asarray(status == member)) for member in members)
 
 
 def reason_for(status: Status) -> str | None:
-    return None if jnp.asarray(status == Status.found) else Status[status]
+    return None if is_among(status, Status.found) else Status[status]

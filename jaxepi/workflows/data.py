@@ -3,17 +3,19 @@
 import numpy as np
 import xarray as xr
 
-from ..io.results import Step
 from ..io.tables.series import iso_dates
-from .context import Context
+from .context import Context, Findings
+from .summaries.calibration import DataSummary
 
 
-def data(context: Context) -> Step:
+def data(context: Context) -> Findings:
     series = context.scenario.series
-    summary = {
-        "time": iso_dates(series.times) if series.dated else series.times,
-        "series": series.values,
-    }
-    values = ("time", "column"), np.column_stack(list(series.values.values()))
-    table = xr.Dataset({"value": values}, {"time": series.times, "column": list(series.values)})
-    return Step(summary, {"series": table})
+    summary = DataSummary(
+        time=iso_dates(series.times) if series.dated else series.times.tolist(),
+        series=series.values,
+    )
+    table = xr.Dataset(
+        {"value": (("time", "column"), np.column_stack(list(series.values.values())))},
+        {"time": series.times, "column": list(series.values)},
+    )
+    return Findings(summary, {"series": table})

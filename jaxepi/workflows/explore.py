@@ -1,162 +1,185 @@
 """`jaxepi explore`: critical values, moment exponents, maps, dangerous noise and designs."""
 
-import dataclasses
-from typing import Any
-
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
+from jaxtyping import PRNGKeyArray
 
 from ..errors import InputError, located
-from ..io.results import Step
 from ..io.scenario import schema
-from ..stability.boundary import stability_map
+from ..stability.boundary import StabilityMap, stability_map
 from ..stability.criteria import AbstractCriterion, Moment
 from ..stability.critical import critical_value
 from ..stability.dangerous import most_dangerous_noise
 from ..stability.design import stabilise
 from ..stability.threshold import stability_margin
-from .context import Context, reason_for
-from .threshold import criterion_of
+from .context import Context, Findings, Tables, reason_for
+from .criterion import criterion_of
+from .summaries.stability import (
+    CriticalSummary,
+    DangerousSummary,
+    DesignSummary,
+    ExploreSummary,
+    MapSummary,
+    MomentSummary,
+)
 
 
-def explore(context: Context) -> Step:
+def explore(context: Context) -> Findings:
     table = context.scenario.document.explore
     if table is None or table == schema.Explore():
         raise InputError(
             "there is nothing to explore. Add [explore] with critical, moments, dangerous, map or"
             " design."
         )
-    problem, (criterion, key) = context.problem, criterion_of(context)
-    summary: dict[str, Any] = {
-        "criterion": criterion.name,
-        "convention": problem.setup().model.convention,
-    }
-    tables: dict[str, xr.Dataset] = {}
+    criterion, key = criterion_of(context)
+    convention = context.problem.setup().model.convention
+    summary = ExploreSummary(criterion=criterion.name, convention=convention)
+    tables: Tables = {}
     with located("explore"):
         axes = [table.map.x, table.map.y] if table.map else []
-        problem.require_variable(
-            [*table.critical, *axes, *(table.design.bounds if table.design else ())]
-        )
+        designed = table.design.bounds if table.design else ()
+        context.problem.require_variable([*table.critical, *axes, *designed])
         if table.critical:
-            summary["critical"], progress = {}, context.progress("critical values")
-            for name in table.critical:
-                found = critical_value(problem, criterion, name, alone=table.alone, key=key)
-                side = None if found.value is None else "below" if found.stable_below else "above"
-                summary["critical"][name] = {
-                    "value": found.value,
-                    "standard_error": found.standard_error,
-                    "stable": side,
-                    "reason": found.reason,
-                }
-                if progress:
-                    progress(len(summary["critical"]) / len(table.critical))
+            summary.critical = _critical(context, criterion, table, key)
         if table.moments:
-            summary["moments"], tables["moments"] = _moments(context, criterion, table.moments, key)
+            summary.moments, tables["moments"] = _moments(context, criterion, table.moments, key)
         if table.dangerous:
             names = None if table.dangerous is True else table.dangerous
-            worst = most_dangerous_noise(
-                problem,
-                criterion,
-                names=names,
-                key=key,
-                progress=context.progress("dangerous noise"),
-            )
-            summary["dangerous"] = dataclasses.asdict(worst)
+            summary.dangerous = _dangerous(context, criterion, names, key)
         if table.design:
-            options = {
-                "weights": table.design.weights,
-                "headroom": table.design.headroom,
-                "key": key,
-            }
-            design = stabilise(
-                problem,
-                criterion,
-                table.design.bounds,
-                progress=context.progress("design"),
-                **options,
-            )
-            summary["design"] = dataclasses.asdict(design)
+            summary.design = _design(context, criterion, table.design, key)
         if table.map:
-            summary["map"], drawn = _map(context, criterion, table.map, key)
+            summary.map, drawn = _map(context, criterion, table.map, key)
             tables |= drawn
-    return Step(summary, tables)
+    return Findings(summary, tables)
+
+
+def _critical(
+    context: Context, criterion: AbstractCriterion, table: schema.Explore, key: PRNGKeyArray
+) -> dict[str, CriticalSummary]:
+    progress = context.progress("critical values")
+    summaries = {}
+    for name in table.critical:
+        found = critical_value(context.problem, criterion, name, alone=table.alone, key=key)
+        side = "below" if found.stable_below else "above"
+        summaries[name] = CriticalSummary(
+            value=found.value,
+            standard_error=found.standard_error,
+            stable=None if found.value is None else side,
+            reason=found.reason,
+        )
+        if progress:
+            progress(len(summaries) / len(table.critical))
+    return summaries
 
 
 def _moments(
-    context: Context, criterion: AbstractCriterion, orders: list[float], key: Array
-) -> tuple[Any, xr.Dataset]:
+    context: Context, criterion: AbstractCriterion, orders: list[float], key: PRNGKeyArray
+) -> tuple[MomentSummary, xr.Dataset]:
     """The moment Lyapunov function g(p) at the scenario's noise."""
-    setup, progress, found = context.problem.setup(), context.progress("moments"), []
+    setup = context.problem.setup()
+    progress = context.progress("moments")
     about = getattr(criterion, "about", "disease-free")
     wanted = [
         Moment(p, about=about, tolerance=criterion.tolerance, max_rounds=criterion.max_rounds)
         for p in orders
     ]
+    margins = []
     for number, moment in enumerate(wanted):
-        found.append(
-            stability_margin(
-                setup.model, moment, setup.initial, key=jax.random.fold_in(key, number)
-            )
-        )
+        own_key = jax.random.fold_in(key, number)
+        margins.append(stability_margin(setup.model, moment, setup.initial, key=own_key))
         if progress:
             progress((number + 1) / len(orders))
-    columns = {
-        "exponent": np.array([f.value for f in found]),
-        "standard_error": np.array([f.standard_error for f in found]),
-    }
-    reason = next(filter(None, (reason_for(each.status) for each in found)), None)
-    table = xr.Dataset({name: ("p", values) for name, values in columns.items()}, {"p": orders})
-    return {"p": orders, **columns, "reason": reason}, table
+    summary = MomentSummary(
+        p=np.array(orders),
+        exponent=np.array([each.value for each in margins]),
+        standard_error=np.array([each.standard_error for each in margins]),
+        reason=next(filter(None, (reason_for(each.status) for each in margins)), None),
+    )
+    columns = {"exponent": ("p", summary.exponent), "standard_error": ("p", summary.standard_error)}
+    return summary, xr.Dataset(columns, {"p": orders})
+
+
+def _dangerous(
+    context: Context, criterion: AbstractCriterion, names: list[str] | None, key: PRNGKeyArray
+) -> DangerousSummary:
+    progress = context.progress("dangerous noise")
+    found = most_dangerous_noise(
+        context.problem, criterion, names=names, key=key, progress=progress
+    )
+    return DangerousSummary(
+        sigma=found.sigma, norm=found.norm, standard_error=found.standard_error, reason=found.reason
+    )
+
+
+def _design(
+    context: Context, criterion: AbstractCriterion, table: schema.Design, key: PRNGKeyArray
+) -> DesignSummary:
+    found = stabilise(
+        context.problem,
+        criterion,
+        table.bounds,
+        weights=table.weights,
+        headroom=table.headroom,
+        key=key,
+        progress=context.progress("design"),
+    )
+    return DesignSummary(
+        values=found.values,
+        cost=found.cost,
+        margin=found.margin,
+        standard_error=found.standard_error,
+        reason=found.reason,
+    )
 
 
 def _map(
-    context: Context, criterion: AbstractCriterion, table: schema.Map, key: Array
-) -> tuple[Any, dict[str, xr.Dataset]]:
-    axes = (
-        (table.x, table.x_range[0], table.x_range[1]),
-        (table.y, table.y_range[0], table.y_range[1]),
-    )
+    context: Context, criterion: AbstractCriterion, table: schema.Map, key: PRNGKeyArray
+) -> tuple[MapSummary, Tables]:
     found = stability_map(
         context.problem,
         criterion,
-        *axes,
+        (table.x, table.x_range[0], table.x_range[1]),
+        (table.y, table.y_range[0], table.y_range[1]),
         points=table.points,
         key=key,
         progress=context.progress("map"),
     )
-    grid = {
-        "margin": (("y", "x"), found.margin),
-        "standard_error": (("y", "x"), found.margin_error),
-    }
-    tables = {
-        "map": xr.Dataset(
-            grid, {"x": found.x, "y": found.y}, {"x_name": table.x, "y_name": table.y}
-        )
-    }
+    summary = MapSummary(
+        names=found.names,
+        x=found.x,
+        y=found.y,
+        margin=found.margin,
+        margin_error=found.margin_error,
+        boundaries=found.boundaries,
+        regions=list(found.regions),
+    )
+    margins = xr.Dataset(
+        {"margin": (("y", "x"), found.margin), "standard_error": (("y", "x"), found.margin_error)},
+        {"x": found.x, "y": found.y},
+        {"x_name": table.x, "y_name": table.y},
+    )
+    tables = {"map": margins}
     if found.boundaries:
-        rows = np.vstack(found.boundaries).T
-        columns = {
-            name: ("point", row)
-            for name, row in zip(("x", "y", "standard_error"), rows, strict=True)
-        }
-        curve = np.repeat(range(len(found.boundaries)), [len(each) for each in found.boundaries])
-        tables["boundary"] = xr.Dataset(columns | {"curve": ("point", curve)})
+        tables["boundary"] = _boundary(found.boundaries)
     if found.regions:
-        holds = np.array(list(found.regions.values()))
-        fine = {
-            "x": np.linspace(found.x[0], found.x[-1], holds.shape[2]),
-            "y": np.linspace(found.y[0], found.y[-1], holds.shape[1]),
-        }
-        tables["regions"] = xr.Dataset(
-            {"holds": (("theorem", "y", "x"), holds)}, fine | {"theorem": list(found.regions)}
-        )
-    summary = {
-        "names": found.names,
-        "x": found.x,
-        "y": found.y,
-        "margin": found.margin,
-        "margin_error": found.margin_error,
+        tables["regions"] = _regions(found)
+    return summary, tables
+
+
+def _boundary(curves: list[np.ndarray]) -> xr.Dataset:
+    x, y, error = np.vstack(curves).T
+    curve = np.repeat(range(len(curves)), [len(each) for each in curves])
+    columns = {"x": x, "y": y, "standard_error": error, "curve": curve}
+    return xr.Dataset({name: ("point", values) for name, values in columns.items()})
+
+
+def _regions(found: StabilityMap) -> xr.Dataset:
+    holds = np.array(list(found.regions.values()))
+    coordinates = {
+        "x": np.linspace(found.x[0], found.x[-1], holds.shape[2]),
+        "y": np.linspace(found.y[0], found.y[-1], holds.shape[1]),
+        "theorem": list(found.regions),
     }
-    return summary | {"boundaries": found.boundaries, "regions": list(found.regions)}, tables
+    return xr.Dataset({"holds": (("theorem", "y", "x"), holds)}, coordinates)

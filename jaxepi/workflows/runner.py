@@ -2,29 +2,44 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import jax
 
 from ..errors import AccuracyWarning, InputError, InputWarning, unknown
-from ..io.results import Result, Step, jsonable, package_versions
+from ..io.results import Environment, Result, Step, package_versions
 from ..io.scenario.scenario import Scenario, load_scenario
 from ..numerics.journal import Store
 from ..simulation.devices import devices
 from . import analyze, data, explore, fit, forecast, simulate, sweep, threshold
-from .context import Context
+from .context import Context, Findings
+from .criterion import criterion_of
 
-FORMAT = 1
-STEPS: dict[str, Callable[[Context], Step]] = {
-    "data": data.data,
-    "fit": fit.fit,
-    "analyze": analyze.analyze,
-    "simulate": simulate.simulate,
-    "sweep": sweep.sweep,
-    "threshold": threshold.threshold,
-    "explore": explore.explore,
-    "forecast": forecast.forecast,
+
+@dataclass(frozen=True)
+class _Command:
+    """A step of `run`.
+
+    Attributes:
+        check: raises what is wrong with the step's input, before time is spent on earlier steps.
+    """
+
+    compute: Callable[[Context], Findings]
+    check: Callable[[Context], object] | None = None
+
+
+STEPS = {
+    "data": _Command(data.data),
+    "fit": _Command(fit.fit),
+    "analyze": _Command(analyze.analyze),
+    "simulate": _Command(simulate.simulate, check=simulate.check),
+    "sweep": _Command(sweep.sweep, check=simulate.check),
+    "threshold": _Command(threshold.threshold, check=criterion_of),
+    "explore": _Command(explore.explore, check=criterion_of),
+    "forecast": _Command(forecast.forecast, check=forecast.forecast_plan),
 }
+_REPORTED_WARNINGS = (AccuracyWarning, InputWarning)
 
 
 def run(
@@ -42,8 +57,11 @@ def run(
     Warnings are not raised: each step lists its own under `warnings`.
 
     Args:
+        scenario: a scenario, or the path of its TOML file.
+        command: one step, or `"run"` for every step that the scenario has a table for.
         from_fit: a result that holds a fit, whose values are used instead of fitting again.
         curves: also compute the curves that only figures need.
+        checkpoint: a mapping that records the work. Pass it again to resume.
         progress: called with a task's name and the share of it that is done.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
@@ -54,53 +72,56 @@ def run(
         raise InputError(
             f"{command} cannot start from that result. Give one with a fit, to a later step."
         )
-    context, steps = Context(scenario, checkpoint, progress, curves), {}
-    names = _plan(scenario, command, saved is not None)
+    context = Context(scenario=scenario, checkpoint=checkpoint, watcher=progress, curves=curves)
+    names = _plan(scenario, command, fitted=saved is not None)
+    steps = {}
     with scenario.blamed(), warnings.catch_warnings(record=True) as caught:
-        for category in (AccuracyWarning, InputWarning):
+        for category in _REPORTED_WARNINGS:
             warnings.simplefilter("always", category)
         if saved is not None:
             context.fitted = fit.restore(context, saved)
-        _check_ahead(context, names)
+        for check in filter(None, (STEPS[name].check for name in names)):
+            check(context)
         for name in names:
             context.progress(name)
-            step = STEPS[name](context)
-            ours = [
-                str(w.message)
-                for w in caught
-                if issubclass(w.category, AccuracyWarning | InputWarning)
-            ]
-            summary = {"format": FORMAT, **step.summary, "warnings": list(dict.fromkeys(ours))}
-            steps[name] = Step(jsonable(summary), step.tables, step.failure)
+            found = STEPS[name].compute(context)
+            steps[name] = Step(
+                found.summary.to_json(_messages(caught)), found.tables, found.failure
+            )
             caught.clear()
-            if step.failure and name == "fit":
+            if found.failure and name == "fit":
                 break
-    pool = devices()
-    environment = {
-        "versions": package_versions(),
-        "precision": 64 if jax.config.jax_enable_x64 else 32,  # pyright: ignore[reportAttributeAccessIssue]
-        "devices": f"{len(pool)} × {pool[0].device_kind}",
-    }
-    return Result(command, steps, scenario, environment, saved)
+    return Result(
+        command=command, steps=steps, scenario=scenario, environment=_environment(), from_fit=saved
+    )
 
 
 def _plan(scenario: Scenario, command: str, fitted: bool) -> list[str]:
     document = scenario.document
     if command == "run":
+        # A step that has no table of its own, such as analyze, always runs.
         wanted = {name for name in STEPS if getattr(document, name, True) is not None}
-        wanted |= {"sweep"} if document.intervention else set()
+        if document.intervention:
+            wanted.add("sweep")
     else:
         wanted = {command}
-    wanted |= {"fit"} if "forecast" in wanted else set()
-    return [name for name in STEPS if name in wanted and not (fitted and name == "fit")]
+    if "forecast" in wanted:
+        wanted.add("fit")
+    if fitted:
+        wanted.discard("fit")
+    return [name for name in STEPS if name in wanted]
 
 
-def _check_ahead(context: Context, names: list[str]) -> None:
-    """Find what is wrong with later steps before time is spent on earlier ones."""
-    if {"simulate", "sweep"} & set(names):
-        context.scenario.saved_times()
-        simulate.options_of(context)
-    if {"threshold", "explore"} & set(names):
-        threshold.criterion_of(context)
-    if "forecast" in names:
-        forecast.forecast_plan(context)
+def _messages(caught: list[warnings.WarningMessage]) -> list[str]:
+    """The package's own warnings, each once."""
+    ours = [str(each.message) for each in caught if issubclass(each.category, _REPORTED_WARNINGS)]
+    return list(dict.fromkeys(ours))
+
+
+def _environment() -> Environment:
+    used = devices()
+    return Environment(
+        versions=package_versions(),
+        precision=8 * jax.dtypes.canonicalize_dtype(float).itemsize,
+        devices=f"{len(used)} × {used[0].device_kind}",
+    )

@@ -1,65 +1,88 @@
 """`jaxepi simulate`: an ensemble, with its summaries and outcomes."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TypedDict
 
 import jax
 import numpy as np
 import xarray as xr
+from jaxtyping import PRNGKeyArray
 
 from ..errors import InputError, located
-from ..io.results import Step
-from ..io.scenario import schema
 from ..io.scenario.clock import moment
 from ..io.scenario.scope import Bound
 from ..models.dynamics import Dynamics
+from ..numerics.journal import Store
 from ..simulation import ensemble, outcomes
 from ..simulation.grid import grid_through
 from ..simulation.memory import require_room
 from ..simulation.summary import Ensemble
-from .context import Context
+from .context import STATE, Context, Findings, Tables
+from .summaries.ensembles import OutcomeSummary, SimulateSummary
 
-STATE = ("time", "compartment", "group")
 _KEPT_OUTCOMES = 200_000
+"""Above this many paths, each path's outcomes would make the result files unwieldy."""
 _TABLE_COPIES = 16
 """Room, in floats, for a kept value and its copies on the way to a result file."""
 
 
-def options_of(context: Context) -> dict[str, Any]:
+class EnsembleOptions(TypedDict):
     """The arguments of `simulate` that every ensemble of a scenario shares."""
-    table = context.scenario.document.simulate or schema.Simulate()
-    return {
-        "paths": table.paths,
-        "step": context.scenario.step("a simulation"),
-        "key": jax.random.key(table.seed),
-        "solver": table.solver,
-        "negative": table.negative,
-        "antithetic": table.antithetic,
-        "outcomes": _outcomes(context),
-        "checkpoint": context.checkpoint,
-    }
+
+    paths: int
+    step: float
+    key: PRNGKeyArray
+    solver: str
+    negative: str | None
+    antithetic: bool
+    outcomes: dict[str, outcomes.AbstractOutcome]
+    checkpoint: Store | None
 
 
-def _outcomes(context: Context) -> dict[str, outcomes.AbstractOutcome]:
-    problem, clock = context.problem, context.scenario.clock
-    setup, found = problem.setup(), {}
+def options_of(context: Context) -> EnsembleOptions:
+    table = context.simulation
+    return EnsembleOptions(
+        paths=table.paths,
+        step=context.scenario.step("a simulation"),
+        key=jax.random.key(table.seed),
+        solver=table.solver,
+        negative=table.negative,
+        antithetic=table.antithetic,
+        outcomes=_usual_outcomes(context) | _stated_outcomes(context),
+        checkpoint=context.checkpoint,
+    )
+
+
+def check(context: Context) -> None:
+    context.scenario.saved_times()
+    options_of(context)
+
+
+def _usual_outcomes(context: Context) -> dict[str, outcomes.AbstractOutcome]:
+    setup = context.problem.setup()
+    found: dict[str, outcomes.AbstractOutcome] = {}
     if setup.model.infected:
-        found = {"peak_size": outcomes.PeakSize(), "peak_time": outcomes.PeakTime()}
+        found["peak_size"] = outcomes.PeakSize()
+        found["peak_time"] = outcomes.PeakTime()
         if any(flow.infection for flow in Dynamics(setup.model, setup.initial).routes()):
             found["final_size"] = outcomes.FinalSize()
-    named = set()
+    return found
+
+
+def _stated_outcomes(context: Context) -> dict[str, outcomes.AbstractOutcome]:
+    problem = context.problem
+    clock = context.scenario.clock
+    found: dict[str, outcomes.AbstractOutcome] = {}
     for at, table in enumerate(context.scenario.document.outcome):
         expression = problem.blueprint.expressions.get(f"outcome.{at}.of")
-        of, name = (
-            expression and Bound(problem.scope(problem.values), expression),
-            table.name or table.kind.replace("-", "_"),
-        )
+        of = expression and Bound(problem.scope(problem.values), expression)
+        name = table.name or table.kind.replace("-", "_")
         with located(f"outcome.{at}"):
-            if name in named:
+            if name in found:
                 raise InputError(f"two outcomes are called '{name}'. Give each a name.")
             if table.kind == "exceeds" and table.level is None:
                 raise InputError("level is missing, and exceeds needs it. Add it.")
             by = np.inf if table.by is None else clock.time(moment(table.by, "by"), "by")
-        named.add(name)
         found[name] = {
             "peak-size": outcomes.PeakSize(of),
             "peak-time": outcomes.PeakTime(of),
@@ -70,18 +93,25 @@ def _outcomes(context: Context) -> dict[str, outcomes.AbstractOutcome]:
     return found
 
 
-def describe_outcomes(found: dict[str, outcomes.Outcome]) -> dict[str, Any]:
+def describe_outcomes(found: Mapping[str, outcomes.Outcome]) -> dict[str, OutcomeSummary]:
     return {
-        name: {"mean": o.mean, "standard_error": o.standard_error, "sd": o.sd}
-        for name, o in found.items()
+        name: OutcomeSummary(
+            mean=np.asarray(outcome.mean),
+            standard_error=np.asarray(outcome.standard_error),
+            sd=np.asarray(outcome.sd),
+        )
+        for name, outcome in found.items()
     }
 
 
-def simulate(context: Context) -> Step:
-    scenario, setup, options = context.scenario, context.problem.setup(), options_of(context)
-    table, times = scenario.document.simulate or schema.Simulate(), scenario.saved_times()
+def simulate(context: Context) -> Findings:
+    scenario = context.scenario
+    setup = context.problem.setup()
+    options = options_of(context)
+    table = context.simulation
+    times = scenario.saved_times()
     if table.keep_paths:
-        size = table.paths * len(times) * len(context.compartments) * len(scenario.groups)
+        size = table.paths * len(times) * len(context.reported) * len(scenario.groups)
         require_room({"Use fewer paths, or keep none.": _TABLE_COPIES * size})
     found = ensemble.simulate(
         setup.model,
@@ -93,54 +123,55 @@ def simulate(context: Context) -> Step:
         progress=context.progress("simulate"),
         **options,
     )
+    summary = SimulateSummary(
+        time=times,
+        mean=context.state(found.mean),
+        sd=context.state(found.sd),
+        mean_error=context.state(found.mean_error),
+        sd_error=context.state(found.sd_error),
+        quantiles=context.states(found.quantiles),
+        quantile_error=context.states(found.quantile_error),
+        quantile_bound=context.states(found.quantile_bound),
+        paths=table.paths,
+        at_fitted_values=context.fitted is not None,
+        diverged=int(found.diverged),
+        went_negative=int(found.went_negative),
+        outcomes=describe_outcomes(found.outcomes),
+        step=float(grid_through(times, options["step"]).step.max()),
+        solver=table.solver,
+        seed=table.seed,
+    )
+    if scenario.clock.epoch is not None:
+        summary.date = scenario.clock.labels(times)
+    all_lost = summary.diverged == table.paths
+    failure = "every path diverged. Use a shorter time.step, or less noise." if all_lost else None
+    return Findings(summary, _tables(context, found, times), failure)
 
-    def by_level(states: dict[float, Any]) -> dict[float, Any]:
-        return {level: context.state(state) for level, state in states.items()}
 
-    summary = {
-        "time": times,
-        **({} if scenario.clock.epoch is None else {"date": scenario.clock.labels(times)}),
-        **{
-            key: context.state(getattr(found, key))
-            for key in ("mean", "sd", "mean_error", "sd_error")
-        },
-        **{
-            key: by_level(getattr(found, key))
-            for key in ("quantiles", "quantile_error", "quantile_bound")
-        },
-        "paths": table.paths,
-        "at_fitted_values": context.fitted is not None,
-        "diverged": found.diverged,
-        "went_negative": found.went_negative,
-        "outcomes": describe_outcomes(found.outcomes),
-        "step": grid_through(times, options["step"]).step.max(),
-        "solver": table.solver,
-        "seed": table.seed,
+def _tables(context: Context, found: Ensemble, times: np.ndarray) -> Tables:
+    coordinates = context.coordinates(found.mean, times)
+    moments = {
+        "mean": found.mean,
+        "sd": found.sd,
+        "mean_error": found.mean_error,
+        "sd_error": found.sd_error,
     }
-    lost = int(found.diverged) == table.paths
-    failure = "every path diverged. Use a shorter time.step, or less noise." if lost else None
-    return Step(summary, _tables(context, found, times), failure)
-
-
-def _tables(context: Context, found: Ensemble, times: np.ndarray) -> dict[str, xr.Dataset]:
-    columns: dict[str, Any] = {
-        key: (STATE, context.stacked(getattr(found, key)))
-        for key in ("mean", "sd", "mean_error", "sd_error")
+    quantiles = {
+        "quantiles": found.quantiles,
+        "quantile_error": found.quantile_error,
+        "quantile_bound": found.quantile_bound,
     }
-    coordinates = context.coordinates(times)
-    if found.quantiles:
-        for key in ("quantiles", "quantile_error", "quantile_bound"):
-            columns[key] = (
-                ("level", *STATE),
-                np.stack([context.stacked(s) for s in getattr(found, key).values()]),
-            )
+    columns = {key: (STATE, context.stacked(state)) for key, state in moments.items()} | {
+        key: (("level", *STATE), np.stack([context.stacked(x) for x in by_level.values()]))
+        for key, by_level in quantiles.items()
+        if by_level
+    }
     tables = {"ensemble": xr.Dataset(columns, coordinates | {"level": list(found.quantiles)})}
     kept = {name: each.values for name, each in found.outcomes.items() if each.values is not None}
     if kept:
         values = ("path", "outcome"), np.column_stack(list(kept.values()))
         tables["outcomes"] = xr.Dataset({"value": values}, {"outcome": list(kept)})
     if found.paths is not None:
-        tables["paths"] = xr.Dataset(
-            {"value": (("path", *STATE), context.stacked(found.paths))}, coordinates
-        )
+        paths = ("path", *STATE), context.stacked(found.paths)
+        tables["paths"] = xr.Dataset({"value": paths}, coordinates)
     return tables

@@ -1,177 +1,159 @@
 """`jaxepi threshold`: the critical noise, with its error and what moves it."""
 
 import dataclasses
-from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
+from jaxtyping import PRNGKeyArray
 
 from ..calibration.result import Fitted, central_interval
-from ..errors import InputError, located, warn_accuracy
-from ..io.results import Step
-from ..io.scenario import schema
-from ..io.scenario.document import require_keys
-from ..models.parameters import Setup
+from ..errors import warn_accuracy
+from ..models.parameters import Selection
 from ..models.status import Status
 from ..numerics.arrays import host_generator
 from ..stability import criteria
+from ..stability.criteria import AbstractCriterion
 from ..stability.fluctuations import stationary_fluctuations
 from ..stability.sensitivity import Sensitivity, margins_along_noise, sensitivities
 from ..stability.threshold import Threshold, noise_threshold
 from .analyze import describe_conditions
-from .context import Context, reason_for
+from .context import Context, Findings, Tables, is_among, reason_for
+from .criterion import criterion_of, threshold_table
+from .summaries.stability import (
+    ElasticitySummary,
+    FluctuationSummary,
+    SearchEffort,
+    ThresholdSummary,
+)
 
-_NEEDS = {"moment": ("p",), "escape": ("radius", "horizon", "probability")}
+_NOISY_GRADIENT = 0.25
+"""Errors above this share of the elasticities leave their ranking in doubt."""
+_CURVE_REACH = 1.3
+"""The curve of the margin runs this far past the threshold, so that the crossing shows."""
+_CURVE_REACH_WITHOUT_THRESHOLD = 3.0
+_EXACT_CURVE_POINTS = 25
+_SIMULATED_CURVE_POINTS = 8
+_CURVE_TOLERANCE = 0.05
+"""The curve is only drawn, so the eye sets its accuracy."""
 
 
-def criterion_of(context: Context) -> tuple[criteria.AbstractCriterion, Array]:
-    """The scenario's criterion, and the key for its paths."""
-    document = context.scenario.document
-    table = document.threshold or schema.Threshold()
-    name, key = table.criterion, jax.random.key(table.seed)
-    require_keys(
-        table,
-        "threshold",
-        f"the criterion {name}",
-        _NEEDS.get(name, ()),
-        [k for keys in _NEEDS.values() for k in keys],
+def threshold(context: Context) -> Findings:
+    criterion, key = criterion_of(context)
+    response = sensitivities(
+        context.problem, criterion, key=key, progress=context.progress("threshold")
     )
-    effort: dict[str, Any] = {"tolerance": table.tolerance, "max_rounds": table.max_rounds}
-    local: dict[str, Any] = effort | {"about": table.about}
-    with located("threshold"):
-        if name == "mean-square" or (name == "moment" and table.p == 2):
-            return criteria.MeanSquare(table.method or "exact", **local), key
-        if table.method == "exact":
-            raise InputError(
-                f'the criterion {name} has no exact method. Set method = "simulation".'
-            )
-        if name == "extinction":
-            covariates = context.problem.covariates
-            known = covariates and covariates.span[1] - context.scenario.clock.start
-            return criteria.Extinction(table.period or known, **effort), key
-        if name == "escape":
-            negative = document.simulate and document.simulate.negative
-            return (
-                criteria.Escape(
-                    *(getattr(table, k) for k in _NEEDS[name]), negative=negative, **local
-                ),
-                key,
-            )
-        return (
-            criteria.AlmostSure(**local)
-            if name == "almost-sure"
-            else criteria.Moment(table.p or 0, **local)
-        ), key
-
-
-def threshold(context: Context) -> Step:
-    problem, (criterion, key) = context.problem, criterion_of(context)
-    table, setup = context.scenario.document.threshold or schema.Threshold(), problem.setup()
-    response = sensitivities(problem, criterion, key=key, progress=context.progress("threshold"))
-    found, escape = response.threshold, isinstance(criterion, criteria.Escape)
-    exists, margin = bool(found.found), found.margin
-    if bool(margin.status == Status.not_converged):
+    found = response.threshold
+    if is_among(found.margin.status, Status.not_converged):
         warn_accuracy("The exponent at the scenario's own noise did not converge, and is left out.")
-    summary = {
-        "criterion": table.criterion,
-        "method": "exact" if criterion.exact else "simulation",
-        "convention": setup.model.convention,
-        "about": getattr(criterion, "about", "disease-free"),
-        "scale": found.scale,
-        "stable": ("below" if found.stable_below else "above") if exists else None,
-        "standard_error": found.standard_error,
-        "reason": _reason(found),
-        "exponent": found.exponent,
-        "exponent_error": None if escape else margin.standard_error,
-        **_slopes(context, response),
-        "conditions": [each for each in describe_conditions(setup) if each["scale"] is not None],
-    }
-    if isinstance(criterion, criteria.Escape):
-        summary["probability"], summary["probability_error"] = (
-            found.probability,
-            found.probability_error,
-        )
-        summary["probability_now"] = margin.value + criterion.probability
-        summary["probability_now_error"] = margin.standard_error
-    if not criterion.exact:
-        summary["effort"] = {
-            "step": found.step,
-            "horizon": found.horizon,
-            "paths": found.paths,
-            "seed": table.seed,
-        }
-    tables = {}
-    if exists:
-        tables["sensitivities"] = _ranking(summary["ranked"])
-    if exists and context.fitted is not None and context.fitted.selection.names:
-        summary |= _after_fit(context.fitted, criterion, response, key)
-    if bool(found.status == Status.noise_persists) and summary["about"] == table.about:
-        summary["fluctuations"], spectrum = _fluctuations(context, setup, table.about)
+    summary = _summary(context, criterion, found)
+    tables: Tables = {}
+    if found.found:
+        _add_gradient(summary, context, response)
+        tables["sensitivities"] = _ranking(summary.ranked)
+        if context.fitted is not None and context.fitted.selection.names:
+            _add_uncertainty(summary, _scales_over_draws(context.fitted, criterion, response, key))
+    about = threshold_table(context).about
+    if is_among(found.status, Status.noise_persists) and summary.about == about:
+        summary.fluctuations, spectrum = _fluctuations(context, about)
         tables |= spectrum
-    if context.curves and np.isfinite(margin.value):
+    if context.curves and np.isfinite(found.margin.value):
         tables["curve"] = _curve(context, criterion, found, key)
-    failed = bool(found.status == Status.not_converged)
-    return Step(
-        summary,
-        tables,
-        "the search for the threshold failed. " + summary["reason"] if failed else None,
+    failed = is_among(found.status, Status.not_converged)
+    failure = f"the search for the threshold failed. {summary.reason}" if failed else None
+    return Findings(summary, tables, failure)
+
+
+def _summary(context: Context, criterion: AbstractCriterion, found: Threshold) -> ThresholdSummary:
+    table = threshold_table(context)
+    setup = context.problem.setup()
+    margin = found.margin
+    side = "below" if found.stable_below else "above"
+    summary = ThresholdSummary(
+        criterion=table.criterion,
+        method="exact" if criterion.exact else "simulation",
+        convention=setup.model.convention,
+        about=getattr(criterion, "about", "disease-free"),
+        scale=float(found.scale),
+        stable=side if found.found else None,
+        standard_error=float(found.standard_error),
+        reason=_reason(found),
+        exponent=float(found.exponent),
+        exponent_error=float(margin.standard_error),
+        gradient=None,
+        gradient_error=None,
+        elasticity=None,
+        ranked=[],
+        conditions=[each for each in describe_conditions(setup) if each.scale is not None],
     )
+    if isinstance(criterion, criteria.Escape):
+        summary.exponent_error = None
+        # A criterion need not check its threshold on fresh paths: NaN then becomes null.
+        summary.probability = float(np.asarray(found.probability, dtype=float))
+        summary.probability_error = float(np.asarray(found.probability_error, dtype=float))
+        summary.probability_now = float(margin.value + criterion.probability)
+        summary.probability_now_error = float(margin.standard_error)
+    if not criterion.exact:
+        summary.effort = SearchEffort(
+            step=float(found.step),
+            horizon=float(found.horizon),
+            paths=int(found.paths),
+            seed=table.seed,
+        )
+    return summary
 
 
 def _reason(found: Threshold) -> str | None:
     reason = reason_for(found.status)
-    if reason in (Status[Status.always_stable], Status[Status.never_stable]) and np.isfinite(
-        found.searched
-    ):
-        return (
-            f"{reason} The search ran from no noise to {float(found.searched):.3g} times this"
-            " noise."
-        )
+    one_sided = is_among(found.status, Status.always_stable, Status.never_stable)
+    searched = float(found.searched)
+    if one_sided and np.isfinite(searched):
+        return f"{reason} The search ran from no noise to {searched:.3g} times this noise."
     return reason
 
 
-def _slopes(context: Context, response: Sensitivity) -> dict[str, Any]:
-    if not response.threshold.found:
-        return {"gradient": None, "gradient_error": None, "elasticity": None, "ranked": []}
-
-    names = [name for name in context.problem.values if not name.startswith("observe.")]
+def _add_gradient(summary: ThresholdSummary, context: Context, response: Sensitivity) -> None:
+    values = context.problem.values
+    names = [name for name in values if not name.startswith("observe.")]
     fixed = context.problem.fixed_names()
     if fixed:
         warn_accuracy(
             f"The shape of a gamma kernel has no gradient, so that of {', '.join(sorted(fixed))} is"
             " left out."
         )
-    slopes: dict[str, Any] = {
-        key: {name: None if name in fixed else getattr(response, key)[name] for name in names}
-        for key in ("gradient", "gradient_error", "elasticity")
-    }
-    ranked = [row for row in response.ranked if row[0].partition("[")[0] in set(names) - fixed]
-    if np.linalg.norm([row[2] for row in ranked]) > 0.25 * np.linalg.norm(
-        [row[1] for row in ranked]
-    ):
+
+    def by_name(slopes: dict[str, np.ndarray]) -> dict[str, np.ndarray | None]:
+        return {name: None if name in fixed else slopes[name] for name in names}
+
+    summary.gradient = by_name(response.gradient)
+    summary.gradient_error = by_name(response.gradient_error)
+    summary.elasticity = by_name(response.elasticity)
+    labels = set(Selection([name for name in names if name not in fixed], values).labels(values))
+    ranked = [(label, size, error) for label, size, error in response.ranked if label in labels]
+    summary.ranked = [
+        ElasticitySummary(name=label, elasticity=size, standard_error=error)
+        for label, size, error in ranked
+    ]
+    length = np.linalg.norm([size for _, size, _ in ranked])
+    if np.linalg.norm([error for _, _, error in ranked]) > _NOISY_GRADIENT * length:
         warn_accuracy("The gradient of the threshold is noisy: see gradient_error.")
-    return slopes | {
-        "ranked": [
-            dict(zip(("name", "elasticity", "standard_error"), row, strict=True)) for row in ranked
-        ]
-    }
 
 
-def _ranking(ranked: list[dict[str, Any]]) -> xr.Dataset:
+def _ranking(ranked: list[ElasticitySummary]) -> xr.Dataset:
+    errors = np.array([row.standard_error for row in ranked], dtype=float)
     columns = {
-        key: ("parameter", [row[key] for row in ranked]) for key in ("elasticity", "standard_error")
+        "elasticity": ("parameter", [row.elasticity for row in ranked]),
+        "standard_error": ("parameter", errors),
     }
-    return xr.Dataset(columns, {"parameter": [row["name"] for row in ranked]})
+    return xr.Dataset(columns, {"parameter": [row.name for row in ranked]})
 
 
 def _curve(
-    context: Context, criterion: criteria.AbstractCriterion, found: Threshold, key: Array
+    context: Context, criterion: AbstractCriterion, found: Threshold, key: PRNGKeyArray
 ) -> xr.Dataset:
-    reach = 1.3 * float(found.scale) if found.found else 3.0
-    scales = np.linspace(0, reach, 25 if criterion.exact else 8)
-    rough = dataclasses.replace(criterion, tolerance=0.05)
+    reach = _CURVE_REACH * float(found.scale) if found.found else _CURVE_REACH_WITHOUT_THRESHOLD
+    points = _EXACT_CURVE_POINTS if criterion.exact else _SIMULATED_CURVE_POINTS
+    scales = np.linspace(0, reach, points)
+    rough = dataclasses.replace(criterion, tolerance=_CURVE_TOLERANCE)
     values, errors = margins_along_noise(
         context.problem, rough, scales, key, context.progress("curve")
     )
@@ -180,50 +162,55 @@ def _curve(
     return xr.Dataset(columns, {"scale": scales}, {"level": level})
 
 
-def _fluctuations(
-    context: Context, setup: Setup, about: str
-) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+def _fluctuations(context: Context, about: str) -> tuple[FluctuationSummary, Tables]:
+    setup = context.problem.setup()
     found = stationary_fluctuations(setup.model, setup.initial, about=about)
     if reason := reason_for(found.status):
-        return {"sd": None, "covariance": None, "reason": reason}, {}
-    summary = {"sd": context.state(found.sd), "covariance": found.covariance, "reason": None}
-    summary |= {"frequency": found.frequencies, "spectrum": context.state(found.spectrum)}
-    power = ("frequency", "compartment", "group"), context.stacked(found.spectrum)
+        return FluctuationSummary(sd=None, covariance=None, reason=reason), {}
+    frequencies = np.asarray(found.frequencies)
+    summary = FluctuationSummary(
+        sd=context.state(found.sd),
+        covariance=np.asarray(found.covariance),
+        reason=None,
+        frequency=frequencies,
+        spectrum=context.state(found.spectrum),
+    )
     table = xr.Dataset(
-        {"power": power}, context.coordinates() | {"frequency": np.asarray(found.frequencies)}
+        {"power": (("frequency", "compartment", "group"), context.stacked(found.spectrum))},
+        context.coordinates(found.spectrum) | {"frequency": frequencies},
     )
     return summary, {"spectrum": table}
 
 
-def _after_fit(
-    fitted: Fitted, criterion: criteria.AbstractCriterion, response: Sensitivity, key: Array
-) -> dict[str, Any]:
-    """The threshold's interval over a fit's draws, and how likely the noise is to lie past it."""
-    found = response.threshold
+def _scales_over_draws(
+    fitted: Fitted, criterion: AbstractCriterion, response: Sensitivity, key: PRNGKeyArray
+) -> np.ndarray:
+    """The threshold at each of a fit's draws."""
     if criterion.exact:
-        scales = fitted.over_draws(
+        return fitted.over_draws(
             lambda setup, _: noise_threshold(setup.model, criterion, setup.initial).scale
         )
-    else:
-        # A search for each draw would take too long, so log scale is taken as linear in their logs.
-        centre = fitted.selection.known(fitted.problem.values)
-        slope = fitted.selection.known(response.gradient)
-        positive = (fitted.draws > 0).all(axis=0)
-        logs = centre * np.log(np.where(positive, fitted.draws, 1) / np.where(positive, centre, 1))
-        change = np.where(positive, logs, fitted.draws - centre) @ slope
-        change += float(found.standard_error) * host_generator(key).normal(size=change.shape)
-        scales = float(found.scale) * np.exp(change / float(found.scale))
+    # A search for each draw would take too long, so log scale is taken as linear in their logs.
+    found = response.threshold
+    centre = fitted.selection.known(fitted.problem.values)
+    slope = fitted.selection.known(response.gradient)
+    positive = (fitted.draws > 0).all(axis=0)
+    logs = centre * np.log(np.where(positive, fitted.draws, 1) / np.where(positive, centre, 1))
+    change = np.where(positive, logs, fitted.draws - centre) @ slope
+    change += float(found.standard_error) * host_generator(key).normal(size=change.shape)
+    return float(found.scale) * np.exp(change / float(found.scale))
+
+
+def _add_uncertainty(summary: ThresholdSummary, scales: np.ndarray) -> None:
+    """The threshold's interval over a fit's draws, and how likely the noise is to lie past it."""
+    count = len(scales)
     known = scales[np.isfinite(scales)]
-    if len(known) < len(scales):
+    if len(known) < count:
         warn_accuracy(
-            f"{len(scales) - len(known)} of {len(scales)} parameter draws have no threshold, and"
-            " are left out."
+            f"{count - len(known)} of {count} parameter draws have no threshold, and are left out."
         )
     beyond = float(np.mean(known < 1)) if len(known) else np.nan
-    return {
-        "interval": central_interval(scales),
-        "probability_beyond": beyond,
-        "probability_beyond_error": np.sqrt(
-            beyond * (1 - beyond) / len(scales) + 0.25 / len(scales) ** 2
-        ),
-    }
+    summary.interval = central_interval(scales)
+    summary.probability_beyond = beyond
+    # Wilson's second term keeps the error above zero when every draw is on one side.
+    summary.probability_beyond_error = np.sqrt(beyond * (1 - beyond) / count + 0.25 / count**2)

@@ -1,0 +1,38 @@
+"""A step's summary in plain words and short tables, for the terminal and for the report."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from ...io.results import Result, Step
+from ...workflows.summaries.base import Summary
+from ...workflows.summaries.calibration import DataSummary, FitSummary, ForecastSummary
+from ...workflows.summaries.ensembles import SimulateSummary, SweepSummary
+from ...workflows.summaries.equilibria import AnalyzeSummary
+from ...workflows.summaries.stability import ExploreSummary, ThresholdSummary
+from . import calibration, ensembles, equilibria, stability
+from .section import Section
+
+_Summary = TypeVar("_Summary", bound=Summary)
+
+
+def _reading(
+    kind: type[_Summary], describe: Callable[[_Summary], Section]
+) -> Callable[[Step], Section]:
+    return lambda step: describe(kind.from_json(step.summary))
+
+
+_SECTIONS = {
+    "data": _reading(DataSummary, calibration.data),
+    "fit": _reading(FitSummary, calibration.fit),
+    "analyze": _reading(AnalyzeSummary, equilibria.analyze),
+    "simulate": _reading(SimulateSummary, ensembles.simulate),
+    "sweep": _reading(SweepSummary, ensembles.sweep),
+    "threshold": _reading(ThresholdSummary, stability.threshold),
+    "explore": _reading(ExploreSummary, stability.explore),
+    "forecast": _reading(ForecastSummary, calibration.forecast),
+}
+
+
+def sections(result: Result) -> dict[str, Section]:
+    """A section for each step of `result`."""
+    return {name: _SECTIONS[name](step) for name, step in result.steps.items()}

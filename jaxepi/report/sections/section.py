@@ -1,0 +1,33 @@
+"""A section of the report: a few sentences, and short tables."""
+
+from dataclasses import dataclass
+
+MOST_ROWS = 12
+"""A table is for reading at a glance. The files under --out hold every row."""
+
+
+@dataclass(frozen=True)
+class TextTable:
+    header: list[str]
+    rows: list[list[str]]
+
+    def shortened(self) -> "TextTable":
+        if len(self.rows) <= MOST_ROWS:
+            return self
+        ellipsis = ["…"] + [""] * (len(self.header) - 1)
+        return TextTable(self.header, [*self.rows[:MOST_ROWS], ellipsis])
+
+
+@dataclass(frozen=True)
+class Section:
+    """`answer` is the finding in sentences."""
+
+    title: str
+    answer: str
+    tables: list[TextTable]
+
+    @classmethod
+    def of(cls, title: str, sentences: list[str], tables: list[TextTable]) -> "Section":
+        """A section without the sentences and the tables that are empty."""
+        answer = " ".join(filter(None, sentences))
+        return cls(title, answer, [table.shortened() for table in tables if table.rows])

@@ -1,0 +1,95 @@
+"""Words for thresholds, and for what was explored around them."""
+
+from ...workflows.summaries.base import Named
+from ...workflows.summaries.stability import ExploreSummary, ThresholdSummary
+from ..numbers import interval, number
+from ..vocabulary import CONVENTIONS, criterion_words
+from .equilibria import condition_table
+from .section import Section, TextTable
+
+_MOST_ELASTICITIES = 8
+_ROUNDING = 1e-9
+"""A smaller elasticity belongs to a value that the threshold does not depend on."""
+
+
+def _by_name(header: list[str], values: Named | None) -> TextTable:
+    return TextTable(header, [[name, number(x)] for name, x in (values or {}).items()])
+
+
+def threshold(summary: ThresholdSummary) -> Section:
+    sentences = [_finding(summary)]
+    if summary.interval:
+        sentences.append(
+            f"Over the fit's uncertainty that factor is {interval(summary.interval)} (95%), and"
+            f" the noise lies beyond it with probability {summary.probability_beyond:.2f}."
+        )
+    ranked = [
+        [row.name, number(row.elasticity, row.standard_error)]
+        for row in summary.ranked[:_MOST_ELASTICITIES]
+        if abs(row.elasticity) > _ROUNDING
+    ]
+    tables = [
+        _facts(summary),
+        condition_table(summary.conditions),
+        TextTable(["value", "elasticity"], ranked),
+    ]
+    if summary.fluctuations:
+        tables.append(_by_name(["compartment", "stationary sd"], summary.fluctuations.sd))
+    return Section.of("Noise threshold", sentences, tables)
+
+
+def _finding(summary: ThresholdSummary) -> str:
+    convention = CONVENTIONS[summary.convention]
+    if summary.scale is None:
+        return f"No {summary.criterion} threshold ({convention} noise). {summary.reason}"
+    stable = criterion_words(summary.criterion, summary.about).stable
+    side = "stable" if (summary.scale > 1) == (summary.stable == "below") else "unstable"
+    return (
+        f"{stable} {summary.stable} {number(summary.scale, summary.standard_error)} times the"
+        f" scenario's noise ({convention}). The scenario is on the {side} side."
+    )
+
+
+def _facts(summary: ThresholdSummary) -> TextTable:
+    rows = [
+        ["method", summary.method],
+        ["critical scale", number(summary.scale, summary.standard_error)],
+    ]
+    optional = {
+        "exponent at the scenario's noise": (summary.exponent, summary.exponent_error),
+        "unsmoothed probability at the threshold": (summary.probability, summary.probability_error),
+        "probability at the scenario's noise": (
+            summary.probability_now,
+            summary.probability_now_error,
+        ),
+    }
+    for title, (value, error) in optional.items():
+        if value is not None:
+            rows.append([title, number(value, error)])
+    return TextTable(["threshold", summary.criterion], rows)
+
+
+def explore(summary: ExploreSummary) -> Section:
+    sentences = [f"These results are for the {summary.criterion} criterion."]
+    critical = [
+        [name, found.reason or number(found.value, found.standard_error), found.stable or ""]
+        for name, found in summary.critical.items()
+    ]
+    tables = [TextTable(["value", "critical at", "stable"], critical)]
+    if moments := summary.moments:
+        sentences.append(moments.reason or "")
+        orders = zip(moments.p, moments.exponent, moments.standard_error, strict=True)
+        rows = [[number(p), number(exponent, error)] for p, exponent, error in orders]
+        tables.append(TextTable(["p", "g(p)"], rows))
+    if worst := summary.dangerous:
+        length = number(worst.norm, worst.standard_error)
+        sentences.append(worst.reason or f"The most dangerous noise has the length {length}.")
+        tables.append(_by_name(["most dangerous noise", "value"], worst.sigma))
+    if design := summary.design:
+        cheapest = f"The cheapest stable design that was found costs {number(design.cost)}."
+        sentences.append(design.reason or cheapest)
+        tables.append(_by_name(["design", "value"], design.values))
+    if chart := summary.map:
+        axes = " and ".join(chart.names)
+        sentences.append(f"The map over {axes} has {len(chart.boundaries)} boundary curve(s).")
+    return Section.of("Exploration", sentences, tables)

@@ -1,0 +1,69 @@
+"""The criterion of stability that a scenario asks about."""
+
+from typing import TypedDict
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from ..errors import InputError, located
+from ..io.scenario import schema
+from ..io.scenario.document import require_keys
+from ..stability import criteria
+from .context import Context
+
+_NEEDS = {"moment": ("p",), "escape": ("radius", "horizon", "probability")}
+"""The keys of `[threshold]` that belong to one criterion alone."""
+
+
+class _Effort(TypedDict):
+    tolerance: float
+    max_rounds: int
+
+
+def threshold_table(context: Context) -> schema.Threshold:
+    return context.scenario.document.threshold or schema.Threshold()
+
+
+def criterion_of(context: Context) -> tuple[criteria.AbstractCriterion, PRNGKeyArray]:
+    """The scenario's criterion, and the key for its paths."""
+    table = threshold_table(context)
+    require_keys(
+        table,
+        "threshold",
+        f"the criterion {table.criterion}",
+        _NEEDS.get(table.criterion, ()),
+        [key for keys in _NEEDS.values() for key in keys],
+    )
+    with located("threshold"):
+        return _build(context, table), jax.random.key(table.seed)
+
+
+def _build(context: Context, table: schema.Threshold) -> criteria.AbstractCriterion:
+    name = table.criterion
+    effort = _Effort(tolerance=table.tolerance, max_rounds=table.max_rounds)
+    if name == "mean-square" or (name == "moment" and table.p == 2):
+        return criteria.MeanSquare(table.method or "exact", about=table.about, **effort)
+    if table.method == "exact":
+        raise InputError(f'the criterion {name} has no exact method. Set method = "simulation".')
+    if name == "extinction":
+        return criteria.Extinction(table.period or _covariate_period(context), **effort)
+    if name == "escape":
+        return criteria.Escape(
+            radius=table.radius or 0,
+            horizon=table.horizon or 0,
+            probability=table.probability or 0,
+            negative=context.simulation.negative,
+            about=table.about,
+            **effort,
+        )
+    if name == "almost-sure":
+        return criteria.AlmostSure(about=table.about, **effort)
+    return criteria.Moment(table.p or 0, about=table.about, **effort)
+
+
+def _covariate_period(context: Context) -> float | None:
+    """Covariates are known for a limited time, so a long run repeats them."""
+    covariates = context.problem.covariates
+    if covariates is None:
+        return None
+    return covariates.span[1] - context.scenario.clock.start

@@ -1,0 +1,1 @@
+"""What each command reports, as typed records. Their fields are the keys of its JSON."""

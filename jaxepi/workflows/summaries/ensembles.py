@@ -1,0 +1,52 @@
+"""The summaries of `simulate` and `sweep`."""
+
+from .base import Named, Numbers, Record, Summary, Times
+
+
+class OutcomeSummary(Record):
+    """One number each for an ensemble, and one for each point of a sweep."""
+
+    mean: Numbers
+    standard_error: Numbers
+    sd: Numbers
+
+
+class SimulateSummary(Summary):
+    """A state's arrays run over `time`, and then over groups if there are several."""
+
+    time: Numbers
+    date: Times | None = None
+    mean: Named
+    sd: Named
+    mean_error: Named
+    sd_error: Named
+    quantiles: dict[float, Named]
+    quantile_error: dict[float, Named]
+    quantile_bound: dict[float, Named]
+    paths: int
+    at_fitted_values: bool = False
+    diverged: int
+    went_negative: int
+    outcomes: dict[str, OutcomeSummary]
+    step: float
+    solver: str
+    seed: int
+
+
+class InterventionSummary(Record):
+    """`difference` is from the baseline, which has none."""
+
+    outcomes: dict[str, OutcomeSummary]
+    difference: dict[str, OutcomeSummary] | None = None
+
+
+class SweepSummary(Summary):
+    """`interventions` comes from `[[intervention]]`, and the other keys from `[sweep]`."""
+
+    points: Named = {}
+    paths: int = 0
+    diverged: list[int] = []
+    outcomes: dict[str, OutcomeSummary] = {}
+    final_mean: Named = {}
+    final_mean_error: Named = {}
+    interventions: dict[str, InterventionSummary] = {}

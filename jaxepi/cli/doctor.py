@@ -28,7 +28,7 @@ class _Check:
     ok: bool
 
 
-def _check(device: "jax.Device") -> _Check:
+def _check(device: "jax.Device") -> _Check:  # pyright: ignore[reportInvalidTypeForm]
     """With no transmission, I is a geometric Brownian motion, whose moments are known."""
     import jax
 

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 
 import matplotlib as mpl
+import matplotlib.style
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -37,8 +38,7 @@ _SETTINGS = {
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
-    with mpl.rc_context(), warnings.catch_warnings():
-        mpl.rcParams.update(_SETTINGS)
+    with matplotlib.style.context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 

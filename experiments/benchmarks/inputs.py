@@ -10,7 +10,7 @@ import jaxepi
 from jaxepi.io.expressions import parse
 from jaxepi.io.files import Files
 from jaxepi.io.tables.matrices import read_block
-from jaxepi.io.tables.series import Layout
+from jaxepi.io.tables.series import FileLayout
 
 from ..common import Page, start
 
@@ -25,7 +25,7 @@ def series(rows):
 def matrix(cells):
     side = round(cells**0.5)
     text = "\n".join([",".join(["0.25"] * side)] * side).encode()
-    return lambda: read_block(text, Layout(), square=True)
+    return lambda: read_block(text, FileLayout(), square=True)
 
 
 def expression(terms):

@@ -3,17 +3,22 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..errors import InputError
 from ..models.base import mix
 from ..numerics.arrays import floats, safe_sqrt
 from .expressions import Expression
+
+_LARGEST_WHOLE_POWER = 63
+"""Up to this, a whole power is repeated multiplication, whose derivative exists at zero too."""
+
+Operand = Float[Array, "..."] | float
+"""A number in the text stays a Python float, so that a whole power can be told from others."""
 
 _ARITHMETIC: dict[str, Callable[..., Array]] = {
     "*": operator.mul,
@@ -23,17 +28,23 @@ _ARITHMETIC: dict[str, Callable[..., Array]] = {
     "log": jnp.log,
     "sin": jnp.sin,
     "cos": jnp.cos,
+    "tanh": jnp.tanh,
+    "mod": jnp.mod,
     "sqrt": lambda x: jnp.where(x < 0, jnp.nan, safe_sqrt(x)),
 }
-_PLAIN: dict[str, Callable[..., Any]] = {
+"""The operations whose derivative can be infinite or NaN, so that `where` must guard them."""
+
+_PLAIN: dict[str, Callable[..., Array]] = {
     "+": jnp.add,
     "-": jnp.subtract,
     "negative": jnp.negative,
     "abs": jnp.abs,
+    "floor": jnp.floor,
     "where": lambda test, yes, no: jnp.where(
         jnp.isnan(test), jnp.nan, jnp.where(test != 0, yes, no)
     ),
 }
+_OVER_GROUPS = {"sum": jnp.sum, "min": jnp.min, "max": jnp.max}
 _COMPARE = {
     "<": jnp.less,
     "<=": jnp.less_equal,
@@ -70,51 +81,44 @@ def evaluate(
     lookup: Callable[[str, str], Array],
     groups: int,
     guard: bool = False,
-) -> Array:
-    """The value of `expression`, where `lookup(kind, name)` gives names and totals.
+) -> Float[Array, "..."]:
+    """The value of an expression.
 
     Args:
+        expression: as parsed.
+        lookup: gives the value of `("name", name)` and of `("total", flow)`.
+        groups: how many there are. A single number counts once for each in `sum` and `@`.
         guard: keep gradients finite through branches that `where` drops.
     """
-    stack: list[Any] = []
+    stack: list[Operand] = []
     for code, argument in expression.program:
         if code == "number":
-            stack.append(argument)
+            stack.append(float(argument))
         elif code in ("name", "total"):
             stack.append(lookup(code, str(argument)))
         else:
-            operands = stack[len(stack) - int(argument) :]
-            del stack[len(stack) - int(argument) :]
-            stack.extend(_apply(code, operands, groups, guard))
+            first = len(stack) - int(argument)
+            stack[first:] = _apply(code, stack[first:], groups, guard)
     return floats(stack[0])
 
 
-def _apply(code: str, operands: list[Any], groups: int, guard: bool) -> list[Any]:
-    if code == "negative" and isinstance(operands[0], float):
-        return [-operands[0]]
-    exponent = operands[-1]
-    if (
-        code == "**"
-        and isinstance(exponent, float)
-        and abs(exponent) < 64
-        and exponent.is_integer()
-    ):
-        function, operands = (lambda x: x ** int(exponent)), operands[:1]
-    else:
-        function = _ARITHMETIC.get(code)
+def _apply(code: str, operands: list[Operand], groups: int, guard: bool) -> list[Operand]:
+    """What replaces the `operands` of one operation on the stack."""
+    last = operands[-1]
+    if code == "negative" and isinstance(last, float):
+        return [-last]
+    function = _ARITHMETIC.get(code)
+    if code == "**" and _is_whole_power(last):
+        function = _power(int(last))
+        operands = operands[:1]
     arrays = [floats(operand) for operand in operands]
     if code == "@":
         return [_product(*arrays, groups=groups)]
-    if code in ("sum", "min", "max") and len(arrays) == 1:
-        if arrays[0].ndim > 1:
-            raise InputError(f"{code}() takes a vector over groups, not a matrix. Apply it with @.")
-        return [getattr(jnp, code)(jnp.broadcast_to(arrays[0], (groups,)))]
+    if code in _OVER_GROUPS and len(arrays) == 1:
+        return [_over_groups(code, arrays[0], groups)]
     if code == "unlink":
         return [arrays[0]]
-    rank = max(array.ndim for array in arrays)
-    arrays = [
-        array[(np.newaxis,) * (rank - array.ndim)] if array.ndim else array for array in arrays
-    ]
+    arrays = _aligned(arrays)
     if code.startswith("link"):
         *earlier, left, right = arrays
         holds = _COMPARE[code.removeprefix("link")](left, right).astype(float)
@@ -128,7 +132,40 @@ def _apply(code: str, operands: list[Any], groups: int, guard: bool) -> list[Any
     return [(_guarded(function) if guard else function)(*arrays)]
 
 
+def _power(exponent: int) -> Callable[..., Array]:
+    return lambda base: base**exponent
+
+
+def _is_whole_power(exponent: Operand) -> bool:
+    is_whole = isinstance(exponent, float) and exponent.is_integer()
+    return is_whole and bool(abs(exponent) <= _LARGEST_WHOLE_POWER)
+
+
+def _aligned(arrays: list[Array]) -> list[Array]:
+    """`arrays` with equal numbers of axes, so that they combine under strict promotion too."""
+    lengths = sorted({array.shape[-1] for array in arrays if array.ndim} - {1})
+    if len(lengths) > 1:
+        raise InputError(
+            f"it combines lists of {lengths[0]} and {lengths[1]} values. Give them equal lengths."
+        )
+    rank = max(array.ndim for array in arrays)
+    return [array[(np.newaxis,) * (rank - array.ndim)] if array.ndim else array for array in arrays]
+
+
+def _over_groups(code: str, array: Array, groups: int) -> Float[Array, ""]:
+    if array.ndim > 1:
+        raise InputError(f"{code}() takes a vector over groups, not a matrix. Apply it with @.")
+    # A longer vector may run over something else, such as the times of a curve.
+    return _OVER_GROUPS[code](array if array.size > 1 else jnp.broadcast_to(array, (groups,)))
+
+
 def _product(left: Array, right: Array, groups: int) -> Array:
+    for length in (*left.shape, *right.shape):
+        if length not in (1, groups):
+            raise InputError(
+                f"@ runs over the {groups} group(s), and is given {length} values. Use lists and"
+                " matrices by group."
+            )
     if right.ndim == 2:
         return jnp.matmul(left if left.ndim else jnp.full(groups, left), right, precision="highest")
     right = jnp.broadcast_to(right, (groups,))

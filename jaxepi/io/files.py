@@ -6,7 +6,6 @@ import io
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
 from . import limits
@@ -29,9 +28,16 @@ _CODE_PAGES = (
     "cp949",
     "latin-1",
 )
+"""Legacy encodings, the likeliest first. The last one can decode anything."""
+
+_SNIFFED_BYTES = 4096
+"""Enough of a file to see whether many of its bytes are zero, as in UTF-16 without a mark."""
+
+_GZIP = b"\x1f\x8b"
 
 
 def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
+    """The file at `path`, if it exists and has at most `limit` bytes."""
     try:
         if not path.is_file():
             near = [
@@ -52,12 +58,19 @@ def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
 
 
 class Files:
-    """Files by the name a scenario gives them, relative to its folder."""
+    """Files by the name a scenario gives them, relative to its folder.
+
+    Args:
+        folder: the scenario's.
+        contents: files that were stored with a result, which come before those in the folder.
+    """
 
     def __init__(self, folder: Path, contents: Mapping[str, bytes] | None = None) -> None:
-        self._folder, self.contents = folder, dict(contents or {})
+        self._folder = folder
+        self.contents = dict(contents or {})
 
     def read(self, name: str) -> bytes:
+        """A file, unpacked if it is gzipped. It is remembered in `contents`."""
         self.contents[name] = self.peek(name)
         return unpacked(self.contents[name])
 
@@ -65,11 +78,13 @@ class Files:
         """A file as it is stored, without remembering it."""
         if name in self.contents:
             return self.contents[name]
-        path, windows = self._folder / name, self._folder / name.replace("\\", "/")
-        return read_bytes(path if "\\" not in name or path.exists() else windows)
+        path = self._folder / name
+        if "\\" in name and not path.exists():
+            path = self._folder / name.replace("\\", "/")
+        return read_bytes(path)
 
 
-def named_files(table: Mapping[str, Any]) -> Iterator[str]:
+def named_files(table: Mapping[str, object]) -> Iterator[str]:
     """The value of each key `file` in a scenario's tables."""
     for key, value in table.items():
         if isinstance(value, dict):
@@ -79,7 +94,8 @@ def named_files(table: Mapping[str, Any]) -> Iterator[str]:
 
 
 def unpacked(content: bytes) -> bytes:
-    if not content.startswith(b"\x1f\x8b"):
+    """`content`, decompressed if it is gzipped."""
+    if not content.startswith(_GZIP):
         return content
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
@@ -97,7 +113,7 @@ def decodings(content: bytes, encoding: str | None = None) -> Iterator[str]:
 
     Code pages agree on digits, so the caller can take the first in which its names appear.
     """
-    head = content[:4096]
+    head = content[:_SNIFFED_BYTES]
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if marked is None and head.count(0) > len(head) // 8:
         marked = "utf-16-le" if head[1::2].count(0) > head[0::2].count(0) else "utf-16-be"

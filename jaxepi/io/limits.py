@@ -15,5 +15,6 @@ EXPRESSION_DEPTH = 64
 
 
 def require_within(what: str, size: float, limit: int, remedy: str) -> None:
+    """Refuse a `size` above its `limit`, in a message that names `what` it is and a `remedy`."""
     if size > limit:
         raise InputError(f"{what} reaches {size:,.0f}, above the limit of {limit:,}. {remedy}")

@@ -70,8 +70,11 @@ def test_any_text_is_refused_or_gives_a_balanced_program(text):
         ("where(v > 1, v, 0) + max(v)", [2, 4]),
         ("0 < v < 2", [1, 0]),
         ("+".join(["1"] * 2000), 2000),
+        ("floor(v / 2) + floor(-a)", [-1, 0]),
+        ("mod(v + 6, 7) + mod(-1, 4)", [3, 4]),
+        ("tanh(log(v))", [0, 0.6]),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_values(text, expected):
     np.testing.assert_allclose(value(text), expected)
@@ -95,8 +98,11 @@ def test_gradients_stay_finite_at_zero(text):
         ("where(a, 1)", "takes 3"),
         ("(" * 100 + "a" + ")" * 100, "nesting"),
         ("a+" * 6000 + "a", "length"),
+        ("a % 7", r"mod\(x, y\)"),
+        ("a > 1 and a < 2", "both of two conditions"),
+        ("total(first-dose)", "in quotation marks"),
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_refusals(text, message):
     with pytest.raises(InputError, match=message):

@@ -1,20 +1,22 @@
 """Model time, and the dates that it may stand for."""
 
+import dataclasses
 import datetime
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...calibration.data import UNITS
 from ...errors import InputError
-from ..tables.dates import DateStyle
-from ..tables.series import Layout, iso_dates
-from . import schema
+from ..tables.series import iso_dates
+from .kinds.time import Time
+
+_DAY_SECONDS = 86_400
 
 
-def moment(value: Any, key: str) -> float | np.datetime64:
-    """A number or a date from a scenario."""
+def moment(value: float | str | datetime.date, key: str) -> float | np.datetime64:
+    """The number or the date that a scenario gives as `value`, under `key`."""
     if isinstance(value, str):
         try:
             value = datetime.datetime.fromisoformat(value)
@@ -29,7 +31,12 @@ def moment(value: Any, key: str) -> float | np.datetime64:
 
 @dataclass(frozen=True)
 class Clock:
-    """With an `epoch`, time 0 is that date and one unit lasts `seconds`."""
+    """The span of a run in model time.
+
+    Attributes:
+        epoch: the date at time 0, if the scenario has dates.
+        seconds: the length of one unit of time.
+    """
 
     start: float
     end: float | None
@@ -37,10 +44,14 @@ class Clock:
     seconds: float
 
     @classmethod
-    def of(cls, table: schema.Time) -> "Clock":
-        start, seconds = moment(table.start, "time.start"), 86_400 * UNITS[table.unit]
-        dated = isinstance(start, np.datetime64)
-        clock = cls(0.0, None, start, seconds) if dated else cls(start, None, None, seconds)
+    def of(cls, table: Time) -> "Clock":
+        """The clock that the `[time]` `table` sets."""
+        start = moment(table.start, "time.start")
+        seconds = _DAY_SECONDS * UNITS[table.unit]
+        if isinstance(start, np.datetime64):
+            clock = cls(start=0.0, end=None, epoch=start, seconds=seconds)
+        else:
+            clock = cls(start=start, end=None, epoch=None, seconds=seconds)
         if table.end is None:
             return clock
         end = float(clock.time(moment(table.end, "time.end"), "time.end"))
@@ -48,10 +59,10 @@ class Clock:
             raise InputError(
                 f"time.end is {table.end}, which is not after time.start. Make it later."
             )
-        return cls(clock.start, end, clock.epoch, seconds)
+        return dataclasses.replace(clock, end=end)
 
-    def time(self, moments: Any, what: str) -> np.ndarray:
-        """Numbers or dates as model time."""
+    def time(self, moments: ArrayLike, what: str) -> np.ndarray:
+        """`moments`, which are numbers or dates, as model time. `what` names them in a message."""
         moments = np.asarray(moments)
         if moments.dtype.kind != "M":
             return moments.astype(float)
@@ -61,37 +72,14 @@ class Clock:
             )
         return (moments - self.epoch).astype("timedelta64[s]").astype(float) / self.seconds
 
-    def instants(self, times: Any) -> np.ndarray:
+    def instants(self, times: ArrayLike) -> np.ndarray:
+        """Model `times` as dates. There must be an epoch."""
         assert self.epoch is not None
-        return self.epoch + np.round(np.asarray(times, dtype=float) * self.seconds).astype(
-            "timedelta64[s]"
-        )
+        elapsed = np.round(np.asarray(times, dtype=float) * self.seconds)
+        return self.epoch + elapsed.astype("timedelta64[s]")
 
-    def labels(self, times: Any) -> list[Any]:
-        """Model times as ISO dates if there is an epoch, and otherwise as they are."""
-        return (
-            np.asarray(times, dtype=float).tolist()
-            if self.epoch is None
-            else iso_dates(self.instants(times))
-        )
-
-
-def layout_of(table: schema.File, clock: Clock | None = None) -> Layout:
-    """How the keys of a table say that its file should be read."""
-    given = table.model_dump()
-    dates = given.get("dates")
-    if (
-        dates is not None
-        and "%" not in dates
-        and dates not in ("day-first", "month-first", "excel", "numbers")
-    ):
-        raise InputError(
-            f"dates is '{dates}'. Give day-first, month-first, excel, numbers, or a format such as"
-            " %d.%m.%Y."
-        )
-    near = None if clock is None or clock.epoch is None else clock.epoch.astype(datetime.datetime)
-    keys = ("time", "sheet", "encoding", "decimal", "missing", "where", "missing_where")
-    return Layout(
-        style=DateStyle(dates, given.get("weeks"), near),
-        **{k: given[k] for k in keys if k in given},
-    )
+    def labels(self, times: ArrayLike) -> list[str] | list[float]:
+        """Model `times` as ISO dates if there is an epoch, and otherwise as they are."""
+        if self.epoch is None:
+            return np.asarray(times, dtype=float).tolist()
+        return iso_dates(self.instants(times))

@@ -1,4 +1,4 @@
-"""From TOML text and overrides to a validated document."""
+"""From TOML text and overrides to checked tables, with a plain message for each fault."""
 
 import re
 import tomllib
@@ -6,32 +6,44 @@ import typing
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
 from ...errors import InputError, note, unknown
 from ..files import decodings
-from .schema import FORMAT, Document, Table
+from .kinds.base import Table
 
 Checked = TypeVar("Checked", bound=Table)
 
-_SLIPS = (
+Raw = dict[str, Any]
+"""A scenario's tables as `tomllib` gives them, before anything is checked."""
+
+_TYPING_MISTAKES = (
     ("[“”‘’]", "Use straight quotation marks."),
     (r'"[^"]*\\', "In a path, write / for \\."),
     (r"=\s*-?\d+,\d", "Write numbers with a decimal point."),
     (r"=\s*-?\.\d", "Write a digit before the decimal point."),
     ("[−–—]", "Use the plain minus sign."),
+    (r"\d+[/.]\d+[/.]\d+|\d{4}-(\d-\d|\d\d-\d\b)", "Write a date as YYYY-MM-DD."),
 )
+"""A pattern in a line that is not valid TOML, and the remedy for it."""
+
+_EXACT_INTEGERS = 2**53
+"""Above this, a float cannot tell neighbouring whole numbers apart."""
 
 
-def parse_toml(content: bytes) -> dict[str, Any]:
+def parse_toml(content: bytes) -> Raw:
+    """The tables in a scenario file's `content`, in whichever encoding it was saved."""
     text = next(decodings(content))
     try:
         raw = tomllib.loads(re.sub("[\u00a0\u202f]", " ", text))
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
         where = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(where[1]) - 1] if where else ""
-        hint = next((hint for slip, hint in _SLIPS if re.search(slip, line)), "Correct that line.")
-        raise InputError(f"it is not valid TOML: {error}. {hint}") from error
+        remedies = (remedy for pattern, remedy in _TYPING_MISTAKES if re.search(pattern, line))
+        remedy = next(remedies, "Correct that line.")
+        raise InputError(f"it is not valid TOML: {error}. {remedy}") from error
     try:
         content.decode("utf-8")
     except UnicodeDecodeError:
@@ -42,8 +54,8 @@ def parse_toml(content: bytes) -> dict[str, Any]:
     return raw
 
 
-def parse_override(setting: str) -> tuple[str, Any]:
-    """`KEY=VALUE`, where the value is TOML and a bare word is a string."""
+def parse_override(setting: str) -> tuple[str, object]:
+    """A `setting` of the form `KEY=VALUE`, where the value is TOML and a bare word is a string."""
     key, equals, text = setting.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {setting}: write KEY=VALUE, such as parameters.beta=1.5.")
@@ -54,51 +66,44 @@ def parse_override(setting: str) -> tuple[str, Any]:
     return key.strip(), parsed["value"] if list(parsed) == ["value"] else text.strip()
 
 
-def overridden(raw: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """`raw`, changed in place. In a list of tables, a part is an index or an entry's name."""
+def overridden(raw: Raw, overrides: Mapping[str, object]) -> Raw:
+    """`raw` with its `overrides`, in place. In a list, a step is an index or an entry's name."""
     for key, value in overrides.items():
-        parts = [a or b for a, b in re.findall(r'"([^"]*)"|([^.\[\]]+)', key)]
-        if not parts:
+        steps = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^.\[\]]+)', key)]
+        if not steps:
             raise InputError(f"--set {key}: give a dotted key, such as parameters.beta.")
-        node: Any = raw
-        for depth, part in enumerate(parts):
-            if not isinstance(node, dict | list):
-                raise InputError(
-                    f"--set {key}: {'.'.join(parts[:depth])} is a value. Set it whole."
-                )
-            at = part if isinstance(node, dict) else _entry(node, part, key)
-            if depth == len(parts) - 1:
-                node[at] = value.tolist() if hasattr(value, "tolist") else value
+        plain = np.asarray(value).tolist() if hasattr(value, "tolist") else value
+        node: object = raw
+        for depth, step in enumerate(steps):
+            is_last = depth == len(steps) - 1
+            if isinstance(node, dict):
+                node[step] = plain if is_last else node.get(step, {})
+                node = node[step]
+            elif isinstance(node, list):
+                index = _index_of(node, step, key)
+                node[index] = plain if is_last else node[index]
+                node = node[index]
             else:
-                node = node.setdefault(at, {}) if isinstance(node, dict) else node[int(at)]
+                raise InputError(
+                    f"--set {key}: {'.'.join(steps[:depth])} is a value. Set it whole."
+                )
     return raw
 
 
-def _entry(entries: list[Any], part: str, key: str) -> Any:
+def _index_of(items: Sequence[object], step: str, key: str) -> int:
     names = [
-        str(entry.get("name", entry.get("column", at))) if isinstance(entry, dict) else str(at)
-        for at, entry in enumerate(entries)
+        str(item.get("name", item.get("column", index))) if isinstance(item, dict) else str(index)
+        for index, item in enumerate(items)
     ]
-    if part in names:
-        return names.index(part)
-    if part.isdecimal() and int(part) < len(entries):
-        return int(part)
-    raise unknown(f"entry in --set {key}:", part, names)
+    if step in names:
+        return names.index(step)
+    if step.isdecimal() and int(step) < len(items):
+        return int(step)
+    raise unknown(f"entry in --set {key}:", step, names)
 
 
-def validate(raw: dict[str, Any]) -> Document:
-    if isinstance(raw.get("format"), str):
-        raise InputError(f"format is text. Write format = {FORMAT}, without quotation marks.")
-    if raw.get("format", FORMAT) != FORMAT:
-        raise InputError(
-            f"format is {raw['format']!r}, and this version reads format {FORMAT}. Upgrade jaxepi."
-        )
-    if "format" not in raw and not set(raw) - set(Document.model_fields):
-        raise InputError(f"the key format is missing. Begin the file with format = {FORMAT}.")
-    return checked(Document, raw)
-
-
-def checked(table: type[Checked], raw: Any, place: Sequence[str] = ()) -> Checked:
+def checked(table: type[Checked], raw: object, place: Sequence[str] = ()) -> Checked:
+    """`raw` as a `table`. A message names the faulty key after the steps in `place`."""
     try:
         return table.model_validate(_whole_numbers(raw))
     except ValidationError as failure:
@@ -107,45 +112,52 @@ def checked(table: type[Checked], raw: Any, place: Sequence[str] = ()) -> Checke
         raise _explained(table, error, place) from failure
 
 
-def _whole_numbers(raw: Any) -> Any:
+def _whole_numbers(raw: object) -> object:
     """TOML reads 1e5 as a float, and people write it for a count."""
     if isinstance(raw, dict):
         return {key: _whole_numbers(value) for key, value in raw.items()}
-    return int(raw) if isinstance(raw, float) and raw.is_integer() and abs(raw) < 2**53 else raw
+    if isinstance(raw, float) and raw.is_integer() and abs(raw) < _EXACT_INTEGERS:
+        return int(raw)
+    return raw
 
 
-def _explained(table: type[Table], error: Any, place: Sequence[str]) -> InputError:
-    path, kind, value = [*place, *error["loc"]], error["type"], error["input"]
-    key = ".".join(map(str, path))
+def _explained(table: type[Table], error: ErrorDetails, place: Sequence[str]) -> InputError:
+    steps = [str(step) for step in error["loc"]]
+    path = [*place, *steps]
+    key = ".".join(path)
+    kind = error["type"]
+    value = error["input"]
+    context = error.get("ctx", {})
     if kind == "extra_forbidden":
-        inside = f" in [{'.'.join(map(str, path[:-1]))}]" if path[:-1] else ""
-        return unknown(f"key{inside}:", path[-1], _keys(table, error["loc"][:-1]))
+        inside = f" in [{'.'.join(path[:-1])}]" if path[:-1] else ""
+        return unknown(f"key{inside}:", path[-1], _keys(table, steps[:-1]))
     if kind == "literal_error":
-        return unknown(
-            f"value of {key}:", value, re.findall(r"'([^']*)'", error["ctx"]["expected"])
-        )
+        return unknown(f"value of {key}:", value, re.findall(r"'([^']*)'", context["expected"]))
     if kind == "missing":
         return InputError(f"{key} is missing. Add it.")
     if kind == "value_error":
-        return InputError(f"{key} {error['ctx']['error']}.")
-    if kind == "greater_than" and not error["ctx"]["gt"]:
+        return InputError(f"{key} {context['error']}.")
+    if kind == "greater_than" and not context["gt"]:
         return InputError(f"{key} is {value}. Give a positive number.")
-    wanted = {"model_type": "a table", "dict_type": "a table"}.get(kind)
-    if kind == "list_type" and isinstance(value, dict):
+    if kind in ("model_type", "dict_type"):
+        wanted = "a table"
+    elif kind == "list_type" and isinstance(value, dict):
         wanted = f"a list of tables, each headed [[{key}]]"
-    wanted = wanted or re.sub(r"^\w+ should (be |have )?", "", error["msg"])
+    else:
+        wanted = re.sub(r"^\w+ should (be |have )?", "", error["msg"])
     return InputError(f"{key} is {value!r:.60}. Give {wanted}.")
 
 
-def _keys(table: Any, path: Sequence[Any]) -> list[str]:
-    for part in path:
+def _keys(table: type[Table], steps: Sequence[str]) -> list[str]:
+    """The keys of the table that `steps` lead to."""
+    for step in steps:
         fields = {info.alias or name: info for name, info in table.model_fields.items()}
-        if part in fields and (inner := _table_in(fields[part].annotation)):
+        if step in fields and (inner := _table_in(fields[step].annotation)):
             table = inner
     return [info.alias or name for name, info in table.model_fields.items()]
 
 
-def _table_in(annotation: Any) -> Any:
+def _table_in(annotation: object) -> type[Table] | None:
     if isinstance(annotation, type) and issubclass(annotation, Table):
         return annotation
     return next(filter(None, map(_table_in, typing.get_args(annotation))), None)
@@ -156,10 +168,19 @@ def require_keys(
     place: str,
     choice: str,
     needed: Sequence[str],
-    among: Sequence[str],
+    among: Sequence[str] = (),
     allowed: Sequence[str] = (),
 ) -> None:
-    """Of the keys `among`, which belong to one choice or another, only the right ones are given."""
+    """Check the keys of a table that belong to one choice or another.
+
+    Args:
+        table: what the scenario gives.
+        place: its dotted key.
+        choice: the choice that it makes, in words: "a gamma kernel".
+        needed: the keys that this choice cannot do without.
+        among: the keys of all the choices. One that is given in vain gets a note.
+        allowed: the keys that this choice may have.
+    """
     for key in needed:
         if getattr(table, key) is None:
             raise InputError(f"{place}.{key} is missing, and {choice} needs it. Add it.")

@@ -1,149 +1,97 @@
 """Checking the names in a scenario's expressions, and ordering its definitions."""
 
 import graphlib
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
-from ...errors import InputError, located, unknown
-from ..expressions import Expression, parse
+from ...errors import InputError, unknown
+from ..expressions import Expression
 from ..tables.grids import folded
-from . import schema
-from .scope import Vocabulary
+from .kinds.flow import FlowEntry
+from .quantities import Dependence, Name, Quantity
+from .schema import Document
+from .scope import Definitions, reached
 
-_CONSTANT = ("initial.", "noise.", "network.", "walk.")
-
-
-def settings_of(document: schema.Document) -> Iterator[tuple[str, Any]]:
-    """Each number that can also be a parameter's name or an expression, by its dotted key."""
-    yield from ((f"initial.{name}", value) for name, value in document.initial.items())
-    yield from ((f"noise.sigma.{name}", value) for name, value in document.noise.sigma.items())
-    tables: list[tuple[str, Any, tuple[str, ...]]] = [
-        ("network", document.network, ("mean", "exponent", "weights", "mean_degree")),
-        *(
-            (f"delay.{name}", each, ("length", "mean", "mass"))
-            for name, each in document.delay.items()
-        ),
-        *((f"walk.{name}", each, ("initial", "sd")) for name, each in document.walk.items()),
-        *((f"observe.{at}", each, ("size", "sd")) for at, each in enumerate(document.observe)),
-    ]
-    for place, table, keys in tables:
-        yield from (
-            (f"{place}.{key}", getattr(table, key))
-            for key in keys
-            if getattr(table, key, None) is not None
-        )
+_BUILT_IN = {"t": Dependence.TIME, "pi": Dependence.PARAMETERS}
 
 
-def flow_names(document: schema.Document) -> list[str]:
-    return [
-        each.name or f"{each.source or 'birth'}_{each.target or 'death'}" for each in document.flow
-    ]
+def flow_names(document: Document) -> list[str]:
+    """The name of each `[[flow]]`."""
+    return [FlowEntry.name_in_list(flow, index) for index, flow in enumerate(document.flow)]
 
 
-def expressions_of(document: schema.Document) -> dict[str, Expression]:
-    """Every expression, parsed, by its dotted key."""
-    texts = {key: value for key, value in settings_of(document) if isinstance(value, str)}
-    texts |= {f"define.{name}": text for name, text in document.define.items()}
-    for name, flow in zip(flow_names(document), document.flow, strict=True):
-        texts |= {f"flow.{name}.rate": flow.rate, f"flow.{name}.noise": flow.noise}
-    for name, delay in document.delay.items():
-        texts[f"delay.{name}.of"] = delay.of
-        texts |= {
-            f"delay.{name}.{key}": getattr(delay, key)
-            for key in ("shape", "history")
-            if isinstance(getattr(delay, key), str)
-        }
-    texts |= {f"observe.{at}.mean": each.mean for at, each in enumerate(document.observe)}
-    texts |= {f"outcome.{at}.of": each.of for at, each in enumerate(document.outcome)}
-    parsed = {}
-    for key, text in texts.items():
-        if text is not None:
-            with located(key):
-                parsed[key] = parse(str(text))
-    return parsed
+def require_distinct(names: Iterable[Name]) -> None:
+    """Each of the `names` is an identifier, and is offered once."""
+    nouns: dict[str, str] = {}
+    for name in names:
+        if not name.text.isidentifier():
+            raise InputError(
+                f"'{name.text}' cannot name {name.noun}. Use letters, digits and _, and start with"
+                " a letter."
+            )
+        if name.text in nouns:
+            raise InputError(
+                f"'{name.text}' is both {nouns[name.text]} and {name.noun}. Rename one."
+            )
+        nouns[name.text] = name.noun
 
 
-def vocabulary_of(
-    document: schema.Document,
-    expressions: Mapping[str, Expression],
-    compartments: Iterable[str],
-    columns: Iterable[str],
-    groups: int,
-) -> Vocabulary:
-    """Check that each name is defined once, and is used only where it has a value."""
-    owners: dict[str, str] = {}
-    tables = {
-        "a compartment": compartments,
-        "a parameter": document.parameters,
-        "a definition": document.define,
-        "a delay": document.delay,
-        "a walk": document.walk,
-    }
-    for kind, names in tables.items():
-        for name in names:
-            if not name.isidentifier():
-                raise InputError(
-                    f"'{name}' cannot name {kind}. Use letters, digits and _, and start with a"
-                    " letter."
-                )
-            if name in owners:
-                raise InputError(f"'{name}' is both {owners[name]} and {kind}. Rename one.")
-            owners[name] = kind
-    headings, covariates = {folded(column).replace(" ", "_"): column for column in columns}, []
+def used_covariates(
+    expressions: Mapping[str, Expression], names: Sequence[Name], columns: Iterable[str]
+) -> tuple[str, ...]:
+    """The names in `expressions` that no table offers. Each must be one of the `columns`."""
+    offered = [name.text for name in names]
+    headings = {folded(column).replace(" ", "_"): column for column in columns}
+    covariates: list[str] = []
     for key, expression in expressions.items():
         for name in expression.mentions("name"):
-            if name in owners or name in ("t", "pi", *covariates):
+            if name in (*offered, *_BUILT_IN, *covariates):
                 continue
             if name.casefold() not in headings:
-                raise unknown(f"name in {key}:", name, [*owners, *headings.values(), "t", "pi"])
+                raise unknown(f"name in {key}:", name, [*offered, *headings.values(), *_BUILT_IN])
             covariates.append(name)
-    guard = any(code == "where" for each in expressions.values() for code, _ in each.program)
-    vocabulary = Vocabulary(_ordered(document, expressions), tuple(covariates), groups, guard)
-    moving = {
-        name for name, kind in owners.items() if kind in ("a compartment", "a delay", "a walk")
-    }
-    for key, expression in expressions.items():
-        _check_use(key, expression, vocabulary, moving, {*covariates, *({"t"} - set(owners))})
-    return vocabulary
+    return tuple(covariates)
 
 
-def _ordered(
-    document: schema.Document, expressions: Mapping[str, Expression]
-) -> tuple[tuple[str, Expression], ...]:
-    sources = {name: expressions[f"define.{name}"] for name in document.define}
-    sources |= {
-        name: expressions[key]
-        for name in document.delay
-        if (key := f"delay.{name}.of") in expressions
-    }
+def ordered_definitions(
+    expressions: Mapping[str, Expression], names: Sequence[Name]
+) -> Definitions:
+    """The definitions among `names`, in an order in which they can be computed."""
+    sources = {name.text: expressions[name.source] for name in names if name.source}
+    defined = {name.text for name in names if name.changes_with is None}
+    graph = {name: source.mentions("name") for name, source in sources.items()}
     try:
-        order = graphlib.TopologicalSorter(
-            {name: each.mentions("name") for name, each in sources.items()}
-        )
-        return tuple(
-            (name, sources[name]) for name in order.static_order() if name in document.define
-        )
+        order = list(graphlib.TopologicalSorter(graph).static_order())
     except graphlib.CycleError as error:
         raise InputError(
             f"these are defined in a circle: {' → '.join(error.args[1])}. Break it."
         ) from error
+    return tuple((name, sources[name]) for name in order if name in defined)
 
 
-def _check_use(
-    key: str, expression: Expression, vocabulary: Vocabulary, moving: set[str], timed: set[str]
+def dependences(names: Iterable[Name], covariates: Iterable[str]) -> dict[str, Dependence]:
+    """What each name changes with, other than the definitions."""
+    offered = {name.text: name.changes_with for name in names}
+    every = _BUILT_IN | dict.fromkeys(covariates, Dependence.TIME) | offered
+    return {name: level for name, level in every.items() if level is not None}
+
+
+def check_use(
+    quantity: Quantity,
+    expression: Expression,
+    definitions: Definitions,
+    changes_with: Mapping[str, Dependence],
 ) -> None:
-    if key.startswith("define."):
-        return
-    reached = vocabulary.reached(expression)
-    parts = [expression, *(each for name, each in vocabulary.definitions if name in reached)]
-    if not key.startswith("observe.") and any(each.mentions("total") for each in parts):
+    """The `expression` of a `quantity` uses only names that have a value there."""
+    used = reached(expression, definitions)
+    pieces = [expression, *(definition for name, definition in definitions if name in used)]
+    if quantity.may_use < Dependence.TOTALS and any(piece.mentions("total") for piece in pieces):
         raise InputError(
-            f"{key} uses total(), which has a value only in [[observe]]. Use the flow's rate."
+            f"{quantity.key} uses total(), which has a value only in [[observe]]. Use the flow's"
+            " rate."
         )
-    fixed = key.startswith(_CONSTANT) or (key.startswith("delay.") and not key.endswith(".of"))
-    at_one_time = key.startswith("initial.") or key.endswith((".initial", ".history"))
-    barred = moving | (set() if at_one_time else timed)
-    if fixed and (wrong := sorted(reached & barred)):
-        raise InputError(
-            f"{key} uses '{wrong[0]}', which changes during a run. Build it from parameters."
-        )
+    for name in sorted(used & set(changes_with)):
+        if changes_with[name] > quantity.may_use:
+            raise InputError(
+                f"{quantity.key} uses '{name}', which changes during a run. Build it from"
+                " parameters."
+            )

@@ -7,7 +7,6 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,17 +15,33 @@ from ...errors import InputError, located
 from .. import limits
 from ..files import Files, named_files, read_bytes
 from ..tables.series import Series
-from . import observed, slips
 from .assembly import assemble
 from .clock import Clock
-from .document import overridden, parse_toml, validate
+from .document import Raw, overridden, parse_toml
+from .kinds.data import as_data, read_series
+from .kinds.observe import note_running_totals, note_summed_groups
 from .problem import ScenarioProblem
+from .schema import validate
+
+_ROUNDING = 1e-6
+"""Times that differ by this share of a span count as equal, even in single precision."""
+
+_SAVED_TIMES = 100
+"""Enough for a smooth figure."""
 
 
 class Scenario:
     """A validated scenario with its overrides applied.
 
+    Args:
+        name: what messages call it, such as its file's name.
+        raw: its tables, as `tomllib` reads them.
+        files: the files that it names.
+        overrides: dotted key → value, as `--set` gives them.
+
     Attributes:
+        document: its tables, checked.
+        clock: the span of the run, and the dates that model time stands for.
         raw: its tables as plain values.
         problem: its named values and its model, which the exploration functions, `fit` and
             `sweep` take in place of a model. `problem.setup()` gives the model itself.
@@ -35,11 +50,13 @@ class Scenario:
     def __init__(
         self,
         name: str,
-        raw: dict[str, Any],
+        raw: Raw,
         files: Files,
-        overrides: Mapping[str, Any] | None = None,
+        overrides: Mapping[str, object] | None = None,
     ) -> None:
-        self.name, self.files, self.overridden = name, files, set(overrides or ())
+        self.name = name
+        self.files = files
+        self.overridden = set(overrides or ())
         with self.blamed():
             self.raw = overridden(copy.deepcopy(raw), overrides or {})
             self.document = validate(self.raw)
@@ -66,26 +83,27 @@ class Scenario:
     @functools.cached_property
     def series(self) -> Series:
         """The observations as they were read."""
-        table, columns = self.document.data, [each.column for each in self.document.observe]
+        table = self.document.data
+        columns = list(dict.fromkeys(each.column for each in self.document.observe))
         with self.blamed():
             if table is None or not columns:
                 raise InputError(
                     "there are no data to read. Add [data], and an [[observe]] table for each"
                     " column."
                 )
-            columns = list(dict.fromkeys(columns))
-            series = observed.read_series(table, columns, self.files, self.clock)
-        slips.running_totals(self.document, series)
+            series = read_series(table, columns, self.files, self.clock)
+        note_running_totals(self.document.observe, series)
         return series
 
     @functools.cached_property
     def data(self) -> Data:
         """The observations on the model's clock."""
-        series, table = self.series, self.document.data
+        series = self.series
+        table = self.document.data
         with self.blamed():
-            data = observed.as_data(series, table.file if table else "", self.clock)
+            data = as_data(series, table.file if table else "", self.clock)
             self.require_covariates(float(data.times[-1]))
-        slips.summed_groups(self.document, self.groups)
+        note_summed_groups(self.document.observe, self.groups)
         return data
 
     def digest(self) -> str:
@@ -98,36 +116,40 @@ class Scenario:
         return digest.hexdigest()
 
     def require_covariates(self, until: float) -> None:
+        """Refuse covariates that end before the time `until`."""
         self._require_covariates(self.problem, until)
 
     def _require_covariates(self, problem: ScenarioProblem, until: float | None) -> None:
         if problem.covariates is None:
             return
-        (first, last), until = problem.covariates.span, self.clock.start if until is None else until
-        slack = 1e-6 * (last - first)
+        first, last = problem.covariates.span
+        until = self.clock.start if until is None else until
+        slack = _ROUNDING * (last - first)
         if first > self.clock.start + slack or last < until - slack:
-            have, need = (
-                self.clock.labels([first, last]),
-                self.clock.labels([self.clock.start, until]),
-            )
+            have = self.clock.labels([first, last])
+            need = self.clock.labels([self.clock.start, until])
             raise InputError(
                 f"the covariates run from {have[0]} to {have[1]}, and are needed from {need[0]} to "
                 f"{need[1]}. Extend their file, or shorten the run."
             )
 
     def step(self, purpose: str) -> float:
+        """`time.step`. If it is missing, the message says that `purpose` needs it."""
         if self.document.time.step is None:
             raise InputError(f"time.step is missing, and {purpose} needs it. Add it.")
         return self.document.time.step
 
     def saved_times(self) -> np.ndarray:
         """Every `save_every` from the start, and the end. By default, about a hundred times."""
-        start, end, step = self.clock.start, self.clock.end, self.step("a simulation")
+        start = self.clock.start
+        end = self.clock.end
+        step = self.step("a simulation")
         if end is None:
             raise InputError("time.end is missing, and a simulation needs it. Add it.")
-        every = self.document.time.save_every or step * max(1, round((end - start) / step / 100))
-        count, vocabulary = np.ceil((end - start) / every - 1e-6), self.problem.blueprint.vocabulary
-        values = count * vocabulary.groups * len(self.compartments)
+        stride = max(1, round((end - start) / step / _SAVED_TIMES))
+        every = self.document.time.save_every or step * stride
+        count = np.ceil((end - start) / every - _ROUNDING)
+        values = count * len(self.groups) * len(self.compartments)
         limits.require_within(
             "the number of saved values in a path",
             values,
@@ -138,6 +160,7 @@ class Scenario:
 
     @functools.cached_property
     def compartments(self) -> tuple[str, ...]:
+        """The model's, with any `[walk]` last."""
         return tuple(self.problem.setup().model.compartments)
 
     @property
@@ -146,8 +169,13 @@ class Scenario:
         return self.problem.group_labels()
 
 
-def load_scenario(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """Read a TOML scenario. `overrides` maps dotted keys to values, as `--set` does."""
+def load_scenario(path: str | Path, overrides: Mapping[str, object] | None = None) -> Scenario:
+    """Read a TOML scenario.
+
+    Args:
+        path: its file. The files that it names are relative to this one.
+        overrides: dotted key → value, as `--set` gives them.
+    """
     path = Path(path)
     content = read_bytes(path, limits.SCENARIO_BYTES)
     with located(path.name):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import equinox as eqx
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ...calibration.observation import Snapshot
 from ...errors import located
@@ -15,68 +15,90 @@ from ...numerics.interpolation import Interpolant
 from ..evaluation import evaluate
 from ..expressions import Expression
 
+Evaluator = Callable[[Expression], Float[Array, "..."]]
+
+Definitions = tuple[tuple[str, Expression], ...]
+"""The names in `[define]` with their expressions. Each comes after those that it uses."""
+
+
+def reached(expression: Expression, definitions: Definitions) -> set[str]:
+    """Every name that `expression` uses, directly or through `definitions`."""
+    names = set(expression.mentions("name"))
+    for name, definition in reversed(definitions):
+        if name in names:
+            names.update(definition.mentions("name"))
+    return names
+
 
 @dataclass(frozen=True)
 class Vocabulary:
     """The part of a scope that does not change with the values.
 
     Attributes:
-        definitions: each comes after those it uses.
         covariates: the names of the interpolant's columns.
+        changing: the names whose values change during a run, other than definitions.
         guard: whether any expression has a `where`.
     """
 
-    definitions: tuple[tuple[str, Expression], ...]
+    definitions: Definitions
     covariates: tuple[str, ...]
+    changing: tuple[str, ...]
     groups: int
     guard: bool
 
     def reached(self, expression: Expression) -> set[str]:
         """Every name that `expression` uses, directly or through definitions."""
-        names = set(expression.mentions("name"))
-        for name, definition in reversed(self.definitions):
-            if name in names:
-                names.update(definition.mentions("name"))
-        return names
+        return reached(expression, self.definitions)
 
 
 class Scope(eqx.Module):
-    parameters: dict[str, Array]
+    """The values of the parameters and the covariates, with the definitions that use them."""
+
+    parameters: dict[str, Float[Array, "..."]]
     covariates: Interpolant | None
     vocabulary: Vocabulary = eqx.field(static=True)
 
     def evaluator(
         self, t: Time, state: State | None = None, total: Callable[[str], Array] | None = None
-    ) -> Callable[[Expression], Array]:
-        """Evaluates expressions at one time and state, computing each definition at most once."""
-        words = self.vocabulary
+    ) -> Evaluator:
+        """Evaluates expressions at one time and state, computing each definition at most once.
+
+        Args:
+            t: the time.
+            state: the values of compartments, delays, drivers and curves.
+            total: gives what passed through a flow since the previous observation.
+        """
+        vocabulary = self.vocabulary
         known = {"pi": floats(math.pi), "t": floats(t)} | self.parameters | (state or {})
         if self.covariates is not None:
-            known |= dict(zip(words.covariates, self.covariates(t), strict=True))
+            known |= dict(zip(vocabulary.covariates, self.covariates(t), strict=True))
         done: set[str] = set()
 
         def lookup(kind: str, name: str) -> Array:
             return total(name) if kind == "total" and total else known[name]
 
+        def compute(expression: Expression) -> Array:
+            return evaluate(expression, lookup, vocabulary.groups, vocabulary.guard)
+
         def value(expression: Expression) -> Array:
-            needed = words.reached(expression) - done
-            for name, definition in words.definitions:
+            needed = vocabulary.reached(expression) - done
+            for name, definition in vocabulary.definitions:
                 if name in needed:
                     with located(f"define.{name}"):
-                        known[name] = evaluate(definition, lookup, words.groups, words.guard)
+                        known[name] = compute(definition)
                     done.add(name)
-            return evaluate(expression, lookup, words.groups, words.guard)
+            return compute(expression)
 
         return value
 
 
 class Bound(eqx.Module):
-    """An expression with its scope, as an observation or an outcome calls it."""
+    """An expression with its scope, as an observation, an outcome or an event calls it."""
 
     scope: Scope
     expression: Expression = eqx.field(static=True)
 
-    def __call__(self, at: Snapshot | Time, state: State | None = None) -> Array:
+    def __call__(self, at: Snapshot | Time, state: State | None = None) -> Float[Array, "..."]:
         if isinstance(at, Snapshot):
             return self.scope.evaluator(at.t, at.state, at.total)(self.expression)
         return self.scope.evaluator(at, state)(self.expression)

@@ -1,5 +1,6 @@
 """From rows as they were read to a series in order: repeats, gaps and cumulative counts."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -11,13 +12,24 @@ from .series import Series, iso_dates
 _MONTH_SECONDS = 86_400 * 365.25 / 12
 _ABSENT = "an absent row"
 
+_EQUAL_GAPS = 1e-3
+"""Gaps within this share of each other are equal, as times in a file are rounded."""
+
+_WHOLE_STEPS = 2e-2
+"""A longer gap is a whole number of steps if it is this near to one. Rounding adds up over it."""
+
+_MONTH_SLACK = 0.05
+"""Months differ in length, so a span that falls short of a row by this share still reaches it."""
+
+_MOST_FOLLOWING = 100_000
+"""More rows than any forecast takes. It keeps an absurd horizon from filling the memory."""
+
 
 def time_label(series: Series, index: int) -> str:
-    return (
-        iso_dates(series.times[index : index + 1])[0]
-        if series.dated
-        else f"{series.times[index]:g}"
-    )
+    """The time of the row at `index`, for a message."""
+    if series.dated:
+        return iso_dates(series.times[index : index + 1])[0]
+    return f"{series.times[index]:g}"
 
 
 def in_order(series: Series, combine: str | None = None) -> Series:
@@ -42,22 +54,22 @@ def with_gaps_filled(series: Series) -> Series:
     gaps = np.diff(clock)
     if not len(gaps):
         return series
-    usual = np.isclose(gaps, gaps.min(), rtol=1e-3)
+    usual = np.isclose(gaps, gaps.min(), rtol=_EQUAL_GAPS)
     steps = gaps / gaps[usual].mean()
-    if (
-        usual.all()
-        or usual.mean() <= 0.5
-        or not np.allclose(steps, np.round(steps), atol=2e-2, rtol=0)
-    ):
+    is_regular = usual.mean() > 0.5 and np.allclose(
+        steps, np.round(steps), atol=_WHOLE_STEPS, rtol=0
+    )
+    if usual.all() or not is_regular:
         return series
     positions = np.append(0, np.cumsum(np.round(steps)))
     limits.require_within(
         "the number of rows with the gaps filled",
         positions[-1],
         limits.ROWS,
-        "Check the times for a slip.",
+        "Check the times for a typing mistake.",
     )
-    everywhere, positions = np.arange(positions[-1] + 1), positions.astype(int)
+    everywhere = np.arange(positions[-1] + 1)
+    positions = positions.astype(int)
     times = rebuild(np.interp(everywhere, positions, clock))
     times[positions] = series.times
     rows = np.full(len(times), _ABSENT, object)
@@ -74,7 +86,7 @@ def following(series: Series, seconds: float) -> np.ndarray | None:
     if not series.dated or len(clock) < 2 or clock[-1] == series.times[-1].astype(float):
         return None
     gap = np.median(np.diff(clock))
-    count = int(min(seconds / (gap * _MONTH_SECONDS) + 0.05, 100_000))
+    count = int(min(seconds / (gap * _MONTH_SECONDS) + _MONTH_SLACK, _MOST_FOLLOWING))
     return rebuild(clock[-1] + gap * np.arange(1, count + 1)) if count else None
 
 
@@ -82,16 +94,19 @@ def _clock(series: Series) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarra
     """Times on a scale where a regular series has equal gaps, and the way back from that scale."""
     if not series.dated:
         return series.times, lambda clock: clock
+    # A monthly series is dated by one day of each month, or by the last, which precedes the first.
     for shift in (np.timedelta64(0, "D"), np.timedelta64(1, "D")):
         months = (series.times + shift).astype("datetime64[M]")
-        into = series.times + shift - months
-        if (into == into[0]).all():
-            return months.astype(float), lambda clock, shift=shift, into=into: (
-                np.round(clock).astype(int).astype("datetime64[M]") + into[0] - shift
-            ).astype("datetime64[s]")
-    return series.times.astype(
-        float
-    ), lambda clock: np.round(clock).astype(np.int64).astype("datetime64[s]")
+        offsets = series.times - months
+        if (offsets == offsets[0]).all():
+            return months.astype(float), functools.partial(_dates, unit="M", offset=offsets[0])
+    no_offset = np.timedelta64(0, "s")
+    return series.times.astype(float), functools.partial(_dates, unit="s", offset=no_offset)
+
+
+def _dates(clock: np.ndarray, unit: str, offset: np.timedelta64) -> np.ndarray:
+    whole = np.round(clock).astype(np.int64).astype(f"datetime64[{unit}]")
+    return (whole + offset).astype("datetime64[s]")
 
 
 def backfilled(series: Series, columns: Sequence[str]) -> Series:
@@ -127,9 +142,7 @@ def report(raw: Series, columns: Sequence[str], revisions: str) -> None:
         if len(falls := np.flatnonzero(raw.values[name] < 0)):
             worst = int(falls[np.argmin(raw.values[name][falls])])
             note(
-                f"The cumulative series '{name}' is revised downwards {len(falls)} time(s),"
-                " most by "
-                f"{-raw.values[name][worst]:,.10g} at {time_label(raw, worst)}. The treatment is"
-                " revisions = "
-                f'"{revisions}"; the choices are keep, zero, missing and backfill.'
+                f"The cumulative series '{name}' is revised downwards {len(falls)} time(s), most by"
+                f" {-raw.values[name][worst]:,.10g} at {time_label(raw, worst)}. The treatment is"
+                f' revisions = "{revisions}"; the choices are keep, zero, missing and backfill.'
             )

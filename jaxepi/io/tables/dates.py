@@ -31,11 +31,9 @@ _MONTHS = [
     "december",
 ]
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
-_DAY, _MONTH, _YEAR = (
-    r"(?P<day>\d{1,2})(?:st|nd|rd|th|\.)?",
-    r"(?P<month>[a-z]{3,9})\.?",
-    r"(?P<year>\d{4}|\d\d)",
-)
+_DAY = r"(?P<day>\d{1,2})(?:st|nd|rd|th|\.)?"
+_MONTH = r"(?P<month>[a-z]{3,9})\.?"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
 _NAMED = [
     re.compile(rf"{_WEEKDAY}{order}{_CLOCK}")
     for order in (
@@ -46,6 +44,13 @@ _NAMED = [
 ]
 _SERIAL_EPOCH = Instant(1899, 12, 30)
 _SERIALS = (3_000, 80_000)
+"""Excel's day numbers from 1908 to 2119. A smaller number is more likely a year or a count."""
+
+_FIRST_SHORT_YEAR = 1969
+"""Where the century of two-digit years begins if nothing else says, as in POSIX."""
+
+_SUSPECT_YEAR = 2040
+"""A two-digit year that is read as this or later was probably meant a century earlier."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,7 @@ class DateStyle:
 
     Attributes:
         dates: `day-first`, `month-first`, `excel`, `numbers`, or a `strptime` format.
+        weeks: `iso` or `mmwr`.
         near: a date in the same century, for two-digit years.
     """
 
@@ -75,6 +81,7 @@ def is_dated(cell: Cell, style: DateStyle) -> bool:
 
 
 def holds_dates(cells: Sequence[Cell], header: str, style: DateStyle) -> bool:
+    """Whether a column of times holds dates, to judge by its `cells`, `header` and `style`."""
     if style.dates == "numbers":
         return False
     if style.dates or style.weeks or any(is_dated(cell, style) for cell in cells):
@@ -85,6 +92,7 @@ def holds_dates(cells: Sequence[Cell], header: str, style: DateStyle) -> bool:
 
 
 def end_of_week(year: int, week: int, system: str) -> Instant:
+    """The last day of a `week` of a `year`, in the `system` `"iso"` or `"mmwr"`."""
     from epiweeks import Week
 
     last = Week(year, week, "iso" if system == "iso" else "cdc").enddate()
@@ -94,8 +102,10 @@ def end_of_week(year: int, week: int, system: str) -> Instant:
 def read_dates(
     cells: Sequence[Cell], style: DateStyle, place: Callable[[int], str]
 ) -> list[Instant]:
+    """The date in each of the `cells`. `place(i)` names a cell in messages."""
     texts = [plain(cell).lower() for cell in cells]
-    day_first, weeks = _day_first(texts, style, place), _week_system(texts, style, place)
+    day_first = _day_first(texts, style, place)
+    weeks = _week_system(texts, style, place)
     dates = []
     for index, (cell, text) in enumerate(zip(cells, texts, strict=True)):
         try:
@@ -111,7 +121,7 @@ def read_dates(
             )
         dates.append(found)
     short = next((i for i, text in enumerate(texts) if _has_short_year(text)), None)
-    if short is not None and style.near is None and dates[short].year >= 2040:
+    if short is not None and style.near is None and dates[short].year >= _SUSPECT_YEAR:
         note(
             f"{place(short)}: read the two-digit year as {dates[short].year}. A date as [time]"
             " start sets the century."
@@ -124,11 +134,12 @@ def _one(text: str, style: DateStyle, day_first: bool, weeks: str | None) -> Ins
         return _by_format(text, style.dates)
     if match := _NUMERIC.fullmatch(text):
         first, _, middle, last = match.groups()[:4]
-        year, month, day = (
-            (first, middle, last)
-            if len(first) == 4
-            else (last, *((middle, first) if day_first else (first, middle)))
-        )
+        if len(first) == 4:
+            year, month, day = first, middle, last
+        elif day_first:
+            day, month, year = first, middle, last
+        else:
+            month, day, year = first, middle, last
         return _instant(_year(year, style), int(month), int(day), match)
     if match := _named(text):
         month = next(n for n, name in enumerate(_MONTHS, 1) if name.startswith(match["month"]))
@@ -136,7 +147,8 @@ def _one(text: str, style: DateStyle, day_first: bool, weeks: str | None) -> Ins
     if (match := _WEEK.fullmatch(text)) and (
         not text.isdigit() or (style.weeks and len(text) == 6)
     ):
-        year, number = int(match[1]), int(match[3])
+        year = int(match[1])
+        number = int(match[3])
         if weeks:
             return end_of_week(year, number, weeks)
         return Instant(year, number, calendar.monthrange(year, number)[1])
@@ -170,13 +182,14 @@ def _from_number(text: str) -> Instant | None:
 def _instant(year: int, month: int, day: int, match: re.Match[str]) -> Instant:
     *clock, half = match.groups()[-4:]
     hour, minute, second = (int(part or 0) for part in clock)
-    return Instant(
-        year, month, day, hour % 12 + 12 * (half == "pm") if half else hour, minute, second
-    )
+    if half:
+        hour = hour % 12 + (12 if half == "pm" else 0)
+    return Instant(year, month, day, hour, minute, second)
 
 
 def _has_short_year(text: str) -> bool:
-    numeric, named = _NUMERIC.fullmatch(text), _named(text)
+    numeric = _NUMERIC.fullmatch(text)
+    named = _named(text)
     return bool(
         (numeric and len(numeric[1]) < 4 and len(numeric[4]) < 4)
         or (named and len(named["year"]) < 4)
@@ -186,7 +199,7 @@ def _has_short_year(text: str) -> bool:
 def _year(text: str, style: DateStyle) -> int:
     if len(text) > 2:
         return int(text)
-    earliest = 1969 if style.near is None else style.near.year - 50
+    earliest = _FIRST_SHORT_YEAR if style.near is None else style.near.year - 50
     return earliest + (int(text) - earliest) % 100
 
 
@@ -202,10 +215,10 @@ def _day_first(texts: Sequence[str], style: DateStyle, place: Callable[[int], st
             f" month ('{texts[by_month]}'). Write them alike, best as YYYY-MM-DD."
         )
     # Nobody who writes dates with full stops puts the month first.
-    doubtful = next((i for i, m in matches if int(m[1]) != int(m[3]) and m[2] != "."), None)
-    if by_day is None and by_month is None and doubtful is not None:
+    ambiguous = next((i for i, m in matches if int(m[1]) != int(m[3]) and m[2] != "."), None)
+    if by_day is None and by_month is None and ambiguous is not None:
         raise InputError(
-            f"{place(doubtful)}: '{texts[doubtful]}' is ambiguous, and no other row shows whether"
+            f"{place(ambiguous)}: '{texts[ambiguous]}' is ambiguous, and no other row shows whether"
             ' the day or the month comes first. Set dates = "day-first" or dates = "month-first".'
         )
     return by_month is None

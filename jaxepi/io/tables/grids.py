@@ -8,7 +8,6 @@ import unicodedata
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from ...errors import InputError, unknown
 from .. import limits
@@ -21,10 +20,21 @@ Row = tuple[int, list[Cell]]
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _FILLED_CELL = re.compile(rb"""\sr=["']([A-Z]{1,3})(\d{1,9})["'][^>]{0,200}(?<!/)>""")
 _COMPOUND_FILE = b"\xd0\xcf\x11\xe0"
+_ZIP_FILE = b"PK\x03\x04"
+
+_SNIFFED_CHARACTERS = 2**20
+_SNIFFED_LINES = 300
+"""Enough of a file to get past any titles, and to see which delimiter cuts its lines alike."""
+
+_CLEAR_AGREEMENT = 0.75
+"""Delimiters that cut this share of the lines alike tie, as the rest may be titles and notes."""
+
+_SPACE_HANDICAP = 4
+"""Dates and titles are full of spaces, so these must lose to any other plausible delimiter."""
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
     """Rows that are not empty. `delimiter` is `None` for a sheet of a workbook."""
 
     rows: list[Row]
@@ -32,7 +42,7 @@ class Grid:
     sheet: str | None = None
 
 
-def plain(cell: Any) -> str:
+def plain(cell: object) -> str:
     """A cell as text, with stray spaces gone."""
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
@@ -41,15 +51,16 @@ def plain(cell: Any) -> str:
     return " ".join(unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").split())
 
 
-def folded(cell: Any) -> str:
+def folded(cell: object) -> str:
+    """A cell as text that compares equal in any letter case and spacing."""
     return plain(cell).casefold()
 
 
 def grids(
     content: bytes, sheet: str | int | None = None, encoding: str | None = None
-) -> Iterator[Grid]:
+) -> Iterator[CellGrid]:
     """Each sheet of a workbook or, for text, each likely encoding and delimiter, best first."""
-    if content.startswith((b"PK\x03\x04", _COMPOUND_FILE)):
+    if content.startswith((_ZIP_FILE, _COMPOUND_FILE)):
         yield from _sheets(content, sheet)
         return
     for text in decodings(content, encoding):
@@ -57,22 +68,20 @@ def grids(
             raise InputError("it is not a table: it holds binary data. Save it as CSV or xlsx.")
         declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
         for delimiter in [declared[1]] if declared else _likely(text):
-            yield Grid(_split(text, delimiter, skip=1 if declared else 0), delimiter)
+            yield CellGrid(_split(text, delimiter, skip=1 if declared else 0), delimiter)
 
 
 def _likely(text: str) -> list[str]:
     """Delimiters by how many lines they cut alike. Ties go to those that numbers never hold."""
-    lines = [
-        re.sub(r'"[^"]*"', "", line) for line in text[: 2**20].split("\n")[:300] if line.strip()
-    ]
+    head = text[:_SNIFFED_CHARACTERS].split("\n")[:_SNIFFED_LINES]
+    lines = [re.sub(r'"[^"]*"', "", line) for line in head if line.strip()]
 
     def agreement(delimiter: str) -> float:
         counts = [line.count(delimiter) for line in lines if delimiter in line]
         share = max(map(counts.count, set(counts)), default=0) / max(len(lines), 1)
         if delimiter == " ":
-            # Dates and titles are full of spaces, so these lose to any other plausible delimiter.
-            return share / 4
-        return 1.0 if share > 0.75 else share
+            return share / _SPACE_HANDICAP
+        return 1.0 if share > _CLEAR_AGREEMENT else share
 
     ranked = sorted(_DELIMITERS, key=lambda delimiter: -agreement(delimiter))
     return [delimiter for delimiter in ranked if agreement(delimiter) > 0] or ["\t"]
@@ -86,7 +95,8 @@ def _split(text: str, delimiter: str, skip: int) -> list[Row]:
     # A last line of its own shows whether a quotation mark was left open and swallowed the rest.
     lines = io.StringIO(text + "\n\x1e")
     source = (line.strip(" \t\n") + "\n" for line in lines) if delimiter == " " else lines
-    reader, rows = csv.reader(source, delimiter=delimiter, skipinitialspace=True), []
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+    rows: list[Row] = []
     try:
         for row in reader:
             if row and "\n\x1e" in row[-1]:
@@ -101,7 +111,7 @@ def _split(text: str, delimiter: str, skip: int) -> list[Row]:
     return rows
 
 
-def _sheets(content: bytes, sheet: str | int | None) -> Iterator[Grid]:
+def _sheets(content: bytes, sheet: str | int | None) -> Iterator[CellGrid]:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -113,7 +123,8 @@ def _sheets(content: bytes, sheet: str | int | None) -> Iterator[Grid]:
             rows = [
                 (number, [_cell(value) for value in row]) for number, row in enumerate(table, 1)
             ]
-            yield Grid([row for row in rows if any(cell != "" for cell in row[1])], None, name)
+            filled = [(number, row) for number, row in rows if any(cell != "" for cell in row)]
+            yield CellGrid(rows=filled, delimiter=None, sheet=name)
     except (CalamineError, zipfile.BadZipFile, RuntimeError, NotImplementedError) as error:
         raise InputError(
             f"it cannot be read as a workbook ({error}). Save it as xlsx or CSV."
@@ -138,23 +149,26 @@ def _require_modest(archive: zipfile.ZipFile) -> None:
     limits.require_within("the unpacked size in bytes", size, limits.UNPACKED_BYTES, remedy)
     for item in archive.infolist():
         if "worksheets/" in item.filename:
-            rows, letters = 0, b"A"
+            rows = 0
+            letters = b"A"
             for match in _FILLED_CELL.finditer(archive.read(item)):
                 rows = max(rows, int(match[2]))
                 letters = max(letters, match[1], key=lambda name: (len(name), name))
-            columns = sum(
-                (letter - 64) * 26**place for place, letter in enumerate(reversed(letters))
-            )
-            limits.require_within("the number of cells", rows * columns, limits.CELLS, remedy)
+            cells = rows * _column_number(letters)
+            limits.require_within("the number of cells", cells, limits.CELLS, remedy)
 
 
-def _cell(value: Any) -> Cell:
+def _column_number(letters: bytes) -> int:
+    """A is 1, Z is 26 and AA is 27."""
+    digits = [letter - ord("A") + 1 for letter in reversed(letters)]
+    return sum(digit * 26**place for place, digit in enumerate(digits))
+
+
+def _cell(value: object) -> Cell:
     if isinstance(value, datetime.datetime):
         return value
     if isinstance(value, datetime.date):
         return datetime.datetime.combine(value, datetime.time())
-    return (
-        float(value)
-        if isinstance(value, int | float) and not isinstance(value, bool)
-        else str(value)
-    )
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return str(value)

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from .grids import Cell, Grid, grids, plain
+from .grids import Cell, CellGrid, Row, grids, plain
 from .numbers import NumberReader, readings
-from .series import Layout
+from .series import FileLayout
 from .table import find_table
+
+_TOTALS = ("total", "sum", "all", "all ages")
 
 
 @dataclass(frozen=True)
-class Block:
+class LabelledMatrix:
     """Numbers, with the labels beside and above them where there are any."""
 
     values: np.ndarray
@@ -26,7 +28,7 @@ def _trimmed(row: list[Cell]) -> list[Cell]:
     return row[: filled[-1] + 1]
 
 
-def _only_grid(content: bytes, layout: Layout) -> Grid:
+def _only_grid(content: bytes, layout: FileLayout) -> CellGrid:
     found = []
     for grid in grids(content, layout.sheet, layout.encoding):
         found += [grid] if grid.rows else []
@@ -35,46 +37,26 @@ def _only_grid(content: bytes, layout: Layout) -> Grid:
     if len(found) > 1:
         sheets = ", ".join(f"'{grid.sheet}'" for grid in found)
         raise InputError(f"the workbook has the sheets {sheets}. Choose one with the key sheet.")
-    return found[0] if found else Grid([], ",")
+    return found[0] if found else CellGrid(rows=[], delimiter=",")
 
 
-def read_block(content: bytes, layout: Layout, *, square: bool = False) -> Block:
+def read_block(content: bytes, layout: FileLayout, *, square: bool = False) -> LabelledMatrix:
     """The numbers in a file, between any titles and footers.
 
     With `square`, a first row or column of numbers is taken for labels if that leaves a square.
     """
     grid = _only_grid(content, layout)
-    rows = [(line, _trimmed(row)) for line, row in grid.rows]
-    numeric = [
-        at for at, (_, row) in enumerate(rows) if 2 * sum(map(bool, map(readings, row))) >= len(row)
-    ]
-    if not numeric:
-        raise InputError("it holds no numbers. Check the file, and its key sheet.")
-    body = rows[numeric[0] : numeric[-1] + 1]
-    above = rows[numeric[0] - 1][1] if numeric[0] else []
-    if len(body) > 1 and not plain(body[0][1][0]) and plain(body[1][1][0]):
-        above, body = body[0][1], body[1:]
-    if square and len(body) > 2 and len(body[0][1]) + 1 == len(body[1][1]) == len(body):
-        above, body = body[0][1], body[1:]
+    above, body = _heading_and_body(grid, square)
     width = len(body[0][1])
-    for line, row in body:
-        if len(row) != width:
-            raise InputError(
-                f"line {line} has {len(row)} values, and line {body[0][0]} has {width}. Make them"
-                " equal."
-            )
-    lead = 0
-    while lead < width - 1 and not any(plain(row[lead]) for _, row in body):
-        lead += 1
-    worded = sum(not readings(row[lead]) for _, row in body)
-    unnamed = len(above) in (width, width - 1) and (len(above) < width or not plain(above[lead]))
-    labelled = width - lead > 1 and (
-        2 * worded > len(body) or unnamed or (square and width - lead == len(body) + 1)
-    )
-    first = lead + labelled
-    if square and len(body) == width - first + 1 and width - first > 1:
-        above, body = body[0][1], body[1:]
-    cells, count = [cell for _, row in body for cell in row[first:]], width - first
+    margin = 0
+    while margin < width - 1 and not any(plain(row[margin]) for _, row in body):
+        margin += 1
+    labelled = _has_row_labels(above, body, margin, square)
+    first = margin + labelled
+    count = width - first
+    if square and len(body) == count + 1 and count > 1:
+        (_, above), *body = body
+    cells = [cell for _, row in body for cell in row[first:]]
 
     def place(index: int) -> str:
         return f"line {body[index // count][0]}, value {index % count + 1}"
@@ -84,53 +66,89 @@ def read_block(content: bytes, layout: Layout, *, square: bool = False) -> Block
         raise InputError(
             f"{place(int(np.argmax(np.isnan(values))))} is missing. Give a number there."
         )
-    return Block(
-        values.reshape(len(body), count),
-        [plain(row[lead]) for _, row in body] if labelled else None,
-        [plain(cell) for cell in above[-count:]] if count <= len(above) <= width else None,
+    return LabelledMatrix(
+        values=values.reshape(len(body), count),
+        row_labels=[plain(row[margin]) for _, row in body] if labelled else None,
+        column_labels=list(map(plain, above[-count:])) if count <= len(above) <= width else None,
     )
 
 
-def read_column(content: bytes, layout: Layout, column: str, labels: str | None) -> Block:
+def _heading_and_body(grid: CellGrid, square: bool) -> tuple[list[Cell], list[Row]]:
+    """The row above the numbers, if there is one, and the rows of numbers, all of one length."""
+    rows = [(line, _trimmed(row)) for line, row in grid.rows]
+    numeric = [
+        at for at, (_, row) in enumerate(rows) if 2 * sum(map(bool, map(readings, row))) >= len(row)
+    ]
+    if not numeric:
+        raise InputError("it holds no numbers. Check the file, and its key sheet.")
+    body = rows[numeric[0] : numeric[-1] + 1]
+    above = rows[numeric[0] - 1][1] if numeric[0] else []
+    # Labels that are numbers show by an empty corner, or by a first row that is one cell short.
+    if len(body) > 1 and not plain(body[0][1][0]) and plain(body[1][1][0]):
+        (_, above), *body = body
+    if square and len(body) > 2 and len(body[0][1]) + 1 == len(body[1][1]) == len(body):
+        (_, above), *body = body
+    first_line, first_row = body[0]
+    for line, row in body:
+        if len(row) != len(first_row):
+            raise InputError(
+                f"line {line} has {len(row)} values, and line {first_line} has {len(first_row)}."
+                " Make them equal."
+            )
+    return above, body
+
+
+def _has_row_labels(above: list[Cell], body: list[Row], column: int, square: bool) -> bool:
+    """Whether the first `column` that is not empty holds labels."""
+    width = len(body[0][1])
+    is_worded = 2 * sum(not readings(row[column]) for _, row in body) > len(body)
+    is_unnamed = len(above) == width - 1 or (len(above) == width and not plain(above[column]))
+    leaves_square = square and width - column == len(body) + 1
+    return width - column > 1 and (is_worded or is_unnamed or leaves_square)
+
+
+def read_column(
+    content: bytes, layout: FileLayout, column: str, labels: str | None
+) -> LabelledMatrix:
     """One named column, with another as its labels. Notes and a closing total are left out."""
     wanted = [column, *([labels] if labels else []), *layout.where]
     table = find_table(content, wanted, layout.sheet, layout.encoding, layout.where)
-    totals = [
-        plain(row[0]).casefold().rstrip(":") in ("total", "sum", "all", "all ages")
-        for _, row in table.rows
-    ]
-    table = table.only(
-        [
-            (not total and sum(bool(plain(c)) for c in row) > (len(table.header) > 1))
-            or (not total and bool(readings(row[0])))
-            for total, (_, row) in zip(totals, table.rows, strict=True)
-        ]
-    )
+    table = table.only([_holds_values(row, len(table.header)) for _, row in table.rows])
     table.require_rectangular()
     values = NumberReader(table.grid, layout.decimal).column(
         table.cells(column), lambda i: table.place(i, column)
     )
-    if not len(values) or np.isnan(values).any():
-        place = (
-            table.place(int(np.argmax(np.isnan(values))), column)
-            if len(values)
-            else f"column '{column}'"
-        )
+    if not len(values):
+        raise InputError(f"column '{column}' has no value. Give a number there.")
+    if np.isnan(values).any():
+        place = table.place(int(np.argmax(np.isnan(values))), column)
         raise InputError(f"{place} has no value. Give a number there.")
-    return Block(
-        values[:, None], [plain(cell) for cell in table.cells(labels)] if labels else None, [column]
+    return LabelledMatrix(
+        values=values[:, None],
+        row_labels=[plain(cell) for cell in table.cells(labels)] if labels else None,
+        column_labels=[column],
     )
 
 
+def _holds_values(row: list[Cell], width: int) -> bool:
+    """Whether a row is neither a total, nor a note in one cell of a wider table."""
+    if plain(row[0]).casefold().rstrip(":") in _TOTALS:
+        return False
+    filled = sum(bool(plain(cell)) for cell in row)
+    return filled >= min(width, 2) or bool(readings(row[0]))
+
+
 def read_edges(
-    content: bytes, layout: Layout, columns: Sequence[int | str]
+    content: bytes, layout: FileLayout, columns: Sequence[int | str]
 ) -> list[tuple[str, str]]:
     """Pairs from two columns, given by name or by position. The first column is position 0."""
     if all(isinstance(column, str) for column in columns):
         table = find_table(content, [str(c) for c in columns], layout.sheet, layout.encoding)
-        rows, positions = table.rows, [table.index(str(column)) for column in columns]
+        rows = table.rows
+        positions = [table.index(str(column)) for column in columns]
     else:
-        rows, positions = _only_grid(content, layout).rows, [int(column) for column in columns]
+        rows = _only_grid(content, layout).rows
+        positions = [int(column) for column in columns]
     rows = [
         (line, row)
         for line, row in rows
@@ -147,7 +165,7 @@ def read_edges(
     return pairs
 
 
-def _is_header(first: list[Cell], rest: list, pairs: list[tuple[str, str]]) -> bool:
+def _is_header(first: list[Cell], rest: list[Row], pairs: list[tuple[str, str]]) -> bool:
     """Words above numbers, or two of the usual headings."""
     words = not any(map(readings, first)) and any(map(readings, rest[0][1]))
     usual = {"source", "target", "from", "to", "node1", "node2", "id1", "id2", "ego", "alter"}

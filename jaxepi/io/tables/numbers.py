@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from ...errors import InputError, note
-from .grids import Cell, Grid, folded
+from .grids import Cell, CellGrid, folded
 
 MISSING = frozenset(
     re.split(
@@ -16,9 +16,16 @@ MISSING = frozenset(
 )
 _GAPS = str.maketrans({"−": "-", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
 
+_LONGEST_NUMBER = 400
+"""Longer than any float written in full. It keeps the patterns fast on a huge cell."""
+
+_EVIDENCE_ROWS = 20_000
+"""How far other columns are searched for the decimal mark, so that a huge file stays fast."""
+
 
 def _pattern(decimal: str) -> re.Pattern[str]:
-    mark, group = re.escape(decimal), "[, ']" if decimal == "." else "[. ']"
+    mark = re.escape(decimal)
+    group = "[, ']" if decimal == "." else "[. ']"
     whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}|\d+)"
     return re.compile(rf"[-+]?(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:e[-+]?\d+)?", re.ASCII)
 
@@ -37,7 +44,7 @@ def readings(cell: Cell) -> dict[str, float]:
     return {
         decimal: float(re.sub(rf"[^-+\de{decimal}]", "", text).replace(decimal, "."))
         for decimal, pattern in _PATTERNS.items()
-        if len(text) < 400 and pattern.fullmatch(text)
+        if len(text) < _LONGEST_NUMBER and pattern.fullmatch(text)
     }
 
 
@@ -50,17 +57,20 @@ class NumberReader:
     """Reads columns of one file.
 
     Args:
+        grid: the whole file, whose other cells may show which decimal mark it uses.
         decimal: the decimal mark, if the scenario gives it.
         missing: further marks for a missing value.
     """
 
     def __init__(
-        self, grid: Grid, decimal: str | None = None, missing: Sequence[object] = ()
+        self, grid: CellGrid, decimal: str | None = None, missing: Sequence[object] = ()
     ) -> None:
-        self._grid, self._decimal = grid, decimal
+        self._grid = grid
+        self._decimal = decimal
         self._missing = MISSING | {folded(mark) for mark in missing}
 
     def is_missing(self, cell: Cell) -> bool:
+        """Whether the `cell` marks a missing value."""
         return folded(cell) in self._missing
 
     def column(self, cells: Sequence[Cell], place: Callable[[int], str]) -> np.ndarray:
@@ -84,30 +94,30 @@ class NumberReader:
         votes = [next(iter(meanings)) for meanings in found.values() if len(meanings) == 1]
         if votes:
             return max(".,", key=votes.count)
-        doubtful = [index for index, meanings in found.items() if len(set(meanings.values())) > 1]
-        if not doubtful:
+        ambiguous = [index for index, meanings in found.items() if len(set(meanings.values())) > 1]
+        if not ambiguous:
             return "."
-        example = str(cells[doubtful[0]]).strip()
+        example = str(cells[ambiguous[0]]).strip()
         mark, other = (".", ",") if "." in example else (",", ".")
         bare = [str(cells[index]).strip("+- ") for index in found if isinstance(cells[index], str)]
         bare = [text for text in bare if text.isdigit()]
         # Whoever writes 1234 without a separator does not write 1.336 with one.
         if any(len(text) > 3 for text in bare):
             return mark
-        elsewhere = _evidence(cell for _, row in self._grid.rows[:20_000] for cell in row)
+        elsewhere = _evidence(cell for _, row in self._grid.rows[:_EVIDENCE_ROWS] for cell in row)
         if len(elsewhere) == 1:
             return elsewhere.pop()
         if self._grid.delimiter == "," and mark == "." and not bare:
             return "."
         if self._grid.delimiter == "," and mark == "," and bare:
             note(
-                f"{place(doubtful[0])}: read '{example}' with a thousands comma. If it is a decimal"
-                ' one, set decimal = ",".'
+                f"{place(ambiguous[0])}: read '{example}' with a thousands comma. If it is a"
+                ' decimal one, set decimal = ",".'
             )
             return "."
+        meanings = readings(example)
         raise InputError(
-            f"{place(doubtful[0])}: '{example}' is ambiguous, and nothing else in the file settles "
-            f'it. Set decimal = "{mark}" if it is {readings(example)[mark]:g}, or decimal ='
-            f' "{other}" '
-            f"if it is {readings(example)[other]:g}."
+            f"{place(ambiguous[0])}: '{example}' is ambiguous, and nothing else in the file"
+            f' settles it. Set decimal = "{mark}" if it is {meanings[mark]:g}, or decimal ='
+            f' "{other}" if it is {meanings[other]:g}.'
         )

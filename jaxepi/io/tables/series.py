@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +10,11 @@ from ...errors import InputError, note
 from .dates import DateStyle, Instant, end_of_week, holds_dates, is_dated, read_dates
 from .grids import grids, plain
 from .numbers import NumberReader, readings
-from .table import Table, find_table, under
+from .table import HEADER_DEPTH, HeadedTable, find_table, under
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     """How to read a file: the keys of `[data]` and `[covariates]` that are about the file."""
 
     time: str | Sequence[str] | None = None
@@ -23,9 +22,9 @@ class Layout:
     sheet: str | int | None = None
     encoding: str | None = None
     decimal: str | None = None
-    missing: Sequence[Any] = ()
-    where: Mapping[str, Any] = field(default_factory=dict)
-    missing_where: Mapping[str, Any] = field(default_factory=dict)
+    missing: Sequence[object] = ()
+    where: Mapping[str, object] = field(default_factory=dict)
+    missing_where: Mapping[str, object] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,7 @@ class Series:
         return self.times.dtype.kind == "M"
 
     def take(self, chosen: np.ndarray) -> "Series":
+        """With the rows that are `chosen`, by a mask or by their indices."""
         values = {name: column[chosen] for name, column in self.values.items()}
         return Series(self.times[chosen], values, self.rows[chosen])
 
@@ -50,11 +50,12 @@ def instants(dates: Sequence[Instant]) -> np.ndarray:
 
 
 def iso_dates(times: np.ndarray) -> list[str]:
+    """`times` as text, with the time of day only if some need it."""
     whole_days = (times == times.astype("datetime64[D]")).all()
     return np.datetime_as_string(times, "D" if whole_days else "s").tolist()
 
 
-def read_long(content: bytes, layout: Layout, columns: Sequence[str]) -> Series:
+def read_long(content: bytes, layout: FileLayout, columns: Sequence[str]) -> Series:
     """One row per time."""
     if layout.time is None:
         raise InputError(
@@ -82,16 +83,16 @@ def read_long(content: bytes, layout: Layout, columns: Sequence[str]) -> Series:
     for name, value in layout.missing_where.items():
         void |= table.matching(name, value)
     values = {name: np.where(void, np.nan, column(name)) for name in columns}
-    return Series(
-        times, values, np.array([table.place(index) for index in range(len(times))], object)
-    )
+    rows = np.array([table.place(index) for index in range(len(times))], object)
+    return Series(times=times, values=values, rows=rows)
 
 
 def _without_remarks(
-    table: Table, clock: str, columns: Sequence[str], style: DateStyle, numbers: NumberReader
-) -> Table:
+    table: HeadedTable, clock: str, columns: Sequence[str], style: DateStyle, numbers: NumberReader
+) -> HeadedTable:
     """Drop units, notes and totals: rows without a time. One that looks like data is an error."""
-    stamps, positions = table.cells(clock), [table.index(name) for name in columns]
+    stamps = table.cells(clock)
+    positions = [table.index(name) for name in columns]
     timed = [is_dated(cell, style) or bool(readings(cell)) for cell in stamps]
     if not any(timed):
         example = f", such as '{plain(stamps[0])[:40]}'" if stamps else ""
@@ -114,7 +115,9 @@ def _without_remarks(
     return table.only(timed)
 
 
-def _weeks(table: Table, years: np.ndarray, weeks: np.ndarray, system: str | None) -> np.ndarray:
+def _weeks(
+    table: HeadedTable, years: np.ndarray, weeks: np.ndarray, system: str | None
+) -> np.ndarray:
     if system is None:
         raise InputError('time names a year and a week. Say which kind: weeks = "iso" or "mmwr".')
     dates = []
@@ -131,34 +134,38 @@ def _weeks(table: Table, years: np.ndarray, weeks: np.ndarray, system: str | Non
     return instants(dates)
 
 
-def read_wide(content: bytes, layout: Layout) -> Series:
+def read_wide(content: bytes, layout: FileLayout) -> Series:
     """One column per time. The rows that pass the filters are added up, as the series `value`."""
     table = (
         find_table(content, list(layout.where), layout.sheet, layout.encoding, layout.where)
         if layout.where
         else _first_wide(content, layout)
     )
-    header, numbers = table.header, NumberReader(table.grid, layout.decimal, layout.missing)
+    header = table.header
+    numbers = NumberReader(table.grid, layout.decimal, layout.missing)
     dated = [at for at, cell in enumerate(header) if is_dated(cell, layout.style)]
-    spots = dated or [at for at, cell in enumerate(header) if readings(cell)]
-    if not spots:
+    positions = dated or [at for at, cell in enumerate(header) if readings(cell)]
+    if not positions:
         raise InputError(
             'no column is headed by a date. If times run down a column, use layout = "long".'
         )
-    spots = [
+    positions = [
         at
-        for at in range(spots[0], len(header))
-        if at in spots or re.match(r"\d", plain(header[at]))
+        for at in range(positions[0], len(header))
+        if at in positions or re.match(r"\d", plain(header[at]))
     ]
-    table = table.only([any(readings(row[at]) for at in spots) for _, row in table.rows])
+    table = table.only([any(readings(row[at]) for at in positions) for _, row in table.rows])
     table.require_rectangular()
-    heads, names = [header[at] for at in spots], [f"column '{plain(header[at])}'" for at in spots]
+    heads = [header[at] for at in positions]
+    names = [f"column '{plain(header[at])}'" for at in positions]
     if holds_dates(heads, "", layout.style):
         times = instants(read_dates(heads, layout.style, lambda index: names[index]))
     else:
         times = numbers.column(heads, lambda index: names[index])
     rows = [
-        numbers.column([row[at] for at in spots], lambda i, n=n: f"{table.place(n)}, {names[i]}")
+        numbers.column(
+            [row[at] for at in positions], lambda i, n=n: f"{table.place(n)}, {names[i]}"
+        )
         for n, (_, row) in enumerate(table.rows)
     ]
     if not rows:
@@ -168,9 +175,9 @@ def read_wide(content: bytes, layout: Layout) -> Series:
     return Series(times, {"value": np.sum(rows, axis=0)}, np.array(names, object))
 
 
-def _first_wide(content: bytes, layout: Layout) -> Table:
+def _first_wide(content: bytes, layout: FileLayout) -> HeadedTable:
     for grid in grids(content, layout.sheet, layout.encoding):
-        for at, (_, row) in enumerate(grid.rows[:200]):
+        for at, (_, row) in enumerate(grid.rows[:HEADER_DEPTH]):
             if sum(is_dated(cell, layout.style) or bool(readings(cell)) for cell in row) > 1:
                 return under(grid, at)
     raise InputError(

@@ -4,18 +4,27 @@ import difflib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from ...errors import InputError, unknown
-from .grids import Cell, Grid, Row, folded, grids, plain
+from .grids import Cell, CellGrid, Row, folded, grids, plain
 from .numbers import readings
 
-_HEADER_DEPTH = 200
+HEADER_DEPTH = 200
+"""A header is looked for in this many rows, which is more than any titles and notes take."""
+
+_SUGGESTION_DEPTH = 20
+_SUGGESTION_WIDTH = 200
+"""The rows and columns that are searched for a near miss, which is slow."""
+
+_WIDTH_CAP = 50
+"""Between rows that are equally like the header, the wider wins, up to this many cells."""
 
 
 @dataclass(frozen=True)
-class Table:
-    grid: Grid
+class HeadedTable:
+    """The `rows` of a `grid` that stand under its `header`."""
+
+    grid: CellGrid
     header: list[Cell]
     rows: list[Row]
 
@@ -33,31 +42,33 @@ class Table:
         return found[0]
 
     def cells(self, name: str) -> list[Cell]:
+        """The column of that name, from top to bottom."""
         at = self.index(name)
         return [row[at] for _, row in self.rows]
 
     def place(self, index: int, column: str | None = None) -> str:
+        """The row at `index`, and the `column`, as a message names them."""
         word = "row" if self.grid.delimiter is None else "line"
         return f"{word} {self.rows[index][0]}" + (f", column '{column}'" if column else "")
 
-    def only(self, keep: Sequence[bool]) -> "Table":
-        return Table(
+    def only(self, keep: Sequence[bool]) -> "HeadedTable":
+        """With the rows for which `keep` is true."""
+        return HeadedTable(
             self.grid, self.header, [row for row, kept in zip(self.rows, keep, strict=True) if kept]
         )
 
-    def matching(self, column: str, wanted: Any) -> list[bool]:
+    def matching(self, column: str, wanted: object) -> list[bool]:
         """Which rows hold the value `wanted`, or one of a list of them."""
         values = wanted if isinstance(wanted, list) else [wanted]
-        texts, numbers = (
-            {folded(v) for v in values},
-            {v for v in values if isinstance(v, int | float)},
-        )
+        texts = {folded(value) for value in values}
+        numbers = {value for value in values if isinstance(value, int | float)}
         return [
             folded(cell) in texts or bool(numbers and numbers & set(readings(cell).values()))
             for cell in self.cells(column)
         ]
 
-    def where(self, filters: Mapping[str, Any]) -> "Table":
+    def where(self, filters: Mapping[str, object]) -> "HeadedTable":
+        """With the rows that match all the `filters`: column → a value, or a list of them."""
         table = self
         for column, wanted in filters.items():
             present = dict.fromkeys(map(plain, table.cells(column)))
@@ -68,6 +79,7 @@ class Table:
         return table
 
     def require_rectangular(self) -> None:
+        """Refuse a row that runs past the header, as a delimiter within a value makes it."""
         for index, (_, row) in enumerate(self.rows):
             if any(plain(cell) for cell in row[len(self.header) :]):
                 raise InputError(
@@ -81,17 +93,19 @@ def _bare(cell: Cell) -> str:
     return re.sub(r"[ ._]+", " ", folded(cell).lstrip("#")).strip()
 
 
-def under(grid: Grid, at: int) -> Table:
+def under(grid: CellGrid, at: int) -> HeadedTable:
     """The table whose header is the row at `at`."""
-    header, rows = list(grid.rows[at][1]), grid.rows[at + 1 :]
+    header = list(grid.rows[at][1])
     while header and not plain(header[-1]):
         header.pop()
-    rows = [row for row in rows if row[1][: len(header)] != header]
+    rows = [row for row in grid.rows[at + 1 :] if row[1][: len(header)] != header]
     # R writes a name before each row, and no header for those names.
     full = [row for _, row in rows if len(row) > 1]
     if full and all(len(row) == len(grid.rows[at][1]) + 1 for row in full) and _names_rows(full):
         header.insert(0, "")
-    return Table(grid, header, [(n, row + [""] * (len(header) - len(row))) for n, row in rows])
+    return HeadedTable(
+        grid, header, [(n, row + [""] * (len(header) - len(row))) for n, row in rows]
+    )
 
 
 def _names_rows(rows: list[list[Cell]]) -> bool:
@@ -100,18 +114,36 @@ def _names_rows(rows: list[list[Cell]]) -> bool:
     return counted and any(plain(row[-1]) for row in rows)
 
 
+def _likeness(names: set[str], cells: set[str]) -> tuple[int, int]:
+    """How much a row of `cells` looks like a header with these `names`. Greater is more alike."""
+    searched = list(cells)[:_SUGGESTION_WIDTH]
+    close = sum(bool(difflib.get_close_matches(name, searched, 1)) for name in names)
+    return len(names & cells) + close, min(len(cells), _WIDTH_CAP)
+
+
 def find_table(
     content: bytes,
     wanted: Sequence[str],
     sheet: str | int | None = None,
     encoding: str | None = None,
-    filters: Mapping[str, Any] | None = None,
-) -> Table:
-    """The table whose header has all the `wanted` names, with titles above it left out."""
-    names, found = {_bare(name) for name in wanted}, []
-    nearest, failure = (-1.0, []), None
+    filters: Mapping[str, object] | None = None,
+) -> HeadedTable:
+    """The table whose header has all the `wanted` names, with titles above it left out.
+
+    Args:
+        content: the file.
+        wanted: names of columns.
+        sheet: of a workbook, by name or counted from 1. By default, the one with these columns.
+        encoding: of a text file. By default, the likeliest in which the names appear.
+        filters: column → the value, or the values, of the rows to keep.
+    """
+    names = {_bare(name) for name in wanted}
+    found: list[HeadedTable] = []
+    nearest: list[Cell] = []
+    best_likeness = (-1, 0)
+    failure = None
     for grid in grids(content, sheet, encoding):
-        for at, (_, row) in enumerate(grid.rows[:_HEADER_DEPTH]):
+        for at, (_, row) in enumerate(grid.rows[:HEADER_DEPTH]):
             cells = {_bare(cell) for cell in row}
             if names <= cells:
                 try:
@@ -120,12 +152,9 @@ def find_table(
                     # In another code page the filter may match.
                     failure = failure or error
                 break
-            if at < 20:
-                close = sum(
-                    bool(difflib.get_close_matches(name, list(cells)[:200], 1)) for name in names
-                )
-                likeness = len(names & cells) + close + min(len(cells), 50) / 1000
-                nearest = max(nearest, (likeness, row), key=lambda pair: pair[0])
+            if at < _SUGGESTION_DEPTH and (likeness := _likeness(names, cells)) > best_likeness:
+                best_likeness = likeness
+                nearest = row
         if found and grid.sheet is None:
             break
     if len(found) > 1:
@@ -135,7 +164,7 @@ def find_table(
         )
     if found:
         return found[0]
-    if failure or not nearest[1]:
+    if failure or not nearest:
         raise failure or InputError("the file is empty. It needs a header and at least one row.")
-    absent = next(name for name in wanted if _bare(name) not in map(_bare, nearest[1]))
-    raise unknown("column", absent, filter(None, map(plain, nearest[1])))
+    absent = next(name for name in wanted if _bare(name) not in map(_bare, nearest))
+    raise unknown("column", absent, filter(None, map(plain, nearest)))

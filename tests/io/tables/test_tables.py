@@ -15,7 +15,7 @@ from jaxepi import InputError, Scenario
 from jaxepi.io import limits
 from jaxepi.io.files import Files
 from jaxepi.io.tables.matrices import read_block, read_edges
-from jaxepi.io.tables.series import Layout
+from jaxepi.io.tables.series import FileLayout
 
 DAYS = [datetime.date(2021, 1, 11) + datetime.timedelta(days) for days in range(5)]
 VALUES = [3, 1336, None, 12.5, 2_500_182]
@@ -203,7 +203,7 @@ def test_limits(monkeypatch):
 )
 def test_matrices_with_and_without_labels(text):
     np.testing.assert_array_equal(
-        read_block(text.encode(), Layout(), square=True).values, [[1.5, 2], [3, 4]]
+        read_block(text.encode(), FileLayout(), square=True).values, [[1.5, 2], [3, 4]]
     )
 
 
@@ -217,7 +217,7 @@ def test_matrices_with_and_without_labels(text):
 )
 def test_contact_lists(text, columns):
     np.testing.assert_allclose(
-        jaxepi.Degrees.from_edges(read_edges(text.encode(), Layout(), columns)).weights,
+        jaxepi.Degrees.from_edges(read_edges(text.encode(), FileLayout(), columns)).weights,
         [2 / 3, 1 / 3],
     )
 

@@ -1,7 +1,56 @@
 """`[covariates]`: measured series that expressions can use."""
 
-from .base import Timed
+from collections.abc import Sequence
+
+import numpy as np
+
+from ....errors import InputError, located, note
+from ....numerics.interpolation import Interpolant
+from ...files import Files
+from ...tables import cleaning
+from ...tables.grids import folded, plain
+from ...tables.series import read_long
+from ...tables.table import find_table
+from ..clock import Clock
+from .base import SeriesFile
 
 
-class Covariates(Timed):
+class Covariates(SeriesFile):
     """A table whose columns become names, interpolated linearly."""
+
+
+def column_names(table: Covariates, files: Files) -> list[str]:
+    """The columns that expressions can use."""
+    if table.time is None:
+        raise InputError("covariates.time is missing. Name the column of times.")
+    clocks = [table.time] if isinstance(table.time, str) else table.time
+    with located("covariates.file"):
+        content = files.read(table.file)
+    with located(table.file):
+        header = find_table(content, clocks, table.sheet, table.encoding).header
+    return [
+        plain(cell) for cell in header if plain(cell) and folded(cell) not in map(folded, clocks)
+    ]
+
+
+def read(table: Covariates, names: Sequence[str], files: Files, clock: Clock) -> Interpolant:
+    """The columns with these `names`, over the times that all of them cover."""
+    with located(table.file):
+        layout = table.series_layout(clock.epoch)
+        series = cleaning.in_order(read_long(files.read(table.file), layout, names))
+        times = clock.time(series.times, "its time")
+        columns = []
+        for name, values in series.values.items():
+            known = ~np.isnan(values)
+            if known.sum() < 2:
+                raise InputError(
+                    f"column '{name}' has fewer than two values, so it cannot be interpolated."
+                )
+            filled = np.interp(times, times[known], values[known], left=np.nan, right=np.nan)
+            if gaps := np.count_nonzero(~known & ~np.isnan(filled)):
+                note(f"{table.file}: interpolated across {gaps} missing value(s) of '{name}'.")
+            columns.append(filled)
+        covered = ~np.isnan(columns).any(axis=0)
+        if covered.sum() < 2:
+            raise InputError("its columns do not cover two times in common. Fill in more values.")
+    return Interpolant(times[covered], np.column_stack(columns)[covered])

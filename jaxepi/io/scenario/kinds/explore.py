@@ -1,17 +1,33 @@
 """`[explore]`: questions about a threshold."""
 
-# Pydantic reads types that are built by functions, which a type checker cannot.
-# pyright: reportInvalidTypeForm=false
-
 from typing import Annotated
 
 from pydantic import Field
 
-from ..forms import TEXT, Count, Positive, Range, either
+from ..forms import TEXT, Count, OneOf, Positive, Range
 from .base import Table
 
 
+def _is_true_or_names(value: object) -> bool:
+    if isinstance(value, list):
+        return all(isinstance(item, str) for item in value)
+    return isinstance(value, bool)
+
+
+TrueOrNames = Annotated[
+    bool | list[str],
+    OneOf(
+        "true, or a list of names",
+        _is_true_or_names,
+        {"type": "boolean"},
+        {"type": "array", "items": TEXT},
+    ),
+]
+
+
 class Map(Table):
+    """The threshold over a plane of two values."""
+
     x: str
     y: str
     x_range: Range
@@ -20,6 +36,8 @@ class Map(Table):
 
 
 class Design(Table):
+    """The least change of values, within bounds, that makes the model stable."""
+
     bounds: dict[str, Range]
     weights: dict[str, Positive] = {}
     headroom: Annotated[float, Field(ge=0)] = 0.02
@@ -31,13 +49,6 @@ class Explore(Table):
     critical: list[str] = []
     alone: bool = False
     moments: list[float] = []
-    dangerous: either(
-        "true, or a list of names",
-        lambda v: (
-            isinstance(v, bool) or (isinstance(v, list) and all(isinstance(x, str) for x in v))
-        ),
-        {"type": "boolean"},
-        {"type": "array", "items": TEXT},
-    ) = False
+    dangerous: TrueOrNames = False
     map: Map | None = None
     design: Design | None = None

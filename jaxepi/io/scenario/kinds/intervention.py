@@ -1,8 +1,5 @@
 """`[[intervention]]`: variants of the scenario."""
 
-# Pydantic reads types that are built by functions, which a type checker cannot.
-# pyright: reportInvalidTypeForm=false
-
 from ..forms import Numbers
 from .base import Table
 

@@ -1,10 +1,32 @@
-"""`[model]`: the compartments, or a built-in family."""
+"""`[model]`: the compartments, or a built-in family. The finished model is made here."""
 
-# Pydantic reads types that are built by functions, which a type checker cannot.
-# pyright: reportInvalidTypeForm=false
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import cast
 
+import equinox as eqx
+
+from ....errors import InputError, located, unknown
+from ....models.base import AbstractModel
+from ....models.families import FAMILIES
+from ....numerics.arrays import floats
+from ..draft import Draft
+from ..entries import Entry, Outline
+from ..expression_model import ExpressionModel
 from ..forms import Choice
+from ..quantities import Dependence, Name
 from .base import Table
+
+_FROM_TABLES = ("delay", "network")
+"""The arguments of families that have tables of their own, and are not parameters."""
+
+
+def family_fields(family: str | None) -> dict[str, bool]:
+    """The arguments of the `family`, if there is one, and whether each must be given."""
+    fields = dataclasses.fields(FAMILIES[family]) if family else ()
+    return {
+        field.name: field.default is dataclasses.MISSING for field in fields if not field.kw_only
+    }
 
 
 class Model(Table):
@@ -14,3 +36,100 @@ class Model(Table):
     compartments: list[str] | None = None
     infected: list[str] = []
     groups: list[Choice] | None = None
+
+    def compartment_names(self) -> tuple[str, ...]:
+        """Those of the family, or those listed."""
+        if (self.family is None) == (self.compartments is None):
+            raise InputError(
+                "[model] needs either family, or compartments with [[flow]] tables. Give one."
+            )
+        if self.family is None:
+            return tuple(self.compartments or ())
+        if self.family not in FAMILIES:
+            raise unknown("value of model.family:", self.family, FAMILIES)
+        return tuple(FAMILIES[self.family].compartments)
+
+    def family_flows(self) -> list[str]:
+        """The names of the family's flows."""
+        return list(FAMILIES[self.family].rates) if self.family else []
+
+    def family_parameters(self) -> dict[str, bool]:
+        """The family's parameters, and whether each must be given."""
+        fields = family_fields(self.family)
+        return {name: needed for name, needed in fields.items() if name not in _FROM_TABLES}
+
+
+class ModelEntry(Entry[Model]):
+    def names(self) -> Iterator[Name]:
+        for name in self.table.compartment_names():
+            yield Name(name, "a compartment", changes_with=Dependence.STATE)
+
+    def check(self, outline: Outline) -> None:
+        if not outline.flows:
+            raise InputError("the model has no flows. Add a [[flow]] table for each.")
+        fields = family_fields(self.table.family)
+        places = {entry.place for entry in outline.entries}
+        if ("network" in fields) != ("network" in places):
+            raise InputError(
+                "[network] goes with a network family, and each needs the other. Add it or remove"
+                " it."
+            )
+        if "delay" in fields and "delay.infection" not in places:
+            raise InputError(
+                f"the family {self.table.family} needs a kernel. Add a [delay.infection] table."
+            )
+        labels = self.table.groups
+        if labels is not None and (not labels or len(set(labels)) < len(labels)):
+            raise InputError(f"model.groups is {labels}. Name each group, once.")
+
+    def group_counts(self, loaded: eqx.Module | None) -> Mapping[str, int]:
+        return {"model.groups": len(self.table.groups)} if self.table.groups else {}
+
+
+def require_family_parameters(table: Model, names: Sequence[Name]) -> None:
+    """Each parameter that the family of `table` needs is among the `names`."""
+    given = {name.text for name in names if name.fills_family}
+    for name, needed in table.family_parameters().items():
+        if needed and name not in given:
+            raise InputError(
+                f"parameters.{name} is missing, and the family {table.family} needs it. Add it."
+            )
+
+
+def finished_model(table: Model, draft: Draft, names: Sequence[Name]) -> AbstractModel:
+    """The model of a complete `draft`: the family itself, if nothing is added to its flows.
+
+    Args:
+        table: the scenario's `[model]`.
+        draft: what all the entries have built.
+        names: those that the entries offer. Some may stand for the family's parameters.
+    """
+    scope = draft.resolver.scope
+    noise = draft.noise[0] if len(draft.noise) == 1 else tuple(draft.noise) or None
+    options = {"noise": noise, "convention": draft.convention}
+    offered = {name.text for name in names if name.fills_family}
+    supplied = [name for name in table.family_parameters() if name in offered]
+    varying = tuple(name for name in supplied if name not in scope.parameters)
+    family = None
+    if table.family:
+        # A varying parameter is replaced whenever the flows are computed, so any number will do.
+        arguments = {name: scope.parameters.get(name, floats(1)) for name in supplied}
+        construct = cast(Callable[..., AbstractModel], FAMILIES[table.family])
+        with located("parameters"):
+            family = construct(**arguments, **draft.family_arguments)
+        if not (varying or draft.flows or draft.walks or draft.kernels):
+            with located("model"):
+                return dataclasses.replace(family, **options)
+    with located("model"):
+        return ExpressionModel(
+            compartments=draft.compartments,
+            infected=tuple(family.infected if family else table.infected),
+            scope=scope,
+            own_flows=tuple(draft.flows),
+            delays=draft.kernels,
+            delayed=tuple(draft.delayed.items()),
+            walks=draft.walks,
+            family=family,
+            varying=varying,
+            **options,
+        )

@@ -1,25 +1,100 @@
 """`[network]`: the degree distribution of a network family."""
 
-# Pydantic reads types that are built by functions, which a type checker cannot.
-# pyright: reportInvalidTypeForm=false
-
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Literal
 
+import equinox as eqx
 from pydantic import Field
 
+from ....errors import InputError, located
+from ....models.networks import Degrees
+from ... import limits
+from ...files import Files
+from ...tables.matrices import read_edges
+from ..clock import Clock
+from ..document import require_keys
+from ..draft import Draft
+from ..entries import Entry, Outline
 from ..forms import Choice, Count, Formula, Setting
-from .base import File
+from ..quantities import Quantity
+from ..resolver import Resolver
+from .base import FileFormat
+
+_NEEDED = {
+    "poisson": ("mean", "max_degree"),
+    "power-law": ("exponent", "min_degree", "max_degree"),
+    "edges": ("file", "columns"),
+    "table": ("weights",),
+}
 
 
-class Network(File):
+class Network(FileFormat):
     """The degree distribution of a network model."""
 
     degrees: Literal["poisson", "power-law", "edges", "table"]
-    mean: Formula = None
-    exponent: Formula = None
+    mean: Formula | None = None
+    exponent: Formula | None = None
     min_degree: Count | None = None
     max_degree: Count | None = None
     file: str | None = None
     columns: Annotated[list[Choice], Field(min_length=2, max_length=2)] | None = None
-    weights: Setting = None
-    mean_degree: Formula = None
+    weights: Setting | None = None
+    mean_degree: Formula | None = None
+
+
+class NetworkEntry(Entry[Network]):
+    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+        for key in ("mean", "exponent", "weights", "mean_degree"):
+            if (given := getattr(self.table, key)) is not None:
+                yield Quantity(f"network.{key}", given)
+
+    def check(self, outline: Outline) -> None:
+        table = self.table
+        require_keys(
+            table,
+            "network",
+            f'degrees = "{table.degrees}"',
+            needed=_NEEDED[table.degrees],
+            among=[key for key in Network.model_fields if key not in FileFormat.model_fields],
+            allowed=("degrees", "mean_degree") if table.degrees == "table" else ("degrees",),
+        )
+        limits.require_within(
+            "network.max_degree", table.max_degree or 0, limits.GROUPS, "Use fewer degrees."
+        )
+
+    def load(self, files: Files, clock: Clock) -> Degrees | None:
+        """The degrees of a contact list. Other distributions follow from values."""
+        table = self.table
+        if table.degrees != "edges":
+            return None
+        columns = table.columns or []
+        is_mixed = len({type(column) for column in columns}) > 1
+        is_negative = any(isinstance(column, int) and column < 0 for column in columns)
+        if is_mixed or is_negative or columns[0] == columns[1]:
+            raise InputError(
+                f"network.columns is {columns}. Give two names, or two positions counted from 0."
+            )
+        with located("network.file"):
+            content = files.read(str(table.file))
+        with located(str(table.file)):
+            return Degrees.from_edges(read_edges(content, table.file_layout(), columns))
+
+    def group_counts(self, loaded: eqx.Module | None) -> Mapping[str, int]:
+        if isinstance(loaded, Degrees):
+            return {"the network": len(loaded.weights)}
+        return {} if self.table.degrees == "table" else {"the network": self.table.max_degree or 1}
+
+    def build(self, draft: Draft) -> None:
+        with located("network"):
+            degrees = draft.loaded.get("network") or self._degrees(draft.resolver)
+        draft.family_arguments["network"] = degrees
+
+    def _degrees(self, resolver: Resolver) -> Degrees:
+        table = self.table
+        if table.degrees == "poisson":
+            return Degrees.poisson(resolver.setting("network.mean"), table.max_degree or 0)
+        if table.degrees == "power-law":
+            exponent = resolver.setting("network.exponent")
+            return Degrees.power_law(exponent, table.min_degree or 0, table.max_degree or 0)
+        weights = resolver.setting("network.weights")
+        return Degrees(weights, resolver.optional("network.mean_degree"))

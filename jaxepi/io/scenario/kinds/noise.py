@@ -1,19 +1,39 @@
 """`[noise]`: noise modules."""
 
-# Pydantic reads types that are built by functions, which a type checker cannot.
-# pyright: reportInvalidTypeForm=false
-
-from typing import Literal
+from collections.abc import Iterator
+from typing import Annotated, Literal
 
 import numpy as np
 
-from ..forms import MATRIX, Numbers, Setting, is_numeric, or_table
+from ....errors import InputError, located
+from ....models import noise
+from ..clock import Clock
+from ..document import checked
+from ..draft import Draft
+from ..entries import Entry, Outline
+from ..forms import MATRIX, Numbers, OneOf, Setting, is_numeric
+from ..quantities import Quantity, Role
 from .base import Table
+
+_ON_COMPARTMENTS = ("around-equilibrium", "proportional")
 
 
 class Correlations(Table):
-    compartments: Numbers = None
-    groups: Numbers = None
+    """A correlation matrix as the product of one between compartments and one between groups."""
+
+    compartments: Numbers | None = None
+    groups: Numbers | None = None
+
+
+Correlation = Annotated[
+    list[list[float]] | dict[str, object],
+    OneOf(
+        "a square matrix",
+        lambda value: is_numeric(value, 2) and not is_numeric(value, 1),
+        MATRIX,
+        table=Correlations,
+    ),
+]
 
 
 class Noise(Table):
@@ -21,11 +41,62 @@ class Noise(Table):
 
     kind: Literal["around-equilibrium", "proportional", "demographic", "flow"] | None = None
     sigma: dict[str, Setting] = {}
-    correlation: or_table(
-        Correlations,
-        "a square matrix",
-        lambda v: np.ndim(v) == 2 if is_numeric(v, 2) else False,
-        MATRIX,
-    ) = None
+    correlation: Correlation | None = None
     convention: Literal["ito", "stratonovich"] = "ito"
     about: Literal["endemic", "disease-free"] | None = None
+
+
+class NoiseEntry(Entry[Noise]):
+    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+        for name, given in self.table.sigma.items():
+            yield Quantity(f"{self.place}.sigma.{name}", given, role=Role.NOISE)
+
+    def check(self, outline: Outline) -> None:
+        table = self.table
+        if table.kind != "flow":
+            for name in table.sigma:
+                outline.require_compartment(name, f"[{self.place}.sigma]")
+        if table.sigma and table.kind in (None, "demographic"):
+            raise InputError(
+                f'{self.place}: sigma needs kind = "around-equilibrium", "proportional" or "flow".'
+                " Set kind, or remove sigma."
+            )
+        if table.correlation is not None and table.kind not in _ON_COMPARTMENTS:
+            raise InputError(
+                f"{self.place}: correlation is for around-equilibrium and proportional noise."
+                " Remove it, or set kind."
+            )
+
+    def build(self, draft: Draft) -> None:
+        draft.convention = self.table.convention
+        if self.table.kind is not None:
+            draft.noise.append(self._module(draft))
+
+    def _module(self, draft: Draft) -> noise.AbstractNoise:
+        table = self.table
+        sigma = {name: draft.resolver.setting(f"{self.place}.sigma.{name}") for name in table.sigma}
+        with located(self.place):
+            if table.kind == "demographic":
+                return noise.Demographic()
+            if table.kind == "flow":
+                return noise.OnFlow(sigma)
+            correlation = table.correlation
+            if isinstance(correlation, dict):
+                factors = checked(Correlations, correlation, ("correlation",))
+                correlation = np.kron(
+                    _factor("compartments", factors.compartments, len(draft.compartments)),
+                    _factor("groups", factors.groups, len(draft.labels)),
+                )
+            if table.kind == "proportional":
+                return noise.Proportional(sigma, correlation=correlation)
+            return noise.AroundEquilibrium(sigma, correlation=correlation, about=table.about)
+
+
+def _factor(key: str, given: Numbers | None, size: int) -> np.ndarray:
+    matrix = np.eye(size) if given is None else np.array(given, dtype=float)
+    noise.check_correlation(f"correlation.{key}", matrix)
+    if len(matrix) != size:
+        raise InputError(
+            f"correlation.{key} has {len(matrix)} rows. Give one for each of the {size} {key}."
+        )
+    return matrix

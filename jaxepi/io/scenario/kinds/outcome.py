@@ -1,11 +1,12 @@
 """`[[outcome]]`: numbers that sum up each path."""
 
-# Pydantic reads types that are built by functions, which a type checker cannot.
-# pyright: reportInvalidTypeForm=false
-
+from collections.abc import Iterator
 from typing import Literal
 
+from ..clock import Clock
+from ..entries import Entry
 from ..forms import Moment
+from ..quantities import Dependence, Quantity
 from .base import Table
 
 
@@ -16,5 +17,11 @@ class Outcome(Table):
     name: str | None = None
     of: str | None = None
     level: float | None = None
-    by: Moment = None
+    by: Moment | None = None
     flows: list[str] | None = None
+
+
+class OutcomeEntry(Entry[Outcome]):
+    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+        if self.table.of is not None:
+            yield Quantity(f"{self.place}.of", self.table.of, may_use=Dependence.STATE)

@@ -1,33 +1,37 @@
 """`[sweep]`: ensembles at many values."""
 
-# Pydantic reads types that are built by functions, which a type checker cannot.
-# pyright: reportInvalidTypeForm=false
+from typing import Annotated
 
 from pydantic import Field
 
-from ..forms import MATRIX, VECTOR, Count, Range, is_numeric, or_table
+from ..forms import MATRIX, VECTOR, Count, OneOf, Range, is_numeric
 from .base import Table
 
 
 class Span(Table):
+    """Evenly spaced values."""
+
     first: float = Field(alias="from")
     last: float = Field(alias="to")
     points: Count
 
 
+Axis = Annotated[
+    list[float] | list[list[float]] | dict[str, object],
+    OneOf(
+        "a list, or { from, to, points }",
+        lambda value: isinstance(value, list) and is_numeric(value, 2),
+        VECTOR,
+        MATRIX,
+        table=Span,
+    ),
+]
+
+
 class Sweep(Table):
     """Ensembles over a grid or a sample of values."""
 
-    grid: dict[
-        str,
-        or_table(
-            Span,
-            "a list, or { from, to, points }",
-            lambda v: isinstance(v, list) and is_numeric(v, 2),
-            VECTOR,
-            MATRIX,
-        ),
-    ] = {}
+    grid: dict[str, Axis] = {}
     sample: dict[str, Range] = {}
     points: Count | None = None
     paths: Count | None = None

@@ -1,8 +1,5 @@
 """`[time]`: the span and the step of a run."""
 
-# Pydantic reads types that are built by functions, which a type checker cannot.
-# pyright: reportInvalidTypeForm=false
-
 from typing import Literal
 
 from ..forms import Moment, Positive
@@ -13,7 +10,7 @@ class Time(Table):
     """The span of a run. With dates, model time counts `unit`s from `start`."""
 
     start: Moment = 0
-    end: Moment = None
+    end: Moment | None = None
     step: Positive | None = None
     save_every: Positive | None = None
     unit: Literal["hour", "day", "week", "month", "year"] = "day"

@@ -1,9 +1,13 @@
 """`[walk.NAME]`: a geometric random walk that is stepped like a compartment."""
 
-# Pydantic reads types that are built by functions, which a type checker cannot.
-# pyright: reportInvalidTypeForm=false
+from collections.abc import Iterator
 
+from ....numerics.arrays import require_nonnegative
+from ..clock import Clock
+from ..draft import Draft
+from ..entries import Entry
 from ..forms import Setting
+from ..quantities import Dependence, Name, Quantity
 from .base import Table
 
 
@@ -12,3 +16,18 @@ class Walk(Table):
 
     initial: Setting
     sd: Setting
+
+
+class WalkEntry(Entry[Walk]):
+    def names(self) -> Iterator[Name]:
+        yield Name(self.name, "a walk", changes_with=Dependence.STATE, fills_family=True)
+
+    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+        yield Quantity(f"{self.place}.initial", self.table.initial, may_use=Dependence.TIME)
+        yield Quantity(f"{self.place}.sd", self.table.sd)
+
+    def build(self, draft: Draft) -> None:
+        sd = draft.resolver.setting(f"{self.place}.sd")
+        require_nonnegative(f"{self.place}.sd", sd)
+        draft.walks[self.name] = sd
+        draft.initial[self.name] = draft.resolver.setting(f"{self.place}.initial")

@@ -1,0 +1,59 @@
+"""A model while its tables are adding to it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from ...calibration.observation import AbstractObservation
+from ...errors import InputError
+from ...models.flows import State
+from ...models.kernels import AbstractKernel
+from ...models.noise import AbstractNoise
+from ...numerics.arrays import require_positive
+from ..expressions import Expression
+from .expression_model import ExpressionFlow
+from .resolver import Constants, Resolver
+
+
+@dataclass
+class Draft:
+    """What entries build from, and what they have built so far.
+
+    Attributes:
+        resolver: gives the value at each dotted key.
+        constants: what the entries settled at load.
+        loaded: what they read from files, by place.
+        compartments: all of them, with the walks last.
+        labels: one for each group.
+        fitted: whether there is a fit. Only a fit needs the observations' distributions.
+        family_arguments: the arguments of a family that are not parameters, such as its delay.
+        delayed: for each of the `kernels`, the expression that it delays.
+        walks: compartment → the sd of its geometric random walk.
+    """
+
+    resolver: Resolver
+    constants: Constants
+    loaded: Mapping[str, eqx.Module | None]
+    compartments: tuple[str, ...]
+    labels: Sequence[str]
+    fitted: bool
+    initial: State = field(default_factory=dict)
+    flows: list[ExpressionFlow] = field(default_factory=list)
+    family_arguments: dict[str, eqx.Module] = field(default_factory=dict)
+    kernels: dict[str, AbstractKernel] = field(default_factory=dict)
+    delayed: dict[str, Expression] = field(default_factory=dict)
+    walks: dict[str, Float[Array, "*groups"]] = field(default_factory=dict)
+    noise: list[AbstractNoise] = field(default_factory=list)
+    convention: str = "ito"
+    observations: list[AbstractObservation] = field(default_factory=list)
+
+    def duration(self, key: str) -> float | None:
+        """The length of time that was settled under `key`, or `None` if none was given."""
+        if key not in self.constants:
+            return None
+        if len(self.constants[key]) != 1:
+            raise InputError(f"{key} is a list. Give one number, for all groups.")
+        require_positive(key, self.constants[key][0])
+        return self.constants[key][0]

@@ -1,0 +1,139 @@
+"""The interface of a table that is part of the model. The assembly folds over these entries.
+
+To add a kind of table, write a file in `kinds` with its keys (a `Table`) and a subclass of `Entry`,
+and name both in one line of `schema.Document`.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import equinox as eqx
+import numpy as np
+from pydantic import BaseModel
+
+from ...errors import unknown
+from ...models.base import AbstractModel
+from ..expressions import Expression
+from ..files import Files
+from .clock import Clock
+from .draft import Draft
+from .quantities import Name, Quantity
+from .resolver import Constants, Resolver
+
+Content = TypeVar("Content", covariant=True)
+Wanted = TypeVar("Wanted")
+
+
+@dataclass(frozen=True)
+class Entry(Generic[Content]):
+    """One table of a scenario, such as `[network]`, one `[[flow]]` or `[delay.infection]`.
+
+    The assembly calls the methods in the order in which they stand here. Each does nothing
+    unless a kind overrides it.
+
+    Attributes:
+        heading: its key in the document, such as `delay`.
+        name: its name under that heading. It is empty where there can be only one.
+        table: what the scenario gives there.
+    """
+
+    heading: str
+    name: str
+    table: Content
+
+    @property
+    def place(self) -> str:
+        """Its dotted key."""
+        return f"{self.heading}.{self.name}" if self.name else self.heading
+
+    @classmethod
+    def name_in_list(cls, table: object, index: int) -> str:
+        """The name of the `table` at `index` in a list of tables."""
+        return str(index)
+
+    def names(self) -> Iterable[Name]:
+        """The names that it offers to expressions."""
+        return ()
+
+    def quantities(self, clock: Clock) -> Iterable[Quantity]:
+        """Its numbers and expressions. The `clock` turns dates into model time."""
+        return ()
+
+    def check(self, outline: "Outline") -> None:
+        """Refuse keys that do not go together, or with the other tables in the `outline`."""
+
+    def load(self, files: Files, clock: Clock) -> eqx.Module | None:
+        """What it reads from `files`. `build` finds that in `Draft.loaded`, under its place."""
+        return None
+
+    def group_counts(self, loaded: eqx.Module | None) -> Mapping[str, int]:
+        """The number of groups, if it sets that itself or by what it `loaded`, under a label."""
+        return {}
+
+    def settle(self, resolver: Resolver) -> Constants:
+        """Numbers that set the model's structure. `build` finds them in `Draft.constants`."""
+        return {}
+
+    def build(self, draft: Draft) -> None:
+        """Add its share to the `draft`. This runs for each set of values, which may be traced."""
+
+    def check_model(self, model: AbstractModel, outline: "Outline") -> None:
+        """Refuse what shows only in the `model` as first built."""
+
+    def settled(self, resolver: Resolver, *keys: str) -> Constants:
+        """The present values of its quantities under `keys`, where it has them."""
+        dotted = (f"{self.place}.{key}" for key in keys)
+        return {
+            key: tuple(np.ravel(resolver.setting(key)).tolist())
+            for key in dotted
+            if key in resolver.quantities
+        }
+
+
+def entries_of(document: BaseModel) -> Iterator[Entry[object]]:
+    """An entry for each table under those keys of the `document` that name a kind of entry."""
+    for heading, field in type(document).model_fields.items():
+        content = getattr(document, heading)
+        for kind in field.metadata:
+            if content is None or not (isinstance(kind, type) and issubclass(kind, Entry)):
+                continue
+            if isinstance(content, dict):
+                named = list(content.items())
+            elif isinstance(content, list):
+                named = [(kind.name_in_list(table, at), table) for at, table in enumerate(content)]
+            else:
+                named = [("", content)]
+            yield from (kind(heading=heading, name=name, table=table) for name, table in named)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What an entry can know of the rest of the scenario when it checks itself.
+
+    Attributes:
+        entries: all of them, in the document's order.
+        expressions: by dotted key.
+        compartments: the model's own, without any walks.
+        family: the name of the built-in family, if there is one.
+        flows: the names of the family's flows and of the scenario's.
+        clock: the span of the run.
+        horizon: how far past that span a forecast may go.
+    """
+
+    entries: tuple[Entry[object], ...]
+    expressions: Mapping[str, Expression]
+    compartments: tuple[str, ...]
+    family: str | None
+    flows: tuple[str, ...]
+    clock: Clock
+    horizon: float
+
+    def tables(self, kind: type[Wanted]) -> dict[str, Wanted]:
+        """The tables of one `kind`, by name."""
+        return {entry.name: entry.table for entry in self.entries if isinstance(entry.table, kind)}
+
+    def require_compartment(self, name: str, place: str) -> None:
+        """Refuse a `name` that is no compartment, and say that it stands at `place`."""
+        if name not in self.compartments:
+            raise unknown(f"compartment in {place}:", name, self.compartments)

@@ -1,0 +1,65 @@
+"""Evaluating a scenario's model once at its start, to refuse what would spoil a whole run."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ...errors import InputError, located
+from ...models.dynamics import Dynamics
+from ...models.flows import Flow
+from ...models.parameters import Setup
+from ...models.sde import SDE
+from .entries import Outline
+
+_FILLING = 1e-3
+"""The share of the largest compartment that is added to each, so that a rate which is zero at the
+start shows its sign. It is small, to stay near the start."""
+
+
+def check_start(setup: Setup, outline: Outline, groups: int) -> None:
+    """The model of `setup` has the scenario's number of `groups`, and sound rates at the start."""
+    dynamics = Dynamics(setup.model, setup.initial, outline.clock.start)
+    if dynamics.groups != groups:
+        raise InputError(
+            f"the scenario has {groups} groups, and the model's values are for {dynamics.groups}."
+            " Give one of them as a list by group."
+        )
+    with located("noise"):
+        SDE.of(dynamics, dynamics.initial).routes()
+    has_initial = any(entry.heading == "initial" for entry in outline.entries)
+    for first, filled, doubled in zip(*_trial_flows(dynamics), strict=True):
+        key = f"flow.{first.name}.rate"
+        shown = f'{key} = "{outline.expressions[key].text}"' if key in outline.expressions else key
+        rate = np.where(first.rate == 0, filled.rate, first.rate)
+        if (rate < 0).any() and not _is_net_growth(filled, doubled):
+            raise InputError(
+                f"{shown} is negative at the start ({rate.min():g}). Check the signs of its"
+                " parameters, or swap from and to."
+            )
+        rates = [filled.rate, first.rate] if has_initial else [filled.rate]
+        if not np.isfinite(rates).all():
+            raise InputError(
+                f"{shown} is not finite at the start. Check for a division by zero or a log of it."
+            )
+
+
+def _is_net_growth(filled: Flow, doubled: Flow) -> bool:
+    """A source that depends on the state may be a net growth rate, which can be negative."""
+    is_source = filled.source is None and not filled.infection
+    return is_source and not np.array_equal(filled.rate, doubled.rate)
+
+
+@eqx.filter_jit
+def _trial_flows(dynamics: Dynamics) -> tuple[Sequence[Flow], Sequence[Flow], Sequence[Flow]]:
+    """The flows at the start, with something in every compartment, and with twice that."""
+    size = jnp.max(jnp.stack(list(dynamics.initial.values())))
+    extra = _FILLING * jnp.where(size > 0, size, 1)
+    filled = {name: value + extra for name, value in dynamics.initial.items()}
+    doubled = {name: 2 * value for name, value in filled.items()}
+    return (
+        dynamics.flows(0.0, dynamics.start()),
+        dynamics.flows(0.0, dynamics.at_rest(filled)),
+        dynamics.flows(0.0, dynamics.at_rest(doubled)),
+    )

@@ -6,6 +6,7 @@ nav:
   - Tutorial: index.md
   - Models: models.md
   - Ensembles: ensembles.md
+  - The stationary law: stationary.md
   - Thresholds: thresholds.md
   - Calibration: calibration.md
   - Data files: data.md

@@ -90,6 +90,8 @@ from .stability.fluctuations import Fluctuations as Fluctuations
 from .stability.fluctuations import stationary_fluctuations as stationary_fluctuations
 from .stability.sensitivity import Sensitivity as Sensitivity
 from .stability.sensitivity import sensitivities as sensitivities
+from .stability.stationary.law import stationary_law as stationary_law
+from .stability.stationary.result import StationaryLaw as StationaryLaw
 from .stability.theorems import Condition as Condition
 from .stability.theorems import conditions as conditions
 from .stability.theorems import tree_weights as tree_weights

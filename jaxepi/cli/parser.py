@@ -15,6 +15,7 @@ SCENARIO_COMMANDS = {
     "analyze": "R0, the equilibria, and the published conditions",
     "simulate": "simulate an ensemble",
     "sweep": "ensembles over many values, and interventions compared",
+    "stationary": "the law that paths settle to in the long run",
     "threshold": "the noise at which stability changes, with its gradient",
     "explore": "critical values, stability maps, dangerous noise and designs",
     "forecast": "fit, then predict",

@@ -62,6 +62,27 @@ class Status(eqx.Enumeration):
         "The search did not converge. Loosen the tolerance, or allow it more rounds; in float32, "
         "try float64."
     )
+    not_random = (
+        "Nothing in the model is random, or all its noise is zero, so every path is the same. Add "
+        "noise, or ask for its equilibria."
+    )
+    died_out = "The infection dies out on every path, so the only long-run state is without it."
+    partly_died_out = (
+        "The infection dies out on some paths and still lasts on others, so no one law stands for "
+        "them. Simulate the chance and the time of fading out instead."
+    )
+    diverged = (
+        "Paths diverge: the model grows without bound, or the step is too long. Try a shorter step."
+    )
+    unsettled = (
+        "The paths do not settle: they still drift, or each stays in a region of its own, as under "
+        "growth, a random walk, a slow transient or several stable states. If the model is only "
+        "slow, start nearer its long-run state, or raise max_steps."
+    )
+    depends_on_step = (
+        "The paths settle at this step, but die out or diverge at half of it and at twice it, so "
+        "their law is an artefact. Use a much shorter step."
+    )
 
 
 def first_problem(*checks: tuple[object, Status]) -> Status:

@@ -10,6 +10,7 @@ from ..io.results import Result, Step
 from ..workflows.summaries.stability import ThresholdSummary
 from . import ensemble_figures as ensembles
 from . import fit_figures as fits
+from . import long_run_figures as long_run
 from . import stability_figures as stability
 from .style import png, styled
 
@@ -98,6 +99,13 @@ _PLANS = (
         table="interventions",
         caption="Paired differences from the baseline, with 95% error bars.",
         draw=lambda table, _: ensembles.intervention_differences(table),
+    ),
+    _Plan(
+        step="stationary",
+        name="stationary",
+        table="density",
+        caption="The marginal densities of the stationary law.",
+        draw=lambda table, step: long_run.densities(table, step.tables.get("linear_noise")),
     ),
     _Plan(
         step="threshold",

@@ -12,7 +12,7 @@ from ..io.results import Environment, Result, Step, package_versions
 from ..io.scenario.scenario import Scenario, load_scenario
 from ..numerics.journal import Store
 from ..simulation.devices import devices
-from . import analyze, data, explore, fit, forecast, simulate, sweep, threshold
+from . import analyze, data, explore, fit, forecast, simulate, stationary, sweep, threshold
 from .context import Context, Findings
 from .criterion import criterion_of
 
@@ -35,6 +35,7 @@ STEPS = {
     "analyze": _Command(analyze.analyze),
     "simulate": _Command(simulate.simulate, check=simulate.check),
     "sweep": _Command(sweep.sweep, check=simulate.check),
+    "stationary": _Command(stationary.stationary, check=stationary.check),
     "threshold": _Command(threshold.threshold, check=criterion_of),
     "explore": _Command(explore.explore, check=criterion_of),
     "forecast": _Command(forecast.forecast, check=forecast.forecast_plan),

@@ -38,6 +38,7 @@ from .kinds.parameters import Parameter as Parameter
 from .kinds.parameters import ParameterEntry
 from .kinds.parameters import ParameterFile as ParameterFile
 from .kinds.simulate import Simulate as Simulate
+from .kinds.stationary import Stationary as Stationary
 from .kinds.sweep import Span as Span
 from .kinds.sweep import Sweep as Sweep
 from .kinds.threshold import Threshold as Threshold
@@ -67,6 +68,7 @@ class Document(Table):
     covariates: Covariates | None = None
     simulate: Simulate | None = None
     outcome: Annotated[list[Outcome], OutcomeEntry] = []
+    stationary: Stationary | None = None
     threshold: Threshold | None = None
     explore: Explore | None = None
     data: Data | None = None

@@ -9,7 +9,8 @@ from ...workflows.summaries.calibration import DataSummary, FitSummary, Forecast
 from ...workflows.summaries.ensembles import SimulateSummary, SweepSummary
 from ...workflows.summaries.equilibria import AnalyzeSummary
 from ...workflows.summaries.stability import ExploreSummary, ThresholdSummary
-from . import calibration, ensembles, equilibria, stability
+from ...workflows.summaries.stationary import StationarySummary
+from . import calibration, ensembles, equilibria, stability, stationary
 from .section import Section
 
 _Summary = TypeVar("_Summary", bound=Summary)
@@ -27,6 +28,7 @@ _SECTIONS = {
     "analyze": _reading(AnalyzeSummary, equilibria.analyze),
     "simulate": _reading(SimulateSummary, ensembles.simulate),
     "sweep": _reading(SweepSummary, ensembles.sweep),
+    "stationary": _reading(StationarySummary, stationary.stationary),
     "threshold": _reading(ThresholdSummary, stability.threshold),
     "explore": _reading(ExploreSummary, stability.explore),
     "forecast": _reading(ForecastSummary, calibration.forecast),

@@ -1,0 +1,44 @@
+"""Figures of the long run."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .style import MOST_PANELS, panels, shown_groups
+
+_NORMAL_REACH = 3.5
+"""A normal density is drawn out to this many sds, where it can no longer be seen."""
+
+
+def densities(table: xr.Dataset, linear_noise: xr.Dataset | None) -> Figure | None:
+    """Each marginal density, over its linear noise approximation if there is one."""
+    has_density = table["density"].notnull().any(["bin", "group"])
+    names = table["compartment"].to_numpy()[has_density][:MOST_PANELS]
+    if not len(names):
+        return None
+    groups = table["group"].to_numpy()
+    figure, all_axes = panels(len(names))
+    for axes, name in zip(all_axes, names, strict=True):
+        for group, colour in shown_groups(table):
+            part = table.sel(compartment=name).isel(group=group)
+            label = "long paths" if len(groups) == 1 else f" {groups[group]}"
+            axes.fill_between(part["x"], part["density"], step="mid", color=colour, alpha=0.2, lw=0)
+            axes.step(part["x"], part["density"], where="mid", color=colour, lw=1.2, label=label)
+            if linear_noise is not None and name in linear_noise["compartment"]:
+                normal = linear_noise.sel(compartment=name).isel(group=group)
+                _normal(axes, float(normal["mean"]), float(normal["sd"]), float(part["x"].std()))
+        axes.set(xlabel=name, ylabel="density", ylim=(0, None))
+    if any(line.get_linestyle() == "--" for axes in all_axes for line in axes.lines):
+        all_axes[0].plot([], [], color="0.3", ls="--", lw=1, label="linear noise approximation")
+    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    return figure
+
+
+def _normal(axes: Axes, mean: float, sd: float, width: float) -> None:
+    """A normal density, unless it is a spike beside the `width` of the picture."""
+    if not sd > width / 100:
+        return
+    z = np.linspace(-_NORMAL_REACH, _NORMAL_REACH, 141)
+    density = np.exp(-(z**2) / 2) / (sd * np.sqrt(2 * np.pi))
+    axes.plot(mean + sd * z, density, color="0.3", ls="--", lw=1, zorder=1.5)

@@ -1,0 +1,57 @@
+"""The stationary law, as it is handed to the user."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...models.status import Status
+
+Marginals = dict[str, np.ndarray]
+"""A compartment or a driver → an array whose last axis runs over groups."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class StationaryLaw:
+    """The marginal laws that paths settle to. They are NaN unless `status` is `Status.found`.
+
+    An error joins the standard error from sampling, which allows for autocorrelation, with the
+    estimated biases of the step and of the burn-in.
+
+    Attributes:
+        quantiles: level → state.
+        density: bins × groups: the mean density in each of a row of equal bins, which hold 99.9%
+            of the law. It is NaN for what stays at one value.
+        bin_centres: shaped as `density`.
+        step_error: the part of `mean_error` that is put down to the step.
+        status: `Status[status]` says why there is no law.
+        period: the model's, if it has one. The law is then that at a random time of the cycle.
+        step: the step that was taken. It is shortened where needed to fit the period.
+        horizon: the length of each path.
+        burn_in: how much of that was left out of the averages.
+        paths: how many such paths there were.
+        died_out: how many of them ended with the infected at, or all but at, zero.
+        diverged: how many of them became infinite or NaN.
+    """
+
+    mean: Marginals
+    sd: Marginals
+    quantiles: dict[float, Marginals]
+    density: Marginals
+    bin_centres: Marginals
+    mean_error: Marginals
+    sd_error: Marginals
+    quantile_error: dict[float, Marginals]
+    density_error: Marginals
+    step_error: Marginals
+    status: Status
+    period: float | None
+    step: float
+    horizon: float
+    burn_in: float
+    paths: int
+    died_out: int
+    diverged: int
+
+    @property
+    def found(self) -> bool:
+        return bool(self.status == Status.found)

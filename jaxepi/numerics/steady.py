@@ -1,4 +1,12 @@
-"""Steady states of x' = f(x), also where conserved totals make the Jacobian singular."""
+"""Steady states of x' = f(x), also where conserved totals make the Jacobian singular.
+
+If the columns of U span the left null space of the Jacobian, the totals Uᵀx never change, and the
+steady states form a family. The one with the totals of a reference state r is the isolated root of
+
+    f(x) − k U Uᵀ(x − r),
+
+for any rate k > 0. Newton's method and the implicit derivative both work on this pinned field.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,6 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 from jaxtyping import Array, Bool, Float
 
 from .arrays import Scalar, epsilon, select
@@ -15,8 +24,23 @@ Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]
 Field = Callable[[Vector], Vector]
 
-_MAX_STEPS = 400
-_POLISH_STEPS = 12
+# A step that is accepted lengthens the next, and one that is rejected shortens it by more. Twenty
+# accepted steps then span the eight decades from the fastest time scale to the longest step.
+_GROWTH = 2.5
+_SHRINKAGE = 4
+_MAX_EULER_STEPS = 400
+_HANDOVER = 1e-3
+"""Once no entry moves by more than this share, Newton's method converges quadratically."""
+_ROUNDING_UNITS = 8
+"""An entry that is negative by no more than this many units of rounding counts as zero."""
+_MAX_NEWTON_STEPS = 12
+"""A simple root needs three or four."""
+
+# Tolerances are powers of the rounding unit, so that they suit both precisions.
+_NEWTON_AIM = 0.85
+_NEGLIGIBLE_MOVE = 0.75
+_ACCEPTED_MOVE = 0.6
+_ACCEPTED_IMBALANCE = 0.45
 
 
 class Steady(NamedTuple):
@@ -25,6 +49,13 @@ class Steady(NamedTuple):
     x: Array
     remainder: Array
     converged: Array
+
+
+class _Continuation(NamedTuple):
+    x: Array
+    step: Array
+    done: Array
+    attempts: Array
 
 
 def speed(jacobian: Matrix) -> Scalar:
@@ -41,62 +72,88 @@ def deflate(jacobian: Matrix, conserved: Matrix) -> Matrix:
 def settle(
     field: Field, start: Vector, reference: Vector, positive: np.ndarray, boldness: Scalar
 ) -> Steady:
-    """Find a steady state with the conserved totals of `reference`. Nothing is differentiated.
+    """Find a steady state. Nothing is differentiated.
 
-    Implicit Euler steps of growing length follow the flow from `start`, and so favour stable
-    states. The first is `boldness` times the fastest time scale: a large one makes this Newton's
-    method, which finds unstable states too. Entries marked `positive` are kept so.
+    Implicit Euler steps of growing length follow the flow, and so favour stable states. Newton's
+    method then takes the result to full precision.
+
+    Args:
+        field: the right-hand side f.
+        start: where the flow is followed from.
+        reference: a state with the conserved totals that are wanted.
+        positive: marks the entries that must not become negative.
+        boldness: the first step, in units of the fastest time scale. A large one makes this
+            Newton's method throughout, which finds unstable states too.
+    """
+    rounding = epsilon() * jnp.abs(start).max()
+    near = _follow_flow(field, start, positive, boldness, rounding)
+    return _polish(field, near, reference, rounding)
+
+
+def _follow_flow(
+    field: Field, start: Vector, positive: np.ndarray, boldness: Scalar, rounding: Scalar
+) -> Vector:
+    """Pseudo-transient continuation.
+
+    Optimistix has none, and its root finders are drawn to the disease-free state, stable or not.
     """
     jacobian = jax.jacfwd(field)
     identity = jnp.eye(len(start))
-    unit = 1 / speed(jacobian(start)[np.ix_(positive, positive)]) if positive.any() else 1.0
-    longest = unit * epsilon() ** -0.5
-    floor = epsilon() * jnp.abs(start).max()
+    fastest = 1 / speed(jacobian(start)[np.ix_(positive, positive)]) if positive.any() else 1.0
+    longest = fastest * epsilon() ** -0.5
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        _, _, done, count = state
-        return ~done & (count < _MAX_STEPS)
+    def unfinished(state: _Continuation) -> Bool[Array, ""]:
+        return ~state.done & (state.attempts < _MAX_EULER_STEPS)
 
-    def follow(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, step, _, count = state
-        move = jnp.linalg.solve(identity / step - jacobian(x), field(x))
-        size = jnp.abs(x).max() + floor
-        accepted = (
-            jnp.isfinite(move).all() & jnp.where(positive, x + move >= -8 * floor, True).all()
+    def attempt(state: _Continuation) -> _Continuation:
+        x = state.x
+        move = jnp.linalg.solve(identity / state.step - jacobian(x), field(x))
+        physical = jnp.where(positive, x + move >= -_ROUNDING_UNITS * rounding, True).all()
+        accepted = jnp.isfinite(move).all() & physical
+        negligible = epsilon() ** _NEGLIGIBLE_MOVE * (jnp.abs(x).max() + rounding)
+        small = (jnp.abs(move) <= _HANDOVER * jnp.abs(x) + negligible + rounding).all()
+        longer = jnp.minimum(_GROWTH * state.step, longest)
+        return _Continuation(
+            x=jnp.where(accepted, x + move, x),
+            step=jnp.where(accepted, longer, state.step / _SHRINKAGE),
+            done=accepted & small & (state.step >= longest),
+            attempts=state.attempts + 1,
         )
-        small = (jnp.abs(move) <= 1e-3 * jnp.abs(x) + epsilon() ** 0.75 * size + floor).all()
-        done = accepted & small & (step >= longest)
-        step = jnp.where(accepted, jnp.minimum(2.5 * step, longest), step / 4)
-        return jnp.where(accepted, x + move, x), step, done, count + 1
 
-    first = jnp.minimum(unit * boldness, longest)
-    x = jax.lax.while_loop(unfinished, follow, (start, first, jnp.array(False), jnp.array(0)))[0]
-    return _polish(field, x, reference, floor)
+    first = _Continuation(
+        x=start,
+        step=jnp.minimum(fastest * boldness, longest),
+        done=jnp.array(False),
+        attempts=jnp.array(0),
+    )
+    return jax.lax.while_loop(unfinished, attempt, first).x
 
 
-def _polish(field: Field, x: Vector, reference: Vector, floor: Scalar) -> Steady:
-    first = jax.jacfwd(field)(x)
-    conserved = left_null_space(first)
-    residual = _pinned(field, conserved.T, conserved * 2 * speed(first), reference)
-
-    def close(x: Vector, move: Vector, power: float) -> Bool[Array, ""]:
-        return jnp.abs(move).max() <= epsilon() ** power * jnp.abs(x).max() + floor
-
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        x, move, count = state
-        return (count < 2) | (~close(x, move, 0.85) & (count < _POLISH_STEPS))
-
-    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, _, count = state
-        move = -jnp.linalg.solve(jax.jacfwd(residual)(x), residual(x))
-        return x + move, move, count + 1
-
-    found, move, _ = jax.lax.while_loop(unfinished, newton, (x, x, jnp.array(0)))
-    # The pinned residual also vanishes where a total grows steadily, so the field is checked too.
-    traffic = jnp.abs(first) @ (jnp.abs(found) + epsilon() ** 0.5 * jnp.abs(found).max() + floor)
-    still = (jnp.abs(field(found)) <= epsilon() ** 0.45 * traffic).all()
-    converged = close(found, move, 0.6) & still
-    return Steady(select(converged, found, x), jnp.abs(move), converged)
+def _polish(field: Field, near: Vector, reference: Vector, rounding: Scalar) -> Steady:
+    """Newton's method on the pinned field. If it fails, the state stays at `near`."""
+    jacobian = jax.jacfwd(field)(near)
+    conserved = left_null_space(jacobian)
+    rate = speed(jacobian)
+    pinned = _pinned(field, conserved.T, conserved * 2 * rate, reference)
+    aim = epsilon() ** _NEWTON_AIM * jnp.abs(near).max() + rounding
+    solution = optx.root_find(
+        # One tolerance bounds both the move and the residual, so they are put in the same units.
+        lambda x, _: pinned(x) / rate,
+        optx.Newton(rtol=0.0, atol=aim),  # pyright: ignore[reportArgumentType]
+        near,
+        max_steps=_MAX_NEWTON_STEPS,
+        throw=False,
+    )
+    found = solution.value
+    remainder = jnp.abs(solution.state.diff)
+    size = jnp.abs(found).max()
+    # An ill-conditioned state misses the aim, and is still good to many digits.
+    close = remainder.max() <= epsilon() ** _ACCEPTED_MOVE * size + rounding
+    # The pinned field also vanishes where a total grows steadily, so the field is checked too.
+    throughput = jnp.abs(jacobian) @ (jnp.abs(found) + epsilon() ** 0.5 * size + rounding)
+    balanced = (jnp.abs(field(found)) <= epsilon() ** _ACCEPTED_IMBALANCE * throughput).all()
+    converged = close & balanced
+    return Steady(x=select(converged, found, near), remainder=remainder, converged=converged)
 
 
 def _pinned(field: Field, totals: Matrix, push: Matrix, reference: Vector) -> Field:
@@ -104,9 +161,13 @@ def _pinned(field: Field, totals: Matrix, push: Matrix, reference: Vector) -> Fi
 
 
 def differentiable(field: Field, x: Vector, reference: Vector, *, totals_vary: bool) -> Vector:
-    """The steady state `x`, with its implicit derivative in `field` and `reference`.
+    """The steady state `x`, with its implicit derivative.
 
-    Set `totals_vary` if the weights in a conserved total can depend on the parameters.
+    Args:
+        field: the right-hand side, which closes over the parameters.
+        x: a steady state, as `settle` found it.
+        reference: the state that sets the conserved totals.
+        totals_vary: whether the weights in a conserved total can depend on the parameters.
     """
     x = jax.lax.stop_gradient(x)
     jacobian = jax.jacfwd(field)(x)
@@ -114,11 +175,14 @@ def differentiable(field: Field, x: Vector, reference: Vector, *, totals_vary: b
     conserved = left_null_space(known)
     totals = conserved.T
     if totals_vary:
+        # This is zero, but its derivative is how the left null space turns.
         change = totals @ (jacobian - known)
         totals = totals - jnp.linalg.solve(deflate(known, conserved).T, change.T).T
 
     def solve(linear: Field, value: Vector) -> Vector:
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(value)), value)
 
-    residual = _pinned(field, totals, conserved * 2 * speed(known), reference)
-    return jax.lax.custom_root(residual, x, lambda _, root: root, solve)
+    pinned = _pinned(field, totals, conserved * 2 * speed(known), reference)
+    # Optimistix's implicit adjoint raises on a singular Jacobian. A model without this steady
+    # state must instead get its status and a gradient of NaN, even in the middle of a batch.
+    return jax.lax.custom_root(pinned, x, lambda _, root: root, solve)

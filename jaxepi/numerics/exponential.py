@@ -5,7 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 _TERMS = 11
+"""At a norm of 1/8, the next term of the series is below the rounding of a double."""
 _MAX_SQUARINGS = 48
+"""Enough for a norm of 3·10¹³. Beyond it the result is NaN."""
 
 
 def expm(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

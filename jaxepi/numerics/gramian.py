@@ -1,6 +1,7 @@
 """Integrals of exp(Jt) U Uᵀ exp(Jᵀt), by the ADI iteration with the eigenvalues as shifts."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,19 @@ from .loops import repeat
 from .spectral import eigenvalues
 
 _MAX_SHIFTS = 384
+"""Caps the work for large systems, whose eigenvalues cluster and are removed many at a time."""
+_CHUNK = 24
+"""The shifts that reverse mode stores together. Two levels of them cover the most there can be."""
+_MOST_REDUCTION = 1e-4
+"""A shift is credited with no more, so that a repeated or inexact eigenvalue is taken again."""
+
+
+class _Iteration(NamedTuple):
+    """The integral so far, what is left of U, and the log of what is left of each eigenvalue."""
+
+    total: Array
+    residual: Array
+    log_remaining: Array
 
 
 def gramian(
@@ -27,27 +41,35 @@ def gramian(
     """
     spectrum = eigenvalues(jacobian)
     stable = (spectrum.real < 0).all()
-    matrix, rest = jacobian.astype(spectrum.dtype), inputs.astype(spectrum.dtype)
+    matrix = jacobian.astype(spectrum.dtype)
     identity = jnp.eye(len(matrix), dtype=spectrum.dtype)
-    # What is left of the integral is quadratic in `rest`.
+    # What is left of the integral is quadratic in the residual.
     negligible = epsilon() ** 0.6 * jnp.abs(jax.lax.stop_gradient(inputs)).max()
 
-    def unfinished(rest: Array) -> Bool[Array, ""]:
-        return jnp.abs(jax.lax.stop_gradient(rest)).max() > negligible
+    def unfinished(state: _Iteration) -> Bool[Array, ""]:
+        return jnp.abs(jax.lax.stop_gradient(state.residual)).max() > negligible
 
-    def remove(total: Array, rest: Array, remaining: Array) -> tuple[Array, Array, Array]:
-        target = spectrum[jnp.argmax(remaining)]
-        solved = jnp.linalg.solve(matrix + target.conj() * identity, rest)
-        weight = -2 * target.real
-        # The floor lets a repeated or inexact eigenvalue be taken again.
-        factor = jnp.maximum(jnp.abs((spectrum - target) / (spectrum + target.conj())), 1e-4)
-        rest = rest + weight.astype(rest.dtype) * solved
-        return total + weight * square(solved), rest, remaining + jnp.log(factor)
+    def remove_eigenvalue(state: _Iteration) -> _Iteration:
+        shift = spectrum[jnp.argmax(state.log_remaining)]
+        solved = jnp.linalg.solve(matrix + shift.conj() * identity, state.residual)
+        weight = -2 * shift.real
+        reduction = jnp.abs((spectrum - shift) / (spectrum + shift.conj()))
+        return _Iteration(
+            total=state.total + weight * square(solved),
+            residual=state.residual + weight.astype(solved.dtype) * solved,
+            log_remaining=state.log_remaining + jnp.log(jnp.maximum(reduction, _MOST_REDUCTION)),
+        )
 
-    def advance(carry: tuple[Array, Array, Array], _: Array) -> tuple[Array, Array, Array]:
-        return jax.lax.cond(stable & unfinished(carry[1]), remove, lambda *same: same, *carry)
+    def advance(state: _Iteration, _: Array) -> _Iteration:
+        return jax.lax.cond(stable & unfinished(state), remove_eigenvalue, lambda same: same, state)
 
-    start = jnp.zeros_like(square(rest)), rest, jnp.zeros(len(matrix))
+    residual = inputs.astype(spectrum.dtype)
+    start = _Iteration(
+        total=jnp.zeros_like(square(residual)),
+        residual=residual,
+        log_remaining=jnp.zeros(len(matrix)),
+    )
+    # About four shifts for each eigenvalue, since a computed one is not removed exactly.
     most = min(16 * (2 + len(matrix) // 4), _MAX_SHIFTS)
-    total, rest, _ = repeat(advance, start, most, most, chunk=24)
-    return total, stable & ~unfinished(rest) & jnp.isfinite(total).all()
+    end = repeat(advance, start, most, most, chunk=_CHUNK)
+    return end.total, stable & ~unfinished(end) & jnp.isfinite(end.total).all()

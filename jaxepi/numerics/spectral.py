@@ -8,6 +8,9 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .arrays import Scalar, epsilon
 
+# The contour is a circle whose radius is a sixth of the gap to the next eigenvalue. The trapezoidal
+# rule then errs by 6⁻¹⁶, or 4·10⁻¹³.
+_GAP_OVER_RADIUS = 6
 _CONTOUR_NODES = 16
 
 
@@ -46,7 +49,8 @@ def abscissa(matrix: Float[Array, "n n"]) -> Scalar:
 
 @abscissa.defjvp
 def _abscissa_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (matrix,), (change,) = primals, tangents
+    (matrix,) = primals
+    (change,) = tangents
     return abscissa(matrix), jnp.sum(_mean_projector(matrix).T * change)
 
 
@@ -59,11 +63,11 @@ def _mean_projector(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     size = jnp.abs(values).max()
     size = jnp.where(size > 0, size, 1)
     distance = jnp.abs(values - top)
-    gap = jnp.where(distance > 1e2 * epsilon() ** 0.75 * size, distance, size).min()
-    # The trapezoidal rule errs by (radius / gap) ** nodes.
-    offsets = (gap / 6).astype(top.dtype) * jnp.exp(
-        2j * jnp.pi * (jnp.arange(_CONTOUR_NODES).astype(top.dtype) + 0.5) / _CONTOUR_NODES
-    )
+    # Eigenvalues that differ only by rounding are copies of one, and lie inside the contour.
+    distinct = distance > 1e2 * epsilon() ** 0.75 * size
+    radius = jnp.where(distinct, distance, size).min() / _GAP_OVER_RADIUS
+    nodes = jnp.arange(_CONTOUR_NODES).astype(top.dtype) + 0.5
+    offsets = radius.astype(top.dtype) * jnp.exp(2j * jnp.pi * nodes / _CONTOUR_NODES)
     identity = jnp.eye(len(matrix), dtype=top.dtype)
     shifted = top * identity - matrix.astype(top.dtype)
 

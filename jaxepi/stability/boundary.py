@@ -1,23 +1,33 @@
 """A map of stability over two values, with its boundary traced along gradients."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..models.base import AbstractModel
 from ..models.parameters import AbstractProblem
 from ..numerics.arrays import require_count
 from ..numerics.loops import Progress
+from .contour import Place, zero_contours
 from .criteria import AbstractCriterion
-from .landscape import Height, Landscape
+from .margin_function import Evaluation, MarginFunction
 from .theorems import conditions
 
 Axis = tuple[str, float, float]
 """A name, and the lowest and highest value to give it. A vector takes that value in every group."""
+
+# A simulated margin costs far more than an exact one, so its map is coarser. The stride is the
+# distance between the points of a boundary, as a share of the map's side.
+_EXACT_POINTS = 11
+_EXACT_STRIDE = 0.025
+_SIMULATED_POINTS = 5
+_SIMULATED_STRIDE = 0.1
+_REGION_REFINEMENT = 4
+"""A theorem's condition is cheap and has no traced boundary, so its grid is this much finer."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +35,10 @@ class StabilityMap:
     """Arrays over the map have a row for each `y` and a column for each `x`.
 
     Attributes:
+        names: of the two values.
+        x, y: their values on the grid.
         margin: negative where stable, and NaN where the criterion does not apply.
+        margin_error: its standard error.
         boundaries: curves on which the margin is zero, as rows of (x, y, standard error). The
             error is across the curve, as a share of the map's side.
         regions: theorem → where its condition holds, on a finer grid over the same ranges.
@@ -45,118 +58,85 @@ def stability_map(
     criterion: AbstractCriterion,
     x: Axis,
     y: Axis,
-    initial: Mapping[str, Any] | None = None,
+    initial: Mapping[str, ArrayLike] | None = None,
     *,
     points: int | None = None,
     key: PRNGKeyArray | None = None,
     progress: Progress | None = None,
 ) -> StabilityMap:
-    """The margin on a grid of `points` × `points`, and each boundary that it crosses."""
-    points = points or (11 if criterion.exact else 5)
+    """The margin on a grid over two values, and each boundary of stability that the grid crosses.
+
+    Args:
+        model: the model, with its noise.
+        criterion: the notion of stability, such as `MeanSquare()`.
+        x: a name with its lowest and highest value, such as `("recovery", 0.1, 0.5)`.
+        y: the same for the other axis.
+        initial: the initial state, where `noise_threshold` needs one.
+        points: on each side of the grid. By default 11 for an exact criterion, and otherwise 5.
+        key: for criteria that are simulated.
+        progress: called with the share of the work done.
+    """
+    points = points or (_EXACT_POINTS if criterion.exact else _SIMULATED_POINTS)
     require_count("points", points, 2)
     for name, low, high in (x, y):
         if not low < high:
             raise InputError(f"the range of {name} is {low:g} to {high:g}. Give the lower first.")
-    ground = Landscape(model, criterion, initial, [x[0], y[0]], key)
-    corner, sides = np.array([x[1], y[1]]), np.array([x[2] - x[1], y[2] - y[1]])
-    axis = np.repeat([0, 1], [len(positions) for _, positions, _ in ground.chosen.parts])
+    names = (x[0], y[0])
+    function = MarginFunction(model, criterion, initial, names, key)
+    corner = np.array([x[1], y[1]])
+    sides = np.array([x[2], y[2]]) - corner
+    axis_of_entry = np.repeat([0, 1], [len(positions) for _, positions, _ in function.chosen.parts])
 
-    def height(place: np.ndarray, rough: bool = False) -> Height:
-        """The margin at a place in the unit square."""
-        found = ground.margin((corner + sides * place)[axis], rough=rough)
-        return found._replace(gradient=sides * np.bincount(axis, found.gradient))
+    def entries_at(places: Float[np.ndarray, "*grid 2"]) -> Float[np.ndarray, "*grid entries"]:
+        """The chosen values at places in the unit square."""
+        return (corner + sides * places)[..., axis_of_entry]
 
-    ticks = np.linspace(0, 1, points)
-    places = np.stack(np.meshgrid(ticks, ticks), axis=-1)
-    grid = np.zeros((points, points, 2))
-    for done, index in enumerate(np.ndindex(points, points)):
-        grid[index] = height(places[index], rough=True)[:2]
+    def margin_at(place: Place, rough: bool = False) -> Evaluation:
+        found = function.margin(entries_at(place), rough=rough)
+        return found._replace(gradient=sides * np.bincount(axis_of_entry, found.gradient))
+
+    places = _unit_grid(points)
+    margins = np.zeros((points, points))
+    errors = np.zeros((points, points))
+    for done, index in enumerate(np.ndindex(points, points), start=1):
+        margins[index], errors[index], _ = margin_at(places[index], rough=True)
         if progress:
-            progress(0.5 * (done + 1) / points**2)
-    curves = _boundaries(height, places, grid[..., 0], 0.025 if criterion.exact else 0.1)
-    fine = corner + sides * np.stack(np.meshgrid(*[np.linspace(0, 1, 4 * points + 1)] * 2), axis=-1)
+            # Tracing the boundaries takes about as long again.
+            progress(0.5 * done / points**2)
+    stride = _EXACT_STRIDE if criterion.exact else _SIMULATED_STRIDE
+    curves = zero_contours(margin_at, places, margins, stride)
+    ticks = np.linspace(0, 1, points)
     return StabilityMap(
-        (x[0], y[0]),
-        corner[0] + sides[0] * ticks,
-        corner[1] + sides[1] * ticks,
-        grid[..., 0],
-        grid[..., 1],
-        [np.column_stack([corner + sides * curve[:, :2], curve[:, 2]]) for curve in curves],
-        _regions(ground, fine[..., axis]),
+        names=names,
+        x=corner[0] + sides[0] * ticks,
+        y=corner[1] + sides[1] * ticks,
+        margin=margins,
+        margin_error=errors,
+        boundaries=[np.column_stack([corner + sides * each[:, :2], each[:, 2]]) for each in curves],
+        regions=_regions(function, entries_at(_unit_grid(_REGION_REFINEMENT * points + 1))),
     )
 
 
-def _regions(ground: Landscape, values: np.ndarray) -> dict[str, np.ndarray]:
+def _unit_grid(points: int) -> Float[np.ndarray, "points points 2"]:
+    ticks = np.linspace(0, 1, points)
+    return np.stack(np.meshgrid(ticks, ticks), axis=-1)
+
+
+def _regions(
+    function: MarginFunction, entries: Float[np.ndarray, "rows columns entries"]
+) -> dict[str, Bool[np.ndarray, "rows columns"]]:
+    """Where each theorem's condition on the noise holds."""
     regions: dict[str, np.ndarray] = {}
-    setup = ground.problem.setup()
-    if not any(each.on_noise for each in conditions(setup.model, setup.initial)):
+    setup = function.problem.setup()
+    if not any(condition.on_noise for condition in conditions(setup.model, setup.initial)):
         return regions
-    for index in np.ndindex(values.shape[:2]):
+    shape = entries.shape[:2]
+    for index in np.ndindex(shape):
         try:
-            setup = ground.at(values[index]).setup()
+            setup = function.at(entries[index]).setup()
         except InputError:
             continue
-        for each in conditions(setup.model, setup.initial):
-            if each.on_noise and each.holds:
-                regions.setdefault(each.name, np.zeros(values.shape[:2], bool))[index] = True
+        for condition in conditions(setup.model, setup.initial):
+            if condition.on_noise and condition.holds:
+                regions.setdefault(condition.name, np.zeros(shape, bool))[index] = True
     return regions
-
-
-def _boundaries(
-    height: Callable[[np.ndarray], Height], places: np.ndarray, margin: np.ndarray, stride: float
-) -> list[np.ndarray]:
-    curves: list[np.ndarray] = []
-    cell = 1 / (len(margin) - 1)
-    for here in np.ndindex(margin.shape):
-        for there in ((here[0] + 1, here[1]), (here[0], here[1] + 1)):
-            if max(there) == len(margin) or not margin[here] * margin[there] < 0:
-                continue
-            share = margin[here] / (margin[here] - margin[there])
-            guess = places[here] + share * (places[there] - places[here])
-            if any(np.hypot(*(curve[:, :2] - guess).T).min() < cell + stride for curve in curves):
-                continue
-            if (seed := _correct(height, guess, cell)) is not None:
-                forward = _trace(height, seed, stride)
-                closed = len(forward) > 3 and np.hypot(*(forward[-1] - seed[0])[:2]) < stride
-                backward = [] if closed else _trace(height, seed, -stride)
-                ending = [seed[0]] if closed else []
-                curves.append(np.array([*backward[::-1], seed[0], *forward, *ending]))
-    return curves
-
-
-def _correct(
-    height: Callable[[np.ndarray], Height], place: np.ndarray, reach: float
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Newton's method along the gradient: (x, y, error) on the boundary, and the normal there."""
-    place = np.clip(place, 0, 1)
-    # On the rim of the map, the point slides along the rim.
-    loose = (place > 0) & (place < 1)
-    for _ in range(12):
-        found = height(place)
-        pull = np.where(loose | ~loose.any(), found.gradient, 0)
-        if not found.sound or not pull.any():
-            return None
-        move, error = -found.value * pull / (pull @ pull), found.error / np.hypot(*pull)
-        length = np.hypot(*move)
-        place = np.clip(place + move * min(1, reach / max(length, 1e-300)), 0, 1)
-        if length < max(1e-5, min(4 * error, 0.03)):
-            return np.append(place, error), found.gradient / np.hypot(*found.gradient)
-    return None
-
-
-def _trace(
-    height: Callable[[np.ndarray], Height], seed: tuple[np.ndarray, np.ndarray], stride: float
-) -> list[np.ndarray]:
-    """Step along the tangent and correct, until the curve leaves the map, ends or closes."""
-    (point, normal), points = seed, []
-    while len(points) < 8 / abs(stride):
-        ahead = point[:2] + stride * np.array([-normal[1], normal[0]])
-        following = _correct(height, ahead, 2 * abs(stride))
-        if following is None or np.hypot(*(following[0] - point)[:2]) < abs(stride) / 20:
-            break
-        point, normal = following
-        points.append(point)
-        closed = len(points) > 3 and np.hypot(*(point - seed[0])[:2]) < abs(stride)
-        if closed or ((ahead < 0) | (ahead > 1)).any():
-            break
-    return points

@@ -1,25 +1,55 @@
-"""The value of one parameter, or of one σ, at which stability changes."""
+"""The value of one parameter, or of one σ, at which stability changes.
+
+The search is along the log of a factor on the present value, which is called the position below.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from ..errors import ComputationError
 from ..models.base import AbstractModel
 from ..models.parameters import AbstractProblem, as_problem
 from ..numerics.arrays import epsilon
 from .criteria import AbstractCriterion
-from .landscape import Height, Landscape
+from .margin_function import Evaluation, MarginFunction
 
-_RATIO, _STEPS = 1.6, 15
+# Fifteen steps of this ratio reach a factor of a thousand. The first four are taken both ways
+# before any others, so that a near change is found before a far one.
+_RATIO = 1.6
+_NEAR_STEPS = range(1, 5)
+_FAR_STEPS = range(5, 16)
+
+_EDGE_BISECTIONS = 8
+"""These locate the value at which the state ceases to exist to 0.2%."""
+_BRACKET_SLACK = 0.05
+"""The ends of the bracket were judged roughly, so Newton's method starts from a wider one."""
+_LONGEST_LAST_STEP = 0.05
+"""However noisy the margin, a longer Newton step is checked by another evaluation."""
+_NUDGE = 1e-3
+"""Moves the search off a position at which the margin does not exist."""
+_MAX_NEWTON_STEPS = 60
+"""Enough for bisection alone to reach full precision."""
+
+_MarginAlong = Callable[[float, bool], Evaluation]
+"""The margin at a position, rough or not."""
 
 
 @dataclass(frozen=True)
 class CriticalValue:
-    """`value` is shaped as the parameter is, and is `None`, with a `reason`, if none was found."""
+    """The value of a parameter at which stability changes, or the reason why none was found.
+
+    Attributes:
+        name: the parameter.
+        value: shaped as the parameter is, or `None`.
+        standard_error: of `value`.
+        stable_below: whether smaller values are the stable ones.
+        reason: why there is no value.
+    """
 
     name: str
     value: np.ndarray | None
@@ -28,11 +58,17 @@ class CriticalValue:
     reason: str | None = None
 
 
+class _Bracket(NamedTuple):
+    low: float
+    high: float
+    rising: bool
+
+
 def critical_value(
     model: AbstractModel | AbstractProblem,
     criterion: AbstractCriterion,
     name: str,
-    initial: Mapping[str, Any] | None = None,
+    initial: Mapping[str, ArrayLike] | None = None,
     *,
     alone: bool = False,
     key: PRNGKeyArray | None = None,
@@ -43,86 +79,114 @@ def critical_value(
     matrix keeps its proportions.
 
     Args:
+        model: the model, with its noise.
+        criterion: the notion of stability, such as `MeanSquare()`.
         name: such as `"recovery"` or `"noise.sigma.I[0]"`.
+        initial: the initial state, where `noise_threshold` needs one.
         alone: first set every other σ to zero.
+        key: for criteria that are simulated.
     """
     problem = as_problem(model, initial)
-    ground = Landscape(problem, criterion, None, [name], key)
-    base = ground.start if ground.start.any() else np.ones_like(ground.start)
+    function = MarginFunction(problem, criterion, None, [name], key)
+    base = function.start if function.start.any() else np.ones_like(function.start)
     if alone:
-        ground.problem = problem.updated({n: 0 * problem.values[n] for n in problem.noise_names()})
+        silenced = {sigma: 0 * problem.values[sigma] for sigma in problem.noise_names()}
+        function.problem = problem.updated(silenced)
 
-    def along(log: float, rough: bool) -> Height:
-        height = ground.margin(base * np.exp(log), rough=rough)
-        return height._replace(gradient=height.gradient @ base * np.exp(log))
+    def along(position: float, rough: bool) -> Evaluation:
+        found = function.margin(base * np.exp(position), rough=rough)
+        return found._replace(gradient=found.gradient @ base * np.exp(position))
 
-    bracket = _bracket(along)
-    if isinstance(bracket, str):
-        return CriticalValue(name, None, None, None, bracket)
-    low, high, rising = bracket
-    log, error = _root(along, low, high, rising)
-    value = ground.chosen.split(base * np.exp(log))[name]
-    return CriticalValue(name, value, np.abs(value) * error, rising == (base.sum() > 0))
+    present = along(0.0, True)
+    bracket = _find_bracket(along, present)
+    if bracket is None:
+        return CriticalValue(
+            name, value=None, standard_error=None, stable_below=None, reason=_why_none(present)
+        )
+    position, error = _root(along, bracket)
+    value = function.chosen.split(base * np.exp(position))[name]
+    return CriticalValue(
+        name,
+        value=value,
+        standard_error=np.abs(value) * error,
+        stable_below=bracket.rising == (base.sum() > 0),
+    )
 
 
-def _bracket(along: Callable[[float, bool], Height]) -> tuple[float, float, bool] | str:
+def _find_bracket(along: _MarginAlong, present: Evaluation) -> _Bracket | None:
     """Walk outwards, first the way the gradient points, to the first change of sign."""
-    first = along(0.0, True)
-    way = -1 if first.value * first.gradient > 0 else 1
-    last = {1: (0.0, first.value), -1: (0.0, first.value)}
-    legs = [
-        (way, range(1, 5)),
-        (-way, range(1, 5)),
-        (way, range(5, _STEPS + 1)),
-        (-way, range(5, _STEPS + 1)),
-    ]
-    for sign, steps in legs:
+    likely = -1 if present.value * present.gradient > 0 else 1
+    legs = [(way, steps) for steps in (_NEAR_STEPS, _FAR_STEPS) for way in (likely, -likely)]
+    reached = {1: (0.0, present.value), -1: (0.0, present.value)}
+    for way, steps in legs:
         for step in steps:
-            log = sign * step * np.log(_RATIO)
-            value, (before, previous) = along(log, True).value, last[sign]
-            last[sign] = log, value
-            if np.isfinite(previous) and np.isnan(value):
+            inner, inner_margin = reached[way]
+            outer = way * step * np.log(_RATIO)
+            margin = along(outer, True).value
+            reached[way] = (outer, margin)
+            if np.isfinite(inner_margin) and np.isnan(margin):
                 # The state ends in this step, and stability can change just before it does.
-                log, value = _last_sound(along, before, log, previous)
-            if value * previous < 0:
-                return min(before, log), max(before, log), bool((value > 0) == (sign > 0))
-    if np.isnan(first.value):
+                outer, margin = _approach_edge(along, inner, outer, inner_margin)
+            if margin * inner_margin < 0:
+                rising = bool((margin > 0) == (way > 0))
+                return _Bracket(low=min(inner, outer), high=max(inner, outer), rising=rising)
+    return None
+
+
+def _approach_edge(
+    along: _MarginAlong, defined: float, undefined: float, known_margin: float
+) -> tuple[float, float]:
+    """Bisect towards where the margin ends, and return a position with its margin.
+
+    That margin has the other sign than `known_margin` if any on the way had.
+    """
+    for _ in range(_EDGE_BISECTIONS):
+        middle = (defined + undefined) / 2
+        margin = along(middle, True).value
+        if margin * known_margin < 0:
+            return middle, margin
+        if np.isnan(margin):
+            undefined = middle
+        else:
+            defined = middle
+    return defined, known_margin
+
+
+def _why_none(present: Evaluation) -> str:
+    if np.isnan(present.value):
         return "The criterion does not apply at the present value, and changed verdict at no other."
-    verdict = "stable" if first.value < 0 else "unstable"
+    verdict = "stable" if present.value < 0 else "unstable"
     return (
         f"The state is {verdict} wherever it exists, from a thousandth to a thousand times this"
         " value."
     )
 
 
-def _last_sound(
-    along: Callable[[float, bool], Height], good: float, bad: float, previous: float
-) -> tuple[float, float]:
-    for _ in range(8):
-        middle = (good + bad) / 2
-        value = along(middle, True).value
-        if value * previous < 0:
-            return middle, value
-        good, bad = (good, middle) if np.isnan(value) else (middle, bad)
-    return good, previous
+def _root(along: _MarginAlong, bracket: _Bracket) -> tuple[float, float]:
+    """The position of the root and its standard error, by safeguarded Newton steps.
 
-
-def _root(
-    along: Callable[[float, bool], Height], low: float, high: float, rising: bool
-) -> tuple[float, float]:
-    """Safeguarded Newton. The ends were judged roughly, so the bracket starts a little wider."""
-    log, (low, high) = (low + high) / 2, (low - 0.05, high + 0.05)
-    for _ in range(60):
-        value, error, slope = along(log, False)
-        if np.isnan(value):
-            log = (log + (low + high) / 2) / 2 + 1e-3
+    Optimistix and SciPy take every value as exact. This margin may be noisy or missing, so only a
+    significant sign narrows the bracket, and the steps end once they are within the noise.
+    """
+    position = (bracket.low + bracket.high) / 2
+    low = bracket.low - _BRACKET_SLACK
+    high = bracket.high + _BRACKET_SLACK
+    for _ in range(_MAX_NEWTON_STEPS):
+        margin, error, gradient = along(position, False)
+        if np.isnan(margin):
+            position = (position + (low + high) / 2) / 2 + _NUDGE
             continue
-        move = -value / float(slope) if slope else np.inf
-        if abs(move) < max(epsilon() ** 0.6, min(3 * error / abs(float(slope) or 1), 0.05)):
-            return log + move, error / abs(float(slope)) + move**2
-        if abs(value) > 2 * error:
-            low, high = (log, high) if (value < 0) == rising else (low, log)
-        log = log + move if low < log + move < high else (low + high) / 2
+        slope = float(gradient)
+        move = -margin / slope if slope else np.inf
+        noise = min(3 * error / abs(slope or 1), _LONGEST_LAST_STEP)
+        if abs(move) < max(epsilon() ** 0.6, noise):
+            return position + move, error / abs(slope) + move**2
+        if abs(margin) > 2 * error:
+            if (margin < 0) == bracket.rising:
+                low = position
+            else:
+                high = position
+        position = position + move if low < position + move < high else (low + high) / 2
     raise ComputationError(
         "the search for a critical value did not converge. Loosen the tolerance."
     )

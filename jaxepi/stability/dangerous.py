@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..models.base import AbstractModel
@@ -14,14 +15,32 @@ from ..models.parameters import AbstractProblem, as_problem
 from ..numerics.arrays import floats
 from ..numerics.loops import Progress, stage
 from .criteria import AbstractCriterion
-from .landscape import Landscape
+from .margin_function import Entries, MarginFunction
 
-_MOST_ALONE = 12
+_MOST_TRIED_ALONE = 12
+"""Each costs a search, so only the intensities that lower the threshold most are tried alone."""
+_ADMIXTURE = 0.2
+"""An intensity of zero has no gradient, so a start on one intensity gets some of the others."""
+
+# A simulated threshold costs a whole search for each step, and is too noisy to reward many.
+_EXACT_STEPS = 120
+_SIMULATED_STEPS = 15
+
+# The first steps turn the direction by about 6°, and the last by far less than the tolerance.
+_FIRST_RATE = 0.1
+_LAST_RATE_SHARE = 0.002
 
 
 @dataclass(frozen=True)
 class DangerousNoise:
-    """`sigma` lies on the threshold and has the Euclidean length `norm`; or there is a `reason`."""
+    """The least noise that reaches the threshold, or the reason why there is none.
+
+    Attributes:
+        sigma: name → intensities, which lie on the threshold.
+        norm: their Euclidean length.
+        standard_error: of `norm`.
+        reason: why the others are `None`.
+    """
 
     sigma: dict[str, np.ndarray] | None
     norm: float | None
@@ -29,10 +48,17 @@ class DangerousNoise:
     reason: str | None = None
 
 
+class _Candidate(NamedTuple):
+    """A direction of unit length, and its threshold, which is NaN if it has none."""
+
+    threshold: float
+    direction: Entries
+
+
 def most_dangerous_noise(
     model: AbstractModel | AbstractProblem,
     criterion: AbstractCriterion,
-    initial: Mapping[str, Any] | None = None,
+    initial: Mapping[str, ArrayLike] | None = None,
     *,
     names: Sequence[str] | None = None,
     key: PRNGKeyArray | None = None,
@@ -44,45 +70,64 @@ def most_dangerous_noise(
     both from the best of those and from equal noise everywhere.
 
     Args:
+        model: the model, with its noise.
+        criterion: the notion of stability, such as `MeanSquare()`.
+        initial: the initial state, where `noise_threshold` needs one.
         names: the intensities. By default, every σ of the model's noise modules. They should
             make up all the noise: any other is scaled along with them.
+        key: for criteria that are simulated.
+        progress: called with the share of the work done.
     """
     problem = as_problem(model, initial)
     names = problem.noise_names() if names is None else names
     if not names:
         raise InputError("the model has no sigma to vary. Name the parameters that set its noise.")
-    ground = Landscape(problem, criterion, None, names, key)
-    size = len(ground.start)
+    function = MarginFunction(problem, criterion, None, names, key)
+    size = len(function.start)
     even = np.full(size, size**-0.5)
-    pull = np.nan_to_num(ground.threshold(even, rough=True).gradient)
-    alone = np.eye(size)[np.argsort(pull)[:_MOST_ALONE]]
-    tried = [(ground.threshold(direction, rough=True).value, direction) for direction in alone]
-    best = min(tried, key=_lowest)[1]
-    for number, start in enumerate([even, best + 0.2 * even] if size > 1 else []):
-        steps = 120 if criterion.exact else 15
-        tried.append(_descend(ground, start, steps, stage(progress, number / 2, (number + 1) / 2)))
-    direction = min(tried, key=_lowest)[1]
-    found = ground.threshold(direction)
+    candidates = _single_intensities(function, even)
+    if size > 1:
+        steps = _EXACT_STEPS if criterion.exact else _SIMULATED_STEPS
+        near_best = _lowest(candidates).direction + _ADMIXTURE * even
+        candidates.append(_descend(function, even, steps, stage(progress, 0, 0.5)))
+        candidates.append(_descend(function, near_best, steps, stage(progress, 0.5, 1)))
+    direction = _lowest(candidates).direction
+    found = function.threshold(direction)
     if np.isnan(found.value):
-        return DangerousNoise(None, None, None, "No direction of the noise has a threshold.")
-    return DangerousNoise(ground.chosen.split(found.value * direction), found.value, found.error)
+        reason = "No direction of the noise has a threshold."
+        return DangerousNoise(sigma=None, norm=None, standard_error=None, reason=reason)
+    return DangerousNoise(
+        sigma=function.chosen.split(found.value * direction),
+        norm=found.value,
+        standard_error=found.error,
+    )
 
 
-def _lowest(candidate: tuple[float, np.ndarray]) -> float:
-    return np.inf if np.isnan(candidate[0]) else candidate[0]
+def _single_intensities(function: MarginFunction, even: Entries) -> list[_Candidate]:
+    gradient = np.nan_to_num(function.threshold(even, rough=True).gradient)
+    directions = np.eye(len(even))[np.argsort(gradient)[:_MOST_TRIED_ALONE]]
+    return [_Candidate(function.threshold(each, rough=True).value, each) for each in directions]
+
+
+def _lowest(candidates: list[_Candidate]) -> _Candidate:
+    return min(candidates, key=lambda each: np.inf if np.isnan(each.threshold) else each.threshold)
 
 
 def _descend(
-    ground: Landscape, start: np.ndarray, steps: int, progress: Progress | None
-) -> tuple[float, np.ndarray]:
-    adam = optax.adam(optax.cosine_decay_schedule(0.1, steps, alpha=0.002), b1=0.6, b2=0.99)
-    direction, state = start / np.linalg.norm(start), adam.init(floats(start))
-    last = np.nan, direction
+    function: MarginFunction, start: Entries, steps: int, progress: Progress | None
+) -> _Candidate:
+    """Adam on the log of the threshold, over the non-negative part of the unit sphere."""
+    rates = optax.cosine_decay_schedule(_FIRST_RATE, steps, alpha=_LAST_RATE_SHARE)
+    # With so few steps, the usual momentum would carry the direction past the minimum.
+    adam = optax.adam(rates, b1=0.6, b2=0.99)
+    state = adam.init(floats(start))
+    direction = start / np.linalg.norm(start)
+    last = _Candidate(np.nan, direction)
     for step in range(steps):
-        found = ground.threshold(direction, rough=True)
-        if not found.sound:
+        found = function.threshold(direction, rough=True)
+        if not found.finite:
             break
-        last = found.value, direction
+        last = _Candidate(found.value, direction)
         # The threshold's length does not depend on that of the direction, so only turning counts.
         turning = found.gradient / found.value + direction
         update, state = adam.update(floats(turning), state)

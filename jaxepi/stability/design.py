@@ -1,32 +1,62 @@
-"""The cheapest change of chosen parameters that keeps a given noise stable."""
+"""The cheapest change of chosen parameters that keeps a given noise stable.
+
+The search is over z = log(new/old), so that values stay positive and their units do not matter.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..models.base import AbstractModel
 from ..models.parameters import AbstractProblem
-from ..numerics.arrays import floats, require_nonnegative, require_positive
+from ..numerics.arrays import Scalar, floats, require_nonnegative, require_positive
 from ..numerics.loops import Progress
 from .criteria import AbstractCriterion, Extinction
-from .landscape import Height, Landscape
+from .margin_function import Entries, Evaluation, MarginFunction
 
+# A simulated margin costs a round of paths for each step, and is too noisy to reward many.
+_EXACT_STEPS = 300
+_SIMULATED_STEPS = 50
+
+# The augmented Lagrangian. With this penalty, a tenth of a unit of z beyond the boundary pushes
+# back as hard as the cost pulls. The multiplier moves slowly, which averages the margin's noise.
 _PENALTY = 10.0
+_MULTIPLIER_RATE = 0.2
+
+# Adam's rate falls along a cosine, so its steps can add up to half of `_REACH` at least.
+_REACH = 4
+_LEAST_FIRST_RATE = 0.04
+_LAST_RATE_SHARE = 0.005
+
+_WIDEST_FACTOR = 1e6
+"""Stands in for a bound of zero or infinity, which has no logarithm."""
+_MAX_NEWTON_STEPS = 8
+"""Adam ends near the boundary, so one or two are the rule."""
+_LONGEST_NEWTON_STEP = 0.5
+"""In z. A flat margin would otherwise throw the design far away."""
+_OVERSHOOT = 1e-6
+"""In z. It puts an exact margin strictly below zero."""
+
+_CostAndGradient = Callable[[Float[Array, " entries"]], tuple[Scalar, Float[Array, " entries"]]]
 
 
 @dataclass(frozen=True)
 class Design:
-    """Values that are stable, with their cost and margin; or the `reason` why there are none.
+    """Values that are stable, with their cost and margin; or the reason why there are none.
 
     Attributes:
+        values: name → its new value.
+        cost: of that change.
         margin, standard_error: from fresh paths, at the noise with its headroom.
+        reason: why `values` and `cost` are `None`.
     """
 
     values: dict[str, np.ndarray] | None
@@ -36,11 +66,18 @@ class Design:
     reason: str | None = None
 
 
+class _Limits(NamedTuple):
+    """The bounds on z."""
+
+    low: Entries
+    high: Entries
+
+
 def stabilise(
     model: AbstractModel | AbstractProblem,
     criterion: AbstractCriterion,
     bounds: Mapping[str, Sequence[float]],
-    initial: Mapping[str, Any] | None = None,
+    initial: Mapping[str, ArrayLike] | None = None,
     *,
     weights: Mapping[str, float] | None = None,
     cost: Callable[[dict[str, Array]], Array] | None = None,
@@ -54,14 +91,21 @@ def stabilise(
     boundary. The minimum is a local one.
 
     Args:
+        model: the model, with its noise.
+        criterion: the notion of stability, such as `MeanSquare()`.
         bounds: name → (low, high), around its present value, which must be above zero.
+        initial: the initial state, where `noise_threshold` needs one.
         weights: name → the price w in the default cost, Σ w·log²(new/old).
         cost: another cost, as a differentiable function of name → value.
-        headroom: the design is also stable with this share more noise (for `Extinction`, less).
+        headroom: the design is also stable with this share more noise, or less noise for a
+            criterion that noise helps to meet, such as `Extinction`.
+        key: for criteria that are simulated.
+        progress: called with the share of the work done.
     """
-    ground = Landscape(model, criterion, initial, list(bounds), key)
-    start, chosen = ground.start, ground.chosen
-    low, high = _limits(ground, bounds)
+    function = MarginFunction(model, criterion, initial, list(bounds), key)
+    start = function.start
+    chosen = function.chosen
+    limits = _limits(function, bounds)
     require_nonnegative("headroom", headroom)
     prices = np.array(chosen.spread(weights or {}, 1.0, "the weights"), dtype=float)
     require_positive("a weight", prices)
@@ -69,91 +113,113 @@ def stabilise(
 
     @jax.jit
     @jax.value_and_grad
-    def spend(z: Array) -> Array:
+    def cost_at(z: Float[Array, " entries"]) -> Scalar:
         return cost(chosen.split(start * jnp.exp(z))) if cost else jnp.sum(prices * z**2)
 
-    def margin(z: np.ndarray, rough: bool = False) -> Height:
-        found = ground.margin(start * np.exp(z), rough=rough, scale=scale)
+    def margin_at(z: Entries, rough: bool = False) -> Evaluation:
+        found = function.margin(start * np.exp(z), rough=rough, scale=scale)
         return found._replace(gradient=found.gradient * start * np.exp(z))
 
     z = np.zeros(len(start))
-    here = margin(z)
-    if not here.sound:
-        return Design(
-            None, None, here.value, here.error, "The criterion does not apply to this model."
-        )
-    if here.value + 2 * here.error >= 0 or cost:
-        steps = 300 if criterion.exact else 50
-        z = _descend(margin, spend, here, (low, high), steps, progress)
-        z, here = _settle(margin, z, (low, high))
-    if not here.value + here.error < 0:
-        return Design(
-            None, None, here.value, here.error, "No stable design was found within the bounds."
-        )
+    margin = margin_at(z)
+    if not margin.finite:
+        return _no_design(margin, "The criterion does not apply to this model.")
+    # The default cost is least where nothing changes, but another need not be.
+    if cost or not _clearly_stable(margin):
+        steps = _EXACT_STEPS if criterion.exact else _SIMULATED_STEPS
+        z = _descend(margin_at, cost_at, margin, limits, steps, progress)
+        z, margin = _step_to_stable_side(margin_at, z, limits)
+    if not margin.value + margin.error < 0:
+        return _no_design(margin, "No stable design was found within the bounds.")
     return Design(
-        chosen.split(start * np.exp(z)), float(spend(floats(z))[0]), here.value, here.error
+        values=chosen.split(start * np.exp(z)),
+        cost=float(cost_at(floats(z))[0]),
+        margin=margin.value,
+        standard_error=margin.error,
     )
 
 
-def _limits(ground: Landscape, bounds: Mapping[str, Sequence[float]]) -> np.ndarray:
-    """The bounds on log(new/old)."""
-    pairs, labels = (
-        ground.chosen.spread(bounds, None, "the bounds"),
-        ground.chosen.labels(ground.problem.values),
+def _no_design(margin: Evaluation, reason: str) -> Design:
+    return Design(
+        values=None, cost=None, margin=margin.value, standard_error=margin.error, reason=reason
     )
-    for label, value, pair in zip(labels, ground.start, pairs, strict=True):
+
+
+def _clearly_stable(margin: Evaluation) -> bool:
+    return margin.value + 2 * margin.error < 0
+
+
+def _limits(function: MarginFunction, bounds: Mapping[str, Sequence[float]]) -> _Limits:
+    pairs = function.chosen.spread(bounds, (), "the bounds")
+    labels = function.chosen.labels(function.problem.values)
+    for label, value, pair in zip(labels, function.start, pairs, strict=True):
         if len(pair) != 2 or not (0 <= pair[0] <= value <= pair[1] and value > 0):
             raise InputError(
                 f"{label} is {value:g}, with the bounds {list(pair)}. A design needs a value "
                 "above zero, inside [low, high]."
             )
-    return np.log(np.clip(np.array(pairs, dtype=float).T / ground.start, 1e-6, 1e6))
+    factors = np.array(pairs, dtype=float).T / function.start
+    low, high = np.log(np.clip(factors, 1 / _WIDEST_FACTOR, _WIDEST_FACTOR))
+    return _Limits(low=low, high=high)
 
 
 def _descend(
-    margin: Callable[[np.ndarray, bool], Height],
-    spend: Callable[[Array], tuple[Array, Array]],
-    first: Height,
-    limits: tuple[np.ndarray, np.ndarray],
+    margin_at: Callable[[Entries, bool], Evaluation],
+    cost_at: _CostAndGradient,
+    first: Evaluation,
+    limits: _Limits,
     steps: int,
     progress: Progress | None,
-) -> np.ndarray:
-    z = safe = np.zeros(len(first.gradient))
-    # Both the margin and the cost are put in units of a step in z.
-    steepness = np.linalg.norm(first.gradient) or 1.0
-    dearness = float(jnp.linalg.norm(spend(floats(z + 0.5))[1])) / len(z) ** 0.5 or 1.0
-    adam = optax.adam(
-        optax.cosine_decay_schedule(max(0.04, 4 / steps), steps, alpha=0.005), b1=0.6, b2=0.95
-    )
-    state, multiplier = adam.init(floats(z)), 0.0
+) -> Entries:
+    """Adam on the augmented Lagrangian. It returns the last z at which the margin existed."""
+    z = np.zeros(len(first.gradient))
+    last_defined = z
+    # Both the margin and the cost are put in units of a step in z. The default cost is flat at
+    # the start, so its unit is taken a little way off.
+    margin_unit = np.linalg.norm(first.gradient) or 1.0
+    cost_unit = float(jnp.linalg.norm(cost_at(floats(z + 0.5))[1])) / len(z) ** 0.5 or 1.0
+    first_rate = max(_LEAST_FIRST_RATE, _REACH / steps)
+    rates = optax.cosine_decay_schedule(first_rate, steps, alpha=_LAST_RATE_SHARE)
+    # The penalty switches on and off at the boundary, so Adam's memory is kept short.
+    adam = optax.adam(rates, b1=0.6, b2=0.95)
+    state = adam.init(floats(z))
+    multiplier = 0.0
     for step in range(steps):
-        found = margin(z, True)
-        if not found.sound:
-            z = (z + safe) / 2
+        margin = margin_at(z, True)
+        if not margin.finite:
+            z = (z + last_defined) / 2
             continue
-        force = max(0.0, multiplier + _PENALTY * found.value / steepness)
-        multiplier += 0.2 * (force - multiplier)
-        gradient = spend(floats(z))[1] / dearness + floats(force * found.gradient / steepness)
+        last_defined = z
+        force = max(0.0, multiplier + _PENALTY * margin.value / margin_unit)
+        multiplier += _MULTIPLIER_RATE * (force - multiplier)
+        _, cost_gradient = cost_at(floats(z))
+        gradient = cost_gradient / cost_unit + floats(force * margin.gradient / margin_unit)
         update, state = adam.update(gradient, state)
-        safe, z = z, np.clip(z + np.asarray(update), *limits)
+        z = np.clip(z + np.asarray(update), limits.low, limits.high)
         if progress:
             progress((step + 1) / steps)
-    return safe
+    return last_defined
 
 
-def _settle(
-    margin: Callable[[np.ndarray], Height], z: np.ndarray, limits: tuple[np.ndarray, np.ndarray]
-) -> tuple[np.ndarray, Height]:
-    """Move down the gradient until the margin is below zero by more than its error."""
-    found = margin(z)
-    for _ in range(8):
-        if not found.sound or found.value + 2 * found.error < 0:
+def _step_to_stable_side(
+    margin_at: Callable[[Entries], Evaluation], z: Entries, limits: _Limits
+) -> tuple[Entries, Evaluation]:
+    """Take Newton steps down the gradient until the margin is clearly below zero.
+
+    Optimistix does not serve: the goal is an inequality, on a noisy margin computed on the host.
+    """
+    margin = margin_at(z)
+    for _ in range(_MAX_NEWTON_STEPS):
+        if not margin.finite or _clearly_stable(margin):
             break
-        stuck = np.where(found.gradient > 0, z <= limits[0], z >= limits[1])
-        pull = np.where(stuck, 0, found.gradient)
-        if not pull.any():
+        at_bound = np.where(margin.gradient > 0, z <= limits.low, z >= limits.high)
+        gradient = np.where(at_bound, 0, margin.gradient)
+        if not gradient.any():
             break
-        excess = found.value + 3 * found.error + 1e-6 * np.linalg.norm(pull)
-        z = np.clip(z - np.clip(excess * pull / (pull @ pull), -0.5, 0.5), *limits)
-        found = margin(z)
-    return z, found
+        # Aiming one standard error further than is needed lets fresh paths confirm it.
+        excess = margin.value + 3 * margin.error + _OVERSHOOT * np.linalg.norm(gradient)
+        move = excess * gradient / (gradient @ gradient)
+        move = np.clip(move, -_LONGEST_NEWTON_STEP, _LONGEST_NEWTON_STEP)
+        z = np.clip(z - move, limits.low, limits.high)
+        margin = margin_at(z)
+    return z, margin

@@ -1,38 +1,53 @@
-"""Samples of a margin taken at one scale and effort, and what they say together."""
+"""Samples of a margin taken at one scale and effort, and what they say together.
 
-from typing import Any, NamedTuple
+Each round simulates several independent replicates. Their gradients are kept apart to the end, so
+that the spread between them gives the error of the gradient in any parameter.
+"""
+
+from typing import NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..numerics.arrays import Scalar, nan_unless, safe_sqrt
 from ..simulation.devices import map_over_devices
-from .estimator import AbstractEstimator, Effort
+from .estimator import AbstractEstimator, Effort, MarginSample
 
 REPLICATES = 8
+"""Enough for a standard error from one round, and shared evenly by up to eight devices."""
 
 Gradients = Float[Array, "replicates values"]
 
 
-def arrays_of(estimator: Any) -> Float[Array, " values"]:
+def arrays_of(tree: PyTree) -> Float[Array, " values"]:
     """All that a margin can be differentiated in, as one vector."""
-    return ravel_pytree(eqx.filter(estimator, eqx.is_inexact_array))[0]
+    return ravel_pytree(eqx.filter(tree, eqx.is_inexact_array))[0]
 
 
 class Estimate(NamedTuple):
+    """A value and its standard error."""
+
     mean: Array
     error: Array
 
-    def beyond_noise(self, errors: float) -> Array:
+    def beyond_noise(self, errors: float) -> Scalar:
         """The size of the mean, less what `errors` standard errors would explain."""
         return safe_sqrt(self.mean**2 - (errors * self.error) ** 2)
 
 
 class Reading(NamedTuple):
-    """A pool's estimates: of the margin, its slope in the scale, and its two biases."""
+    """The estimates from all rounds at one scale and effort.
+
+    Attributes:
+        value: the margin.
+        slope: its derivative in the noise scale.
+        step_bias: what the step adds to it, by Richardson's extrapolation.
+        early_drift, late_drift: how two earlier stretches of the paths differ from the last.
+        unsmoothed: the margin without the smoothing that gives it a gradient.
+    """
 
     value: Estimate
     slope: Estimate
@@ -41,77 +56,100 @@ class Reading(NamedTuple):
     late_drift: Estimate
     unsmoothed: Estimate
 
-    def transient(self, errors: float) -> Array:
+    def transient(self, errors: float) -> Scalar:
         """What the start of the paths may still add to the margin."""
-        return jnp.maximum(
-            self.early_drift.beyond_noise(errors) / 2, self.late_drift.beyond_noise(errors)
-        )
+        early = self.early_drift.beyond_noise(errors) / 2
+        return jnp.maximum(early, self.late_drift.beyond_noise(errors))
 
     @property
-    def error(self) -> Array:
+    def error(self) -> Scalar:
         """The standard error of the margin: sampling, step and horizon together."""
         biases = self.step_bias.beyond_noise(1) ** 2 + self.transient(2) ** 2
         return jnp.sqrt(self.value.error**2 + biases)
 
 
-class Pool(eqx.Module):
-    """Running means by replicate, and sums of squares about them, over `rounds` rounds."""
+_QUANTITIES = len(Reading._fields)
+_VALUE = Reading._fields.index("value")
+_SLOPE = Reading._fields.index("slope")
+
+
+class RunningMoments(eqx.Module):
+    """Means over rounds for each replicate, updated by Welford's method.
+
+    Attributes:
+        rounds: how many have been added.
+        means: a row for each field of `Reading`.
+        squares: the sums of squares about those means.
+        gradients: the mean gradients of the margin in the estimator's arrays.
+    """
 
     rounds: Int[Array, ""]
-    means: Float[Array, "6 replicates"]
-    squares: Float[Array, "6 replicates"]
+    means: Float[Array, "quantities replicates"]
+    squares: Float[Array, "quantities replicates"]
     gradients: Gradients
 
     @classmethod
-    def empty(cls, estimator: AbstractEstimator) -> "Pool":
-        gradients = jnp.zeros((REPLICATES, len(arrays_of(estimator))))
-        return cls(jnp.int32(0), jnp.zeros((6, REPLICATES)), jnp.zeros((6, REPLICATES)), gradients)
+    def empty(cls, estimator: AbstractEstimator) -> "RunningMoments":
+        return cls(
+            rounds=jnp.int32(0),
+            means=jnp.zeros((_QUANTITIES, REPLICATES)),
+            squares=jnp.zeros((_QUANTITIES, REPLICATES)),
+            gradients=jnp.zeros((REPLICATES, len(arrays_of(estimator)))),
+        )
+
+    @property
+    def slopes(self) -> Float[Array, " replicates"]:
+        return self.means[_SLOPE]
 
     def add(
         self, estimator: AbstractEstimator, scale: Scalar, effort: Effort, key: PRNGKeyArray
-    ) -> "Pool":
-        """This pool with one more round of fresh paths."""
-
-        def replicate(shared: Any, number: Array) -> tuple[Array, Any]:
-            estimator, scale, effort, key = shared
-
-            def margin(varied: tuple[AbstractEstimator, Scalar]) -> tuple[Scalar, Any]:
-                sample = varied[0].sample(varied[1], effort, jax.random.fold_in(key, number))
-                return sample.value, sample
-
-            (gradient, slope), s = eqx.filter_grad(margin, has_aux=True)((estimator, scale))
-            step_bias = (s.coarse - s.value) / (2**estimator.order - 1)
-            row = s.value, slope, step_bias, *s.drifts, s.unsmoothed
-            return jnp.stack(row), arrays_of(gradient)
-
-        rows, gradients = map_over_devices(
-            replicate, (estimator, scale, effort, key), jnp.arange(REPLICATES)
-        )
+    ) -> "RunningMoments":
+        """These moments with one more round of fresh paths."""
+        shared = (estimator, scale, effort, key)
+        rows, gradients = map_over_devices(_replicate, shared, jnp.arange(REPLICATES))
         count = (self.rounds + 1).astype(float)
-        means, gradients = jax.tree.map(
-            lambda old, new: old + (new - old) / count,
-            (self.means, self.gradients),
-            (rows.T, gradients),
+        deviations = rows.T - self.means
+        means = self.means + deviations / count
+        return RunningMoments(
+            rounds=self.rounds + 1,
+            means=means,
+            squares=self.squares + deviations * (rows.T - means),
+            gradients=self.gradients + (gradients - self.gradients) / count,
         )
-        squares = self.squares + (rows.T - self.means) * (rows.T - means)
-        return Pool(self.rounds + 1, means, squares, gradients)
 
     def read(self, estimator: AbstractEstimator, effort: Effort) -> Reading:
-        rounds = jnp.maximum(self.rounds, 1).astype(float)
-        count, mean = rounds * REPLICATES, self.means.mean(axis=1)
-        variance = (self.squares.sum(axis=1) + count * self.means.var(axis=1)) / (count - 1)
-        mean = mean.at[0].add(estimator.shortfall(effort, variance[0]))
+        """The means over all rounds and replicates, with their standard errors."""
+        count = jnp.maximum(self.rounds, 1).astype(float) * REPLICATES
+        variances = (self.squares.sum(axis=1) + count * self.means.var(axis=1)) / (count - 1)
+        shortfall = estimator.shortfall(effort, variances[_VALUE])
+        means = self.means.mean(axis=1).at[_VALUE].add(shortfall)
         # Student's correction: the variance is itself estimated.
-        errors = jnp.sqrt(variance / count * (count - 1) / (count - 3))
-        return Reading(*(Estimate(*pair) for pair in zip(mean, errors, strict=True)))
+        errors = jnp.sqrt(variances / count * (count - 1) / (count - 3))
+        return Reading(*(Estimate(*pair) for pair in zip(means, errors, strict=True)))
 
     def root_gradients(self, slope: Scalar) -> Gradients:
         """−∂margin/∂θ ÷ ∂margin/∂scale by replicate, linearised so that the mean is the ratio."""
-        slopes = self.means[1]
         # If the slope came from elsewhere, these slopes' errors do not cancel the gradients'.
-        excess = jnp.where(jnp.isclose(slope, slopes.mean()), slopes / slope - 1, 0)
-
+        from_here = jnp.isclose(slope, self.slopes.mean())
+        excess = jnp.where(from_here, self.slopes / slope - 1, 0)
         return (jnp.outer(excess, self.gradients.mean(axis=0)) - self.gradients) / slope
+
+
+def _replicate(
+    shared: tuple[AbstractEstimator, Scalar, Effort, PRNGKeyArray], number: Int[Array, ""]
+) -> tuple[Float[Array, " quantities"], Float[Array, " values"]]:
+    """One sample of each field of `Reading`, and of the margin's gradient."""
+    estimator, scale, effort, key = shared
+
+    def margin(varied: tuple[AbstractEstimator, Scalar]) -> tuple[Scalar, MarginSample]:
+        estimator, scale = varied
+        sample = estimator.sample(scale, effort, jax.random.fold_in(key, number))
+        return sample.value, sample
+
+    (gradient, slope), sample = eqx.filter_grad(margin, has_aux=True)((estimator, scale))
+    step_bias = (sample.coarse - sample.value) / (2**estimator.order - 1)
+    row = jnp.stack([sample.value, slope, step_bias, *sample.drifts, sample.unsmoothed])
+    return row, arrays_of(gradient)
 
 
 def relative_error(gradients: Gradients, estimator: AbstractEstimator) -> Scalar:
@@ -122,28 +160,45 @@ def relative_error(gradients: Gradients, estimator: AbstractEstimator) -> Scalar
 
 @eqx.filter_jit
 def attach(
-    value: Scalar, gradients: Gradients, estimator: Any, exists: Array
-) -> tuple[Scalar, Array]:
-    """`value` with the mean of `gradients` in the arrays of `estimator`, and a copy with each."""
-    replicates = nan_unless(exists, _linear(value, gradients, arrays_of(estimator)))
+    value: Scalar, gradients: Gradients, estimator: PyTree, exists: Bool[Array, ""]
+) -> tuple[Scalar, Float[Array, " replicates"]]:
+    """Give a simulated value the derivatives that were measured along with it.
+
+    Args:
+        value: the result of a search, which has no derivative of its own.
+        gradients: each replicate's gradient of it in the arrays of `estimator`.
+        estimator: the tree through which derivatives reach the model.
+        exists: if not, the value and its gradient are NaN.
+
+    Returns:
+        `value` with the mean gradient, and a copy of it with each replicate's.
+    """
+    replicates = nan_unless(exists, _with_gradients(value, gradients, arrays_of(estimator)))
     return replicates.mean(), replicates
 
 
 @jax.custom_jvp
-def _linear(value: Scalar, gradients: Gradients, point: Array) -> Array:
+def _with_gradients(
+    value: Scalar, gradients: Gradients, point: Float[Array, " values"]
+) -> Float[Array, " replicates"]:
     return jnp.full(REPLICATES, value)
 
 
-@_linear.defjvp
-def _linear_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _linear(*primals), _constant(*primals[1:]) @ tangents[2]
+@_with_gradients.defjvp
+def _with_gradients_jvp(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    _, gradients, point = primals
+    _, _, point_tangent = tangents
+    return _with_gradients(*primals), _first_order_only(gradients, point) @ point_tangent
 
 
 @jax.custom_jvp
-def _constant(gradients: Gradients, point: Array) -> Gradients:
+def _first_order_only(gradients: Gradients, point: Float[Array, " values"]) -> Gradients:
+    """`gradients`, tied to `point` so that a second derivative raises, rather than being zero."""
     return gradients
 
 
-@_constant.defjvp
-def _constant_jvp(primals: Any, tangents: Any) -> Any:
+@_first_order_only.defjvp
+def _refuse_second_order(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> NoReturn:
     raise NotImplementedError("A simulated threshold or exponent has first derivatives only.")

@@ -1,12 +1,14 @@
 """What moves a threshold: its gradient in every named value, with errors, and elasticities."""
 
+import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, field
+from typing import TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from ..models.base import AbstractModel
 from ..models.parameters import AbstractProblem, Selection, Setup, Values, as_problem
@@ -23,10 +25,13 @@ class Sensitivity:
     """A threshold, and how its scale responds to each value. All are NaN if there is none.
 
     Attributes:
+        threshold: as `noise_threshold` gives it.
         gradient: name → d scale / d value, shaped as the value is.
         gradient_error: its standard error from sampling.
         elasticity: name → d log scale / d log value.
         ranked: (label, elasticity, its standard error) for every entry, the largest first.
+        parameter_of: label → the name of the value that holds that entry, as in
+            `{"transmission[0, 1]": "transmission"}`.
     """
 
     threshold: Threshold
@@ -34,63 +39,77 @@ class Sensitivity:
     gradient_error: dict[str, np.ndarray]
     elasticity: dict[str, np.ndarray]
     ranked: list[tuple[str, float, float]]
+    parameter_of: dict[str, str] = field(default_factory=dict)
 
 
 def sensitivities(
     model: AbstractModel | AbstractProblem,
     criterion: AbstractCriterion,
-    initial: Mapping[str, Any] | None = None,
+    initial: Mapping[str, ArrayLike] | None = None,
     *,
     key: PRNGKeyArray | None = None,
     progress: Progress | None = None,
 ) -> Sensitivity:
-    """`noise_threshold`, with its gradient in every array of the model and of `initial`."""
+    """`noise_threshold`, with its gradient in every array of the model and of `initial`.
+
+    Args:
+        model: the model, with its noise.
+        criterion: the notion of stability, such as `MeanSquare()`.
+        initial: the initial state, where `noise_threshold` needs one.
+        key: for criteria that are simulated.
+        progress: called with the share of the work done.
+    """
     problem = as_problem(model, initial)
 
     def threshold(setup: Setup) -> Threshold:
-        options = {"key": key, "start": problem.origin, "progress": progress}
-        return noise_threshold(setup.model, criterion, setup.initial, **options)
+        return noise_threshold(
+            setup.model, criterion, setup.initial, key=key, start=problem.origin, progress=progress
+        )
 
     everything = Selection(list(problem.values), problem.values)
     found, gradient, error = differentiate(problem, everything, threshold)
     # The error of the scale itself carries over to its gradient.
     error = np.hypot(error, gradient * float(found.standard_error) / float(found.scale))
     relative = everything.known(problem.values) / float(found.scale)
-    rows = zip(
-        everything.labels(problem.values), gradient * relative, error * abs(relative), strict=True
+    elasticity = gradient * relative
+    labels = everything.labels(problem.values)
+    rows = [
+        (label, float(size), float(size_error))
+        for label, size, size_error in zip(labels, elasticity, error * abs(relative), strict=True)
+        if np.isfinite(size)
+    ]
+    names = [name for name, value in problem.values.items() for _ in range(value.size)]
+    return Sensitivity(
+        threshold=found,
+        gradient=everything.split(gradient),
+        gradient_error=everything.split(error),
+        elasticity=everything.split(elasticity),
+        ranked=sorted(rows, key=lambda row: -abs(row[1])),
+        parameter_of=dict(zip(labels, names, strict=True)),
     )
-    ranked = [(name, float(size), float(doubt)) for name, size, doubt in rows if np.isfinite(size)]
-    parts = (
-        everything.split(gradient),
-        everything.split(error),
-        everything.split(gradient * relative),
-    )
-    return Sensitivity(found, *parts, sorted(ranked, key=lambda row: -abs(row[1])))
 
 
 def margins_along_noise(
     problem: AbstractProblem,
     criterion: AbstractCriterion,
-    scales: np.ndarray,
+    scales: Float[np.ndarray, " scales"],
     key: PRNGKeyArray,
     progress: Progress | None = None,
-) -> np.ndarray:
+) -> Float[np.ndarray, "2 scales"]:
     """The margin and its standard error at each scale, as two rows."""
+
+    def margin(values: Values, scale: float, key: PRNGKeyArray) -> tuple[Array, Margin]:
+        setup = problem.build(values)
+        found = stability_margin(
+            setup.model, criterion, setup.initial, scale=scale, key=key, start=problem.origin
+        )
+        return found.replicates, found
+
     rows = []
     for number, scale in enumerate(scales):
-
-        def margin(
-            values: Values, scale: float = scale, number: int = number
-        ) -> tuple[Any, Margin]:
-            setup, options = (
-                problem.build(values),
-                {"key": jax.random.fold_in(key, number), "start": problem.origin},
-            )
-            found = stability_margin(setup.model, criterion, setup.initial, scale=scale, **options)
-            return found.replicates, found
-
+        at_scale = functools.partial(margin, scale=scale, key=jax.random.fold_in(key, number))
         # Tracing as `sensitivities` does reuses its compilations.
-        found = jax.vjp(margin, problem.values, has_aux=True)[2]
+        _, _, found = jax.vjp(at_scale, problem.values, has_aux=True)
         rows.append((float(found.value), float(found.standard_error)))
         if progress:
             progress((number + 1) / len(scales))
@@ -99,19 +118,19 @@ def margins_along_noise(
 
 def differentiate(
     problem: AbstractProblem, chosen: Selection, compute: Callable[[Setup], Result]
-) -> tuple[Result, np.ndarray, np.ndarray]:
+) -> tuple[Result, Float[np.ndarray, " entries"], Float[np.ndarray, " entries"]]:
     """A result, its gradient in the chosen values, and that gradient's standard error."""
 
-    def replicates(values: Values) -> tuple[Any, Result]:
-        result = compute(problem.build(values))
+    def replicates(varied: Values) -> tuple[Array, Result]:
+        result = compute(problem.build(problem.values | varied))
         return result.replicates, result
 
     varied = {whole: problem.values[whole] for whole, _, _ in chosen.parts}
-    copies, pull, result = jax.vjp(
-        lambda part: replicates(problem.values | part), varied, has_aux=True
-    )
+    copies, pull_back, result = jax.vjp(replicates, varied, has_aux=True)
     if not np.isfinite(copies).all():
         return result, np.full(chosen.size, np.nan), np.full(chosen.size, np.nan)
-    rows = np.array([chosen.known(pull(floats(row))[0]) for row in np.eye(len(copies))])
-    spread = rows.std(axis=0, ddof=1) / np.sqrt(len(rows)) if len(rows) > 1 else 0 * rows[0]
-    return result, rows.mean(axis=0), np.abs(spread)
+    count = len(copies)
+    gradients = np.array([chosen.known(pull_back(floats(row))[0]) for row in np.eye(count)])
+    # An exact result has one replicate, and no error.
+    error = gradients.std(axis=0, ddof=1) / np.sqrt(count) if count > 1 else 0 * gradients[0]
+    return result, gradients.mean(axis=0), np.abs(error)

@@ -1,11 +1,12 @@
 """The sufficient conditions that five papers derive by hand, each for its own model."""
 
 from collections.abc import Mapping
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from ...models.base import AbstractModel
 from . import cai_2013, fan_2012, fan_2014, rifhat_2013, zhao_2014
-from .base import Condition, Context, TimeAverageBound, theorems_of
+from .base import Condition, ModelFacts, TimeAverageBound, theorems_of
 from .graphs import tree_weights
 
 __all__ = [
@@ -21,6 +22,13 @@ __all__ = [
 ]
 
 
-def conditions(model: AbstractModel, initial: Mapping[str, Any] | None = None) -> list[Condition]:
-    """Every published theorem about this kind of model, and whether its hypotheses are met."""
-    return theorems_of(model, Context(model, initial))
+def conditions(
+    model: AbstractModel, initial: Mapping[str, ArrayLike] | None = None
+) -> list[Condition]:
+    """Every published theorem about this kind of model, and whether its hypotheses are met.
+
+    Args:
+        model: one of the built-in families. Any other model has no theorems.
+        initial: the initial state, where it sets the equilibrium.
+    """
+    return theorems_of(model, ModelFacts(model, initial))

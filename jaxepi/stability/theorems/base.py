@@ -1,11 +1,13 @@
 """What a theorem's verdict looks like, and the assumptions that the papers share."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from ...models.base import AbstractModel
 from ...models.dynamics import Dynamics
@@ -14,7 +16,14 @@ from ...models.noise import AbstractNoise, AroundEquilibrium
 from ...models.reproduction import reproduction_of
 from .graphs import is_irreducible
 
-Sigma = dict[str, np.ndarray]
+ByGroup = Float[np.ndarray, " groups"]
+Sigma = dict[str, ByGroup]
+"""Compartment → the intensity of its noise."""
+
+_TRIAL_SCALES = np.geomspace(1e-6, 1e6, 241)
+"""Twenty to a decade. A condition that fails only between two of them is missed."""
+_BISECTIONS = 45
+"""These narrow the 12% between two trial scales to the rounding of a double."""
 
 
 @dataclass(frozen=True)
@@ -31,8 +40,12 @@ class Condition:
     """A theorem, as printed. That its hypotheses hold does not make its claim true.
 
     Attributes:
-        holds: `None`, with a `reason`, where the theorem does not apply.
+        name: the paper and the theorem's number.
+        claim: its conclusion.
+        holds: whether its hypotheses are met, or `None` where the theorem does not apply.
+        reason: why it does not apply, or what else there is to say of the verdict.
         test: for a condition on the noise: whether it holds with the noise times a factor.
+        bound: for a theorem that bounds a time average, that bound.
     """
 
     name: str
@@ -53,22 +66,36 @@ class Condition:
             return None
         if not self.test(0.0):
             return 0.0
-        low = 0.0
-        for high in np.geomspace(1e-6, 1e6, 241):
-            if not self.test(high):
-                for _ in range(45):
-                    middle = (low + high) / 2
-                    low, high = (middle, high) if self.test(middle) else (low, middle)
-                return float(low)
-            low = high
+        for holding, failing in itertools.pairwise([0.0, *_TRIAL_SCALES]):
+            if not self.test(failing):
+                return _last_holding(self.test, holding, failing)
         return None
 
 
-class Context:
-    """A model's values as NumPy vectors, and the usual reasons why a theorem does not apply."""
+def _last_holding(test: Callable[[float], bool], holding: float, failing: float) -> float:
+    """Bisect to the largest scale that passes.
 
-    def __init__(self, model: AbstractModel, initial: Mapping[str, Any] | None) -> None:
-        self.model, self._initial = model, initial
+    The test gives only yes or no, in NumPy, so Optimistix cannot trace it. SciPy's bisection may
+    end on either side, and the scale that is reported must be one at which the theorem holds.
+    """
+    for _ in range(_BISECTIONS):
+        middle = (holding + failing) / 2
+        if test(middle):
+            holding = middle
+        else:
+            failing = middle
+    return float(holding)
+
+
+class ModelFacts:
+    """A model's values as NumPy vectors, and the usual reasons why a theorem does not apply.
+
+    Each `needs_…` method gives its reason as a clause, or `None` if the need is met.
+    """
+
+    def __init__(self, model: AbstractModel, initial: Mapping[str, ArrayLike] | None) -> None:
+        self.model = model
+        self._initial = initial
 
     @functools.cached_property
     def dynamics(self) -> Dynamics:
@@ -83,12 +110,11 @@ class Context:
         state = locate(self.dynamics, "endemic").public(self.dynamics).state
         return {name: np.asarray(value, dtype=float) for name, value in state.items()}
 
-    def vectors(self, *values: Any) -> list[np.ndarray]:
-        return [
-            np.broadcast_to(np.asarray(v, dtype=float), (self.dynamics.groups,)) for v in values
-        ]
+    def vectors(self, *values: ArrayLike) -> list[ByGroup]:
+        shape = (self.dynamics.groups,)
+        return [np.broadcast_to(np.asarray(value, dtype=float), shape) for value in values]
 
-    def matrix(self, value: Any) -> np.ndarray:
+    def matrix(self, value: ArrayLike) -> Float[np.ndarray, "groups groups"]:
         return np.broadcast_to(np.asarray(value, dtype=float), (self.dynamics.groups,) * 2)
 
     @functools.cached_property
@@ -107,26 +133,23 @@ class Context:
         )
         if plain and len(noises) < 2 and self.model.convention == "ito":
             return None
-        form = (
-            "around the endemic state" if kind is AroundEquilibrium else "proportional to the state"
-        )
-        return f"it is for independent Itô noise {form}"
+        if kind is AroundEquilibrium:
+            return "it is for independent Itô noise around the endemic state"
+        return "it is for independent Itô noise proportional to the state"
 
     def needs_endemic(self) -> str | None:
-        if not self.r0 > 1:
-            return "it needs R0 > 1" + (
-                f", and R0 is {self.r0:.4g}" if np.isfinite(self.r0) else ""
-            )
-        return (
-            "it needs an endemic state"
-            if np.isnan(next(iter(self.endemic.values()))).any()
-            else None
-        )
+        if not np.isfinite(self.r0):
+            return "it needs R0 > 1"
+        if self.r0 <= 1:
+            return f"it needs R0 > 1, and R0 is {self.r0:.4g}"
+        if any(np.isnan(value).any() for value in self.endemic.values()):
+            return "it needs an endemic state"
+        return None
 
     def needs_groups(self, count: int) -> str | None:
-        return (
-            None if self.dynamics.groups == count else f"it is for {count} group{'s' * (count > 1)}"
-        )
+        if self.dynamics.groups == count:
+            return None
+        return "it is for 1 group" if count == 1 else f"it is for {count} groups"
 
 
 def needs_irreducible(matrix: np.ndarray) -> str | None:
@@ -138,7 +161,11 @@ def inapplicable(name: str, claim: str, obstacle: str) -> Condition:
 
 
 def on_noise(
-    name: str, claim: str, obstacle: str | None, context: Context, test: Callable[[Sigma], Any]
+    name: str,
+    claim: str,
+    obstacle: str | None,
+    facts: ModelFacts,
+    test: Callable[[Sigma], ArrayLike],
 ) -> Condition:
     """A condition on the noise, which `test` judges for each group."""
     if obstacle:
@@ -146,11 +173,12 @@ def on_noise(
 
     def scaled(scale: float) -> bool:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return bool(np.all(test({key: scale * value for key, value in context.sigma.items()})))
+            return bool(np.all(test({key: scale * value for key, value in facts.sigma.items()})))
 
     return Condition(name, claim, scaled(1.0), test=scaled)
 
 
 @functools.singledispatch
-def theorems_of(model: AbstractModel, context: Context) -> list[Condition]:
+def theorems_of(model: AbstractModel, facts: ModelFacts) -> list[Condition]:
+    """The theorems about a family of models. Each paper's file registers its own."""
     return []

@@ -4,17 +4,17 @@ import numpy as np
 
 from ...models.families import DelayedSEIR
 from ...models.noise import AroundEquilibrium
-from .base import Condition, Context, Sigma, needs_irreducible, on_noise, theorems_of
+from .base import Condition, ModelFacts, Sigma, needs_irreducible, on_noise, theorems_of
 
 
 @theorems_of.register
-def _theorems(model: DelayedSEIR, context: Context) -> list[Condition]:
-    return [theorem_4_3(model, context)]
+def _theorems(model: DelayedSEIR, facts: ModelFacts) -> list[Condition]:
+    return [theorem_4_3(model, facts)]
 
 
-def theorem_4_3(model: DelayedSEIR, context: Context) -> Condition:
+def theorem_4_3(model: DelayedSEIR, facts: ModelFacts) -> Condition:
     """(4.9): each σ² is below twice the rate at which its compartment is left."""
-    exits = context.vectors(
+    exits = facts.vectors(
         model.death_s,
         model.death_e + model.progression,
         model.death_i + model.recovery,
@@ -25,11 +25,11 @@ def theorem_4_3(model: DelayedSEIR, context: Context) -> Condition:
         return [sigma[name] ** 2 < 2 * rate for name, rate in zip("SEIR", exits, strict=True)]
 
     obstacle = (
-        context.needs_groups(2)
-        or needs_irreducible(context.matrix(model.transmission))
+        facts.needs_groups(2)
+        or needs_irreducible(facts.matrix(model.transmission))
         or (None if np.max(model.delay.mass) <= 1 else "it needs a kernel of mass at most 1")
-        or context.needs_endemic()
-        or context.needs_noise(AroundEquilibrium)
+        or facts.needs_endemic()
+        or facts.needs_noise(AroundEquilibrium)
     )
     claim = "the endemic state is stochastically asymptotically stable in the large"
-    return on_noise("Fan 2012, Theorem 4.3", claim, obstacle, context, test)
+    return on_noise("Fan 2012, Theorem 4.3", claim, obstacle, facts, test)

@@ -1,27 +1,32 @@
 """The graph theory behind the papers' Lyapunov functions."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from ...errors import InputError
 
 
-def is_irreducible(matrix: np.ndarray) -> bool:
+def is_irreducible(matrix: Float[np.ndarray, "vertices vertices"]) -> bool:
+    """Whether every vertex reaches every other along the non-zero entries."""
     return connected_components(matrix != 0, connection="strong")[0] == 1
 
 
-def tree_weights(matrix: Any) -> np.ndarray:
+def tree_weights(matrix: ArrayLike) -> Float[np.ndarray, " vertices"]:
     """The diagonal cofactors of the Laplacian of a non-negative matrix, scaled to add up to 1.
 
     By Kirchhoff's theorem these weigh the spanning trees rooted at each vertex. They are found by
     the elimination of Grassmann, Taksar and Heyman, which never subtracts: determinants would
     underflow for 50 degree classes, whose weights span 30 orders of magnitude.
+
+    Args:
+        matrix: square, non-negative and irreducible.
     """
     rates = np.array(matrix, dtype=float)
-    if (rates < 0).any() or not is_irreducible(rates):
-        raise InputError("tree weights need a non-negative, irreducible matrix.")
+    square = rates.ndim == 2 and rates.shape[0] == rates.shape[1]
+    if not square or (rates < 0).any() or not is_irreducible(rates):
+        raise InputError("tree weights need a non-negative, irreducible matrix that is square.")
     for last in range(len(rates) - 1, 0, -1):
         rates[:last, last] /= rates[last, :last].sum()
         rates[:last, :last] += np.outer(rates[:last, last], rates[last, :last])

@@ -10,30 +10,32 @@ import numpy as np
 from ...models.families import DelayedSIRS
 from ...models.kernels import GammaDelay
 from ...models.noise import AroundEquilibrium
-from .base import Condition, Context, Sigma, on_noise, theorems_of
+from .base import Condition, ModelFacts, Sigma, on_noise, theorems_of
 
 _CLAIMS = {
     6: "the auxiliary system (7), which drops the delayed terms, is mean-square stable",
     7: "the linearisation at the endemic state is mean-square stable",
     8: "the endemic state is stable in probability",
 }
-_P = np.geomspace(1e-8, 1e8, 6401)
+_TRIAL_P = np.geomspace(1e-8, 1e8, 6401)
+"""The values of p that are tried: 0.6% apart, and wide enough for any units of time."""
 
 
 @theorems_of.register
-def _theorems(model: DelayedSIRS, context: Context) -> list[Condition]:
-    return [theorem(number, proof, model, context) for number in _CLAIMS for proof in (False, True)]
+def _theorems(model: DelayedSIRS, facts: ModelFacts) -> list[Condition]:
+    return [theorem(number, proof, model, facts) for number in _CLAIMS for proof in (False, True)]
 
 
-def theorem(number: int, proof: bool, model: DelayedSIRS, context: Context) -> Condition:
-    """Theorem 6, 7 or 8 (whose condition is that of 7), on either reading."""
+def theorem(number: int, proof: bool, model: DelayedSIRS, facts: ModelFacts) -> Condition:
+    """Theorem 6, 7 or 8 (whose condition is that of 7), as stated or as in its `proof`."""
 
     def test(sigma: Sigma) -> bool:
         rates = model.death_s, model.death_i, model.death_r, model.recovery, model.waning
-        mu1, mu2, mu3, recovery, waning = (value[0] for value in context.vectors(*rates))
+        mu1, mu2, mu3, recovery, waning = (value[0] for value in facts.vectors(*rates))
         s1, s2, s3 = (sigma[name][0] for name in "SIR")
-        force = context.matrix(model.transmission)[0, 0] * context.endemic["I"][0]
-        removal, p = mu2 + recovery, _P  # The removal rate is the paper's βS*.
+        force = facts.matrix(model.transmission)[0, 0] * facts.endemic["I"][0]
+        removal = mu2 + recovery  # This is the paper's βS*.
+        p = _TRIAL_P
         q = np.minimum(p * waning / (mu1 + mu3 - s1 * s3), force / (mu1 + mu2 - s1 * s2))
         room = 2 * mu3 - (1 + q / p**2) * s3**2
         allowed = 2 * mu2 if number == 6 else 2 * q * mu2 / (1 + q)
@@ -50,10 +52,10 @@ def theorem(number: int, proof: bool, model: DelayedSIRS, context: Context) -> C
 
     bounded = not isinstance(model.delay, GammaDelay) and np.allclose(model.delay.mass, 1)
     obstacle = (
-        context.needs_groups(1)
+        facts.needs_groups(1)
         or (None if bounded else "it needs a kernel of finite length and mass 1")
-        or context.needs_endemic()
-        or context.needs_noise(AroundEquilibrium)
+        or facts.needs_endemic()
+        or facts.needs_noise(AroundEquilibrium)
     )
     name = f"Rifhat 2013, Theorem {number}" + (", with the proof's constants" if proof else "")
-    return on_noise(name, _CLAIMS[number], obstacle, context, test)
+    return on_noise(name, _CLAIMS[number], obstacle, facts, test)

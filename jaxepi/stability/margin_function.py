@@ -1,0 +1,101 @@
+"""A criterion's margin and threshold as functions of chosen values, for searches on the host."""
+
+import copy
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+from numpy.typing import ArrayLike
+
+from ..models.base import AbstractModel
+from ..models.parameters import AbstractProblem, Selection, Setup, as_problem
+from ..numerics.arrays import floats
+from .criteria import AbstractCriterion
+from .sensitivity import differentiate
+from .threshold import Margin, Threshold, noise_threshold, stability_margin
+
+Entries = Float[np.ndarray, " entries"]
+"""A number for each entry of the chosen values."""
+
+_ROUGH_TOLERANCE = 0.05
+"""Loose enough for a search to stop after one round. It gives a sign and a direction."""
+
+
+class Evaluation(NamedTuple):
+    """A value with its standard error and its gradient. NaN where it does not exist."""
+
+    value: float
+    error: float
+    gradient: np.ndarray
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
+
+
+class MarginFunction:
+    """Evaluates a criterion at values of the chosen names, with fresh paths each time.
+
+    Attributes:
+        problem: holds the values that are not chosen.
+        chosen: lays the chosen values out as one vector.
+        start: that vector in the model as given.
+    """
+
+    def __init__(
+        self,
+        model: AbstractModel | AbstractProblem,
+        criterion: AbstractCriterion,
+        initial: Mapping[str, ArrayLike] | None,
+        names: Sequence[str],
+        key: PRNGKeyArray | None,
+    ) -> None:
+        self.problem = as_problem(model, initial)
+        self.criterion = criterion
+        self.chosen = Selection(names, self.problem.values)
+        self.start = self.chosen.known(self.problem.values)
+        self._key = key
+        self._calls = itertools.count()
+
+    def at(self, x: Entries) -> AbstractProblem:
+        """The problem with the chosen values set to `x`."""
+        return self.problem.updated(self.chosen.put(self.problem.values, floats(x)))
+
+    def margin(self, x: Entries, *, rough: bool = False, scale: float = 1.0) -> Evaluation:
+        """The margin at `scale` times the noise. A `rough` one takes the least effort."""
+        criterion = _roughened(self.criterion) if rough else self.criterion
+        key = self._next_key()
+        start = self.problem.origin
+
+        def compute(setup: Setup) -> Margin:
+            return stability_margin(
+                setup.model, criterion, setup.initial, scale=scale, key=key, start=start
+            )
+
+        found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
+        return Evaluation(float(found.value), float(found.standard_error), gradient)
+
+    def threshold(self, x: Entries, *, rough: bool = False) -> Evaluation:
+        """The scale of the noise at the threshold. A `rough` one takes the least effort."""
+        criterion = _roughened(self.criterion) if rough else self.criterion
+        key = self._next_key()
+        start = self.problem.origin
+
+        def compute(setup: Setup) -> Threshold:
+            return noise_threshold(setup.model, criterion, setup.initial, key=key, start=start)
+
+        found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
+        return Evaluation(float(found.scale), float(found.standard_error), gradient)
+
+    def _next_key(self) -> PRNGKeyArray | None:
+        return None if self._key is None else jax.random.fold_in(self._key, next(self._calls))
+
+
+def _roughened(criterion: AbstractCriterion) -> AbstractCriterion:
+    # A subclass may have an __init__ of its own, so the criterion is copied and not built again.
+    rough = copy.copy(criterion)
+    object.__setattr__(rough, "tolerance", _ROUGH_TOLERANCE)
+    return rough

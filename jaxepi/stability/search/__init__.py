@@ -1,0 +1,15 @@
+"""Finding where a simulated margin changes sign, and measuring it, to a tolerance.
+
+A search goes round by round, and each round simulates fresh paths at one noise scale.
+
+1. `scan` raises the scale until the margin first changes sign.
+2. `refine` takes the safeguarded steps of `newton` on the margin's gradient through the solver.
+   Near the root it gathers rounds until the error is small enough, and halves the step or doubles
+   the horizon when their bias shows. A margin at a given scale is measured in the same way.
+
+`state` holds what is carried between rounds, and `driver` the loop.
+"""
+
+from .driver import Finding, run
+
+__all__ = ["Finding", "run"]

@@ -1,0 +1,149 @@
+"""The loop over the rounds of a search, and its result."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
+
+from ...models.status import Status
+from ...numerics.arrays import Scalar, floats, frozen, nan_unless, select
+from ...numerics.loops import Progress, iterate
+from ...simulation.devices import replicated
+from ..criteria import AbstractCriterion
+from ..estimator import MAX_SEGMENTS, AbstractEstimator, Effort
+from ..replicates import REPLICATES, Gradients, Reading, RunningMoments
+from .newton import newton_root
+from .refine import refine
+from .scan import record_secant, scan
+from .state import DONE, MEASURE, SCAN, Search
+
+
+class Finding(eqx.Module):
+    """Where a search ended.
+
+    Attributes:
+        search: its last state.
+        reading, effort, paths: what it measured at its last scale, how, and on how many paths.
+        found: whether it succeeded. If not, the errors are NaN.
+        root: one Newton step from the last scale.
+        root_error, margin_error: standard errors from sampling, the step and the horizon.
+        root_gradients: in the estimator's arrays.
+        margin_gradients: in the estimator's arrays, and then in the scale.
+    """
+
+    search: Search
+    reading: Reading
+    effort: Effort
+    found: Bool[Array, ""]
+    root: Scalar
+    root_error: Scalar
+    margin_error: Scalar
+    root_gradients: Gradients
+    margin_gradients: Gradients
+    paths: Int[Array, ""]
+
+
+def run(
+    estimator: AbstractEstimator,
+    criterion: AbstractCriterion,
+    key: PRNGKeyArray,
+    status: Status,
+    at: ArrayLike | None = None,
+    progress: Progress | None = None,
+) -> Finding:
+    """Search for the scale at which a margin is zero, or measure the margin at one scale.
+
+    Args:
+        estimator: samples the margin.
+        criterion: gives the tolerance and the budget of rounds.
+        key: for the paths.
+        status: nothing is simulated unless it is `Status.found`.
+        at: the scale at which to measure. Without it, the root is sought.
+        progress: called after each round, except under tracing.
+    """
+    estimator = frozen(estimator)
+    tolerance = floats(criterion.tolerance)
+    budget = jnp.int32(criterion.max_rounds)
+    scale = frozen(floats(0 if at is None else at))
+    phase = jnp.int32(SCAN if at is None else MEASURE)
+    end = iterate(
+        lambda search: search.phase != DONE,
+        lambda search: _round(estimator, search, key, tolerance, budget),
+        _start(estimator, status, scale, phase),
+        progress and (lambda search: progress(float(search.done_share))),
+    )
+    return _finding(estimator, end)
+
+
+@eqx.filter_jit
+def _start(
+    estimator: AbstractEstimator, status: Status, scale: Scalar, phase: Int[Array, ""]
+) -> Search:
+    phase = jnp.where(status == Status.found, phase, DONE)
+    search = Search(
+        phase=phase,
+        status=status,
+        scale=scale,
+        low=floats(0),
+        high=floats(jnp.inf),
+        rising=jnp.array(True),
+        finer=floats(1),
+        longer=floats(1),
+        hasty=phase == SCAN,
+        previous=floats(0),
+        secant=floats(0),
+        rounds=jnp.int32(0),
+        done_share=floats(0),
+        samples=RunningMoments.empty(estimator),
+    )
+    return replicated(search)
+
+
+@eqx.filter_jit
+def _round(
+    estimator: AbstractEstimator,
+    search: Search,
+    key: PRNGKeyArray,
+    tolerance: Scalar,
+    budget: Int[Array, ""],
+) -> Search:
+    """Simulate one round of fresh paths, and decide what the next one should be."""
+    round_key = jax.random.fold_in(key, search.rounds)
+    samples = search.samples.add(estimator, search.scale, search.effort(estimator), round_key)
+    search = record_secant(estimator, search.change(samples=samples, rounds=search.rounds + 1))
+    reading = search.read(estimator)
+    following = select(
+        search.phase == SCAN,
+        scan(estimator, search, reading),
+        refine(estimator, search, reading, tolerance),
+    )
+
+    # An explicit step that is too long for this system shows as a margin that is not finite.
+    unstable = ~jnp.isfinite(reading.value.mean + reading.step_bias.mean)
+    retried = search.without_samples(estimator).change(finer=2 * search.finer)
+    following = select(unstable, retried, following)
+
+    spent = (search.rounds >= budget) | (following.effort(estimator).segments > MAX_SEGMENTS)
+    failed = search.change(phase=DONE, status=Status.not_converged)
+    return replicated(select(spent & (following.phase != DONE), failed, following))
+
+
+@eqx.filter_jit
+def _finding(estimator: AbstractEstimator, search: Search) -> Finding:
+    samples = search.samples
+    reading = search.read(estimator)
+    root = newton_root(search.scale, reading)
+    found = jnp.asarray(search.status == Status.found)
+    return Finding(
+        search=search,
+        reading=reading,
+        effort=search.effort(estimator),
+        found=found,
+        root=root.mean,
+        root_error=nan_unless(found, root.error),
+        margin_error=nan_unless(found, reading.error),
+        # The elasticities at the last scale tried are those at the root, to first order.
+        root_gradients=samples.root_gradients(reading.slope.mean) * root.mean / search.scale,
+        margin_gradients=jnp.column_stack([samples.gradients, samples.slopes]),
+        paths=samples.rounds * REPLICATES * estimator.paths,
+    )

@@ -17,6 +17,7 @@ from .calibration.observation import Total as Total
 from .calibration.particle import ParticleFilter as ParticleFilter
 from .calibration.posterior import NUTS as NUTS
 from .calibration.posterior import Posterior as Posterior
+from .calibration.priors import PriorLike as PriorLike
 from .calibration.result import Fit as Fit
 from .calibration.trajectory import Trajectory as Trajectory
 from .errors import AccuracyWarning as AccuracyWarning

@@ -1,16 +1,28 @@
 """Observed series, as the likelihoods take them."""
 
-import itertools
+import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    Tabular = pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
+
+Start = float | str | datetime.date | np.datetime64
+"""A time, or a date in any form that pandas reads."""
+
 UNITS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 """Units of time for dates, in days."""
+_ROUNDING = 1e-9
+"""A time that is this close to the start, relatively, is taken to be the start."""
 
 
 @dataclass(frozen=True, init=False)
@@ -18,6 +30,7 @@ class Data:
     """Observations at increasing times, with NaN where a value is missing.
 
     Attributes:
+        times: one for each row. The rows are sorted by them.
         series: column → one value per time.
         start: the time of the initial state.
         rows: how each row is named in messages.
@@ -30,76 +43,69 @@ class Data:
 
     def __init__(
         self,
-        times: Any,
-        series: Mapping[str, Any],
+        times: ArrayLike,
+        series: Mapping[str, ArrayLike],
         start: float = 0.0,
         rows: Sequence[str] | None = None,
     ) -> None:
         times = _numbers("the times of the data", times)
-        values = {name: _numbers(f"column '{name}'", column) for name, column in series.items()}
+        columns = {name: _numbers(f"column '{name}'", column) for name, column in series.items()}
         labels = list(rows or (f"the row at time {time:g}" for time in times.ravel()))
-        if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
-            raise InputError("the data need at least one row, and a finite time in each.")
-        for name, column in values.items():
-            if column.shape != times.shape:
-                raise InputError(
-                    f"column '{name}' has shape {column.shape}, for {len(times)} times. Give one "
-                    "value per time, with NaN where it is missing."
-                )
+        _check_shapes(times, columns)
         order = np.argsort(times, kind="stable")
-        for earlier, later in itertools.pairwise(order):
-            if times[earlier] == times[later]:
-                raise InputError(f"{labels[later]} repeats the time of an earlier row. Keep one.")
-        if times[order[0]] < start - 1e-9 * max(1, abs(start)):
-            raise InputError(
-                f"{labels[order[0]]} is before the start. Start earlier, or leave that row out."
-            )
         fields = {
             "times": times[order],
-            "series": {name: column[order] for name, column in values.items()},
+            "series": {name: column[order] for name, column in columns.items()},
             "start": float(start),
             "rows": tuple(labels[index] for index in order),
         }
         for name, value in fields.items():
             object.__setattr__(self, name, value)
+        self._check_times()
+
+    def _check_times(self) -> None:
+        repeats = np.flatnonzero(np.diff(self.times) == 0) + 1
+        if len(repeats):
+            row = self.rows[repeats[0]]
+            raise InputError(f"{row} repeats the time of an earlier row. Keep one.")
+        if self.times[0] < self.start - _ROUNDING * max(1, abs(self.start)):
+            raise InputError(
+                f"{self.rows[0]} is before the start. Start earlier, or leave that row out."
+            )
 
     @classmethod
     def from_table(
-        cls, table: Any, time: str | None = None, start: Any = 0.0, unit: str = "day"
+        cls,
+        table: "Tabular",
+        time: str | None = None,
+        start: Start = 0.0,
+        unit: str = "day",
     ) -> "Data":
-        """From a pandas frame or series, or an xarray data set or array.
+        """The numeric columns of a table.
 
         Args:
+            table: a pandas frame or series, or an xarray data set or array.
             time: the column of times. By default, the index.
-            start: the time of the initial state. If the times are dates it must be one too, and
-                times are then counted from it in `unit`.
+            start: the time of the initial state. If the times are dates, it must be one too.
+            unit: in which dates are counted from `start`: `"hour"`, `"day"`, `"week"`, `"month"`
+                or `"year"`.
         """
         import pandas as pd
 
-        if hasattr(table, "to_pandas"):
-            table = table.to_pandas()
-        frame = table.to_frame(table.name or "value") if isinstance(table, pd.Series) else table
-        if not isinstance(frame, pd.DataFrame):
-            raise InputError("data must be a jaxepi.Data, or a pandas or xarray object over time.")
+        frame = _as_frame(table)
         if time is not None and time not in frame:
             raise InputError(f"the table has no column '{time}'. It has {list(frame.columns)}.")
-        times = frame.index if time is None else pd.Index(frame[time])
-        if isinstance(times, pd.PeriodIndex):
-            times = times.to_timestamp(how="end").normalize()
-        rows = [f"the row at {label}" for label in times]
-        if not pd.api.types.is_numeric_dtype(times):
-            if times.inferred_type not in ("datetime64", "datetime", "date"):
-                raise InputError("the times are text. Convert them with pandas.to_datetime first.")
-            if isinstance(start, int | float) or unit not in UNITS:
-                raise InputError(
-                    "the times are dates. Pass Data.from_table(table, start=the date of the "
-                    f"initial state, unit=one of {', '.join(UNITS)})."
-                )
-            elapsed = pd.DatetimeIndex(times) - pd.Timestamp(start)
-            times, start = elapsed / pd.Timedelta(days=UNITS[unit]), 0.0
+        index = frame.index if time is None else pd.Index(frame[time])
+        if isinstance(index, pd.PeriodIndex):
+            index = index.to_timestamp(how="end").normalize()
+        rows = [f"the row at {label}" for label in index]
         numeric = frame.drop(columns=[time] if time else []).select_dtypes("number")
         series = {str(name): numeric[name].to_numpy(float, na_value=np.nan) for name in numeric}
-        return cls(times, series, start, rows)
+        if not pd.api.types.is_numeric_dtype(index):
+            return cls(_elapsed(index, start, unit), series, 0.0, rows)
+        if isinstance(start, str | datetime.date | np.datetime64):
+            raise InputError(f"start is {start!r}, but the times are numbers. Give it as a number.")
+        return cls(index, series, start, rows)
 
     def until(self, time: float) -> "Data":
         """These rows, with every value after `time` missing."""
@@ -115,12 +121,51 @@ class Data:
         return Data(np.append(self.times, times), series, self.start, rows)
 
 
-def as_data(data: Any) -> Data:
+def as_data(data: "Data | Tabular") -> Data:
     return data if isinstance(data, Data) else Data.from_table(data)
 
 
-def _numbers(what: str, values: Any) -> np.ndarray:
+def _numbers(what: str, values: ArrayLike) -> np.ndarray:
     try:
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be numbers: {error}.") from error
+
+
+def _check_shapes(times: np.ndarray, columns: Mapping[str, np.ndarray]) -> None:
+    if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
+        raise InputError("the data need at least one row, and a finite time in each.")
+    for name, column in columns.items():
+        if column.shape != times.shape:
+            raise InputError(
+                f"column '{name}' has shape {column.shape}, for {len(times)} times. Give one "
+                "value per time, with NaN where it is missing."
+            )
+
+
+def _as_frame(table: object) -> "pd.DataFrame":
+    import pandas as pd
+
+    # An xarray object is known by its method, which spares importing xarray.
+    if to_pandas := getattr(table, "to_pandas", None):
+        table = to_pandas()
+    if isinstance(table, pd.Series):
+        return table.to_frame(table.name or "value")
+    if not isinstance(table, pd.DataFrame):
+        raise InputError("data must be a jaxepi.Data, or a pandas or xarray object over time.")
+    return table
+
+
+def _elapsed(dates: "pd.Index", start: Start, unit: str) -> np.ndarray:
+    """The time from `start` to each date, in `unit`."""
+    import pandas as pd
+
+    if dates.inferred_type not in ("datetime64", "datetime", "date"):
+        raise InputError("the times are text. Convert them with pandas.to_datetime first.")
+    if isinstance(start, int | float) or unit not in UNITS:
+        raise InputError(
+            "the times are dates. Pass Data.from_table(table, start=the date of the "
+            f"initial state, unit=one of {', '.join(UNITS)})."
+        )
+    elapsed = pd.DatetimeIndex(dates) - pd.Timestamp(start)
+    return np.asarray(elapsed / pd.Timedelta(days=UNITS[unit]))

@@ -21,7 +21,7 @@ from .likelihood import AbstractLikelihood, evaluate, require_possible
 from .objective import IMPOSSIBLE_ROW, Objective, Target
 from .optimisation import Ascent, ascend, polish
 from .posterior import NUTS, sample
-from .priors import by_entry, parse_priors
+from .priors import PriorLike, by_entry, parse_priors
 from .profile import profile
 from .result import Fit, Fitted, central_interval, r0_of
 from .schedule import as_observations, schedule_for
@@ -46,7 +46,7 @@ def fit(
     steps: int | None = None,
     interval: str = "wald",
     sampler: NUTS | None = None,
-    priors: Mapping[str, str] | None = None,
+    priors: Mapping[str, PriorLike] | None = None,
     replicates: int = 8,
     checkpoint: Store | None = None,
     progress: Progress | None = None,
@@ -66,7 +66,8 @@ def fit(
         starts: how many points to climb from. The first is the model as given.
         steps: of Adam and, for a particle filter, of the iterated filtering before it.
         interval: `"wald"` or `"profile"`.
-        priors: for `sampler`: name, or `"1/name"`, → such as `"normal(2, 1)"`.
+        priors: for `sampler`: name, or `"1/name"`, → text such as `"normal(2, 1)"`, or a
+            scalar, continuous NumPyro distribution.
         replicates: how many fresh particle filters give the reported likelihood.
         checkpoint: a mapping that records the work. Pass it again to resume.
     """
@@ -185,10 +186,12 @@ def _climb(
 
 
 def _maximum(
-    objective: Objective, summit: curvature.Summit, interval: str, progress: Progress | None
+    objective: Objective, summit: curvature.Maximum, interval: str, progress: Progress | None
 ) -> tuple[np.ndarray, dict[str, Any]]:
     space, profiles = objective.target.space, {}
-    for message in summit.doubts(space.labels) if np.isfinite(summit.gain) else ():
+    for message in (
+        summit.identifiability_warnings(space.labels) if np.isfinite(summit.gain) else ()
+    ):
         warn_accuracy(message)
     # On the unconstrained scale, this is within a thousandth of the range from one end.
     pinned = np.isfinite(space.high - space.low) & (np.abs(summit.z) > 7)
@@ -217,7 +220,7 @@ def _maximum(
 
 def _posterior(
     objective: Objective,
-    summit: curvature.Summit,
+    summit: curvature.Maximum,
     priors: Mapping[str, Any],
     sampler: NUTS,
     key: PRNGKeyArray,

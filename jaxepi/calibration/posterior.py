@@ -1,26 +1,45 @@
 """Posterior draws by NumPyro's No-U-Turn sampler, on a deterministic likelihood."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ..numerics.arrays import Scalar, floats, require_count
+from ..numerics.journal import Journal
 from ..numerics.loops import Progress
 from ..simulation.devices import map_over_devices
-from .curvature import Summit
+from .curvature import Maximum
 from .objective import IMPOSSIBLE_ROW, Objective, Target
-from .priors import Prior, log_prior
+from .priors import AbstractPrior, log_prior
+from .space import Point
+
+if TYPE_CHECKING:
+    from numpyro.infer.hmc import HMC, HMCState
 
 _CHUNK = 50
+"""The steps between two reports of progress, and two entries in a checkpoint."""
+_TARGET_ACCEPTANCE = 0.85
+"""Above the usual 0.8, since shorter steps diverge less often along a curved ridge."""
+
+# The usual limits for trusting a posterior's mean and its 95% interval.
+_MOST_R_HAT = 1.05
+_LEAST_EFFECTIVE_SIZE = 100
+_MOST_DIVERGING_SHARE = 0.01
 
 
 class NUTS(eqx.Module):
-    """The No-U-Turn sampler: `chains` chains of `warmup` discarded and `draws` kept steps."""
+    """The No-U-Turn sampler.
+
+    Attributes:
+        chains: how many independent chains to run.
+        draws: the steps that each chain keeps.
+        warmup: the steps before those, which tune the sampler and are discarded.
+    """
 
     chains: int = eqx.field(default=4, static=True)
     draws: int = eqx.field(default=1000, static=True)
@@ -38,7 +57,8 @@ class Posterior:
 
     Attributes:
         draws: arrays of chains × draws, as `arviz.from_dict` takes them.
-        r_hat: split R-hat. effective_size: of the mean.
+        r_hat: split R-hat.
+        effective_size: of the mean.
         diverging, log_density: chains × draws.
     """
 
@@ -50,36 +70,46 @@ class Posterior:
 
     @property
     def converged(self) -> bool:
-        mixed = all(np.max(value) < 1.05 for value in self.r_hat.values())
-        enough = all(np.min(value) > 100 for value in self.effective_size.values())
-        return mixed and enough and bool(self.diverging.mean() < 0.01)
+        """Whether the chains agree, hold enough independent draws, and seldom diverged."""
+        mixed = all(np.max(value) < _MOST_R_HAT for value in self.r_hat.values())
+        enough = all(np.min(size) > _LEAST_EFFECTIVE_SIZE for size in self.effective_size.values())
+        return mixed and enough and bool(self.diverging.mean() < _MOST_DIVERGING_SHARE)
+
+
+class _Steps(NamedTuple):
+    """What is kept of the sampler's steps. The first two axes are chains and steps."""
+
+    position: Array | np.ndarray
+    diverging: Array | np.ndarray
+    log_density: Array | np.ndarray
 
 
 class _Whitened(eqx.Module):
-    """The posterior in coordinates where the likelihood's top is a unit ball at the origin."""
+    """The posterior in coordinates w, with z = centre + root·w, where it is nearly a unit ball."""
 
     target: Target
-    priors: tuple[Prior | None, ...]
-    centre: Array
-    root: Array
+    priors: tuple[AbstractPrior | None, ...]
+    centre: Point
+    root: Float[Array, "unknowns unknowns"]
     warmup: int = eqx.field(static=True)
 
-    def potential(self, w: Array) -> Scalar:
-        z, space = self.centre + self.root @ w, self.target.space
-        fit = self.target.log_likelihood(z, jax.random.key(0))
-        total = fit + log_prior(self.priors, space.natural(z)) + space.log_jacobian(z)
-        return jnp.where(fit > IMPOSSIBLE_ROW / 2, -total, jnp.inf)
+    def potential(self, w: Point) -> Scalar:
+        space = self.target.space
+        z = self.centre + self.root @ w
+        # The likelihood is deterministic, so it does not use its key.
+        likelihood = self.target.log_likelihood(z, jax.random.key(0))
+        total = likelihood + log_prior(self.priors, space.natural(z)) + space.log_jacobian(z)
+        return jnp.where(likelihood > IMPOSSIBLE_ROW / 2, -total, jnp.inf)
 
-    def kernel(self, key: Array) -> tuple[Any, Any]:
+    def kernel(self, key: UInt32[Array, "2"]) -> tuple["HMC", "HMCState"]:
         """NumPyro's sampler, which exists only once it has been initialised, and a first state."""
-        from numpyro.infer import NUTS as Kernel
+        from numpyro import infer
 
-        forward = self.target.likelihood.forward_mode
-        kernel = Kernel(
+        kernel = infer.NUTS(
             potential_fn=self.potential,
             dense_mass=True,
-            target_accept_prob=0.85,
-            forward_mode_differentiation=forward,
+            target_accept_prob=_TARGET_ACCEPTANCE,
+            forward_mode_differentiation=self.target.likelihood.forward_mode,
         )
         start_key, chain_key = jax.random.split(key)
         start = jax.random.normal(start_key, self.centre.shape)
@@ -87,58 +117,98 @@ class _Whitened(eqx.Module):
 
 
 @eqx.filter_jit
-def _begin(whitened: _Whitened, keys: Array) -> Any:
+def _first_states(whitened: _Whitened, keys: UInt32[Array, "chains 2"]) -> "HMCState":
     return jax.lax.map(lambda key: whitened.kernel(key)[1], keys)
 
 
 @eqx.filter_jit
-def _advance(whitened: _Whitened, states: Any) -> Any:
-    def chain(whitened: _Whitened, state: Any) -> Any:
+def _advance(whitened: _Whitened, states: "HMCState") -> tuple["HMCState", _Steps]:
+    """One chunk of steps of every chain."""
+
+    def chain(whitened: _Whitened, state: "HMCState") -> tuple["HMCState", _Steps]:
         kernel, _ = whitened.kernel(state.rng_key)
 
-        def step(state: Any, _: None) -> Any:
+        def step(state: "HMCState", _: None) -> tuple["HMCState", _Steps]:
             state = kernel.sample(state, (), {})
-            return state, (state.z, state.diverging, -state.potential_energy)
+            kept = _Steps(
+                position=state.z, diverging=state.diverging, log_density=-state.potential_energy
+            )
+            return state, kept
 
         return jax.lax.scan(step, state, length=_CHUNK)
 
     return map_over_devices(chain, whitened, states)
 
 
+def _run_chains(
+    whitened: _Whitened,
+    sampler: NUTS,
+    key: PRNGKeyArray,
+    journal: Journal,
+    progress: Progress | None,
+) -> _Steps:
+    """The steps after the warm-up, taken chunk by chunk through the journal."""
+    total = sampler.warmup + sampler.draws
+    keys = jax.random.bits(key, (sampler.chains, 2), jnp.uint32)
+    leaves, structure = jax.tree.flatten(_first_states(whitened, keys))
+    leaves = [np.asarray(leaf) for leaf in leaves]
+    chunks = []
+    for done in range(0, total, _CHUNK):
+        states = jax.tree.unflatten(structure, leaves)
+        recorded = journal.recall(
+            (whitened.priors, sampler, leaves), lambda states=states: _advance(whitened, states)
+        )
+        # The journal gives the leaves of the new states, and then those of the steps.
+        chunks.append(recorded[len(leaves) :])
+        leaves = recorded[: len(leaves)]
+        if progress:
+            progress(min(1.0, (done + _CHUNK) / total))
+    series = (np.concatenate(pieces, axis=1) for pieces in zip(*chunks, strict=True))
+    return _Steps(*(each[:, sampler.warmup : total] for each in series))
+
+
 def sample(
     objective: Objective,
-    summit: Summit,
-    priors: tuple[Prior | None, ...],
+    maximum: Maximum,
+    priors: tuple[AbstractPrior | None, ...],
     sampler: NUTS,
     key: PRNGKeyArray,
     progress: Progress | None = None,
-) -> tuple[Posterior, np.ndarray]:
-    """The posterior, and its draws on the unconstrained scale."""
+) -> tuple[Posterior, Float[np.ndarray, "draws unknowns"]]:
+    """The posterior, and the draws of all its chains on the unconstrained scale.
+
+    Args:
+        objective: the log-likelihood, with the journal of the fit.
+        maximum: of the likelihood. Its curvature gives the sampler its first scale.
+        priors: one for each coordinate, or `None` for a flat one.
+        sampler: how many chains and steps.
+        key: for the chains.
+        progress: called with the share of the steps taken.
+    """
     from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-    space, total = objective.target.space, sampler.warmup + sampler.draws
-    # Where the likelihood is flat its top can be anywhere, so chains start nearer the given values.
-    given, root = space.start(objective.target.problem.values), summit.root()
-    centre = summit.z + summit.covariance(1.0) @ (given - summit.z)
-    whitened = _Whitened(objective.target, priors, floats(centre), floats(root), sampler.warmup)
-    keys = jax.random.bits(key, (sampler.chains, 2), jnp.uint32)
-    leaves, structure = jax.tree.flatten(_begin(whitened, keys))
-    leaves, chunks = [np.asarray(leaf) for leaf in leaves], []
-    for done in range(0, total, _CHUNK):
-        states = jax.tree.unflatten(structure, leaves)
-        result = objective.journal.recall(
-            (priors, sampler, leaves), lambda states=states: _advance(whitened, states)
-        )
-        leaves = result[:-3]
-        chunks.append(result[-3:])
-        if progress:
-            progress(min(1.0, (done + _CHUNK) / total))
-    w, diverging, density = (
-        np.concatenate(part, axis=1)[:, sampler.warmup : total]
-        for part in zip(*chunks, strict=True)
+    space = objective.target.space
+    # A flat likelihood can have its maximum anywhere, so chains start nearer the given values.
+    given = space.start(objective.target.problem.values)
+    centre = maximum.z + maximum.covariance(floor=1.0) @ (given - maximum.z)
+    root = maximum.root()
+    whitened = _Whitened(
+        target=objective.target,
+        priors=priors,
+        centre=floats(centre),
+        root=floats(root),
+        warmup=sampler.warmup,
     )
-    z = centre + w @ root.T
-    x, split = np.asarray(space.natural(z), dtype=float), space.selection.split
+    steps = _run_chains(whitened, sampler, key, objective.journal, progress)
+    z = centre + np.asarray(steps.position) @ root.T
+    by_name = space.selection.split
+    # A chain that never moved has no variance, and gets NaN for its diagnostics.
     with np.errstate(invalid="ignore", divide="ignore"):
-        diagnostics = split(split_gelman_rubin(z)), split(effective_sample_size(z))
-    return Posterior(split(x), *diagnostics, diverging, density), z.reshape(-1, z.shape[-1])
+        posterior = Posterior(
+            draws=by_name(np.asarray(space.natural(z), dtype=float)),
+            r_hat=by_name(split_gelman_rubin(z)),
+            effective_size=by_name(effective_sample_size(z)),
+            diverging=np.asarray(steps.diverging),
+            log_density=np.asarray(steps.log_density),
+        )
+    return posterior, z.reshape(-1, z.shape[-1])

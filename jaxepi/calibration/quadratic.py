@@ -1,50 +1,106 @@
-"""A quadratic fitted to noisy log-likelihoods and their noisy gradients together."""
+"""A quadratic fitted to noisy log-likelihoods and their noisy gradients together.
+
+The quadratic is c + gᵀx − xᵀHx/2. Its coefficients are laid out as c, g, and H's upper triangle.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
+
+_RADIUS = 2.5
+"""In standard errors: a little beyond the 95% interval that the quadratic is to give."""
+_REWEIGHTINGS = 25
+"""A fixed number, well past where the weights stop changing."""
+_MAD_TO_SD = 1.48
+"""A normal sample's standard deviation is this many times its median absolute deviation."""
+_OUTLIER = 2.4
+"""The width of Cauchy's weights, in standard deviations, that is 95% efficient for normal noise."""
+_LEAST_SCATTER = 1e-3
+"""Keeps the weight of a series without noise finite."""
+_MISSING_RESIDUAL = 1e30
+"""A missing number counts as a huge residual, so a series that is mostly missing has no weight."""
 
 
 class Quadratic(NamedTuple):
-    gradient: np.ndarray
-    gradient_covariance: np.ndarray
-    information: np.ndarray
+    """The gradient at the origin with its sampling covariance, and minus the Hessian."""
+
+    gradient: Float[np.ndarray, " size"]
+    gradient_covariance: Float[np.ndarray, "size size"]
+    information: Float[np.ndarray, "size size"]
 
 
-def design(generator: np.random.Generator, size: int) -> np.ndarray:
-    """Points in opposite pairs, up to two and a half units from the origin."""
-    count = min(24 + 4 * size + size**2 // 2, 200 + size)
-    directions = generator.normal(size=(count, size))
-    lengths = 2.5 * np.sqrt(generator.random((count, 1)))
+def regression_points(
+    generator: np.random.Generator, size: int
+) -> Float[np.ndarray, "points size"]:
+    """Points around the origin in opposite pairs, which keeps slope and curvature uncorrelated."""
+    # The coefficients grow as size²/2. Each point also gives a gradient, so this can level off.
+    pairs = min(24 + 4 * size + size**2 // 2, 200 + size)
+    directions = generator.normal(size=(pairs, size))
+    lengths = _RADIUS * np.sqrt(generator.random((pairs, 1)))
     half = directions * lengths / np.linalg.norm(directions, axis=1, keepdims=True)
     return np.vstack([half, -half])
 
 
-def fit_quadratic(points: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> Quadratic:
+def fit_quadratic(
+    points: Float[np.ndarray, "points size"],
+    values: Float[np.ndarray, " points"],
+    gradients: Float[np.ndarray, "points size"],
+) -> Quadratic:
     """Robust least squares, in which the values and each gradient entry have their own scatter.
 
     Whichever is the more precise then decides, and gradients with heavy tails count for little.
     """
-    count, size = points.shape
-    i, j = np.triu_indices(size)
-    half, identity = np.where(i == j, 0.5, 1), np.eye(size)
-    blocks = [np.column_stack([np.ones(count), points, -half * points[:, i] * points[:, j]])]
-    for unit in identity:
-        bend = -half * (unit[i] * points[:, j] + unit[j] * points[:, i])
-        blocks.append(np.column_stack([np.zeros(count), np.tile(unit, (count, 1)), bend]))
-    matrix, observed = np.array(blocks), np.vstack([values - np.median(values), gradients.T])
+    size = points.shape[1]
+    regressors = _regressors(points)
+    observed = np.vstack([values - np.median(values), gradients.T])
     known = np.isfinite(observed)
     observed = np.where(known, observed, 0)
     residuals = observed - np.median(observed, axis=1, keepdims=True)
-    for _ in range(25):
-        scatter = (
-            1.48 * np.median(np.where(known, np.abs(residuals), 1e30), axis=1, keepdims=True) + 1e-3
-        )
-        weights = known / scatter / np.hypot(1, residuals / (2.4 * scatter))
-        weighted = (matrix * weights[..., None]).reshape(-1, matrix.shape[-1])
-        covariance = np.linalg.pinv(weighted.T @ weighted, hermitian=True)
-        coefficients = covariance @ weighted.T @ (observed * weights).ravel()
-        residuals = observed - matrix @ coefficients
-    information, slope = np.zeros((size, size)), slice(1, size + 1)
-    information[i, j] = information[j, i] = coefficients[size + 1 :]  # pyright: ignore[reportPossiblyUnboundVariable]
-    return Quadratic(coefficients[slope], covariance[slope, slope], information)  # pyright: ignore[reportPossiblyUnboundVariable]
+    coefficients, covariance = _weighted_fit(regressors, observed, _weights(residuals, known))
+    for _ in range(_REWEIGHTINGS - 1):
+        residuals = observed - regressors @ coefficients
+        coefficients, covariance = _weighted_fit(regressors, observed, _weights(residuals, known))
+    slope = slice(1, size + 1)
+    row, column = np.triu_indices(size)
+    information = np.zeros((size, size))
+    information[row, column] = information[column, row] = coefficients[size + 1 :]
+    return Quadratic(
+        gradient=coefficients[slope],
+        gradient_covariance=covariance[slope, slope],
+        information=information,
+    )
+
+
+def _regressors(
+    points: Float[np.ndarray, "points size"],
+) -> Float[np.ndarray, "series points coefficients"]:
+    """The design matrix of the values, and then that of each entry of the gradient."""
+    count, size = points.shape
+    row, column = np.triu_indices(size)
+    half = np.where(row == column, 0.5, 1)
+    squares = -half * points[:, row] * points[:, column]
+    series = [np.column_stack([np.ones(count), points, squares])]
+    for unit in np.eye(size):
+        slopes = -half * (unit[row] * points[:, column] + unit[column] * points[:, row])
+        series.append(np.column_stack([np.zeros(count), np.tile(unit, (count, 1)), slopes]))
+    return np.array(series)
+
+
+def _weights(
+    residuals: Float[np.ndarray, "series points"], known: Bool[np.ndarray, "series points"]
+) -> Float[np.ndarray, "series points"]:
+    sizes = np.where(known, np.abs(residuals), _MISSING_RESIDUAL)
+    scatter = _MAD_TO_SD * np.median(sizes, axis=1, keepdims=True) + _LEAST_SCATTER
+    return known / scatter / np.hypot(1, residuals / (_OUTLIER * scatter))
+
+
+def _weighted_fit(
+    regressors: Float[np.ndarray, "series points coefficients"],
+    observed: Float[np.ndarray, "series points"],
+    weights: Float[np.ndarray, "series points"],
+) -> tuple[Float[np.ndarray, " coefficients"], Float[np.ndarray, "coefficients coefficients"]]:
+    """The coefficients of weighted least squares, and their covariance."""
+    weighted = (regressors * weights[..., None]).reshape(-1, regressors.shape[-1])
+    covariance = np.linalg.pinv(weighted.T @ weighted, hermitian=True)
+    return covariance @ weighted.T @ (observed * weights).ravel(), covariance

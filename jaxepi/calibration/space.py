@@ -1,7 +1,6 @@
 """The unconstrained scale on which parameters are optimised and sampled."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,15 +10,22 @@ from jaxtyping import Array, Float
 
 from ..errors import InputError
 from ..models.parameters import Selection, Values
-from ..numerics.arrays import floats
+from ..numerics.arrays import Scalar, floats
 
 Point = Float[Array, " unknowns"]
+_Points = Float[Array | np.ndarray, "*batch unknowns"]
 
 
 class Space(eqx.Module):
     """Logit between two bounds, log beside one, and otherwise linear in units of the start.
 
     Without bounds, a value that starts above zero is kept so, and any other is free.
+
+    Args:
+        names: the values to estimate, whole or in part.
+        values: all the problem's values, at the start.
+        bounds: name → (low, high).
+        supports: name → the range of its prior, which narrows its bounds.
     """
 
     selection: Selection
@@ -32,53 +38,76 @@ class Space(eqx.Module):
         self,
         names: Sequence[str],
         values: Values,
-        bounds: Mapping[str, Any] | None = None,
+        bounds: Mapping[str, Sequence[float]] | None = None,
         supports: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
-        self.selection = selection = Selection(names, values)
-        self.labels, start = tuple(selection.labels(values)), selection.known(values)
-        given = selection.spread(bounds or {}, None, "the bounds")
-        limits = selection.spread(supports or {}, (-np.inf, np.inf), "the priors")
-        pairs = []
-        for label, value, pair, limit in zip(self.labels, start, given, limits, strict=True):
-            pair = (0 if value > 0 else -np.inf, np.inf) if pair is None else pair
-            if np.shape(pair) != (2,) or not pair[0] < pair[1]:
-                raise InputError(
-                    f"the bounds of {label} are {pair}. Give [low, high], with low < high."
-                )
-            low, high = max(pair[0], limit[0]), min(pair[1], limit[1])
-            if not low < value < high:
-                raise InputError(
-                    f"{label} starts at {value:g}, which is not inside its bounds "
-                    f"[{low:g}, {high:g}]. Start it strictly inside them, or widen them."
-                )
-            pairs.append((low, high))
-        self.low, self.high = map(floats, np.reshape(pairs, (-1, 2)).T)
+        self.selection = Selection(names, values)
+        self.labels = tuple(self.selection.labels(values))
+        start = self.selection.known(values)
+        entries = zip(
+            self.labels,
+            start,
+            self.selection.spread(bounds or {}, None, "the bounds"),
+            self.selection.spread(supports or {}, (-np.inf, np.inf), "the priors"),
+            strict=True,
+        )
+        ranges = np.reshape([_range(*entry) for entry in entries], (-1, 2))
+        self.low = floats(ranges[:, 0])
+        self.high = floats(ranges[:, 1])
         self.unit = floats(np.where(start == 0, 1, np.abs(start)))
 
-    def _cases(self) -> tuple[Array, Array, Array, Array]:
-        below, above = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        return below, above, jnp.where(below, self.low, 0), jnp.where(above, self.high, 0)
+    def _sides(self) -> tuple[Array, Array, Array, Array]:
+        """Which entries have a lower and an upper bound, and those bounds with 0 for none."""
+        has_low = jnp.isfinite(self.low)
+        has_high = jnp.isfinite(self.high)
+        return has_low, has_high, jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
 
     @eqx.filter_jit
-    def natural(self, z: Any) -> Float[Array, "*batch unknowns"]:
-        below, above, low, high, unit, z = jnp.broadcast_arrays(*self._cases(), self.unit, z)
-        growth = jnp.exp(jnp.where(below ^ above, jnp.where(below, z, -z), 0))
-        one_sided = jnp.where(below, low + growth, high - growth)
-        between = low + (high - low) * jax.nn.sigmoid(z)
-        return jnp.where(below & above, between, jnp.where(below | above, one_sided, unit * z))
+    def natural(self, z: _Points) -> Float[Array, "*batch unknowns"]:
+        """The parameters at points of the unconstrained scale."""
+        has_low, has_high, low, high, unit, z = jnp.broadcast_arrays(*self._sides(), self.unit, z)
+        # An overflow in a case that is not taken would still make the gradient NaN.
+        distance = jnp.exp(jnp.where(has_low ^ has_high, jnp.where(has_low, z, -z), 0))
+        one_sided = jnp.where(has_low, low + distance, high - distance)
+        two_sided = low + (high - low) * jax.nn.sigmoid(z)
+        otherwise = jnp.where(has_low | has_high, one_sided, unit * z)
+        return jnp.where(has_low & has_high, two_sided, otherwise)
 
     @eqx.filter_jit
-    def free(self, x: Any) -> Float[Array, "*batch unknowns"]:
-        below, above, low, high, unit, x = jnp.broadcast_arrays(*self._cases(), self.unit, x)
-        logs = jnp.log(jnp.where(below, x - low, 1)) - jnp.log(jnp.where(above, high - x, 1))
-        return jnp.where(below | above, logs, x / unit)
+    def free(self, x: _Points) -> Float[Array, "*batch unknowns"]:
+        """The inverse of `natural`."""
+        has_low, has_high, low, high, unit, x = jnp.broadcast_arrays(*self._sides(), self.unit, x)
+        above_low = jnp.where(has_low, x - low, 1)
+        below_high = jnp.where(has_high, high - x, 1)
+        return jnp.where(has_low | has_high, jnp.log(above_low) - jnp.log(below_high), x / unit)
 
-    def log_jacobian(self, z: Point) -> Float[Array, ""]:
-        return jnp.log(jax.jvp(self.natural, (z,), (jnp.ones_like(z),))[1]).sum()
+    def log_jacobian(self, z: Point) -> Scalar:
+        """Of `natural`, which acts on each entry alone."""
+        _, slopes = jax.jvp(self.natural, (z,), (jnp.ones_like(z),))
+        return jnp.log(slopes).sum()
 
-    def start(self, values: Values) -> np.ndarray:
+    def start(self, values: Values) -> Float[np.ndarray, " unknowns"]:
+        """The point at which the estimated entries are as in `values`."""
         return np.asarray(self.free(self.selection.known(values)), dtype=float)
 
-    def values(self, base: Values, z: Any) -> Values:
+    def values(self, base: Values, z: _Points) -> Values:
+        """`base`, with the estimated entries as at `z`."""
         return self.selection.put(base, self.natural(z))
+
+
+def _range(
+    label: str, start: float, bounds: Sequence[float] | None, support: tuple[float, float]
+) -> tuple[float, float]:
+    """Where one entry may go: within its bounds, and within the support of its prior."""
+    if bounds is None:
+        bounds = (0 if start > 0 else -np.inf, np.inf)
+    if np.shape(bounds) != (2,) or not bounds[0] < bounds[1]:
+        raise InputError(f"the bounds of {label} are {bounds}. Give [low, high], with low < high.")
+    low = max(bounds[0], support[0])
+    high = min(bounds[1], support[1])
+    if not low < start < high:
+        raise InputError(
+            f"{label} starts at {start:g}, which is not inside its bounds "
+            f"[{low:g}, {high:g}]. Start it strictly inside them, or widen them."
+        )
+    return low, high

@@ -139,7 +139,7 @@ def _follow_flow(
 def _polish(field: Field, near: Vector, reference: Vector, rounding: Scalar) -> Steady:
     """Newton's method on the pinned field. If it fails, the state stays at `near`.
 
-    `optimistix.Newton` finds the same states, but adds a sixth to the time to trace and compile
+    `optimistix.Newton` finds the same states, but adds an eighth to the time to trace and compile
     an endemic state, which nearly every command waits for.
     """
     jacobian = jax.jacfwd(field)(near)

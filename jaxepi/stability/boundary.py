@@ -76,13 +76,13 @@ def stability_map(
         key: for criteria that are simulated.
         progress: called with the share of the work done.
     """
+    names = (x[0], y[0])
+    function = MarginFunction(model, criterion, initial, names, key)
     points = points or (_EXACT_POINTS if criterion.exact else _SIMULATED_POINTS)
     require_count("points", points, 2)
     for name, low, high in (x, y):
         if not low < high:
             raise InputError(f"the range of {name} is {low:g} to {high:g}. Give the lower first.")
-    names = (x[0], y[0])
-    function = MarginFunction(model, criterion, initial, names, key)
     corner = np.array([x[1], y[1]])
     sides = np.array([x[2], y[2]]) - corner
     axis_of_entry = np.repeat([0, 1], [len(positions) for _, positions, _ in function.chosen.parts])

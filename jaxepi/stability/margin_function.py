@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from ..errors import InputError
 from ..models.base import AbstractModel
 from ..models.parameters import AbstractProblem, Selection, Setup, as_problem
 from ..numerics.arrays import floats
@@ -53,6 +54,10 @@ class MarginFunction:
         names: Sequence[str],
         key: PRNGKeyArray | None,
     ) -> None:
+        if not isinstance(criterion, AbstractCriterion):
+            raise InputError(
+                f"{criterion!r} is not a criterion. Pass one such as jaxepi.MeanSquare()."
+            )
         self.problem = as_problem(model, initial)
         self.criterion = criterion
         self.chosen = Selection(names, self.problem.values)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 STUB = Path(__file__).parents[1] / "jaxepi" / "__init__.pyi"
 SECTIONS = {
-    "Models": ("models",),
+    "Models": ("models", "analysis"),
     "Ensembles": ("simulation",),
     "Stability": ("stability",),
     "Calibration": ("calibration",),

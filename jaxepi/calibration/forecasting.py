@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..errors import InputError, warn_accuracy
-from ..models.sde import SDE, stochastic_equation
+from ..models.sde import stochastic_equation
 from ..numerics.arrays import require_count, require_positive
 from ..numerics.loops import Progress
 from ..simulation.ensemble import LEVELS
@@ -59,21 +59,14 @@ def _fitted(fit: Fit | Fitted) -> Fitted:
 
 
 def process_for(fitted: Fitted, process: ParticleFilter | None) -> ParticleFilter | None:
-    """The filter that carries the model's noise, or `None` if the model has none."""
-    setup, likelihood = fitted.problem.setup(), fitted.likelihood
-    equation: SDE = stochastic_equation(setup.model, setup.initial)
-    if not equation.noise_size:
+    """The filter that carries what is random in the model, or `None` if nothing is."""
+    setup = fitted.problem.setup()
+    if not stochastic_equation(setup.model, setup.initial).random:
         return None
     if process is not None:
         return process
-    if isinstance(likelihood, ParticleFilter):
-        return likelihood.suited(setup, schedule_for(setup, fitted.data, likelihood.step), 0)
-    if likelihood.step is None:
-        raise InputError(
-            "the model has noise, which its fit ignored. Say how to simulate it: "
-            "process=jaxepi.ParticleFilter(particles, step)."
-        )
-    return ParticleFilter(1000, likelihood.step, negative=getattr(likelihood, "negative", None))
+    schedule = schedule_for(setup, fitted.data, fitted.likelihood.step)
+    return fitted.likelihood.as_process(setup, schedule)
 
 
 def future_times(data: Data, horizon: float | np.ndarray) -> np.ndarray:
@@ -114,7 +107,8 @@ def forecast(
     times = future_times(fitted.data, horizon)
     sampled = predict(fitted, fitted.data.extended(times), key, process_for(fitted, process))
     _warn_if_thin(sampled, fitted)
-    found, errors = {}, {}
+    found = {}
+    errors = {}
     for name, samples in sampled.observed.items():
         samples = samples[:, -len(times) :]
         found[name] = dict(zip(quantiles, sampled.quantiles(samples, quantiles), strict=True))
@@ -149,7 +143,7 @@ def reproduction_over_time(
 ) -> dict[float, np.ndarray]:
     """Level → Rₜ at each row of the data, from the filtered state and the parameter draws."""
     fitted = _fitted(fit)
-    noisy = process is not None or fitted.likelihood.step is not None
+    noisy = process is not None or fitted.likelihood.uses_noise
     sampled = predict(fitted, fitted.data, key, process_for(fitted, process) if noisy else None)
     return dict(zip(quantiles, sampled.quantiles(sampled.reproduction, quantiles), strict=True))
 
@@ -187,7 +181,8 @@ def backtest(
     entries = []
     for number in range(origins):
         first = len(data.times) - (origins - number) * ahead
-        rows, origin = slice(first, first + ahead), data.times[first - 1]
+        rows = slice(first, first + ahead)
+        origin = data.times[first - 1]
         fitted = refit(data.until(origin)).fitted
         sampled = predict(
             fitted, fitted.data, jax.random.fold_in(key, number), process_for(fitted, process)

@@ -5,8 +5,6 @@ with its state. It needs no gradient, so it climbs where gradients mislead: far 
 under demographic noise near zero, whose square root gives them an infinite variance.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,13 +12,15 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..models.flows import State
-from ..models.sde import SDE
 from ..numerics.arrays import Scalar, floats
 from ..numerics.loops import Progress
 from ..simulation.brownian import Brownian
 from ..simulation.devices import map_over_devices
+from ..simulation.draws import Draws
+from ..simulation.grid import Grid
+from ..simulation.paths import PathBlock
+from ..simulation.process import Process
 from ..simulation.resampling import resample
-from ..simulation.stepper import Stepper
 from .objective import IMPOSSIBLE_ROW, Objective, Target
 from .optimisation import Ascent
 from .particle import ParticleFilter, log_weight, survivors
@@ -29,52 +29,76 @@ from .schedule import restart_totals
 Swarm = Float[Array, "unknowns particles"]
 
 
+_FIRST_SHARE = 0.25
+"""Of a pass's wandering, this comes at the start, so that the initial state is selected too."""
+_COOLED = 1 / 12
+"""What is left of the reach in the last pass."""
+
+
+def _particle_filter(target: Target) -> ParticleFilter:
+    assert isinstance(target.likelihood, ParticleFilter)
+    return target.likelihood
+
+
 def _filter_once(
     target: Target, swarm: Swarm, reach: Array, key: PRNGKeyArray
 ) -> tuple[Swarm, Scalar]:
     """One pass, over which each parameter wanders by about its `reach`."""
-    method, schedule = target.likelihood, target.schedule
-    assert isinstance(method, ParticleFilter)
-    # Equilibria and delay filters are too dear to find for each particle, so they follow the mean.
+    method = _particle_filter(target)
+    schedule = target.schedule
+    # Equilibria, delay filters, stops and the chances of switching are too dear to find for each
+    # particle, so they follow the mean.
     dynamics = schedule.dynamics(target.setup(swarm.mean(axis=1)))
-    stepper = Stepper.of(SDE.of(dynamics), method.solver, method.negative)
+    process = method.process(dynamics)
     noise_key, walk_key, resampling_key = jax.random.split(key, 3)
-    brownian, walk = Brownian(noise_key, stepper.sde.noise_size), Brownian(walk_key, len(swarm))
-    lanes, rows = jnp.arange(method.particles, dtype=jnp.int32), len(schedule.ends)
+    draws = Draws(noise_key, process.sde)
+    walk = Brownian(walk_key, len(swarm))
+    lanes = jnp.arange(method.particles, dtype=jnp.int32)
+    rows = len(schedule.ends)
 
     def wander(swarm: Swarm, number: Array, share: float) -> Swarm:
         return swarm + share**0.5 * reach[:, None] * walk.unpack(walk.draw(lanes, number))
 
-    def personal(z: Array) -> Stepper:
-        return eqx.tree_at(lambda each: each.sde.dynamics.model, stepper, target.setup(z).model)
+    def personal(z: Array) -> Process:
+        return eqx.tree_at(lambda each: each.sde.dynamics.model, process, target.setup(z).model)
+
+    def start(z: Array, normals: Array) -> State:
+        own = schedule.dynamics(target.setup(z))
+        return eqx.tree_at(lambda each: each.sde.dynamics, process, own).start(normals)
 
     def weigh(z: Array, y: State, t: Scalar, row: Array) -> Scalar:
-        return log_weight(dynamics, target.setup(z).observations, y, t, row)
+        return log_weight(personal(z).dynamics, target.setup(z).observations, y, t, row)
 
-    def assimilate(carry: tuple[State, Swarm], inputs: Any) -> tuple[Any, Scalar]:
-        interval, t, row, uniform, number = inputs
-        y, swarm = restart_totals(dynamics, carry[0]), wander(carry[1], number, 0.75 / rows)
-        y = stepper.read(stepper.cross(interval, brownian, lanes, y, varied=(swarm, personal))[0])
-        weights, lost = survivors(jax.vmap(weigh, (-1, -1, None, None))(swarm, y, t, row))
+    def assimilate(
+        carry: tuple[State, Swarm], inputs: tuple[Grid, Array, Scalar, Array]
+    ) -> tuple[tuple[State, Swarm], Scalar]:
+        interval, row, uniform, number = inputs
+        swarm = wander(carry[1], number, (1 - _FIRST_SHARE) / rows)
+        block = PathBlock(process, lanes, personal=(swarm, personal))
+        y = process.read(block.advance(restart_totals(dynamics, carry[0]), interval, draws)[0])
+        weights = jax.vmap(weigh, (-1, -1, None, None))(swarm, y, interval.end, row)
+        weights, lost = survivors(weights)
         chosen, _, growth = resample((y, swarm), weights, uniform)
         return chosen, jnp.where(lost, IMPOSSIBLE_ROW, growth)
 
-    # A larger first step lets the initial state, which later steps cannot change, be selected too.
-    swarm = wander(swarm, jnp.int32(rows), 0.25)
-    y = jax.vmap(lambda z: schedule.dynamics(target.setup(z)).start(), -1, -1)(swarm)
-    uniforms, numbers = (
-        jax.random.uniform(resampling_key, (rows,)),
-        jnp.arange(rows, dtype=jnp.int32),
-    )
-    inputs = schedule.grid, schedule.ends, schedule.values, uniforms, numbers
+    swarm = wander(swarm, jnp.int32(rows), _FIRST_SHARE)
+    y = jax.vmap(start, -1, -1)(swarm, draws.at_start(lanes))
+    uniforms = jax.random.uniform(resampling_key, (rows,))
+    inputs = schedule.grid, schedule.values, uniforms, jnp.arange(rows, dtype=jnp.int32)
     (_, swarm), conditional = jax.lax.scan(assimilate, (y, swarm), inputs)
     return swarm, conditional.sum()
 
 
 @eqx.filter_jit
-def _filter_all(target: Target, key: PRNGKeyArray, swarms: Array, reach: Array, seeds: Any) -> Any:
-    def one(shared: Any, item: Any) -> Any:
-        return _filter_once(shared[0], item[0], shared[1], jax.random.fold_in(shared[2], item[1]))
+def _filter_all(
+    target: Target, key: PRNGKeyArray, swarms: Array, reach: Array, seeds: np.ndarray
+) -> tuple[Array, Array]:
+    def one(
+        shared: tuple[Target, Array, PRNGKeyArray], item: tuple[Swarm, np.ndarray]
+    ) -> tuple[Swarm, Scalar]:
+        target, reach, key = shared
+        swarm, seed = item
+        return _filter_once(target, swarm, reach, jax.random.fold_in(key, seed))
 
     return map_over_devices(one, (target, reach, key), (swarms, seeds))
 
@@ -83,14 +107,14 @@ def iterate_filters(
     objective: Objective,
     starts: np.ndarray,
     passes: int,
-    reach: Any,
+    reach: float | np.ndarray,
     progress: Progress | None = None,
 ) -> Ascent:
-    """Each start's swarm mean after `passes` passes, in which `reach` cools to a twelfth."""
-    target, trace = objective.target, []
-    assert isinstance(target.likelihood, ParticleFilter)
-    swarms = np.repeat(starts[:, :, None], target.likelihood.particles, axis=2)
-    for number, cooling in enumerate(np.geomspace(1, 1 / 12, passes)):
+    """Each start's swarm mean after `passes` passes, in which `reach` cools."""
+    target = objective.target
+    swarms = np.repeat(starts[:, :, None], _particle_filter(target).particles, axis=2)
+    trace = []
+    for number, cooling in enumerate(np.geomspace(1, _COOLED, passes)):
         inputs = (
             floats(swarms),
             floats(cooling * reach * np.ones(starts.shape[1])),

@@ -1,7 +1,6 @@
 """The log-likelihood of data under a model, by any of the methods."""
 
 import abc
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -12,39 +11,74 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..errors import ComputationError, InputError
 from ..models.base import AbstractModel
-from ..models.flows import State
+from ..models.dynamics import Dynamics
+from ..models.flows import Initial, State
 from ..models.parameters import Setup
 from ..numerics.arrays import Scalar, is_traced, named_floats, require_count
+from ..simulation import alarms
 from ..simulation.devices import map_over_devices
 from .data import Data, as_data
-from .schedule import Schedule, as_observations, schedule_for
+from .schedule import Observed, Schedule, as_observations, schedule_for
+
+if TYPE_CHECKING:
+    from .data import Tabular
+    from .particle import ParticleFilter
 
 
 class Pass(eqx.Module):
-    """One pass over the intervals of a schedule. Each array has them on its first axis."""
+    """One pass over the intervals of a schedule. Each array has them on its first axis.
+
+    Its fields are those of `Filtering`.
+    """
 
     conditional: Array
     mean: State
     sd: State
     predicted: Array
     effective_size: Array | None = None
+    alarms: dict[str, Array] = eqx.field(default_factory=dict)
 
 
 class AbstractLikelihood(eqx.Module):
-    """A way to compute the likelihood."""
+    """A way to compute the likelihood.
+
+    Attributes:
+        stochastic: whether its value has a Monte Carlo error.
+        uses_noise: whether the model's noise, and its drivers', enter it.
+    """
 
     name: eqx.AbstractClassVar[str]
     stochastic: ClassVar[bool] = False
+    uses_noise: ClassVar[bool] = True
     if TYPE_CHECKING:
         # Declared as a field, it would seem to come first in every constructor.
         step: ClassVar[Any]
 
     @abc.abstractmethod
-    def run(self, setup: Setup, schedule: Schedule, key: PRNGKeyArray) -> Pass: ...
+    def run(self, setup: Setup, schedule: Schedule, key: PRNGKeyArray) -> Pass:
+        """One pass through the data."""
+
+    def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
+        """Raise an `InputError` if this method cannot work on `model`."""
+
+    def differentiable(self, setup: Setup) -> bool:
+        """Whether it has a gradient for this model."""
+        return True
 
     def suited(self, setup: Setup, schedule: Schedule, unknowns: int) -> "AbstractLikelihood":
         """This method as it is best used for gradients in `unknowns` values, from `setup` on."""
         return self
+
+    def for_report(self, suited: "AbstractLikelihood") -> "AbstractLikelihood":
+        """The method that gives a fit's final likelihood, if `suited` was used to climb."""
+        return self
+
+    def as_process(self, setup: Setup, schedule: Schedule) -> "ParticleFilter":
+        """The filter that carries the model's noise into a forecast after a fit by this method."""
+        raise InputError(
+            "the model is random, which its fit did not simulate. Say how to do so: "
+            "process=jaxepi.ParticleFilter(particles, step)."
+        )
 
     @property
     def forward_mode(self) -> bool:
@@ -58,9 +92,11 @@ class Filtering(eqx.Module):
         log_likelihood_error: its Monte Carlo standard error: zero for a deterministic method,
             and NaN for a single particle filter.
         conditional: the log-likelihood of each row, given those before.
-        mean, sd: of the state, given the rows up to each one.
+        mean, sd: of the compartments and drivers, given the rows up to each one.
         predicted: the expected value of each observation, given the rows before.
         effective_size: of a particle filter's weights at each row.
+        alarms: for each thing that can go wrong with an event, the share of paths on which it had
+            by each row.
     """
 
     log_likelihood: Scalar
@@ -70,13 +106,14 @@ class Filtering(eqx.Module):
     sd: State
     predicted: Float[Array, "rows observations"]
     effective_size: Float[Array, " rows"] | None
+    alarms: dict[str, Array] = eqx.field(default_factory=dict)
 
 
 def log_likelihood(
     model: AbstractModel,
-    initial: Mapping[str, Any],
-    data: Any,
-    observation: Any,
+    initial: Initial,
+    data: "Data | Tabular",
+    observation: Observed,
     likelihood: AbstractLikelihood,
     *,
     key: PRNGKeyArray | None = None,
@@ -91,7 +128,8 @@ def log_likelihood(
         key: for the particle filter.
         replicates: how many independent particle filters to average. Their spread is the error.
     """
-    setup, data = Setup(model, named_floats(initial), as_observations(observation)), as_data(data)
+    setup = Setup(model, named_floats(initial), as_observations(observation))
+    data = as_data(data)
     require_count("replicates", replicates)
     if likelihood.stochastic and key is None:
         raise InputError("a particle filter needs a key: key=jax.random.key(0).")
@@ -100,6 +138,7 @@ def log_likelihood(
         likelihood, setup, schedule, jax.random.key(0) if key is None else key, replicates
     )
     if not is_traced(result):
+        report_alarms(result, schedule.dynamics(setup))
         require_possible(result, data, likelihood)
     return result
 
@@ -139,7 +178,14 @@ def evaluate(
         mean.mean,
     )
     return Filtering(
-        total, error, mean.conditional, mean.mean, sd, mean.predicted, mean.effective_size
+        log_likelihood=total,
+        log_likelihood_error=error,
+        conditional=mean.conditional,
+        mean=mean.mean,
+        sd=sd,
+        predicted=mean.predicted,
+        effective_size=mean.effective_size,
+        alarms=mean.alarms,
     )
 
 
@@ -148,13 +194,19 @@ def log_mean_exp(values: Float[Array, " replicates"]) -> tuple[Scalar, Scalar]:
 
     Its gradient is the plain mean of theirs: weighting those by likelihood would only add noise.
     """
-    count, known = len(values), jax.lax.stop_gradient(values)
+    count = len(values)
+    known = jax.lax.stop_gradient(values)
     total = jax.nn.logsumexp(known) - np.log(count)
     change = jnp.mean(jnp.where(jnp.isfinite(known), values - known, 0))
     if count == 1:
         return total + change, jnp.array(jnp.nan)
     without = jax.nn.logsumexp(jnp.where(jnp.eye(count, dtype=bool), -jnp.inf, known[None]), axis=1)
     return total + change, jnp.sqrt((count - 1) * without.var())
+
+
+def report_alarms(result: Filtering, dynamics: Dynamics) -> None:
+    shares = {key: np.max(by_row) for key, by_row in result.alarms.items()}
+    alarms.report(dynamics, shares, strict=False)
 
 
 def require_possible(result: Filtering, data: Data, likelihood: AbstractLikelihood) -> None:
@@ -167,7 +219,9 @@ def require_possible(result: Filtering, data: Data, likelihood: AbstractLikeliho
         cause = "every particle has zero weight at"
         remedy = "Use more particles, more noise or a wider observation distribution"
     elif np.isnan(result.conditional[index]):
-        cause, remedy = "the solver failed before", "Check the rates for a blow-up"
+        cause = "the solver failed before"
+        remedy = "Check the rates for a blow-up"
     else:
-        cause, remedy = "the model gives zero probability to", "Check the observation's mean and sd"
+        cause = "the model gives zero probability to"
+        remedy = "Check the observation's mean and sd"
     raise ComputationError(f"{cause} {data.rows[index]} ({values}). {remedy}, or other values.")

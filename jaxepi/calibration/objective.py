@@ -1,7 +1,5 @@
 """The log-likelihood and its gradient on the unconstrained scale, compiled once for a whole fit."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -28,7 +26,7 @@ class Target(eqx.Module):
     likelihood: AbstractLikelihood
     schedule: Schedule
 
-    def setup(self, z: Any) -> Setup:
+    def setup(self, z: Array | np.ndarray) -> Setup:
         return self.problem.build(self.space.values(self.problem.values, z))
 
     def log_likelihood(self, z: Point, key: PRNGKeyArray) -> Scalar:
@@ -37,19 +35,27 @@ class Target(eqx.Module):
 
 
 @eqx.filter_jit
-def _gradients(target: Target, zs: Array, key: PRNGKeyArray, seeds: Any) -> Any:
-    def on_device(shared: Any, part: Any) -> Any:
+def _gradients(
+    target: Target, zs: Array, key: PRNGKeyArray, seeds: np.ndarray, differentiable: bool
+) -> tuple[Array, Array]:
+    def on_device(
+        shared: tuple[Target, PRNGKeyArray], part: tuple[Array, np.ndarray]
+    ) -> tuple[Array, Array]:
         target, key = shared
 
         def twice(z: Point, seed: Array) -> tuple[Scalar, Scalar]:
             value = target.log_likelihood(z, jax.random.fold_in(key, seed))
             return value, value
 
-        derivative = jax.jacfwd if target.likelihood.forward_mode else jax.grad
-        one = derivative(twice, has_aux=True)
+        def gradient_and_value(z: Point, seed: Array) -> tuple[Point, Scalar]:
+            if not differentiable:
+                return jnp.full_like(z, jnp.nan), twice(z, seed)[0]
+            derivative = jax.jacfwd if target.likelihood.forward_mode else jax.grad
+            return derivative(twice, has_aux=True)(z, seed)
+
         if target.likelihood.stochastic:
-            return jax.lax.map(lambda pair: one(*pair), part)
-        return jax.vmap(one)(*part)
+            return jax.lax.map(lambda pair: gradient_and_value(*pair), part)
+        return jax.vmap(gradient_and_value)(part[0], jnp.asarray(part[1]))
 
     return spread(on_device, (target, key), (zs, seeds))
 
@@ -58,9 +64,12 @@ class Objective:
     """Evaluates any number of points, in batches of one size. Each gets fresh random numbers."""
 
     def __init__(self, target: Target, key: PRNGKeyArray, store: Store | None = None) -> None:
-        self.target, self.key, self._used = target, key, 0
+        self.target = target
+        self.key = key
+        self._used = 0
         self.journal = Journal(store, (target, key))
         self.stochastic = target.likelihood.stochastic
+        self.differentiable = target.likelihood.differentiable(target.problem.setup())
         self.batch = len(devices()) * (1 if self.stochastic else -(-4 // len(devices())))
 
     def seeds(self, count: int) -> np.ndarray:
@@ -74,13 +83,19 @@ class Objective:
         return np.logaddexp.reduce(values, axis=1) - np.log(copies)
 
     def __call__(self, zs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Log-likelihoods and gradients. A point where the solver fails gets −∞ and NaN."""
+        """Log-likelihoods and gradients. A point where the solver fails gets −∞ and NaN.
+
+        Where the likelihood has no gradient, every gradient is NaN.
+        """
         seeds = self.seeds(len(zs))
 
         def compute() -> tuple[np.ndarray, np.ndarray]:
             batches = (np.arange(len(zs) + -len(zs) % self.batch) % len(zs)).reshape(-1, self.batch)
             parts = [
-                _gradients(self.target, floats(zs[rows]), self.key, seeds[rows]) for rows in batches
+                _gradients(
+                    self.target, floats(zs[rows]), self.key, seeds[rows], self.differentiable
+                )
+                for rows in batches
             ]
             gradients, values = (
                 np.concatenate(part)[: len(zs)] for part in zip(*parts, strict=True)

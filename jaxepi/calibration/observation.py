@@ -1,8 +1,8 @@
-"""How a model's state turns into data: a mean, and one of four distributions around it."""
+"""How a model's state turns into data: a mean, and a distribution around it."""
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,14 +12,16 @@ from jaxtyping import Array
 
 from ..errors import InputError, unknown
 from ..models.flows import State
-from ..numerics.arrays import Scalar, floats, require_positive
+from ..numerics.arrays import Numbers, Scalar, floats, require_positive
 
 
 class Snapshot:
-    """A model at the time `t` of one row. Index it by compartment, or ask for a flow's total."""
+    """A model at the time `t` of one row. Index it by name, or ask for a flow's total."""
 
     def __init__(self, t: Scalar, state: State, totals: Mapping[str, Array]) -> None:
-        self.t, self.state, self._totals = t, state, totals
+        self.t = t
+        self.state = state
+        self._totals = totals
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.state:
@@ -40,14 +42,21 @@ class Total(eqx.Module):
         return snapshot.total(self.flow)
 
 
-def _number_or_function(value: Any) -> Any:
+OfSnapshot = Callable[[Snapshot], Numbers]
+
+
+def _number_or_function(value: Numbers | OfSnapshot) -> Array | OfSnapshot:
     return value if callable(value) else floats(value)
 
 
 class AbstractObservation(eqx.Module):
     """One column of data.
 
+    A new distribution implements the four abstract methods, from `expected` and its own fields.
+    Those that are arrays can be estimated.
+
     Attributes:
+        counts: whether the data must be whole numbers of zero or more.
         mean: a compartment, a `Total`, or any function of a `Snapshot`.
         column: which series it describes. Needed only if there are several.
         group: the index of the group that is observed. By default groups are summed.
@@ -55,7 +64,7 @@ class AbstractObservation(eqx.Module):
     """
 
     counts: ClassVar[bool] = False
-    mean: str | Callable[[Snapshot], Any]
+    mean: str | OfSnapshot
     column: str | None = eqx.field(default=None, static=True, kw_only=True)
     group: int | None = eqx.field(default=None, static=True, kw_only=True)
     reporting: Array = eqx.field(default=1.0, converter=floats, kw_only=True)
@@ -77,7 +86,7 @@ class AbstractObservation(eqx.Module):
             )
         return value[self.group]
 
-    def _value(self, what: str, value: Any, snapshot: Snapshot) -> Scalar:
+    def _value(self, what: str, value: Array | OfSnapshot, snapshot: Snapshot) -> Scalar:
         return self._one(what, floats(value(snapshot) if callable(value) else value))
 
     def problem(self, value: float) -> str | None:
@@ -157,7 +166,7 @@ class Poisson(_AbstractCounts):
 class NegativeBinomial(_AbstractCounts):
     """Counts with variance m + m²/size. `size` is a number, or a function of a `Snapshot`."""
 
-    size: Any = eqx.field(converter=_number_or_function)
+    size: Array | OfSnapshot = eqx.field(converter=_number_or_function)
 
     def __check_init__(self) -> None:
         if not callable(self.size):
@@ -182,7 +191,7 @@ class NegativeBinomial(_AbstractCounts):
 
 
 class _AbstractGaussian(AbstractObservation):
-    sd: Any = eqx.field(converter=_number_or_function)
+    sd: Array | OfSnapshot = eqx.field(converter=_number_or_function)
 
     def __check_init__(self) -> None:
         if not callable(self.sd):

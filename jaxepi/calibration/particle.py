@@ -1,9 +1,8 @@
 """A bootstrap particle filter on the ensemble engine, with gradients."""
 
 import dataclasses
-import math
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -13,20 +12,31 @@ from jaxtyping import Array, PRNGKeyArray
 from ..errors import InputError
 from ..models.dynamics import Dynamics
 from ..models.flows import State
+from ..models.layout import SCORE
 from ..models.parameters import Setup
 from ..models.sde import SDE
-from ..numerics.arrays import Scalar, require_count, require_positive
-from ..simulation.brownian import Brownian
+from ..numerics.arrays import Scalar, Tree, floats, frozen, require_count, require_positive
+from ..numerics.lanes import vmap_last
+from ..simulation.alarms import raised
+from ..simulation.draws import Draws
+from ..simulation.grid import Grid
 from ..simulation.memory import require_room
+from ..simulation.paths import PathBlock
+from ..simulation.process import Process
 from ..simulation.resampling import resample
-from ..simulation.stepper import Stepper
+from ..simulation.schemes.diffusion import Diffusion
 from .likelihood import AbstractLikelihood, Pass
+from .observation import AbstractObservation
 from .schedule import Schedule, expected, log_density, restart_totals, snapshot
 
 _IMPOSSIBLE = -1e30
+_COPIES = 8
+"""Stepping and resampling hold about this many copies of the particles."""
 
 
-def log_weight(dynamics: Dynamics, observations: Any, y: State, t: Scalar, row: Array) -> Scalar:
+def log_weight(
+    dynamics: Dynamics, observations: Sequence[AbstractObservation], y: State, t: Scalar, row: Array
+) -> Scalar:
     """One particle's log density. Zero weight is a finite number, which keeps gradients finite."""
     density = log_density(observations, row, snapshot(dynamics, t, y))
     return jnp.where(
@@ -44,9 +54,12 @@ class ParticleFilter(AbstractLikelihood):
     """The likelihood of the stochastic model, as discretised by `solver` at `step`.
 
     Gradients pass through the solver, and through resampling by weights that are 1 in value but
-    keep their derivative (MOP-α: Tan, Hooker and Ionides, 2024).
+    keep their derivative (MOP-α: Tan, Hooker and Ionides, 2024). The same weights carry
+    the derivative of the chance of each switch and random event.
 
     Attributes:
+        particles: how many.
+        step: the longest step.
         discount: the α by which those derivatives fade at each row. With 1 the gradient is
             consistent; below 1 it is less noisy and slightly biased.
         solver, negative: as in `simulate`.
@@ -72,55 +85,84 @@ class ParticleFilter(AbstractLikelihood):
             self, particles=max(min(self.particles, 1000), self.particles // 4)
         )
 
+    def as_process(self, setup: Setup, schedule: Schedule) -> "ParticleFilter":
+        return self.suited(setup, schedule, 0)
+
+    def differentiable(self, setup: Setup) -> bool:
+        dynamics = Dynamics(setup.model, setup.initial)
+        return self._scheme(dynamics).obstacle_to_gradient(dynamics) is None
+
+    def _scheme(self, dynamics: Dynamics) -> Diffusion:
+        return Diffusion.of(dynamics, self.solver, self.negative)
+
+    def process(self, dynamics: Dynamics) -> Process:
+        return Process.of(SDE.of(dynamics), self._scheme(dynamics), self.step)
+
     def run(self, setup: Setup, schedule: Schedule, key: PRNGKeyArray) -> Pass:
         return self.watch(setup, schedule, key)[0]
+
+    def sample_states(
+        self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
+    ) -> tuple[Pass, State]:
+        """A pass, and `count` draws of the state at each row, on the second axis."""
+        run_key, pick_key = jax.random.split(key)
+        # Resampling leaves relatives side by side, so the picks are spread evenly.
+        spots = (jnp.arange(float(count)) + jax.random.uniform(pick_key)) * self.particles / count
+
+        def keep(y: State) -> State:
+            return jax.tree.map(lambda x: jnp.moveaxis(x[..., spots.astype(int)], -1, 0), y)
+
+        run, states = self.watch(setup, schedule, run_key, keep)
+        assert states is not None
+        return run, states
 
     def watch(
         self,
         setup: Setup,
         schedule: Schedule,
         key: PRNGKeyArray,
-        keep: Callable[[State], Any] | None = None,
-    ) -> tuple[Pass, Any]:
+        keep: Callable[[State], Tree] | None = None,
+    ) -> tuple[Pass, Tree | None]:
         """A pass, and what `keep` makes of the equally weighted particles at each row."""
         dynamics = schedule.dynamics(setup)
-        stepper = Stepper.of(SDE.of(dynamics), self.solver, self.negative)
-        # Stepping and resampling hold several copies of the particles.
-        size = sum(math.prod(shape) for shape in dynamics.shapes().values())
-        require_room({"Use fewer particles.": 8 * self.particles * (size + 1)})
+        process = self.process(dynamics)
+        size = dynamics.layout.size
+        require_room({"Use fewer particles.": _COPIES * self.particles * (size + 1)})
         noise_key, resampling_key = jax.random.split(key)
-        brownian = Brownian(noise_key, stepper.sde.noise_size)
-        lanes = jnp.arange(self.particles, dtype=jnp.int32)
+        draws = Draws(noise_key, process.sde)
+        block = PathBlock(process, jnp.arange(self.particles, dtype=jnp.int32))
 
         def weigh(y: State, t: Scalar, row: Array) -> tuple[Scalar, Array]:
             means = expected(setup.observations, snapshot(dynamics, t, y))
             return log_weight(dynamics, setup.observations, y, t, row), means
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def assimilate(carry: tuple[State, Array], inputs: Any) -> tuple[Any, Any]:
-            (y, carried), (interval, t, row, uniform) = carry, inputs
-            y = stepper.read(
-                stepper.cross(interval, brownian, lanes, restart_totals(dynamics, y))[0]
-            )
-            density, means = jax.vmap(weigh, (-1, None, None), -1)(y, t, row)
+        def assimilate(
+            carry: tuple[State, Array], inputs: tuple[Grid, Array, Scalar]
+        ) -> tuple[tuple[State, Array], tuple[Pass, Tree | None]]:
+            y, carried = carry
+            interval, row, uniform = inputs
+            y = process.read(block.advance(restart_totals(dynamics, y), interval, draws)[0])
+            density, means = jax.vmap(weigh, (-1, None, None), -1)(y, interval.end, row)
             density, lost = survivors(density)
             carried = self.discount * carried
+            if SCORE.key in y:
+                carried = carried + y[SCORE.key][0]
+                y = y | {SCORE.key: jnp.zeros_like(y[SCORE.key])}
+            alarms = {key: floats(each).mean() for key, each in raised(dynamics, y).items()}
             weights = density + carried
             y, following, growth = resample(y, weights, uniform)
-            visible = dynamics.visible(y)
+            shown = vmap_last(lambda y: dynamics.report(interval.end, y))(y)
             summary = Pass(
-                jnp.where(lost, -jnp.inf, growth - carried.mean()),
-                {name: value.mean(axis=-1) for name, value in visible.items()},
-                {
-                    name: jax.lax.stop_gradient(value).std(axis=-1)
-                    for name, value in visible.items()
-                },
-                jnp.nanmean(means, axis=-1),
-                jnp.where(lost, 0, 1 / jnp.sum(jax.nn.softmax(weights) ** 2)),
+                conditional=jnp.where(lost, -jnp.inf, growth - carried.mean()),
+                mean={name: value.mean(axis=-1) for name, value in shown.items()},
+                sd={name: value.std(axis=-1) for name, value in frozen(shown).items()},
+                predicted=jnp.nanmean(means, axis=-1),
+                effective_size=jnp.where(lost, 0, 1 / jnp.sum(jax.nn.softmax(weights) ** 2)),
+                alarms=alarms,
             )
-            return (y, following), (summary, keep and keep(y))
+            return (y, following), (summary, None if keep is None else keep(y))
 
         uniforms = jax.random.uniform(resampling_key, schedule.ends.shape)
-        inputs = schedule.grid, schedule.ends, schedule.values, uniforms
-        start = stepper.block(self.particles), jnp.zeros(self.particles)
-        return jax.lax.scan(assimilate, start, inputs)[1]
+        start = block.start(draws), jnp.zeros(self.particles)
+        return jax.lax.scan(assimilate, start, (schedule.grid, schedule.values, uniforms))[1]

@@ -1,7 +1,8 @@
 """Samples of the filtered state and of new data, with the uncertainty of a fit's parameters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,6 +24,7 @@ from .trajectory import Trajectory
 
 _SAMPLES = 2048
 _RT_SHARE = 4
+"""Rₜ takes an eigenvalue for each sample, so it is found for one in this many."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Prediction:
     reproduction: np.ndarray
     independent: float
 
-    def quantiles(self, samples: np.ndarray, levels: Any) -> np.ndarray:
+    def quantiles(self, samples: np.ndarray, levels: Sequence[float]) -> np.ndarray:
         """Levels × rows. Samples that are not finite are left out."""
         weights = self.weights[:: len(self.weights) // len(samples)]
         weights = np.where(np.isfinite(samples), weights[:, None], 0)
@@ -60,7 +62,8 @@ def predict(
     Where `data` has no values, this is a forecast. Normal draws are reweighted by the likelihood,
     which corrects their skew and discounts those that fell off a curved ridge.
     """
-    setup, known = fitted.problem.setup(), len(fitted.selection.names) > 0
+    setup = fitted.problem.setup()
+    known = len(fitted.selection.names) > 0
     schedule = schedule_for(setup, data, process and process.step)
     if process is None:
         draws = _SAMPLES // _RT_SHARE
@@ -68,7 +71,7 @@ def predict(
     each = _RT_SHARE * max(1, _SAMPLES // (_RT_SHARE * count))
     method = process or Trajectory().suited(setup, schedule, 0)
     points = floats(fitted.draws[np.arange(count) % len(fitted.draws)])
-    shared = fitted.problem, fitted.selection, method, schedule, key
+    shared = _Shared(fitted.problem, fitted.selection, method, schedule, key)
     totals, parts = jax.tree.map(np.asarray, _sample(shared, points, each))
     if not np.isfinite(totals).any():
         raise ComputationError(
@@ -87,7 +90,9 @@ def predict(
         )
         for part in parts
     )
-    columns, generator, observed = columns_of(setup.observations, data), host_generator(key), {}
+    columns = columns_of(setup.observations, data)
+    generator = host_generator(key)
+    observed = {}
     for index, (name, observation) in enumerate(zip(columns, setup.observations, strict=True)):
         law = np.stack([means[..., index], spreads[..., index]])
         sound = np.isfinite(law).all(axis=0)
@@ -103,45 +108,39 @@ def predict(
     )
 
 
+class _Shared(NamedTuple):
+    problem: AbstractProblem
+    selection: Selection
+    method: ParticleFilter | Trajectory
+    schedule: Schedule
+    key: PRNGKeyArray
+
+
+_Samples = tuple[Array, tuple[Array, Array, Array]]
+"""The log-likelihood, and by row and sample the observations' means, their spreads, and Rₜ."""
+
+
 @eqx.filter_jit
-def _sample(shared: Any, points: Array, each: int) -> Any:
-    def one(
-        shared: tuple[AbstractProblem, Selection, Any, Schedule, PRNGKeyArray], item: Any
-    ) -> Any:
+def _sample(shared: _Shared, points: Array, each: int) -> _Samples:
+    def one(shared: _Shared, item: tuple[Array, Array]) -> _Samples:
         problem, selection, method, schedule, key = shared
-        setup = problem.build(selection.put(problem.values, item[0]))
-        run_key, pick_key = jax.random.split(jax.random.fold_in(key, item[1]))
+        point, number = item
+        setup = problem.build(selection.put(problem.values, point))
         dynamics = schedule.dynamics(setup)
-        if isinstance(method, ParticleFilter):
-            # Resampling leaves relatives side by side, so the picks are spread evenly.
-            spots = (
-                (jnp.arange(float(each)) + jax.random.uniform(pick_key)) * method.particles / each
-            )
-
-            def keep(y: State) -> State:
-                return jax.tree.map(lambda x: jnp.moveaxis(x[..., spots.astype(int)], -1, 0), y)
-
-            run, ys = method.watch(setup, schedule, run_key, keep=keep)
-        else:
-            run, ys = method.follow(setup, schedule)
-            ys = jax.tree.map(lambda x: jnp.repeat(x[:, None], each, axis=1), ys)
+        run, ys = method.sample_states(setup, schedule, jax.random.fold_in(key, number), each)
 
         def observe(t: Scalar, y: State) -> tuple[Array, Array]:
             seen = snapshot(dynamics, t, y)
-            return expected(setup.observations, seen), jnp.stack(
-                [o.spread(seen) for o in setup.observations]
-            )
+            spreads = [observation.spread(seen) for observation in setup.observations]
+            return expected(setup.observations, seen), jnp.stack(spreads)
 
         def rt(t: Scalar, y: State) -> Array:
-            return effective_reproduction(dynamics.at(dynamics.origin + t), dynamics.visible(y))[
-                None
-            ]
+            now = dynamics.at(dynamics.origin + t).holding(y)
+            return effective_reproduction(now, dynamics.visible(y))[None]
 
-        laws = jax.vmap(jax.vmap(observe, (None, 0)))(schedule.ends, ys)
+        means, spreads = jax.vmap(jax.vmap(observe, (None, 0)))(schedule.ends, ys)
         some = jax.tree.map(lambda x: x[:, ::_RT_SHARE], ys)
-        return run.conditional.sum(), (
-            *laws,
-            jax.vmap(jax.vmap(rt, (None, 0)))(schedule.ends, some),
-        )
+        reproduction = jax.vmap(jax.vmap(rt, (None, 0)))(schedule.ends, some)
+        return run.conditional.sum(), (means, spreads, reproduction)
 
     return map_over_devices(one, shared, (points, jnp.arange(len(points))))

@@ -1,19 +1,19 @@
 """What a fit found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..analysis.reproduction import reproduction_of
 from ..models.base import AbstractModel
 from ..models.dynamics import Dynamics
 from ..models.flows import State
-from ..models.parameters import AbstractProblem, Selection
-from ..models.reproduction import reproduction_of
-from ..numerics.arrays import floats
+from ..models.parameters import AbstractProblem, Selection, Setup
+from ..numerics.arrays import Time, floats
 from .data import Data
 from .likelihood import AbstractLikelihood, Filtering
 from .posterior import Posterior
@@ -36,20 +36,25 @@ class Fitted:
     draws: np.ndarray
     proposal: np.ndarray | None
 
-    def over_draws(self, function: Any, count: int = 400) -> np.ndarray:
+    def over_draws(self, function: Callable[[Setup, Time], Array], count: int = 400) -> np.ndarray:
         """`function(setup, start)` at up to `count` of the draws."""
         return np.asarray(_map(function, self.problem, self.selection, floats(self.draws[:count])))
 
 
 @eqx.filter_jit
-def _map(function: Any, problem: AbstractProblem, selection: Selection, draws: Array) -> Array:
+def _map(
+    function: Callable[[Setup, Time], Array],
+    problem: AbstractProblem,
+    selection: Selection,
+    draws: Array,
+) -> Array:
     def one(x: Array) -> Array:
         return function(problem.build(selection.put(problem.values, x)), problem.origin)
 
     return jax.lax.map(one, draws)
 
 
-def r0_of(setup: Any, start: Any) -> Array:
+def r0_of(setup: Setup, start: Time) -> Array:
     return reproduction_of(Dynamics(setup.model, setup.initial, start)).value
 
 

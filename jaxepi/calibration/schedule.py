@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import InputError, unknown
+from ..models.base import check_run
 from ..models.dynamics import Dynamics
 from ..models.flows import State, total_key
+from ..models.layout import Role
 from ..models.parameters import Setup
 from ..numerics.arrays import Scalar, floats
 from ..simulation.grid import Grid, grid_through
@@ -29,6 +30,7 @@ class Schedule(eqx.Module):
         values: a column per observation.
         lead: 1 if an extra interval comes first, up to where the first row's period begins.
         totals: the flows whose totals are observed.
+        longest_step: of the grid.
     """
 
     origin: Scalar
@@ -37,14 +39,20 @@ class Schedule(eqx.Module):
     values: Float[Array, "intervals observations"]
     lead: int = eqx.field(static=True)
     totals: tuple[str, ...] = eqx.field(static=True)
+    longest_step: float = eqx.field(static=True)
 
     def dynamics(self, setup: Setup) -> Dynamics:
         return Dynamics(setup.model, setup.initial, self.origin, self.totals)
 
 
-def as_observations(observation: Any) -> tuple[AbstractObservation, ...]:
-    observations = tuple(observation) if isinstance(observation, Sequence) else (observation,)
-    if not observations or not all(isinstance(each, AbstractObservation) for each in observations):
+Observed = AbstractObservation | Sequence[AbstractObservation]
+"""One observation, or one for each column."""
+
+
+def as_observations(observation: Observed | None) -> tuple[AbstractObservation, ...]:
+    given = tuple(observation) if isinstance(observation, Sequence) else (observation,)
+    observations = tuple(each for each in given if isinstance(each, AbstractObservation))
+    if not given or len(observations) < len(given):
         raise InputError("give an observation, such as jaxepi.Poisson('I'), or a list of them.")
     return observations
 
@@ -75,7 +83,9 @@ def schedule_for(setup: Setup, data: Data, step: float | None) -> Schedule:
     values = np.column_stack([data.series[name] for name in columns])
     if np.isnan(values).all():
         raise InputError(f"every value of {', '.join(columns)} is missing. Check the rows chosen.")
-    totals, ends = _totals(setup), np.maximum(data.times - data.start, 0)
+    check_run(setup.model, data.start, float(data.times[-1]), goes_on=True)
+    totals = _totals(setup)
+    ends = np.maximum(data.times - data.start, 0)
     lead = 0
     if totals and len(ends) > 1:
         period = ends[1] - ends[0]
@@ -85,35 +95,45 @@ def schedule_for(setup: Setup, data: Data, step: float | None) -> Schedule:
                 "would begin before the start. Start earlier, or leave that row out."
             )
         if ends[0] > period * (1 + 1e-3):
-            lead, ends = 1, np.append(ends[0] - period, ends)
+            lead = 1
+            ends = np.append(ends[0] - period, ends)
             values = np.vstack([np.full(len(columns), np.nan), values])
     grid = grid_through(np.append(0, ends), step or max(ends[-1], 1.0))
-    return Schedule(floats(data.start), grid, floats(ends), floats(values), lead, totals)
+    return Schedule(
+        origin=floats(data.start),
+        grid=grid,
+        ends=floats(ends),
+        values=floats(values),
+        lead=lead,
+        totals=totals,
+        longest_step=float(step or np.diff(ends, prepend=0).max()),
+    )
 
 
 def _totals(setup: Setup) -> tuple[str, ...]:
-    asked: dict[str, Any] = {}
+    asked: dict[str, None] = {}
 
-    def probe(setup: Setup) -> None:
+    def ask(setup: Setup) -> None:
         dynamics = Dynamics(setup.model, setup.initial)
         totals = defaultdict(lambda: jnp.ones(dynamics.groups))
-        view = Snapshot(floats(0), dynamics.view(dynamics.start()), totals)
+        view = Snapshot(floats(0), dynamics.view(0.0, dynamics.start()), totals)
         for observation in setup.observations:
             observation.log_density(floats(1), view)
         asked.update(dict.fromkeys(totals))
 
-    eqx.filter_eval_shape(probe, setup)
+    eqx.filter_eval_shape(ask, setup)
     return tuple(asked)
 
 
 def snapshot(dynamics: Dynamics, t: Scalar, y: State) -> Snapshot:
     totals = {name: y[total_key(name)] for name in dynamics.totals}
-    return Snapshot(dynamics.origin + t, dynamics.view(y), totals)
+    return Snapshot(dynamics.origin + t, dynamics.view(t, y), totals)
 
 
 def log_density(observations: Sequence[AbstractObservation], row: Row, seen: Snapshot) -> Scalar:
     """The log density of one row. A missing value adds nothing, to it or to its gradient."""
-    present, values = ~jnp.isnan(row), jnp.nan_to_num(row, nan=1.0)
+    present = ~jnp.isnan(row)
+    values = jnp.nan_to_num(row, nan=1.0)
     parts = [each.log_density(values[index], seen) for index, each in enumerate(observations)]
     return jnp.where(present, jnp.stack(parts), 0).sum()
 
@@ -123,4 +143,4 @@ def expected(observations: Sequence[AbstractObservation], seen: Snapshot) -> Row
 
 
 def restart_totals(dynamics: Dynamics, y: State) -> State:
-    return y | {total_key(name): jnp.zeros_like(y[total_key(name)]) for name in dynamics.totals}
+    return y | {key: jnp.zeros_like(y[key]) for key in dynamics.layout.only(Role.total).keys}

@@ -1,29 +1,38 @@
 """The likelihood of data around the solution without noise."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..models.dynamics import Dynamics, Vector
-from ..models.flows import State
+from ..errors import InputError
+from ..models.base import AbstractModel
+from ..models.dynamics import Dynamics
+from ..models.flows import Initial, State
 from ..models.parameters import Setup
-from ..numerics.arrays import Scalar, epsilon, floats
+from ..models.sde import SDE
+from ..numerics.arrays import Scalar, floats
+from ..simulation.alarms import raised
+from ..simulation.grid import Grid, grid_through
+from ..simulation.process import Process
+from ..simulation.schemes.ode import Adaptive
 from .likelihood import AbstractLikelihood, Pass
 from .schedule import Schedule, expected, log_density, restart_totals, snapshot
 
 _FORWARD_UNKNOWNS = 16
+"""Up to this many parameters, forward mode compiles and runs faster than reverse mode."""
 _STIFF_STEPS = 2000
-_MAX_STEPS = 8192
+"""An explicit solver would need about this many steps between two rows."""
 
 
 class Trajectory(AbstractLikelihood):
-    """Trajectory matching, by an adaptive solve. It ignores the model's noise.
+    """Trajectory matching, by an adaptive solve. It ignores the model's noise, and its drivers'.
 
-    It is the quick start, and its intervals are too narrow wherever that noise matters.
+    It is the quick start, and its intervals are too narrow wherever that noise matters. A model
+    that switches or has random events has no one solution, and is refused.
 
     Attributes:
         stiff: use an implicit solver. A fit chooses it by itself for very short delays.
@@ -33,6 +42,7 @@ class Trajectory(AbstractLikelihood):
 
     name: ClassVar[str] = "trajectory"
     step: ClassVar[None] = None
+    uses_noise: ClassVar[bool] = False
     stiff: bool = eqx.field(default=False, static=True)
     forward: bool = eqx.field(default=False, static=True)
 
@@ -40,70 +50,70 @@ class Trajectory(AbstractLikelihood):
     def forward_mode(self) -> bool:
         return self.forward
 
+    def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
+        jumping = Dynamics(model, initial).named(lambda each: each.random and not each.smooth)
+        if jumping:
+            raise InputError(
+                f"'{jumping[0]}' jumps at random, so the model has no one trajectory to match. "
+                "Use the particle filter."
+            )
+
     def suited(self, setup: Setup, schedule: Schedule, unknowns: int) -> "Trajectory":
-        rates = [
-            jnp.abs(each.a).sum(axis=-1).max() for each in schedule.dynamics(setup).filters.values()
-        ]
-        stiff = any(
-            rate * jnp.diff(schedule.ends, prepend=0.0).max() > _STIFF_STEPS for rate in rates
-        )
-        return Trajectory(self.stiff or stiff, unknowns <= _FORWARD_UNKNOWNS)
+        # A driver moves by its transition, so its speed does not bind the solver.
+        components = schedule.dynamics(setup).components()
+        paces = [each.pace() for _, each in components if not each.random]
+        stiff = any(pace and pace.fastest * schedule.longest_step > _STIFF_STEPS for pace in paces)
+        return Trajectory(stiff=self.stiff or stiff, forward=unknowns <= _FORWARD_UNKNOWNS)
+
+    def for_report(self, suited: AbstractLikelihood) -> AbstractLikelihood:
+        return suited
 
     def solve(self, dynamics: Dynamics, ends: Float[Array, " intervals"]) -> State:
         """The full state at each of `ends`, with totals since the one before. NaN if it fails."""
-        x = dynamics.pack(dynamics.start())
-        known = jax.lax.stop_gradient(x)
+        times = np.append(0.0, ends)
+        longest = float(np.diff(times).max())
+        return self._solve(dynamics, grid_through(times, longest), longest)
+
+    def _solve(self, dynamics: Dynamics, grid: Grid, longest: float) -> State:
         # An outbreak grows from its smallest compartment, so that sets the absolute tolerance.
-        smallest = jnp.where(
-            dynamics.mask(dynamics.model.compartments) & (known > 0), known, 1
-        ).min()
-        tolerance = max(1e-9, 10 * epsilon())
-        controller = diffrax.PIDController(rtol=tolerance, atol=tolerance * smallest / 100)
+        sizes = jnp.abs(jax.lax.stop_gradient(jnp.stack(list(dynamics.initial.values()))))
+        smallest = jnp.where(sizes > 0, sizes, 1).min()
+        if dynamics.layout.size > sizes.size:
+            smallest = jnp.minimum(smallest, 1)
+        scheme = Adaptive(smallest, stiff=self.stiff, forward=self.forward)
+        process = Process.of(SDE.unprepared(dynamics), scheme, longest)
 
-        def field(share: Any, x: Vector, args: Any) -> Vector:
-            system, span = args
-            return jnp.where(span > 0, span * system.field(x, span * floats(share)), 0)
+        def advance(y: State, interval: Grid) -> tuple[State, State]:
+            y = process.advance(restart_totals(dynamics, y), interval, process.solve)
+            return y, y
 
-        def cross(x: Vector, bounds: tuple[Scalar, Scalar]) -> tuple[Vector, Vector]:
-            sound = jnp.isfinite(x).all()
-            span = jnp.where(sound, bounds[1] - bounds[0], 0)
-            # Time is a share of the span. Diffrax checks traced ends with a host callback, which
-            # would keep the whole fit out of the compilation cache.
-            solution = diffrax.diffeqsolve(
-                diffrax.ODETerm(field),
-                diffrax.Kvaerno5() if self.stiff else diffrax.Tsit5(),
-                0.0,
-                1.0,
-                1 / 8,
-                dynamics.pack(restart_totals(dynamics, dynamics.unpack(jnp.where(sound, x, 0)))),
-                (dynamics.at(dynamics.origin + bounds[0]), span),
-                stepsize_controller=controller,
-                adjoint=(
-                    diffrax.ForwardMode()
-                    if self.forward
-                    else diffrax.RecursiveCheckpointAdjoint(32)
-                ),
-                max_steps=_MAX_STEPS,
-                throw=False,
-            )
-            solved = sound & (solution.result == diffrax.RESULTS.successful)
-            x = jnp.where(solved, jnp.asarray(solution.ys)[0], jnp.nan)
-            return x, x
-
-        return dynamics.unpack(jax.lax.scan(cross, x, (jnp.append(0.0, ends[:-1]), ends))[1])
+        return jax.lax.scan(advance, process.start(jnp.zeros(dynamics.draws)), grid)[1]
 
     def run(self, setup: Setup, schedule: Schedule, key: PRNGKeyArray) -> Pass:
         return self.follow(setup, schedule)[0]
 
+    def sample_states(
+        self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
+    ) -> tuple[Pass, State]:
+        """A pass, and `count` copies of the state at each row, on the second axis."""
+        run, ys = self.follow(setup, schedule)
+        return run, jax.tree.map(lambda x: jnp.repeat(x[:, None], count, axis=1), ys)
+
     def follow(self, setup: Setup, schedule: Schedule) -> tuple[Pass, State]:
         """A pass, and the full state at each row."""
+        self.check(setup.model, setup.initial)
         dynamics = schedule.dynamics(setup)
-        ys = self.solve(dynamics, schedule.ends)
+        ys = self._solve(dynamics, schedule.grid, schedule.longest_step)
 
-        def row(t: Scalar, y: State, values: Array) -> tuple[Any, Any]:
+        def row(t: Scalar, y: State, values: Array) -> Pass:
             seen = snapshot(dynamics, t, y)
-            return log_density(setup.observations, values, seen), expected(setup.observations, seen)
+            shown = dynamics.report(t, y)
+            return Pass(
+                conditional=log_density(setup.observations, values, seen),
+                mean=shown,
+                sd=jax.tree.map(jnp.zeros_like, shown),
+                predicted=expected(setup.observations, seen),
+                alarms={key: floats(each) for key, each in raised(dynamics, y).items()},
+            )
 
-        conditional, predicted = jax.vmap(row)(schedule.ends, ys, schedule.values)
-        mean = dynamics.visible(ys)
-        return Pass(conditional, mean, jax.tree.map(jnp.zeros_like, mean), predicted), ys
+        return jax.vmap(row)(schedule.ends, ys, schedule.values), ys

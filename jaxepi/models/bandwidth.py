@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -11,31 +10,38 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..errors import warn_accuracy
-from ..numerics.arrays import frozen, is_traced
-from .base import AbstractModel
+from ..numerics.arrays import Tree, frozen, is_traced
+from .base import AbstractModel, Model
 from .dynamics import Dynamics
 from .equilibria import locate_endemic
-from .flows import State, transfer
+from .flows import Initial, State, net_change
 from .kernels import AbstractKernel
 
-_HEADROOM, _RUNG, _WIDEST = 3.0, 1.5, 120.0
+_HEADROOM = 3.0
+"""A filter is kept accurate up to this many times the rate at which its delay feeds back."""
+_RUNG = 1.5
+_WIDEST = 120.0
+"""A wider band would need more states than a kernel may have."""
 
 
 @eqx.filter_jit
 def _responses(dynamics: Dynamics, y: State) -> dict[str, Array]:
     """For each delay, the rate at which it feeds back on what it delays, times its length."""
-    model, view, state = dynamics.model, dynamics.view(y), dynamics.visible(y)
+    model = dynamics.model
+    view = dynamics.view(0.0, y)
 
     def change(view: State) -> State:
-        flows = dynamics.checked(model.flows(dynamics.origin, view))
-        return transfer(flows, [flow.rate for flow in flows], state)
+        return net_change(dynamics.flows_seeing(0.0, view), dynamics.visible(y))
 
     def response(name: str, kernel: AbstractKernel) -> Array:
-        def push(function: Any, tangent: State) -> Any:
+        def push(function: Callable[[State], Tree], tangent: State) -> Tree:
             return jax.jvp(function, (view,), (jax.tree.map(jnp.zeros_like, view) | tangent,))[1]
 
+        def lagged(view: State) -> Array:
+            return model.driven_by(view).lagged(dynamics.origin, view)[name]
+
         def felt(tangent: State) -> Array:
-            return jnp.abs(push(lambda v: model.lagged(dynamics.origin, v)[name], tangent)).max()
+            return jnp.abs(push(lagged, tangent)).max()
 
         # The loop closes either at once, or through one more compartment.
         direct = push(change, {name: jnp.ones(dynamics.groups) * kernel.mass})
@@ -49,7 +55,7 @@ def _approximate(model: AbstractModel) -> dict[str, AbstractKernel]:
     return {name: kernel for name, kernel in model.kernels().items() if not kernel.exact}
 
 
-def widen_delays(model: AbstractModel, initial: Mapping[str, Any] | None = None) -> Any:
+def widen_delays(model: Model, initial: Initial | None = None) -> Model:
     """`model`, with each kernel's bandwidth at least three times the rate at which it feeds back.
 
     That rate is taken at `initial` and at the endemic state. Scenarios do this by themselves.

@@ -1,22 +1,26 @@
 """The model interface: compartments, and the flows between them."""
 
 import abc
+import copy
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import InputError, unknown
-from ..numerics.arrays import Time
+from ..errors import InputError, located, unknown
+from ..numerics.arrays import Numbers, Time, common_groups, floats, require_positive
 from ..numerics.lanes import short_product
+from .components.base import AbstractComponent
 from .flows import Flow, State
 from .kernels import AbstractKernel
 from .noise import AbstractNoise
 
 _FUSED_GROUPS = 3
+Model = TypeVar("Model", bound="AbstractModel")
 
 
 class AbstractModel(eqx.Module):
@@ -28,13 +32,23 @@ class AbstractModel(eqx.Module):
 
     Attributes:
         noise: a noise module, or a tuple of them. It adds to any noise on the flows themselves.
-        convention: `"ito"` or `"stratonovich"`, for all noise.
+        convention: `"ito"` or `"stratonovich"`, for all noise on flows and compartments.
+        components: name → a driver, a curve, a covariate or an event. `flows` finds the value of
+            each in `state`. One that is named after an array field also takes that field's place.
+        signed: the compartments that may be negative, and are never limited.
+        forcing_period: the rates repeat with it, so R0 is the periodic one. Periodic curves and
+            repeating events imply it.
+        noise_scale: a factor on all the noise and on each driver's, as a threshold's `scale` is.
     """
 
     compartments: eqx.AbstractVar[tuple[str, ...]]
     infected: eqx.AbstractVar[tuple[str, ...]]
     noise: AbstractNoise | tuple[AbstractNoise, ...] | None = eqx.field(default=None, kw_only=True)
     convention: str = eqx.field(default="ito", static=True, kw_only=True)
+    components: Mapping[str, AbstractComponent] | None = eqx.field(default=None, kw_only=True)
+    signed: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True, converter=tuple)
+    forcing_period: float | None = eqx.field(default=None, static=True, kw_only=True)
+    noise_scale: Array | float | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if len(set(self.compartments)) != len(self.compartments) or not self.compartments:
@@ -44,12 +58,20 @@ class AbstractModel(eqx.Module):
                 raise unknown("infected compartment", name, self.compartments)
         if self.convention not in ("ito", "stratonovich"):
             raise unknown("convention", self.convention, ("ito", "stratonovich"))
+        for name in self.signed:
+            if name not in self.compartments:
+                raise unknown("signed compartment", name, self.compartments)
+            if name in self.infected:
+                raise InputError(f"'{name}' is both infected and signed. Remove it from one.")
+        if self.forcing_period is not None:
+            require_positive("forcing_period", self.forcing_period)
 
     @abc.abstractmethod
     def flows(self, t: Time, state: State) -> Sequence[Flow]:
         """The flows at time `t`.
 
-        `state` maps each compartment, and each name in `kernels`, to a vector over groups.
+        `state` maps each compartment, and each name in `kernels`, to a vector over groups. It maps
+        each driver, curve and covariate to a number, or to such a vector.
         """
 
     @property
@@ -65,15 +87,84 @@ class AbstractModel(eqx.Module):
         """The present value u(t) of what each kernel delays."""
         return {}
 
-    def with_noise(self, noise: AbstractNoise | tuple[AbstractNoise, ...] | None) -> Any:
+    def with_noise(self: Model, noise: AbstractNoise | tuple[AbstractNoise, ...] | None) -> Model:
         """This model with other noise modules."""
         return eqx.tree_at(lambda model: model.noise, self, noise, is_leaf=lambda x: x is None)
+
+    def with_components(self: Model, **components: AbstractComponent) -> Model:
+        """This model with more components, or with others under the same names."""
+        merged = dict(self.components or {}) | components
+        return _replaced(self, "components", merged)
+
+    def without_components(self: Model, test: Callable[[AbstractComponent], bool]) -> Model:
+        """This model without the components that pass `test`."""
+        kept = {name: each for name, each in (self.components or {}).items() if not test(each)}
+        return (
+            self if len(kept) == len(self.components or ()) else _replaced(self, "components", kept)
+        )
+
+    def with_noise_scale(self: Model, scale: Numbers) -> Model:
+        """This model with all its noise, and each driver's, multiplied by `scale`."""
+        present = 1 if self.noise_scale is None else self.noise_scale
+        return _replaced(self, "noise_scale", present * floats(scale))
+
+    def driven_by(self: Model, state: State) -> Model:
+        """This model, with each field that a component is named after at its value in `state`."""
+        names = [name for name in self.components or () if name in state]
+        fields = [name for name in names if name in array_fields(self)]
+        if not fields:
+            return self
+        values = [state[name] for name in fields]
+        return eqx.tree_at(lambda model: [getattr(model, name) for name in fields], self, values)
 
     @property
     def noises(self) -> tuple[AbstractNoise, ...]:
         if self.noise is None:
             return ()
         return self.noise if isinstance(self.noise, tuple) else (self.noise,)
+
+
+def _replaced(model: Model, field: str, value: object) -> Model:
+    """A copy with one field changed, even one that the model's own `__init__` never set."""
+    changed = copy.copy(model)
+    object.__setattr__(changed, field, value)
+    return changed
+
+
+def count_groups(model: AbstractModel, initial: State) -> int:
+    """The number of groups that the model's values and the initial state agree on."""
+    vectors: dict[str, Numbers] = {"the model": np.empty(model.groups)}
+    vectors |= {f"initial.{name}": value for name, value in initial.items()}
+    for noise in model.noises:
+        vectors |= {f"sigma.{name}": value for name, value in noise.intensities().items()}
+    for name, kernel in model.kernels().items():
+        vectors |= {f"delay.{name}.{key}": value for key, value in array_fields(kernel).items()}
+        vectors[f"delay.{name}.shape"] = getattr(kernel, "shape", 1)
+        if kernel.history is not None:
+            vectors[f"delay.{name}.history"] = kernel.history.values[0]
+    for name, component in (model.components or {}).items():
+        _check_component(model, name, component)
+        vectors |= {f"{name}.{key}": value for key, value in component.group_values().items()}
+    return common_groups(vectors)
+
+
+def check_run(model: AbstractModel, start: float, end: float, *, goes_on: bool = False) -> None:
+    """The components must suit a run. If it `goes_on`, as a fit may, events can come later."""
+    for name, component in (model.components or {}).items():
+        _check_component(model, name, component)
+        with located(f"components.{name}"):
+            component.check_span(start, np.inf if goes_on else end)
+            component.check_cover(start, end)
+
+
+def _check_component(model: AbstractModel, name: str, component: object) -> None:
+    if not isinstance(component, AbstractComponent):
+        raise InputError(
+            f"components.{name} is {component!r:.60}. Give a driver, a curve, a covariate or an "
+            "event."
+        )
+    if name in model.compartments or name in model.kernels():
+        raise InputError(f"'{name}' is both a component and a compartment or a delay. Rename one.")
 
 
 def array_fields(module: eqx.Module) -> dict[str, Array]:

@@ -1,46 +1,47 @@
-"""A model as a system of ordinary differential equations, with its delays as extra states."""
+"""A model without its Brownian noise: its flows, and a fold over its components."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Var
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..errors import InputError, unknown
 from ..numerics.arrays import (
+    Numbers,
     Scalar,
     Time,
-    common_groups,
     floats,
+    is_traced,
     named_floats,
+    require_finite,
     require_nonnegative,
 )
-from .base import AbstractModel, array_fields
-from .filters import Filter
-from .flows import Flow, State, total_key, transfer
-
-Vector = Float[Array, " size"]
-
-
-def delay_key(name: str) -> str:
-    """Where a state keeps the filter of a delay."""
-    return f"delay:{name}"
+from ..numerics.dependence import depends_on
+from .base import AbstractModel, count_groups
+from .components.base import AbstractComponent, Alarm, Effect, Normals, Site, Transition
+from .components.implied import Named, given_past, implied_components
+from .flows import Flow, GroupFlow, Initial, State, by_group, net_change, require_shares
+from .layout import FLOWING, Layout, Role, Slot, Vector
 
 
 class Dynamics(eqx.Module):
-    """A model without its noise, and where it starts.
+    """A model with its components, and where it starts.
 
-    Its full states hold the compartments, each delay's filter, and the running totals of the
-    flows in `totals`. Times count from `origin`, which keeps steps exact in float32.
+    A path's state has every slot of `layout`. An analysis passes only those that flow, often
+    packed in a vector, and the others are then taken from `held`, or else at rest. Times count
+    from `origin`, which keeps steps exact in float32.
+
+    Attributes:
+        implied: the components that the model does not list.
+        totals: the flows and events whose running totals are kept.
     """
 
     model: AbstractModel
     initial: State
-    filters: dict[str, Filter]
+    implied: tuple[Named, ...]
+    held: State
     origin: Scalar
     groups: int = eqx.field(static=True)
     totals: tuple[str, ...] = eqx.field(static=True)
@@ -48,170 +49,272 @@ class Dynamics(eqx.Module):
     def __init__(
         self,
         model: AbstractModel,
-        initial: Mapping[str, Any] | None = None,
-        origin: Any = 0.0,
+        initial: Initial | None = None,
+        origin: Numbers = 0.0,
         totals: tuple[str, ...] = (),
     ) -> None:
         given = named_floats(initial or {})
         for name, value in given.items():
             if name not in model.compartments:
                 raise unknown("compartment in the initial state", name, model.compartments)
-            require_nonnegative(f"initial.{name}", value)
-        self.groups = groups = _count_groups(model, given)
-        self.model, self.origin, self.totals = model, floats(origin), totals
+            require = require_finite if name in model.signed else require_nonnegative
+            require(f"initial.{name}", value)
+        self.model = model
+        self.groups = count_groups(model, given)
         self.initial = {
-            name: jnp.broadcast_to(given.get(name, floats(0)), (groups,))
+            name: jnp.broadcast_to(given.get(name, floats(0)), (self.groups,))
             for name in model.compartments
         }
-        # JAX sorts a dict's keys as it passes through, and packing must not change with that.
-        self.filters = {
-            name: model.kernels()[name].filter(groups) for name in sorted(model.kernels())
-        }
+        self.implied = implied_components(model.kernels(), totals, self.groups)
+        self.held = {}
+        self.origin = floats(origin)
+        self.totals = totals
+
+    def __check_init__(self) -> None:
+        for site, component in self.components():
+            component.check(site, dict(self.model.components or {}), self.initial)
+        if self.groups > 1 and not is_traced(self):
+            for name, matrix in _route_matrices(self).items():
+                require_shares(f"the route of flow '{name}'", matrix)
 
     def at(self, origin: Time) -> "Dynamics":
         return eqx.tree_at(lambda dynamics: dynamics.origin, self, origin)
 
+    def holding(self, slots: State) -> "Dynamics":
+        """These dynamics, in which an analysis finds `slots` as given rather than at rest."""
+        return eqx.tree_at(lambda dynamics: dynamics.held, self, self.held | slots)
+
+    # The components and their slots.
+
+    def components(self) -> list[tuple[Site, AbstractComponent]]:
+        """Each component with its site, in the order of the layout."""
+        model = self.model
+        listed = sorted((model.components or {}).items())
+        nonnegative = tuple(name for name in model.compartments if name not in model.signed)
+        return [
+            (Site(name, self.groups, model.compartments, nonnegative, self._view, self._lagged), c)
+            for name, c in [*((each.name, each.component) for each in self.implied), *listed]
+        ]
+
+    def named(self, test: Callable[[AbstractComponent], bool]) -> list[str]:
+        """The names of the components that pass `test`."""
+        return [site.name for site, component in self.components() if test(component)]
+
+    def alarms(self) -> list[Alarm]:
+        return [alarm for site, each in self.components() for alarm in each.alarms(site)]
+
+    @property
+    def layout(self) -> Layout:
+        slots = [
+            Slot(name, (self.groups,), Role.compartment, signed=name in self.model.signed)
+            for name in self.model.compartments
+        ]
+        slots += [slot for site, each in self.components() for slot in each.slots(site)]
+        slots += [Slot(alarm.key, (1,), Role.record) for alarm in self.alarms()]
+        return Layout(tuple(dict.fromkeys(slots)))
+
+    @property
+    def delayed(self) -> bool:
+        return bool(self.layout.only(Role.delay).slots)
+
+    def pack(self, y: State) -> Vector:
+        """The slots that flow, as one vector."""
+        return self.layout.only(*FLOWING).pack(y)
+
+    def unpack(self, x: Float[Array, "*batch size"]) -> State:
+        return self.layout.only(*FLOWING).unpack(x)
+
+    def mask(self, keys: Collection[str]) -> np.ndarray:
+        """Which entries of a packed state belong to `keys`."""
+        return self.layout.only(*FLOWING).mask(keys)
+
+    def complete(self, t: Time, y: State) -> State:
+        """`y` with any slots that it lacks: those that are held, and the others at rest."""
+        return self._complete(self.origin + t, y)
+
+    def _complete(self, now: Time, y: State) -> State:
+        layout = self.layout
+        if all(key in y for key in layout.keys):
+            return y
+        resting = layout.full(0)
+        for site, component in self.components():
+            resting |= component.rest(site, now)
+        return resting | self.held | y
+
+    # What the model and its users see.
+
     def visible(self, y: State) -> State:
+        """The compartments."""
         return {name: y[name] for name in self.model.compartments}
 
-    def view(self, y: State) -> State:
-        """What the model sees: its compartments and the outputs of its delays."""
-        delayed = {name: each.output(y[delay_key(name)]) for name, each in self.filters.items()}
-        return self.visible(y) | delayed
+    def view(self, t: Time, y: State) -> State:
+        """What the model sees: its compartments, and what its components offer."""
+        return self._view(self.origin + t, y)
 
-    def flows(self, t: Time, y: State) -> list[Flow]:
-        return self.checked(self.model.flows(self.origin + t, self.view(y)))
+    def _view(self, now: Time, y: State) -> State:
+        y = self._complete(now, y)
+        view = self.visible(y)
+        for site, component in self.components():
+            view |= component.offer(site, now, y)
+        return view
 
-    def checked(self, flows: Sequence[Flow]) -> list[Flow]:
-        """A model's flows, with known ends and one rate per group."""
-        names = [flow.name for flow in flows]
+    @property
+    def reported(self) -> tuple[str, ...]:
+        """What results show: the compartments, and then the drivers."""
+        return *self.model.compartments, *self.named(lambda component: component.reported)
+
+    def report(self, t: Time, y: State) -> State:
+        """The value of each reported name, in each group."""
+        view = self.view(t, y)
+        return {name: jnp.broadcast_to(view[name], (self.groups,)) for name in self.reported}
+
+    # The flows.
+
+    def flows(self, t: Time, y: State) -> list[GroupFlow]:
+        return self.flows_seeing(t, self.view(t, y))
+
+    def flows_seeing(self, t: Time, view: State) -> list[GroupFlow]:
+        flows = self.model.driven_by(view).flows(self.origin + t, view)
+        self._check_flows(flows)
+        return [GroupFlow.of(flow, self.groups) for flow in flows]
+
+    def _check_flows(self, flows: Sequence[Flow]) -> None:
+        names = [flow.name for flow in flows] + self.named(lambda component: component.moves())
         for flow in flows:
             if names.count(flow.name) > 1:
-                raise InputError(f"two flows are named '{flow.name}'. Rename one.")
+                raise InputError(f"two flows or events are named '{flow.name}'. Rename one.")
             for end in (flow.source, flow.target):
                 if end is not None and end not in self.model.compartments:
                     raise unknown(f"compartment in flow '{flow.name}':", end, self.initial)
         for name in self.totals:
             if name not in names:
                 raise unknown("flow", name, names)
-        return [
-            Flow(
-                flow.name,
-                flow.source,
-                flow.target,
-                self._by_group(f"the rate of flow '{flow.name}'", flow.rate),
-                flow.infection,
-                None
-                if flow.noise is None
-                else self._by_group(f"the noise of flow '{flow.name}'", flow.noise),
-            )
-            for flow in flows
-        ]
 
-    def routes(self) -> list[Flow]:
+    def routes(self) -> list[GroupFlow]:
         """The flows' names and ends, without computing their rates."""
         return eqx.filter_eval_shape(lambda system: system.flows(0.0, system.start()), self)
 
-    def lagged(self, t: Time, y: State) -> State:
-        inputs = self.model.lagged(self.origin + t, self.view(y))
-        return {name: self._by_group(f"delay '{name}'", inputs[name]) for name in self.filters}
+    def _lagged(self, now: Time, y: State) -> State:
+        view = self._view(now, y)
+        inputs = self.model.driven_by(view).lagged(now, view)
+        return {
+            name: by_group(f"delay '{name}'", inputs[name], self.groups)
+            for name in self.model.kernels()
+        }
 
     def flow_drift(self, t: Time, y: State) -> State:
-        """The drift with the filters held still."""
-        flows = self.flows(t, y)
-        return transfer(flows, [flow.rate for flow in flows], y)
+        """The drift with the components held still."""
+        return net_change(self.flows(t, y), y)
 
     def drift(self, t: Time, y: State) -> State:
         drift = self.flow_drift(t, y)
-        for name, u in self.lagged(t, y).items():
-            drift[delay_key(name)] = self.filters[name].drift(y[delay_key(name)], u)
+        for site, component in self.components():
+            drift |= component.drift(site, self.origin + t, y)
         return drift
-
-    def at_rest(self, state: State, past: State | None = None) -> State:
-        """The full state after a long stay at `state`, but for the filters given in `past`."""
-        y = dict(state) | {total_key(name): jnp.zeros(self.groups) for name in self.totals}
-        y |= {delay_key(name): jnp.zeros_like(each.rest) for name, each in self.filters.items()}
-        # One pass for each delay settles those that feed on other delays.
-        for _ in self.filters:
-            inputs = self.lagged(0.0, y)
-            y |= {delay_key(name): self.filters[name].rest * u[None] for name, u in inputs.items()}
-            y |= past or {}
-        return y
-
-    def start(self) -> State:
-        """The full initial state."""
-        past = {
-            delay_key(name): kernel.history.fill(self.filters[name], kernel.memory)
-            for name, kernel in self.model.kernels().items()
-            if kernel.history is not None
-        }
-        return self.at_rest(self.initial, past)
-
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        """The parts of a full state, in the order in which `pack` lays them out."""
-        vector = (self.groups,)
-        return (
-            dict.fromkeys(self.model.compartments, vector)
-            | {delay_key(name): each.rest.shape for name, each in self.filters.items()}
-            | {total_key(name): vector for name in self.totals}
-        )
-
-    def pack(self, y: State) -> Vector:
-        return jnp.concatenate([y[name].ravel() for name in self.shapes()])
-
-    def unpack(self, x: Float[Array, "*batch size"]) -> State:
-        shapes = self.shapes()
-        parts = jnp.split(x, np.cumsum([np.prod(s) for s in shapes.values()])[:-1], axis=-1)
-        return {
-            name: part.reshape(x.shape[:-1] + shape)
-            for (name, shape), part in zip(shapes.items(), parts, strict=True)
-        }
-
-    def mask(self, names: Any) -> np.ndarray:
-        """Which entries of a packed state belong to `names`."""
-        shapes = self.shapes()
-        return np.repeat([name in names for name in shapes], [np.prod(s) for s in shapes.values()])
 
     def field(self, x: Vector, t: Time = 0.0) -> Vector:
         """The drift of a packed state."""
         return self.pack(self.drift(t, self.unpack(x)))
 
+    # Where it starts.
+
+    def at_rest(self, state: State, past: State | None = None) -> State:
+        """The slots that flow after a long stay at `state`, but for those given in `past`."""
+        y = dict(state) | self.layout.only(Role.delay, Role.total).full(0)
+        # One pass for each delay settles those that feed on other delays.
+        for _ in self.layout.only(Role.delay).slots:
+            before = dict(y)
+            for site, component in self.components():
+                y |= component.settle(site, self.origin, before)
+            y |= past or {}
+        return y
+
+    def start(self) -> State:
+        """The slots that flow, at the start."""
+        return self.at_rest(self.initial, given_past(self.model.kernels(), self.groups))
+
+    def start_path(self, normals: Normals, scale: Scalar) -> State:
+        """Every slot of one path at the start, before any event there."""
+        y = self.complete(0.0, self.start())
+        shares = self._shared_out(normals)
+        for site, component, own in shares:
+            if component.random:
+                y |= component.start(site, self.origin, y, own, scale)
+        if self.draws:
+            # A delay may hold a driver's past, and a condition may read either.
+            y |= self.holding(y).start()
+        for site, component, own in shares:
+            if not component.random:
+                y |= component.start(site, self.origin, y, own, scale)
+        return y
+
+    # How the components move.
+
+    @property
+    def draws(self) -> int:
+        """How many normal variates the components take at each step."""
+        return sum(component.draws(site) for site, component in self.components())
+
+    def _shared_out(self, normals: Normals) -> list[tuple[Site, AbstractComponent, Array]]:
+        shares = []
+        used = 0
+        for site, component in self.components():
+            count = component.draws(site)
+            shares.append((site, component, normals[used : used + count]))
+            used += count
+        return shares
+
+    def prepare(self, length: Time) -> list[PyTree]:
+        """What each component needs for steps of this length."""
+        return [component.prepare(length) for _, component in self.components()]
+
+    def follow(self, length: Time, prepared: list[PyTree], before: State, after: State) -> State:
+        """The components' flowing slots, once a step from the origin has moved the others."""
+        moved: State = {}
+        ends = (self.origin, before), (self.origin + length, after)
+        for (site, component), own in zip(self.components(), prepared, strict=True):
+            moved |= component.follow(site, own, *ends)
+        return moved
+
+    def advance(
+        self, length: Time, y: State, prepared: list[PyTree], normals: Normals, scale: Scalar
+    ) -> State:
+        """`y` after each component's own transition over a step from the origin."""
+        for (site, component, own), ready in zip(self._shared_out(normals), prepared, strict=True):
+            transition = Transition(self.origin + length, length, ready, own, scale)
+            y = y | component.advance(site, y, transition)
+        return y
+
+    def triggers(self, t: Time, y: State) -> Float[Array, " triggers"]:
+        """Continuous numbers, one of which is above zero when a component must react."""
+        each = [c.triggers(site, self.origin + t, y) for site, c in self.components()]
+        return jnp.concatenate([jnp.zeros(0), *each])
+
+    def react(self, t: Time, y: State, memory: float) -> State:
+        """`y` after any jumps that it triggers."""
+        for site, component in self.components():
+            y = y | component.react(site, self.origin + t, y, memory)
+        return y
+
+    def effects(self, t: Time, y: State) -> list[Effect]:
+        """What each jump at a stop or at random would make of `y`."""
+        y = self.complete(t, y)
+        now = self.origin + t
+        return [effect for site, c in self.components() for effect in c.effects(site, now, y)]
+
     def depends_on_time(self) -> bool:
-        """Whether `t` enters any rate or noise. This is read off the code, not sampled."""
+        """Whether the clock enters any rate, noise or jump."""
+        if self.named(lambda component: component.timed):
+            return True
 
-        def everything(t: Scalar) -> Any:
-            y = {name: jnp.ones(shape) for name, shape in self.shapes().items()}
-            return self.flows(t, y), self.lagged(t, y)
+        def everything(t: Array) -> object:
+            y = self.layout.full(1)
+            return self.flows(t, y), self._lagged(t, y), self.effects(t, y), self.triggers(t, y)
 
-        jaxpr = jax.make_jaxpr(everything)(floats(0)).jaxpr
-        touched = set(jaxpr.invars)
-
-        def any_touched(atoms: Any) -> bool:
-            return any(isinstance(atom, Var) and atom in touched for atom in atoms)
-
-        for equation in jaxpr.eqns:
-            if any_touched(equation.invars):
-                touched.update(equation.outvars)
-        return any_touched(jaxpr.outvars)
-
-    def _by_group(self, what: str, value: Any) -> Array:
-        value = floats(value)
-        if value.shape not in ((), (1,), (self.groups,)):
-            raise InputError(
-                f"{what} has shape {value.shape}, but there are {self.groups} groups. It must "
-                "be one number or one per group: apply a matrix with @, not with *."
-            )
-        return jnp.broadcast_to(value, (self.groups,))
+        return depends_on(everything, floats(0))
 
 
-def _count_groups(model: AbstractModel, initial: State) -> int:
-    vectors: dict[str, Any] = {"the model": np.empty(model.groups)}
-    vectors |= {f"initial.{name}": value for name, value in initial.items()}
-    for noise in model.noises:
-        vectors |= {f"sigma.{name}": value for name, value in noise.intensities().items()}
-    for name, kernel in model.kernels().items():
-        vectors |= {f"delay.{name}.{key}": value for key, value in array_fields(kernel).items()}
-        vectors[f"delay.{name}.shape"] = getattr(kernel, "shape", 1)
-        if kernel.history is not None:
-            vectors[f"delay.{name}.history"] = kernel.history.values[0]
-    return common_groups(vectors)
+@eqx.filter_jit
+def _route_matrices(dynamics: Dynamics) -> dict[str, Array]:
+    flows = dynamics.flows(0.0, dynamics.start())
+    return {flow.name: flow.link.route for flow in flows if isinstance(flow.link.route, Array)}

@@ -1,8 +1,5 @@
 """Disease-free and endemic equilibria of any model, differentiable in its parameters."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,8 +10,11 @@ from ..numerics import steady
 from ..numerics.arrays import epsilon, floats, frozen, nan_unless, select
 from ..numerics.spectral import eigenvalues, left_null_space
 from .base import AbstractModel
-from .dynamics import Dynamics, Vector
-from .flows import State, transfer
+from .dynamics import Dynamics
+from .environment import jumps_at_random, jumps_move
+from .flows import Initial, Link, State, transfer
+from .layout import Vector
+from .periodicity import period_of
 from .status import Status, first_problem
 
 IMPORT_SHARE = 1e-13
@@ -31,6 +31,7 @@ class Equilibrium(eqx.Module):
         state: compartment → one value per group. NaN unless `status` is `Status.found`.
         status: `Status[status]` explains a missing state.
         stable: whether it is asymptotically stable without noise, given any conserved totals.
+            Drivers are at rest for this, and a chain in its likeliest regime.
         count: how many distinct stable states of this kind were met.
     """
 
@@ -59,9 +60,7 @@ class Located(eqx.Module):
         )
 
 
-def disease_free_state(
-    model: AbstractModel, initial: Mapping[str, Any] | None = None
-) -> Equilibrium:
+def disease_free_state(model: AbstractModel, initial: Initial | None = None) -> Equilibrium:
     """The equilibrium with nobody infected.
 
     A model without births has no isolated one. It gets `initial`, with the infected moved back
@@ -71,7 +70,7 @@ def disease_free_state(
     return locate_disease_free(dynamics).public(dynamics)
 
 
-def endemic_state(model: AbstractModel, initial: Mapping[str, Any] | None = None) -> Equilibrium:
+def endemic_state(model: AbstractModel, initial: Initial | None = None) -> Equilibrium:
     """The stable equilibrium with infection.
 
     `initial` sets any conserved totals. Among several stable states, the search prefers the one
@@ -81,9 +80,7 @@ def endemic_state(model: AbstractModel, initial: Mapping[str, Any] | None = None
     return locate_endemic(dynamics).public(dynamics)
 
 
-def endemic_states(
-    model: AbstractModel, initial: Mapping[str, Any] | None = None
-) -> list[Equilibrium]:
+def endemic_states(model: AbstractModel, initial: Initial | None = None) -> list[Equilibrium]:
     """Every endemic state met from seven starts, unstable ones too. Not for `jit` or `grad`."""
     dynamics = Dynamics(model, initial)
     if dynamics.depends_on_time() or not model.infected:
@@ -92,7 +89,16 @@ def endemic_states(
     return [
         Located(xs[i], Status.found, stable[i], stable[i].astype(int)).public(dynamics)
         for i in np.flatnonzero(_distinct(xs, endemic))
+        if not _disturbed(dynamics, xs[i])
     ]
+
+
+def _timed_status(dynamics: Dynamics) -> Status:
+    return Status.time_dependent if period_of(dynamics) is None else Status.seasonal
+
+
+def _disturbed(dynamics: Dynamics, x: Vector) -> Array | bool:
+    return jumps_at_random(dynamics) and eqx.filter_jit(jumps_move)(*frozen((dynamics, x)))
 
 
 def uninfected(dynamics: Dynamics) -> State:
@@ -117,11 +123,11 @@ def uninfected(dynamics: Dynamics) -> State:
 def locate_disease_free(
     dynamics: Dynamics, *, always_settle: bool = False, freeze_time: bool = False
 ) -> Located:
-    """With `freeze_time`, rates that depend on time keep the values they have at the origin."""
+    """With `freeze_time`, rates keep the values they have at the origin, and nothing jumps."""
     state = uninfected(dynamics)
     x = dynamics.pack(dynamics.at_rest(state))
     if not freeze_time and dynamics.depends_on_time():
-        return Located(x, Status.time_dependent, jnp.array(False), jnp.array(0))
+        return Located(x, _timed_status(dynamics), jnp.array(False), jnp.array(0))
     infected = dynamics.mask(dynamics.model.infected)
     free = np.flatnonzero(~infected)
     converged = jnp.array(True)
@@ -143,22 +149,24 @@ def locate_disease_free(
         def field(system: Dynamics) -> steady.Field:
             return lambda part: system.field(embed(part))[free]
 
-        positive = dynamics.mask(dynamics.model.compartments)[free]
+        positive = dynamics.mask(dynamics.layout.nonnegative)[free]
         system, start, reference = frozen((dynamics, guess[free], x[free]))
         found = steady.settle(field(system), start, reference, positive, floats(0.5))
         part = jnp.where(positive & (found.x < epsilon() * found.x.max()), 0, found.x)
-        varies = bool(dynamics.filters)
+        varies = dynamics.delayed
         settled = embed(steady.differentiable(field(dynamics), part, x[free], totals_vary=varies))
         # A counter of cases, or a random walk, has no source either, but brings nobody in.
         sources = [f.rate for f in dynamics.flows(0.0, dynamics.unpack(guess)) if f.source is None]
         moves = always_settle | (jnp.stack([jnp.zeros(dynamics.groups), *sources]) != 0).any()
-        x, converged = jnp.where(moves, settled, x), found.converged | ~moves
+        x = jnp.where(moves, settled, x)
+        converged = found.converged | ~moves
     inflow = dynamics.field(x)[np.flatnonzero(infected)]
     jacobian = jax.jacfwd(dynamics.field)(x)
     rounding = IMPORT_SHARE * jnp.abs(x).max() * steady.speed(jnp.nan_to_num(jacobian))
     status = first_problem(
         ((jnp.abs(inflow) > rounding).any(), Status.imported),
         (~converged | ~jnp.isfinite(inflow).all(), Status.no_disease_free),
+        (not freeze_time and _disturbed(dynamics, x), Status.random_environment),
     )
     stable = is_stable(jacobian)
     return Located(x, status, stable, stable.astype(int))
@@ -168,15 +176,19 @@ def locate_disease_free(
 def locate_endemic(dynamics: Dynamics) -> Located:
     reference = dynamics.pack(dynamics.start())
     if dynamics.depends_on_time() or not dynamics.model.infected:
-        status = Status.time_dependent if dynamics.model.infected else Status.no_infection
+        status = _timed_status(dynamics) if dynamics.model.infected else Status.no_infection
         return Located(reference, status, jnp.array(False), jnp.array(0))
     xs, endemic, stable = _candidates(dynamics, _FOLLOW_THE_FLOW)
     best = jnp.argmax(endemic.astype(int) + stable.astype(int))
-    x = steady.differentiable(
-        dynamics.field, xs[best], reference, totals_vary=bool(dynamics.filters)
-    )
+    x = steady.differentiable(dynamics.field, xs[best], reference, totals_vary=dynamics.delayed)
+    # Without an endemic state in one regime, any state shows whether the others differ from it.
     status = first_problem(
-        (~endemic.any(), Status.no_endemic), (~stable.any(), Status.unstable_endemic)
+        (
+            _disturbed(dynamics, jnp.where(endemic.any(), x, reference + 1)),
+            Status.random_environment,
+        ),
+        (~endemic.any(), Status.no_endemic),
+        (~stable.any(), Status.unstable_endemic),
     )
     return Located(x, status, stable[best], _distinct(xs, stable).sum())
 
@@ -213,13 +225,13 @@ def _candidates(
     size = jnp.where(size > 0, size, 1)
     reference = dynamics.pack(dynamics.start())
     infected = dynamics.mask(dynamics.model.infected)
-    positive = dynamics.mask(dynamics.model.compartments)
+    positive = dynamics.mask(dynamics.layout.nonnegative)
     routes = [flow for flow in dynamics.routes() if flow.infection]
 
     def seeded(share: Array) -> Vector:
         if routes:
             amounts = [share * (base[f.source] if f.source else size) / len(routes) for f in routes]
-            change = transfer(routes, amounts, base)
+            change = transfer([Link(f.source, f.target) for f in routes], amounts, base)
         else:
             change = dict.fromkeys(dynamics.model.infected, share * size)
         state = {name: value + change.get(name, 0) for name, value in base.items()}
@@ -232,8 +244,8 @@ def _candidates(
         x, remainder, converged = steady.settle(
             dynamics.field, guess, reference, positive, boldness
         )
-        ill, doubt = (jnp.where(infected, value, 0).sum() for value in (x, remainder))
-        noticeable = ill > jnp.maximum(1e3 * doubt, epsilon() ** 0.8 * jnp.abs(guess).max())
+        ill, uncertain = (jnp.where(infected, value, 0).sum() for value in (x, remainder))
+        noticeable = ill > jnp.maximum(1e3 * uncertain, epsilon() ** 0.8 * jnp.abs(guess).max())
         physical = jnp.where(positive, x >= -(epsilon() ** 0.6) * x.max(), True).all()
         endemic = converged & noticeable & physical
         return x, endemic, endemic & is_stable(jax.jacfwd(dynamics.field)(x))

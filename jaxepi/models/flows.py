@@ -1,14 +1,22 @@
 """Flows between compartments, and the noise channels that move individuals the same way."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+from ..errors import InputError, unknown
+from ..numerics.arrays import Numbers, floats, is_traced
 
 State = dict[str, Array]
 """Compartment → array, whose last axis runs over groups."""
+Initial = Mapping[str, Numbers]
+"""Compartment → a number, or one per group. Those left out are empty."""
+
+_SHARE_ROUNDING = 1e-4
+"""Shares such as 0.33333 are meant to add to 1."""
 
 
 class Flow(eqx.Module):
@@ -21,33 +29,143 @@ class Flow(eqx.Module):
         rate: individuals per unit time: a number, or one per group.
         infection: whether these are new infections, which R0 and the final size count.
         noise: the amplitude of the flow's own noise, with one Brownian motion per group.
+        brownian: flows with the same name here share one Brownian motion in each group.
+        route: in which group those who leave arrive, if not their own. With `"next"` it is the
+            following one, and nobody leaves the last. In a matrix, entry (k, j) is the share of
+            those leaving group j who arrive in group k. `source` may then equal `target`.
     """
 
     name: str = eqx.field(static=True)
     source: str | None = eqx.field(static=True)
     target: str | None = eqx.field(static=True)
-    rate: Any
+    rate: Numbers
     infection: bool = eqx.field(default=False, static=True)
-    noise: Any = None
+    noise: Numbers | None = None
+    brownian: str | None = eqx.field(default=None, static=True, kw_only=True)
+    route: str | Numbers | None = eqx.field(default=None, kw_only=True)
 
 
-class Channel(eqx.Module):
-    """One Brownian motion per group, moving `amplitude dW` from `source` to `target`.
+class Link(eqx.Module):
+    """The way that individuals take.
 
     Attributes:
-        flow: the flow whose total this noise counts towards, if any.
-        slope: given where the amplitude depends on `target` alone: its derivative there.
+        flow: the flow whose total they count towards, if any.
+        route: `None` within each group, `"next"`, or a matrix of shares.
     """
 
     source: str | None = eqx.field(static=True)
     target: str | None = eqx.field(static=True)
-    amplitude: Array
     flow: str | None = eqx.field(default=None, static=True)
-    slope: Array | None = None
+    route: str | Array | None = None
+
+    def arriving(self, leaving: Array) -> Array:
+        """How many arrive in each group."""
+        if self.route is None:
+            return leaving
+        if isinstance(self.route, str):
+            return jnp.concatenate([jnp.zeros(1), leaving[:-1]])
+        # Shares that a fit or a gradient moves must still add to 1, or people would be created.
+        shares = self.route / self.route.sum(axis=0, keepdims=True)
+        return jnp.matmul(shares, leaving, precision="highest")
+
+
+class GroupFlow(eqx.Module):
+    """A `Flow` that has been checked, with one rate for each group."""
+
+    name: str = eqx.field(static=True)
+    link: Link
+    rate: Array
+    infection: bool = eqx.field(static=True)
+    noise: Array | None
+    brownian: str | None = eqx.field(static=True)
 
     @classmethod
-    def along(cls, flow: Flow, amplitude: Array) -> "Channel":
-        return cls(flow.source, flow.target, amplitude, flow.name)
+    def of(cls, flow: Flow, groups: int) -> "GroupFlow":
+        route = _checked_route(flow, groups)
+
+        def leaving(what: str, value: Numbers) -> Array:
+            spread = by_group(f"the {what} of flow '{flow.name}'", value, groups)
+            if isinstance(route, str):
+                return jnp.where(np.arange(groups) < groups - 1, spread, 0)
+            return spread
+
+        return cls(
+            name=flow.name,
+            link=Link(flow.source, flow.target, flow.name, route),
+            rate=leaving("rate", flow.rate),
+            infection=flow.infection,
+            noise=None if flow.noise is None else leaving("noise", flow.noise),
+            brownian=flow.brownian,
+        )
+
+    @property
+    def source(self) -> str | None:
+        return self.link.source
+
+    @property
+    def target(self) -> str | None:
+        return self.link.target
+
+
+class Channel(eqx.Module):
+    """One Brownian motion per group, moving `amplitude dW` along a link.
+
+    Attributes:
+        slope: given where the amplitude depends on the link's target alone: its derivative there.
+        brownian: channels with the same name here share their Brownian motions.
+    """
+
+    link: Link
+    amplitude: Array
+    slope: Array | None = None
+    brownian: str | None = eqx.field(default=None, static=True)
+
+
+def by_group(what: str, value: Numbers, groups: int) -> Array:
+    """`value` with one entry per group. `what` names it in the error."""
+    array = floats(value)
+    if array.shape not in ((), (1,), (groups,)):
+        raise InputError(
+            f"{what} has shape {array.shape}, but there are {groups} groups. It must "
+            "be one number or one per group: apply a matrix with @, not with *."
+        )
+    return jnp.broadcast_to(array, (groups,))
+
+
+def _checked_route(flow: Flow, groups: int) -> str | Array | None:
+    if flow.route is None:
+        return None
+    what = f"the route of flow '{flow.name}'"
+    if flow.source is None or flow.target is None:
+        raise InputError(f"{what} needs a compartment at both ends. Give both, or no route.")
+    if groups == 1:
+        raise InputError(f"{what} leads between groups, and there is only one. Add groups.")
+    if isinstance(flow.route, str):
+        if flow.route != "next":
+            raise unknown(f"value of {what}:", flow.route, ["next"])
+        return flow.route
+    matrix = floats(flow.route)
+    if matrix.shape != (groups, groups):
+        raise InputError(f"{what} has shape {matrix.shape}. Give a {groups} × {groups} matrix.")
+    return matrix
+
+
+def require_shares(what: str, matrix: Array | np.ndarray) -> None:
+    """Each column of a route must share out all who leave its group."""
+    if is_traced(matrix):
+        return
+    known = np.asarray(matrix, dtype=float)
+    if not (known >= 0).all():
+        raise InputError(f"{what} has a share below zero, or a missing one. Give 0 or more.")
+    totals = known.sum(axis=0)
+    column = int(np.argmax(np.abs(totals - 1)))
+    if abs(totals[column] - 1) > _SHARE_ROUNDING:
+        rows_add_up = np.allclose(known.sum(axis=1), 1, atol=_SHARE_ROUNDING)
+        remedy = "Its rows do: transpose it." if rows_add_up else "Divide each column by its sum."
+        raise InputError(
+            f"the shares in column {column} of {what} add to {totals[column]:g}, and each column "
+            f"must add to 1. {remedy}"
+        )
 
 
 def total_key(flow: str) -> str:
@@ -55,13 +173,21 @@ def total_key(flow: str) -> str:
     return f"total:{flow}"
 
 
-def transfer(routes: Sequence[Flow | Channel], amounts: Iterable[Array], like: State) -> State:
-    """The change in each entry of `like` when `amounts` move along `routes`."""
+def transfer(links: Sequence[Link], amounts: Iterable[Array], like: State) -> State:
+    """The change in each entry of `like` when `amounts` move along `links`."""
     change: State = {}
-    for route, amount in zip(routes, amounts, strict=True):
-        flow = route.name if isinstance(route, Flow) else route.flow
-        tally = flow and total_key(flow)
-        for name, signed in ((route.source, -amount), (route.target, amount), (tally, amount)):
+    for link, amount in zip(links, amounts, strict=True):
+        ends = (
+            (link.source, -amount),
+            (link.target, link.arriving(amount)),
+            (link.flow and total_key(link.flow), amount),
+        )
+        for name, signed in ends:
             if name is not None and name in like:
                 change[name] = change[name] + signed if name in change else signed
     return {name: change.get(name, jnp.zeros_like(value)) for name, value in like.items()}
+
+
+def net_change(flows: Sequence[GroupFlow], like: State) -> State:
+    """The rate at which `flows` change each entry of `like`."""
+    return transfer([flow.link for flow in flows], [flow.rate for flow in flows], like)

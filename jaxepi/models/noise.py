@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,20 +11,32 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import InputError, unknown
-from ..numerics.arrays import floats, is_traced, named_floats, require_nonnegative, safe_sqrt
-from .flows import Channel, Flow, State
+from ..numerics.arrays import (
+    is_traced,
+    named_floats,
+    optional_floats,
+    require_nonnegative,
+    safe_sqrt,
+)
+from .flows import Channel, GroupFlow, Link, State
 
 EQUILIBRIA = ("endemic", "disease-free")
 
 
 class AbstractNoise(eqx.Module):
-    """A source of noise that can be combined with any model."""
+    """A source of noise that can be combined with any model.
+
+    A subclass implements `channels`. Each `Channel` has a `Link`, such as a flow's own `link`, and
+    an amplitude for each group.
+    """
 
     centred: ClassVar[bool] = False
     """Whether `channels` needs the model's equilibrium."""
 
     @abc.abstractmethod
-    def channels(self, state: State, flows: Sequence[Flow], centre: State | None) -> list[Channel]:
+    def channels(
+        self, state: State, flows: Sequence[GroupFlow], centre: State | None
+    ) -> list[Channel]:
         """The noise at `state`, where the model has these `flows`."""
 
     def correlations(self, compartments: Sequence[str], groups: int) -> Array | None:
@@ -38,9 +50,7 @@ class AbstractNoise(eqx.Module):
 
 class _AbstractDiagonalNoise(AbstractNoise):
     sigma: dict[str, Array] = eqx.field(converter=named_floats)
-    correlation: Array | None = eqx.field(
-        default=None, converter=lambda value: None if value is None else floats(value), kw_only=True
-    )
+    correlation: Array | None = eqx.field(default=None, converter=optional_floats, kw_only=True)
 
     def __check_init__(self) -> None:
         for name, value in self.sigma.items():
@@ -57,8 +67,7 @@ class _AbstractDiagonalNoise(AbstractNoise):
                 raise unknown("compartment in sigma", name, state)
         return [
             Channel(
-                None,
-                name,
+                Link(None, name),
                 self.sigma[name] * (value if centre is None else value - centre[name]),
                 slope=jnp.broadcast_to(self.sigma[name], value.shape),
             )
@@ -69,7 +78,8 @@ class _AbstractDiagonalNoise(AbstractNoise):
     def correlations(self, compartments: Sequence[str], groups: int) -> Array | None:
         if self.correlation is None:
             return None
-        count, size = len(compartments), len(self.correlation)
+        count = len(compartments)
+        size = len(self.correlation)
         if size == count * groups:
             full = self.correlation
         elif size == count != groups:
@@ -104,19 +114,25 @@ class AroundEquilibrium(_AbstractDiagonalNoise):
         if self.about not in (None, *EQUILIBRIA):
             raise unknown("equilibrium", self.about, EQUILIBRIA)
 
-    def channels(self, state: State, flows: Sequence[Flow], centre: State | None) -> list[Channel]:
+    def channels(
+        self, state: State, flows: Sequence[GroupFlow], centre: State | None
+    ) -> list[Channel]:
         return self._channels(state, centre)
 
 
 class Proportional(_AbstractDiagonalNoise):
     """Noise σx dW on each compartment, with `sigma` and `correlation` as in `AroundEquilibrium`."""
 
-    def channels(self, state: State, flows: Sequence[Flow], centre: State | None) -> list[Channel]:
+    def channels(
+        self, state: State, flows: Sequence[GroupFlow], centre: State | None
+    ) -> list[Channel]:
         return self._channels(state, None)
 
 
 class OnFlow(AbstractNoise):
     """Noise σ·rate dW on chosen flows: white noise on their rate constants.
+
+    Flows that name the same `brownian` share it here too.
 
     Attributes:
         sigma: flow name → σ, a number or one per group.
@@ -131,13 +147,15 @@ class OnFlow(AbstractNoise):
     def intensities(self) -> dict[str, Array]:
         return self.sigma
 
-    def channels(self, state: State, flows: Sequence[Flow], centre: State | None) -> list[Channel]:
+    def channels(
+        self, state: State, flows: Sequence[GroupFlow], centre: State | None
+    ) -> list[Channel]:
         names = [flow.name for flow in flows]
         for name in self.sigma:
             if name not in names:
                 raise unknown("flow in sigma", name, names)
         return [
-            Channel.along(flow, self.sigma[flow.name] * flow.rate)
+            Channel(flow.link, self.sigma[flow.name] * flow.rate, brownian=flow.brownian)
             for flow in flows
             if flow.name in self.sigma
         ]
@@ -146,11 +164,13 @@ class OnFlow(AbstractNoise):
 class Demographic(AbstractNoise):
     """Noise √max(rate, 0) dW on every flow: the diffusion limit of Poisson events."""
 
-    def channels(self, state: State, flows: Sequence[Flow], centre: State | None) -> list[Channel]:
-        return [Channel.along(flow, safe_sqrt(flow.rate)) for flow in flows]
+    def channels(
+        self, state: State, flows: Sequence[GroupFlow], centre: State | None
+    ) -> list[Channel]:
+        return [Channel(flow.link, safe_sqrt(flow.rate)) for flow in flows]
 
 
-def check_correlation(name: str, matrix: Any) -> None:
+def check_correlation(name: str, matrix: Array | np.ndarray) -> None:
     shape = np.shape(matrix)
     if len(shape) != 2 or shape[0] != shape[1]:
         raise InputError(f"{name} has shape {shape}. Give a square matrix.")

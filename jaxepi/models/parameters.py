@@ -3,7 +3,7 @@
 import abc
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,12 +11,15 @@ import numpy as np
 from jaxtyping import Array
 
 from ..errors import InputError, unknown
-from ..numerics.arrays import Time, floats, named_floats
+from ..numerics.arrays import Numbers, Time, floats, named_floats
 from .base import AbstractModel
 from .dynamics import Dynamics
-from .flows import State
+from .flows import Initial, State
 
 Values = dict[str, Array]
+Vectors = TypeVar("Vectors", bound=Array | np.ndarray)
+Setting = TypeVar("Setting")
+Problem = TypeVar("Problem", bound="AbstractProblem")
 
 
 class Setup(eqx.Module):
@@ -32,7 +35,7 @@ class Setup(eqx.Module):
         Dynamics(self.model, self.initial)
 
 
-def _recheck(node: Any) -> None:
+def _recheck(node: object) -> None:
     if isinstance(node, eqx.Module):
         for kind in type(node).__mro__:
             if "__check_init__" in vars(kind):
@@ -57,10 +60,14 @@ class AbstractProblem(eqx.Module):
     def noise_names(self) -> list[str]:
         """The values that are noise intensities."""
 
+    def time_names(self) -> list[str]:
+        """The values that are the times of curves or of events."""
+        return []
+
     def setup(self, changes: Mapping[str, Array] | None = None) -> Setup:
         return self.build(self.values | dict(changes or {}))
 
-    def updated(self, changes: Mapping[str, Any]) -> Any:
+    def updated(self: Problem, changes: Mapping[str, Numbers]) -> Problem:
         return eqx.tree_at(
             lambda problem: problem.values, self, self.values | named_floats(changes)
         )
@@ -78,14 +85,18 @@ def _leaf_names(setup: Setup) -> list[str]:
 
 
 class ModelProblem(AbstractProblem):
-    """The arrays in a model by their paths: `transmission`, `noise.sigma.I`, `initial.S`."""
+    """The arrays in a model by their paths: `transmission`, `noise.sigma.I`, `initial.S`.
+
+    Those of a component are such as `components.lockdown.values`.
+    """
 
     template: Setup
     values: Values
     origin: Time
 
     def __init__(self, template: Setup, origin: Time = 0.0) -> None:
-        self.template, self.origin = template, floats(origin)
+        self.template = template
+        self.origin = floats(origin)
         leaves = zip(_leaf_names(template), jax.tree.leaves(template), strict=True)
         self.values = {name: leaf for name, leaf in leaves if eqx.is_inexact_array(leaf)}
 
@@ -95,13 +106,21 @@ class ModelProblem(AbstractProblem):
         return jax.tree.unflatten(structure, [values.get(name, leaf) for name, leaf in pairs])
 
     def noise_names(self) -> list[str]:
-        return [name for name in self.values if name.startswith("noise.") and ".sigma." in name]
+        modules = [name for name in self.values if name.startswith("noise.") and ".sigma." in name]
+        return modules + self._of_components("sigma")
+
+    def time_names(self) -> list[str]:
+        return self._of_components("at")
+
+    def _of_components(self, field: str) -> list[str]:
+        names = [f"components.{name}.{field}" for name in self.template.model.components or ()]
+        return [name for name in names if name in self.values]
 
 
 def as_problem(
     model: AbstractModel | AbstractProblem,
-    initial: Mapping[str, Any] | None = None,
-    observations: tuple[Any, ...] = (),
+    initial: Initial | None = None,
+    observations: tuple[eqx.Module, ...] = (),
     origin: Time = 0.0,
 ) -> AbstractProblem:
     if isinstance(model, AbstractProblem):
@@ -134,7 +153,8 @@ class Selection(eqx.Module):
 
     def __init__(self, names: Sequence[str], values: Mapping[str, Array]) -> None:
         names = [names] if isinstance(names, str) else names
-        parts, taken = [], set()
+        parts = []
+        taken = set()
         for name in names:
             whole, index = split_name(name)
             if whole not in values:
@@ -151,7 +171,8 @@ class Selection(eqx.Module):
                 raise InputError(f"'{name}' is chosen twice. List each value once.")
             taken |= {(whole, position) for position in flat}
             parts.append((whole, flat, np.shape(positions)))
-        self.names, self.parts = tuple(names), tuple(parts)
+        self.names = tuple(names)
+        self.parts = tuple(parts)
 
     @property
     def size(self) -> int:
@@ -166,7 +187,7 @@ class Selection(eqx.Module):
             for at in positions
         ]
 
-    def known(self, values: Mapping[str, Any]) -> np.ndarray:
+    def known(self, values: Mapping[str, Array | np.ndarray]) -> np.ndarray:
         """The chosen entries of values that are not traced."""
         pieces = [
             np.ravel(np.asarray(values[whole]))[list(positions)]
@@ -174,7 +195,7 @@ class Selection(eqx.Module):
         ]
         return np.concatenate([np.zeros(0), *pieces])
 
-    def put(self, values: Mapping[str, Array], vector: Any) -> Values:
+    def put(self, values: Mapping[str, Array], vector: Array | np.ndarray) -> Values:
         values = dict(values)
         for (whole, positions, _), piece in zip(
             self.parts, self.split(vector).values(), strict=True
@@ -185,15 +206,15 @@ class Selection(eqx.Module):
             values[whole] = floats(piece.reshape(shape))
         return values
 
-    def split(self, vector: Any) -> dict[str, Any]:
+    def split(self, vector: Vectors) -> dict[str, Vectors]:
         """The last axis of `vector`, by name and in each part's shape."""
         ends = np.cumsum([len(positions) for _, positions, _ in self.parts], dtype=int)
-        return {
+        return {  # pyright: ignore[reportReturnType]
             name: vector[..., end - len(positions) : end].reshape(vector.shape[:-1] + shape)
             for name, (_, positions, shape), end in zip(self.names, self.parts, ends, strict=True)
         }
 
-    def spread(self, given: Mapping[str, Any], default: Any, what: str) -> list[Any]:
+    def spread(self, given: Mapping[str, Setting], default: Setting, what: str) -> list[Setting]:
         """One setting per entry, from settings given by name or by the name of the whole."""
         known = [*self.names, *(whole for whole, _, _ in self.parts)]
         for name in given:

@@ -1,68 +1,101 @@
 """The basic reproduction number, from the next-generation matrix by autodiff."""
 
-from collections.abc import Mapping
-from typing import Any
+import dataclasses
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..numerics.arrays import Scalar, frozen, is_lipschitz, nan_unless
+from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_lipschitz, nan_unless
 from ..numerics.spectral import abscissa
-from .base import AbstractModel
 from .dynamics import Dynamics
+from .environment import environments, in_each, jumps_at_random
 from .equilibria import locate_disease_free
-from .flows import Flow, State, transfer
+from .flows import State, transfer
 from .status import Status, first_problem
+
+Matrix = Float[Array, "infected infected"]
 
 
 class Reproduction(eqx.Module):
     """R0, or the reason why there is none.
 
     Attributes:
-        value: the spectral radius of `matrix`. NaN unless `status` is `Status.found`.
-        matrix: FV⁻¹, with one row per infected compartment and group.
+        value: the spectral radius of `matrix` or, for a periodic model, of its next-generation
+            operator. NaN unless `status` is `Status.found`.
+        matrix: FV⁻¹, with one row per infected compartment and group. For a periodic model, F and
+            V are averaged over the cycle, and their spectral radius is not `value`.
         status: `Status[status]` explains a missing value.
+        error: for a periodic model, the estimated error of the solution over one period.
+        period: that period, if there is one.
     """
 
     value: Scalar
-    matrix: Float[Array, "infected infected"]
+    matrix: Matrix
     status: Status
-
-
-def reproduction_number(
-    model: AbstractModel, initial: Mapping[str, Any] | None = None
-) -> Reproduction:
-    """R0 = ρ(FV⁻¹) at the disease-free state (van den Driessche and Watmough, 2002).
-
-    F is the Jacobian of the flows marked `infection`, and −V that of all other flows, both on
-    the infected compartments. A delay counts with its mass. `initial` is needed only where
-    the disease-free state depends on it.
-    """
-    return reproduction_of(Dynamics(model, initial))
+    error: Scalar = eqx.field(default=0.0, converter=floats, kw_only=True)
+    period: float | None = eqx.field(default=None, static=True, kw_only=True)
 
 
 @eqx.filter_jit
-def reproduction_of(dynamics: Dynamics) -> Reproduction:
-    if not _has_infection(dynamics):
+def constant_reproduction(dynamics: Dynamics) -> Reproduction:
+    """R0 at the disease-free equilibrium."""
+    if not has_infection(dynamics):
         return Reproduction(jnp.array(jnp.nan), jnp.zeros((0, 0)), Status.no_infection)
     free = locate_disease_free(dynamics)
     state = dynamics.visible(dynamics.unpack(free.x))
-    nobody = jnp.zeros(len(dynamics.model.infected) * dynamics.groups)
-    new, other = jax.jacfwd(lambda x: _infected_flows(dynamics, state, x))(nobody)
+    new, other = linearised_flows(dynamics, state)
     matrix = jnp.linalg.solve(-other.T, new.T).T
-    size = jnp.abs(free.x).max()
-    direction = jnp.full(len(matrix), 1e-3 * jnp.where(size > 0, size, 1))
-    still, resting = frozen((dynamics, state))
-    smooth = is_lipschitz(lambda x: _infected_flows(still, resting, x)[0], 0 * direction, direction)
+    obstacle = obstacle_to_r0(*frozen((dynamics, state)))
     status = first_problem(
         (free.status != Status.found, free.status),
-        (_needs_hosts(dynamics) & (free.x == 0).all(), Status.nobody),
-        (_repeats_incidence(still, resting), Status.delayed_incidence),
-        (~jnp.isfinite(matrix).all() | ~smooth, Status.no_r0),
+        (obstacle != Status.found, obstacle),
+        (~jnp.isfinite(matrix).all(), Status.no_r0),
     )
     return Reproduction(nan_unless(status == Status.found, abscissa(matrix)), matrix, status)
+
+
+def linearised_flows(dynamics: Dynamics, state: State) -> tuple[Matrix, Matrix]:
+    """F and −V with nobody infected, at the origin of time."""
+    nobody = jnp.zeros(len(dynamics.model.infected) * dynamics.groups)
+    return jax.jacfwd(lambda x: _infected_flows(dynamics, state, x))(nobody)
+
+
+def obstacle_to_r0(dynamics: Dynamics, state: State) -> Status:
+    """Why the next generation is not defined at this disease-free state, if it is not."""
+    everyone = jnp.concatenate(list(state.values()))
+    size = jnp.abs(everyone).max()
+    count = len(dynamics.model.infected) * dynamics.groups
+    direction = jnp.full(count, 1e-3 * jnp.where(size > 0, size, 1))
+    smooth = is_lipschitz(
+        lambda x: _infected_flows(dynamics, state, x)[0], 0 * direction, direction
+    )
+    return first_problem(
+        (_needs_hosts(dynamics) & (everyone == 0).all(), Status.nobody),
+        (_repeats_incidence(dynamics, state), Status.delayed_incidence),
+        (~smooth, Status.no_r0),
+        (jumps_at_random(dynamics) and _left_to_chance(dynamics, state), Status.random_environment),
+    )
+
+
+def _left_to_chance(dynamics: Dynamics, state: State) -> Bool[Array, ""]:
+    """Whether a change of regime, or a random event, changes what becomes of a few infected."""
+    names = dynamics.model.infected
+    ill = state | {name: state[name] + 1e-3 * (1 + sum(state.values())) for name in names}
+
+    def look(setting: State) -> tuple[Array, Array]:
+        held = dynamics.holding(setting)
+        touched = [
+            (effect.rate > 0) & (effect.state[name] != ill[name]).any()
+            for effect in held.effects(0.0, held.at_rest(ill))
+            for name in names
+        ]
+        return jnp.stack(linearised_flows(held, state)), jnp.array(touched, dtype=bool).any()
+
+    rates, touched = in_each(look, environments(dynamics, reach=0))
+    spread = jnp.abs(rates - rates[:1]).max()
+    return touched.any() | (spread > epsilon() ** 0.5 * jnp.abs(rates).max())
 
 
 def effective_reproduction(dynamics: Dynamics, state: State) -> Scalar:
@@ -71,7 +104,7 @@ def effective_reproduction(dynamics: Dynamics, state: State) -> Scalar:
     Each row of F is scaled to the infections that the infected actually cause. For incidence
     βSI/N that gives βS/N, also where N counts I.
     """
-    if not _has_infection(dynamics):
+    if not has_infection(dynamics):
         return jnp.array(jnp.nan)
     x = jnp.concatenate([state[name] for name in dynamics.model.infected])
     new, other = jax.jacfwd(lambda x: _infected_flows(dynamics, state, x))(x)
@@ -84,7 +117,7 @@ def effective_reproduction(dynamics: Dynamics, state: State) -> Scalar:
     )
 
 
-def _has_infection(dynamics: Dynamics) -> bool:
+def has_infection(dynamics: Dynamics) -> bool:
     return bool(dynamics.model.infected) and any(flow.infection for flow in dynamics.routes())
 
 
@@ -94,9 +127,10 @@ def _needs_hosts(dynamics: Dynamics) -> bool:
 
 def _repeats_incidence(dynamics: Dynamics, state: State) -> Array:
     """Whether other flows of the infected depend, through a delay, on there being susceptibles."""
-    if not dynamics.filters:
+    if not dynamics.delayed:
         return jnp.array(False)
-    names, hosts = dynamics.model.infected, {f.source for f in dynamics.routes() if f.infection}
+    names = dynamics.model.infected
+    hosts = {f.source for f in dynamics.routes() if f.infection}
     ill = state | {name: state[name] + 1e-3 * (1 + sum(state.values())) for name in names}
     y = dynamics.at_rest(ill)
     without = dynamics.at_rest({n: 0 * x if n in hosts else x for n, x in ill.items()}) | ill
@@ -113,7 +147,9 @@ def _infected_flows(dynamics: Dynamics, state: State, x: Array) -> tuple[Array, 
     infected = dict(zip(names, jnp.split(x, len(names)), strict=True))
     flows = dynamics.flows(0.0, dynamics.at_rest(state | infected))
     # An infection flow is new where it arrives; where it leaves, it is a transition like others.
-    arrivals = [Flow(f.name, None, f.target, f.rate) for f in flows if f.infection]
-    others = [Flow(f.name, f.source, None, f.rate) if f.infection else f for f in flows]
-    new, other = (transfer(part, [f.rate for f in part], infected) for part in (arrivals, others))
+    infections = [flow for flow in flows if flow.infection]
+    arrivals = [dataclasses.replace(flow.link, source=None) for flow in infections]
+    others = [dataclasses.replace(f.link, target=None) if f.infection else f.link for f in flows]
+    new = transfer(arrivals, [flow.rate for flow in infections], infected)
+    other = transfer(others, [flow.rate for flow in flows], infected)
     return jnp.concatenate(list(new.values())), jnp.concatenate(list(other.values()))

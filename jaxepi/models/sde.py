@@ -1,50 +1,73 @@
 """A model with its noise: the stochastic differential equation that everything else solves."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import InputError
 from ..numerics.arrays import Scalar, Time, floats, is_traced
 from .base import AbstractModel
-from .dynamics import Dynamics, Vector
+from .dynamics import Dynamics
 from .equilibria import locate
-from .flows import Channel, State, transfer
+from .flows import Channel, Initial, State, transfer
+from .layout import FLOWING, Vector
 from .noise import correlation_factor
 from .status import Status
 
-Increment = Float[Array, " noises"]
+Increment = Float[Array, " motions"]
+Amplitudes = Float[Array, " noises"]
 
 
 class SDE(eqx.Module):
     """dy = f(t, y) dt + Σₖ uₖ aₖ(t, y) dWₖ in Itô's sense, for a model and an initial state.
 
-    Each Brownian motion moves individuals along one fixed route uₖ. Build one with
+    Each noise moves individuals along one fixed direction uₖ. Build one with
     `stochastic_equation`; `terms`, `y0` and `states` then connect it to `diffrax.diffeqsolve`.
+
+    Attributes:
+        centre: the equilibrium at which some noise vanishes.
+        correlation: between the Wₖ, unless they are independent.
+        factor: the Wₖ as combinations of independent Brownian motions. There are fewer of those
+            where flows share one.
+        scale: the factor on all the noise, and on each driver's.
     """
 
     dynamics: Dynamics
     centre: State | None
     correlation: Float[Array, "noises noises"] | None
-    factor: Float[Array, "noises noises"] | None
+    factor: Float[Array, "noises motions"] | None
     scale: Scalar
+
+    @classmethod
+    def unprepared(cls, dynamics: Dynamics) -> "SDE":
+        """For a scheme that ignores the noise, and so needs no equilibrium to centre it on."""
+        return cls(dynamics, centre=None, correlation=None, factor=None, scale=floats(0))
 
     @classmethod
     def of(cls, dynamics: Dynamics, centre: State | None = None) -> "SDE":
         """Add the model's noise to `dynamics`, around `centre` or else its own equilibrium."""
-        if centre is None and any(noise.centred for noise in dynamics.model.noises):
+        model = dynamics.model
+        if centre is None and any(noise.centred for noise in model.noises):
             centre = _centre(dynamics)
-        plain = cls(dynamics, centre, None, None, floats(1))
-        model, groups = dynamics.model, dynamics.groups
+        scale = floats(1 if model.noise_scale is None else model.noise_scale)
+        independent = cls(dynamics, centre, correlation=None, factor=None, scale=scale)
+        return cls(dynamics, centre, *independent._dependence(), scale=scale)
+
+    def _dependence(self) -> tuple[Array | None, Array | None]:
+        """The correlation between the noises, and its factor."""
+        model = self.dynamics.model
+        groups = self.dynamics.groups
         blocks = [noise.correlations(model.compartments, groups) for noise in model.noises]
+        parts = eqx.filter_eval_shape(lambda sde: sde._parts(0.0, sde.dynamics.start()), self)
+        sharing = _sharing([channel for part in parts for channel in part], groups)
+        shared = sharing.shape[1] < len(sharing)
         if all(block is None for block in blocks):
-            return plain
-        parts = eqx.filter_eval_shape(lambda sde: sde._parts(0.0, sde.dynamics.start()), plain)
+            return (floats(sharing @ sharing.T), floats(sharing)) if shared else (None, None)
         correlation = jax.scipy.linalg.block_diag(
             *(
                 jnp.eye(len(part) * groups) if block is None else block
@@ -52,12 +75,20 @@ class SDE(eqx.Module):
                 if part
             )
         )
-        return cls(dynamics, centre, correlation, correlation_factor(correlation), plain.scale)
+        factor = correlation_factor(correlation)
+        if not shared:
+            return correlation, factor
+        # No module correlates a noise that is shared, so the two kinds of dependence just add.
+        return correlation + floats(sharing @ sharing.T - np.eye(len(sharing))), factor @ sharing
 
     def at(self, origin: Time) -> "SDE":
         return eqx.tree_at(lambda sde: sde.dynamics.origin, self, origin)
 
-    def scaled(self, scale: Any) -> "SDE":
+    def holding(self, slots: State) -> "SDE":
+        """As `Dynamics.holding`."""
+        return eqx.tree_at(lambda sde: sde.dynamics, self, self.dynamics.holding(slots))
+
+    def scaled(self, scale: Array | float) -> "SDE":
         """This equation with all its noise multiplied by `scale`."""
         return eqx.tree_at(lambda sde: sde.scale, self, self.scale * scale)
 
@@ -67,31 +98,38 @@ class SDE(eqx.Module):
         modules = [
             noise.channels(state, flows, self.centre) for noise in self.dynamics.model.noises
         ]
-        return [*modules, [Channel.along(f, f.noise) for f in flows if f.noise is not None]]
+        own = [Channel(f.link, f.noise, brownian=f.brownian) for f in flows if f.noise is not None]
+        return [*modules, own]
 
     def channels(self, t: Time, y: State) -> list[Channel]:
         return [
-            jax.tree.map(lambda value: self.scale * value, channel)
+            Channel(
+                link=channel.link,
+                amplitude=self.scale * channel.amplitude,
+                slope=None if channel.slope is None else self.scale * channel.slope,
+                brownian=channel.brownian,
+            )
             for part in self._parts(t, y)
             for channel in part
         ]
 
-    def amplitudes(self, x: Vector, t: Time = 0.0) -> Increment:
+    def amplitudes(self, x: Vector, t: Time = 0.0) -> Amplitudes:
         """Every aₖ at a packed state."""
         channels = self.channels(t, self.dynamics.unpack(x))
         return jnp.concatenate([jnp.zeros(0), *(channel.amplitude for channel in channels)])
 
-    def directions(self) -> Float[Array, "size noises"]:
-        """Every uₖ, as a column."""
-        routes, dynamics = self.routes(), self.dynamics
-        nothing = {name: jnp.zeros(shape) for name, shape in dynamics.shapes().items()}
+    def directions(self, x: Vector, t: Time = 0.0) -> Float[Array, "size noises"]:
+        """Every uₖ at a packed state, as a column."""
+        dynamics = self.dynamics
+        links = [channel.link for channel in self.channels(t, dynamics.unpack(x))]
+        nothing = dynamics.layout.only(*FLOWING).full(0)
 
         def column(amounts: Array) -> Vector:
-            return dynamics.pack(transfer(routes, list(amounts), nothing))
+            return dynamics.pack(transfer(links, list(amounts), nothing))
 
-        size = len(routes) * dynamics.groups
+        size = len(links) * dynamics.groups
         return jax.vmap(column, out_axes=1)(
-            jnp.eye(size).reshape(size, len(routes), dynamics.groups)
+            jnp.eye(size).reshape(size, len(links), dynamics.groups)
         )
 
     def routes(self) -> list[Channel]:
@@ -101,7 +139,14 @@ class SDE(eqx.Module):
     @property
     def noise_size(self) -> int:
         """The number of Brownian motions."""
+        if self.factor is not None:
+            return self.factor.shape[1]
         return len(self.routes()) * self.dynamics.groups
+
+    @property
+    def random(self) -> bool:
+        """Whether anything in the model is random: its noise, a driver, or an event's times."""
+        return self.dynamics.draws > 0 or self.noise_size > 0
 
     def split(self, independent: Increment) -> list[Array]:
         """Independent increments as each channel's own, correlated as the model asks."""
@@ -109,30 +154,44 @@ class SDE(eqx.Module):
         groups = self.dynamics.groups
         return [mixed[start : start + groups] for start in range(0, len(mixed), groups)]
 
+    def _response(self, t: Time, y: State, index: int, mover: Channel) -> Array:
+        """How the amplitude of channel `index` changes as `mover` moves the same group."""
+
+        def amplitude(y: State) -> Array:
+            return self.channels(t, y)[index].amplitude
+
+        def response(amount: Array) -> Array:
+            return jax.jvp(amplitude, (y,), (transfer([mover.link], [amount], y),))[1]
+
+        if self.dynamics.groups == 1:
+            return response(jnp.ones(1))
+        return jnp.diagonal(jax.vmap(response)(jnp.eye(self.dynamics.groups)))
+
     def slopes(self, t: Time, y: State) -> list[Array]:
         """∂aₖ/∂uₖ: how each amplitude changes as its own noise moves individuals."""
-        groups = self.dynamics.groups
+        return [
+            self._response(t, y, index, channel) if channel.slope is None else channel.slope
+            for index, channel in enumerate(self.channels(t, y))
+        ]
 
-        def slope(index: int, channel: Channel) -> Array:
-            def response(amount: Array) -> Array:
-                direction = transfer([channel], [amount], y)
-                return jax.jvp(lambda y: self.channels(t, y)[index].amplitude, (y,), (direction,))[
-                    1
-                ]
-
-            if channel.slope is not None:
-                return channel.slope
-            if groups == 1:
-                return response(jnp.ones(1))
-            return jnp.diagonal(jax.vmap(response)(jnp.eye(groups)))
-
-        return [slope(*pair) for pair in enumerate(self.channels(t, y))]
+    def shared_terms(self, t: Time, y: State) -> dict[int, Array]:
+        """Σₗ aₗ ∂aₖ/∂uₗ over the other channels l of the same Brownian motion, by k."""
+        channels = self.channels(t, y)
+        terms: dict[int, Array] = {}
+        for index, channel in enumerate(channels):
+            for other in channels:
+                if other is not channel and channel.brownian and other.brownian == channel.brownian:
+                    term = other.amplitude * self._response(t, y, index, other)
+                    terms[index] = terms[index] + term if index in terms else term
+        return terms
 
     def ito_correction(self, t: Time, y: State) -> State:
-        """½ Σₖ uₖ aₖ ∂aₖ/∂uₖ: what Stratonovich noise adds to the Itô drift."""
+        """½ Σₖ uₖ Σₗ aₗ ∂aₖ/∂uₗ within each motion: what Stratonovich adds to the drift."""
         channels = self.channels(t, y)
         amounts = [c.amplitude * s / 2 for c, s in zip(channels, self.slopes(t, y), strict=True)]
-        return transfer(channels, amounts, y)
+        for index, term in self.shared_terms(t, y).items():
+            amounts[index] = amounts[index] + term / 2
+        return transfer([channel.link for channel in channels], amounts, y)
 
     def drift(self, t: Time, y: State, *, hold_filters: bool = False) -> State:
         drift = self.dynamics.flow_drift(t, y) if hold_filters else self.dynamics.drift(t, y)
@@ -143,11 +202,11 @@ class SDE(eqx.Module):
     def kick(self, channels: Sequence[Channel], increments: Sequence[Array], y: State) -> State:
         """The change in `y` when each channel's Brownian motions move by `increments`."""
         amounts = [c.amplitude * dw for c, dw in zip(channels, increments, strict=True)]
-        return transfer(channels, amounts, y)
+        return transfer([channel.link for channel in channels], amounts, y)
 
-    def diffusion(self, t: Time, x: Vector) -> Float[Array, "size noises"]:
+    def diffusion(self, t: Time, x: Vector) -> Float[Array, "size motions"]:
         """The diffusion matrix at a packed state, for independent Brownian motions."""
-        matrix = self.directions() * self.amplitudes(x, t)[None]
+        matrix = self.directions(x, t) * self.amplitudes(x, t)[None]
         return matrix if self.factor is None else matrix @ self.factor
 
     def field(self, t: Time, x: Vector) -> Vector:
@@ -166,8 +225,15 @@ class SDE(eqx.Module):
     def terms(self, brownian: diffrax.AbstractPath | None = None) -> diffrax.AbstractTerm:
         """Plain Diffrax terms, for an Itô solver and a path of shape `(noise_size,)`.
 
-        Without a path, the one term of the model without its noise.
+        Without a path, the one term of the model without its noise. A model whose components
+        jump or have their own transitions is no such equation, and is refused.
         """
+        layout = self.dynamics.layout
+        if layout != layout.only(*FLOWING):
+            raise InputError(
+                "drivers, step curves and events are not part of a differential equation, so "
+                "Diffrax's terms would leave them out. Use jaxepi.simulate."
+            )
         if brownian is None:
             return diffrax.ODETerm(lambda t, x, _: self.dynamics.field(x, floats(t)))
         return diffrax.MultiTerm(
@@ -176,9 +242,17 @@ class SDE(eqx.Module):
         )
 
 
-def stochastic_equation(model: AbstractModel, initial: Mapping[str, Any] | None = None) -> SDE:
+def stochastic_equation(model: AbstractModel, initial: Initial | None = None) -> SDE:
     """The equation that `model` defines, starting from `initial`, for use with Diffrax."""
     return SDE.of(Dynamics(model, initial))
+
+
+def _sharing(channels: Sequence[Channel], groups: int) -> np.ndarray:
+    """A row for each noise, with a 1 in the column of its Brownian motion."""
+    owners = [channel.brownian or index for index, channel in enumerate(channels)]
+    motions = list(dict.fromkeys(owners))
+    owned = np.array([[owner == motion for motion in motions] for owner in owners], dtype=float)
+    return np.kron(owned.reshape(len(owners), len(motions)), np.eye(groups))
 
 
 def _centre(dynamics: Dynamics) -> State:

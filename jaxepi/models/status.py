@@ -8,7 +8,10 @@ class Status(eqx.Enumeration):
     """The outcome of an analysis. `Status[status]` is its message."""
 
     found = ""
-    time_dependent = "The rates depend on time, so there is no equilibrium."
+    time_dependent = (
+        "The rates depend on time, so there is no equilibrium. If they repeat, give the model's "
+        "period: it then has a disease-free cycle and a periodic R0."
+    )
     imported = (
         "Infection goes on with nobody infected, so there is no disease-free state and no R0."
     )
@@ -82,6 +85,38 @@ class Status(eqx.Enumeration):
     depends_on_step = (
         "The paths settle at this step, but die out or diverge at half of it and at twice it, so "
         "their law is an artefact. Use a much shorter step."
+    )
+    seasonal = "The rates repeat with a period, so there is a cycle rather than an equilibrium."
+    not_periodic = (
+        "Some rate, curve or event does not repeat with the model's period, or there is none, so "
+        "there is no one long run to analyse. Give a period that all of them share, or remove "
+        "what happens only once."
+    )
+    random_environment = (
+        "Switching or random events change this, so no one value stands for it, and the value at "
+        "their average can mislead. Use the extinction criterion's exponent, or the stationary law."
+    )
+    heavy_tails = (
+        "The growth rate rises faster than the square of a driver's noise, as under a log-normal "
+        "one, so every moment grows without bound at any noise. Use the almost-sure or the "
+        "extinction criterion."
+    )
+    needs_signed = (
+        "Noise drives a compartment that rests at zero, so it must go below zero. If it may, list "
+        "it under signed, or state it as a driver. If not, let the noise vanish with it."
+    )
+    overdrawn = (
+        "An event takes more than there is near this state. Limit its amount to its source, as in "
+        "min(…, I)."
+    )
+    triggered = (
+        "An event on a condition can fire along the disease-free path, and its time has no "
+        "gradient there. State it as a flow, with a smooth switch such as tanh."
+    )
+    undefined = "The criterion gives no value for this model."
+    unresolved_cycle = (
+        "The solution over one period did not reach its accuracy: the rates are too fast beside "
+        "the period, or jump. State pulses as events, and switches as a periodic step curve."
     )
 
 

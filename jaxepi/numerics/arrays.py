@@ -4,21 +4,25 @@ Values are checked where they are known. Under `jit`, `vmap` or `grad` only shap
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy.typing as npt
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..errors import InputError
 
 Scalar = Float[Array, ""]
 Time = Scalar | float
+Numbers = Array | npt.ArrayLike
+"""A number, a vector or a matrix, as an array or as lists."""
+Tree = TypeVar("Tree")
 
 
-def floats(value: Any) -> Array:
+def floats(value: object) -> Array:
     """`value` as an array of the working precision, so that it can be differentiated."""
     try:
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
@@ -31,13 +35,17 @@ def floats(value: Any) -> Array:
         ) from error
 
 
-def named_floats(values: Mapping[str, Any]) -> dict[str, Array]:
+def optional_floats(value: object) -> Array | None:
+    return None if value is None else floats(value)
+
+
+def named_floats(values: Mapping[str, object]) -> dict[str, Array]:
     if not isinstance(values, Mapping):
         raise InputError(f"expected a dict from names to values, not {values!r:.80}.")
     return {name: floats(value) for name, value in values.items()}
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
 
 
@@ -46,7 +54,7 @@ def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
-def require_nonnegative(name: str, value: Any, *, strictly: bool = False) -> None:
+def require_nonnegative(name: str, value: object, *, strictly: bool = False) -> None:
     if is_traced(value):
         return
     known = np.asarray(value)
@@ -56,18 +64,26 @@ def require_nonnegative(name: str, value: Any, *, strictly: bool = False) -> Non
         raise InputError(f"{name} has the value {known[bad].flat[0]:g}. Give a number {remedy}.")
 
 
-def require_positive(name: str, value: Any) -> None:
+def require_finite(name: str, value: object) -> None:
+    if not is_traced(value) and not np.isfinite(np.asarray(value)).all():
+        raise InputError(f"{name} has a missing or infinite value. Give a number there.")
+
+
+def require_positive(name: str, value: object) -> None:
     require_nonnegative(name, value, strictly=True)
 
 
-def require_count(name: str, value: Any, least: int = 1) -> None:
+def require_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
 
 
-def common_groups(vectors: Mapping[str, Any], matrices: Mapping[str, Any] | None = None) -> int:
+def common_groups(
+    vectors: Mapping[str, Numbers], matrices: Mapping[str, Numbers] | None = None
+) -> int:
     """The number of groups that these values agree on. A single number suits any."""
-    groups, witness = 1, None
+    groups = 1
+    witness = None
     for values, rank in ((vectors, 1), (matrices or {}, 2)):
         for name, value in values.items():
             shape = np.shape(value)
@@ -81,7 +97,8 @@ def common_groups(vectors: Mapping[str, Any], matrices: Mapping[str, Any] | None
                     f"{name} is for {shape[0]} groups, but {witness} is for {groups}. "
                     "Give both the same number of groups."
                 )
-            groups, witness = shape[0], witness or name
+            groups = shape[0]
+            witness = witness or name
     return groups
 
 
@@ -99,14 +116,33 @@ def expm1_ratio(x: Array) -> Array:
     return jnp.where(small, series, jnp.expm1(safe) / safe)
 
 
-def select(condition: Any, yes: Any, no: Any) -> Any:
+def select(condition: ArrayLike, yes: Tree, no: Tree) -> Tree:
     """`jnp.where` over two matching trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def frozen(tree: Any) -> Any:
+def frozen(tree: Tree) -> Tree:
     """`tree` with no gradient through its arrays."""
     return eqx.combine(jax.lax.stop_gradient(eqx.filter(tree, eqx.is_array)), tree)
+
+
+def derivative_of(value: Array) -> Array:
+    """Zero, with the derivative of `value`."""
+    return value - jax.lax.stop_gradient(value)
+
+
+def without_derivative(tree: Tree, reason: str) -> Tree:
+    """`tree`, which raises an `InputError` with `reason` if anything differentiates it."""
+
+    @jax.custom_jvp
+    def identity(tree: Tree) -> Tree:
+        return tree
+
+    @identity.defjvp
+    def refuse(primals: object, tangents: object) -> tuple[Tree, Tree]:
+        raise InputError(reason)
+
+    return identity(tree)
 
 
 def is_lipschitz(function: Callable[[Array], Array], x: Array, direction: Array) -> Array:
@@ -117,7 +153,7 @@ def is_lipschitz(function: Callable[[Array], Array], x: Array, direction: Array)
     return ((near <= 0.03 * far) & (at_zero <= 0.05 * near)).all()
 
 
-def nan_unless(condition: Any, value: Array) -> Array:
+def nan_unless(condition: ArrayLike, value: Array) -> Array:
     """`value`, or NaN. Unlike `where`, it makes the gradient NaN too, not a plausible zero."""
     return value * jnp.where(condition, 1.0, jnp.nan)
 

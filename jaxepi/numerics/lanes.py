@@ -5,12 +5,14 @@ then transposes at every kernel's edge, and vectorises over a few groups instead
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
-from jaxtyping import Array, Float
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+Result = TypeVar("Result")
 
 _ELEMENTWISE = frozenset(
     {"add", "add_any", "sub", "mul", "div", "pow", "max", "min", "select_n"}
@@ -19,7 +21,7 @@ _ELEMENTWISE = frozenset(
 
 
 class _Value(NamedTuple):
-    array: Any
+    array: ArrayLike
     mapped: bool
 
     def spread(self, shape: tuple[int, ...], lanes: int) -> Array:
@@ -34,7 +36,7 @@ def short_product(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Fl
     return sum(terms[1:], terms[0])
 
 
-def vmap_last(function: Callable[..., Any], *, backward: bool = False) -> Callable[..., Any]:
+def vmap_last(function: Callable[..., Result], *, backward: bool = False) -> Callable[..., Result]:
     """`jax.vmap(function, -1, -1)`, applied to one operation at a time.
 
     Args:
@@ -42,7 +44,7 @@ def vmap_last(function: Callable[..., Any], *, backward: bool = False) -> Callab
             vectorise a kernel that reads a stored state term by term.
     """
 
-    def mapped(*arguments: Any) -> Any:
+    def mapped(*arguments: PyTree) -> Result:
         leaves = jax.tree.leaves(arguments)
         lanes = leaves[0].shape[-1]
         single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments)
@@ -59,10 +61,11 @@ def vmap_last(function: Callable[..., Any], *, backward: bool = False) -> Callab
 def _evaluate(
     traced: ClosedJaxpr, inputs: Sequence[_Value], lanes: int, backward: bool
 ) -> list[_Value]:
-    jaxpr, constants = traced.jaxpr, [_Value(constant, False) for constant in traced.consts]
+    jaxpr = traced.jaxpr
+    constants = [_Value(constant, False) for constant in traced.consts]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
-    def read(atom: Any) -> _Value:
+    def read(atom: Var | Literal) -> _Value:
         return _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
@@ -74,10 +77,11 @@ def _evaluate(
 def _apply(
     equation: JaxprEqn, inputs: Sequence[_Value], lanes: int, backward: bool
 ) -> list[_Value]:
-    primitive, settings = equation.primitive, equation.params
+    primitive = equation.primitive
+    settings = equation.params
     arrays = [value.array for value in inputs]
 
-    def bind(*arrays: Any) -> list[Array]:
+    def bind(*arrays: object) -> list[Array]:
         results = primitive.bind(*arrays, **primitive.get_bind_params(settings))
         return results if primitive.multiple_results else [results]
 
@@ -95,7 +99,8 @@ def _apply(
     elif primitive.name == "squeeze":
         results = bind(*arrays)
     elif primitive.name == "broadcast_in_dim":
-        shape, kept = settings["shape"], settings["broadcast_dimensions"]
+        shape = settings["shape"]
+        kept = settings["broadcast_dimensions"]
         results = [jax.lax.broadcast_in_dim(arrays[0], (*shape, lanes), (*kept, len(shape)))]
     else:
         axes = tuple(-1 if value.mapped else None for value in inputs)

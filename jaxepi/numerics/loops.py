@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,11 @@ def iterate(
 
 
 def repeat(
-    advance: Callable[[Carry, Array], Carry], carry: Carry, count: Any, most: int, chunk: int = 64
+    advance: Callable[[Carry, Array], Carry],
+    carry: Carry,
+    count: Array | int,
+    most: int,
+    chunk: int = 64,
 ) -> Carry:
     """Apply `advance(carry, i)` for i below `count`, which may be traced but is at most `most`.
 

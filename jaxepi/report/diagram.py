@@ -9,11 +9,11 @@ from ..io.scenario.names import flow_names
 from ..io.scenario.scenario import Scenario
 from ..models.dynamics import Dynamics
 from ..models.families import FAMILIES
-from ..models.flows import Flow
+from ..models.flows import GroupFlow
 from .style import BLUE, ORANGE
 
 
-def _routes(scenario: Scenario) -> list[Flow]:
+def _routes(scenario: Scenario) -> list[GroupFlow]:
     setup = scenario.problem.setup()
     return Dynamics(setup.model, setup.initial).routes()
 

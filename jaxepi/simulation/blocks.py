@@ -1,31 +1,37 @@
 """Running blocks of paths on every device, and keeping only what the summaries need."""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..models.flows import State
+from ..models.layout import SCORE
 from ..numerics.arrays import Scalar, select
-from .brownian import Brownian
+from ..numerics.lanes import vmap_last
+from .alarms import raised
 from .devices import devices, spread
+from .draws import Draws, Paths
 from .grid import Grid
-from .moments import Moments
 from .outcomes import AbstractOutcome
+from .paths import PathBlock, repeated
+from .process import Process
 from .quantiles import BINS, Binning
-from .stepper import Stepper
+from .tally import Sample, Tally
 
 PILOT_PATHS = 256
+
+Chosen = Bool[Array, " paths"]
 
 
 class Job(eqx.Module):
     """Everything that the blocks of one ensemble share."""
 
-    stepper: Stepper
-    brownian: Brownian
+    process: Process
+    draws: Draws
     grid: Grid
     times: Float[Array, " times"]
     outcomes: dict[str, AbstractOutcome]
@@ -33,56 +39,6 @@ class Job(eqx.Module):
     lanes: int = eqx.field(static=True)
     keep_columns: bool = eqx.field(static=True)
     keep_outcomes: bool = eqx.field(static=True)
-
-
-class Sample(eqx.Module):
-    """Moments of some values and, for antithetic paths, of the means of their pairs."""
-
-    single: Moments
-    paired: Moments | None
-
-    @classmethod
-    def of(cls, values: Array, keep: Bool[Array, " paths"], antithetic: bool) -> "Sample":
-        means, both = (values[..., 0::2], values[..., 1::2]), (keep[0::2], keep[1::2])
-        paired = Moments.of((means[0] + means[1]) / 2, both[0] & both[1]) if antithetic else None
-        return cls(Moments.of(values, keep), paired)
-
-    @classmethod
-    def of_defined(cls, values: Array, antithetic: bool) -> "Sample":
-        """Of the paths on which no entry is NaN."""
-        return cls.of(
-            values, ~jnp.isnan(values).reshape(-1, values.shape[-1]).any(axis=0), antithetic
-        )
-
-    @property
-    def mean_error(self) -> Array:
-        """Pairs are independent, where their members are not."""
-        return (self.paired or self.single).mean_error
-
-
-def _is_moments(node: Any) -> bool:
-    return isinstance(node, Moments)
-
-
-class Tally(eqx.Module):
-    """What is kept of some paths whatever their number. A column is a time and a state entry."""
-
-    columns: Sample
-    outcomes: dict[str, Sample]
-    negative: Int[Array, "..."]
-    histogram: Int[Array, "..."] | None = None
-
-    def merge(self, other: "Tally") -> "Tally":
-        def join(a: Any, b: Any) -> Any:
-            return a.merge(b) if _is_moments(a) else a + b
-
-        return jax.tree.map(join, self, other, is_leaf=_is_moments)
-
-    def merge_rows(self) -> "Tally":
-        def join(rows: Any) -> Any:
-            return rows.merge_rows() if _is_moments(rows) else rows.sum(axis=0, dtype=jnp.int32)
-
-        return jax.tree.map(join, self, is_leaf=_is_moments)
 
 
 class PerPath(eqx.Module):
@@ -96,76 +52,113 @@ class Block(eqx.Module):
     tally: Tally
     saved: Float[Array, "times entries paths"]
     outcomes: dict[str, Array]
-    keep: Bool[Array, " paths"]
+    keep: Chosen
 
 
-def _integrate(job: Job, paths: Int[Array, " paths"]) -> tuple[Array, dict[str, Array], Array]:
-    """A block's saved states, its outcomes, and each path's lowest value before clipping."""
-    stepper, dynamics = job.stepper, job.stepper.sde.dynamics
+class _Run(NamedTuple):
+    """A block's paths.
 
-    def observe(seen: Any, t: Scalar, y: State) -> Any:
+    Attributes:
+        scores: at the saved times, if anything jumps at random.
+        lowest: each path's lowest value before clipping.
+    """
+
+    saved: Float[Array, "times entries paths"]
+    scores: Float[Array, "times paths"] | None
+    outcomes: dict[str, Array]
+    lowest: Float[Array, " paths"]
+    alarms: dict[str, Array]
+
+
+_Seen = tuple[Array, dict[str, PyTree]]
+"""The lowest value so far in each group, and each outcome's running summary."""
+
+
+def _integrate(job: Job, paths: Paths, *, backward: bool) -> _Run:
+    process = job.process
+    dynamics = process.dynamics
+    block = PathBlock(process, paths, backward=backward)
+
+    def observe(t: Scalar, seen: _Seen, y: State) -> _Seen:
         lowest, running = seen
-        for value in dynamics.visible(y).values():
-            lowest = jnp.minimum(lowest, value)
-        now, y = dynamics.origin + t, stepper.read(y)
+        for name in dynamics.layout.nonnegative:
+            lowest = jnp.minimum(lowest, y[name])
+        y = process.read(y)
         return lowest, {
-            name: outcome.update(running[name], dynamics, now, y)
+            name: outcome.update(running[name], dynamics, dynamics.origin + t, y)
             for name, outcome in job.outcomes.items()
         }
 
-    def saved(y: State) -> Array:
-        return jnp.stack(list(dynamics.visible(stepper.read(y)).values()))
+    def saved(t: Scalar, y: State) -> tuple[Array, Array | None]:
+        shown = vmap_last(lambda y: dynamics.report(t, process.read(y)))(y)
+        score = y[SCORE.key][0] if SCORE.key in y else None
+        return jnp.stack([shown[name] for name in dynamics.reported]), score
 
-    def cross(carry: Any, interval: Grid) -> tuple[Any, Array]:
-        y, seen = stepper.cross(interval, job.brownian, paths, carry[0], carry[1], observe)
-        return (y, seen), saved(y)
+    def advance(
+        carry: tuple[State, _Seen], interval: Grid
+    ) -> tuple[tuple[State, _Seen], tuple[Array, Array | None]]:
+        y, seen = block.advance(carry[0], interval, job.draws, carry[1], observe)
+        return (y, seen), saved(interval.end, y)
 
-    def finish(y: State, seen: Any, path: Array) -> tuple[Array, dict[str, Array]]:
-        lowest, running = observe(seen, job.times[-1] - job.times[0], y)
-        named = dict(zip(dynamics.model.compartments, jnp.moveaxis(path, 1, 0), strict=True))
+    def finish(y: State, seen: _Seen, path: Array) -> tuple[Array, dict[str, Array]]:
+        lowest, running = observe(job.times[-1] - job.times[0], seen, y)
+        named = dict(zip(dynamics.reported, jnp.moveaxis(path, 1, 0), strict=True))
         return lowest.min(), {
             name: outcome.finish(running[name], job.times, named)
             for name, outcome in job.outcomes.items()
         }
 
-    start = stepper.block(len(paths))
+    start = block.start(job.draws)
     blank = jnp.zeros(dynamics.groups), {name: each.init() for name, each in job.outcomes.items()}
-    seen = jax.vmap(lambda _: blank, out_axes=-1)(paths)
-    body = jax.checkpoint(cross) if len(job.grid.start) > 1 else cross  # pyright: ignore[reportPrivateImportUsage]
-    (y, seen), later = jax.lax.scan(body, (start, seen), job.grid)
-    path = jnp.concatenate([saved(start)[None], later])
+    body = jax.checkpoint(advance) if len(job.grid.start) > 1 else advance  # pyright: ignore[reportPrivateImportUsage]
+    (y, seen), later = jax.lax.scan(body, (start, repeated(blank, len(paths))), job.grid)
+    path, scores = jax.tree.map(
+        lambda first, rest: jnp.concatenate([first[None], rest]),
+        saved(job.grid.start[0], start),
+        later,
+    )
     lowest, outcomes = jax.vmap(finish, -1, -1)(y, seen, path)
-    return path.reshape(len(path), -1, len(paths)), outcomes, lowest
+    columns = path.reshape(len(path), -1, len(paths))
+    return _Run(columns, scores, outcomes, lowest, raised(dynamics, y))
 
 
-def _summarise(job: Job, paths: Array, wanted: Array, *, again: bool = False) -> Block:
+def _summarise(job: Job, paths: Paths, wanted: Chosen, *, again: bool = False) -> Block:
     """When a block is run `again`, for its gradient, the wanted paths are known to stay finite."""
-    stepper = dataclasses.replace(job.stepper, backward=again)
-    saved, outcomes, lowest = _integrate(dataclasses.replace(job, stepper=stepper), paths)
+    run = _integrate(job, paths, backward=again)
     # A state that is not finite stays so, unless it is −∞ and clipped, which `lowest` records.
-    keep = wanted if again else wanted & jnp.isfinite(lowest) & jnp.isfinite(saved[-1]).all(axis=0)
-    negative = (wanted & (lowest < 0)).sum(dtype=jnp.int32)
-    outcomes = jax.tree.map(lambda values: _masked(values, keep), outcomes)
-    return Block(_tally(job, saved, outcomes, keep, negative), saved, outcomes, keep)
+    finite = jnp.isfinite(run.lowest) & jnp.isfinite(run.saved[-1]).all(axis=0)
+    keep = wanted if again else wanted & finite
+    run = run._replace(outcomes=jax.tree.map(lambda values: _masked(values, keep), run.outcomes))
+    return Block(_tally(job, run, wanted, keep), run.saved, run.outcomes, keep)
 
 
-def _masked(values: Array, keep: Array) -> Array:
+def _masked(values: Array, keep: Chosen) -> Array:
     return jnp.where(jnp.broadcast_to(keep, values.shape), values, jnp.nan)
 
 
-def _tally(
-    job: Job, saved: Array, outcomes: dict[str, Array], keep: Array, negative: Array
-) -> Tally:
-    antithetic = job.brownian.antithetic
+def _tally(job: Job, run: _Run, wanted: Chosen, keep: Chosen) -> Tally:
+    antithetic = job.draws.antithetic
+    last_score = None if run.scores is None else run.scores[-1]
+
+    def counted(marked: Chosen) -> Array:
+        return (wanted & marked).sum(dtype=jnp.int32)
+
     # One time at a time stays in the cache through the several passes that moments take.
-    rows = jax.lax.map(lambda row: Sample.of(row, keep, antithetic), saved)
-    columns = jax.tree.map(lambda x: x.ravel() if x.ndim > 1 else x[0], rows)
+    rows = jax.lax.map(
+        lambda row: Sample.of(row[0], keep, antithetic, row[1]), (run.saved, run.scores)
+    )
     return Tally(
-        columns, {n: Sample.of_defined(x, antithetic) for n, x in outcomes.items()}, negative
+        columns=jax.tree.map(lambda x: x.ravel() if x.ndim > 1 else x[0], rows),
+        outcomes={
+            name: Sample.of_defined(values, antithetic, last_score)
+            for name, values in run.outcomes.items()
+        },
+        negative=counted(run.lowest < 0),
+        alarms={key: counted(marked) for key, marked in run.alarms.items()},
     )
 
 
-def _block(job: Job, paths: Array, wanted: Array) -> Block:
+def _block(job: Job, paths: Paths, wanted: Chosen) -> Block:
     """`_summarise`, with a gradient that diverged paths cannot spoil.
 
     Zero times infinity is NaN, so masking them is not enough. The backward pass draws the block
@@ -174,14 +167,16 @@ def _block(job: Job, paths: Array, wanted: Array) -> Block:
     arrays, rest = eqx.partition(job, eqx.is_array)
 
     @jax.custom_vjp
-    def block(arrays: Job, paths: Array, wanted: Array) -> Block:
+    def block(arrays: Job, paths: Paths, wanted: Chosen) -> Block:
         return _summarise(eqx.combine(arrays, rest), paths, wanted)
 
-    def forward(arrays: Job, paths: Array, wanted: Array) -> tuple[Block, Any]:
+    def forward(
+        arrays: Job, paths: Paths, wanted: Chosen
+    ) -> tuple[Block, tuple[Job, Paths, Chosen]]:
         result = _summarise(eqx.combine(arrays, rest), paths, wanted)
         return result, (arrays, paths, result.keep)
 
-    def backward(kept: Any, cotangent: Any) -> tuple[Any, None, None]:
+    def backward(kept: tuple[Job, Paths, Chosen], cotangent: Block) -> tuple[Job, None, None]:
         arrays, paths, keep = kept
         sound = jnp.where(keep, paths, paths[jnp.argmax(keep)])
 
@@ -196,6 +191,29 @@ def _block(job: Job, paths: Array, wanted: Array) -> Block:
     return block(arrays, paths, wanted)
 
 
+def _empty_block(job: Job, like: Block) -> Block:
+    """A block of the shapes in `like` with no path in it, for starts past the last path."""
+    saved, outcomes = jax.tree.map(
+        lambda x: jnp.full(x.shape, jnp.nan), (like.saved, like.outcomes)
+    )
+    nobody = jnp.zeros(job.lanes, bool)
+    # Two paths, one antithetic pair, are enough to give the tally its shapes.
+    pair = _Run(
+        saved=saved[..., :2],
+        scores=None,
+        outcomes=jax.tree.map(lambda x: x[..., :2], outcomes),
+        lowest=jnp.zeros(2),
+        alarms=dict.fromkeys(like.tally.alarms, nobody[:2]),
+    )
+    return Block(_tally(job, pair, nobody[:2], nobody[:2]), saved, outcomes, nobody)
+
+
+class _Running(NamedTuple):
+    total: Tally
+    histogram: Array | None
+    pilot: Float[Array, "columns pilot"]
+
+
 @eqx.filter_jit
 def run_wave(job: Job, first: Array, stop: Array, blocks: int) -> tuple[Tally, PerPath, Array]:
     """Up to `blocks` blocks on each device, for the paths from `first` up to `stop`.
@@ -204,41 +222,38 @@ def run_wave(job: Job, first: Array, stop: Array, blocks: int) -> tuple[Tally, P
     """
     lanes = jnp.arange(job.lanes, dtype=jnp.int32)
 
-    def on_device(shared: tuple[Job, Array], starts: Array) -> Any:
+    def on_device(shared: tuple[Job, Array], starts: Array) -> tuple[tuple[Tally, Array], PerPath]:
         job, stop = shared
 
         def compute(start: Array) -> Block:
             return _block(job, start + lanes, start + lanes < stop)
 
-        shapes, nobody = jax.eval_shape(compute, starts[0]), jnp.zeros(job.lanes, bool)
-        blank = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan), (shapes.saved, shapes.outcomes))
-        saved, outcomes = jax.tree.map(lambda x: x[..., :2], blank)
-        empty = _tally(job, saved, outcomes, nobody[:2], jnp.int32(0))
+        empty = _empty_block(job, jax.eval_shape(compute, starts[0]))
 
-        def add(carry: Any, start: Array) -> tuple[Any, PerPath]:
-            total, histogram, pilot = carry
-            block = jax.lax.cond(
-                start < stop, compute, lambda _: Block(empty, blank[0], blank[1], nobody), start
-            )
+        def add(running: _Running, start: Array) -> tuple[_Running, PerPath]:
+            total, histogram, pilot = running
+            block = jax.lax.cond(start < stop, compute, lambda _: empty, start)
             columns = _masked(block.saved, block.keep).reshape(-1, job.lanes)
-            if job.binning is not None:
-                histogram = job.binning.add(
-                    histogram, jax.lax.stop_gradient(block.saved), block.keep
-                )
-                pilot = jnp.where(
-                    start == 0, jax.lax.stop_gradient(columns[:, :PILOT_PATHS]), pilot
-                )
+            if job.binning is not None and histogram is not None:
+                known = jax.lax.stop_gradient((block.saved, columns[:, :PILOT_PATHS]))
+                histogram = job.binning.add(histogram, known[0], block.keep)
+                pilot = jnp.where(start == 0, known[1], pilot)
             each = PerPath(
-                block.outcomes if job.keep_outcomes else {}, columns if job.keep_columns else None
+                outcomes=block.outcomes if job.keep_outcomes else {},
+                columns=columns if job.keep_columns else None,
             )
-            return (total.merge(block.tally), histogram, pilot), each
+            return _Running(total.merge(block.tally), histogram, pilot), each
 
-        binned, width = job.binning is not None, len(empty.columns.single.centre)
-        histogram = jnp.zeros(width * BINS, jnp.int32) if binned else None
-        carry = empty, histogram, jnp.zeros((width, min(PILOT_PATHS, job.lanes) if binned else 0))
-        (total, histogram, pilot), each = jax.lax.scan(add, carry, starts)
-        total = Tally(total.columns, total.outcomes, total.negative, histogram)
-        return jax.tree.map(lambda x: x[None], (total, pilot)), each
+        binned = job.binning is not None
+        width = len(empty.tally.columns.single.centre)
+        nothing = _Running(
+            total=empty.tally,
+            histogram=jnp.zeros(width * BINS, jnp.int32) if binned else None,
+            pilot=jnp.zeros((width, min(PILOT_PATHS, job.lanes) if binned else 0)),
+        )
+        end, each = jax.lax.scan(add, nothing, starts)
+        total = dataclasses.replace(end.total, histogram=end.histogram)
+        return jax.tree.map(lambda x: x[None], (total, end.pilot)), each
 
     starts = first + job.lanes * jnp.arange(blocks * len(devices()), dtype=jnp.int32)
     (totals, pilots), each = spread(on_device, (job, stop), starts)

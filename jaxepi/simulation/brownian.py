@@ -5,13 +5,12 @@ ensemble, and a backward pass can draw its noise again.
 """
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex64, Float, Float32, Integer, PRNGKeyArray, UInt32
+from jaxtyping import Array, Complex64, DTypeLike, Float, Float32, Integer, PRNGKeyArray, UInt32
 
 Bits = UInt32[Array, "..."]
 Packed = Complex64[Array, "pairs paths"]
@@ -26,12 +25,14 @@ def threefry(key0: Bits, key1: Bits, a: Bits, b: Bits) -> tuple[Bits, Bits]:
     JAX's is a loop on the CPU. Unrolled, it fuses with the transform into one vector kernel.
     """
     keys = (key0, key1, key0 ^ key1 ^ _PARITY)
-    a, b = a + key0, b + key1
+    a = a + key0
+    b = b + key1
     for group in range(1, 6):
         for turn in _ROTATIONS[(group - 1) % 2]:
             a = a + b
             b = a ^ ((b << np.uint32(turn)) | (b >> np.uint32(32 - turn)))
-        a, b = a + keys[group % 3], b + (keys[(group + 1) % 3] + np.uint32(group))
+        a = a + keys[group % 3]
+        b = b + (keys[(group + 1) % 3] + np.uint32(group))
     return a, b
 
 
@@ -44,7 +45,8 @@ def box_muller(a: Bits, b: Bits) -> tuple[Float32[Array, "..."], Float32[Array, 
     half = jax.lax.bitcast_convert_type(b, jnp.int32).astype(single) * single(math.pi * 2.0**-32)
     # XLA calls the C library for sin and cos one number at a time; a series stays vectorised.
     square = half * half
-    sine, cosine = half * _series(square, 1), _series(square, 0)
+    sine = half * _series(square, 1)
+    cosine = _series(square, 0)
     return radius * (cosine * cosine - sine * sine), radius * (single(2) * sine * cosine)
 
 
@@ -69,7 +71,8 @@ class Brownian(eqx.Module):
 
     def __init__(self, key: PRNGKeyArray, size: int, antithetic: bool = False) -> None:
         self.keys = jax.random.bits(key, ((size + 1) // 2, 2), jnp.uint32).T[:, :, None]
-        self.size, self.antithetic = size, antithetic
+        self.size = size
+        self.antithetic = antithetic
 
     def draw(self, paths: Integer[Array, " paths"], step: Integer[Array, ""]) -> Packed:
         """Both outputs of each call to the generator, as one complex array.
@@ -86,7 +89,7 @@ class Brownian(eqx.Module):
             first, second = sign * first, sign * second
         return jax.lax.complex(first, second)
 
-    def unpack(self, packed: Packed, dtype: Any = float) -> Float[Array, "noises paths"]:
+    def unpack(self, packed: Packed, dtype: DTypeLike = float) -> Float[Array, "noises paths"]:
         return jnp.concatenate([packed.real, packed.imag])[: self.size].astype(dtype)
 
     def segment(

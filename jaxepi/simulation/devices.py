@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..errors import InputError
+from ..numerics.arrays import Tree
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
 
 # With a device on each core, XLA's own threads within a kernel only get in each other's way.
 _CPU_FLAGS = {
@@ -93,7 +97,7 @@ def choose_device(name: str) -> None:
     jax.config.update("jax_default_device", choice)
 
 
-def devices() -> list[Any]:
+def devices() -> list[jax.Device]:  # pyright: ignore[reportInvalidTypeForm]
     """The device set by `jax.default_device`, or else all devices of the default platform."""
     default = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
     return jax.devices(default) if default is None or isinstance(default, str) else [default]
@@ -101,7 +105,8 @@ def devices() -> list[Any]:
 
 def block_size(paths: int, state_size: int, saved_size: int) -> int:
     """Paths per block: what stays in a core's cache, or what fills an accelerator."""
-    device, share = devices()[0], -(-paths // len(devices()))
+    device = devices()[0]
+    share = -(-paths // len(devices()))
     if device.platform == "cpu":
         most = min(
             max(_CPU_BLOCK_VALUES // state_size, 64), 2048, _CPU_SAVED_BYTES // (8 * saved_size)
@@ -115,7 +120,7 @@ def block_size(paths: int, state_size: int, saved_size: int) -> int:
     return 16 * -(-share // (16 * blocks))
 
 
-def spread(function: Callable[[Any, Any], Any], shared: Any, pieces: Any) -> Any:
+def spread(function: Callable[[Shared, Item], Tree], shared: Shared, pieces: Item) -> Tree:
     """`function(shared, part)` for each device's part of the leading axis of `pieces`.
 
     The outputs are joined along their leading axis, and every process gets all of them.
@@ -134,7 +139,7 @@ def spread(function: Callable[[Any, Any], Any], shared: Any, pieces: Any) -> Any
     return replicated(joined)
 
 
-def replicated(tree: Any) -> Any:
+def replicated(tree: Tree) -> Tree:
     """`tree` on every device, as `spread` leaves its results.
 
     A loop's first state should pass through this, or its body is compiled twice.
@@ -148,12 +153,12 @@ def _mesh() -> Mesh:
     return Mesh(np.array(devices()), ("devices",))
 
 
-def map_over_devices(function: Callable[[Any, Any], Any], shared: Any, items: Any) -> Any:
+def map_over_devices(function: Callable[[Shared, Item], Tree], shared: Shared, items: Item) -> Tree:
     """`function(shared, item)` along the leading axis of `items`, shared out among the devices."""
     count = len(jax.tree.leaves(items)[0])
     padded = np.arange(count + -count % len(devices())) % count
 
-    def each(shared: Any, part: Any) -> Any:
+    def each(shared: Shared, part: Item) -> Tree:
         return jax.lax.map(lambda item: function(shared, item), part)
 
     results = spread(each, shared, jax.tree.map(lambda leaf: leaf[padded], items))

@@ -1,45 +1,47 @@
 """Simulating an ensemble of paths."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..errors import InputError, warn_accuracy
 from ..models.bandwidth import warn_if_narrow
-from ..models.base import AbstractModel
+from ..models.base import AbstractModel, check_run
 from ..models.dynamics import Dynamics
+from ..models.flows import Initial
 from ..models.sde import SDE
-from ..numerics.arrays import floats, is_traced, require_count
+from ..numerics.arrays import Numbers, floats, is_traced, require_count
 from ..numerics.journal import Journal, Store
 from ..numerics.loops import Progress
-from . import devices
-from .blocks import PILOT_PATHS, Job, PerPath, Tally, run_wave
-from .brownian import Brownian
+from . import alarms, devices
+from .blocks import PILOT_PATHS, Job, PerPath, run_wave
+from .draws import Draws
 from .grid import grid_through, known_times
 from .memory import require_room
 from .outcomes import AbstractOutcome, OfPath
+from .process import Process
 from .quantiles import BINS, Binning
-from .solvers import Milstein
-from .stepper import Stepper
-from .summary import Ensemble, summarise, warn_of_doubts
+from .schemes.diffusion import Diffusion
+from .schemes.solvers import Milstein
+from .summary import Ensemble, summarise, warn_of_losses
+from .tally import Tally
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 MAX_PATHS = 2_000_000_000
 _WAVES = 25
+"""With progress to show or a checkpoint to write, the work is done in this many parts."""
 _COPIES = 3
 """What is kept of the paths is held about this many times over while it is joined and sorted."""
 
 
 def simulate(
     model: AbstractModel,
-    initial: Mapping[str, Any],
-    times: Any,
+    initial: Initial,
+    times: Numbers,
     *,
     paths: int,
     step: float,
@@ -66,7 +68,7 @@ def simulate(
         step: the longest step. It is shortened where needed to land on each time.
         solver: `"euler"`, `"milstein"`, `"splitting"`, `"positive"` or a Diffrax Itô solver.
         negative: `"keep"` or `"clip"` values below zero. The default keeps them under noise
-            around an equilibrium, and clips them otherwise.
+            around an equilibrium, and clips them otherwise. Signed compartments are never clipped.
         quantiles: the levels to report. `()` saves their cost.
         outcomes: name → an outcome such as `PeakSize()`, or any function `f(times, path)`.
         keep_paths: return every path too. Memory then grows with `paths`.
@@ -76,8 +78,10 @@ def simulate(
         checkpoint: a mapping that records the work. Pass it again to resume.
         progress: called with the share of paths done. Both are ignored under tracing.
     """
-    times, levels = known_times(times), tuple(float(level) for level in quantiles)
+    times = known_times(times)
+    levels = tuple(float(level) for level in quantiles)
     _check(paths, levels, antithetic, block_size)
+    check_run(model, times[0], times[-1])
     named = {
         name: outcome if isinstance(outcome, AbstractOutcome) else OfPath(outcome)
         for name, outcome in (outcomes or {}).items()
@@ -85,15 +89,12 @@ def simulate(
     dynamics = Dynamics(model, initial, times[0])
     totals = tuple(dict.fromkeys(flow for each in named.values() for flow in each.totals(dynamics)))
     sde = SDE.of(Dynamics(model, initial, times[0], totals) if totals else dynamics)
-    stepper, routes = Stepper.of(sde, solver, negative), sde.routes()
-    noises = len(routes) * dynamics.groups
-    if isinstance(stepper.solver, Milstein) and noises > 1 and any(r.slope is None for r in routes):
-        warn_accuracy(
-            "Noise on flows does not commute in general, so Milstein has Euler's strong order 1/2."
-        )
+    scheme = Diffusion.of(dynamics, solver, negative)
+    grid = grid_through(times, step)
+    _warn_of_order(sde, scheme)
 
-    columns = len(times) * len(model.compartments) * dynamics.groups
-    size = sum(int(np.prod(shape)) for shape in sde.dynamics.shapes().values())
+    columns = len(times) * len(dynamics.reported) * dynamics.groups
+    size = sde.dynamics.layout.size
     # A backward pass keeps several times as many arrays in the cache.
     lanes = block_size or devices.block_size(paths, size * (3 if is_traced(sde) else 1), columns)
     # Below this size the paths themselves take less room than a histogram of them.
@@ -109,17 +110,35 @@ def simulate(
         "Save at fewer times, or use a smaller block_size.": _COPIES * lanes * (columns + size),
     }
     require_room(needs)
-    binning = Binning(jnp.zeros(columns), jnp.ones(columns)) if levels and not store else None
-    brownian, grid = Brownian(key, noises, antithetic), grid_through(times, step)
-    job = Job(stepper, brownian, grid, floats(times), named, binning, lanes, store, keep_outcomes)
-    job, total, each = _run(
-        job, paths, *((None, None) if is_traced(job) else (checkpoint, progress))
+    job = Job(
+        process=Process.of(sde, scheme, float(step)),
+        draws=Draws(key, sde, antithetic),
+        grid=grid,
+        times=floats(times),
+        outcomes=named,
+        binning=Binning(jnp.zeros(columns), jnp.ones(columns)) if levels and not store else None,
+        lanes=lanes,
+        keep_columns=store,
+        keep_outcomes=keep_outcomes,
     )
+    if is_traced(job):
+        checkpoint = progress = None
+    job, total, each = _run(job, paths, checkpoint, progress)
     ensemble = summarise(job, total, each, paths, levels, keep_paths)
     if not is_traced(ensemble):
+        alarms.report(dynamics, {key: int(n) / paths for key, n in ensemble.alarms.items()})
         warn_if_narrow(dynamics, dynamics.start())
-        warn_of_doubts(ensemble)
+        warn_of_losses(ensemble)
     return ensemble
+
+
+def _warn_of_order(sde: SDE, scheme: Diffusion) -> None:
+    if not isinstance(scheme.solver, Milstein) or sde.noise_size < 2:
+        return
+    if any(channel.slope is None for channel in sde.routes()):
+        warn_accuracy(
+            "Noise on flows does not commute in general, so Milstein has Euler's strong order 1/2."
+        )
 
 
 def _check(paths: int, levels: tuple[float, ...], antithetic: bool, lanes: int | None) -> None:
@@ -147,7 +166,9 @@ def _run(
         job = devices.replicated(job)
         pilot = run_wave(job, jnp.int32(0), jnp.int32(PILOT_PATHS), blocks)[2]
         job = eqx.tree_at(lambda job: job.binning, job, eqx.filter_jit(Binning.around)(pilot))
-    total, kept, journal = None, [], Journal(store, (job, paths, blocks))
+    journal = Journal(store, (job, paths, blocks))
+    total = None
+    kept = []
     for first in range(0, paths, row * blocks):
         summary, each, _ = journal.call(
             run_wave, (job,), (jnp.int32(first), jnp.int32(paths), blocks)

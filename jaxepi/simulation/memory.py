@@ -23,7 +23,8 @@ def capacity() -> int:
 
 def require_room(needs: Mapping[str, float]) -> None:
     """`needs` maps a remedy to the number of floats that it would spare. The largest is named."""
-    size, room = sum(needs.values()) * jax.dtypes.canonicalize_dtype(float).itemsize, capacity()
+    size = sum(needs.values()) * jax.dtypes.canonicalize_dtype(float).itemsize
+    room = capacity()
     if size > room:
         raise InputError(
             f"this needs about {size / 1e9:,.1f} GB of memory, and there are {room / 1e9:,.1f} GB. "

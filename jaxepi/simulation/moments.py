@@ -12,6 +12,15 @@ def _nonzero(value: Array) -> Array:
     return jax.lax.stop_gradient(jnp.where(value > 0, value, 1))
 
 
+def _covariance(values: Array, score: Array, keep: Array) -> Array:
+    """Zero, with the derivative that the mean of `values` has through the chances of the paths."""
+    count = keep.sum(axis=-1, keepdims=True).astype(float)
+    values = jax.lax.stop_gradient(values)
+    centred = values - values.sum(axis=-1, keepdims=True) / jnp.maximum(count, 1)
+    products = jnp.where(keep, centred * jnp.broadcast_to(score, values.shape), 0)
+    return (products / jnp.maximum(count - 1, 1)).sum(axis=-1)
+
+
 class Moments(eqx.Module):
     """Central sums up to the fourth, in units of `unit` so that they cannot overflow."""
 
@@ -25,32 +34,53 @@ class Moments(eqx.Module):
     highest: Float[Array, "..."]
 
     @classmethod
-    def of(cls, values: Float[Array, "*shape paths"], keep: Bool[Array, " paths"]) -> "Moments":
+    def of(
+        cls,
+        values: Float[Array, "*shape paths"],
+        keep: Bool[Array, " paths"],
+        score: Float[Array, " paths"] | None = None,
+    ) -> "Moments":
+        """Of the paths to `keep`. Their `score` adds the derivative that random jumps give."""
         count = keep.sum(dtype=jnp.int32)
         keep = jnp.broadcast_to(keep, values.shape)
         known = jax.lax.stop_gradient(values)
         lowest = jnp.where(keep, known, jnp.inf).min(axis=-1)
         highest = jnp.where(keep, known, -jnp.inf).max(axis=-1)
-        base, unit = jnp.where(count > 0, lowest, 0), jnp.where(count > 0, highest - lowest, 0)
+        base = jnp.where(count > 0, lowest, 0)
+        unit = jnp.where(count > 0, highest - lowest, 0)
         scaled = jnp.where(keep, values - base[..., None], 0) * (1 / _nonzero(unit))[..., None]
         middle = scaled.sum(axis=-1) / jnp.maximum(count, 1).astype(float)
         offset = jnp.where(keep, scaled - middle[..., None], 0)
         square = offset * offset
         # Only errors need the higher sums, and errors are not differentiated.
         third, fourth = jax.lax.stop_gradient((square * offset, square * square))
-        sums = square.sum(axis=-1), third.sum(axis=-1), fourth.sum(axis=-1)
-        return cls(count, base + middle * _nonzero(unit), unit, *sums, lowest, highest)
+        second = square.sum(axis=-1)
+        if score is not None:
+            middle = middle + _covariance(offset, score, keep)
+            second = second + count.astype(float) * _covariance(square, score, keep)
+        return cls(
+            count=count,
+            centre=base + middle * _nonzero(unit),
+            unit=unit,
+            second=second,
+            third=third.sum(axis=-1),
+            fourth=fourth.sum(axis=-1),
+            lowest=lowest,
+            highest=highest,
+        )
 
     def merge(self, other: "Moments") -> "Moments":
         """The moments of both samples together (Pébay, 2008)."""
         count = self.count + other.count
         total = jnp.maximum(count, 1).astype(float)
-        a, b = self.count.astype(float) / total, other.count.astype(float) / total
+        a = self.count.astype(float) / total
+        b = other.count.astype(float) / total
         lowest = jnp.minimum(self.lowest, other.lowest)
         highest = jnp.maximum(self.highest, other.highest)
         unit = jnp.where(count > 0, highest - lowest, 0)
         gap = jnp.where(a * b > 0, other.centre - self.centre, 0) / _nonzero(unit)
-        ratio_a, ratio_b = self.unit / _nonzero(unit), other.unit / _nonzero(unit)
+        ratio_a = self.unit / _nonzero(unit)
+        ratio_b = other.unit / _nonzero(unit)
         a2, a3, a4 = self.second * ratio_a**2, self.third * ratio_a**3, self.fourth * ratio_a**4
         b2, b3, b4 = other.second * ratio_b**2, other.third * ratio_b**3, other.fourth * ratio_b**4
         weight = total * a * b
@@ -63,7 +93,8 @@ class Moments(eqx.Module):
 
     def merge_rows(self) -> "Moments":
         """Merge moments that are stacked along a leading axis."""
-        first, rest = jax.tree.map(lambda x: x[0], self), jax.tree.map(lambda x: x[1:], self)
+        first = jax.tree.map(lambda x: x[0], self)
+        rest = jax.tree.map(lambda x: x[1:], self)
         return jax.lax.scan(lambda total, row: (total.merge(row), None), first, rest)[0]
 
     @property

@@ -2,18 +2,18 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..errors import InputError, unknown
 from ..models.dynamics import Dynamics
 from ..models.flows import State, total_key
-from ..numerics.arrays import Scalar, floats
+from ..numerics.arrays import Numbers, Scalar, floats
 
-Quantity = str | tuple[str, ...] | Callable[[Scalar, State], Any] | None
+Quantity = str | tuple[str, ...] | Callable[[Scalar, State], Numbers] | None
 """A compartment, several, or a function of time and state; summed over groups. `None` is all
 the infected."""
 
@@ -30,19 +30,19 @@ class AbstractOutcome(eqx.Module):
         """The flows whose running totals it needs."""
         return ()
 
-    def init(self) -> Any:
+    def init(self) -> PyTree:
         return None
 
-    def update(self, seen: Any, dynamics: Dynamics, t: Scalar, y: State) -> Any:
+    def update(self, seen: PyTree, dynamics: Dynamics, t: Scalar, y: State) -> PyTree:
         return seen
 
     @abc.abstractmethod
-    def finish(self, seen: Any, times: Array, path: State) -> Array:
+    def finish(self, seen: PyTree, times: Array, path: State) -> Array:
         """The result, from the running summary and the path at the saved times."""
 
 
 def _measure(of: Quantity, dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
-    view = dynamics.view(y)
+    view = dynamics.view(t - dynamics.origin, y)
     if callable(of):
         return floats(of(t, view)).sum()
     names = dynamics.model.infected if of is None else (of,) if isinstance(of, str) else of
@@ -60,7 +60,9 @@ class _AbstractPeak(AbstractOutcome):
     def init(self) -> tuple[Scalar, Scalar]:
         return floats(-jnp.inf), floats(0)
 
-    def update(self, seen: Any, dynamics: Dynamics, t: Scalar, y: State) -> tuple[Scalar, Scalar]:
+    def update(
+        self, seen: PyTree, dynamics: Dynamics, t: Scalar, y: State
+    ) -> tuple[Scalar, Scalar]:
         value = _measure(self.of, dynamics, t, y)
         higher = value > seen[0]
         return jnp.where(higher, value, seen[0]), jnp.where(higher, t, seen[1])
@@ -69,7 +71,7 @@ class _AbstractPeak(AbstractOutcome):
 class PeakSize(_AbstractPeak):
     """The largest value that `of` takes."""
 
-    def finish(self, seen: Any, times: Array, path: State) -> Array:
+    def finish(self, seen: PyTree, times: Array, path: State) -> Array:
         return seen[0]
 
 
@@ -78,7 +80,7 @@ class PeakTime(_AbstractPeak):
 
     smooth: ClassVar[bool] = False
 
-    def finish(self, seen: Any, times: Array, path: State) -> Array:
+    def finish(self, seen: PyTree, times: Array, path: State) -> Array:
         return seen[1]
 
 
@@ -89,7 +91,7 @@ class Exceeds(_AbstractPeak):
     event: ClassVar[bool] = True
     level: Array = eqx.field(converter=floats, kw_only=True)
 
-    def finish(self, seen: Any, times: Array, path: State) -> Array:
+    def finish(self, seen: PyTree, times: Array, path: State) -> Array:
         return (seen[0] > self.level).astype(float)
 
 
@@ -105,12 +107,12 @@ class FadeOut(AbstractOutcome):
     def init(self) -> tuple[Array, Array]:
         return jnp.array(False), jnp.array(False)
 
-    def update(self, seen: Any, dynamics: Dynamics, t: Scalar, y: State) -> tuple[Array, Array]:
+    def update(self, seen: PyTree, dynamics: Dynamics, t: Scalar, y: State) -> tuple[Array, Array]:
         risen, faded = seen
         above = _measure(self.of, dynamics, t, y) > self.level
         return risen | above, faded | (risen & ~above & (t <= self.by))
 
-    def finish(self, seen: Any, times: Array, path: State) -> Array:
+    def finish(self, seen: PyTree, times: Array, path: State) -> Array:
         return seen[1].astype(float)
 
 
@@ -131,19 +133,19 @@ class FinalSize(AbstractOutcome):
     def init(self) -> Scalar:
         return floats(0)
 
-    def update(self, seen: Any, dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
+    def update(self, seen: PyTree, dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
         return jnp.stack([y[total_key(name)] for name in self.totals(dynamics)]).sum()
 
-    def finish(self, seen: Any, times: Array, path: State) -> Array:
+    def finish(self, seen: PyTree, times: Array, path: State) -> Array:
         return seen
 
 
 class OfPath(AbstractOutcome):
-    """`function(times, path)`, where `path` maps each compartment to an array of times × groups."""
+    """`function(times, path)`, where `path` maps each compartment and driver to times × groups."""
 
-    function: Callable[[Array, State], Any]
+    function: Callable[[Array, State], Numbers]
 
-    def finish(self, seen: Any, times: Array, path: State) -> Array:
+    def finish(self, seen: PyTree, times: Array, path: State) -> Array:
         return floats(self.function(times, path))
 
 

@@ -1,12 +1,10 @@
 """Resampling of weighted paths that gradients can pass through."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..numerics.arrays import Scalar
+from ..numerics.arrays import Scalar, Tree, derivative_of
 
 LogWeights = Float[Array, " paths"]
 
@@ -21,8 +19,8 @@ def systematic(log_weights: LogWeights, uniform: Scalar) -> Int[Array, " paths"]
 
 
 def resample(
-    paths: Any, log_weights: LogWeights, uniform: Scalar
-) -> tuple[Any, LogWeights, Scalar]:
+    paths: Tree, log_weights: LogWeights, uniform: Scalar
+) -> tuple[Tree, LogWeights, Scalar]:
     """New paths, their log weights, and the log mean of the old weights.
 
     The new log weights are zero in value but keep their parents' derivative, which makes the
@@ -32,4 +30,4 @@ def resample(
     parents = systematic(log_weights, uniform)
     kept = log_weights[parents] - growth
     chosen = jax.tree.map(lambda leaf: leaf[..., parents], paths)
-    return chosen, kept - jax.lax.stop_gradient(kept), growth
+    return chosen, derivative_of(kept), growth

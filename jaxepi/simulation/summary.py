@@ -1,7 +1,5 @@
 """The result of an ensemble, from what its blocks kept."""
 
-from typing import Any
-
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
@@ -11,15 +9,21 @@ from jaxtyping import Array, Float, Int
 
 from ..errors import warn_accuracy
 from ..models.flows import State
-from .blocks import Job, PerPath, Sample, Tally
+from ..models.layout import SCORE
+from ..numerics.arrays import Tree, floats
+from .blocks import Job, PerPath
 from .outcomes import AbstractOutcome, Outcome
+from .paths import PathBlock
 from .quantiles import exact_quantiles, with_neighbours
+from .tally import Sample, Tally
 
 _FEW_CARRIERS = 5
 
 
 class Ensemble(eqx.Module):
     """Summaries of the paths that stayed finite. A state's arrays are times × groups.
+
+    A state holds the compartments, and then any drivers.
 
     The errors are standard errors from sampling. They leave out the bias of the step.
 
@@ -34,6 +38,7 @@ class Ensemble(eqx.Module):
         count: the number of paths, diverged ones included.
         diverged: how many became infinite or NaN. They are left out at all times.
         went_negative: how many had a compartment below zero at some step, before clipping.
+        alarms: for each thing that can go wrong with an event, on how many paths it did.
     """
 
     times: Float[Array, " times"]
@@ -50,24 +55,26 @@ class Ensemble(eqx.Module):
     count: int = eqx.field(static=True)
     diverged: Int[Array, ""]
     went_negative: Int[Array, ""]
+    alarms: dict[str, Array] = eqx.field(default_factory=dict)
 
 
 @eqx.filter_jit
 def summarise(
     job: Job, total: Tally, each: PerPath, count: int, levels: tuple[float, ...], keep_paths: bool
 ) -> Ensemble:
-    names, moments = job.stepper.sde.dynamics.model.compartments, total.columns.single
-    each = jax.tree.map(lambda x: x[..., :count], each)
+    names = job.process.dynamics.reported
+    moments = total.columns.single
+    each = _without_chances(jax.tree.map(lambda x: x[..., :count], each), job)
 
     def state(columns: Array) -> State:
         shaped = columns.reshape(*columns.shape[:-1], len(job.times), len(names), -1)
         return {name: shaped[..., index, :] for index, name in enumerate(names)}
 
-    def by_level(rows: Any) -> dict[float, State]:
+    def by_level(rows: Array | tuple[()]) -> dict[float, State]:
         return {level: state(row) for level, row in zip(levels, rows, strict=True)}
 
     # The members of an antithetic pair are dependent, so a pair is counted as one path.
-    sharing = 2 if job.brownian.antithetic else 1
+    sharing = 2 if job.draws.antithetic else 1
     quantiles = errors = bounds = ()
     if levels:
         wanted = with_neighbours(levels, moments.count // sharing).ravel()
@@ -79,7 +86,8 @@ def summarise(
             found, bounds = job.binning.quantiles(counts, wanted, moments.lowest, moments.highest)
             found = _no_gradient(found, moments.centre, "Pass keep_paths=True for exact quantiles.")
         quantiles, below, above = jnp.split(found, 3)
-        errors, bounds = jax.lax.stop_gradient(above - below) / 2, bounds[: len(levels)]
+        errors = jax.lax.stop_gradient(above - below) / 2
+        bounds = bounds[: len(levels)]
     return Ensemble(
         times=job.times,
         mean=state(moments.mean),
@@ -98,7 +106,32 @@ def summarise(
         count=count,
         diverged=count - moments.count,
         went_negative=total.negative,
+        alarms=total.alarms,
     )
+
+
+def _without_chances(values: Tree, job: Job) -> Tree:
+    """Values by path, which refuse a gradient in anything that the chance of a jump depends on.
+
+    Only a mean can carry that gradient. To learn what those things are, one path is stepped in a
+    loop, whose result is never used.
+    """
+    if SCORE not in job.process.dynamics.layout.slots:
+        return values
+    block = PathBlock(job.process, jnp.zeros(1, jnp.int32))
+    interval = jax.tree.map(lambda x: x[0], job.grid)
+    y, _ = jax.lax.scan(
+        lambda y, _: (block.advance(y, interval, job.draws)[0], None),
+        block.start(job.draws),
+        length=2,
+    )
+    message = (
+        "Single paths and quantiles have no gradient in the rate of a switch or of a random event. "
+        "Means and sds have one: use an outcome."
+    )
+    unused = jnp.where(False, y[SCORE.key].sum(), floats(0))
+    nothing = eqxi.nondifferentiable_backward(unused, msg=message)
+    return jax.tree.map(lambda value: value + nothing, values)
 
 
 def _no_gradient(value: Array, tracked: Array, remedy: str) -> Array:
@@ -111,7 +144,8 @@ def _no_gradient(value: Array, tracked: Array, remedy: str) -> Array:
 def _outcome(
     kind: AbstractOutcome, sample: Sample, values: Array | None, tracked: Array
 ) -> Outcome:
-    error, count = sample.mean_error, sample.single.count
+    error = sample.mean_error
+    count = sample.single.count
     if kind.event:
         n = count.astype(float)
         error = jnp.sqrt(error**2 * (n - 1) / n + 1 / (4 * n * n)) / (1 + 1 / n)
@@ -126,23 +160,21 @@ def _outcome(
     return Outcome(parts[0], error, parts[1], count, parts[2])
 
 
-def warn_of_doubts(ensemble: Ensemble) -> None:
+def warn_of_losses(ensemble: Ensemble) -> None:
     """Say so if paths were lost, or if a few of them carry a variance."""
-    lost, doubts = int(ensemble.diverged), []
+    lost = int(ensemble.diverged)
     if lost:
-        doubts.append(
+        warn_accuracy(
             f"{lost:,} of {ensemble.count:,} paths diverged and are left out of every summary. "
             "A shorter step may keep them."
         )
     for name, outcome in ensemble.outcomes.items():
         missing = ensemble.count - int(outcome.count) - lost
         if missing > 0:
-            doubts.append(f"The outcome '{name}' is NaN on {missing:,} paths, which it leaves out.")
+            warn_accuracy(f"The outcome '{name}' is NaN on {missing:,} paths, which it leaves out.")
     thin = [name for name, value in ensemble.carriers.items() if np.min(value) < _FEW_CARRIERS]
     if thin and ensemble.count - lost >= 100:
-        doubts.append(
+        warn_accuracy(
             f"A few paths carry most of the variance of {', '.join(thin)} at some times. The mean, "
             "the sd and their errors are unreliable there: use the quantiles."
         )
-    for message in doubts:
-        warn_accuracy(message)

@@ -11,23 +11,25 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..errors import InputError, warn_accuracy
-from ..models.base import AbstractModel
+from ..models.base import AbstractModel, check_run
+from ..models.dynamics import Dynamics
+from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, Selection, as_problem
-from ..numerics.arrays import floats, is_traced, require_count
+from ..numerics.arrays import Numbers, floats, is_traced, require_count
 from ..numerics.journal import Journal, Store
 from ..numerics.loops import Progress
-from . import devices
-from .blocks import Sample
+from . import alarms, devices
 from .ensemble import simulate
 from .grid import known_times
 from .memory import require_room
 from .outcomes import AbstractOutcome, Outcome
 from .summary import Ensemble
+from .tally import Sample
 
 _CHUNKS = 40
 
 
-def grid(axes: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def grid(axes: Mapping[str, Numbers]) -> dict[str, np.ndarray]:
     """Every combination of the values on each axis, the last varying fastest, for `sweep`."""
     values = [np.asarray(axis, dtype=float) for axis in axes.values()]
     indices = np.indices([len(axis) for axis in values]).reshape(len(values), -1)
@@ -36,9 +38,9 @@ def grid(axes: Mapping[str, Any]) -> dict[str, np.ndarray]:
 
 def sweep(
     model: AbstractModel | AbstractProblem,
-    initial: Mapping[str, Any] | None,
-    times: Any,
-    values: Mapping[str, Any],
+    initial: Initial | None,
+    times: Numbers,
+    values: Mapping[str, Numbers],
     *,
     paths: int,
     key: PRNGKeyArray,
@@ -57,19 +59,21 @@ def sweep(
         options: those of `simulate`. Here `quantiles` defaults to none and `keep_outcomes` to no.
     """
     require_count("paths", paths)
-    times, problem = tuple(known_times(times).tolist()), as_problem(model, initial)
-    chosen, points = _points(problem, values)
+    saved: tuple[float, ...] = tuple(known_times(times).tolist())
+    problem = as_problem(model, initial)
+    chosen, points = _points(problem, values, saved)
     options = {"quantiles": (), "keep_outcomes": False} | options
     # Points with few paths each are vectorised together, until they fill a block.
     size = 8 * len(problem.setup().model.compartments)
     together = max(
-        1, devices.block_size(2**30, size, size * len(times)) * len(devices.devices()) // paths
+        1, devices.block_size(2**30, size, size * len(saved)) * len(devices.devices()) // paths
     )
     stepwise = not is_traced((problem, points, key)) and (progress or checkpoint is not None)
     together = min(together, len(points))
     length = together * -(-len(points) // (together * (_CHUNKS if stepwise else 1)))
-    context = problem, chosen, times, paths, key, options, together
-    journal, parts = Journal(checkpoint if stepwise else None, context), []
+    context = problem, chosen, saved, paths, key, options, together
+    journal = Journal(checkpoint if stepwise else None, context)
+    parts = []
     # Each point's result is held twice while the parts are joined.
     shapes = eqx.filter_eval_shape(_chunk, *context, points[:length])
     values_each = sum(leaf.size for leaf in jax.tree.leaves(shapes)) / length
@@ -81,14 +85,23 @@ def sweep(
             jax.block_until_ready(parts[-1])
             progress(min(1.0, (first + length) / len(points)))
     result = jax.tree.map(lambda *each: jnp.concatenate(each)[: len(points)], *parts)
-    if not is_traced(result) and (spoilt := int(np.count_nonzero(result.diverged))):
+    if is_traced(result):
+        return result
+    if result.alarms:
+        setup = problem.setup()
+        shares = {key: np.asarray(count) / paths for key, count in result.alarms.items()}
+        alarms.report(Dynamics(setup.model, setup.initial, saved[0]), shares)
+    if spoilt := int(np.count_nonzero(result.diverged)):
         message = f"Paths diverged at {spoilt} of {len(points)} points, and are left out there."
         warn_accuracy(message)
     return result
 
 
-def _points(problem: AbstractProblem, values: Mapping[str, Any]) -> tuple[Selection, Array]:
-    chosen, arrays = Selection(list(values), problem.values), [floats(v) for v in values.values()]
+def _points(
+    problem: AbstractProblem, values: Mapping[str, Numbers], times: tuple[float, ...]
+) -> tuple[Selection, Array]:
+    chosen = Selection(list(values), problem.values)
+    arrays = [floats(v) for v in values.values()]
     if len({array.shape[:1] for array in arrays}) != 1 or not arrays[0].shape or not len(arrays[0]):
         raise InputError("a sweep needs at least one name, and equally many values for each.")
     columns = []
@@ -101,7 +114,9 @@ def _points(problem: AbstractProblem, values: Mapping[str, Any]) -> tuple[Select
     points = jnp.hstack(columns)
     if not is_traced((problem, points)):
         for extreme in (points.min(axis=0), points.max(axis=0)):
-            problem.setup(chosen.put(problem.values, extreme)).check()
+            setup = problem.setup(chosen.put(problem.values, extreme))
+            setup.check()
+            check_run(setup.model, times[0], times[-1], goes_on=True)
     return chosen, points
 
 
@@ -132,9 +147,9 @@ class Comparison:
 
 
 def compare(
-    variants: Mapping[str, AbstractModel | tuple[AbstractModel, Mapping[str, Any]]],
-    initial: Mapping[str, Any],
-    times: Any,
+    variants: Mapping[str, AbstractModel | tuple[AbstractModel, Initial]],
+    initial: Initial,
+    times: Numbers,
     *,
     outcomes: Mapping[str, AbstractOutcome | Callable],
     **options: Any,
@@ -148,7 +163,8 @@ def compare(
     """
     if len(variants) < 2 or not outcomes:
         raise InputError("a comparison needs a baseline, another variant, and an outcome.")
-    options, found = options | {"quantiles": (), "keep_outcomes": True}, {}
+    options = options | {"quantiles": (), "keep_outcomes": True}
+    found = {}
     for name, variant in variants.items():
         model, start = variant if isinstance(variant, tuple) else (variant, initial)
         found[name] = simulate(model, start, times, outcomes=outcomes, **options).outcomes

@@ -13,7 +13,7 @@ from ..models.parameters import AbstractProblem
 from ..numerics.arrays import require_count
 from ..numerics.loops import Progress
 from .contour import Place, zero_contours
-from .criteria import AbstractCriterion
+from .criterion import AbstractCriterion
 from .margin_function import Evaluation, MarginFunction
 from .theorems import conditions
 

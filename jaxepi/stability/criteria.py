@@ -1,37 +1,63 @@
 """What "stability breaks down" can mean."""
 
+import abc
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
+import jax
+from jaxtyping import PRNGKeyArray
 
 from ..errors import InputError, unknown
+from ..models.base import AbstractModel
+from ..models.dynamics import Dynamics
+from ..models.flows import Initial
 from ..models.noise import EQUILIBRIA
-from ..numerics.arrays import require_count, require_positive
+from ..models.status import Status
+from ..numerics.arrays import Scalar, floats, frozen, nan_unless, require_positive
+from ..numerics.loops import Progress
+from . import escape, exact, extinction, perturbation, search
+from .criterion import AbstractCriterion
+from .results import Margin, Threshold
+from .simulated import Prepared, required, simulated_margin, simulated_threshold
 
 
-class AbstractCriterion(eqx.Module):
-    """A notion of stability, and how hard to work on it.
+class _AbstractSimulated(AbstractCriterion):
+    @abc.abstractmethod
+    def _prepare(self, dynamics: Dynamics) -> Prepared: ...
 
-    Attributes:
-        tolerance: the relative standard error wanted of a simulated threshold. The search picks
-            paths, horizon and step to meet it, and aims at six times this for the gradient.
-        max_rounds: the budget. A round is eight independent groups of paths.
-    """
+    def margin(
+        self,
+        model: AbstractModel,
+        initial: Initial | None,
+        *,
+        scale: Scalar,
+        key: PRNGKeyArray | None,
+        start: Scalar,
+    ) -> Margin:
+        return self._margin(Dynamics(model, initial, start), scale, key)
 
-    name: eqx.AbstractClassVar[str]
-    tolerance: float = eqx.field(default=0.003, kw_only=True)
-    max_rounds: int = eqx.field(default=300, kw_only=True, static=True)
+    def threshold(
+        self,
+        model: AbstractModel,
+        initial: Initial | None,
+        *,
+        key: PRNGKeyArray | None,
+        start: Scalar,
+        progress: Progress | None,
+    ) -> Threshold:
+        return self._threshold(Dynamics(model, initial, start), key, progress)
 
-    def __check_init__(self) -> None:
-        require_positive("tolerance", self.tolerance)
-        require_count("max_rounds", self.max_rounds)
+    def _margin(self, dynamics: Dynamics, scale: Scalar, key: PRNGKeyArray | None) -> Margin:
+        return simulated_margin(self._prepare(dynamics), self, key, scale)
 
-    @property
-    def exact(self) -> bool:
-        return False
+    def _threshold(
+        self, dynamics: Dynamics, key: PRNGKeyArray | None, progress: Progress | None
+    ) -> Threshold:
+        return simulated_threshold(self._prepare(dynamics), self, key, progress)
 
 
-class AbstractLocalCriterion(AbstractCriterion):
+class _AbstractLocal(_AbstractSimulated):
     """A criterion at the `"endemic"` or the `"disease-free"` state, as `about` says."""
 
     about: str = eqx.field(default="endemic", kw_only=True, static=True)
@@ -41,8 +67,14 @@ class AbstractLocalCriterion(AbstractCriterion):
             raise unknown("equilibrium", self.about, EQUILIBRIA)
 
 
-class MeanSquare(AbstractLocalCriterion):
-    """E|x|² of a small deviation x decays. `method` is `"exact"` or `"simulation"`."""
+class MeanSquare(_AbstractLocal):
+    """E|x|² of a small deviation x decays.
+
+    Attributes:
+        method: `"exact"` or `"simulation"`. The exact one covers shared Brownian motions,
+            switching and Poisson events. Other drivers, and seasons, must be simulated.
+        about: `"endemic"` or `"disease-free"`: the state from which x deviates.
+    """
 
     name: ClassVar[str] = "mean-square"
     p: ClassVar[float] = 2.0
@@ -56,9 +88,33 @@ class MeanSquare(AbstractLocalCriterion):
     def exact(self) -> bool:
         return self.method == "exact"
 
+    def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
+        if self.exact:
+            exact.check(Dynamics(model, initial), self.about)
 
-class Moment(AbstractLocalCriterion):
-    """E|x|ᵖ of a small deviation x decays, for any p > 0."""
+    def _prepare(self, dynamics: Dynamics) -> Prepared:
+        return perturbation.prepare(dynamics, self.about, floats(self.p), weighted=True)
+
+    def _margin(self, dynamics: Dynamics, scale: Scalar, key: PRNGKeyArray | None) -> Margin:
+        if self.exact:
+            return exact.margin(dynamics, self.about, scale)
+        return super()._margin(dynamics, scale, key)
+
+    def _threshold(
+        self, dynamics: Dynamics, key: PRNGKeyArray | None, progress: Progress | None
+    ) -> Threshold:
+        if self.exact:
+            return exact.threshold(dynamics, self.about)
+        return super()._threshold(dynamics, key, progress)
+
+
+class Moment(_AbstractLocal):
+    """E|x|ᵖ of a small deviation x decays.
+
+    Attributes:
+        p: any order above zero.
+        about: as in `MeanSquare`.
+    """
 
     name: ClassVar[str] = "moment"
     p: float
@@ -70,38 +126,58 @@ class Moment(AbstractLocalCriterion):
                 "almost-sure criterion."
             )
 
+    def _prepare(self, dynamics: Dynamics) -> Prepared:
+        return perturbation.prepare(dynamics, self.about, floats(self.p), weighted=True)
 
-class AlmostSure(AbstractLocalCriterion):
-    """Almost every small deviation decays: the top Lyapunov exponent is negative."""
+
+class AlmostSure(_AbstractLocal):
+    """Almost every small deviation decays: the top Lyapunov exponent is negative.
+
+    Attributes:
+        about: as in `MeanSquare`.
+    """
 
     name: ClassVar[str] = "almost-sure"
     p: ClassVar[float] = 0.0
 
+    def _prepare(self, dynamics: Dynamics) -> Prepared:
+        return perturbation.prepare(dynamics, self.about, floats(self.p), weighted=False)
 
-class Extinction(AbstractCriterion):
+
+class Extinction(_AbstractSimulated):
     """A few infected die out, along a disease-free process that may be random or seasonal.
 
     Attributes:
         period: if given, time wraps around after this long. Give it for rates that are known
-            over a limited time, such as covariates.
+            over a limited time, such as covariates. By default it is the model's own period.
     """
 
     name: ClassVar[str] = "extinction"
+    about: ClassVar[str | None] = "disease-free"
+    noise_stabilises: ClassVar[bool] = True
     period: float | None = None
 
     def __check_init__(self) -> None:
         if self.period is not None:
             require_positive("period", self.period)
 
+    def _prepare(self, dynamics: Dynamics) -> Prepared:
+        return extinction.prepare(dynamics, self.period)
 
-class Escape(AbstractLocalCriterion):
+
+class Escape(_AbstractLocal):
     """Paths of the full model stay near the equilibrium.
 
     It fails once a share `probability` of the paths from the initial state reach the Euclidean
     distance `radius` from the equilibrium within the time `horizon`.
+
+    Attributes:
+        about: as in `MeanSquare`.
+        negative: as in `simulate`.
     """
 
     name: ClassVar[str] = "escape"
+    is_probability: ClassVar[bool] = True
     radius: float
     horizon: float
     probability: float
@@ -112,3 +188,34 @@ class Escape(AbstractLocalCriterion):
         require_positive("horizon", self.horizon)
         if not 0 < self.probability < 1:
             raise InputError(f"probability is {self.probability:g}. Give one between 0 and 1.")
+
+    @property
+    def level(self) -> float:
+        return self.probability
+
+    def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
+        escape.check(Dynamics(model, initial))
+
+    def _prepare(self, dynamics: Dynamics) -> Prepared:
+        ball = escape.Ball(floats(self.radius), floats(self.horizon), floats(self.probability))
+        return escape.prepare(dynamics, self.about, ball, self.negative)
+
+    def _threshold(
+        self, dynamics: Dynamics, key: PRNGKeyArray | None, progress: Progress | None
+    ) -> Threshold:
+        prepared = self._prepare(dynamics)
+        found = simulated_threshold(prepared, self, key, progress)
+        status = Status.where(found.stable_below, found.status, Status.escapes_without_noise)
+        exists = status == Status.found
+        check_key = jax.random.split(required(key), 3)[2]
+        check = search.run(prepared.estimator, self, check_key, status, at=frozen(found.scale))
+        share = check.reading.unsmoothed
+        return dataclasses.replace(
+            found,
+            scale=nan_unless(exists, found.scale),
+            standard_error=nan_unless(exists, found.standard_error),
+            status=status,
+            replicates=nan_unless(exists, found.replicates),
+            probability=nan_unless(exists, share.mean + self.probability),
+            probability_error=nan_unless(exists, share.error),
+        )

@@ -15,7 +15,7 @@ from ..errors import ComputationError
 from ..models.base import AbstractModel
 from ..models.parameters import AbstractProblem, as_problem
 from ..numerics.arrays import epsilon
-from .criteria import AbstractCriterion
+from .criterion import AbstractCriterion
 from .margin_function import Evaluation, MarginFunction
 
 # Fifteen steps of this ratio reach a factor of a thousand. The first four are taken both ways

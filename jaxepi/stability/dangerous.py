@@ -14,7 +14,7 @@ from ..models.base import AbstractModel
 from ..models.parameters import AbstractProblem, as_problem
 from ..numerics.arrays import floats
 from ..numerics.loops import Progress, stage
-from .criteria import AbstractCriterion
+from .criterion import AbstractCriterion
 from .margin_function import Entries, MarginFunction
 
 _MOST_TRIED_ALONE = 12

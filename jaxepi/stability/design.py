@@ -114,7 +114,7 @@ def stabilise(
     @jax.jit
     @jax.value_and_grad
     def cost_at(z: Float[Array, " entries"]) -> Scalar:
-        return cost(chosen.split(start * jnp.exp(z))) if cost else jnp.sum(prices * z**2)
+        return cost(chosen.split(jnp.exp(z) * start)) if cost else jnp.sum(prices * z**2)
 
     def margin_at(z: Entries, rough: bool = False) -> Evaluation:
         found = function.margin(start * np.exp(z), rough=rough, scale=scale)

@@ -1,20 +1,29 @@
 """The probability that the full model leaves a ball around an equilibrium in a given time."""
 
-from typing import Any, ClassVar
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..models.dynamics import Dynamics, Vector
+from ..errors import InputError
+from ..models.components.base import Pace
+from ..models.components.event import AbstractEvent
+from ..models.dynamics import Dynamics
+from ..models.environment import environments, in_each, variations
 from ..models.flows import State
+from ..models.layout import SCORE, Vector
+from ..models.sde import SDE
 from ..models.status import Status
-from ..numerics.arrays import Scalar, floats, frozen, safe_sqrt, select
+from ..numerics.arrays import Scalar, derivative_of, floats, frozen, safe_sqrt, select
 from ..numerics.loops import repeat
 from ..numerics.steady import speed
 from ..simulation.brownian import Brownian
-from ..simulation.stepper import Stepper
-from .criteria import Escape
+from ..simulation.process import Piece, Process, Step
+from ..simulation.schemes.diffusion import Diffusion
 from .estimator import (
     MAX_SEGMENTS,
     SEGMENT,
@@ -24,44 +33,74 @@ from .estimator import (
     whole_segments,
 )
 from .linear import around, noise_rate
+from .simulated import Prepared, searchable
+
+_OVERSHOOT = 0.5826
+"""A Brownian path's maximum passes that of its steps by this many sds of a step, on average
+(Broadie, Glasserman and Kou, 1997)."""
+_FOLLOWED = 2.0
+"""A path is followed out to this many radii, which is as far as the smoothing can feel."""
+_BANDWIDTH = 0.06
+"""Of the sd of the farthest distance: the scale of the logistic that smooths its gradient, at a
+bias of about 1%."""
+
+Run = tuple[State, Float[Array, "..."]]
+"""Paths, each with the one number that says how near it has come to escaping."""
 
 
-class EscapeEstimator(AbstractEstimator):
-    """The margin is the probability of escape, less the level asked for.
-
-    Between two steps, a path is given the chance that a Brownian bridge has of touching the
-    boundary. That removes the O(√dt) bias of looking only at the steps, and it is also the
-    smoothing: survival is continuous in the path, so it has a pathwise gradient.
-    """
-
-    paths: ClassVar[int] = 1024
-    stepper: Stepper
-    centre: State
+class Ball(NamedTuple):
     radius: Scalar
     horizon: Scalar
     level: Scalar
+
+
+def check(dynamics: Dynamics) -> None:
+    if obstacle := Diffusion.of(dynamics).obstacle_to_gradient(dynamics):
+        raise InputError(f"the search for an escape threshold needs a gradient, and {obstacle}")
+
+
+@eqx.filter_jit
+def prepare(dynamics: Dynamics, about: str, ball: Ball, negative: str | None) -> Prepared:
+    kind = _Farthest if dynamics.draws else _Survival
+    estimator = kind(dynamics, about, ball, negative)  # pyright: ignore[reportCallIssue]
+    return Prepared(estimator, estimator.status, searchable(estimator.status, estimator.noise))
+
+
+class _AbstractEscape(AbstractEstimator):
+    """The margin is the probability of escape, less the level asked for."""
+
+    paths: ClassVar[int] = 1024
+    process: Process
+    centre: State
+    ball: Ball
     noise: Scalar
     fastest: Scalar
     status: Status
 
-    def __init__(self, dynamics: Dynamics, criterion: Escape) -> None:
-        sde, x, self.status = around(dynamics, criterion.about)
-        self.stepper = Stepper.of(sde, "splitting", criterion.negative)
+    def __init__(self, dynamics: Dynamics, about: str, ball: Ball, negative: str | None) -> None:
+        # Random events kick paths away from the equilibrium that the flows have.
+        flowing = dynamics.model.without_components(
+            lambda component: component.random and isinstance(component, AbstractEvent)
+        )
+        sde, x, self.status = around(eqx.tree_at(lambda d: d.model, dynamics, flowing), about)
+        sde = eqx.tree_at(lambda each: each.dynamics, sde, dynamics)
+        scheme = Diffusion.of(dynamics, "splitting", negative)
+        self.process = Process(sde, scheme, most_stops=0, endless=False)
         self.centre = dynamics.visible(dynamics.unpack(x))
-        self.radius, self.horizon = floats(criterion.radius), floats(criterion.horizon)
-        self.level = floats(criterion.probability)
-        sde, x, radius = frozen((sde, x, self.radius))
-        directions, visible = sde.directions(), dynamics.mask(dynamics.model.compartments)
+        self.ball = ball
+        self.noise, self.fastest = _rates(*frozen((sde, x, ball)))
 
-        def look(x: Vector) -> tuple[Scalar, Scalar]:
-            linear = noise_rate(directions, jax.jacfwd(sde.amplitudes)(x))
-            jumps = (jnp.sum(directions**2, axis=0) * sde.amplitudes(x) ** 2).max(initial=0)
-            jacobian = jax.jacfwd(sde.dynamics.field)(x)[visible][:, visible]
-            return jnp.maximum(linear, jumps / radius**2), speed(jacobian)
+    @abc.abstractmethod
+    def _record(self, y: State) -> Scalar:
+        """A path's number at the start."""
 
-        edge = x + radius * floats(visible / visible.sum() ** 0.5)
-        noise, fastest = jax.lax.map(look, jnp.stack([sde.y0, edge]))
-        self.noise, self.fastest = noise.max(), fastest.max()
+    @abc.abstractmethod
+    def _after(self, run: Run, moved: State, variance: Callable[[State], Scalar]) -> Run:
+        """One path after its step to `moved`. `variance` is that of a step, along the radius."""
+
+    @abc.abstractmethod
+    def _escaped(self, run: Run) -> Float[Array, " paths"]:
+        """Each path's chance of having escaped."""
 
     @property
     def order(self) -> Scalar:
@@ -69,56 +108,62 @@ class EscapeEstimator(AbstractEstimator):
 
     @property
     def unit(self) -> Scalar:
-        return jnp.sqrt(self.level * (1 - self.level))
+        return jnp.sqrt(self.ball.level * (1 - self.ball.level))
 
     @property
     def first(self) -> Scalar:
-        return jnp.sqrt(0.01 / self.horizon / self.noise)
+        return jnp.sqrt(0.01 / self.ball.horizon / self.noise)
 
     @property
     def last(self) -> Scalar:
-        rate = jnp.minimum(100 * (self.fastest + 1 / self.horizon), 1000 / self.horizon)
+        horizon = self.ball.horizon
+        rate = jnp.minimum(100 * (self.fastest + 1 / horizon), 1000 / horizon)
         return jnp.sqrt(jnp.maximum(rate, self.fastest) / self.noise)
 
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
         step = 0.25 / (4 * scale**2 * self.noise + self.fastest)
-        segments = whole_segments(jnp.maximum(self.horizon / step / SEGMENT, 8) * finer)
-        return Effort(self.horizon / (SEGMENT * segments.astype(float)), segments)
+        segments = whole_segments(jnp.maximum(self.ball.horizon / step / SEGMENT, 8) * finer)
+        return Effort(self.ball.horizon / (SEGMENT * segments.astype(float)), segments)
 
     def sample(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> MarginSample:
         noise_key, bridge_key = jax.random.split(key)
-        noises, lanes = self.stepper.sde.noise_size, jnp.arange(self.paths, dtype=jnp.int32)
-        brownian = Brownian(noise_key, noises)
+        process = self.process.with_equation(self.process.sde.scaled(scale))
+        draws = process.dynamics.draws
+        lanes = jnp.arange(self.paths, dtype=jnp.int32)
+        brownian = Brownian(noise_key, process.sde.noise_size + draws)
         moves = (
-            self._mover(scale, effort.step),
-            frozen(self)._mover(*frozen((scale, 2 * effort.step))),
+            self._mover(process, effort.step),
+            frozen(self)._mover(*frozen((process, 2 * effort.step))),
         )
 
-        def segment(runs: Any, number: Array) -> Any:
+        def segment(runs: tuple[Run, ...], number: Array) -> tuple[Run, ...]:
             drawn = brownian.segment(lanes, SEGMENT * number, SEGMENT)
             return tuple(jax.lax.scan(*each)[0] for each in zip(moves, runs, drawn, strict=True))
 
-        y = self.stepper.block(self.paths)
-        run = y, (jax.vmap(self._room, -1)(y) > 0).astype(float)
+        normals = jax.random.normal(jax.random.fold_in(key, 2), (draws, self.paths))
+        y = jax.vmap(process.start, -1, -1)(normals)
+        run = y, jax.vmap(self._record, -1)(y)
         runs = repeat(segment, (run, frozen(run)), effort.segments, MAX_SEGMENTS, chunk=128)
-        survival, coarse = (alive for _, alive in runs)
-        left = (jax.random.uniform(bridge_key, survival.shape) >= survival).astype(float)
-        value = 1 - survival.mean() - self.level
+        escaped, coarse = map(self._escaped, runs)
+        drawn = floats(jax.random.uniform(bridge_key, escaped.shape) >= 1 - escaped)
         return MarginSample(
-            value, 1 - coarse.mean() - self.level, jnp.zeros(2), left.mean() - self.level
+            value=escaped.mean() - self.ball.level,
+            coarse=coarse.mean() - self.ball.level,
+            drifts=jnp.zeros(2),
+            unsmoothed=drawn.mean() - self.ball.level,
         )
 
     def _offset(self, y: State) -> Array:
         return jnp.concatenate([y[name] - value for name, value in self.centre.items()])
 
-    def _room(self, y: State) -> Scalar:
-        return self.radius - safe_sqrt(jnp.sum(self._offset(y) ** 2))
+    def _distance(self, y: State) -> Scalar:
+        return safe_sqrt(jnp.sum(self._offset(y) ** 2))
 
-    def _mover(self, scale: Scalar, step: Scalar) -> Any:
-        """The body of a scan over normals, which carries the paths and their survival."""
-        sde = self.stepper.sde.scaled(scale)
-        stepper = Stepper(sde, self.stepper.solver, self.stepper.clip)
-        filters, noises = stepper.filter_steps(step), sde.noise_size
+    def _mover(self, process: Process, length: Scalar) -> Callable[[Run, Array], tuple[Run, None]]:
+        """The body of a scan over normals."""
+        sde = process.sde
+        motions = sde.noise_size
+        step = Step(floats(0), length, length, jnp.int32(0), process.dynamics.prepare(length))
 
         def radial_variance(y: State) -> Scalar:
             offset = self._offset(y)
@@ -127,20 +172,101 @@ class EscapeEstimator(AbstractEstimator):
                 kick = sde.kick(sde.channels(0.0, y), sde.split(dw), y)
                 return jnp.concatenate([kick[name] for name in self.centre]) @ offset
 
-            pull = jax.grad(outward)(jnp.zeros(noises))
-            return jnp.sum(pull**2) / jnp.maximum(jnp.sum(offset**2), 1e-12 * self.radius**2)
+            pull = jax.grad(outward)(jnp.zeros(motions))
+            square = jnp.maximum(jnp.sum(offset**2), 1e-12 * self.ball.radius**2)
+            return length * jnp.sum(pull**2) / square
 
-        def one(y: State, alive: Scalar, normals: Array) -> tuple[State, Scalar]:
-            moved = stepper.read(
-                stepper.step(floats(0), step, y, jnp.sqrt(step) * normals, filters)
-            )
-            before, after = self._room(y), self._room(moved)
-            left = (alive <= 0) | (after <= 0)
-            moved = select(left, y, moved)
-            spread = step * radial_variance(jax.tree.map(lambda a, b: (a + b) / 2, y, moved))
-            product = jnp.where(left, 1, 2 * before * after)
-            near = product < 30 * spread
-            stays = jnp.where(near, -jnp.expm1(-product / jnp.where(near, spread, 1)), 1)
-            return moved, jnp.where(left, 0, jnp.where(jnp.isnan(after), jnp.nan, alive * stays))
+        def one(run: Run, normals: Array) -> Run:
+            whole = Piece(step.start, length, step.prepared)
+            moved = process.flow(whole, run[0], jnp.sqrt(length) * normals[:motions])
+            moved = process.read(process.finish(step, moved, normals[motions:]))
+            return self._after(run, moved, radial_variance)
 
-        return lambda run, normals: (jax.vmap(one, -1, -1)(run[0], run[1], normals), None)
+        return lambda run, normals: (jax.vmap(one, -1, -1)(run, normals), None)
+
+
+class _Survival(_AbstractEscape):
+    """Between two steps, a path is given the chance that a Brownian bridge has of touching the rim.
+
+    That removes the O(√dt) bias of looking only at the steps, and it is also the smoothing:
+    survival is continuous in the path, so it has a pathwise gradient.
+    """
+
+    def _record(self, y: State) -> Scalar:
+        return floats(self._distance(y) < self.ball.radius)
+
+    def _after(self, run: Run, moved: State, variance: Callable[[State], Scalar]) -> Run:
+        y, alive = run
+        before = self.ball.radius - self._distance(y)
+        after = self.ball.radius - self._distance(moved)
+        left = (alive <= 0) | (after <= 0)
+        moved = select(left, y, moved)
+        spread = variance(jax.tree.map(lambda a, b: (a + b) / 2, y, moved))
+        product = jnp.where(left, 1, 2 * before * after)
+        near = product < 30 * spread
+        stays = jnp.where(near, -jnp.expm1(-product / jnp.where(near, spread, 1)), 1)
+        return moved, jnp.where(left, 0, jnp.where(jnp.isnan(after), jnp.nan, alive * stays))
+
+    def _escaped(self, run: Run) -> Float[Array, " paths"]:
+        return 1 - run[1]
+
+
+class _Farthest(_AbstractEscape):
+    """Each path keeps its farthest distance, which is continuous however it crosses the rim.
+
+    A driver or a jump can cross it where no Brownian motion smooths survival. The share that
+    escapes is counted as it is, and only its gradient is smoothed.
+    """
+
+    def _record(self, y: State) -> Scalar:
+        return self._distance(y)
+
+    def _after(self, run: Run, moved: State, variance: Callable[[State], Scalar]) -> Run:
+        y, farthest = run
+        gone = farthest > _FOLLOWED * self.ball.radius
+        moved = select(gone, y, moved)
+        reached = self._distance(moved) + _OVERSHOOT * safe_sqrt(variance(moved))
+        return moved, jnp.maximum(farthest, reached)
+
+    def _escaped(self, run: Run) -> Float[Array, " paths"]:
+        y, farthest = run
+        known = frozen(jnp.minimum(farthest, _FOLLOWED * self.ball.radius))
+        escaped = jnp.where(jnp.isnan(known), jnp.nan, known >= self.ball.radius)
+        width = _BANDWIDTH * known.std() + 1e-9 * frozen(self.ball.radius)
+        smooth = derivative_of(jax.nn.sigmoid((farthest - self.ball.radius) / width))
+        score = y[SCORE.key][0] if SCORE.key in y else 0
+        return escaped + smooth + (escaped - escaped.mean()) * score
+
+
+def _rates(sde: SDE, x: Vector, ball: Ball) -> tuple[Scalar, Scalar]:
+    """A rate typical of the noise, and the fastest, at the start and at the rim of the ball."""
+    dynamics = sde.dynamics
+    visible = dynamics.mask(dynamics.model.compartments)
+
+    def look(x: Vector, setting: State) -> tuple[Scalar, Scalar, Vector]:
+        held = sde.holding(setting)
+        directions = held.directions(x)
+        linear = noise_rate(directions, jax.jacfwd(held.amplitudes)(x))
+        jumps = (jnp.sum(directions**2, axis=0) * held.amplitudes(x) ** 2).max(initial=0)
+        jacobian = jax.jacfwd(held.dynamics.field)(x)[visible][:, visible]
+        events = floats(
+            [0, *(each.rate for each in held.dynamics.effects(0.0, dynamics.unpack(x)))]
+        )
+        fastest = jnp.maximum(speed(jacobian), events.max())
+        return jnp.maximum(linear, jumps / ball.radius**2), fastest, held.dynamics.field(x)[visible]
+
+    settings = environments(dynamics, sde.scale)
+    edge = x + ball.radius * floats(visible / visible.sum() ** 0.5)
+    noises, speeds, drifts = jax.lax.map(
+        lambda x: in_each(lambda setting: look(x, setting), settings), jnp.stack([sde.y0, edge])
+    )
+    noise = noises.max()
+    fastest = speeds.max()
+    for row, (driver, _) in enumerate(variations(dynamics, sde.scale), start=1):
+        pace = driver.pace() or Pace(floats(0), floats(0))
+        fastest = jnp.maximum(fastest, pace.fastest)
+        if driver.smooth:
+            # It pushes one way for as long as it remembers, or for the whole horizon.
+            push = jnp.abs(drifts[:, row] - drifts[:, 0]).max() / ball.radius
+            noise = jnp.maximum(noise, push**2 / (pace.slowest + speeds.max() + 1 / ball.horizon))
+    return noise, fastest

@@ -1,201 +1,228 @@
 """The growth exponent of a few infected, along the disease-free process."""
 
-from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..models.dynamics import Dynamics, Vector
+from ..models.dynamics import Dynamics
+from ..models.environment import environments, in_each
 from ..models.equilibria import IMPORT_SHARE, locate_disease_free
 from ..models.flows import State
+from ..models.layout import Vector
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_traced
-from ..numerics.lanes import vmap_last
 from ..numerics.spectral import eigenvalues
-from ..simulation.solvers import Splitting
-from ..simulation.stepper import Stepper
-from .estimator import Effort
-from .growth import AbstractGrowthEstimator, LinearEstimator, Move, Rates
+from ..simulation.paths import repeated
+from ..simulation.process import Process
+from .constant import ConstantEstimator
+from .growth import Rates
 from .linear import Linearisation, noise_rate, vanishes
+from .local import Local, local_system
+from .simulated import Prepared, searchable
+from .survey import Swing, memory_of, sample_times
+from .tangent import AbstractTangentEstimator, Seasons
+from .triggers import untriggered, watches_more_than
 
-_SAMPLED_TIMES = 16
 _DENSE_SIZE = 16
 """With more infected states, and a noise for each alone, matrices cost more than the solver."""
 
 
-class ExtinctionEstimator(AbstractGrowthEstimator):
-    """Each path is a disease-free solution, and the solver's derivative along the infected.
-
-    Where rates depend on time, paths start at random times, so that the spread between samples
-    covers the season too.
+class ExtinctionEstimator(AbstractTangentEstimator):
+    """Each path is a disease-free solution, and its deviation is a few infected.
 
     Attributes:
-        reducible: a `RestingEstimator` has the same margin, for less work.
+        reducible: `at_rest` has the same margin, for less work.
     """
 
     weighted: ClassVar[bool] = False
-    sde: SDE
+    p: ClassVar[None] = None
+    process: Process
     point: Vector
-    period: Scalar | None
+    seasons: Seasons
     rates: Rates
     order: Scalar
     status: Status
     reducible: Array
-    seasonal: bool = eqx.field(static=True)
 
-    def __init__(self, dynamics: Dynamics, period: Scalar | None) -> None:
-        self.sde, self.period = SDE.of(dynamics), period
-        self.seasonal = dynamics.depends_on_time()
+    def __init__(self, dynamics: Dynamics, period: float | None) -> None:
+        sde = SDE.of(dynamics)
         free = locate_disease_free(dynamics, freeze_time=True)
+        self.seasons = Seasons.of(dynamics, period)
+        self.process = self.seasons.process(sde, clip=True)
         self.point = free.x
-        routes = self.sde.routes()
+        routes = sde.routes()
         separate = len(routes) * dynamics.groups == 1 or all(r.slope is not None for r in routes)
-        self.order = floats(2 if separate and not dynamics.filters else 1)
-        sde, x, period = frozen((self.sde, free.x, period))
-        self.rates, imported, persists, wanders, moving = _survey(sde, x, period, self.seasonal)
+        plain = not (dynamics.delayed or dynamics.draws)
+        self.order = floats(2 if separate and plain else 1)
+        self.rates, seen = _survey(*frozen((sde, free.x, self.seasons)))
         self.status = first_problem(
             (not dynamics.model.infected, Status.no_infection),
-            (imported, Status.imported),
+            (self.seasons.status != Status.found, self.seasons.status),
+            (seen.imported, Status.imported),
             (free.status != Status.found, free.status),
-            (persists, Status.noise_persists),
-            (wanders, Status.wanders),
+            (seen.persists, Status.noise_persists),
+            (seen.needs_signed, Status.needs_signed),
+            (seen.wanders, Status.wanders),
+            (seen.overdrawn, Status.overdrawn),
+            (seen.moving & seen.triggers, Status.triggered),
         )
-        plain = not (self.seasonal or dynamics.filters) and self.sde.factor is None
+        correlated = any(
+            getattr(each, "correlation", None) is not None for each in dynamics.model.noises
+        )
         wide = separate and len(dynamics.model.infected) * dynamics.groups > _DENSE_SIZE
-        self.reducible = ~moving & (self.status == Status.found) & (plain and not wide)
+        simple = plain and not (self.seasons.seasonal or correlated or wide)
+        self.reducible = ~seen.moving & (self.status == Status.found) & simple
+        # No condition can fire, or the status says so, and a fixed step could not differentiate it.
+        self.process = self.process.with_equation(untriggered(sde))
 
     @property
-    def paths(self) -> int:
-        return min(256, max(32, 2048 // len(self.point)))
+    def watched(self) -> tuple[str, ...]:
+        return self.process.dynamics.model.infected
 
-    def start(self, key: PRNGKeyArray, effort: Effort) -> tuple[Any, int]:
-        dynamics = self.sde.dynamics
-        y = dynamics.unpack(self.point)
-        seed = dynamics.unpack(floats(dynamics.mask(dynamics.model.infected)))
-        window = 200 * effort.horizon if self.period is None else self.period
-        began = jax.random.uniform(key, (self.paths,)) * window
-        return jax.vmap(lambda t: (y, seed, t), out_axes=-1)(began), self.sde.noise_size
-
-    def tame(self, paths: Any, effort: Effort) -> Any:
-        y, tangent, began = paths
-        return y, super().tame(tangent, effort), began
-
-    def mover(self, scale: Scalar, step: Scalar) -> Move:
-        stepper = Stepper(self.sde.scaled(scale), Splitting(symmetric=False), clip=True)
-        model, filters = self.sde.dynamics.model, stepper.filter_steps(step)
-
-        def one(t: Scalar, path: tuple[State, State, Scalar], normals: Array) -> tuple[Any, Scalar]:
-            y, tangent, began = path
-            t = t + began if self.seasonal else t
-            t = t if self.period is None else t % self.period
-            y, tangent = jax.jvp(
-                lambda y: stepper.step(t, step, y, jnp.sqrt(step) * normals, filters),
-                (y,),
-                (tangent,),
-            )
-            square = jnp.sum(jnp.stack([tangent[name] for name in model.infected]) ** 2)
-            healthy = set(model.compartments) - set(model.infected)
-            tangent = {
-                name: jnp.zeros_like(value) if name in healthy else value * jax.lax.rsqrt(square)
-                for name, value in tangent.items()
-            }
-            return (y, tangent, began), jnp.log(square) / 2
-
-        return lambda paths, t, normals: vmap_last(partial(one, t))(paths, normals)
+    def first_deviation(self, key: PRNGKeyArray) -> Float[Array, "size paths"]:
+        return repeated(floats(self.process.dynamics.mask(self.watched)), self.paths)
 
 
-class RestingEstimator(LinearEstimator):
+def at_rest(general: ExtinctionEstimator) -> ConstantEstimator:
     """Where the disease-free state is at rest, the infected follow one linear equation."""
-
-    def __init__(self, general: ExtinctionEstimator) -> None:
-        sde = general.sde
-        dynamics = sde.dynamics
-        # Settling moves nothing here, but the gradient must know where a nudged state would end.
-        x = locate_disease_free(dynamics, always_settle=True).x
-        infected = np.flatnonzero(dynamics.mask(dynamics.model.infected))
-        block = Linearisation(
-            x[infected],
-            jax.jacfwd(dynamics.field)(x)[np.ix_(infected, infected)],
-            sde.directions()[infected],
-            jax.jacfwd(sde.amplitudes)(x)[:, infected],
-            None,
-            None,
-            jnp.zeros((len(infected), len(infected))),
-            general.rates.fastest,
-            general.status,
-            dynamics.model.convention == "stratonovich",
-        )
-        super().__init__(block, floats(0), weighted=False)
-        self.rates = general.rates
-
-    def start(self, key: PRNGKeyArray, effort: Effort) -> tuple[Any, int]:
-        x, noises = super().start(key, effort)
-        return jnp.abs(x), noises
+    sde = general.process.sde
+    dynamics = sde.dynamics
+    # Settling moves nothing here, but the gradient must know where a nudged state would end.
+    x = locate_disease_free(dynamics, always_settle=True).x
+    infected = np.flatnonzero(dynamics.mask(dynamics.model.infected))
+    block = Linearisation(
+        point=x[infected],
+        jacobian=jax.jacfwd(dynamics.field)(x)[np.ix_(infected, infected)],
+        directions=sde.directions(x)[infected],
+        gains=jax.jacfwd(sde.amplitudes)(x)[:, infected],
+        correlation=sde.correlation,
+        factor=sde.factor,
+        conserved=jnp.zeros((len(infected), len(infected))),
+        fastest=general.rates.fastest,
+        status=general.status,
+        stratonovich=dynamics.model.convention == "stratonovich",
+    )
+    return ConstantEstimator(block, floats(0), weighted=False, positive=True, rates=general.rates)
 
 
-def reduced(estimator: ExtinctionEstimator) -> AbstractGrowthEstimator:
-    """The cheapest estimator with the same margin. Under `jit` or `vmap` that cannot be told."""
-    known = not is_traced(estimator.reducible) and estimator.reducible
-    return eqx.filter_jit(RestingEstimator)(estimator) if known else estimator
+@eqx.filter_jit
+def _prepare(dynamics: Dynamics, period: float | None) -> tuple[ExtinctionEstimator, Status]:
+    estimator = ExtinctionEstimator(dynamics, period)
+    return estimator, searchable(estimator.status, estimator.rates.all_noise)
 
 
-def _survey(
-    sde: SDE, x: Vector, period: Scalar | None, seasonal: bool
-) -> tuple[Rates, Array, Array, Array, Array]:
-    """Rates near the disease-free state, which of three obstacles it meets, and if it moves.
+def prepare(dynamics: Dynamics, period: float | None) -> Prepared:
+    """The cheapest estimator with this margin. Under `jit` or `vmap` that cannot be told."""
+    general, possible = _prepare(dynamics, period)
+    reducible = not is_traced(general.reducible) and general.reducible
+    estimator = eqx.filter_jit(at_rest)(general) if reducible else general
+    return Prepared(estimator, general.status, possible)
 
-    Drift, or noise, may make infected from none. Or their growth may depend on a compartment
-    that noise moves and no flow pulls back.
+
+class _Findings(NamedTuple):
+    """What holds near the disease-free state, at any time and in any state of the drivers.
+
+    Attributes:
+        imported, persists: drift or an event, or else noise, makes infected from none.
+        needs_signed: noise drives an empty compartment that may not be negative.
+        wanders: the infected's growth depends on something that moves at random and never returns.
+        moving: the disease-free state does not stand still.
+        triggers: an event's condition depends on more than the infected.
     """
+
+    imported: Array
+    persists: Array
+    needs_signed: Array
+    wanders: Array
+    overdrawn: Array
+    moving: Array
+    triggers: Array
+
+
+def _survey(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, _Findings]:
+    times = sample_times(sde, x, seasons.period, seasons.seasonal)
+    settings = environments(sde.dynamics, sde.scale)
+
+    def look(t: Scalar, setting: State) -> tuple[Local, Rates, _Findings]:
+        held = sde.holding(setting)
+        local = local_system(held, x, t)
+        return local, *_judge(held, x, t, local)
+
+    systems, rates, findings = jax.lax.map(
+        lambda t: in_each(lambda setting: look(t, setting), settings), times
+    )
+    findings = jax.tree.map(jnp.any, findings)
+    noise = rates.noise.max()
+    fastest = jnp.where(rates.fastest.max() > 0, rates.fastest.max(), noise)
+    memory = memory_of(sde, x, systems, fastest)
+    slowest = rates.slowest.min()
+    if sde.dynamics.draws:
+        # Between regimes of fast growth and of fast decay, the exponent can be small.
+        infected = sde.dynamics.mask(sde.dynamics.model.infected)
+        averaged = _spectrum(systems.jacobian.mean(axis=(0, 1)), infected)
+        slowest = jnp.minimum(slowest, jnp.abs(averaged.real.max()))
+    return (
+        Rates(
+            noise=noise,
+            fastest=jnp.maximum(fastest, memory.pace.fastest),
+            slowest=slowest,
+            forcing=jnp.minimum(rates.forcing.min(), memory.pace.slowest),
+            swing=Swing.of(sde, x, times, fastest),
+        ),
+        findings._replace(
+            wanders=findings.wanders | memory.wanders,
+            moving=findings.moving | seasons.seasonal | (sde.dynamics.draws > 0),
+        ),
+    )
+
+
+def _spectrum(jacobian: Array, among: np.ndarray) -> Array:
+    return eigenvalues(jacobian[among][:, among]) if among.any() else jnp.zeros(1, complex)
+
+
+def _judge(sde: SDE, x: Vector, t: Scalar, local: Local) -> tuple[Rates, _Findings]:
+    """The rates and the findings at one time, in one state of the drivers."""
     dynamics = sde.dynamics
     infected = dynamics.mask(dynamics.model.infected)
     compartments = dynamics.mask(dynamics.model.compartments)
-    directions, size = sde.directions(), jnp.maximum(jnp.abs(x).max(), epsilon())
-    touching = (directions[infected] != 0).any(axis=0)
+    size = jnp.maximum(jnp.abs(x).max(), epsilon())
+    fastest = jnp.abs(_spectrum(local.jacobian, compartments)).max()
+    fastest = jnp.maximum(fastest, jnp.abs(jnp.diagonal(local.jacobian)[compartments]).max())
+    fastest = jnp.maximum(fastest, local.jump_rates.max(initial=0))
 
-    def spectrum(jacobian: Array, among: np.ndarray) -> Array:
-        return eigenvalues(jacobian[among][:, among]) if among.any() else jnp.zeros(1, complex)
+    pushed = jnp.abs(local.directions) @ jnp.abs(local.amplitudes) > 0
+    shifted = jnp.abs(local.jump_shifts).max(axis=0, initial=0) > epsilon() ** 0.7 * size
+    drifting = jnp.abs(local.drift) > epsilon() ** 0.7 * size * fastest
+    moving = drifting.any() | (local.amplitudes != 0).any() | shifted.any()
+    relaxation = jnp.abs(_spectrum(local.jacobian, compartments & ~infected).real)
+    additive = (local.amplitudes**2).max(initial=0) / size**2
+    rates = Rates(
+        noise=jnp.maximum(noise_rate(local.directions, local.gains), additive),
+        fastest=fastest,
+        slowest=jnp.abs(_spectrum(local.jacobian, infected).real.max()),
+        forcing=jnp.where(moving & (relaxation > 1e-6 * fastest), relaxation, jnp.inf).min(),
+    )
 
-    def look(t: Scalar) -> dict[str, Array]:
-        jacobian = jax.jacfwd(dynamics.field)(x, t)
-        fastest = jnp.abs(spectrum(jacobian, compartments)).max()
-        fastest = jnp.maximum(fastest, jnp.abs(jnp.diagonal(jacobian)[compartments]).max())
-        drift, push = jnp.abs(dynamics.field(x, t)), sde.amplitudes(x, t)
-        relaxation = jnp.abs(spectrum(jacobian, compartments & ~infected).real)
-        rounding = epsilon() ** 0.7 * size * fastest
-        moving = (drift > rounding).any() | (push != 0).any()
-        linear = noise_rate(directions, jax.jacfwd(sde.amplitudes)(x, t))
-        loose = (jnp.abs(directions) @ jnp.abs(push) > 0) & (jacobian[:, ~infected] == 0).all(
-            axis=1
-        )
-        # Unequal steps keep a ratio of two such compartments from hiding.
-        nudge = jnp.where(loose & ~infected, x * jnp.linspace(1, 2, len(x)), 0)
-        change = jax.jvp(lambda x: jax.jacfwd(dynamics.field)(x, t), (x,), (nudge,))[1]
-        return {
-            "wanders": jnp.abs(change[infected][:, infected]).max(initial=0) > 1e-4 * fastest,
-            "moving": moving,
-            "fastest": fastest,
-            "noise": jnp.maximum(linear, (push**2).max(initial=0) / size**2),
-            "slowest": jnp.abs(spectrum(jacobian, infected).real.max()),
-            "forcing": jnp.where(moving & (relaxation > 1e-6 * fastest), relaxation, jnp.inf).min(),
-            "imported": (drift[infected] > IMPORT_SHARE * size * fastest).any(),
-            "persists": ~vanishes(
-                lambda x: jnp.where(touching, sde.amplitudes(x, t), 0), x, floats(infected)
-            ),
-        }
-
-    times = jnp.zeros(1)
-    if seasonal:
-        # Irrational multiples meet any period at many phases.
-        spread = floats(np.arange(_SAMPLED_TIMES) * (np.sqrt(5) - 1) / 2 % 1)
-        pace = jnp.abs(jnp.diagonal(jax.jacfwd(dynamics.field)(x))[compartments]).max()
-        times = spread * (997 / jnp.maximum(pace, 1e-6) if period is None else period)
-    seen = jax.lax.map(look, times)
-    fastest = jnp.where(seen["fastest"].max() > 0, seen["fastest"].max(), seen["noise"].max())
-    rates = Rates(seen["noise"].max(), fastest, seen["slowest"].min(), seen["forcing"].min())
-    return rates, *(seen[key].any() for key in ("imported", "persists", "wanders", "moving"))
+    # Noise moves these compartments, and no flow pulls them back.
+    loose = pushed & ~infected & (local.jacobian[:, ~infected] == 0).all(axis=1)
+    # Unequal steps keep a ratio of two such compartments from hiding.
+    nudge = jnp.where(loose, x * jnp.linspace(1, 2, len(x)), 0)
+    change = jax.jvp(lambda x: jax.jacfwd(dynamics.field)(x, t), (x,), (nudge,))[1]
+    touching = (local.directions[infected] != 0).any(axis=0)
+    arriving = jnp.abs(local.drift) > IMPORT_SHARE * size * fastest
+    return rates, _Findings(
+        imported=(arriving | shifted)[infected].any(),
+        persists=~vanishes(
+            lambda x: jnp.where(touching, sde.amplitudes(x, t), 0), x, floats(infected)
+        ),
+        needs_signed=(pushed & (x == 0) & dynamics.mask(dynamics.layout.nonnegative)).any(),
+        wanders=jnp.abs(change[infected][:, infected]).max(initial=0) > 1e-4 * fastest,
+        overdrawn=local.overdrawn,
+        moving=moving,
+        triggers=watches_more_than(dynamics, x, t, dynamics.model.infected),
+    )

@@ -1,20 +1,20 @@
 """Stationary fluctuations under noise that does not vanish at the equilibrium."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..errors import unknown
 from ..models.base import AbstractModel
 from ..models.dynamics import Dynamics
-from ..models.flows import State
+from ..models.environment import environments, jumps_at_random
+from ..models.flows import Initial, State
+from ..models.layout import Role, Vector
 from ..models.noise import EQUILIBRIA
+from ..models.sde import SDE
 from ..models.status import Status, first_problem
-from ..numerics.arrays import floats, nan_unless, safe_sqrt
+from ..numerics.arrays import Numbers, floats, nan_unless, safe_sqrt
 from ..numerics.gramian import gramian
 from ..numerics.spectral import eigenvalues
 from .linear import around, linearise
@@ -41,14 +41,20 @@ class Fluctuations(eqx.Module):
 
 def stationary_fluctuations(
     model: AbstractModel,
-    initial: Mapping[str, Any] | None = None,
+    initial: Initial | None = None,
     *,
     about: str = "endemic",
-    frequencies: Any = None,
+    frequencies: Numbers | None = None,
 ) -> Fluctuations:
     """The stationary covariance and spectrum around an equilibrium, differentiable in the model.
 
-    By default the frequencies span the rates of the model's own modes.
+    Smooth drivers are linearised with the rest. Switching and random events have no such limit.
+
+    Args:
+        model: any model.
+        initial: needed only where it sets the equilibrium.
+        about: `"endemic"` or `"disease-free"`.
+        frequencies: by default they span the rates of the model's own modes.
     """
     if about not in EQUILIBRIA:
         raise unknown("equilibrium", about, EQUILIBRIA)
@@ -58,10 +64,15 @@ def stationary_fluctuations(
 
 @eqx.filter_jit
 def _fluctuations(dynamics: Dynamics, about: str, frequencies: Array | None) -> Fluctuations:
-    linear, (sde, x, status) = linearise(dynamics, about), around(dynamics, about)
-    names, jacobian = dynamics.model.compartments, linear.jacobian
+    linear = linearise(dynamics, about)
+    sde, x, status = around(dynamics, about)
+    names = dynamics.model.compartments
+    jacobian = linear.jacobian
     visible = len(names) * dynamics.groups
     forcing = jnp.hstack([sde.diffusion(0.0, x), jnp.zeros((len(x), 1))])
+    wanders = jnp.array(False)
+    if dynamics.draws and not jumps_at_random(dynamics):
+        jacobian, forcing, wanders = _with_drivers(sde, x, jacobian, forcing)
     covariance, converged = gramian(
         jacobian, forcing, lambda z: (z[:visible] @ z[:visible].conj().T).real
     )
@@ -71,12 +82,14 @@ def _fluctuations(dynamics: Dynamics, about: str, frequencies: Array | None) -> 
         frequencies = jnp.exp(jnp.linspace(jnp.log(slowest / 30), jnp.log(30 * fastest), 241))
 
     def power(frequency: Array) -> Array:
-        system = jax.lax.complex(-jacobian, frequency * jnp.eye(len(x)))
+        system = jax.lax.complex(-jacobian, frequency * jnp.eye(len(jacobian)))
         response = jnp.linalg.solve(system, forcing.astype(system.dtype))[:visible]
         return jnp.sum(response.real**2 + response.imag**2, axis=1) / (2 * jnp.pi)
 
     status = first_problem(
         (status != Status.found, status),
+        (jumps_at_random(dynamics), Status.random_environment),
+        (wanders, Status.wanders),
         (linear.decay <= 0, Status.unstable_without_noise),
         (~converged, Status.not_converged),
     )
@@ -88,3 +101,37 @@ def _fluctuations(dynamics: Dynamics, about: str, frequencies: Array | None) -> 
 
     sd = by_name(safe_sqrt(jnp.diagonal(covariance)))
     return Fluctuations(covariance, sd, frequencies, by_name(spectrum), status)
+
+
+def _with_drivers(
+    sde: SDE, x: Vector, jacobian: Array, forcing: Array
+) -> tuple[Array, Array, Bool[Array, ""]]:
+    """The linear equation with the drivers as further states, and whether it feels a walk.
+
+    A driver gives only its transition. Linearised, that is x → ax + g·normal over a time dt, as for
+    an Ornstein–Uhlenbeck process of reversion −log(a)/dt.
+    """
+    dynamics = sde.dynamics
+    slots = dynamics.layout.only(Role.environment)
+    rest = slots.pack(environments(dynamics)[0])
+    paces = [each.pace() for _, each in dynamics.components() if each.random]
+    fastest = floats([pace.fastest for pace in paces if pace]).max()
+    dt = jax.lax.stop_gradient(0.1 / jnp.where(fastest > 0, fastest, 1))
+
+    def transition(z: Array, normals: Array) -> Array:
+        y = dynamics.complete(0.0, dynamics.unpack(x) | slots.unpack(z))
+        return slots.pack(dynamics.advance(dt, y, dynamics.prepare(dt), normals, sde.scale))
+
+    a, g = jax.jacfwd(transition, (0, 1))(rest, jnp.zeros(dynamics.draws))
+    coupling = jax.jacfwd(lambda z: dynamics.holding(slots.unpack(z)).field(x))(rest)
+    returns = jnp.diagonal(a) < 1
+    kept = jnp.where(returns, jnp.diagonal(a), 0.5)
+    reversion = -jnp.log(kept) / dt
+    noise = g * jnp.sqrt(2 * reversion / (1 - kept**2))[:, None]
+    whole = jax.scipy.linalg.block_diag(jacobian, -jnp.diag(reversion))
+    wanders = (~returns & (coupling != 0).any(axis=0) & (g != 0).any(axis=1)).any()
+    return (
+        whole.at[: len(x), len(x) :].set(coupling),
+        jax.scipy.linalg.block_diag(forcing, noise),
+        wanders,
+    )

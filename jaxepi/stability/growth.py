@@ -7,7 +7,7 @@ add up to log E|x|ᵖ. The noise is also tilted towards growth, which makes the 
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,12 +15,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..numerics.arrays import Scalar, floats, frozen
-from ..numerics.exponential import expm
-from ..numerics.gramian import gramian
 from ..numerics.loops import repeat
 from ..simulation.brownian import Brownian
 from ..simulation.resampling import resample
-from ..simulation.solvers import geometric_increment
 from .estimator import (
     MAX_SEGMENTS,
     SEGMENT,
@@ -29,41 +26,101 @@ from .estimator import (
     MarginSample,
     whole_segments,
 )
-from .linear import Linearisation
+from .survey import Swing
 
+EIGHTHS = 8
+"""Growth is kept by eighths of the horizon, which shows whether the start still matters."""
+_DISCARDED = 2
+_MEASURED = 1 - _DISCARDED / EIGHTHS
 _SENSITIVITY_LIMIT = 200
+"""See `_limit_cotangent`."""
+_STEP = 0.3
+"""The first step, in units of the time of the fastest process."""
+_HORIZON = 128
+"""The first horizon, in units of the time of the slowest, within `_SEGMENTS`."""
+_SEGMENTS = (96, 1024)
+_STRONGEST_NOISE = 100
+"""A search ends where the noise's rate is this many times the fastest."""
 
-Move = Callable[[Any, Scalar, Float[Array, "noises paths"]], tuple[Any, Float[Array, " paths"]]]
-"""(paths, time, normals) → the paths a step later, renormalised, and their log weights."""
+Paths = TypeVar("Paths")
+ByPath = Float[Array, " paths"]
+
+
+class Moved(NamedTuple, Generic[Paths]):
+    """The paths a step later, renormalised, their log weights, and the score of their jumps."""
+
+    paths: Paths
+    gained: ByPath
+    score: ByPath | None = None
+
+
+Move = Callable[[Paths, Scalar, Float[Array, "noises paths"]], Moved[Paths]]
+"""One step, from the paths, the time and the normals."""
 
 
 class Rates(eqx.Module):
-    """Typical rates of a system, from which its first step and horizon are guessed."""
+    """Typical rates of a system, from which its first step and horizon are guessed.
+
+    Attributes:
+        noise: of its Brownian noise.
+        forcing: how fast a background that drives the flow forgets its start; ∞ if there is none.
+        swing: what its smooth drivers add.
+    """
 
     noise: Scalar
     fastest: Scalar
     slowest: Scalar
     forcing: Scalar
-    """How fast a background that drives the flow forgets its start; ∞ if there is none."""
+    swing: Swing = eqx.field(default_factory=Swing.none)
+
+    @property
+    def all_noise(self) -> Scalar:
+        """A driver that forgets at some rate acts like noise of its variance over that rate."""
+        return self.noise + self.swing.at(1.0) ** 2 / jnp.minimum(self.forcing, self.fastest)
+
+
+class _Run(NamedTuple, Generic[Paths]):
+    """Paths on their way, with their growth so far.
+
+    Attributes:
+        growth: the mean, by eighths.
+        by_path: each path's own growth and its score, by eighths, if that is needed.
+    """
+
+    paths: Paths
+    weights: ByPath
+    growth: Float[Array, " eighths"]
+    by_path: Float[Array, "2 eighths paths"] | None
 
 
 class AbstractGrowthEstimator(AbstractEstimator):
-    """The margin is a growth rate, measured over the last three quarters of the horizon."""
+    """The margin is a growth rate, measured over the last three quarters of the horizon.
+
+    Attributes:
+        noises: how many normal variates a step takes.
+    """
 
     rates: eqx.AbstractVar[Rates]
     weighted: eqx.AbstractVar[bool]
+    noises: eqx.AbstractVar[int]
 
     @abc.abstractmethod
-    def start(self, key: PRNGKeyArray, effort: Effort) -> tuple[Any, int]:
-        """The paths at time zero, and how many Brownian motions drive them."""
+    def start(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> PyTree:
+        """The paths at time zero."""
 
     @abc.abstractmethod
-    def mover(self, scale: Scalar, step: Scalar) -> Move: ...
+    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray) -> Move[PyTree]:
+        """`key` is for the few numbers that a step needs beyond its normals."""
 
-    def tame(self, paths: Any, effort: Effort) -> Any:
+    @property
+    def scored(self) -> bool:
+        """Whether anything jumps at random."""
+        return False
+
+    def tame(self, paths: PyTree, effort: Effort) -> PyTree:
         """`paths` unchanged, with what the backward pass needs to keep its variance finite."""
         # A path's log growth enters the exponent with about this weight.
-        weight = jax.lax.stop_gradient(1 / (0.75 * effort.horizon * self.paths))
+        weight = jax.lax.stop_gradient(1 / (_MEASURED * effort.horizon * self.paths))
         return paths if self.weighted else _limit_cotangent(paths, _SENSITIVITY_LIMIT * weight)
 
     @property
@@ -72,143 +129,104 @@ class AbstractGrowthEstimator(AbstractEstimator):
 
     @property
     def first(self) -> Scalar:
-        return jnp.sqrt(self.unit / 2 / self.rates.noise)
+        return jnp.minimum(jnp.sqrt(self.unit / 2 / self.rates.all_noise), self.last / 4)
 
     @property
     def last(self) -> Scalar:
-        return jnp.sqrt(100 * self.rates.fastest / self.rates.noise)
+        white = jnp.sqrt(_STRONGEST_NOISE * self.rates.fastest / self.rates.noise)
+        return jnp.minimum(white, self.rates.swing.last_scale(self.rates.fastest))
 
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
         noise = scale**2 * self.rates.noise
-        step = 0.3 / (noise + self.rates.fastest)
-        horizon = 128 / jnp.minimum(noise / 2 + self.unit, self.rates.forcing)
-        segments = jnp.clip(horizon / step / SEGMENT, 96, 1024)
+        step = _STEP / (noise + self.rates.fastest + self.rates.swing.at(scale))
+        horizon = _HORIZON / jnp.minimum(noise / 2 + self.unit, self.rates.forcing)
+        segments = jnp.clip(horizon / step / SEGMENT, *_SEGMENTS)
         return Effort(step / finer, whole_segments(segments * finer * longer))
 
     def shortfall(self, effort: Effort, variance: Scalar) -> Scalar:
         # The mean weight is unbiased, so its logarithm is low by half its variance.
-        return 0.75 * effort.horizon * variance / 2 if self.weighted else floats(0)
+        return _MEASURED * effort.horizon * variance / 2 if self.weighted else floats(0)
 
     def sample(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> MarginSample:
         start_key, noise_key, resampling_key = jax.random.split(key, 3)
-        paths, noises = self.start(start_key, effort)
-        brownian, lanes = Brownian(noise_key, noises), jnp.arange(self.paths, dtype=jnp.int32)
+        mover_key = jax.random.fold_in(noise_key, 1)
+        brownian = Brownian(noise_key, self.noises)
+        lanes = jnp.arange(self.paths, dtype=jnp.int32)
         uniforms = jax.random.uniform(resampling_key, (MAX_SEGMENTS,))
-        fine, coarse = (
-            self.mover(scale, effort.step),
-            frozen(self).mover(*frozen((scale, 2 * effort.step))),
-        )
+        fine = self.mover(scale, effort.step, mover_key)
+        coarse = frozen(self).mover(frozen(scale), 2 * frozen(effort.step), mover_key)
 
-        def cross(move: Move, run: Any, number: Array, times: Array, normals: Array) -> Any:
-            def step(carry: Any, drawn: Any) -> tuple[Any, None]:
-                paths, gained = move(self.tame(carry[0], effort), *drawn)
-                return (paths, carry[1] + gained), None
-
-            (paths, weights), _ = jax.lax.scan(step, run[:2], (times, normals))
-            if self.weighted:
-                paths, weights, growth = resample(paths, weights, uniforms[number])
-            else:
-                weights, growth = jnp.zeros(self.paths), weights.mean()
-            eighth = 8 * number // effort.segments
-            return (
-                paths,
-                weights,
-                run[2] + jnp.where(jnp.arange(8, dtype=jnp.int32) == eighth, growth, 0),
-            )
-
-        def segment(runs: Any, number: Array) -> Any:
+        def segment(runs: tuple[_Run, _Run], number: Array) -> tuple[_Run, _Run]:
             times = effort.step * (SEGMENT * number.astype(float) + jnp.arange(float(SEGMENT)))
             normals, merged = brownian.segment(lanes, SEGMENT * number, SEGMENT)
+            eighth = jnp.arange(EIGHTHS, dtype=jnp.int32) == EIGHTHS * number // effort.segments
+            place = effort, eighth, uniforms[number]
             return (
-                cross(fine, runs[0], number, times, normals),
-                cross(coarse, runs[1], number, times[::2], merged),
+                self._segment(fine, runs[0], (times, normals), *place),
+                self._segment(coarse, runs[1], (times[::2], merged), *place),
             )
 
-        run = paths, jnp.zeros(self.paths), jnp.zeros(8)
-        runs = repeat(segment, (run, frozen(run)), effort.segments, MAX_SEGMENTS, chunk=128)
-        rates, coarse_rates = (8 * each[2] / effort.horizon for each in runs)
-        drifts = jnp.stack([rates[1], rates[2:4].mean()]) - rates[4:].mean()
-        return MarginSample(rates[2:].mean(), coarse_rates[2:].mean(), drifts, rates[2:].mean())
-
-
-class LinearEstimator(AbstractGrowthEstimator):
-    """The p-th moment exponent at an equilibrium or, unweighted, the top Lyapunov exponent.
-
-    A step is exp(J dt) followed by the exact geometric noise. For long-run rates that is
-    Strang's splitting, and stiff delay filters cost nothing. Independent noises that act on each
-    other take turns, in an order that reverses at every step, which keeps the weak order at 2.
-    """
-
-    paths: ClassVar[int] = 256
-    linear: Linearisation
-    p: Scalar
-    weighted: bool = eqx.field(static=True)
-    rates: Rates
-    order: Scalar
-    frame: Float[Array, "size size"]
-
-    def __init__(self, linear: Linearisation, p: Scalar, weighted: bool) -> None:
-        self.linear, self.p, self.weighted = linear, p, weighted
-        # The drift is solved exactly, so its speed limits the step less than the noise's does.
-        self.rates = Rates(
-            linear.noise_rate, linear.fastest / 2, jnp.abs(linear.decay), floats(jnp.inf)
+        scored = self.scored and not self.weighted
+        run = _Run(
+            paths=self.start(scale, effort, start_key),
+            weights=jnp.zeros(self.paths),
+            growth=jnp.zeros(EIGHTHS),
+            by_path=jnp.zeros((2, EIGHTHS, self.paths)) if scored else None,
         )
-        self.frame = _frame(frozen(linear)) if weighted else jnp.eye(len(linear.jacobian))
-        crossed = jnp.abs(linear.crossed).max(initial=0) > 1e-6 * jnp.sqrt(linear.noise_rate)
-        self.order = jnp.where(crossed & (linear.factor is not None), 1.0, 2.0)
-
-    def start(self, key: PRNGKeyArray, effort: Effort) -> tuple[Any, int]:
-        x = jax.random.normal(key, (len(self.linear.jacobian), self.paths))
-        return x / jnp.linalg.norm(x, axis=0, keepdims=True), len(self.linear.gains)
-
-    def mover(self, scale: Scalar, step: Scalar) -> Move:
-        linear = self.linear
-        flow = expm(step * linear.drift(scale**2))
-        flow = flow - linear.conserved @ (linear.conserved.T @ flow)
-        frame = jax.lax.stop_gradient(self.frame)
-        back, directions = jnp.linalg.inv(frame), frame @ linear.directions
-        flow = frame @ flow @ back
-        gains, slopes, root = (
-            scale * linear.gains @ back,
-            scale * linear.slopes[:, None],
-            jnp.sqrt(step),
+        start = run, frozen(run._replace(by_path=None))
+        run, coarse_run = repeat(segment, start, effort.segments, MAX_SEGMENTS, chunk=128)
+        growth = run.growth if run.by_path is None else run.growth + _through_chances(*run.by_path)
+        rates = EIGHTHS * growth / effort.horizon
+        value = rates[_DISCARDED:].mean()
+        return MarginSample(
+            value=value,
+            coarse=EIGHTHS * coarse_run.growth[_DISCARDED:].mean() / effort.horizon,
+            drifts=jnp.stack([rates[1], rates[2:4].mean()]) - rates[4:].mean(),
+            unsmoothed=value,
         )
-        forwards, backwards = scale * jnp.tril(linear.crossed), scale * jnp.triu(linear.crossed)
 
-        def move(x: Array, t: Scalar, normals: Array) -> tuple[Array, Array]:
-            x = flow @ x
-            amplitudes, ratio = gains @ x, 0.0
-            if self.weighted:
-                tilt = amplitudes * (directions.T @ x) / jnp.sum(x * x, axis=0, keepdims=True)
-                tilt = self.p * root * (tilt if linear.factor is None else linear.factor.T @ tilt)
-                # Any fixed tilt is unbiased, and a moving one makes the gradient far noisier.
-                tilt = jax.lax.stop_gradient(tilt)
-                ratio = -jnp.sum(tilt * (normals + tilt / 2), axis=0)
-                normals = normals + tilt
-            dw = root * (normals if linear.factor is None else linear.factor @ normals)
-            increments = geometric_increment(slopes, dw, step)
-            if linear.factor is None:
-                earlier = jnp.where(jnp.round(t / step) % 2 == 0, forwards, backwards)
-                amplitudes = amplitudes + earlier @ (amplitudes * increments)
-            x = x + directions @ (amplitudes * increments)
-            square = jnp.sum(x * x, axis=0)
-            power = self.p if self.weighted else 1.0
-            return x * jax.lax.rsqrt(square)[None], ratio + power / 2 * jnp.log(square)
+    def _segment(
+        self,
+        move: Move[Paths],
+        run: _Run[Paths],
+        drawn: tuple[Array, Array],
+        effort: Effort,
+        eighth: Array,
+        uniform: Scalar,
+    ) -> _Run[Paths]:
+        """`run` after the steps at the `drawn` times and normals, all in the marked eighth."""
 
-        return move
+        def step(before: Moved[Paths], drawn: tuple[Array, Array]) -> tuple[Moved[Paths], None]:
+            moved = move(self.tame(before.paths, effort), *drawn)
+            score = None if moved.score is None else before.score + moved.score  # pyright: ignore[reportOptionalOperand]
+            return Moved(moved.paths, before.gained + moved.gained, score), None
+
+        first = Moved(run.paths, run.weights, jnp.zeros(self.paths) if self.scored else None)
+        (paths, weights, score), _ = jax.lax.scan(step, first, drawn)
+        by_path = run.by_path
+        if by_path is not None and score is not None:
+            by_path = by_path + jnp.where(eighth[:, None], jnp.stack([weights, score])[:, None], 0)
+        if self.weighted:
+            weights = weights if score is None else weights + score - score.mean()
+            paths, weights, growth = resample(paths, weights, uniform)
+        else:
+            growth = weights.mean()
+            weights = jnp.zeros(self.paths)
+        return _Run(paths, weights, run.growth + jnp.where(eighth, growth, 0), by_path)
 
 
-def _frame(linear: Linearisation) -> Float[Array, "size size"]:
-    """Coordinates in which a deviation is as long as the noise it will go on to excite.
+def _through_chances(
+    growth: Float[Array, "eighths paths"], score: Float[Array, "eighths paths"]
+) -> Float[Array, " eighths"]:
+    """Zero, with the derivative that each eighth's mean growth has through the chances of jumps.
 
-    Exponents are the same in any norm, but in this one the weights vary far less.
+    That is its covariance with the score of all earlier jumps. Those before the previous eighth
+    are forgotten by then, as the start is, and would only add noise.
     """
-    identity = jnp.eye(len(linear.jacobian))
-    shifted = linear.jacobian + jnp.minimum(linear.decay - linear.fastest / 100, 0) * identity
-    outputs = jnp.hstack([linear.gains.T, jnp.zeros((len(identity), 1))])
-    metric, found = gramian(shifted.T, outputs, lambda z: (z @ z.conj().T).real)
-    size = jnp.diagonal(metric).max()
-    return jnp.linalg.cholesky(jnp.where(found & (size > 0), metric / size, 0) + 1e-3 * identity).T
+    growth = jax.lax.stop_gradient(growth)
+    recent = score.at[1:].add(score[:-1])
+    centred = growth - growth.mean(axis=1, keepdims=True)
+    return jnp.sum(centred * recent, axis=1) / (growth.shape[1] - 1)
 
 
 @jax.custom_vjp

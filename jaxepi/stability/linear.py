@@ -7,13 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..models.dynamics import Dynamics, Vector
+from ..models.bandwidth import warn_if_narrow
+from ..models.dynamics import Dynamics
 from ..models.equilibria import locate
+from ..models.layout import Vector
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_lipschitz
 from ..numerics.spectral import eigenvalues, left_null_space
 from ..numerics.steady import deflate, speed
+
+LEAK = 1e-4
+"""A total that a unit of noise changes by more than this is not conserved."""
 
 
 class Linearisation(eqx.Module):
@@ -30,7 +35,7 @@ class Linearisation(eqx.Module):
     directions: Float[Array, "size noises"]
     gains: Float[Array, "noises size"]
     correlation: Float[Array, "noises noises"] | None
-    factor: Float[Array, "noises noises"] | None
+    factor: Float[Array, "noises motions"] | None
     conserved: Float[Array, "size size"]
     fastest: Scalar
     status: Status
@@ -49,7 +54,8 @@ class Linearisation(eqx.Module):
         """The Itô drift matrix when the noise is multiplied by √variance."""
         if not self.stratonovich:
             return self.jacobian
-        return self.jacobian + variance / 2 * (self.directions * self.slopes[None]) @ self.gains
+        shift = stratonovich_drift(self.directions, self.gains, self.correlation)
+        return self.jacobian + variance * shift
 
     @property
     def decay(self) -> Scalar:
@@ -60,6 +66,12 @@ class Linearisation(eqx.Module):
     @property
     def noise_rate(self) -> Scalar:
         return noise_rate(self.directions, self.gains)
+
+
+def stratonovich_drift(directions: Array, gains: Array, correlation: Array | None) -> Array:
+    """½ Σₖₗ ρₖₗ BₖBₗ: what Stratonovich noise adds to the drift matrix."""
+    weights = jnp.eye(len(gains)) if correlation is None else correlation
+    return directions @ (weights * (gains @ directions)) @ gains / 2
 
 
 def noise_rate(directions: Array, gains: Array) -> Scalar:
@@ -90,11 +102,12 @@ def vanishes(function: Callable[[Vector], Array], x: Vector, towards: Array) -> 
 @eqx.filter_jit
 def linearise(dynamics: Dynamics, about: str) -> Linearisation:
     sde, x, status = around(dynamics, about)
-    jacobian, directions = jax.jacfwd(dynamics.field)(x), sde.directions()
+    jacobian = jax.jacfwd(dynamics.field)(x)
+    directions = sde.directions(x)
     gains = jax.jacfwd(sde.amplitudes)(x)
     active = (gains != 0).any(axis=1) | (sde.amplitudes(x) != 0)
     conserved = left_null_space(jacobian)
-    leaks = jnp.abs(conserved.T @ jnp.where(active[None], directions, 0)).max(initial=0) > 1e-4
+    leaks = jnp.abs(conserved.T @ jnp.where(active[None], directions, 0)).max(initial=0) > LEAK
     conserved = jnp.where(leaks, 0, conserved)
     compartments = dynamics.mask(dynamics.model.compartments)
     still, point = frozen((sde, x))
@@ -103,14 +116,21 @@ def linearise(dynamics: Dynamics, about: str) -> Linearisation:
         (~vanishes(still.amplitudes, point, jnp.ones(len(x))), Status.noise_persists),
     )
     return Linearisation(
-        x,
-        deflate(jacobian, conserved),
-        directions,
-        gains,
-        sde.correlation,
-        sde.factor,
-        conserved,
-        floats(speed(jacobian[compartments][:, compartments])),
-        problem,
-        dynamics.model.convention == "stratonovich",
+        point=x,
+        jacobian=deflate(jacobian, conserved),
+        directions=directions,
+        gains=gains,
+        correlation=sde.correlation,
+        factor=sde.factor,
+        conserved=conserved,
+        fastest=floats(speed(jacobian[compartments][:, compartments])),
+        status=problem,
+        stratonovich=dynamics.model.convention == "stratonovich",
     )
+
+
+def checked_linearisation(dynamics: Dynamics, about: str) -> Linearisation:
+    """`linearise`, with a warning if a delay's filter is too coarse for that state."""
+    linear = linearise(dynamics, about)
+    warn_if_narrow(dynamics, dynamics.unpack(linear.point))
+    return linear

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..models.base import AbstractModel
 from ..models.parameters import AbstractProblem, Selection, Setup, as_problem
 from ..numerics.arrays import floats
-from .criteria import AbstractCriterion
+from .criterion import AbstractCriterion
 from .sensitivity import differentiate
 from .threshold import Margin, Threshold, noise_threshold, stability_margin
 

@@ -13,16 +13,18 @@ from jaxtyping import Array, Bool
 from ..errors import InputError
 from ..numerics.arrays import Scalar, epsilon, floats, frozen
 from ..numerics.gramian import gramian
-from ..numerics.roots import Bracket, implicit, narrow
+from ..numerics.roots import first_root, implicit
 from ..numerics.spectral import abscissa
 from .linear import Linearisation
 
 MAX_CORRELATED = 64
+"""G has a row for each pair of correlated noises, or of flows that share a Brownian motion."""
 
 
 def loop_gain(linear: Linearisation, drift: Array) -> tuple[Scalar, Bool[Array, ""]]:
     """ρ(G) for this drift matrix, and whether it was found: the drift must be stable."""
-    gains, correlation = linear.gains, linear.correlation
+    gains = linear.gains
+    correlation = linear.correlation
     count = len(gains)
     if correlation is not None and count > MAX_CORRELATED:
         raise InputError(
@@ -55,19 +57,14 @@ def critical_scale(linear: Linearisation) -> tuple[Scalar, Bool[Array, ""]]:
 
     # Here the drift moves with the noise, so the scale is a root. Itô's gives its order of size.
     still, ito = frozen((linear, 1 / gain))
-
-    def widen(state: tuple[Bracket, Array]) -> tuple[Bracket, Array]:
-        bracket, count = state
-        variance = jnp.where(count == 0, ito / 4, 1.5 * bracket.new)
-        return Bracket(bracket.new, bracket.f_new, variance, excess(still, variance)), count + 1
-
-    start = Bracket(floats(0), floats(-1), floats(0), floats(-1)), jnp.array(0)
-    searchable = converged & jnp.isfinite(ito)
-    bracket, _ = jax.lax.while_loop(
-        lambda s: searchable & (s[0].f_new < 0) & (s[1] < 40), widen, start
+    root = first_root(
+        lambda variance: excess(still, variance),
+        floats(0),
+        lambda count: ito / 4 * 1.5**count,
+        jnp.where(converged & jnp.isfinite(ito), 40, 0),
     )
-    root = implicit(lambda v: excess(linear, v), narrow(lambda v: excess(still, v), bracket))
-    return jnp.where(bracket.f_new >= 0, jnp.sqrt(root), jnp.inf), converged
+    variance = implicit(lambda variance: excess(linear, variance), root.value)
+    return jnp.where(root.found, jnp.sqrt(variance), jnp.inf), converged
 
 
 def growth_rate(linear: Linearisation, scale: Scalar) -> Scalar:
@@ -87,17 +84,16 @@ def growth_rate(linear: Linearisation, scale: Scalar) -> Scalar:
     push = still[2] ** 2 * linear.noise_rate
     low = lowest + epsilon() ** 0.55 * (linear.fastest + jnp.abs(lowest))
 
-    def widen(state: tuple[Bracket, Array]) -> tuple[Bracket, Array]:
-        bracket, count = state
-        rate = low + jnp.where(count == 0, 0, push * 2.0 ** (count - 1).astype(float))
-        return Bracket(bracket.new, bracket.f_new, rate, slack(still, rate)), count + 1
-
-    start = Bracket(low, floats(-1), low, floats(-1)), jnp.array(0)
-    bracket, tries = jax.lax.while_loop(lambda s: (s[0].f_new < 0) & (s[1] < 60), widen, start)
+    root = first_root(
+        lambda rate: slack(still, rate),
+        low,
+        lambda count: low + jnp.where(count == 0, 0, push * 2 ** (count - 1)),
+        60,
+    )
 
     def raised() -> Scalar:
-        root = implicit(lambda r: slack(parts, r), narrow(lambda r: slack(still, r), bracket))
-        return jnp.where(bracket.f_new >= 0, root, jnp.nan)
+        rate = implicit(lambda rate: slack(parts, rate), root.value)
+        return jnp.where(root.found, rate, jnp.nan)
 
     # Where the noise does not reach the slowest mode, that mode can still set the rate.
-    return jax.lax.cond(tries == 1, lambda: floor, raised)
+    return jax.lax.cond(root.trials == 1, lambda: floor, raised)

@@ -14,7 +14,7 @@ from ..models.base import AbstractModel
 from ..models.parameters import AbstractProblem, Selection, Setup, Values, as_problem
 from ..numerics.arrays import floats
 from ..numerics.loops import Progress
-from .criteria import AbstractCriterion
+from .criterion import AbstractCriterion
 from .threshold import Margin, Threshold, noise_threshold, stability_margin
 
 Result = TypeVar("Result", Threshold, Margin)

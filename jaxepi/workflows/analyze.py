@@ -3,12 +3,12 @@
 import numpy as np
 import xarray as xr
 
+from ..analysis.reproduction import reproduction_of
 from ..errors import warn_accuracy
 from ..models.dynamics import Dynamics
 from ..models.equilibria import Equilibrium, endemic_states, locate_disease_free
 from ..models.flows import State
 from ..models.parameters import Setup
-from ..models.reproduction import reproduction_of
 from ..models.status import Status
 from ..stability.theorems import conditions
 from .context import Context, Findings, Tables, is_among, reason_for

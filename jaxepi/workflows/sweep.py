@@ -47,7 +47,8 @@ def _points(table: schema.Sweep, seed: int) -> dict[str, np.ndarray]:
     )
     if table.grid:
         spaced = {name: np.linspace(s.first, s.last, s.points) for name, s in spans.items()}
-        return sweeps.grid(table.grid | spaced)
+        listed = {name: axis for name, axis in table.grid.items() if isinstance(axis, list)}
+        return sweeps.grid({name: (listed | spaced)[name] for name in table.grid})
     from scipy.stats import qmc
 
     cube = qmc.LatinHypercube(len(table.sample), rng=np.random.default_rng(seed)).random(count)

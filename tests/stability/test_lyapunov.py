@@ -13,7 +13,7 @@ import jaxepi
 from jaxepi import AlmostSure, Extinction, Flow
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.stability.estimator import Effort
-from jaxepi.stability.extinction import ExtinctionEstimator, RestingEstimator
+from jaxepi.stability.extinction import ExtinctionEstimator, at_rest
 
 CONTACTS, SIGMA = np.array([[0.9, 0.7], [0.4, 0.6]]), 1.5
 INITIAL = {"S": 0.99, "I": 0.01, "R": 0.0}
@@ -92,7 +92,7 @@ def test_such_noises_leave_no_first_order_bias_in_a_long_step():
     @eqx.filter_jit
     def samples(dynamics):
         estimator, effort = (
-            RestingEstimator(ExtinctionEstimator(dynamics, None)),
+            at_rest(ExtinctionEstimator(dynamics, None)),
             Effort(jnp.asarray(0.2), jnp.int32(128)),
         )
         return jax.lax.map(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError, located
 from ...models.dynamics import Dynamics
-from ...models.flows import Flow
+from ...models.flows import GroupFlow
 from ...models.parameters import Setup
 from ...models.sde import SDE
 from .entries import Outline
@@ -45,14 +45,16 @@ def check_start(setup: Setup, outline: Outline, groups: int) -> None:
             )
 
 
-def _is_net_growth(filled: Flow, doubled: Flow) -> bool:
+def _is_net_growth(filled: GroupFlow, doubled: GroupFlow) -> bool:
     """A source that depends on the state may be a net growth rate, which can be negative."""
     is_source = filled.source is None and not filled.infection
     return is_source and not np.array_equal(filled.rate, doubled.rate)
 
 
 @eqx.filter_jit
-def _trial_flows(dynamics: Dynamics) -> tuple[Sequence[Flow], Sequence[Flow], Sequence[Flow]]:
+def _trial_flows(
+    dynamics: Dynamics,
+) -> tuple[Sequence[GroupFlow], Sequence[GroupFlow], Sequence[GroupFlow]]:
     """The flows at the start, with something in every compartment, and with twice that."""
     size = jnp.max(jnp.stack(list(dynamics.initial.values())))
     extra = _FILLING * jnp.where(size > 0, size, 1)

@@ -9,7 +9,7 @@ from ...models.status import Status
 from ...numerics.arrays import Scalar, floats, frozen, nan_unless, select
 from ...numerics.loops import Progress, iterate
 from ...simulation.devices import replicated
-from ..criteria import AbstractCriterion
+from ..criterion import AbstractCriterion
 from ..estimator import MAX_SEGMENTS, AbstractEstimator, Effort
 from ..replicates import REPLICATES, Gradients, Reading, RunningMoments
 from .newton import newton_root

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from ...analysis.reproduction import reproduction_of
 from ...models.base import AbstractModel
 from ...models.dynamics import Dynamics
 from ...models.equilibria import locate
 from ...models.noise import AbstractNoise, AroundEquilibrium
-from ...models.reproduction import reproduction_of
 from .graphs import is_irreducible
 
 ByGroup = Float[np.ndarray, " groups"]

@@ -1,19 +1,22 @@
 """Diffrax solvers that use the structure of an `SDE`, which they take as `args`."""
 
+# These take only the times and the terms that `Diffusion` gives them, not all that Diffrax allows.
+# pyright: reportIncompatibleMethodOverride=false
+
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from ..errors import InputError, unknown
-from ..models.flows import Flow, State, transfer
-from ..models.noise import Proportional
-from ..models.sde import SDE, Increment
-from ..numerics.arrays import Time, expm1_ratio
+from ...errors import InputError, unknown
+from ...models.flows import Channel, GroupFlow, State, net_change, transfer
+from ...models.noise import Proportional
+from ...models.sde import SDE, Increment
+from ...numerics.arrays import Time, expm1_ratio
 
 
 class NoiseTerm(diffrax.AbstractTerm):
@@ -21,13 +24,13 @@ class NoiseTerm(diffrax.AbstractTerm):
 
     increment: Increment
 
-    def vf(self, t: Any, y: State, args: SDE) -> tuple[SDE, State, Any]:
+    def vf(self, t: Time, y: State, args: SDE) -> tuple[SDE, State, list[Channel]]:
         return args, y, args.channels(t, y)
 
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Increment:
+    def contr(self, t0: ArrayLike, t1: ArrayLike, **kwargs: object) -> Increment:
         return self.increment
 
-    def prod(self, vf: tuple[SDE, State, Any], control: Increment) -> State:
+    def prod(self, vf: tuple[SDE, State, list[Channel]], control: Increment) -> State:
         sde, y, channels = vf
         return sde.kick(channels, sde.split(control), y)
 
@@ -42,29 +45,29 @@ class _AbstractChannelSolver(diffrax.AbstractItoSolver):
     term_structure: ClassVar = diffrax.MultiTerm[tuple[diffrax.ODETerm, NoiseTerm]]
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 1
 
-    def strong_order(self, terms: Any) -> float:
+    def strong_order(self, terms: diffrax.AbstractTerm) -> float:
         """Where the channels do not act on each other's amplitudes. Otherwise it is 1/2."""
         return 1
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: SDE) -> None:
+    def init(self, terms: diffrax.AbstractTerm, t0: Time, t1: Time, y0: State, args: SDE) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: State, args: SDE) -> Any:
+    def func(self, terms: diffrax.AbstractTerm, t0: Time, y0: State, args: SDE) -> object:
         return terms.vf(t0, y0, args)
 
     def step(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
         y0: State,
         args: SDE,
         solver_state: None,
-        made_jump: Any,
-    ) -> tuple[State, None, dict[str, Any], None, diffrax.RESULTS]:
+        made_jump: ArrayLike,
+    ) -> tuple[State, None, dict[str, State], None, diffrax.RESULTS]:
         dt, increment = terms.contr(t0, t1)
         y1 = self.advance(args, t0, dt, y0, args.split(increment))
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
@@ -77,6 +80,18 @@ def _shifted(y: State, dt: Time, drift: State) -> State:
     return jax.tree.map(lambda value, rate: value + dt * rate, y, drift)
 
 
+def _kick(sde: SDE, t: Time, dt: Time, y: State, dw: list[Array], corrected: list[Array]) -> State:
+    """The noise of a step, from increments that allow for each channel's effect on itself.
+
+    Channels that share a Brownian motion also get Milstein's term for their effect on each other.
+    """
+    channels = sde.channels(t, y)
+    amounts = [channel.amplitude * w for channel, w in zip(channels, corrected, strict=True)]
+    for index, term in sde.shared_terms(t, y).items():
+        amounts[index] = amounts[index] + term / 2 * (dw[index] ** 2 - dt)
+    return transfer([channel.link for channel in channels], amounts, y)
+
+
 class Milstein(_AbstractChannelSolver):
     """Milstein's method with each channel's own correction, ½aₖ(∂aₖ/∂uₖ)(dWₖ² − dt).
 
@@ -85,7 +100,7 @@ class Milstein(_AbstractChannelSolver):
 
     def advance(self, sde: SDE, t: Time, dt: Time, y: State, dw: list[Array]) -> State:
         corrected = [w + s / 2 * (w * w - dt) for w, s in zip(dw, sde.slopes(t, y), strict=True)]
-        kick = sde.kick(sde.channels(t, y), corrected, y)
+        kick = _kick(sde, t, dt, y, dw, corrected)
         return _shifted(_shifted(y, dt, sde.drift(t, y, hold_filters=True)), 1.0, kick)
 
 
@@ -98,19 +113,19 @@ def geometric_increment(slope: Array, dw: Array, dt: Time) -> Array:
 class Splitting(_AbstractChannelSolver):
     """Strang splitting: half a midpoint step of the drift, the exact noise, and another half.
 
-    Its weak order is 2 for proportional and around-equilibrium noise, and 1 with delays or with
-    noise on flows. Without `symmetric` it takes one whole drift step, which gives the same
+    Its weak order is 2 for proportional and around-equilibrium noise, and 1 with delays, drivers
+    or noise on flows. Without `symmetric` it takes one whole drift step, which gives the same
     long-run growth rates for half the work.
     """
 
     symmetric: bool = eqx.field(default=True, static=True)
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 2
 
     def advance(self, sde: SDE, t: Time, dt: Time, y: State, dw: list[Array]) -> State:
         def flow(t: Time, span: Time, y: State) -> State:
-            def stage(guess: State, half: Any) -> tuple[State, None]:
+            def stage(guess: State, half: Array | int) -> tuple[State, None]:
                 drift = sde.drift(t + half * span / 2, guess, hold_filters=True)
                 return _shifted(y, (half + 1) * span / 2, drift), None
 
@@ -120,9 +135,10 @@ class Splitting(_AbstractChannelSolver):
             return jax.lax.scan(stage, y, jnp.arange(2.0))[0]
 
         span = dt / 2 if self.symmetric else dt
-        y, t = flow(t, span, y), t + span
+        y = flow(t, span, y)
+        t = t + span
         exact = [geometric_increment(s, w, dt) for s, w in zip(sde.slopes(t, y), dw, strict=True)]
-        y = _shifted(y, 1.0, sde.kick(sde.channels(t, y), exact, y))
+        y = _shifted(y, 1.0, _kick(sde, t, dt, y, dw, exact))
         return flow(t, span, y) if self.symmetric else y
 
 
@@ -134,7 +150,8 @@ class Positive(_AbstractChannelSolver):
     """
 
     def advance(self, sde: SDE, t: Time, dt: Time, y: State, dw: list[Array]) -> State:
-        model, channels = sde.dynamics.model, sde.channels(t, y)
+        model = sde.dynamics.model
+        channels = sde.channels(t, y)
         others = any(not isinstance(noise, Proportional) for noise in model.noises)
         if others or any(channel.slope is None for channel in channels):
             raise InputError(
@@ -142,25 +159,33 @@ class Positive(_AbstractChannelSolver):
                 "solution can reach zero or cross it. Use euler or milstein."
             )
         flows = sde.dynamics.flows(t, y)
-        # A negative rate is a flow the other way.
-        ends = [Flow(f.name, None, end, 0) for f in flows for end in (f.target, f.source)]
-        along = [jnp.where(f.rate >= 0, f.rate, 0) for f in flows]
-        against = [forward - f.rate for forward, f in zip(along, flows, strict=True)]
-        visible = sde.dynamics.visible(y)
-        gain = transfer(
-            ends, [x for pair in zip(along, against, strict=True) for x in pair], visible
-        )
-        loss = transfer(
-            ends, [x for pair in zip(against, along, strict=True) for x in pair], visible
-        )
-        following = _shifted(y, dt, transfer(flows, [flow.rate for flow in flows], y))
-        for name, x in visible.items():
+        limited = {name: y[name] for name in sde.dynamics.layout.nonnegative}
+        gain, loss = _gains_and_losses(flows, limited)
+        following = _shifted(y, dt, net_change(flows, y))
+        for name, x in limited.items():
             decay = -dt * jnp.where(x > 0, loss[name] / jnp.where(x > 0, x, 1), 0)
             following[name] = x * jnp.exp(decay) + dt * gain[name] * expm1_ratio(decay)
         for channel, sigma, w in zip(channels, sde.slopes(t, y), dw, strict=True):
             ito = sigma**2 * dt / 2 if model.convention == "ito" else 0
-            following[str(channel.target)] *= jnp.exp(sigma * w - ito)
+            following[str(channel.link.target)] *= jnp.exp(sigma * w - ito)
         return following
+
+
+def _gains_and_losses(flows: list[GroupFlow], like: State) -> tuple[State, State]:
+    """The rates at which each entry of `like` is filled and emptied."""
+    gain = {name: jnp.zeros_like(value) for name, value in like.items()}
+    loss = dict(gain)
+    for flow in flows:
+        # A negative rate is a flow the other way.
+        along = jnp.where(flow.rate >= 0, flow.rate, 0)
+        against = along - flow.rate
+        if flow.target in like:
+            gain[flow.target] += flow.link.arriving(along)
+            loss[flow.target] += flow.link.arriving(against)
+        if flow.source in like:
+            gain[flow.source] += against
+            loss[flow.source] += along
+    return gain, loss
 
 
 SOLVERS: dict[str, diffrax.AbstractItoSolver] = {

@@ -1,0 +1,248 @@
+"""The disease-free cycle of a model whose rates and events repeat."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..models.base import AbstractModel
+from ..models.dynamics import Dynamics
+from ..models.environment import jumps_at_random, jumps_move
+from ..models.equilibria import locate_disease_free
+from ..models.flows import Initial, State
+from ..models.layout import Vector
+from ..models.periodicity import period_of, repeats
+from ..models.sde import SDE
+from ..models.status import Status, first_problem
+from ..numerics.arrays import Numbers, Scalar, derivative_of, epsilon, floats, frozen, nan_unless
+from ..numerics.spectral import eigenvalues
+from ..simulation.grid import Grid
+from ..simulation.process import Process
+from ..simulation.schemes.runge_kutta import RungeKutta
+
+INTERVALS = 128
+"""A period is cut into this many, at whose ends the cycle is reported."""
+TOLERANCE = 1e-4
+"""How far the solution at twice the step may differ, relative to its size."""
+_STEPS_PER_RATE = 8
+"""Steps in the time of the fastest process, for a relative error of about 1e-6."""
+_FEWEST_STEPS = 16
+_MOST_STEPS = 512
+"""Both are per interval."""
+_SAMPLED_PHASES = 16
+_MOST_ITERATIONS = 60
+
+
+class Cycle(eqx.Module):
+    """The periodic solution with nobody infected, or the reason why there is none.
+
+    Attributes:
+        times: one period from the start, with both ends. A time at an event is after it.
+        state: compartment → times × groups. NaN unless `status` is `Status.found`.
+        status: `Status[status]` explains a missing cycle.
+        period: `None` if the model has none.
+    """
+
+    times: Float[Array, " times"]
+    state: State
+    status: Status
+    period: float | None = eqx.field(static=True)
+
+
+class LocatedCycle(NamedTuple):
+    """A cycle as packed states at the ends of the intervals, and the steps in each that it took."""
+
+    xs: Float[Array, "times size"]
+    steps: Int[Array, ""]
+    status: Status
+
+
+def disease_free_cycle(
+    model: AbstractModel, initial: Initial | None = None, *, start: Numbers = 0.0
+) -> Cycle:
+    """The cycle on which the uninfected settle, under seasonal rates and repeating events.
+
+    It is differentiable in the model. Drivers are at rest.
+
+    Args:
+        model: with a `forcing_period`, or with periodic curves or repeating events that imply one.
+        initial: needed only where it sets a conserved total, as in a closed population.
+        start: the time at which the reported period begins.
+    """
+    dynamics = Dynamics(model, initial, start)
+    period = period_of(dynamics)
+    if period is None:
+        state = {name: jnp.full((1, dynamics.groups), jnp.nan) for name in model.compartments}
+        return Cycle(dynamics.origin[None], state, Status.not_periodic, period=None)
+    located = locate_cycle(dynamics, period)
+    xs = nan_unless(located.status == Status.found, located.xs)
+    times = dynamics.origin + jnp.linspace(0, period, INTERVALS + 1)
+    return Cycle(times, dynamics.visible(dynamics.unpack(xs)), located.status, period)
+
+
+class Period:
+    """One period of a model without noise, in `INTERVALS` intervals of `steps` steps."""
+
+    def __init__(
+        self, dynamics: Dynamics, period: float, steps: Array, infectivity: Scalar | float = 1.0
+    ) -> None:
+        width = period / INTERVALS
+        sde = SDE.unprepared(dynamics)
+        self._process = Process.of(sde, RungeKutta(infectivity), width, endless=True)
+        ends = floats(np.linspace(0, period, INTERVALS + 1))
+        self.grid = Grid(
+            start=ends[:-1],
+            end=ends[1:],
+            step=jnp.full(INTERVALS, width / steps.astype(float)),
+            first=jnp.zeros(INTERVALS, jnp.int32),
+            count=jnp.full(INTERVALS, steps),
+            most=_MOST_STEPS,
+            even=False,
+        )
+
+    def start(self, x: Vector) -> State:
+        """The whole state at the origin, just after any stop there."""
+        dynamics = self._process.dynamics
+        # A step curve must be read beyond the reach of rounding.
+        after = (1e-10 + 16 * epsilon()) * (jnp.abs(dynamics.origin) + self.grid.end[-1])
+        return dynamics.complete(after, dynamics.unpack(x))
+
+    def advance(self, y: State, interval: Grid) -> State:
+        return self._process.advance(y, interval, self._process.solve)
+
+    def path(self, x: Vector) -> Float[Array, "times size"]:
+        """The packed state at the origin, and at the end of each interval."""
+
+        def advance(y: State, interval: Grid) -> tuple[State, Vector]:
+            y = self.advance(y, interval)
+            return y, self._process.dynamics.pack(y)
+
+        return jnp.vstack([x, jax.lax.scan(advance, self.start(x), self.grid)[1]])
+
+
+@eqx.filter_jit
+def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
+    """The fixed point of the map over one period, with its implicit derivative."""
+    reference = locate_disease_free(dynamics, freeze_time=True).x
+    infected = dynamics.mask(dynamics.model.infected)
+    still, guess = frozen((dynamics, reference))
+    steps = _steps(still, period, guess)
+    x, slope, settled = _settle(Period(still, period, steps), guess, ~infected)
+
+    # One Newton step of no length gives the derivative. Conserved totals follow the reference.
+    identity = jnp.eye(len(x))
+    conserved = _conserved(identity - slope)
+    pinning = conserved @ conserved.T
+    solution = Period(dynamics, period, steps)
+    residual = jnp.where(infected, 0, solution.path(x)[-1] - x) + pinning @ (reference - x)
+    x = x + jnp.linalg.solve(identity - slope + pinning, derivative_of(residual))
+    paths = jax.lax.map(
+        lambda count: Period(dynamics, period, count).path(x), jnp.stack([steps, steps // 2])
+    )
+
+    fine, coarse = frozen(paths)
+    size = jnp.abs(fine).max()
+    status = first_problem(
+        (~repeats(dynamics, period), Status.not_periodic),
+        ((jnp.abs(fine[:, infected]) > epsilon() * size).any(), Status.imported),
+        (~(jnp.abs(fine - coarse).max() <= TOLERANCE * size), Status.unresolved_cycle),
+        (~settled, Status.no_disease_free),
+        (jumps_at_random(still) and jumps_move(still, fine[0]), Status.random_environment),
+        (_fires(still, period, fine), Status.triggered),
+        (_overdraws(Period(still, period, steps), still, fine[0]), Status.overdrawn),
+    )
+    return LocatedCycle(paths[0], steps, status)
+
+
+def _steps(dynamics: Dynamics, period: float, x: Vector) -> Int[Array, ""]:
+    """An even number of steps for each interval, from a bound on the fastest rate."""
+
+    def fastest(t: Scalar) -> Scalar:
+        return jnp.abs(jnp.nan_to_num(jax.jacfwd(dynamics.field)(x, t))).sum(axis=1).max()
+
+    rate = jax.lax.map(fastest, jnp.linspace(0, period, _SAMPLED_PHASES, endpoint=False)).max()
+    wanted = jnp.clip(_STEPS_PER_RATE * rate * period / INTERVALS, _FEWEST_STEPS, _MOST_STEPS)
+    return 2 * jnp.ceil(wanted / 2).astype(jnp.int32)
+
+
+class _Iterate(NamedTuple):
+    x: Vector
+    slope: Float[Array, "size size"]
+    stride: Scalar
+    settled: Array
+    iterations: Array
+
+
+def _settle(solution: Period, guess: Vector, free: np.ndarray) -> tuple[Vector, Array, Array]:
+    """A fixed point in the `free` entries, the map's Jacobian there, and whether it converged.
+
+    Each step is an implicit one over `stride` periods, which grows until this is Newton's method.
+    Optimistix's own Newton iteration could as well end on an unstable cycle, such as an empty
+    population, and a conserved total makes its matrix singular.
+    """
+    identity = jnp.eye(len(guess))
+    longest = epsilon() ** -0.5
+
+    def after_one_period(x: Vector) -> tuple[Vector, Vector]:
+        end = jnp.where(free, solution.path(jnp.where(free, x, 0))[-1], 0)
+        return end, end
+
+    def advance(old: _Iterate) -> _Iterate:
+        slope, end = jax.jacfwd(after_one_period, has_aux=True)(old.x)
+        move = jnp.linalg.solve((1 + 1 / old.stride) * identity - slope, end - old.x)
+        size = jnp.maximum(jnp.abs(old.x).max(), jnp.abs(guess).max())
+        small = jnp.abs(move).max() <= epsilon() ** 0.4 * size
+        # A state that already repeats must not be moved by rounding, which a long stride inflates.
+        repeats_now = jnp.abs(end - old.x).max() <= epsilon() ** 0.8 * size
+        # A small population can grow by more in one period than an implicit step can follow.
+        turned = jnp.vdot(move, end - old.x) < 0
+        usable = jnp.isfinite(move).all() & ~(turned & (eigenvalues(slope).real.max() > 1))
+        return _Iterate(
+            x=jnp.where(repeats_now, old.x, jnp.where(usable, old.x + move, end)),
+            slope=slope,
+            stride=jnp.where(usable, jnp.minimum(4 * old.stride, longest), 1),
+            settled=repeats_now | (usable & small & (old.stride >= longest)),
+            iterations=old.iterations + 1,
+        )
+
+    first = _Iterate(guess, identity, floats(1), jnp.array(False), jnp.int32(0))
+    end = jax.lax.while_loop(
+        lambda it: ~it.settled & (it.iterations < _MOST_ITERATIONS), advance, first
+    )
+    return end.x, end.slope, end.settled
+
+
+def _conserved(matrix: Array) -> Array:
+    """Orthonormal columns u with uᵀA = 0, padded with zero columns.
+
+    A is the identity less a map, so its scale is 1, and thousands of steps leave much rounding.
+    """
+    left, values, _ = jnp.linalg.svd(jnp.nan_to_num(matrix))
+    return jnp.where(values[None] < epsilon() ** 0.6, left, 0)
+
+
+def _fires(dynamics: Dynamics, period: float, xs: Array) -> Array:
+    """Whether any condition holds on part of the cycle only."""
+    times = jnp.linspace(0, period, len(xs))
+
+    def holds(t: Scalar, x: Vector) -> Array:
+        return dynamics.triggers(t, dynamics.complete(t, dynamics.unpack(x))) > 0
+
+    held = jax.vmap(holds)(times, xs)
+    return (held != held[:1]).any()
+
+
+def _overdraws(solution: Period, dynamics: Dynamics, x: Vector) -> Array | bool:
+    """Whether an event takes more than there is, on the cycle or with a few infected."""
+    if not dynamics.alarms():
+        return False
+    few = dynamics.mask(dynamics.model.infected) * epsilon() ** 0.5 * jnp.abs(x).max()
+    y, _ = jax.lax.scan(
+        lambda y, interval: (solution.advance(y, interval), None),
+        solution.start(x + few),
+        solution.grid,
+    )
+    return jnp.stack([y[alarm.key] for alarm in dynamics.alarms()]).any()

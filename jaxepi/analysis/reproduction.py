@@ -1,0 +1,131 @@
+"""The basic reproduction number, of a constant or of a periodic model.
+
+Under periodic rates, R0 is the factor by which new infections must be divided for a few infected
+neither to grow nor to fall over one period (Bacaër and Guernaoui, 2006; Wang and Zhao, 2008).
+Events enter that period as they happen, so this covers pulses too.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..models.base import AbstractModel
+from ..models.dynamics import Dynamics
+from ..models.flows import Initial, State
+from ..models.layout import Role, Vector
+from ..models.periodicity import period_of
+from ..models.reproduction import (
+    Matrix,
+    Reproduction,
+    constant_reproduction,
+    has_infection,
+    linearised_flows,
+    obstacle_to_r0,
+)
+from ..models.status import Status, first_problem
+from ..numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, nan_unless
+from ..numerics.roots import first_root, implicit
+from ..numerics.spectral import abscissa
+from ..simulation.grid import Grid
+from .cycle import INTERVALS, TOLERANCE, Period, locate_cycle
+
+_BELOW_GUESS = 4.0
+"""The search starts this far below the averaged model's log(1/R0), and goes up in steps of 1."""
+_TRIALS = 14
+
+
+def reproduction_number(
+    model: AbstractModel, initial: Initial | None = None, *, start: Numbers = 0.0
+) -> Reproduction:
+    """R0 = ρ(FV⁻¹) at the disease-free state (van den Driessche and Watmough, 2002).
+
+    F is the Jacobian of the flows marked `infection`, and −V that of all other flows, both on
+    the infected compartments. A delay counts with its mass, and a driver is at rest. If the model
+    has a period, this is the periodic R0 on its disease-free cycle.
+
+    Args:
+        model: any model. The result is differentiable in it.
+        initial: needed only where the disease-free state depends on it.
+        start: the time of `initial`.
+    """
+    return reproduction_of(Dynamics(model, initial, start))
+
+
+@eqx.filter_jit
+def reproduction_of(dynamics: Dynamics) -> Reproduction:
+    period = period_of(dynamics)
+    if period is None or not dynamics.depends_on_time() or not has_infection(dynamics):
+        return constant_reproduction(dynamics)
+    return _periodic_reproduction(dynamics, period)
+
+
+def _periodic_reproduction(dynamics: Dynamics, period: float) -> Reproduction:
+    cycle = locate_cycle(dynamics, period)
+    matrix = _averaged_matrix(dynamics, period, cycle.xs)
+    still, x, averaged = frozen((dynamics, cycle.xs[0], abscissa(matrix)))
+
+    def growth(log_factor: Scalar, steps: Array = cycle.steps) -> Scalar:
+        return _log_multiplier(Period(still, period, steps, jnp.exp(log_factor)), still, x)
+
+    usable = (cycle.status == Status.found) & (averaged > 0)
+    lowest = -jnp.log(jnp.where(usable, averaged, 1)) - _BELOW_GUESS
+    root = first_root(growth, lowest, lambda count: lowest + count, jnp.where(usable, _TRIALS, 0))
+    log_factor = implicit(
+        lambda log: _log_multiplier(
+            Period(dynamics, period, cycle.steps, jnp.exp(log)), dynamics, cycle.xs[0]
+        ),
+        root.value,
+    )
+
+    nudge = epsilon() ** 0.25
+    coarse, nudged = jax.lax.map(
+        lambda pair: growth(*pair),
+        (root.value + floats([0, nudge]), jnp.stack([cycle.steps // 2, cycle.steps])),
+    )
+    relative_error = jnp.where(root.found, jnp.abs(coarse / nudged * nudge), 0)
+    obstacle = obstacle_to_r0(still, still.visible(still.unpack(x)))
+    status = first_problem(
+        (cycle.status != Status.found, cycle.status),
+        (obstacle != Status.found, obstacle),
+        (~jnp.isfinite(averaged) | (root.found & (root.trials == 1)), Status.no_r0),
+        (~(relative_error <= TOLERANCE), Status.unresolved_cycle),
+    )
+    # Without a root, no factor makes the infected grow: they infect nobody, or all are removed.
+    value = nan_unless(status == Status.found, jnp.where(root.found, jnp.exp(-log_factor), 0))
+    error = relative_error * jax.lax.stop_gradient(value)
+    return Reproduction(value, matrix, status, error=error, period=period)
+
+
+def _averaged_matrix(dynamics: Dynamics, period: float, xs: Array) -> Matrix:
+    def at(t: Scalar, x: Vector) -> tuple[Matrix, Matrix]:
+        now = dynamics.at(dynamics.origin + t)
+        return linearised_flows(now, dynamics.visible(dynamics.unpack(x)))
+
+    new, other = jax.vmap(at)(floats(np.arange(INTERVALS) * period / INTERVALS), xs[:-1])
+    return jnp.linalg.solve(-other.mean(axis=0).T, new.mean(axis=0).T).T
+
+
+def _log_multiplier(solution: Period, dynamics: Dynamics, x: Vector) -> Scalar:
+    """The log of the factor by which a few infected grow in one period: Floquet's largest."""
+    keys = [*dynamics.model.infected, *dynamics.layout.only(Role.delay).keys]
+    followed = np.flatnonzero(dynamics.mask(keys))
+
+    def advance(carry: tuple[State, Array], interval: Grid) -> tuple[tuple[State, Array], Scalar]:
+        y, product = carry
+
+        def moved(part: Array) -> tuple[Array, State]:
+            nudged = dynamics.unpack(dynamics.pack(y).at[followed].add(part))
+            end = solution.advance(y | nudged, interval)
+            return dynamics.pack(end)[followed], end
+
+        jacobian, y = jax.jacfwd(moved, has_aux=True)(jnp.zeros(len(followed)))
+        product = jacobian @ product
+        # Over a period the infected can change by more than a float can hold.
+        size = jax.lax.stop_gradient(jnp.abs(product).max()) + jnp.finfo(product.dtype).tiny
+        return (y, product / size), jnp.log(size)
+
+    start = solution.start(x), jnp.eye(len(followed))
+    (_, product), logs = jax.lax.scan(advance, start, solution.grid)
+    return logs.sum() + jnp.log(jnp.maximum(abscissa(product), jnp.finfo(product.dtype).tiny))

@@ -1,0 +1,84 @@
+"""Climbing the likelihood from several starts."""
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..errors import InputError
+from ..numerics.arrays import host_generator
+from ..numerics.loops import Progress, stage
+from .iterated import iterate_filters
+from .objective import IMPOSSIBLE_ROW, Objective
+from .optimisation import Ascent, ascend, polish
+
+# Sizes are on the unconstrained scale, on which 1 is a factor of e in a rate. A particle filter
+# costs far more than a solve, so it gets fewer starts and steps, and nearer ones.
+_SMOOTH_STARTS = 8
+_SMOOTH_SCATTER = 0.8
+_SMOOTH_STEPS = 100
+_SMOOTH_RATE = 0.15
+_POLISHED = 3
+_NOISY_STARTS = 4
+_NOISY_SCATTER = 0.5
+_FILTER_PASSES = 30
+_FILTER_REACH = 0.35
+_NOISY_STEPS = 24
+_NOISY_RATE = 0.04
+
+
+def best_points(
+    objective: Objective,
+    key: PRNGKeyArray,
+    starts: int | None,
+    steps: int | None,
+    progress: Progress | None,
+) -> Ascent:
+    """Where the starts lead, the highest first."""
+    target = objective.target
+    noisy = objective.stochastic
+    first = target.space.start(target.problem.values)
+    count = starts or (_NOISY_STARTS if noisy else _SMOOTH_STARTS)
+    scatter = host_generator(key).normal(size=(count - 1, len(first)))
+    points = np.vstack([first, first + (_NOISY_SCATTER if noisy else _SMOOTH_SCATTER) * scatter])
+    _require_dependence(objective, points)
+    if noisy:
+        return _noisy_ascent(objective, points, steps, progress)
+    ascent = ascend(objective, points, steps or _SMOOTH_STEPS, _SMOOTH_RATE, progress)
+    best = ascent.points[np.argsort(-ascent.trace.max(axis=0))[:_POLISHED]]
+    ends = sorted((polish(objective, z) for z in best), key=lambda end: -end[1])
+    return Ascent(np.array([z for z, _ in ends]), ascent.trace)
+
+
+def _require_dependence(objective: Objective, points: np.ndarray) -> None:
+    """Refuse a value that the likelihood ignores.
+
+    One idle entry of a vector, such as a step curve's first time, is left to the warning about
+    values that the data leave open.
+    """
+    target = objective.target
+    values, gradients = objective(points)
+    sound = np.isfinite(gradients).all(axis=1) & (values > IMPOSSIBLE_ROW / 2)
+    felt = target.space.selection.split(np.count_nonzero(gradients[sound], axis=0))
+    unused = [name for name, entries in felt.items() if not entries.any()]
+    if sound.any() and unused:
+        hint = "" if target.likelihood.uses_noise else " Trajectory matching ignores the noise."
+        raise InputError(
+            f"the likelihood does not depend on {', '.join(unused)}.{hint} Leave it out of "
+            "estimate, or choose another method."
+        )
+
+
+def _noisy_ascent(
+    objective: Objective, points: np.ndarray, steps: int | None, progress: Progress | None
+) -> Ascent:
+    passes = steps or _FILTER_PASSES
+    warm = iterate_filters(objective, points, passes, _FILTER_REACH, stage(progress, 0, 0.5))
+    best = warm.points[np.argsort(-objective.mean_likelihood(warm.points, 2))[:2]]
+    if not objective.differentiable:
+        return Ascent(best, warm.trace)
+    ascent = ascend(objective, best, steps or _NOISY_STEPS, _NOISY_RATE, stage(progress, 0.5, 1))
+    # Gradients can mislead, so where they lead has to beat where they began.
+    ends = np.vstack([ascent.points, best])
+    later = np.pad(ascent.trace, ((0, 0), (0, len(points) - len(best))), constant_values=np.nan)
+    return Ascent(
+        ends[np.argsort(-objective.mean_likelihood(ends))], np.vstack([warm.trace, later])
+    )

@@ -1,0 +1,136 @@
+"""From the top of a likelihood to estimates with Wald, profile or posterior intervals."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..errors import warn_accuracy
+from ..numerics.arrays import host_generator
+from ..numerics.loops import Progress
+from .curvature import Maximum
+from .objective import Objective
+from .posterior import NUTS, Posterior, sample
+from .priors import AbstractPrior, by_entry
+from .profile import profile
+from .space import Space
+
+DRAWS = 1000
+"""How many parameter draws stand for a fit's uncertainty."""
+_Z95 = 1.959963984540054
+_ON_BOUND = 7
+"""On the unconstrained scale, this is within a thousandth of the range from one end."""
+_UNBOUNDED = 300
+"""A larger standard error would overflow on its way back from a logarithm."""
+
+
+@dataclass(frozen=True)
+class Inference:
+    """Estimates as one vector, and their uncertainty. The other fields are as in `Fit`.
+
+    Attributes:
+        draws, proposal: as in `Fitted`.
+    """
+
+    values: np.ndarray
+    draws: np.ndarray
+    interval: dict[str, np.ndarray]
+    converged: bool | None
+    proposal: np.ndarray | None = None
+    profiles: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    posterior: Posterior | None = None
+
+    @classmethod
+    def of_nothing(cls) -> "Inference":
+        return cls(values=np.zeros(0), draws=np.zeros((1, 0)), interval={}, converged=None)
+
+
+def from_maximum(
+    objective: Objective, top: Maximum, interval: str, key: PRNGKeyArray, progress: Progress | None
+) -> Inference:
+    space = objective.target.space
+    _warn_about(top, space)
+    errors = np.sqrt(np.diag(top.covariance()))
+    limits = top.z + _Z95 * np.outer([-1, 1], np.where(errors < _UNBOUNDED, errors, np.inf))
+    profiles = {}
+    for index, label in enumerate(space.labels if interval == "profile" else ()):
+        curve = profile(objective, top, index)
+        limits[:, index] = curve.interval
+        points = np.where(np.arange(len(errors)) == index, curve.points[:, None], top.z)
+        profiles[label] = np.asarray(space.natural(points))[:, index], curve.log_likelihood
+        if progress:
+            progress((index + 1) / len(errors))
+    normals = host_generator(key).normal(size=(DRAWS, len(errors)))
+    return Inference(
+        values=_natural(space, top.z),
+        draws=_natural(space, top.z + normals @ top.root()),
+        interval=_by_name(space, _natural(space, limits)),
+        converged=top.converged,
+        proposal=-(normals**2).sum(axis=1) / 2,
+        profiles=profiles,
+    )
+
+
+def _warn_about(top: Maximum, space: Space) -> None:
+    for message in top.identifiability_warnings(space.labels) if np.isfinite(top.gain) else ():
+        warn_accuracy(message)
+    pinned = np.isfinite(space.high - space.low) & (np.abs(top.z) > _ON_BOUND)
+    for label in itertools.compress(space.labels, pinned):
+        warn_accuracy(
+            f"{label} ends on a bound, so the data may ask for more than it allows. Check the "
+            "bounds, and the values that are held fixed, such as the size of the population."
+        )
+    if not top.converged:
+        warn_accuracy(
+            "The fit did not converge. Try more steps or starts, or start nearer the data."
+        )
+
+
+def from_posterior(
+    objective: Objective,
+    top: Maximum,
+    priors: Mapping[str, AbstractPrior],
+    sampler: NUTS,
+    key: PRNGKeyArray,
+    progress: Progress | None,
+) -> Inference:
+    space = objective.target.space
+    entries = by_entry(priors, space.selection)
+    endless = ~np.isfinite(space.high - space.low)
+    flat = [
+        name
+        for name, prior, wide in zip(space.labels, entries, endless, strict=True)
+        if wide and prior is None
+    ]
+    if flat:
+        warn_accuracy(
+            f"{', '.join(flat)} has no prior, so it gets a flat one, which can be improper."
+        )
+    posterior, free = sample(objective, top, entries, sampler, key, progress)
+    if count := int(posterior.diverging.sum()):
+        warn_accuracy(
+            f"{count} of {posterior.diverging.size} draws diverged, so the posterior may be biased."
+        )
+    if not posterior.converged:
+        warn_accuracy(
+            "The chains did not converge: see R-hat and the effective size. Draw more, or add"
+            " priors."
+        )
+    draws = _natural(space, free)
+    return Inference(
+        values=draws.mean(axis=0),
+        draws=_natural(space, host_generator(key).permutation(free)[:DRAWS]),
+        interval=_by_name(space, np.quantile(draws, [0.025, 0.975], axis=0)),
+        converged=posterior.converged,
+        posterior=posterior,
+    )
+
+
+def _natural(space: Space, z: np.ndarray) -> np.ndarray:
+    return np.asarray(space.natural(z), dtype=float)
+
+
+def _by_name(space: Space, limits: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: np.moveaxis(pair, 0, -1) for name, pair in space.selection.split(limits).items()}

@@ -1,0 +1,232 @@
+"""What a component can declare. `Dynamics` folds over components, and knows none of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ...numerics.arrays import Scalar, Time
+from ..flows import State
+from ..layout import Slot
+
+Normals = Float[Array, " draws"]
+
+
+class Site(NamedTuple):
+    """A component's place in a model.
+
+    Attributes:
+        name: the component's name there.
+        groups: how many groups the model has.
+        compartments: their names.
+        nonnegative: the compartments that may not go below zero.
+        view: from a time and a full state, all that the model's rates can see.
+        lagged: from the same, the present value of what each delay delays.
+    """
+
+    name: str
+    groups: int
+    compartments: tuple[str, ...]
+    nonnegative: tuple[str, ...]
+    view: Callable[[Time, State], State]
+    lagged: Callable[[Time, State], State]
+
+
+class Stops(NamedTuple):
+    """Times on which a solver must land.
+
+    Attributes:
+        first: each of these times is a stop, and so is each multiple of `every` after it.
+        endless: so is each multiple before it.
+        knots: nothing jumps there. They only keep an adaptive solver from missing a feature.
+    """
+
+    first: Float[Array, " times"]
+    every: float | None = None
+    endless: bool = False
+    knots: bool = False
+
+
+class Transition(NamedTuple):
+    """One step of a component that moves by itself.
+
+    Attributes:
+        end: the time at which the step ends.
+        prepared: what the component's `prepare` gave for this `length`.
+        normals: as many standard normal variates as it asked for.
+        scale: the factor on the model's noise.
+    """
+
+    end: Time
+    length: Time
+    prepared: PyTree
+    normals: Array
+    scale: Scalar
+
+
+class Effect(NamedTuple):
+    """What a jump would make of a state. `rate` is zero unless it comes at random."""
+
+    rate: Scalar
+    state: State
+
+
+class Pace(NamedTuple):
+    """The slowest and the fastest rate at which a component forgets its state."""
+
+    slowest: Scalar
+    fastest: Scalar
+
+
+class Chain(NamedTuple):
+    """A Markov chain, whose regime is in each entry of `slot` independently."""
+
+    slot: Slot
+    generator: Array
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """Something that can go wrong along a path. A slot under `key` turns from 0 to 1 if it does.
+
+    Attributes:
+        message: what happened, and the remedy.
+        fatal: the path ends there, and its compartments become NaN.
+    """
+
+    key: str
+    message: str
+    fatal: bool
+
+
+class AbstractComponent(eqx.Module):
+    """Whatever a model has beside its compartments and flows.
+
+    Every method has a default that does nothing, so a component overrides only what concerns it.
+    A method that returns a state returns the slots that it changes. Times are the model's own.
+    For a random parameter, a function of time or an event, start from `AbstractDriver`,
+    `AbstractCurve` or `AbstractEvent`.
+    """
+
+    random: ClassVar[bool] = False
+    """Whether it draws random numbers."""
+    smooth: ClassVar[bool] = True
+    """Whether a step is a smooth function of the state and of those numbers."""
+    triggered: ClassVar[bool] = False
+    """Whether it jumps on a condition of the state."""
+    timed: ClassVar[bool] = False
+    """Whether it follows the clock."""
+    reported: ClassVar[bool] = False
+    """Whether results show the value that it offers, beside the compartments."""
+
+    # What it adds to a model.
+
+    def slots(self, site: Site) -> tuple[Slot, ...]:
+        """What it keeps in the state."""
+        return ()
+
+    def alarms(self, site: Site) -> tuple[Alarm, ...]:
+        """What can go wrong with it during a run."""
+        return ()
+
+    def offer(self, site: Site, t: Time, y: State) -> State:
+        """The values that it offers to rates, by name."""
+        return {}
+
+    def group_values(self) -> dict[str, Array]:
+        """Its values that may have one entry per group, by name."""
+        return {}
+
+    def moves(self) -> bool:
+        """Whether it moves individuals, so that a total can be kept under its name."""
+        return False
+
+    def check(self, site: Site, others: dict[str, "AbstractComponent"], state: State) -> None:
+        """Raise an `InputError` if it does not fit the other components or the compartments."""
+
+    def check_span(self, start: float, end: float) -> None:
+        """Raise an `InputError` if it lies outside a run from `start` to `end`."""
+
+    def check_cover(self, start: float, end: float) -> None:
+        """Raise an `InputError` if it is not known all the way from `start` to `end`."""
+
+    # Where it starts.
+
+    def rest(self, site: Site, t: Time) -> State:
+        """Its slots that do not flow, when nothing is random. Those left out are zero."""
+        return {}
+
+    def settle(self, site: Site, t: Time, y: State) -> State:
+        """Its slots that flow, after a long stay at `y`."""
+        return {}
+
+    def start(self, site: Site, t: Time, y: State, normals: Normals, scale: Scalar) -> State:
+        """Its slots at the start of one path, where they differ from those at rest."""
+        return {}
+
+    # How it moves.
+
+    def drift(self, site: Site, t: Time, y: State) -> State:
+        """The rate of change of its slots that flow, where no flow gives it."""
+        return {}
+
+    def draws(self, site: Site) -> int:
+        """How many standard normal variates it takes at the start, and at each step."""
+        return 0
+
+    def prepare(self, length: Time) -> PyTree:
+        """Whatever all steps of this length share. It is computed once for all paths."""
+        return None
+
+    def follow(
+        self, site: Site, prepared: PyTree, before: tuple[Time, State], after: tuple[Time, State]
+    ) -> State:
+        """Its slots that flow, once a fixed step has moved the compartments without them."""
+        return {}
+
+    def advance(self, site: Site, y: State, transition: Transition) -> State:
+        """Its own transition. It comes at the end of a step, during which it stood still."""
+        return {}
+
+    # How it jumps.
+
+    def stops(self) -> Stops | None:
+        """The times at which it jumps."""
+        return None
+
+    def jump(self, site: Site, t: Time, y: State, which: Array) -> State:
+        """The jump at a stop. `which` is the stop's place in `stops().first`."""
+        return {}
+
+    def triggers(self, site: Site, t: Time, y: State) -> Array:
+        """Continuous numbers, one of which is above zero when it must `react`."""
+        return jnp.zeros(0)
+
+    def react(self, site: Site, t: Time, y: State, memory: float) -> State:
+        """Its jump on the state. Any count of recent jumps is first multiplied by `memory`."""
+        return {}
+
+    # What an analysis asks.
+
+    def repeats_every(self) -> float | None:
+        """Its period, if it is timed and has one."""
+        return None
+
+    def effects(self, site: Site, t: Time, y: State) -> list[Effect]:
+        """Each way in which it can move the compartments, at stops or at random."""
+        return []
+
+    def settings(self, site: Site, reach: Scalar) -> list[State]:
+        """Its slots in states that it visits, out to `reach` standard deviations."""
+        return []
+
+    def pace(self) -> Pace | None:
+        """How fast its own state changes."""
+        return None
+
+    def chain(self, site: Site) -> Chain | None:
+        """The Markov chain that it is, if it is one."""
+        return None

@@ -1,0 +1,113 @@
+"""Random parameters that move by an exact, smooth transition."""
+
+import abc
+import dataclasses
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...numerics.arrays import Scalar, Time, floats, optional_floats, require_finite
+from ..flows import State
+from ..layout import Role, Slot
+from .base import AbstractComponent, Normals, Pace, Site, Transition
+
+
+def driver_key(name: str) -> str:
+    """Where a state keeps a driver."""
+    return f"driver:{name}"
+
+
+def offered(values: Array) -> Array:
+    """A value that all groups share is offered as a plain number."""
+    return values[0] if len(values) == 1 else values
+
+
+class AbstractDriver(AbstractComponent):
+    """A random parameter, which a model's rates read from `state` under its name.
+
+    A subclass gives its `stationary` law, its `transition` and its `reversion`. All act entry by
+    entry on a coordinate x, of which the parameter is `value(x)`. They must be smooth, because
+    gradients and the Kalman filter pass through them. An array field called `sigma` counts as a
+    noise intensity.
+
+    Attributes:
+        reversion: the rate at which it forgets its past, or zero if it never does.
+        initial: its value at the start. By default that is drawn from the stationary law.
+        by_group: each group has its own, independent path. By default all share one.
+    """
+
+    random: ClassVar[bool] = True
+    reported: ClassVar[bool] = True
+    reversion: eqx.AbstractVar[Array]
+    initial: Array | None = eqx.field(default=None, converter=optional_floats, kw_only=True)
+    by_group: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.initial is not None:
+            require_finite("initial", self.initial)
+
+    @abc.abstractmethod
+    def stationary(self, normal: Array, scale: Scalar) -> Array:
+        """A draw of x from its stationary law.
+
+        Args:
+            normal: standard normal variates.
+            scale: the factor on the noise, which a threshold varies.
+        """
+
+    @abc.abstractmethod
+    def transition(self, x: Array, dt: Time, normal: Array, scale: Scalar) -> Array:
+        """A draw of x a time `dt` later. `normal` and `scale` are as in `stationary`."""
+
+    def value(self, x: Array) -> Array:
+        """The parameter at the coordinate x."""
+        return x
+
+    def coordinate(self, value: Array) -> Array:
+        """The inverse of `value`."""
+        return value
+
+    def group_values(self) -> dict[str, Array]:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: value for name, value in fields.items() if eqx.is_array(value)}
+
+    def _size(self, site: Site) -> int:
+        differs = any(value.size > 1 for value in self.group_values().values())
+        return site.groups if self.by_group or differs else 1
+
+    def _stored(self, site: Site, x: Array) -> State:
+        return {driver_key(site.name): jnp.broadcast_to(x, (self._size(site),))}
+
+    def slots(self, site: Site) -> tuple[Slot, ...]:
+        return (Slot(driver_key(site.name), (self._size(site),), Role.environment),)
+
+    def offer(self, site: Site, t: Time, y: State) -> State:
+        return {site.name: offered(self.value(y[driver_key(site.name)]))}
+
+    def draws(self, site: Site) -> int:
+        return site.groups if self.by_group else 1
+
+    def rest(self, site: Site, t: Time) -> State:
+        return self._stored(site, self.stationary(jnp.zeros(1), floats(0)))
+
+    def start(self, site: Site, t: Time, y: State, normals: Normals, scale: Scalar) -> State:
+        if self.initial is None:
+            return self._stored(site, self.stationary(normals, scale))
+        return self._stored(site, self.coordinate(self.initial))
+
+    def advance(self, site: Site, y: State, transition: Transition) -> State:
+        x = y[driver_key(site.name)]
+        return self._stored(
+            site, self.transition(x, transition.length, transition.normals, transition.scale)
+        )
+
+    def settings(self, site: Site, reach: Scalar) -> list[State]:
+        # Unequal reaches keep a difference between groups from hiding.
+        normals = jnp.linspace(1, 0.75, self.draws(site))
+        return [self._stored(site, self.stationary(sign * normals, reach)) for sign in (1, -1)]
+
+    def pace(self) -> Pace:
+        rates = floats(self.reversion)
+        return Pace(slowest=rates.min(), fastest=rates.max())

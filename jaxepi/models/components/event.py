@@ -1,0 +1,173 @@
+"""What an event does. When it does so is up to its subclass."""
+
+from collections.abc import Callable, Mapping
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from ...errors import InputError, unknown
+from ...numerics.arrays import (
+    Numbers,
+    Scalar,
+    Time,
+    epsilon,
+    floats,
+    is_traced,
+    optional_floats,
+    require_finite,
+    require_nonnegative,
+)
+from ..flows import Link, State, by_group, total_key, transfer
+from .base import AbstractComponent, Alarm, Site
+
+OfState = Callable[[Scalar, State], Numbers]
+"""A function of the time and of all that rates see. As a module, its arrays have gradients."""
+Formula = Array | OfState
+
+_ROUNDING_UNITS = 64
+"""An amount such as S·(1 − p) + S·p passes S by a few of these, and is meant to equal it."""
+
+
+def as_formula(value: Numbers | OfState) -> Formula:
+    return value if callable(value) else floats(value)
+
+
+def _optional_formula(value: Numbers | OfState | None) -> Formula | None:
+    return None if value is None else as_formula(value)
+
+
+def _formulas(values: Mapping[str, Numbers | OfState] | None) -> dict[str, Formula] | None:
+    return None if values is None else {name: as_formula(each) for name, each in values.items()}
+
+
+def value_of(formula: Formula, t: Time, view: State) -> Array:
+    return floats(formula(floats(t), view)) if callable(formula) else formula
+
+
+class AbstractEvent(AbstractComponent):
+    """An instant change: it moves individuals, as a flow does, or it sets compartments.
+
+    It never takes more than there is, and raises an alarm where it was asked to. What it moves
+    counts towards a total under its name.
+
+    Attributes:
+        source: whom it takes from. `None` brings newcomers.
+        target: where they go. `None` removes them.
+        amount: how many: a number, one per group, or a function `f(t, state)`.
+        share: in place of `amount`, the share of the source that moves.
+        set: in place of all those, compartment → its new value, given as `amount` is. Each is
+            computed from the state before the event.
+    """
+
+    source: str | None = eqx.field(default=None, static=True, kw_only=True)
+    target: str | None = eqx.field(default=None, static=True, kw_only=True)
+    amount: Formula | None = eqx.field(default=None, converter=_optional_formula, kw_only=True)
+    share: Array | None = eqx.field(default=None, converter=optional_floats, kw_only=True)
+    set: dict[str, Formula] | None = eqx.field(default=None, converter=_formulas, kw_only=True)
+
+    def __check_init__(self) -> None:
+        given = [each is not None for each in (self.amount, self.share, self.set or None)]
+        if sum(given) != 1:
+            raise InputError("an event needs one of amount, share and set. Give exactly one.")
+        if self.set is not None:
+            if self.source is not None or self.target is not None:
+                raise InputError("an event that sets compartments moves nobody. Remove its ends.")
+            for name, value in self.set.items():
+                require_finite(f"set.{name}", 0 if callable(value) else value)
+        elif self.source == self.target:
+            raise InputError("an event needs a source or a target, or both, differing.")
+        if self.amount is not None and not callable(self.amount):
+            require_nonnegative("amount", self.amount)
+        if self.share is not None:
+            if self.source is None:
+                raise InputError("share is of the source, and there is none. Give an amount.")
+            require_nonnegative("share", self.share)
+            if not is_traced(self.share) and (np.asarray(self.share) > 1).any():
+                raise InputError("share is above 1, which is more than there is. Give 0 to 1.")
+
+    def check(self, site: Site, others: dict[str, AbstractComponent], state: State) -> None:
+        for name in (self.source, self.target, *(self.set or ())):
+            if name is not None and name not in state:
+                raise unknown(f"compartment in event '{site.name}':", name, state)
+
+    def group_values(self) -> dict[str, Array]:
+        values = {"amount": self.amount, "share": self.share}
+        values |= {f"set.{name}": value for name, value in (self.set or {}).items()}
+        return {name: value for name, value in values.items() if isinstance(value, Array)}
+
+    def moves(self) -> bool:
+        return self.set is None
+
+    def alarms(self, site: Site) -> tuple[Alarm, ...]:
+        return (self._overdrawn(site),)
+
+    def _overdrawn(self, site: Site) -> Alarm:
+        if self.set is not None:
+            message = (
+                f"event.{site.name}.set would put a compartment below zero. Limit it with "
+                "max(…, 0), or list that compartment as signed."
+            )
+        else:
+            drained = self.source or self.target
+            message = (
+                f"event.{site.name}.amount would take more than there is in {drained}. Limit it, "
+                f"as in min(…, {drained})."
+            )
+        return Alarm(f"overdrawn:{site.name}", message, fatal=False)
+
+    def happen(self, site: Site, t: Time, y: State, where: ArrayLike = True) -> State:
+        """The slots that change when the event happens, in the groups that `where` marks."""
+        view = site.view(t, y)
+        if self.set is None:
+            changed, excess = self._move(site, t, y, view, where)
+        else:
+            changed, excess = self._assign(site, t, y, view, where)
+        key = self._overdrawn(site).key
+        return changed | {key: jnp.where((excess & where).any(), 1, y[key])}
+
+    def _move(
+        self, site: Site, t: Time, y: State, view: State, where: ArrayLike
+    ) -> tuple[State, Array]:
+        if self.amount is None:
+            asked = floats(self.share) * y[str(self.source)]
+        else:
+            asked = value_of(self.amount, t, view)
+        asked = by_group(f"the amount of event '{site.name}'", asked, site.groups)
+        amount = asked
+        # A negative amount moves the other way. On a tie the derivative must be that of the
+        # amount, as with nobody infected, which `minimum` would halve.
+        for end, sign in ((self.source, 1), (self.target, -1)):
+            if end in site.nonnegative:
+                there = jnp.where(y[end] < 0, 0, y[end])
+                amount = jnp.where(sign * amount > there, sign * there, amount)
+        excess = jnp.abs(asked - amount) > _ROUNDING_UNITS * epsilon() * jnp.abs(asked)
+        # A share of a compartment that noise has taken below zero is nobody's mistake.
+        excess &= jnp.stack([y[end] >= 0 for end in (self.source, self.target) if end]).all(axis=0)
+        link = Link(self.source, self.target, site.name)
+        ends = self.source, self.target, total_key(site.name)
+        touched = {key: y[key] for key in ends if key in y}
+        change = transfer([link], [jnp.where(where, amount, 0)], touched)
+        return {key: y[key] + change[key] for key in touched}, excess
+
+    def _assign(
+        self, site: Site, t: Time, y: State, view: State, where: ArrayLike
+    ) -> tuple[State, Array]:
+        changed = {}
+        excess = jnp.zeros(site.groups, bool)
+        for name, formula in (self.set or {}).items():
+            what = f"the value that event '{site.name}' gives {name}"
+            value = by_group(what, value_of(formula, t, view), site.groups)
+            if name in site.nonnegative:
+                refused = (value < 0) & (y[name] >= 0)
+                excess |= refused
+                value = jnp.where(refused, 0, value)
+            changed[name] = jnp.where(where, value, y[name])
+        return changed, excess
+
+
+def stopped(site: Site, y: State, alarm: Alarm, failed: Array) -> State:
+    """The slots that change if a path has `failed`: its alarm is raised, and it counts no more."""
+    ended = {name: jnp.where(failed, jnp.nan, y[name]) for name in site.compartments}
+    return ended | {alarm.key: jnp.where(failed, 1, y[alarm.key])}

@@ -1,0 +1,100 @@
+"""Events at the times of a Poisson process."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...numerics.arrays import Time, derivative_of, require_nonnegative
+from ..flows import State, by_group
+from ..layout import SCORE, Role, Slot
+from .base import Alarm, Effect, Site, Transition
+from .event import AbstractEvent, Formula, as_formula, stopped, value_of
+
+_LARGEST_MEAN = 1.5
+"""Of the number of events in a step. Above it, the step cannot keep up with them."""
+_LARGEST_COUNT = 14
+"""At that mean, a higher count has a chance of 1e-10."""
+_SERVED = 3
+"""Each event in a step costs a copy of its effect. Any beyond these wait for the next step."""
+
+
+class PoissonEvent(AbstractEvent):
+    """An event at random times. Those that fall within a step happen at its end.
+
+    Attributes:
+        rate: events per unit time: a number, or a function `f(t, state)`. With one number, all
+            groups share each event. With one per group, each group has its own.
+    """
+
+    random: ClassVar[bool] = True
+    smooth: ClassVar[bool] = False
+    rate: Formula = eqx.field(converter=as_formula)
+
+    def __check_init__(self) -> None:
+        if not callable(self.rate):
+            require_nonnegative("rate", self.rate)
+
+    def group_values(self) -> dict[str, Array]:
+        own = {} if callable(self.rate) else {"rate": self.rate}
+        return super().group_values() | own
+
+    def slots(self, site: Site) -> tuple[Slot, ...]:
+        return Slot(f"waiting:{site.name}", (site.groups,), Role.record), SCORE
+
+    def alarms(self, site: Site) -> tuple[Alarm, ...]:
+        return *super().alarms(site), self._runaway(site)
+
+    def _runaway(self, site: Site) -> Alarm:
+        message = (
+            f"event.{site.name}.rate makes it fire more often than the steps can follow, so it was "
+            "stopped. Use a step below 1/rate, or state it as a flow."
+        )
+        return Alarm(f"runaway:{site.name}", message, fatal=True)
+
+    def draws(self, site: Site) -> int:
+        return site.groups
+
+    def _rates(self, site: Site, t: Time, y: State) -> Array:
+        """One rate for all groups, or one for each."""
+        rate = value_of(self.rate, t, site.view(t, y))
+        rates = by_group(f"the rate of event '{site.name}'", rate, site.groups)[: rate.size]
+        return jnp.where(rates < 0, 0, rates)
+
+    def advance(self, site: Site, y: State, transition: Transition) -> State:
+        mean = self._rates(site, transition.end, y) * transition.length
+        count = _poisson(jax.lax.stop_gradient(mean), transition.normals[: len(mean)])
+        log_chance = count * jnp.log(jnp.where(count > 0, mean, 1)) - mean
+        waiting = y[f"waiting:{site.name}"] + count
+        for turn in range(_SERVED):
+            y = y | self.happen(site, transition.end, y, waiting > turn)
+        y = y | stopped(site, y, self._runaway(site), (mean > _LARGEST_MEAN).any())
+        return y | {
+            f"waiting:{site.name}": jnp.maximum(waiting - _SERVED, 0),
+            SCORE.key: y[SCORE.key] + derivative_of(log_chance).sum(),
+        }
+
+    def effects(self, site: Site, t: Time, y: State) -> list[Effect]:
+        rates = self._rates(site, t, y)
+        reached = np.eye(len(rates), dtype=bool)
+        return [
+            Effect(rate, y | self.happen(site, t, y, where))
+            for rate, where in zip(rates, reached, strict=True)
+        ]
+
+
+def _poisson(mean: Array, normal: Array) -> Array:
+    """A Poisson count, by inverting its upper tail, which keeps rare counts accurate."""
+    uniform = jax.scipy.special.ndtr(-normal)
+    masses = [jnp.exp(-mean) * mean]
+    for count in range(2, _LARGEST_COUNT + 1):
+        masses.append(masses[-1] * mean / count)
+    tail = jnp.zeros_like(mean)
+    drawn = jnp.zeros_like(uniform)
+    for mass in reversed(masses):
+        tail = tail + mass
+        drawn = drawn + jnp.where(uniform < tail, 1.0, 0.0)
+    return drawn

@@ -1,0 +1,84 @@
+"""Events that happen when the state comes to meet a condition."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...errors import InputError
+from ...numerics.arrays import Scalar, Time, floats
+from ..flows import State, by_group
+from ..layout import Role, Slot
+from .base import Alarm, Normals, Site
+from .event import AbstractEvent, OfState, stopped
+
+_MOST_RECENT = 40
+"""This many recent firings count as firing without end.
+
+A fixed step remembers about a hundred steps, in which noise alone recrosses a level far less
+often. An adaptive solve remembers one interval between rows.
+"""
+
+
+class StateEvent(AbstractEvent):
+    """An event each time a condition becomes true. One that holds at the start has not become so.
+
+    An adaptive solve finds that time, with its gradient. A fixed step acts at the end of the step
+    in which the condition became true, and refuses gradients.
+
+    Attributes:
+        when: `when(t, state)` is a continuous number that is above zero while the condition
+            holds, such as `state["I"] - 100`. With one per group, each group fires alone.
+    """
+
+    smooth: ClassVar[bool] = False
+    triggered: ClassVar[bool] = True
+    when: OfState
+
+    def __check_init__(self) -> None:
+        if not callable(self.when):
+            raise InputError("when must be a function, such as lambda t, state: state['I'] - 100.")
+
+    def slots(self, site: Site) -> tuple[Slot, ...]:
+        return (
+            Slot(f"holds:{site.name}", (site.groups,), Role.record),
+            Slot(f"recent:{site.name}", (site.groups,), Role.record),
+        )
+
+    def alarms(self, site: Site) -> tuple[Alarm, ...]:
+        return *super().alarms(site), self._runaway(site)
+
+    def _runaway(self, site: Site) -> Alarm:
+        message = (
+            f"event.{site.name}.when becomes true again as soon as the event has acted, so it "
+            "fires without end, and was stopped. Let it move the state further from the "
+            "condition, or state it as a flow."
+        )
+        return Alarm(f"runaway:{site.name}", message, fatal=True)
+
+    def _gap(self, site: Site, t: Time, y: State) -> Array:
+        gap = jnp.asarray(self.when(floats(t), site.view(t, y)))
+        if gap.dtype == bool:
+            raise InputError(
+                f"event.{site.name}.when gives true or false, which does not say how near the "
+                "condition is. Return a difference: for a > b, return a - b."
+            )
+        return by_group(f"the condition of event '{site.name}'", gap, site.groups)
+
+    def start(self, site: Site, t: Time, y: State, normals: Normals, scale: Scalar) -> State:
+        return {f"holds:{site.name}": floats(self._gap(site, t, y) > 0)}
+
+    def triggers(self, site: Site, t: Time, y: State) -> Array:
+        # It must also learn when the condition stops holding, or it could not fire again.
+        gap = self._gap(site, t, y)
+        return jnp.where(y[f"holds:{site.name}"] > 0, -gap, gap)
+
+    def react(self, site: Site, t: Time, y: State, memory: float) -> State:
+        fires = (self._gap(site, t, y) > 0) & (y[f"holds:{site.name}"] == 0)
+        recent = memory * y[f"recent:{site.name}"] + floats(fires)
+        y = y | self.happen(site, t, y, fires)
+        y = y | stopped(site, y, self._runaway(site), (recent >= _MOST_RECENT).any())
+        return y | {
+            f"holds:{site.name}": floats(self._gap(site, t, y) > 0),
+            f"recent:{site.name}": recent,
+        }

@@ -1,0 +1,67 @@
+"""Looking at a model in several states of its drivers, rather than at rest alone."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..numerics.arrays import Scalar, Tree, epsilon, floats
+from ..numerics.steady import speed
+from .components.base import AbstractComponent
+from .dynamics import Dynamics
+from .flows import State
+from .layout import Role, Vector
+
+
+def jumps_at_random(dynamics: Dynamics) -> bool:
+    """Whether it has switching or random events, which remain however small the noise is."""
+    return bool(dynamics.named(lambda component: component.random and not component.smooth))
+
+
+def _at_rest(dynamics: Dynamics) -> State:
+    resting = dynamics.complete(0.0, dynamics.initial)
+    return {key: resting[key] for key in dynamics.layout.only(Role.environment).keys}
+
+
+def variations(dynamics: Dynamics, reach: Scalar | float) -> list[tuple[AbstractComponent, State]]:
+    """The drivers' slots with one driver at a time away from rest, each with that driver.
+
+    Args:
+        reach: how many standard deviations a smooth driver moves. Chains take every regime.
+    """
+    rest = _at_rest(dynamics)
+    return [
+        (component, rest | setting)
+        for site, component in dynamics.components()
+        for setting in component.settings(site, floats(reach))
+    ]
+
+
+def environments(dynamics: Dynamics, reach: Scalar | float = 1.0) -> list[State]:
+    """The drivers' slots at rest, and then in each of `variations`."""
+    return [_at_rest(dynamics), *(setting for _, setting in variations(dynamics, reach))]
+
+
+def in_each(function: Callable[[State], Tree], settings: list[State]) -> Tree:
+    """`function` of each setting, stacked on a first axis. It is compiled once."""
+    if len(settings) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], function(settings[0]))
+    return jax.lax.map(function, jax.tree.map(lambda *rows: jnp.stack(rows), *settings))
+
+
+def jumps_move(dynamics: Dynamics, x: Vector) -> Bool[Array, ""]:
+    """Whether a change of regime, or a random event, would move the packed state `x`."""
+    rounding = epsilon() ** 0.5 * jnp.abs(x).max()
+
+    def look(setting: State) -> tuple[Vector, Array]:
+        held = dynamics.holding(setting)
+        shifts = [
+            jnp.where(effect.rate > 0, jnp.abs(held.pack(effect.state) - x).max(), 0)
+            for effect in held.effects(0.0, held.unpack(x))
+        ]
+        return held.field(x), jnp.stack([floats(0), *shifts]).max()
+
+    drifts, shifts = in_each(look, environments(dynamics, reach=0))
+    fastest = speed(jnp.nan_to_num(jax.jacfwd(dynamics.field)(x)))
+    return (jnp.abs(drifts - drifts[:1]).max() > rounding * fastest) | (shifts.max() > rounding)

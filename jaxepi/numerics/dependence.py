@@ -1,0 +1,21 @@
+"""Whether a function uses its argument at all, read off its code rather than sampled."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+from jax.extend.core import Literal, Var
+from jaxtyping import Array
+
+
+def depends_on(function: Callable[[Array], object], example: Array) -> bool:
+    """Whether any result of `function` is computed from its argument, which is like `example`."""
+    jaxpr = jax.make_jaxpr(function)(example).jaxpr
+    touched = set(jaxpr.invars)
+
+    def any_touched(atoms: Sequence[Var | Literal]) -> bool:
+        return any(isinstance(atom, Var) and atom in touched for atom in atoms)
+
+    for equation in jaxpr.eqns:
+        if any_touched(equation.invars):
+            touched.update(equation.outvars)
+    return any_touched(jaxpr.outvars)

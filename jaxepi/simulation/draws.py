@@ -1,0 +1,114 @@
+"""The random numbers of a block of paths, step by step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Integer, PRNGKeyArray
+
+from ..models.sde import SDE
+from ..numerics.arrays import Scalar, safe_sqrt
+from ..numerics.loops import stored
+from .brownian import Brownian, Packed
+
+Paths = Integer[Array, " paths"]
+Drawn = tuple[Packed, Packed | None]
+"""One step's numbers for the Brownian motions and for the components, as a loop carries them."""
+
+_START = -1
+"""The step whose numbers draw the drivers' first values."""
+_NEAREST_SHARE = 1e-3
+"""See `bridge_sd`. It is the relative bias of that gradient, whose variance is as its inverse."""
+
+
+class Variates(NamedTuple):
+    """The standard normal variates of one step.
+
+    Attributes:
+        motions: for the Brownian motions.
+        components: for the components.
+        bridge: from a piece's number, those that share out the motions' increments at its end.
+    """
+
+    motions: Float[Array, "motions paths"]
+    components: Float[Array, "draws paths"]
+    bridge: Callable[[Array], Float[Array, "motions paths"]]
+
+
+class Draws(eqx.Module):
+    """Three independent streams, so that a driver or a stop leaves the Brownian paths unchanged."""
+
+    motions: Brownian
+    components: Brownian | None
+    bridge: Brownian | None
+
+    def __init__(self, key: PRNGKeyArray, sde: SDE, antithetic: bool = False) -> None:
+        def stream(number: int, size: int) -> Brownian:
+            return Brownian(jax.random.fold_in(key, number), size, antithetic)
+
+        dynamics = sde.dynamics
+        timed = dynamics.named(lambda component: component.timed)
+        self.motions = Brownian(key, sde.noise_size, antithetic)
+        self.components = stream(1, dynamics.draws) if dynamics.draws else None
+        self.bridge = stream(2, self.motions.size) if timed else None
+
+    @property
+    def antithetic(self) -> bool:
+        return self.motions.antithetic
+
+    def at_start(self, paths: Paths) -> Float[Array, "draws paths"]:
+        if self.components is None:
+            return jnp.zeros((0, len(paths)))
+        return self.components.unpack(self.components.draw(paths, jnp.int32(_START)))
+
+    def draw(self, paths: Paths, step: Array) -> Drawn:
+        own = None if self.components is None else self.components.draw(paths, step)
+        return self.motions.draw(paths, step), own
+
+    def unpack(self, drawn: Drawn, paths: Paths, step: Array) -> Variates:
+        def normals(stream: Brownian | None, packed: Packed | None) -> Array:
+            if stream is None or packed is None:
+                return jnp.zeros((0, len(paths)))
+            return stored(stream.unpack(packed, jnp.float32)).astype(float)
+
+        return Variates(
+            motions=normals(self.motions, drawn[0]),
+            components=normals(self.components, drawn[1]),
+            bridge=lambda piece: bridging(self.bridge, paths, step, piece),
+        )
+
+
+def bridging(
+    stream: Brownian | None, paths: Paths, step: Array, piece: Array
+) -> Float[Array, "motions paths"]:
+    """The normals that end one piece of a step. Each piece has its own key."""
+    assert stream is not None, "only a timed component has stops"
+    own = eqx.tree_at(lambda each: each.keys, stream, stream.keys + piece.astype(jnp.uint32))
+    return own.unpack(own.draw(paths, step))
+
+
+@jax.custom_jvp
+def bridge_sd(length: Scalar, left: Scalar, step: Scalar) -> Scalar:
+    """The sd of a Brownian motion after `length`, given where it is after `left`.
+
+    A stop often lies exactly on the grid, where this root has an infinite derivative. Setting that
+    to zero would lose the noise's share of the gradient in the stop's time. So under
+    differentiation, the variance is kept above a small share of the step.
+    """
+    return safe_sqrt(_bridge_variance(length, left))
+
+
+def _bridge_variance(length: Scalar, left: Scalar) -> Scalar:
+    return jnp.where(left > 0, length * (left - length) / jnp.where(left > 0, left, 1), 0)
+
+
+@bridge_sd.defjvp
+def _bridge_sd_jvp(
+    primals: tuple[Scalar, Scalar, Scalar], tangents: tuple[Scalar, Scalar, Scalar]
+) -> tuple[Scalar, Scalar]:
+    length, left, step = primals
+    variance, change = jax.jvp(_bridge_variance, (length, left), tangents[:2])
+    sd = jnp.sqrt(jnp.maximum(variance, _NEAREST_SHARE * step))
+    return sd, change / (2 * sd)

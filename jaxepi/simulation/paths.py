@@ -1,0 +1,148 @@
+"""A block of paths under one process. Every array has the paths on its last axis."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..models.flows import State
+from ..numerics.arrays import Scalar, Tree
+from ..numerics.lanes import vmap_last
+from .draws import Drawn, Draws, Paths, Variates, bridge_sd
+from .grid import Grid
+from .process import Jump, Piece, Process, Step
+
+Seen = TypeVar("Seen")
+Personal = tuple[PyTree, Callable[[PyTree], Process]]
+"""Values by path, and the function that makes a path's process from its own."""
+
+_STORED_VALUES = 2**24
+"""A backward pass keeps about this many numbers before it computes steps again instead."""
+_SMALL_PARAMETER = 64
+
+
+def repeated(tree: Tree, paths: int) -> Tree:
+    """The same arrays for every path."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, paths)), tree)
+
+
+@jax.custom_jvp
+def _charged_to(copies: Array, shared: Array) -> Array:
+    """The value of `shared`, which is cheaper to read, with the derivative of its `copies`."""
+    return repeated(shared, copies.shape[-1])
+
+
+_charged_to.defjvp(lambda primals, tangents: (_charged_to(*primals), tangents[0]))
+
+
+class PathBlock:
+    """Applies a process's methods for one path to many, with their random numbers.
+
+    Args:
+        paths: the paths' numbers, which key those.
+        personal: for paths that have their own parameters. Stops stay those of `process`.
+        backward: lay the work out for a backward pass. Each path then has its own cotangents of the
+            small parameters, which are added up across paths once, not at every step.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        paths: Paths,
+        *,
+        personal: Personal | None = None,
+        backward: bool = False,
+    ) -> None:
+        self.process = process
+        self.paths = paths
+        self._backward = backward
+        if personal is not None:
+            self._own = lambda: personal[0]
+            self._process_of = personal[1]
+            return
+        wanted = backward and not process.dynamics.depends_on_time()
+
+        def is_small(leaf: object) -> bool:
+            if not (wanted and isinstance(leaf, Array) and eqx.is_inexact_array(leaf)):
+                return False
+            return leaf.ndim > 0 and leaf.size <= _SMALL_PARAMETER
+
+        small, rest = eqx.partition(process, is_small)
+        copies = repeated(small, len(paths))
+        self._own = lambda: jax.tree.map(_charged_to, copies, small)
+        self._process_of = lambda own: eqx.combine(own, rest)
+
+    def _each(self, function: Callable[..., Tree], *by_path: PyTree) -> Tree:
+        """`function(process, *values)` for each path."""
+
+        def one(own: PyTree, *values: PyTree) -> Tree:
+            return function(self._process_of(own), *values)
+
+        return vmap_last(one, backward=self._backward)(self._own(), *by_path)
+
+    def start(self, draws: Draws) -> State:
+        """The paths at the origin."""
+        if draws.components is None:
+            return repeated(self.process.start(jnp.zeros(0)), len(self.paths))
+        return jax.vmap(self.process.start, -1, -1)(draws.at_start(self.paths))
+
+    def step(self, y: State, step: Step, variates: Variates) -> State:
+        """The paths one step later.
+
+        A stop within the step splits the Brownian increment by a bridge. The paths are then
+        continuous in the stop's time, and share their noise with those of a model without it.
+        """
+
+        def flow(carry: tuple[State, Array], piece: Piece) -> tuple[State, Array]:
+            y, remaining = carry
+            increment = remaining
+            if piece.left is not None:
+                share = jnp.where(piece.left > 0, piece.length, 1) / _nonzero(piece.left)
+                sd = bridge_sd(piece.length, piece.left, step.length)
+                increment = share * remaining + sd * variates.bridge(jnp.asarray(piece.number))
+                increment = jnp.where(piece.last, remaining, increment)
+            y = self._each(lambda process, y, dw: process.flow(piece, y, dw), y, increment)
+            return y, remaining - increment
+
+        def apply(carry: tuple[State, Array], jump: Jump) -> tuple[State, Array]:
+            return self._each(jump, carry[0]), carry[1]
+
+        increments = jnp.sqrt(step.length) * variates.motions
+        y, _ = self.process.split(step, (y, increments), flow, apply)
+        if not self.process.dynamics.named(lambda each: each.random or each.triggered):
+            return y
+        return self._each(
+            lambda process, y, normals: process.finish(step, y, normals), y, variates.components
+        )
+
+    def advance(
+        self,
+        y: State,
+        interval: Grid,
+        draws: Draws,
+        seen: Seen = None,
+        observe: Callable[[Scalar, Seen, State], Seen] | None = None,
+    ) -> tuple[State, Seen]:
+        """The paths at the end of one interval. `observe` sees each path before each step."""
+
+        def take_step(carry: tuple[State, Seen, Drawn], step: Step) -> tuple[State, Seen, Drawn]:
+            y, seen, drawn = carry
+            if observe is not None:
+                look = partial(observe, step.start)
+                seen = vmap_last(look, backward=self._backward)(seen, y)
+            y = self.step(y, step, draws.unpack(drawn, self.paths, step.number))
+            return y, seen, draws.draw(self.paths, step.number + 1)
+
+        carry = y, seen, draws.draw(self.paths, interval.first)
+        size = sum(leaf.size for leaf in jax.tree.leaves(carry))
+        chunk = max(16, _STORED_VALUES // size)
+        y, seen, _ = self.process.advance(carry, interval, take_step, chunk)
+        return y, seen
+
+
+def _nonzero(length: Scalar) -> Scalar:
+    return jnp.where(length > 0, length, 1)

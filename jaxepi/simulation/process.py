@@ -1,0 +1,222 @@
+"""The one loop over time: intervals cut into steps, and steps split at the stops within them.
+
+What is carried through it is up to the caller: one path, a block of paths, or a mean and a
+covariance. The caller says how that moves over a piece and how it jumps, using the methods for
+one path here.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+from ..models.components.base import Normals
+from ..models.dynamics import Dynamics
+from ..models.flows import State
+from ..models.sde import SDE, Increment
+from ..numerics.arrays import Scalar, derivative_of, floats
+from ..numerics.loops import repeat
+from .grid import Grid
+from .schemes.base import AbstractScheme
+from .stops import Counts, Stop, Timetable
+
+Carry = TypeVar("Carry")
+Jump = Callable[["Process", State], State]
+"""A jump of one path, under a process that may have that path's own parameters."""
+
+
+class Step(NamedTuple):
+    """One step of the grid. Times count from the origin.
+
+    Attributes:
+        end: `start + length`, exactly as the next step has it.
+        number: how many steps came before it, which keys its random numbers.
+        prepared: what the components need for this length.
+    """
+
+    start: Scalar
+    length: Scalar
+    end: Scalar
+    number: Int[Array, ""]
+    prepared: list[PyTree]
+
+
+class Piece(NamedTuple):
+    """A stretch of a step that holds no stop.
+
+    Attributes:
+        left: how much of the step remains at its start. `None` if it is the whole step.
+        number: how many pieces of the step came before it.
+        last: whether it ends the step, rather than at a stop.
+    """
+
+    start: Scalar
+    length: Scalar
+    prepared: list[PyTree]
+    left: Scalar | None = None
+    number: Int[Array, ""] | int = 0
+    last: Array | bool = True
+
+
+class Process(eqx.Module):
+    """An equation with its scheme.
+
+    Attributes:
+        most_stops: a bound on the number of stops in one step.
+        endless: repeating events have always repeated, as in an analysis of the long run.
+    """
+
+    sde: SDE
+    scheme: AbstractScheme
+    most_stops: int = eqx.field(static=True)
+    endless: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, sde: SDE, scheme: AbstractScheme, longest_step: float, *, endless: bool = False
+    ) -> "Process":
+        most = Timetable(sde.dynamics, knots=scheme.adaptive).most_within(longest_step)
+        return cls(sde, scheme, most_stops=most, endless=endless)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.sde.dynamics
+
+    def with_equation(self, sde: SDE) -> "Process":
+        return Process(sde, self.scheme, self.most_stops, self.endless)
+
+    def _timetable(self) -> Timetable:
+        return Timetable(self.dynamics, knots=self.scheme.adaptive, endless=self.endless)
+
+    # One path.
+
+    def read(self, y: State) -> State:
+        return self.scheme.read(self.dynamics, y)
+
+    def start(self, normals: Normals) -> State:
+        """A path at the origin, after any event there."""
+        y = self.dynamics.start_path(normals, self.sde.scale)
+        if not self.most_stops:
+            return y
+        timetable = self._timetable()
+        done = timetable.passed(0.0, before=True)
+        due = timetable.passed(0.0)
+
+        def next_jump(carry: tuple[State, Counts], _: Array) -> tuple[State, Counts]:
+            stop, done = timetable.next_stop(carry[1], due)
+            return self._jump(stop, carry[0], lambda y, jump: jump(self, y)), done
+
+        return repeat(next_jump, (y, done), _total(due - done), len(due))[0]
+
+    def flow(self, piece: Piece, y: State, increment: Increment) -> State:
+        sde = self.sde.at(self.dynamics.origin + piece.start)
+        return self.scheme.flow(sde, piece.length, y, increment, piece.prepared)
+
+    def finish(self, step: Step, y: State, normals: Normals) -> State:
+        sde = self.sde.at(self.dynamics.origin + step.start)
+        return self.scheme.finish(sde, step.length, y, normals, step.prepared)
+
+    def solve(self, y: State, step: Step) -> State:
+        """One step of one path, for a scheme that has no noise."""
+        nothing = jnp.zeros(0)
+        return self.split(
+            step, y, lambda y, piece: self.flow(piece, y, nothing), lambda y, jump: jump(self, y)
+        )
+
+    # The loop.
+
+    def advance(
+        self,
+        carry: Carry,
+        interval: Grid,
+        take_step: Callable[[Carry, Step], Carry],
+        chunk: int = 64,
+    ) -> Carry:
+        """`carry` after every step of one interval. `chunk` is as in `repeat`."""
+        if self.scheme.adaptive:
+            length = interval.end - interval.start
+            return take_step(carry, Step(interval.start, length, interval.end, interval.first, []))
+        prepared = self.dynamics.prepare(interval.step)
+
+        def time_of(index: Array) -> Scalar:
+            return interval.start + index.astype(float) * interval.step
+
+        def one_step(carry: Carry, index: Array) -> Carry:
+            end = jnp.where(index + 1 == interval.count, interval.end, time_of(index + 1))
+            step = Step(time_of(index), interval.step, end, interval.first + index, prepared)
+            return take_step(carry, step)
+
+        count = interval.most if interval.even else interval.count
+        return repeat(one_step, carry, count, interval.most, chunk)
+
+    def split(
+        self,
+        step: Step,
+        carry: Carry,
+        flow: Callable[[Carry, Piece], Carry],
+        apply: Callable[[Carry, Jump], Carry],
+    ) -> Carry:
+        """`carry` after each piece of `step`, and after the jump at the stop that ends each.
+
+        A stop's time enters the lengths of the pieces on both sides, which gives it its gradient.
+        Pieces of no length are kept for that reason.
+        """
+
+        def whole(carry: Carry) -> Carry:
+            return flow(carry, Piece(step.start, step.length, step.prepared))
+
+        if not self.most_stops:
+            return whole(carry)
+        timetable = self._timetable()
+        due = timetable.passed(step.end)
+        first = timetable.passed(step.start)
+        count = _total(due - first)
+
+        def next_piece(
+            state: tuple[Carry, Scalar, Counts], number: Array
+        ) -> tuple[Carry, Scalar, Counts]:
+            carry, start, done = state
+            stop, done = timetable.next_stop(done, due)
+            within = jax.lax.stop_gradient(jnp.clip(stop.time, start, step.end))
+            last = number == count
+            end = jnp.where(last, step.end, within + derivative_of(stop.time))
+            piece = Piece(
+                start=start,
+                length=end - start,
+                prepared=self.dynamics.prepare(end - start),
+                left=step.end - start,
+                number=number,
+                last=last,
+            )
+            carry = flow(carry, piece)
+            return self._jump(stop._replace(time=end), carry, apply), end, done
+
+        def in_pieces(carry: Carry) -> Carry:
+            state = carry, floats(step.start), first
+            return repeat(next_piece, state, count + 1, self.most_stops + 1)[0]
+
+        if self.scheme.adaptive:
+            # Its steps are long and dear to compile, so one copy of them serves either way.
+            return in_pieces(carry)
+        return jax.lax.cond(count > 0, in_pieces, whole, carry)
+
+    def _jump(self, stop: Stop, carry: Carry, apply: Callable[[Carry, Jump], Carry]) -> Carry:
+        def of_component(place: int) -> Callable[[Carry], Carry]:
+            def jump(process: Process, y: State) -> State:
+                site, component = process.dynamics.components()[place]
+                now = process.dynamics.origin + stop.time
+                return process.scheme.act(
+                    process.dynamics, y, lambda y: y | component.jump(site, now, y, stop.which)
+                )
+
+            return lambda carry: apply(carry, jump)
+
+        branches = [of_component(place) for place in self._timetable().components]
+        return jax.lax.switch(stop.component, [*branches, lambda carry: carry], carry)
+
+
+def _total(counts: Counts) -> Int[Array, ""]:
+    return counts.sum().astype(jnp.int32)

@@ -1,0 +1,166 @@
+"""Growth exponents of a small deviation from an equilibrium, or from the disease-free cycle."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..models.dynamics import Dynamics
+from ..models.equilibria import locate_disease_free
+from ..models.layout import Vector
+from ..models.periodicity import period_of
+from ..models.sde import SDE
+from ..models.status import Status, first_problem
+from ..numerics.arrays import Scalar, epsilon, floats, frozen
+from ..numerics.spectral import eigenvalues
+from ..numerics.steady import deflate, speed
+from ..simulation.paths import repeated
+from ..simulation.process import Process
+from .constant import ConstantEstimator
+from .growth import Rates
+from .linear import Linearisation, around, checked_linearisation, noise_rate
+from .local import Local, conserved_throughout
+from .simulated import Prepared, searchable
+from .survey import Swing, memory_of, sample_times, systems_at
+from .tangent import AbstractTangentEstimator, Seasons, Tangents
+from .triggers import untriggered, watches_more_than
+
+
+def follows_cycle(dynamics: Dynamics, about: str) -> bool:
+    """Whether deviations are from a periodic solution, rather than from a point."""
+    periodic = about == "disease-free" and period_of(dynamics) is not None
+    return periodic and dynamics.depends_on_time()
+
+
+def prepare(dynamics: Dynamics, about: str, p: Scalar, *, weighted: bool) -> Prepared:
+    """For the p-th moment if `weighted`, and otherwise for almost every path."""
+    if dynamics.draws or follows_cycle(dynamics, about):
+        return _varying(dynamics, about, p if weighted else None)
+    return _constant(checked_linearisation(dynamics, about), p, weighted)
+
+
+@eqx.filter_jit
+def _constant(linear: Linearisation, p: Scalar, weighted: bool) -> Prepared:
+    possible = searchable(linear.status, linear.noise_rate, weighted & (linear.decay <= 0))
+    return Prepared(ConstantEstimator(linear, p, weighted=weighted), linear.status, possible)
+
+
+@eqx.filter_jit
+def _varying(dynamics: Dynamics, about: str, p: Scalar | None) -> Prepared:
+    estimator = PerturbationEstimator(dynamics, about, p)
+    status = estimator.status
+    return Prepared(estimator, status, searchable(status, estimator.rates.all_noise))
+
+
+class PerturbationEstimator(AbstractTangentEstimator):
+    """Every compartment deviates, under coefficients that drivers, events or seasons change.
+
+    Attributes:
+        conserved: orthonormal columns for the totals that no deviation may change.
+    """
+
+    process: Process
+    point: Vector
+    seasons: Seasons
+    p: Scalar | None
+    conserved: Float[Array, "size size"]
+    rates: Rates
+    order: Scalar
+    status: Status
+
+    def __init__(self, dynamics: Dynamics, about: str, p: Scalar | None) -> None:
+        if follows_cycle(dynamics, about):
+            free = locate_disease_free(dynamics, always_settle=True, freeze_time=True)
+            self.point = free.x
+            sde = SDE.of(dynamics, dynamics.visible(dynamics.unpack(free.x)))
+            status = free.status
+        else:
+            sde, self.point, status = around(dynamics, about)
+        self.seasons = Seasons.of(dynamics)
+        self.process = self.seasons.process(untriggered(sde), clip=False)
+        self.p = p
+        self.order = floats(1)
+
+        sde, x, seasons = frozen((sde, self.point, self.seasons))
+        times = sample_times(sde, x, seasons.period, seasons.seasonal)
+        systems = systems_at(sde, x, times)
+        flat = jax.tree.map(lambda rows: jax.lax.collapse(rows, 0, 2), systems)
+        self.conserved = conserved_throughout(flat)
+        fastest = jnp.maximum(_fastest(dynamics, flat), flat.jump_rates.max(initial=0))
+        memory = memory_of(sde, x, systems, fastest)
+        slowest = eigenvalues(deflate(flat.jacobian.mean(axis=0), self.conserved)).real.max()
+        self.rates = Rates(
+            noise=jax.vmap(noise_rate)(flat.directions, flat.gains).max(),
+            fastest=jnp.maximum(fastest, memory.pace.fastest),
+            slowest=jnp.abs(slowest),
+            forcing=memory.pace.slowest,
+            swing=Swing.of(sde, x, times, fastest),
+        )
+
+        infected = dynamics.mask(dynamics.model.infected)
+        moved = _moved(flat, x, fastest)
+        persists = _disturbed(systems, x, fastest)
+        triggers = jnp.array(False)
+        if seasons.seasonal:
+            # A cycle leaves this point, so nothing random may act beside it either.
+            beside = x + jnp.where(infected, 0, jnp.linspace(0.05, 0.1, len(x)) * jnp.abs(x).max())
+            persists |= moved.any() & _disturbed(systems_at(sde, beside, times), beside, fastest)
+            triggers = watches_more_than(sde.dynamics, x, times[0], dynamics.model.infected)
+        self.status = first_problem(
+            (status != Status.found, status),
+            (seasons.status != Status.found, seasons.status),
+            (seasons.seasonal and moved[infected].any(), Status.imported),
+            (persists, Status.noise_persists),
+            (memory.wanders, Status.wanders),
+            (flat.overdrawn.any(), Status.overdrawn),
+            (triggers, Status.triggered),
+            (p is not None and self.rates.swing.explosive, Status.heavy_tails),
+        )
+
+    @property
+    def weighted(self) -> bool:
+        return self.p is not None
+
+    @property
+    def watched(self) -> tuple[str, ...]:
+        return self.process.dynamics.model.compartments
+
+    def first_deviation(self, key: PRNGKeyArray) -> Float[Array, "size paths"]:
+        x = jax.random.normal(key, (len(self.point), self.paths))
+        return x / jnp.linalg.norm(x, axis=0, keepdims=True)
+
+    def confine(self, paths: Tangents) -> Tangents:
+        dynamics = self.process.dynamics
+        x = jax.vmap(dynamics.pack, -1, -1)(paths.deviation)
+        x = x - self.conserved @ (self.conserved.T @ x)
+        paths = paths._replace(deviation=jax.vmap(dynamics.unpack, -1, -1)(x))
+        if self.seasons.seasonal:
+            return paths
+        # An unstable equilibrium would let rounding grow.
+        return paths._replace(y=paths.y | repeated(dynamics.unpack(self.point), self.paths))
+
+
+def _fastest(dynamics: Dynamics, systems: Local) -> Scalar:
+    compartments = dynamics.mask(dynamics.model.compartments)
+
+    def of(jacobian: Array) -> Scalar:
+        block = jacobian[compartments][:, compartments]
+        return jnp.maximum(speed(block), jnp.abs(eigenvalues(block)).max())
+
+    return jax.vmap(of)(systems.jacobian).max()
+
+
+def _moved(systems: Local, x: Vector, fastest: Scalar) -> Array:
+    """Which entries of `x` the drift or a jump moves, in any of the stacked systems."""
+    rounding = epsilon() ** 0.5 * jnp.abs(x).max()
+    shifted = jnp.abs(systems.jump_shifts).max(axis=(0, 1), initial=0) > rounding
+    return shifted | (jnp.abs(systems.drift).max(axis=0) > rounding * fastest)
+
+
+def _disturbed(systems: Local, x: Vector, fastest: Scalar) -> Array:
+    """Whether noise, a driver or a random event moves `x`. `systems` is from `systems_at`."""
+    rounding = epsilon() ** 0.5 * jnp.abs(x).max()
+    driven = jnp.abs(systems.drift - systems.drift[:, :1]).max() > rounding * fastest
+    shifts = systems.jump_shifts
+    random = jnp.where(systems.jump_rates[..., None] > 0, shifts, shifts - shifts[:, :1])
+    return ~systems.noise_vanishes.all() | driven | (jnp.abs(random).max(initial=0) > rounding)

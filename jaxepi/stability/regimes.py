@@ -1,0 +1,143 @@
+"""The second moments of a deviation under Markov switching and Poisson events.
+
+With Pᵢ = E[x xᵀ; the regime is i], noise matrices Bₖ with correlations ρₖₗ, and events that map x
+to Mₑx at the rates λₑ,
+
+    Pᵢ' = JᵢPᵢ + PᵢJᵢᵀ + Σₖₗ ρₖₗ BₖPᵢBₗᵀ + Σₑ λₑ(MₑPᵢMₑᵀ − Pᵢ) + Σⱼ qⱼᵢ Pⱼ
+
+(Mao and Yuan, 2006). That is linear, p' = (A + vN)p, where v is the square of the noise scale. It
+keeps the Pᵢ positive semidefinite, so its rightmost eigenvalue is real. Stability therefore ends
+at the least v that makes A + vN singular, and 1/v is then an eigenvalue of −A⁻¹N.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..models.components.base import Chain
+from ..models.dynamics import Dynamics
+from ..models.environment import in_each
+from ..models.flows import State
+from ..models.layout import FLOWING
+from ..models.status import Status, first_problem
+from ..numerics.arrays import Scalar, epsilon, floats, frozen
+from ..numerics.roots import implicit
+from ..numerics.spectral import abscissa, eigenvalues
+from ..numerics.steady import deflate
+from .linear import around, stratonovich_drift
+from .local import Local, conserved_throughout, local_system
+
+MAX_SIZE = 1200
+"""The operator is dense. At this size its gradient takes about ten seconds."""
+
+Matrix = Float[Array, "size size"]
+Operator = Float[Array, "moments moments"]
+
+
+class MomentEquation(eqx.Module):
+    """p' = (calm + v·noise) p, for the upper triangles of all the Pᵢ."""
+
+    calm: Operator
+    noise: Operator
+    status: Status
+
+    def growth_rate(self, variance: Scalar) -> Scalar:
+        return abscissa(self.calm + variance * self.noise)
+
+    @property
+    def decays(self) -> Bool[Array, ""]:
+        """Whether the moments decay without the Brownian noise."""
+        calm = frozen(self.calm)
+        return abscissa(calm) < -(epsilon() ** 0.75) * jnp.abs(calm).max()
+
+    def critical_scale(self) -> Scalar:
+        """Infinite if there is none."""
+        loop = frozen(jnp.linalg.solve(-self.calm, self.noise))
+        gains = eigenvalues(loop)
+        rounding = epsilon() ** 0.45 * jnp.abs(loop).max()
+        gain = jnp.where(jnp.abs(gains.imag) <= rounding, gains.real, 0).max()
+        exists = gain > rounding
+        variance = implicit(self.growth_rate, 1 / jnp.where(exists, gain, 1))
+        return jnp.where(exists, jnp.sqrt(variance), jnp.inf)
+
+
+def _chains(dynamics: Dynamics) -> list[Chain]:
+    chains = [component.chain(site) for site, component in dynamics.components()]
+    return [chain for chain in chains if chain is not None]
+
+
+def size(dynamics: Dynamics) -> int:
+    """The number of second moments."""
+    states = dynamics.layout.only(*FLOWING).size
+    count = states * (states + 1) // 2
+    for chain in _chains(dynamics):
+        count *= len(chain.generator) ** chain.slot.shape[0]
+    return count
+
+
+def _joint_chain(dynamics: Dynamics) -> tuple[list[State], Float[Array, "regimes regimes"]]:
+    """Every combination of the chains' regimes, and the generator between them."""
+    settings: list[State] = [{}]
+    generator = jnp.zeros((1, 1))
+    for chain in _chains(dynamics):
+        count = len(chain.generator)
+        copies = chain.slot.shape[0]
+        own = [floats(each) for each in itertools.product(range(count), repeat=copies)]
+        settings = [setting | {chain.slot.key: each} for setting in settings for each in own]
+        for _ in range(copies):
+            earlier = jnp.kron(generator, jnp.eye(count))
+            generator = earlier + jnp.kron(jnp.eye(len(generator)), chain.generator)
+    return settings, generator
+
+
+@eqx.filter_jit
+def moment_equation(dynamics: Dynamics, about: str) -> MomentEquation:
+    sde, x, status = around(dynamics, about)
+    settings, generator = _joint_chain(dynamics)
+    systems = in_each(lambda setting: local_system(sde.holding(setting), x, 0.0), settings)
+    conserved = conserved_throughout(frozen(systems))
+    count = systems.gains.shape[1]
+    correlation = jnp.eye(count) if sde.correlation is None else sde.correlation
+
+    def operators(local: Local) -> tuple[Operator, Operator]:
+        jacobian = deflate(local.jacobian, conserved)
+        shift = jnp.zeros_like(jacobian)
+        if dynamics.model.convention == "stratonovich":
+            shift = stratonovich_drift(local.directions, local.gains, correlation)
+
+        def calm(p: Matrix) -> Matrix:
+            jumped = local.jump_matrices @ p[None] @ local.jump_matrices.mT - p[None]
+            return jacobian @ p + p @ jacobian.T + jnp.tensordot(local.jump_rates, jumped, 1)
+
+        def noise(p: Matrix) -> Matrix:
+            fed = correlation * (local.gains @ p @ local.gains.T)
+            return local.directions @ fed @ local.directions.T + shift @ p + p @ shift.T
+
+        return _as_operator(calm, len(x)), _as_operator(noise, len(x))
+
+    calms, noises = jax.vmap(operators)(systems)
+    switching = jnp.kron(generator.T, jnp.eye(calms.shape[1]))
+    return MomentEquation(
+        calm=jax.scipy.linalg.block_diag(*calms) + switching,
+        noise=jax.scipy.linalg.block_diag(*noises),
+        status=first_problem(
+            (status != Status.found, status),
+            (~systems.noise_vanishes.all(), Status.noise_persists),
+            (systems.overdrawn.any(), Status.overdrawn),
+        ),
+    )
+
+
+def _as_operator(function: Callable[[Matrix], Matrix], size: int) -> Operator:
+    """A linear map of symmetric matrices, as a matrix on their upper triangles."""
+    i, j = np.triu_indices(size)
+
+    def on_triangle(entries: Array) -> Array:
+        return function(jnp.zeros((size, size)).at[i, j].set(entries).at[j, i].set(entries))[i, j]
+
+    return jax.vmap(on_triangle, out_axes=1)(jnp.eye(len(i)))

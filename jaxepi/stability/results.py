@@ -1,0 +1,72 @@
+"""What a criterion finds: a margin at one noise, and the threshold at which that changes sign."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..models.status import Status, first_problem
+from ..numerics.arrays import Numbers, Scalar, floats, frozen, nan_unless
+
+
+class Margin(eqx.Module):
+    """How far a model is from the edge of a criterion. It is negative while stable.
+
+    Attributes:
+        value: lim (1/t) log E|x|ᵖ for moments; lim (1/t) log|x| for `AlmostSure` and
+            `Extinction`; the probability less its level for `Escape`. NaN unless found.
+        standard_error: from sampling, the step and the horizon. Zero for an exact value.
+        replicates: copies of `value` whose gradients come from independent paths, so that their
+            spread gives the error of its gradient.
+    """
+
+    value: Scalar
+    standard_error: Scalar
+    status: Status
+    replicates: Float[Array, " replicates"]
+
+    @classmethod
+    def of(cls, value: Numbers, standard_error: Numbers = 0.0) -> "Margin":
+        """The margin of a criterion of your own. A `value` of NaN says that there is none."""
+        value = floats(value).reshape(())
+        status = first_problem((jnp.isnan(value), Status.undefined))
+        error = nan_unless(status == Status.found, frozen(floats(standard_error).reshape(())))
+        return cls(value, error, status, value[None])
+
+
+class Threshold(eqx.Module):
+    """The noise at which a criterion changes its verdict, or the reason why there is none.
+
+    Attributes:
+        scale: the factor on all the model's noise at the first such change, going up from no
+            noise. It is differentiable, and NaN unless `status` is `Status.found`.
+        standard_error: of `scale`, from sampling, the step and the horizon. Zero if exact.
+        stable_below: whether the stable side is the one with less noise.
+        margin: at the model's own noise.
+        replicates: as in `Margin`, for `scale`.
+        searched: the scale at which a simulated search ended.
+        step, horizon, paths: what the search settled on. Zero for an exact threshold.
+        probability: for `Escape`, the share of fresh paths that escaped at `scale`, without
+            smoothing, and `probability_error` its standard error.
+    """
+
+    scale: Scalar
+    standard_error: Scalar
+    stable_below: Bool[Array, ""]
+    status: Status
+    margin: Margin
+    replicates: Float[Array, " replicates"]
+    searched: Scalar
+    step: Scalar
+    horizon: Scalar
+    paths: Int[Array, ""]
+    probability: Scalar | None = None
+    probability_error: Scalar | None = None
+
+    @property
+    def found(self) -> Bool[Array, ""]:
+        return jnp.asarray(self.status == Status.found)
+
+    @property
+    def exponent(self) -> Scalar:
+        """The growth exponent at the model's own noise. `Escape` has none."""
+        return self.margin.value if self.probability is None else floats(jnp.nan)

@@ -1,0 +1,228 @@
+"""Growth exponents from the solver's own derivative, along paths that need not stand still."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..models.dynamics import Dynamics
+from ..models.flows import State
+from ..models.layout import SCORE, Role, Vector
+from ..models.periodicity import period_of, repeats, stops_repeat
+from ..models.sde import SDE
+from ..models.status import Status, first_problem
+from ..numerics.arrays import Scalar, floats, frozen
+from ..numerics.lanes import vmap_last
+from ..simulation.brownian import Brownian
+from ..simulation.draws import Variates, bridging
+from ..simulation.paths import PathBlock, Personal, repeated
+from ..simulation.process import Process, Step
+from ..simulation.schemes.diffusion import Diffusion
+from ..simulation.schemes.solvers import Splitting
+from .estimator import SEGMENT, Effort, whole_segments
+from .growth import EIGHTHS, AbstractGrowthEstimator, Move, Moved
+
+_SEGMENTS_PER_PERIOD = 4
+"""At least, so that even the run at twice the step sees the shape of a season."""
+_WINDOW = 200
+"""Without a period, paths start at random within this many horizons."""
+
+
+class Seasons(eqx.Module):
+    """How paths meet rates that depend on time.
+
+    Attributes:
+        cycle: if known, all paths run through whole periods together, and land on the stops.
+        scattered: otherwise each starts at a random time, so that the spread between samples
+            covers the season too.
+        wrap: scattered time wraps around after this long, if given.
+    """
+
+    cycle: float | None = eqx.field(static=True)
+    scattered: bool = eqx.field(static=True)
+    wrap: Scalar | None
+    status: Status
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, given: float | None = None) -> "Seasons":
+        """A `given` period is taken on trust for the rates, but jumps must repeat with it."""
+        if not dynamics.depends_on_time():
+            return cls(cycle=None, scattered=False, wrap=None, status=Status.found)
+        stops = [component.stops() for _, component in dynamics.components()]
+        jumps = any(each is not None and not each.knots for each in stops)
+        if given is not None and not jumps:
+            return cls(cycle=None, scattered=True, wrap=floats(given), status=Status.found)
+        period = period_of(dynamics) if given is None else float(given)
+        if period is None:
+            timed = dynamics.named(lambda component: component.timed)
+            status = Status.not_periodic if timed else Status.found
+            return cls(cycle=None, scattered=True, wrap=None, status=status)
+        sound = repeats(dynamics, period) if given is None else stops_repeat(dynamics, period)
+        status = first_problem((jnp.logical_not(sound), Status.not_periodic))
+        return cls(cycle=period, scattered=False, wrap=None, status=status)
+
+    @property
+    def seasonal(self) -> bool:
+        return self.scattered or self.cycle is not None
+
+    @property
+    def period(self) -> Scalar | None:
+        return self.wrap if self.cycle is None else floats(self.cycle)
+
+    def process(self, sde: SDE, *, clip: bool) -> Process:
+        scheme = Diffusion(Splitting(symmetric=False), clip=clip)
+        if self.cycle is None:
+            return Process(sde, scheme, most_stops=0, endless=False)
+        longest = 2 * self.cycle / (SEGMENT * _SEGMENTS_PER_PERIOD)
+        return Process.of(sde, scheme, longest, endless=True)
+
+
+class Tangents(NamedTuple):
+    """Paths, a small deviation from each, and the time at which each began."""
+
+    y: State
+    deviation: State
+    began: Float[Array, " paths"]
+
+
+class AbstractTangentEstimator(AbstractGrowthEstimator):
+    """Each path is a solution from `point`, with the solver's derivative along a deviation.
+
+    Attributes:
+        watched: the compartments that deviate. Delays follow them.
+        p: the power of a path's growth that is its weight, if paths are weighted.
+    """
+
+    process: eqx.AbstractVar[Process]
+    point: eqx.AbstractVar[Vector]
+    seasons: eqx.AbstractVar[Seasons]
+    watched: eqx.AbstractVar[tuple[str, ...]]
+    p: eqx.AbstractVar[Scalar | None]
+
+    @abc.abstractmethod
+    def first_deviation(self, key: PRNGKeyArray) -> Float[Array, "size paths"]:
+        """Packed, for each path."""
+
+    def confine(self, paths: Tangents) -> Tangents:
+        """Remove what rounding adds to the paths and to their deviations."""
+        return paths
+
+    @property
+    def paths(self) -> int:
+        return min(256, max(32, 2048 // len(self.point)))
+
+    @property
+    def noises(self) -> int:
+        return self.process.sde.noise_size + self.process.dynamics.draws
+
+    @property
+    def scored(self) -> bool:
+        return SCORE in self.process.dynamics.layout.slots
+
+    def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
+        plain = super().effort(scale, finer, longer)
+        if self.seasons.cycle is None:
+            return plain
+        # Each eighth of the horizon is a whole number of periods, so no season is overcounted.
+        wanted = self.seasons.cycle / (SEGMENT * plain.step)
+        per_period = jnp.ceil(jnp.maximum(wanted, _SEGMENTS_PER_PERIOD * finer))
+        periods = jnp.ceil(plain.segments.astype(float) / EIGHTHS / per_period)
+        step = self.seasons.cycle / (SEGMENT * per_period)
+        return Effort(step, whole_segments(EIGHTHS * periods * per_period))
+
+    def start(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> Tangents:
+        dynamics = self.process.dynamics
+        driver_key, deviation_key = jax.random.split(jax.random.fold_in(key, 1))
+        normals = jax.random.normal(driver_key, (dynamics.draws, self.paths))
+        total_scale = scale * self.process.sde.scale
+        y = jax.vmap(lambda own: dynamics.start_path(own, total_scale), -1, -1)(normals)
+        deviation = jax.vmap(dynamics.unpack, -1, -1)(self.first_deviation(deviation_key))
+        followed = [*self.watched, *dynamics.layout.only(Role.delay).keys]
+        window = _WINDOW * effort.horizon if self.seasons.wrap is None else self.seasons.wrap
+        return Tangents(
+            y=y | repeated(dynamics.unpack(self.point), self.paths),
+            deviation={key: deviation[key] for key in followed},
+            began=jax.random.uniform(key, (self.paths,)) * window,
+        )
+
+    def tame(self, paths: Tangents, effort: Effort) -> Tangents:
+        return paths._replace(deviation=super().tame(paths.deviation, effort))
+
+    def _timing(self, process: Process, t: Scalar, began: Array) -> Personal | None:
+        if not self.seasons.scattered:
+            return None
+        times = t + began if self.seasons.wrap is None else (t + began) % self.seasons.wrap
+        origin = process.dynamics.origin
+        return times, lambda own: process.with_equation(process.sde.at(origin + own))
+
+    def _step(self, t: Scalar, length: Scalar, prepared: list[object]) -> Step:
+        number = jnp.round(t / length).astype(jnp.int32)
+        if self.seasons.cycle is None:
+            return Step(floats(0), length, length, number, prepared)
+        per_period = jnp.round(self.seasons.cycle / length).astype(jnp.int32)
+        phase = (number % per_period).astype(float)
+        return Step(phase * length, length, (phase + 1) * length, number, prepared)
+
+    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray) -> Move[Tangents]:
+        process = self.process.with_equation(self.process.sde.scaled(scale))
+        motions = process.sde.noise_size
+        prepared = process.dynamics.prepare(step)
+        lanes = jnp.arange(self.paths, dtype=jnp.int32)
+        bridge = Brownian(key, motions)
+
+        def move(paths: Tangents, t: Scalar, normals: Array) -> Moved[Tangents]:
+            block = PathBlock(process, lanes, personal=self._timing(process, t, paths.began))
+            now = self._step(t, step, prepared)
+            driving = normals[:motions]
+            ratio = 0.0
+            if self.p is not None and motions:
+                # Any fixed tilt is unbiased, and a moving one makes the gradient far noisier.
+                tilt = frozen(self.p * jnp.sqrt(step) * _noise_on_growth(process, now.start, paths))
+                ratio = -jnp.sum(tilt * (driving + tilt / 2), axis=0)
+                driving = driving + tilt
+            variates = Variates(
+                motions=driving,
+                components=normals[motions:],
+                bridge=lambda piece: bridging(bridge, lanes, now.number, piece),
+            )
+            y, deviation = jax.jvp(
+                lambda part: block.step(paths.y | part, now, variates),
+                ({key: paths.y[key] for key in paths.deviation},),
+                (paths.deviation,),
+            )
+            score = None
+            if SCORE.key in y:
+                score = y[SCORE.key][0]
+                y = y | {SCORE.key: jnp.zeros_like(y[SCORE.key])}
+            moved = self.confine(
+                Tangents(y, {k: deviation[k] for k in paths.deviation}, paths.began)
+            )
+            square = sum(jnp.sum(moved.deviation[name] ** 2, axis=0) for name in self.watched)
+            unit = jax.tree.map(
+                lambda x: x * jnp.broadcast_to(jax.lax.rsqrt(square), x.shape), moved.deviation
+            )
+            growth = (1.0 if self.p is None else self.p) * jnp.log(square) / 2
+            return Moved(moved._replace(deviation=unit), ratio + growth, score)
+
+        return move
+
+
+def _noise_on_growth(process: Process, t: Scalar, paths: Tangents) -> Float[Array, "motions paths"]:
+    """How the log length of each deviation responds to each Brownian motion."""
+    sde = process.sde
+    names = [name for name in sde.dynamics.model.compartments if name in paths.deviation]
+
+    def one(y: State, deviation: State) -> Array:
+        def lengthening(increment: Array) -> Scalar:
+            def kick(part: State) -> State:
+                return sde.kick(sde.channels(t, y | part), sde.split(increment), part)
+
+            _, change = jax.jvp(kick, ({key: y[key] for key in deviation},), (deviation,))
+            return jnp.stack([jnp.vdot(deviation[name], change[name]) for name in names]).sum()
+
+        return jax.grad(lengthening)(jnp.zeros(sde.noise_size))
+
+    return vmap_last(one)(paths.y, paths.deviation)

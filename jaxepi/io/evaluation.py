@@ -17,6 +17,9 @@ from .expressions import Expression
 _LARGEST_WHOLE_POWER = 63
 """Up to this, a whole power is repeated multiplication, whose derivative exists at zero too."""
 
+_JUST_POSITIVE = 1e-30
+"""The gap of a >= b at equality. It is far below any real gap, yet normal in single precision."""
+
 Operand = Float[Array, "..."] | float
 """A number in the text stays a Python float, so that a whole power can be told from others."""
 
@@ -40,6 +43,7 @@ _PLAIN: dict[str, Callable[..., Array]] = {
     "negative": jnp.negative,
     "abs": jnp.abs,
     "floor": jnp.floor,
+    "inclusive": lambda gap: jnp.where(gap == 0, gap + _JUST_POSITIVE, gap),
     "where": lambda test, yes, no: jnp.where(
         jnp.isnan(test), jnp.nan, jnp.where(test != 0, yes, no)
     ),

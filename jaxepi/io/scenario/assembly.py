@@ -6,12 +6,13 @@ from collections.abc import Collection, Mapping, Sequence
 import equinox as eqx
 import numpy as np
 
-from ...errors import located
+from ...errors import located, note
+from ...models.dynamics import Dynamics
 from ...numerics.arrays import floats
 from ..expressions import Expression, parse
 from ..files import Files
 from . import names
-from .clock import Clock
+from .clock import Clock, date_in
 from .entries import Outline, entries_of
 from .groups import count_groups
 from .kinds import covariates, delay, flow, model, parameters
@@ -97,6 +98,11 @@ def _parsed(quantities: Mapping[str, Quantity]) -> dict[str, Expression]:
         if isinstance(quantity.given, str):
             with located(key):
                 expressions[key] = parse(quantity.given)
+            if date := date_in(quantity.given):
+                note(
+                    f"{key} reads {date} as a subtraction, not as a date. For a change at a date,"
+                    " use a curve."
+                )
     return expressions
 
 
@@ -137,9 +143,10 @@ def _settled(problem: ScenarioProblem, outline: Outline) -> ScenarioProblem:
     for entry in outline.entries:
         constants |= entry.settle(resolver)
     setup = _with_constants(problem, constants).setup()
+    dynamics = Dynamics(setup.model, setup.initial, outline.clock.start)
+    check_start(dynamics, outline, problem.blueprint.vocabulary.groups)
     for entry in outline.entries:
-        entry.check_model(setup.model, outline)
-    check_start(setup, outline, problem.blueprint.vocabulary.groups)
+        entry.check_model(dynamics, outline)
     return _with_constants(problem, constants | delay.bandwidths(setup))
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +11,25 @@ from numpy.typing import ArrayLike
 from ...calibration.data import UNITS
 from ...errors import InputError
 from ..tables.series import iso_dates
+from .forms import Moments
 from .kinds.time import Time
+from .quantities import Given
 
 _DAY_SECONDS = 86_400
+
+_ISO_DATE = re.compile(r"\b\d{4}-\d\d-\d\d(?!\d)")
+_ANY_DATE = re.compile(
+    r"\b\d{4}([-/.])\d{1,2}\1\d{1,2}\b"
+    r"|\b\d{1,2}([-/.])\d{1,2}\2(\d{4}|\d\d)$"
+    r"|^\d{4}-[wW]?\d{1,2}$"
+)
+"""Dates, months and weeks that would pass for arithmetic: 2020/3/23, 23/03/20, 2020-03."""
+
+
+def date_in(text: str) -> str | None:
+    """The first date such as 2020-03-23 in the `text` of an expression, if there is one."""
+    found = _ISO_DATE.search(text)
+    return found[0] if found else None
 
 
 def moment(value: float | str | datetime.date, key: str) -> float | np.datetime64:
@@ -71,6 +88,26 @@ class Clock:
                 f"{what} is given as a date, and time.start as a number. Make time.start a date."
             )
         return (moments - self.epoch).astype("timedelta64[s]").astype(float) / self.seconds
+
+    def without_dates(self, given: Moments, key: str) -> Given:
+        """The times that are `given` under `key`, with each date as model time."""
+        if isinstance(given, list):
+            return [self.without_dates(item, key) for item in given]
+        if isinstance(given, str):
+            text = given.strip()
+            if not (date_in(text) or _ANY_DATE.search(text)):
+                return given
+            if not re.fullmatch(rf"{_ISO_DATE.pattern}([T ]\d\d:\S+)?", text):
+                raise InputError(
+                    f"{key} has '{given}'. Write a date on its own as YYYY-MM-DD, or else give a"
+                    " number or a parameter."
+                )
+            given = text
+        return float(self.time(moment(given, key), key))
+
+    def counting(self) -> str:
+        """A sentence to add to a message that gives model times, if the scenario has dates."""
+        return "" if self.epoch is None else f" Times count from {self.labels([0])[0]}."
 
     def instants(self, times: ArrayLike) -> np.ndarray:
         """Model `times` as dates. There must be an epoch."""

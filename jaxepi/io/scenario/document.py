@@ -19,6 +19,10 @@ Checked = TypeVar("Checked", bound=Table)
 Raw = dict[str, Any]
 """A scenario's tables as `tomllib` gives them, before anything is checked."""
 
+ONE_TABLE = "[one]"
+SEVERAL_TABLES = "[[several]]"
+"""The tags of a key that takes either form. Pydantic puts them in a fault's path, among keys."""
+
 _TYPING_MISTAKES = (
     ("[“”‘’]", "Use straight quotation marks."),
     (r'"[^"]*\\', "In a path, write / for \\."),
@@ -122,7 +126,7 @@ def _whole_numbers(raw: object) -> object:
 
 
 def _explained(table: type[Table], error: ErrorDetails, place: Sequence[str]) -> InputError:
-    steps = [str(step) for step in error["loc"]]
+    steps = [str(step) for step in error["loc"] if step not in (ONE_TABLE, SEVERAL_TABLES)]
     path = [*place, *steps]
     key = ".".join(path)
     kind = error["type"]
@@ -139,7 +143,11 @@ def _explained(table: type[Table], error: ErrorDetails, place: Sequence[str]) ->
         return InputError(f"{key} {context['error']}.")
     if kind == "greater_than" and not context["gt"]:
         return InputError(f"{key} is {value}. Give a positive number.")
-    if kind in ("model_type", "dict_type"):
+    if kind == "dict_type" and isinstance(value, list) and len(path) == 1:
+        wanted = f"tables that are headed [{key}] or [{key}.NAME], with single brackets"
+    elif kind == "model_type" and len(path) == 2 and not path[1].isdecimal():
+        wanted = f"a table, headed [{path[0]}.NAME]"
+    elif kind in ("model_type", "dict_type"):
         wanted = "a table"
     elif kind == "list_type" and isinstance(value, dict):
         wanted = f"a list of tables, each headed [[{key}]]"

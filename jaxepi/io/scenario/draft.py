@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ...calibration.observation import AbstractObservation
 from ...errors import InputError
+from ...models.components.base import AbstractComponent
 from ...models.flows import State
 from ...models.kernels import AbstractKernel
 from ...models.noise import AbstractNoise
@@ -31,6 +32,8 @@ class Draft:
         family_arguments: the arguments of a family that are not parameters, such as its delay.
         delayed: for each of the `kernels`, the expression that it delays.
         walks: compartment → the sd of its geometric random walk.
+        routes: flow → the matrix of shares by which it leads between groups.
+        components: the drivers, curves and events, by name.
     """
 
     resolver: Resolver
@@ -45,6 +48,8 @@ class Draft:
     kernels: dict[str, AbstractKernel] = field(default_factory=dict)
     delayed: dict[str, Expression] = field(default_factory=dict)
     walks: dict[str, Float[Array, "*groups"]] = field(default_factory=dict)
+    routes: dict[str, Float[Array, "groups groups"]] = field(default_factory=dict)
+    components: dict[str, AbstractComponent] = field(default_factory=dict)
     noise: list[AbstractNoise] = field(default_factory=list)
     convention: str = "ito"
     observations: list[AbstractObservation] = field(default_factory=list)

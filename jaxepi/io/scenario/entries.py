@@ -4,6 +4,9 @@ To add a kind of table, write a file in `kinds` with its keys (a `Table`) and a 
 and name both in one line of `schema.Document`.
 """
 
+import contextlib
+import math
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -12,8 +15,8 @@ import equinox as eqx
 import numpy as np
 from pydantic import BaseModel
 
-from ...errors import unknown
-from ...models.base import AbstractModel
+from ...errors import InputError, unknown
+from ...models.dynamics import Dynamics
 from ..expressions import Expression
 from ..files import Files
 from .clock import Clock
@@ -78,8 +81,18 @@ class Entry(Generic[Content]):
     def build(self, draft: Draft) -> None:
         """Add its share to the `draft`. This runs for each set of values, which may be traced."""
 
-    def check_model(self, model: AbstractModel, outline: "Outline") -> None:
-        """Refuse what shows only in the `model` as first built."""
+    def check_model(self, dynamics: Dynamics, outline: "Outline") -> None:
+        """Refuse what shows only in the `dynamics` of the model as first built."""
+
+    @contextlib.contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Put its place in front of an `InputError`, as a dotted key if that begins with a key."""
+        try:
+            yield
+        except InputError as error:
+            first_word = re.split(r"\W", str(error))[0]
+            keys = type(self.table).model_fields if isinstance(self.table, BaseModel) else ()
+            raise InputError(f"{self.place}{'.' if first_word in keys else ': '}{error}") from error
 
     def settled(self, resolver: Resolver, *keys: str) -> Constants:
         """The present values of its quantities under `keys`, where it has them."""
@@ -128,6 +141,12 @@ class Outline:
     flows: tuple[str, ...]
     clock: Clock
     horizon: float
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and the last time that a run can reach."""
+        end = math.inf if self.clock.end is None else self.clock.end + self.horizon
+        return self.clock.start, end
 
     def tables(self, kind: type[Wanted]) -> dict[str, Wanted]:
         """The tables of one `kind`, by name."""

@@ -18,7 +18,7 @@ from .scope import Evaluator, Scope
 
 @dataclass(frozen=True)
 class ExpressionFlow:
-    """As `Flow`, with expressions in place of numbers."""
+    """As `Flow`, with expressions in place of numbers. The model holds any matrix `route`."""
 
     name: str
     source: str | None
@@ -26,6 +26,8 @@ class ExpressionFlow:
     rate: Expression
     infection: bool
     noise: Expression | None
+    brownian: str | None
+    route: str | None
 
 
 class ExpressionModel(AbstractModel):
@@ -37,6 +39,7 @@ class ExpressionModel(AbstractModel):
         delays: the kernels, by name.
         delayed: for each of those, the expression that it delays.
         walks: compartment → the sd of its geometric random walk.
+        routes: flow → the matrix of shares by which it leads between groups.
         family: a built-in model whose flows come first.
         varying: those of the family's parameters that take the value of the same name in the scope.
     """
@@ -48,6 +51,7 @@ class ExpressionModel(AbstractModel):
     delays: dict[str, AbstractKernel]
     delayed: tuple[tuple[str, Expression], ...] = eqx.field(static=True)
     walks: dict[str, Float[Array, "..."]]
+    routes: dict[str, Float[Array, "groups groups"]]
     family: AbstractModel | None
     varying: tuple[str, ...] = eqx.field(static=True)
 
@@ -88,4 +92,6 @@ class ExpressionModel(AbstractModel):
                 noise=None if flow.noise is None else value(flow.noise),
                 rate=value(flow.rate),
                 infection=flow.infection,
+                brownian=flow.brownian,
+                route=self.routes.get(flow.name, flow.route),
             )

@@ -80,18 +80,23 @@ class ScenarioProblem(AbstractProblem):
                 names += expressions[key].mentions("name") if key in expressions else [key]
         return [name for name in dict.fromkeys(names) if name in self.values]
 
+    def time_names(self) -> list[str]:
+        times = [each for each in self.blueprint.quantities.values() if each.role is Role.TIME]
+        names = dict.fromkeys(name for each in times for name in self._names_behind(each))
+        return [name for name in names if name in self.values]
+
     def fixed_reasons(self) -> dict[str, str]:
-        """The values that were settled at load and cannot vary, each with what it sets."""
+        """The parameters and keys that were settled at load, each with what it sets."""
         return {
             name: quantity.fixes
             for quantity in self.blueprint.quantities.values()
             if quantity.fixes
-            for name in self._values_behind(quantity)
+            for name in self._names_behind(quantity)
         }
 
     def fixed_names(self) -> set[str]:
         """The values that set the model's structure, such as a gamma kernel's shape or a period."""
-        return set(self.fixed_reasons())
+        return set(self.fixed_reasons()) & set(self.values)
 
     def require_variable(self, names: Iterable[str]) -> None:
         """Refuse any of these `names` of values, or of parts of values, that is fixed."""
@@ -103,10 +108,11 @@ class ScenarioProblem(AbstractProblem):
                     " runs with --set."
                 )
 
-    def _values_behind(self, quantity: Quantity) -> list[str]:
+    def _names_behind(self, quantity: Quantity) -> list[str]:
         expression = self.blueprint.expressions.get(quantity.key)
-        names = self.blueprint.vocabulary.reached(expression) if expression else {quantity.key}
-        return sorted(names & set(self.values))
+        return (
+            sorted(self.blueprint.vocabulary.reached(expression)) if expression else [quantity.key]
+        )
 
     def group_labels(self) -> list[str]:
         """A label for each group."""

@@ -57,6 +57,12 @@ class Resolver:
         """The numbers at `key`, or its `function` if it is an expression."""
         return self.values[key] if key in self.values else self.function(key)
 
+    def number_or_function(self, key: str) -> Float[Array, "..."] | Bound:
+        """As `formula`, but an expression of parameters alone gives numbers, which get checked."""
+        vocabulary = self.scope.vocabulary
+        used = vocabulary.reached(self.expressions[key]) if key in self.expressions else set()
+        return self.function(key) if used & set(vocabulary.changing) else self.setting(key)
+
     def _evaluate(self, expression: Expression, t: Time) -> Float[Array, "..."]:
         used = self.scope.vocabulary.reached(expression)
         curves = {name: curve(t) for name, curve in self.curves.items() if name in used}

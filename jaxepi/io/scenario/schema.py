@@ -10,10 +10,16 @@ from .forms import Formula, Setting
 from .kinds.base import File as File
 from .kinds.base import Table as Table
 from .kinds.covariates import Covariates as Covariates
+from .kinds.curve import Curve as Curve
+from .kinds.curve import CurveEntry
 from .kinds.data import Data as Data
 from .kinds.define import DefinitionEntry
 from .kinds.delay import Delay as Delay
 from .kinds.delay import DelayEntry
+from .kinds.driver import Driver as Driver
+from .kinds.driver import DriverEntry
+from .kinds.event import Event as Event
+from .kinds.event import EventEntry
 from .kinds.explore import Design as Design
 from .kinds.explore import Explore as Explore
 from .kinds.explore import Map as Map
@@ -29,7 +35,7 @@ from .kinds.network import Network as Network
 from .kinds.network import NetworkEntry
 from .kinds.noise import Correlations as Correlations
 from .kinds.noise import Noise as Noise
-from .kinds.noise import NoiseEntry
+from .kinds.noise import NoiseEntry, Noises
 from .kinds.observe import Observe as Observe
 from .kinds.observe import ObserveEntry
 from .kinds.outcome import Outcome as Outcome
@@ -58,11 +64,14 @@ class Document(Table):
     model: Annotated[Model | None, ModelEntry] = None
     parameters: Annotated[dict[str, Parameter], ParameterEntry] = {}
     define: Annotated[dict[str, Formula], DefinitionEntry] = {}
+    curve: Annotated[dict[str, Curve], CurveEntry] = {}
+    driver: Annotated[dict[str, Driver], DriverEntry] = {}
+    event: Annotated[list[Event], EventEntry] = []
     flow: Annotated[list[Flow], FlowEntry] = []
     delay: Annotated[dict[str, Delay], DelayEntry] = {}
     walk: Annotated[dict[str, Walk], WalkEntry] = {}
     network: Annotated[Network | None, NetworkEntry] = None
-    noise: Annotated[Noise, NoiseEntry] = Noise()
+    noise: Annotated[Noises, NoiseEntry] = Noise()
     initial: Annotated[dict[str, Setting], InitialEntry] = {}
     time: Time = Time()
     covariates: Covariates | None = None
@@ -77,6 +86,11 @@ class Document(Table):
     forecast: Forecast | None = None
     sweep: Sweep | None = None
     intervention: list[Intervention] = []
+
+    @property
+    def noises(self) -> list[Noise]:
+        """The one `[noise]` table, or each `[[noise]]`."""
+        return self.noise if isinstance(self.noise, list) else [self.noise]
 
 
 def validate(raw: Raw) -> Document:

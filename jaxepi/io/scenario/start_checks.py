@@ -9,7 +9,6 @@ import numpy as np
 from ...errors import InputError, located
 from ...models.dynamics import Dynamics
 from ...models.flows import GroupFlow
-from ...models.parameters import Setup
 from ...models.sde import SDE
 from .entries import Outline
 
@@ -18,9 +17,8 @@ _FILLING = 1e-3
 start shows its sign. It is small, to stay near the start."""
 
 
-def check_start(setup: Setup, outline: Outline, groups: int) -> None:
-    """The model of `setup` has the scenario's number of `groups`, and sound rates at the start."""
-    dynamics = Dynamics(setup.model, setup.initial, outline.clock.start)
+def check_start(dynamics: Dynamics, outline: Outline, groups: int) -> None:
+    """The `dynamics` have the scenario's number of `groups`, and sound rates at the start."""
     if dynamics.groups != groups:
         raise InputError(
             f"the scenario has {groups} groups, and the model's values are for {dynamics.groups}."
@@ -33,10 +31,12 @@ def check_start(setup: Setup, outline: Outline, groups: int) -> None:
         key = f"flow.{first.name}.rate"
         shown = f'{key} = "{outline.expressions[key].text}"' if key in outline.expressions else key
         rate = np.where(first.rate == 0, filled.rate, first.rate)
-        if (rate < 0).any() and not _is_net_growth(filled, doubled):
+        is_signed = {first.source, first.target} & set(dynamics.model.signed)
+        if (rate < 0).any() and not is_signed and not _is_net_growth(filled, doubled):
             raise InputError(
                 f"{shown} is negative at the start ({rate.min():g}). Check the signs of its"
-                " parameters, or swap from and to."
+                " parameters, or swap from and to. If a compartment may be negative, list it in"
+                " model.signed."
             )
         rates = [filled.rate, first.rate] if has_initial else [filled.rate]
         if not np.isfinite(rates).all():
@@ -56,7 +56,7 @@ def _trial_flows(
     dynamics: Dynamics,
 ) -> tuple[Sequence[GroupFlow], Sequence[GroupFlow], Sequence[GroupFlow]]:
     """The flows at the start, with something in every compartment, and with twice that."""
-    size = jnp.max(jnp.stack(list(dynamics.initial.values())))
+    size = jnp.abs(jnp.stack(list(dynamics.initial.values()))).max()
     extra = _FILLING * jnp.where(size > 0, size, 1)
     filled = {name: value + extra for name, value in dynamics.initial.items()}
     doubled = {name: 2 * value for name, value in filled.items()}

@@ -5,15 +5,20 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from pydantic import Field
 
-from ....errors import InputError, note
+from ....errors import InputError, note, unknown
+from ....models.flows import require_shares
 from ..clock import Clock
 from ..draft import Draft
 from ..entries import Entry, Outline
 from ..expression_model import ExpressionFlow
-from ..forms import Formula
-from ..quantities import Dependence, Quantity
+from ..forms import Formula, Listing
+from ..quantities import Axes, Dependence, Quantity
+from ..resolver import Constants, Resolver
 from ..scope import Vocabulary
 from .base import Table
+from .noise import Noise
+
+_NEXT = "next"
 
 
 class Flow(Table):
@@ -25,6 +30,8 @@ class Flow(Table):
     rate: Formula
     infection: bool = False
     noise: Formula | None = None
+    brownian: str | None = None
+    route: Listing | None = None
 
 
 class FlowEntry(Entry[Flow]):
@@ -38,15 +45,71 @@ class FlowEntry(Entry[Flow]):
         yield Quantity(f"{self.place}.rate", str(table.rate), may_use=Dependence.STATE)
         if table.noise is not None:
             yield Quantity(f"{self.place}.noise", str(table.noise), may_use=Dependence.STATE)
+        if table.route is not None and table.route != _NEXT:
+            yield Quantity(f"{self.place}.route", table.route, axes=Axes.ITEMS_THEN_GROUPS)
 
     def check(self, outline: Outline) -> None:
         table = self.table
-        if table.source == table.target or outline.flows.count(self.name) > 1:
+        if table.route is not None:
+            self._check_route(outline)
+        goes_nowhere = table.source == table.target and table.route is None
+        if goes_nowhere or outline.flows.count(self.name) > 1:
             raise InputError(
-                f"{self.place} needs a name of its own, and from or to (or both, differing)."
+                f"{self.place} needs a name of its own, and from or to (or both, differing unless"
+                " it has a route)."
+            )
+        if table.brownian is not None:
+            self._check_brownian(outline)
+
+    def _check_route(self, outline: Outline) -> None:
+        table = self.table
+        if table.source is None or table.target is None:
+            raise InputError(
+                f"{self.place}.route needs both from and to. Give the same compartment for both if"
+                " only the group changes."
+            )
+        known = [_NEXT, *(name.text for entry in outline.entries for name in entry.names())]
+        if isinstance(table.route, str) and table.route.isidentifier() and table.route not in known:
+            raise unknown(f"value of {self.place}.route:", table.route, known)
+
+    def _check_brownian(self, outline: Outline) -> None:
+        brownian = self.table.brownian
+        modules = [table for table in outline.tables(Noise).values() if table.kind == "flow"]
+        if self.table.noise is None and not any(self.name in table.sigma for table in modules):
+            raise InputError(
+                f"{self.place}.brownian is '{brownian}', but the flow has no noise to share. Give"
+                ' it noise, or a sigma in a noise table of kind "flow", or remove brownian.'
+            )
+        if sum(table.brownian == brownian for table in outline.tables(Flow).values()) == 1:
+            note(
+                f"{self.place}.brownian is '{brownian}', which no other flow names, so its noise"
+                " is independent. Check the spelling."
             )
 
+    def settle(self, resolver: Resolver) -> Constants:
+        if self.table.route is None:
+            return {}
+        key = f"{self.place}.route"
+        groups = resolver.scope.vocabulary.groups
+        if groups == 1:
+            raise InputError(
+                f"{key} leads between groups, and there is only one. Give a square matrix, or"
+                " list the groups in model.groups."
+            )
+        shares = resolver.optional(key)
+        if shares is not None:
+            if shares.shape != (groups, groups):
+                raise InputError(
+                    f'{key} has shape {shares.shape}. Give "next", or a {groups} × {groups} matrix'
+                    " whose entry (k, j) is the share of those leaving j who arrive in k."
+                )
+            require_shares(key, shares)
+        return {}
+
     def build(self, draft: Draft) -> None:
+        shares = draft.resolver.optional(f"{self.place}.route")
+        if shares is not None:
+            draft.routes[self.name] = shares
         expressions = draft.resolver.expressions
         draft.flows.append(
             ExpressionFlow(
@@ -56,6 +119,8 @@ class FlowEntry(Entry[Flow]):
                 rate=expressions[f"{self.place}.rate"],
                 infection=self.table.infection,
                 noise=expressions.get(f"{self.place}.noise"),
+                brownian=self.table.brownian,
+                route=_NEXT if self.table.route == _NEXT else None,
             )
         )
 

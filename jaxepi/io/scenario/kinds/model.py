@@ -10,11 +10,13 @@ from ....errors import InputError, located, unknown
 from ....models.base import AbstractModel
 from ....models.families import FAMILIES
 from ....numerics.arrays import floats
+from ..clock import Clock
 from ..draft import Draft
 from ..entries import Entry, Outline
 from ..expression_model import ExpressionModel
-from ..forms import Choice
-from ..quantities import Dependence, Name
+from ..forms import Choice, Formula
+from ..quantities import Dependence, Name, Quantity
+from ..resolver import Constants, Resolver
 from .base import Table
 
 _FROM_TABLES = ("delay", "network")
@@ -36,6 +38,8 @@ class Model(Table):
     compartments: list[str] | None = None
     infected: list[str] = []
     groups: list[Choice] | None = None
+    signed: list[str] = []
+    period: Formula | None = None
 
     def compartment_names(self) -> tuple[str, ...]:
         """Those of the family, or those listed."""
@@ -64,6 +68,10 @@ class ModelEntry(Entry[Model]):
         for name in self.table.compartment_names():
             yield Name(name, "a compartment", changes_with=Dependence.STATE)
 
+    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+        if self.table.period is not None:
+            yield Quantity("model.period", self.table.period, fixes="the period of the model")
+
     def check(self, outline: Outline) -> None:
         if not outline.flows:
             raise InputError("the model has no flows. Add a [[flow]] table for each.")
@@ -78,12 +86,17 @@ class ModelEntry(Entry[Model]):
             raise InputError(
                 f"the family {self.table.family} needs a kernel. Add a [delay.infection] table."
             )
+        for name in self.table.signed:
+            outline.require_compartment(name, "model.signed")
         labels = self.table.groups
         if labels is not None and (not labels or len(set(labels)) < len(labels)):
             raise InputError(f"model.groups is {labels}. Name each group, once.")
 
     def group_counts(self, loaded: eqx.Module | None) -> Mapping[str, int]:
         return {"model.groups": len(self.table.groups)} if self.table.groups else {}
+
+    def settle(self, resolver: Resolver) -> Constants:
+        return self.settled(resolver, "period")
 
 
 def require_family_parameters(table: Model, names: Sequence[Name]) -> None:
@@ -97,7 +110,7 @@ def require_family_parameters(table: Model, names: Sequence[Name]) -> None:
 
 
 def finished_model(table: Model, draft: Draft, names: Sequence[Name]) -> AbstractModel:
-    """The model of a complete `draft`: the family itself, if nothing is added to its flows.
+    """The model of a complete `draft`: the family itself, if nothing is added to it.
 
     Args:
         table: the scenario's `[model]`.
@@ -106,7 +119,12 @@ def finished_model(table: Model, draft: Draft, names: Sequence[Name]) -> Abstrac
     """
     scope = draft.resolver.scope
     noise = draft.noise[0] if len(draft.noise) == 1 else tuple(draft.noise) or None
-    options = {"noise": noise, "convention": draft.convention}
+    options = {
+        "noise": noise,
+        "convention": draft.convention,
+        "signed": tuple(table.signed),
+        "forcing_period": draft.duration("model.period"),
+    }
     offered = {name.text for name in names if name.fills_family}
     supplied = [name for name in table.family_parameters() if name in offered]
     varying = tuple(name for name in supplied if name not in scope.parameters)
@@ -117,7 +135,7 @@ def finished_model(table: Model, draft: Draft, names: Sequence[Name]) -> Abstrac
         construct = cast(Callable[..., AbstractModel], FAMILIES[table.family])
         with located("parameters"):
             family = construct(**arguments, **draft.family_arguments)
-        if not (varying or draft.flows or draft.walks or draft.kernels):
+        if not (varying or draft.flows or draft.walks or draft.kernels or draft.components):
             with located("model"):
                 return dataclasses.replace(family, **options)
     with located("model"):
@@ -129,7 +147,9 @@ def finished_model(table: Model, draft: Draft, names: Sequence[Name]) -> Abstrac
             delays=draft.kernels,
             delayed=tuple(draft.delayed.items()),
             walks=draft.walks,
+            routes=draft.routes,
             family=family,
             varying=varying,
+            components=draft.components or None,
             **options,
         )

@@ -1,14 +1,15 @@
-"""`[noise]`: noise modules."""
+"""`[noise]`, or `[[noise]]` for several: noise modules."""
 
 from collections.abc import Iterator
 from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Discriminator, Tag
 
 from ....errors import InputError, located
 from ....models import noise
 from ..clock import Clock
-from ..document import checked
+from ..document import ONE_TABLE, SEVERAL_TABLES, checked
 from ..draft import Draft
 from ..entries import Entry, Outline
 from ..forms import MATRIX, Numbers, OneOf, Setting, is_numeric
@@ -46,6 +47,12 @@ class Noise(Table):
     about: Literal["endemic", "disease-free"] | None = None
 
 
+Noises = Annotated[
+    Annotated[Noise, Tag(ONE_TABLE)] | Annotated[list[Noise], Tag(SEVERAL_TABLES)],
+    Discriminator(lambda value: SEVERAL_TABLES if isinstance(value, list) else ONE_TABLE),
+]
+
+
 class NoiseEntry(Entry[Noise]):
     def quantities(self, clock: Clock) -> Iterator[Quantity]:
         for name, given in self.table.sigma.items():
@@ -66,9 +73,28 @@ class NoiseEntry(Entry[Noise]):
                 f"{self.place}: correlation is for around-equilibrium and proportional noise."
                 " Remove it, or set kind."
             )
+        for name, other in outline.tables(Noise).items():
+            if name != self.name:
+                self._check_beside(other, f"noise.{name}")
+
+    def _check_beside(self, other: Noise, place: str) -> None:
+        table = self.table
+        for key in ("convention", "about"):
+            both_say = key in table.model_fields_set & other.model_fields_set
+            if both_say and getattr(table, key) != getattr(other, key):
+                raise InputError(
+                    f"{self.place}.{key} and {place}.{key} differ, but one holds for all noise."
+                    " Give it once."
+                )
+        if table.kind == other.kind == "demographic":
+            raise InputError(
+                f"{self.place} and {place} are both demographic, which would count that noise"
+                " twice. Remove one."
+            )
 
     def build(self, draft: Draft) -> None:
-        draft.convention = self.table.convention
+        if "convention" in self.table.model_fields_set:
+            draft.convention = self.table.convention
         if self.table.kind is not None:
             draft.noise.append(self._module(draft))
 

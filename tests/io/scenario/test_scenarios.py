@@ -270,7 +270,7 @@ def test_the_shape_of_a_kernel_cannot_be_swept():
         ({"observe.0.column": "60+"}, "named after a group"),
     ],
 )
-def test_likely_slips_are_pointed_out(tmp_path, changes, words):
+def test_likely_mistakes_are_pointed_out(tmp_path, changes, words):
     (tmp_path / "d.csv").write_text("day,n,60+\n" + "".join(f"{n},{n},1\n" for n in range(1, 13)))
     raw = scenario("age-structured").raw | {
         "data": {"file": str(tmp_path / "d.csv"), "time": "day"},

@@ -79,13 +79,17 @@ class NoiseEntry(Entry[Noise]):
 
     def _check_beside(self, other: Noise, place: str) -> None:
         table = self.table
-        for key in ("convention", "about"):
-            both_say = key in table.model_fields_set & other.model_fields_set
-            if both_say and getattr(table, key) != getattr(other, key):
-                raise InputError(
-                    f"{self.place}.{key} and {place}.{key} differ, but one holds for all noise."
-                    " Give it once."
-                )
+        both_say = "convention" in table.model_fields_set & other.model_fields_set
+        if both_say and table.convention != other.convention:
+            raise InputError(
+                f"{self.place}.convention and {place}.convention differ, but one holds for all"
+                " noise. Give it once."
+            )
+        if table.kind == other.kind == "around-equilibrium" and table.about != other.about:
+            raise InputError(
+                f"{self.place}.about and {place}.about differ, but all noise vanishes at one"
+                " equilibrium. Give both the same."
+            )
         if table.kind == other.kind == "demographic":
             raise InputError(
                 f"{self.place} and {place} are both demographic, which would count that noise"

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import equinox as eqx
@@ -13,6 +14,8 @@ import pytest
 
 import jaxepi
 from jaxepi import Flow
+from jaxepi.io.files import Files
+from jaxepi.io.scenario.document import parse_override
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 KEY = jax.random.key(0)
@@ -102,6 +105,34 @@ def scenario(name, /, **overrides):
     """A shipped example. In an override's name, __ stands for a dot."""
     changes = {key.replace("__", "."): value for key, value in overrides.items()}
     return jaxepi.load_scenario(EXAMPLES / f"{name}.toml", changes)
+
+
+SIR_TOML = """
+format = 1
+model = { compartments = ["S", "I", "R"], infected = ["I"] }
+initial = { S = 990, I = 10 }
+time = { start = 2020-03-01, end = 2020-05-30, step = 0.5 }
+
+[[flow]]
+name = "infection"
+from = "S"
+to = "I"
+rate = "beta * S * I / 1000"
+infection = true
+
+[[flow]]
+name = "recovery"
+from = "I"
+to = "R"
+rate = "0.25 * I"
+"""
+"""It runs for 90 days, and leaves `beta` to be stated."""
+
+
+def sir_scenario(*settings):
+    """`SIR_TOML` with settings as `--set` takes them."""
+    overrides = dict(map(parse_override, settings))
+    return jaxepi.Scenario("sir.toml", tomllib.loads(SIR_TOML), Files(EXAMPLES), overrides)
 
 
 def example(name, /, **overrides):

@@ -6,9 +6,8 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from cases import EXAMPLES, KEY, approx, scenario, within
+from cases import EXAMPLES, KEY, approx, scenario, sir_scenario, within
 from scipy.integrate import solve_ivp
-from texts import sir
 
 import jaxepi
 from jaxepi import InputError, InputWarning, Scenario
@@ -20,7 +19,7 @@ CHAIN = 'driver.beta = { kind = "switching", values = [0.2, 0.6], rates = [[0, 1
 
 
 def components(*settings):
-    return sir(*settings).problem.setup().model.components
+    return sir_scenario(*settings).problem.setup().model.components
 
 
 def assert_same(built, expected):
@@ -30,7 +29,7 @@ def assert_same(built, expected):
 
 
 def test_drivers_equal_their_python_forms():
-    problem = sir(
+    problem = sir_scenario(
         "parameters = { s = 0.1, low = 0.2, back = 2 }",
         'driver.a = { kind = "ou", reversion = 2, mean = -1, sigma = "2 * s", by_group = true }',
         'driver.b = { kind = "log-ou", reversion = 1, median = 3, sigma = 0.4, initial = 2 }',
@@ -54,13 +53,13 @@ def test_drivers_equal_their_python_forms():
 
 
 def test_a_switching_rate_can_move_without_its_diagonal():
-    problem = sir(CHAIN, "driver.beta.rates = [[-1, 1], [2, -2]]").problem
+    problem = sir_scenario(CHAIN, "driver.beta.rates = [[-1, 1], [2, -2]]").problem
     moved = problem.updated({"driver.beta.rates": [[-1, 3], [2, -2]]}).setup()
     np.testing.assert_array_equal(moved.model.components["beta"].generator, [[-3, 3], [2, -2]])
 
 
 def test_the_first_regime_by_name_or_by_index():
-    named = sir(
+    named = sir_scenario(
         CHAIN, "parameters.high = 0.6", "driver.beta.values.1 = high", "driver.beta.initial = high"
     ).problem
     assert named.setup().model.components["beta"].regime == 1
@@ -70,7 +69,7 @@ def test_the_first_regime_by_name_or_by_index():
 
 
 def test_curves_equal_their_python_forms():
-    loaded = sir(
+    loaded = sir_scenario(
         "parameters = { lifted = 60, levels = [1, 2, 3, 4], year = 365 }",
         'curve.beta = { kind = "steps", at = [0, 2020-03-23, "2020-04-01", "lifted"] }',
         'curve.beta.values = "levels / sum(levels)"',
@@ -98,7 +97,9 @@ def test_curves_equal_their_python_forms():
 
 
 def test_values_have_gradients_under_their_keys():
-    problem = sir('curve.beta = { kind = "linear", at = [0, 10], values = [0.5, 0.1] }').problem
+    problem = sir_scenario(
+        'curve.beta = { kind = "linear", at = [0, 10], values = [0.5, 0.1] }'
+    ).problem
 
     def infections(values):
         setup = problem.build(values)
@@ -112,7 +113,7 @@ def test_values_have_gradients_under_their_keys():
 
 def test_a_curve_by_group_sets_the_number_of_groups():
     curve = 'curve.beta = { kind = "steps", at = [0, 9, 20], values = [[1, 2], [3, 4], [5, 6]] }'
-    assert len(sir(curve).groups) == 2
+    assert len(sir_scenario(curve).groups) == 2
     mixed = components(curve, "parameters.v = [1, 2]", 'curve.beta.values = ["v", [3, 4], 5]')
     np.testing.assert_array_equal(mixed["beta"].values, [[1, 2], [3, 4], [5, 5]])
 
@@ -132,7 +133,7 @@ def test_a_curve_can_stand_for_the_parameter_of_a_family():
 
 
 def test_events_equal_their_python_forms():
-    problem = sir(
+    problem = sir_scenario(
         "parameters = { beta = 0.5, doses = 20 }",
         "define.alarm = I >= 100",
         """event = [
@@ -159,7 +160,7 @@ def test_an_event_may_lie_in_a_forecast_or_in_a_run_without_end():
 
 
 def test_routes_and_a_shared_brownian_motion():
-    setup = sir(
+    setup = sir_scenario(
         "parameters = { beta = 0.5, moves = [[0.25, 1], [0.75, 0]] }",
         """flow = [
             { from = "S", to = "S", rate = "0.1 * S", route = "next" },
@@ -176,7 +177,7 @@ def test_routes_and_a_shared_brownian_motion():
 
 
 def test_several_noise_modules():
-    problem = sir(
+    problem = sir_scenario(
         BETA,
         """noise = [
             { kind = "proportional", sigma = { I = 0.1 }, convention = "stratonovich" },
@@ -193,7 +194,7 @@ def test_several_noise_modules():
 
 
 def test_a_signed_compartment_and_a_period():
-    problem = sir(
+    problem = sir_scenario(
         "parameters = { beta = 0.5, week = 7 }",
         'model.signed = ["R"]',
         "model.period = week",
@@ -212,13 +213,22 @@ def test_blueprints_differ_with_the_structure():
         'event = [{ at = 1, every = "gap", to = "I", amount = 1 }]',
     )
     changes = ("parameters.gap = 8", "event.0.to = S", "driver.beta.by_group = true")
-    blueprints = [sir(*base, change).problem.blueprint for change in changes]
-    assert len({sir(*base).problem.blueprint, sir(*base).problem.blueprint, *blueprints}) == 4
+    blueprints = [sir_scenario(*base, change).problem.blueprint for change in changes]
+    assert (
+        len(
+            {
+                sir_scenario(*base).problem.blueprint,
+                sir_scenario(*base).problem.blueprint,
+                *blueprints,
+            }
+        )
+        == 4
+    )
 
 
 @pytest.mark.slow
 def test_a_lockdown_and_a_pulse_agree_with_scipy_and_survive_saving(tmp_path):
-    loaded = sir(
+    loaded = sir_scenario(
         'curve.beta = { kind = "steps", at = [2020-03-01, 2020-03-11], values = [0.5, 0.2] }',
         'event = [{ at = [2020-03-06], from = "S", to = "R", amount = "0.3 * S" }]',
         "time = { start = 2020-03-01, end = 2020-03-21, step = 0.001, save_every = 20 }",
@@ -243,7 +253,7 @@ def test_a_lockdown_and_a_pulse_agree_with_scipy_and_survive_saving(tmp_path):
 @pytest.mark.slow
 def test_the_total_of_an_event_can_be_observed(tmp_path):
     (tmp_path / "doses.csv").write_text("day,doses\n2020-03-08,30\n2020-03-15,60\n")
-    loaded = sir(
+    loaded = sir_scenario(
         BETA,
         'event = [{ name = "first dose", at = 5, every = 4, from = "S", to = "R", amount = 30 }]',
         f"data = {{ file = '{tmp_path / 'doses.csv'}', time = 'day' }}",

@@ -1,7 +1,7 @@
 """Bad input in drivers, curves, events, routes and noise is refused at load, by its key."""
 
 import pytest
-from texts import sir
+from cases import sir_scenario
 
 from jaxepi import InputError, InputWarning
 
@@ -15,7 +15,7 @@ GROUPS = 'model.groups = ["young", "old"]'
 
 def refused(settings, message):
     with pytest.raises(InputError, match=f"^sir.toml: .*{message}"):
-        _ = sir(*settings).problem
+        _ = sir_scenario(*settings).problem
 
 
 @pytest.mark.parametrize(
@@ -133,4 +133,4 @@ def test_an_event_that_sets_has_no_total():
 )
 def test_likely_mistakes_are_pointed_out(setting, message):
     with pytest.warns(InputWarning, match=message):
-        _ = sir(CURVE, setting).problem
+        _ = sir_scenario(CURVE, setting).problem

@@ -133,8 +133,9 @@ class DriverEntry(Entry[Driver]):
         """The regime whose value is written as `initial` is. That parameter stays free to vary."""
         initial = self.table.initial
         values = self.table.values
-        is_listed = isinstance(initial, str) and isinstance(values, list) and initial in values
-        return values.index(initial) if is_listed else None
+        if isinstance(initial, str) and isinstance(values, list) and initial in values:
+            return values.index(initial)
+        return None
 
     def _regime_at(self, initial: np.ndarray, values: np.ndarray) -> int:
         rows = values.reshape(len(values), -1)

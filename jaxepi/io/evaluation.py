@@ -43,7 +43,7 @@ _PLAIN: dict[str, Callable[..., Array]] = {
     "negative": jnp.negative,
     "abs": jnp.abs,
     "floor": jnp.floor,
-    "inclusive": lambda gap: jnp.where(gap == 0, gap + _JUST_POSITIVE, gap),
+    "inclusive": lambda gap: gap + jnp.where(gap == 0, _JUST_POSITIVE, 0),
     "where": lambda test, yes, no: jnp.where(
         jnp.isnan(test), jnp.nan, jnp.where(test != 0, yes, no)
     ),

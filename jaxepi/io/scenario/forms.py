@@ -4,7 +4,7 @@ import datetime
 from collections.abc import Callable, Mapping
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, Field, GetCoreSchemaHandler, GetJsonSchemaHandler
+from pydantic import BaseModel, Field, GetCoreSchemaHandler, GetJsonSchemaHandler, WithJsonSchema
 from pydantic.json_schema import JsonSchemaValue
 from pydantic_core import CoreSchema, core_schema
 
@@ -22,6 +22,9 @@ def list_of(*forms: JsonSchema) -> JsonSchema:
 
 VECTOR = list_of(NUMBER)
 MATRIX = list_of(VECTOR)
+DATE: JsonSchema = {"type": "string", "format": "date", "pattern": r"^\d{4}-\d\d-\d\d"}
+"""The value of a time may be a TOML date, which is model time before the tables are checked."""
+DATES = list_of(NUMBER, DATE)
 
 _LARGEST = 1e300
 """TOML has inf, nan and integers of any length. None of them is below this."""
@@ -68,7 +71,7 @@ class OneOf:
         return core_schema.no_info_after_validator_function(self._check, core_schema.any_schema())
 
     def __get_pydantic_json_schema__(
-        self, _: CoreSchema, handler: GetJsonSchemaHandler
+        self, _: CoreSchema, handler: GetJsonSchemaHandler, WithJsonSchema
     ) -> JsonSchemaValue:
         tables = [self._table.model_json_schema()] if self._table else []
         return {"anyOf": [*self._forms, *tables]}
@@ -104,6 +107,7 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(gt=0)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Range = Annotated[list[float], Field(min_length=2, max_length=2)]
+Bounds = Annotated[Range, WithJsonSchema({**DATES, "minItems": 2, "maxItems": 2})]
 Level = Annotated[float, Field(ge=0, le=1)]
 Negative = Literal["keep", "clip"]
 Formula = Annotated[float | str, OneOf("an expression or a number", _is_formula, TEXT, NUMBER)]

@@ -29,11 +29,20 @@ def count_groups(
         definitions: through which an expression may reach a parameter.
     """
     shapes = {f"parameters.{name}": value.shape for name, value in parameters.items()}
+    arrays = {name for name, value in parameters.items() if value.ndim}
+    used_by_group = {
+        name
+        for key, expression in expressions.items()
+        if quantities[key].axes is Axes.GROUPS and not key.startswith("define.")
+        for name in reached(expression, definitions)
+    }
     for key, quantity in quantities.items():
         if quantity.is_value:
             shapes[key] = _group_axes(np.shape(np.array(quantity.given)), quantity.axes)
         elif key in expressions and quantity.axes is not Axes.GROUPS:
-            for name in sorted(reached(expressions[key], definitions) & set(parameters)):
+            used = reached(expressions[key], definitions) & arrays
+            # In levels / sum(N), where the rates use N too, only levels is such a list.
+            for name in sorted(used if len(used) == 1 else used - used_by_group):
                 shapes.pop(f"parameters.{name}", None)
                 label = f"{key} (parameters.{name})"
                 shapes[label] = _group_axes(parameters[name].shape, quantity.axes)

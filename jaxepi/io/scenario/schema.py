@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import ConfigDict
 
 from ...errors import InputError
+from .dated_values import with_model_times
 from .document import Raw, checked
 from .forms import Formula, Setting
 from .kinds.base import File as File
@@ -87,11 +88,6 @@ class Document(Table):
     sweep: Sweep | None = None
     intervention: list[Intervention] = []
 
-    @property
-    def noises(self) -> list[Noise]:
-        """The one `[noise]` table, or each `[[noise]]`."""
-        return self.noise if isinstance(self.noise, list) else [self.noise]
-
 
 def validate(raw: Raw) -> Document:
     """The `raw` tables of a scenario, once its format and its keys are checked."""
@@ -103,4 +99,4 @@ def validate(raw: Raw) -> Document:
         )
     if "format" not in raw and not set(raw) - set(Document.model_fields):
         raise InputError(f"the key format is missing. Begin the file with format = {FORMAT}.")
-    return checked(Document, raw)
+    return checked(Document, with_model_times(raw))

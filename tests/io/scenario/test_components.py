@@ -1,9 +1,11 @@
 """Drivers, curves, events, routes and noise modules, against the same things built in Python."""
 
 import datetime
+import json
 
 import equinox as eqx
 import jax
+import jsonschema
 import numpy as np
 import pytest
 from cases import EXAMPLES, KEY, approx, scenario, sir_scenario, within
@@ -96,6 +98,24 @@ def test_curves_equal_their_python_forms():
         problem.require_variable(["year"])
 
 
+def test_the_value_of_a_time_may_be_a_date_wherever_it_is_given():
+    loaded = sir_scenario(
+        "parameters.day = 2020-03-23",
+        'curve.beta = { kind = "steps", at = [0, "day"], values = [0.5, 0.2] }',
+        'fit = { estimate = ["day"], bounds.day = [2020-03-11, 40] }',
+        "sweep.grid.day = { from = 2020-03-02, to = 2020-03-04, points = 3 }",
+        'intervention = [{ name = "earlier", set.day = 2020-03-16 }]',
+    )
+    document = loaded.document
+    assert loaded.problem.values["day"] == 22
+    assert document.fit.bounds["day"] == [10, 40]
+    assert document.sweep.grid["day"] == {"from": 1, "to": 3, "points": 3}
+    assert document.intervention[0].set == {"day": 15}
+    jsonschema.validate(
+        json.loads(json.dumps(loaded.raw, default=str)), document.model_json_schema()
+    )
+
+
 def test_values_have_gradients_under_their_keys():
     problem = sir_scenario(
         'curve.beta = { kind = "linear", at = [0, 10], values = [0.5, 0.1] }'
@@ -114,6 +134,8 @@ def test_values_have_gradients_under_their_keys():
 def test_a_curve_by_group_sets_the_number_of_groups():
     curve = 'curve.beta = { kind = "steps", at = [0, 9, 20], values = [[1, 2], [3, 4], [5, 6]] }'
     assert len(sir_scenario(curve).groups) == 2
+    scaled = ("parameters = { N = [4, 6], k = [1, 2, 3] }", 'curve.beta.values = "k / sum(N)"')
+    assert len(sir_scenario(curve, *scaled, "initial.S = N").groups) == 2
     mixed = components(curve, "parameters.v = [1, 2]", 'curve.beta.values = ["v", [3, 4], 5]')
     np.testing.assert_array_equal(mixed["beta"].values, [[1, 2], [3, 4], [5, 5]])
 

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from ..forms import Count, Level, Range, Seed
+from ..forms import Bounds, Count, Level, Seed
 from .base import Table
 
 
@@ -14,7 +14,7 @@ class Fit(Table):
     particles: Count = 1000
     seed: Seed = 0
     interval: Literal["wald", "profile"] = "wald"
-    bounds: dict[str, Range] = {}
+    bounds: dict[str, Bounds] = {}
     prior: dict[str, str] = {}
     starts: Count | None = None
     steps: Count | None = None

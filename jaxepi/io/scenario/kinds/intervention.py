@@ -1,11 +1,17 @@
 """`[[intervention]]`: variants of the scenario."""
 
-from ..forms import Numbers
+from typing import Annotated
+
+from pydantic import WithJsonSchema
+
+from ..forms import DATE, DATES, MATRIX, NUMBER, Numbers
 from .base import Table
+
+NewValue = Annotated[Numbers, WithJsonSchema({"anyOf": [NUMBER, DATE, DATES, MATRIX]})]
 
 
 class Intervention(Table):
     """A variant to compare with the scenario as written, on the same noise."""
 
     name: str
-    set: dict[str, Numbers]
+    set: dict[str, NewValue]

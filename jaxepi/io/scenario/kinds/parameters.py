@@ -15,7 +15,7 @@ from ...tables.grids import folded
 from ...tables.matrices import LabelledMatrix, read_block, read_column
 from ..document import checked
 from ..entries import Entry
-from ..forms import MATRIX, NUMBER, VECTOR, Numbers, OneOf, is_numeric
+from ..forms import DATE, DATES, MATRIX, NUMBER, Numbers, OneOf, is_numeric
 from ..quantities import Dependence, Name
 from .base import File
 
@@ -43,7 +43,8 @@ Parameter = Annotated[
         'a number, a list, a matrix with rows of equal length, or { file = "…" }',
         lambda value: is_numeric(value, 2),
         NUMBER,
-        VECTOR,
+        DATE,
+        DATES,
         MATRIX,
         table=ParameterFile,
     ),

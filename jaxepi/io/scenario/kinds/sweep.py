@@ -2,17 +2,19 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import Field, WithJsonSchema
 
-from ..forms import MATRIX, VECTOR, Count, OneOf, Range, is_numeric
+from ..forms import DATE, DATES, MATRIX, NUMBER, Bounds, Count, OneOf, is_numeric
 from .base import Table
+
+End = Annotated[float, WithJsonSchema({"anyOf": [NUMBER, DATE]})]
 
 
 class Span(Table):
     """Evenly spaced values."""
 
-    first: float = Field(alias="from")
-    last: float = Field(alias="to")
+    first: End = Field(alias="from")
+    last: End = Field(alias="to")
     points: Count
 
 
@@ -21,7 +23,7 @@ Axis = Annotated[
     OneOf(
         "a list, or { from, to, points }",
         lambda value: isinstance(value, list) and is_numeric(value, 2),
-        VECTOR,
+        DATES,
         MATRIX,
         table=Span,
     ),
@@ -32,6 +34,6 @@ class Sweep(Table):
     """Ensembles over a grid or a sample of values."""
 
     grid: dict[str, Axis] = {}
-    sample: dict[str, Range] = {}
+    sample: dict[str, Bounds] = {}
     points: Count | None = None
     paths: Count | None = None

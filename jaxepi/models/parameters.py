@@ -131,7 +131,8 @@ def as_problem(
 def split_name(name: str) -> tuple[str, tuple[int | slice, ...]]:
     """`beta[0, :]` as `("beta", (0, slice(None)))`."""
     match = re.fullmatch(
-        r"\s*([^\[\]\s]+)\s*(?:\[((?:\s*(?:\d+|:)\s*,)*\s*(?:\d+|:)\s*)\])?\s*", name
+        r"\s*([^\[\]\s](?:[^\[\]]*[^\[\]\s])?)\s*(?:\[((?:\s*(?:\d+|:)\s*,)*\s*(?:\d+|:)\s*)\])?\s*",
+        name,
     )
     if match is None:
         raise InputError(

@@ -115,11 +115,9 @@ def _add_gradient(summary: ThresholdSummary, context: Context, response: Sensiti
     values = context.problem.values
     names = [name for name in values if not name.startswith("observe.")]
     fixed = context.problem.fixed_names()
-    if fixed:
-        warn_accuracy(
-            f"The shape of a gamma kernel has no gradient, so that of {', '.join(sorted(fixed))} is"
-            " left out."
-        )
+    for name in sorted(fixed):
+        reason = context.problem.fixed_reasons()[name]
+        warn_accuracy(f"{name} sets {reason}, which has no gradient, so its own is left out.")
 
     def by_name(slopes: dict[str, np.ndarray]) -> dict[str, np.ndarray | None]:
         return {name: None if name in fixed else slopes[name] for name in names}

@@ -71,7 +71,7 @@ class OneOf:
         return core_schema.no_info_after_validator_function(self._check, core_schema.any_schema())
 
     def __get_pydantic_json_schema__(
-        self, _: CoreSchema, handler: GetJsonSchemaHandler, WithJsonSchema
+        self, _: CoreSchema, handler: GetJsonSchemaHandler
     ) -> JsonSchemaValue:
         tables = [self._table.model_json_schema()] if self._table else []
         return {"anyOf": [*self._forms, *tables]}

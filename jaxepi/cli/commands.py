@@ -1,6 +1,7 @@
 """The commands that take a scenario."""
 
 import argparse
+import functools
 import json
 import os
 import sys
@@ -90,7 +91,8 @@ def _run(
             print(f"resuming from {checkpoint.path}", file=sys.stderr)
     try:
         with display.progress() as watcher:
-            result = run(
+            job = functools.partial(
+                run,
                 scenario,
                 options.command,
                 from_fit=from_fit,
@@ -98,6 +100,7 @@ def _run(
                 checkpoint=checkpoint,
                 progress=watcher,
             )
+            result = job() if checkpoint is None else checkpoint.resume(job)
     except (InputError, ComputationError):
         # The same run would fail again, and its checkpoint would keep a mended one out.
         if checkpoint is not None:
@@ -108,6 +111,11 @@ def _run(
             checkpoint.flush()
         raise
     if leader:
+        if checkpoint is not None and checkpoint.redone:
+            display.warn(
+                f"The checkpoint is from an earlier version. {checkpoint.redone} of its records "
+                "could not be confirmed, so that work was done again."
+            )
         if options.json:
             print(json.dumps(result.summary, allow_nan=False))
         else:

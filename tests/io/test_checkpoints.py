@@ -1,13 +1,17 @@
 """Checkpoint files, and how they are told apart."""
 
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from cases import EXAMPLES, cli, scenario
 
 import jaxepi
 from jaxepi.io.checkpoints import CheckpointFile
+from jaxepi.numerics import journal
 
 
 def test_a_checkpoint_that_was_cut_short_keeps_its_whole_records(tmp_path):
@@ -49,3 +53,17 @@ def test_a_scenario_is_told_apart_by_its_values_and_its_files(tmp_path):
 def test_a_checkpoint_of_format_1_opens():
     store = CheckpointFile(Path(__file__).parent / "formats" / "1.checkpoint", "job", write=False)
     np.testing.assert_equal(dict(store), {"a": [np.arange(3), np.ones(2)]})
+
+
+@pytest.mark.slow
+def test_another_process_makes_the_same_key():
+    """An address or the order of a set in a key would make every resumption start afresh."""
+    code = (
+        "import sys, jaxepi; from jaxepi.numerics.journal import digest; jaxepi.configure();"
+        "problem = jaxepi.load_scenario(sys.argv[1]).problem;"
+        "print(digest((problem, problem.setup())))"
+    )
+    arguments = [sys.executable, "-c", code, EXAMPLES / "boarding-school.toml"]
+    problem = scenario("boarding-school").problem
+    printed = subprocess.check_output(arguments, text=True)
+    assert printed.strip() == journal.digest((problem, problem.setup()))

@@ -23,6 +23,7 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+	$(BIN)/python tests/released/api.py
 
 docs: $(VENV)/.with-docs
 	$(BIN)/mkdocs build --strict

@@ -1,0 +1,68 @@
+"""Where the recordings of the release are, and how a new answer is compared with one."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+SCENARIOS = Path(__file__).parent / "scenarios"
+RECORDED = Path(__file__).parent / "recorded"
+SCENARIO_OF = {
+    "data": "outbreak.toml",
+    "fit": "outbreak.toml",
+    "analyze": "endemic.toml",
+    "simulate": "network.toml",
+    "sweep": "endemic.toml",
+    "threshold": "endemic.toml",
+    "explore": "endemic.toml",
+    "forecast": "outbreak.toml",
+    "run": "outbreak.toml",
+}
+DEVICES = 2
+"""As in conftest.py. How paths are shared out in a checkpoint depends on it."""
+
+ROUNDING = 1e-9
+"""What another CPU's order of sums may change in a number that no search or optimiser found."""
+SEARCHED = 1e-4
+"""The same for a number that one did: rounding moves the point at which it stops."""
+GENERATOR = 1e-5
+"""Normal variates are made in float32, whose last bit depends on the CPU's fused operations."""
+
+
+def plain(value):
+    """`value` in the types of JSON. NaN stays."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
+def recorded(name):
+    return json.loads((RECORDED / f"{name}.json").read_text(encoding="utf-8"))
+
+
+def differences(new, old, tolerance, place=""):
+    """Each place where `new` lacks a key of `old`, or has another value. It may have more keys."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in old:
+            if key not in new:
+                yield f"{place}.{key} is gone"
+            # Warnings are advice, which may grow and be reworded.
+            elif key != "warnings":
+                yield from differences(new[key], old[key], tolerance, f"{place}.{key}")
+    elif isinstance(old, list) and isinstance(new, list) and len(new) == len(old):
+        for index, pair in enumerate(zip(new, old, strict=True)):
+            yield from differences(*pair, tolerance, f"{place}[{index}]")
+    elif isinstance(old, float) and isinstance(new, float):
+        # The recorded models count in units near 1, so far smaller numbers are zeros with noise.
+        if not np.isclose(new, old, rtol=tolerance, atol=tolerance / 100, equal_nan=True):
+            yield f"{place} is {new}, and was {old}"
+    elif new != old:
+        yield f"{place} is {new!r}, and was {old!r}"
+
+
+def assert_as_released(new, old, tolerance):
+    found = list(differences(plain(new), plain(old), tolerance))
+    assert not found, "\n".join(found)

@@ -3,31 +3,21 @@
 Bands are given by their lower edges, and the last has no upper one.
 """
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..errors import InputError, note
+from ..numerics.arrays import Numbers
 
 
-def _shares(edges: Any, into: Any) -> np.ndarray:
-    """The share of each old band (columns) that falls in each new one (rows), evenly by age."""
-    old, new = np.asarray(edges, dtype=float), np.asarray(into, dtype=float)
-    for bands in (old, new):
-        if bands.ndim != 1 or not len(bands) or (np.diff(bands) <= 0).any():
-            raise InputError(f"the age bands {bands.tolist()} must be lower edges that increase.")
-    if new[0] < old[0] or new[-1] > old[-1]:
-        raise InputError(
-            f"the table's bands start from {old[0]:g} to {old[-1]:g}+, so it cannot fill bands from"
-            f" {new[0]:g} to {new[-1]:g}+. Merge the outer groups."
-        )
-    old_ends, new_ends = np.append(old[1:], old[-1] + 1), np.append(new[1:], old[-1] + 1)
-    overlap = np.minimum(new_ends[:, None], old_ends) - np.maximum(new[:, None], old)
-    return np.maximum(overlap, 0) / (old_ends - old)
+def rebin_population(counts: Numbers, edges: Numbers, into: Numbers) -> Float[np.ndarray, " new"]:
+    """A population in other age bands. Ages below the first new band are left out.
 
-
-def rebin_population(counts: Any, edges: Any, into: Any) -> np.ndarray:
-    """`counts` in the bands `edges`, regrouped `into` others. Ages below the first are left out."""
+    Args:
+        counts: the people in each of the old bands.
+        edges: the old bands.
+        into: the new bands.
+    """
     shares = _shares(edges, into)
     if np.shape(counts) != shares.shape[1:]:
         raise InputError(f"there are {np.size(counts)} counts for {shares.shape[1]} age bands.")
@@ -39,32 +29,50 @@ def rebin_population(counts: Any, edges: Any, into: Any) -> np.ndarray:
     return shares @ np.asarray(counts, dtype=float)
 
 
-def rebin_contacts(matrix: Any, edges: Any, into: Any, counts: Any, count_edges: Any) -> np.ndarray:
-    """Contacts per person, regrouped from the bands `edges` `into` others.
+def rebin_contacts(
+    matrix: Numbers, edges: Numbers, into: Numbers, counts: Numbers, count_edges: Numbers
+) -> Float[np.ndarray, "new new"]:
+    """Contacts per person, in other age bands.
 
-    Entry (k, j) is how many contacts one person in band k has with band j. Rows are averaged with
-    the population as weights and columns are added, which keeps the total number of contacts.
+    Rows are averaged with the population as weights and columns are added, which keeps the total
+    number of contacts.
+
+    Args:
+        matrix: entry (k, j) is how many contacts one person in band k has with band j.
+        edges: the bands of the matrix.
+        into: the new bands.
+        counts: the population, which may be in bands of its own.
+        count_edges: the bands of `counts`.
     """
-    if np.shape(matrix) != (len(edges), len(edges)):
-        raise InputError(f"the matrix has shape {np.shape(matrix)}, for {len(edges)} age bands.")
-    _shares(edges, into[:1])
-    cuts = np.union1d(edges, into)
-    people = rebin_population(counts, count_edges, cuts)
-    old, new = (
-        np.searchsorted(bands, cuts, side="right") - 1 == np.arange(len(bands))[:, None]
-        for bands in (edges, into)
-    )
-    if not (old @ people > 0).all() or not (new @ people > 0).all():
+    old_edges = _checked_edges(edges)
+    new_edges = _checked_edges(into)
+    if np.shape(matrix) != old_edges.shape * 2:
+        raise InputError(
+            f"the matrix has shape {np.shape(matrix)}, for {len(old_edges)} age bands."
+        )
+    # The matrix's last band may be split, as far as the population table allows.
+    _require_cover(old_edges, new_edges[:1])
+    pieces = np.union1d(old_edges, new_edges)
+    people = rebin_population(counts, count_edges, pieces)
+    in_old = _membership(pieces, old_edges)
+    in_new = _membership(pieces, new_edges)
+    old_sizes = in_old @ people
+    new_sizes = in_new @ people
+    if not (old_sizes > 0).all() or not (new_sizes > 0).all():
         raise InputError("an age band has nobody in it. Merge it with its neighbour.")
-    by_person, by_share = (
-        (new * people) @ old.T / (new @ people)[:, None],
-        (old * people) @ new.T / (old @ people)[:, None],
-    )
-    return by_person @ np.asarray(matrix, dtype=float) @ by_share
+    in_both = (in_new * people) @ in_old.T
+    average_rows = in_both / new_sizes[:, None]
+    add_columns = in_both.T / old_sizes[:, None]
+    return average_rows @ np.asarray(matrix, dtype=float) @ add_columns
 
 
-def reciprocal_contacts(matrix: Any, population: Any) -> np.ndarray:
-    """The mean of what each side reports, so that NₖCₖⱼ = NⱼCⱼₖ."""
+def reciprocal_contacts(matrix: Numbers, population: Numbers) -> Float[np.ndarray, "bands bands"]:
+    """The mean of what each side reports, so that NₖCₖⱼ = NⱼCⱼₖ.
+
+    Args:
+        matrix: the contacts per person, C.
+        population: the people in each of its bands, N.
+    """
     people = np.asarray(population, dtype=float)
     if np.shape(matrix) != people.shape * 2 or not (people > 0).all():
         raise InputError(
@@ -72,3 +80,39 @@ def reciprocal_contacts(matrix: Any, population: Any) -> np.ndarray:
         )
     totals = people[:, None] * np.asarray(matrix, dtype=float)
     return (totals + totals.T) / (2 * people[:, None])
+
+
+def _checked_edges(edges: Numbers) -> Float[np.ndarray, " bands"]:
+    bands = np.asarray(edges, dtype=float)
+    if bands.ndim != 1 or not len(bands) or (np.diff(bands) <= 0).any():
+        raise InputError(f"the age bands {bands.tolist()} must be lower edges that increase.")
+    return bands
+
+
+def _require_cover(old: Float[np.ndarray, " old"], new: Float[np.ndarray, " new"]) -> None:
+    if new[0] < old[0] or new[-1] > old[-1]:
+        raise InputError(
+            f"the table's bands start from {old[0]:g} to {old[-1]:g}+, so it cannot fill bands from"
+            f" {new[0]:g} to {new[-1]:g}+. Merge the outer groups."
+        )
+
+
+def _shares(edges: Numbers, into: Numbers) -> Float[np.ndarray, "new old"]:
+    """The share of each old band that falls in each new one, with people spread evenly by age."""
+    old = _checked_edges(edges)
+    new = _checked_edges(into)
+    _require_cover(old, new)
+    # The last old band is never split, so any width will do for it.
+    top = old[-1] + 1
+    old_ends = np.append(old[1:], top)
+    new_ends = np.append(new[1:], top)
+    overlap = np.minimum(new_ends[:, None], old_ends) - np.maximum(new[:, None], old)
+    return np.maximum(overlap, 0) / (old_ends - old)
+
+
+def _membership(
+    pieces: Float[np.ndarray, " pieces"], edges: Float[np.ndarray, " bands"]
+) -> Bool[np.ndarray, "bands pieces"]:
+    """Whether each band holds each piece."""
+    band_of_piece = np.searchsorted(edges, pieces, side="right") - 1
+    return band_of_piece == np.arange(len(edges))[:, None]

@@ -1,7 +1,5 @@
 """What a delayed quantity did before the start."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,6 +11,9 @@ from ..numerics.arrays import floats, is_traced
 from .filters import Filter, FilterState
 
 _STEPS = 512
+"""The linear pieces in which a history is fed to a filter: several for each of its states."""
+_ROUNDING = 1e-6
+"""A history that falls short by this share of the kernel's reach still covers it."""
 
 
 class History(eqx.Module):
@@ -36,10 +37,12 @@ class History(eqx.Module):
             raise InputError("the history has a missing or infinite value. Give a number there.")
 
     def require_cover(self, memory: float) -> None:
+        """Refuse a history that does not span the last `memory` before the start."""
         if is_traced(self.times):
             return
-        first, last = float(self.times[0]), float(self.times[-1])
-        if first > -memory * (1 - 1e-6) or last < -memory * 1e-6:
+        first = float(self.times[0])
+        last = float(self.times[-1])
+        if first > -memory * (1 - _ROUNDING) or last < -memory * _ROUNDING:
             raise InputError(
                 f"the history is too short: it runs from {first:g} to {last:g}, counted from the "
                 f"start, and the kernel needs {-memory:g} to 0. Extend it."
@@ -50,11 +53,13 @@ class History(eqx.Module):
         reach = jnp.max(memory)
         grid = jnp.linspace(-reach, 0, _STEPS + 1)
         columns = self.values.reshape(len(self.times), -1)
-        signal = jax.vmap(lambda column: jnp.interp(grid, self.times, column), 1, 1)(columns)
+        signal = jax.vmap(jnp.interp, in_axes=(None, None, 1), out_axes=1)(
+            grid, self.times, columns
+        )
         signal = jnp.broadcast_to(signal, (len(grid), filter.rest.shape[1]))
         step = filter.over(reach / _STEPS)
 
-        def feed(z: FilterState, pair: Any) -> tuple[FilterState, None]:
-            return step(z, *pair), None
+        def feed(z: FilterState, ends: tuple[Array, Array]) -> tuple[FilterState, None]:
+            return step(z, *ends), None
 
         return jax.lax.scan(feed, filter.rest * signal[:1], (signal[:-1], signal[1:]))[0]

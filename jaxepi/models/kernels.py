@@ -7,7 +7,6 @@ function is within `tolerance × mass` of f's at every frequency up to `bandwidt
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..errors import InputError
-from ..numerics.arrays import floats, is_traced, require_nonnegative, require_positive
+from ..numerics.arrays import Numbers, floats, is_traced, require_nonnegative, require_positive
 from .filters import (
     Filter,
     beta_jacobi,
@@ -26,9 +25,15 @@ from .filters import (
 from .history import History
 
 MAX_ORDER = 96
+"""The most states of one filter in one group. Its cost per step grows with their square."""
+_FREQUENCIES = 65
+"""Where a filter's error is checked. The error is smooth, and largest near the bandwidth."""
+
+_Density = tuple[tuple[float, ...], tuple[float, ...]]
+"""Lags in [0, 1] and the density at them, as tuples so that filters can be cached."""
 
 
-def _numbers(values: Any) -> tuple[float, ...]:
+def _numbers(values: Numbers) -> tuple[float, ...]:
     return tuple(float(value) for value in np.ravel(values))
 
 
@@ -74,9 +79,12 @@ class AbstractKernel(eqx.Module):
         """The filter for unit mass and a unit time scale."""
 
     def filter(self, groups: int) -> Filter:
+        """The filter of this kernel, with its own time scale and mass."""
         unit = self.unit_filter(groups)
         scale = jnp.broadcast_to(self.time_scale, (groups,))
-        return Filter(unit.a / scale[:, None, None], unit.c * jnp.atleast_2d(self.mass), unit.rest)
+        return Filter(
+            a=unit.a / scale[:, None, None], c=unit.c * jnp.atleast_2d(self.mass), rest=unit.rest
+        )
 
 
 class _AbstractWindow(AbstractKernel):
@@ -92,16 +100,16 @@ class _AbstractWindow(AbstractKernel):
         return self.length
 
     @abc.abstractmethod
-    def unit_density(self) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
-        """Lags in [0, 1] and the density at them, or `None` for all mass at 1."""
+    def unit_density(self) -> _Density | None:
+        """The kernel stretched to unit length, or `None` for all mass at 1."""
 
     def unit_filter(self, groups: int) -> Filter:
         c = _window_output(self.unit_density(), self.tolerance, self.bandwidth)
         order = len(c)
         return Filter(
-            floats(np.broadcast_to(legendre_generator(order), (groups, order, order))),
-            floats(np.broadcast_to(c[:, None], (order, groups))),
-            jnp.zeros((order, groups)).at[0].set(1),
+            a=floats(np.broadcast_to(legendre_generator(order), (groups, order, order))),
+            c=floats(np.broadcast_to(c[:, None], (order, groups))),
+            rest=jnp.zeros((order, groups)).at[0].set(1),
         )
 
 
@@ -119,7 +127,7 @@ class UniformDelay(_AbstractWindow):
 
     length: Array = eqx.field(converter=floats)
 
-    def unit_density(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    def unit_density(self) -> _Density:
         return (0.0, 1.0), (1.0, 1.0)
 
 
@@ -127,7 +135,7 @@ class TabulatedDelay(_AbstractWindow):
     """A density that is linear between the `weights` at `lags`, and zero outside them.
 
     The weights are rescaled to integrate to `mass`. `length` is the last lag unless given:
-    another value stretches the whole table.
+    another value stretches the whole table. The other arguments are those of every kernel.
     """
 
     lags: tuple[float, ...] = eqx.field(static=True)
@@ -136,16 +144,17 @@ class TabulatedDelay(_AbstractWindow):
 
     def __init__(
         self,
-        lags: Any,
-        weights: Any,
-        length: Any = None,
+        lags: Numbers,
+        weights: Numbers,
+        length: Numbers | None = None,
         *,
-        mass: Any = 1.0,
+        mass: Numbers = 1.0,
         history: History | None = None,
         tolerance: float = 1e-4,
         bandwidth: float = 10.0,
     ) -> None:
-        self.lags, self.weights = _numbers(lags), _numbers(weights)
+        self.lags = _numbers(lags)
+        self.weights = _numbers(weights)
         if len(self.lags) != len(self.weights) or len(self.lags) < 2:
             raise InputError("a tabulated kernel needs at least two lags, each with a weight.")
         require_nonnegative("a lag of the kernel", np.array(self.lags))
@@ -155,10 +164,12 @@ class TabulatedDelay(_AbstractWindow):
         if not any(self.weights):
             raise InputError("all weights of the kernel are zero. Give at least one above zero.")
         self.length = floats(self.lags[-1] if length is None else length)
-        self.mass, self.history = floats(mass), history
-        self.tolerance, self.bandwidth = tolerance, bandwidth
+        self.mass = floats(mass)
+        self.history = history
+        self.tolerance = tolerance
+        self.bandwidth = bandwidth
 
-    def unit_density(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    def unit_density(self) -> _Density:
         lags = np.array(self.lags) / self.lags[-1]
         return _numbers(lags), _numbers(np.array(self.weights) / np.trapezoid(self.weights, lags))
 
@@ -202,7 +213,10 @@ class GammaDelay(AbstractKernel):
         stages = np.ceil(shapes).astype(int) - 1
         nodes = max(_gamma_nodes(shape, self.tolerance, self.bandwidth) for shape in self.shape)
         order = nodes + stages.max()
-        a, c, rest = np.zeros((groups, order, order)), *np.zeros((2, order, groups))
+        a = np.zeros((groups, order, order))
+        c = np.zeros((order, groups))
+        rest = np.zeros((order, groups))
+        # The mixture's states come first, and the first of them feeds the chain.
         chain = np.arange(nodes, order)
         for group, (shape, count) in enumerate(zip(shapes, stages, strict=True)):
             a[group, :nodes, :nodes] = -np.linalg.inv(beta_jacobi(shape - count, nodes))
@@ -211,7 +225,7 @@ class GammaDelay(AbstractKernel):
             a[group] *= shape
             c[nodes + count - 1 if count else 0, group] = 1
         rest[0] = rest[chain] = 1
-        return Filter(floats(a), floats(c), floats(rest))
+        return Filter(a=floats(a), c=floats(c), rest=floats(rest))
 
 
 def _least_order(error: Callable[[int], float], tolerance: float, bandwidth: float) -> int:
@@ -225,15 +239,16 @@ def _least_order(error: Callable[[int], float], tolerance: float, bandwidth: flo
 
 
 @functools.lru_cache(maxsize=256)
-def _window_output(
-    density: tuple[tuple[float, ...], tuple[float, ...]] | None, tolerance: float, bandwidth: float
-) -> np.ndarray:
-    frequencies = 1j * np.linspace(0, bandwidth, 65)
+def _window_output(density: _Density | None, tolerance: float, bandwidth: float) -> np.ndarray:
+    """The output weights of the smallest Legendre filter that meets the tolerance."""
+    frequencies = 1j * np.linspace(0, bandwidth, _FREQUENCIES)
     if density is None:
-        c, exact = np.ones(MAX_ORDER), np.exp(-frequencies)
+        c = np.ones(MAX_ORDER)
+        exact = np.exp(-frequencies)
     else:
         lags, values = map(np.array, density)
         c = legendre_coefficients(lags, values, MAX_ORDER)
+        # Quadrature needs about a node for each radian that the widest piece turns through.
         nodes = 8 + int(bandwidth * np.diff(lags).max())
         points, weights = piecewise_quadrature(lags, values, nodes)
         exact = np.exp(-np.outer(frequencies, points)) @ weights
@@ -248,8 +263,9 @@ def _window_output(
 
 @functools.lru_cache(maxsize=256)
 def _gamma_nodes(shape: float, tolerance: float, bandwidth: float) -> int:
+    """The fewest exponentials in the mixture that meet the tolerance."""
     stages = int(np.ceil(shape)) - 1
-    z = 1j * np.linspace(0, bandwidth, 65) / shape
+    z = 1j * np.linspace(0, bandwidth, _FREQUENCIES) / shape
 
     def error(nodes: int) -> float:
         matrices = np.eye(nodes) + z[:, None, None] * beta_jacobi(shape - stages, nodes)

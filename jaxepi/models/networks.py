@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..errors import InputError
 from ..numerics.arrays import (
+    Numbers,
     Scalar,
     floats,
     is_traced,
@@ -32,7 +32,7 @@ class Degrees(eqx.Module):
     weights: Float[Array, " degrees"]
     mean: Scalar
 
-    def __init__(self, weights: Any, mean: Any = None) -> None:
+    def __init__(self, weights: Numbers, mean: Numbers | None = None) -> None:
         self.weights = floats(weights)
         if self.weights.ndim != 1:
             raise InputError("the degree weights must be a list: one for each degree from 1 up.")
@@ -47,16 +47,27 @@ class Degrees(eqx.Module):
         return jnp.arange(1, len(self.weights) + 1, dtype=float)
 
     @classmethod
-    def poisson(cls, mean: Any, max_degree: int) -> "Degrees":
-        """P(k) ∝ mᵏ/k!, normalised over 1 … `max_degree`."""
+    def poisson(cls, mean: Numbers, max_degree: int) -> "Degrees":
+        """P(k) ∝ mᵏ/k!, normalised over 1 … `max_degree`.
+
+        Args:
+            mean: m, the mean before the distribution is cut to those degrees.
+            max_degree: the largest degree, which is also the number of groups.
+        """
         require_positive("mean", mean)
         require_count("max_degree", max_degree)
         k = jnp.arange(1, max_degree + 1, dtype=float)
         return cls(jax.nn.softmax(k * jnp.log(floats(mean)) - jax.lax.lgamma(k + 1)))
 
     @classmethod
-    def power_law(cls, exponent: Any, min_degree: int, max_degree: int) -> "Degrees":
-        """P(k) ∝ k^−exponent, normalised over `min_degree` … `max_degree`."""
+    def power_law(cls, exponent: Numbers, min_degree: int, max_degree: int) -> "Degrees":
+        """P(k) ∝ k^−exponent, normalised over `min_degree` … `max_degree`.
+
+        Args:
+            exponent: above zero.
+            min_degree: smaller degrees get groups too, with no weight.
+            max_degree: the largest degree, which is also the number of groups.
+        """
         require_positive("exponent", exponent)
         require_count("min_degree", min_degree)
         require_count("max_degree", max_degree, min_degree)
@@ -65,7 +76,11 @@ class Degrees(eqx.Module):
 
     @classmethod
     def from_edges(cls, edges: Iterable[tuple[Hashable, Hashable]]) -> "Degrees":
-        """The degrees of an undirected contact list. Repeats and self-contacts do not count."""
+        """The degrees of an undirected contact list. Repeats and self-contacts do not count.
+
+        Args:
+            edges: pairs of people, under any names.
+        """
         pairs = {frozenset(edge) for edge in edges}
         degree = Counter(node for pair in pairs if len(pair) == 2 for node in pair)
         if not degree:

@@ -17,7 +17,7 @@ from ..errors import InputError
 
 Scalar = Float[Array, ""]
 Time = Scalar | float
-Numbers = Array | npt.ArrayLike
+Numbers = Array | npt.ArrayLike | tuple[float, ...]
 """A number, a vector or a matrix, as an array or as lists."""
 Tree = TypeVar("Tree")
 

@@ -1,7 +1,7 @@
 """SIRS models with ratio-dependent incidence (Cai, Wang, Wang and Zhao, 2013)."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...errors import InputError
-from ...numerics.arrays import Time, floats, is_traced, require_positive
+from ...numerics.arrays import Numbers, Time, floats, is_traced, require_positive
 from ..flows import Flow, State
 from .base import AbstractFamily
 
@@ -128,6 +128,8 @@ class RatioSIRS(AbstractFamily):
 
         Rates in it are per `time_unit`, so a σ becomes σ·√time_unit.
         """
+        if self.components:
+            raise InputError("only a model without drivers, curves or events has a scaled form.")
         general = jnp.stack(jnp.broadcast_arrays(self.l - 1, self.h - 1, self.disease_death))
         if not is_traced(general) and np.any(general):
             raise InputError("only l = h = 1 with no disease deaths has a scaled form.")
@@ -139,17 +141,19 @@ class RatioSIRS(AbstractFamily):
             R0=self.transmission * self.time_unit,
         )
 
-    def to_scaled(self, state: Mapping[str, Any]) -> State:
+    def to_scaled(self, state: Mapping[str, Numbers]) -> State:
         """S and I as the scaled model's x and y."""
         per_s, per_i = self._units()
         return {"x": per_s * floats(state["S"]), "y": per_i * floats(state["I"])}
 
-    def from_scaled(self, state: Mapping[str, Any]) -> State:
+    def from_scaled(self, state: Mapping[str, Numbers]) -> State:
         """The scaled model's x and y as S, I and R."""
         per_s, per_i = self._units()
-        S, I = floats(state["x"]) / per_s, floats(state["y"]) / per_i
+        S = floats(state["x"]) / per_s
+        I = floats(state["y"]) / per_i
         return {"S": S, "I": I, "R": self.recruitment / self.death - S - I}
 
     def _units(self) -> tuple[Array, Array]:
+        """How much of x one susceptible is, and how much of y one infected."""
         common = self.death / (self.recruitment * (self.death + self.waning))
         return common / self.time_unit, common * self.waning

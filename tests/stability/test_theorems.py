@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from cases import KEY, approx, example, noisy, within
@@ -5,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxepi
+from jaxepi.models.families import FAMILIES
 
 
 def verdicts(model):
@@ -93,3 +96,23 @@ def test_the_time_average_of_zhao_2014_with_nobody_infected():
     assert theorems["3"].scale == approx(np.sqrt(0.4) / sigma)
     assert 2 * average.mean < theorems["3"].bound.bound < np.inf
     assert theorems["5"].holds is None
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (lambda m: {"components": {"rain": jaxepi.StepCurve([0, 1], [1, 2])}}, "this one has rain"),
+        (lambda m: {"signed": m.compartments[:1]}, "signed compartments"),
+        (lambda m: {"forcing_period": 365.0}, "forcing period"),
+        (lambda m: {"noise_scale": 2.0}, "noise scale"),
+    ],
+)
+def test_no_theorem_applies_beyond_its_papers_equations(name, change, reason):
+    model = example(name)
+    found = jaxepi.conditions(dataclasses.replace(model, **change(model)))
+    assert found
+    for condition in found:
+        assert condition.holds is None
+        assert condition.scale is None
+        assert reason in condition.reason

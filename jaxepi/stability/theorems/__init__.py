@@ -1,10 +1,7 @@
 """The sufficient conditions that five papers derive by hand, each for its own model."""
 
-from collections.abc import Mapping
-
-from numpy.typing import ArrayLike
-
 from ...models.base import AbstractModel
+from ...models.flows import Initial
 from . import cai_2013, fan_2012, fan_2014, rifhat_2013, zhao_2014
 from .base import Condition, ModelFacts, TimeAverageBound, theorems_of
 from .graphs import tree_weights
@@ -22,9 +19,7 @@ __all__ = [
 ]
 
 
-def conditions(
-    model: AbstractModel, initial: Mapping[str, ArrayLike] | None = None
-) -> list[Condition]:
+def conditions(model: AbstractModel, initial: Initial | None = None) -> list[Condition]:
     """Every published theorem about this kind of model, and whether its hypotheses are met.
 
     Args:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from ...analysis.reproduction import reproduction_of
 from ...models.base import AbstractModel
 from ...models.dynamics import Dynamics
 from ...models.equilibria import locate
+from ...models.flows import Initial
 from ...models.noise import AbstractNoise, AroundEquilibrium
 from .graphs import is_irreducible
 
@@ -93,7 +94,7 @@ class ModelFacts:
     Each `needs_…` method gives its reason as a clause, or `None` if the need is met.
     """
 
-    def __init__(self, model: AbstractModel, initial: Mapping[str, ArrayLike] | None) -> None:
+    def __init__(self, model: AbstractModel, initial: Initial | None) -> None:
         self.model = model
         self._initial = initial
 
@@ -122,6 +123,20 @@ class ModelFacts:
         given = self.model.noises[0].intensities() if self.model.noises else {}
         names = self.model.compartments
         return dict(zip(names, self.vectors(*(given.get(name, 0) for name in names)), strict=True))
+
+    def needs_plain_model(self) -> str | None:
+        """Ask this first: the papers' equations have none of these, and R0 may then not exist."""
+        model = self.model
+        if model.components:
+            names = ", ".join(model.components)
+            return f"it is for a model without drivers, curves or events, and this one has {names}"
+        if model.signed:
+            return "it is for a model without signed compartments"
+        if model.forcing_period is not None:
+            return "it is for a model without a forcing period"
+        if model.noise_scale is not None:
+            return "it is for a model without a noise scale, so multiply each sigma instead"
+        return None
 
     def needs_noise(self, kind: type[AbstractNoise]) -> str | None:
         noises = self.model.noises

@@ -27,7 +27,7 @@ def _none_apply(obstacle: str) -> list[Condition]:
 
 @theorems_of.register
 def _scaled(model: RatioSIRSScaled, facts: ModelFacts) -> list[Condition]:
-    if obstacle := facts.needs_groups(1):
+    if obstacle := facts.needs_plain_model() or facts.needs_groups(1):
         return _none_apply(obstacle)
     if not all(value > 0 for value in _values(model)):
         return _none_apply("it needs a, p, q and R0 above zero")
@@ -43,6 +43,8 @@ def _scaled(model: RatioSIRSScaled, facts: ModelFacts) -> list[Condition]:
 
 @theorems_of.register
 def _unscaled(model: RatioSIRS, facts: ModelFacts) -> list[Condition]:
+    if obstacle := facts.needs_plain_model():
+        return _none_apply(obstacle)
     try:
         scaled = model.scaled()
     except InputError:

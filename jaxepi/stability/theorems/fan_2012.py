@@ -25,7 +25,8 @@ def theorem_4_3(model: DelayedSEIR, facts: ModelFacts) -> Condition:
         return [sigma[name] ** 2 < 2 * rate for name, rate in zip("SEIR", exits, strict=True)]
 
     obstacle = (
-        facts.needs_groups(2)
+        facts.needs_plain_model()
+        or facts.needs_groups(2)
         or needs_irreducible(facts.matrix(model.transmission))
         or (None if np.max(model.delay.mass) <= 1 else "it needs a kernel of mass at most 1")
         or facts.needs_endemic()

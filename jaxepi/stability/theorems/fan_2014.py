@@ -24,7 +24,8 @@ def _obstacle(model: MultigroupSIRS, facts: ModelFacts) -> str | None:
     death_s, death_i, death_r = facts.vectors(model.death_s, model.death_i, model.death_r)
     ordered = (death_s > 0).all() and (death_s <= np.minimum(death_i, death_r)).all()
     return (
-        needs_irreducible(facts.matrix(model.transmission))
+        facts.needs_plain_model()
+        or needs_irreducible(facts.matrix(model.transmission))
         or (None if ordered else "it needs 0 < death_s ≤ min(death_i, death_r)")
         or facts.needs_endemic()
     )

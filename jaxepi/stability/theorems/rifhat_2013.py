@@ -52,7 +52,8 @@ def theorem(number: int, proof: bool, model: DelayedSIRS, facts: ModelFacts) -> 
 
     bounded = not isinstance(model.delay, GammaDelay) and np.allclose(model.delay.mass, 1)
     obstacle = (
-        facts.needs_groups(1)
+        facts.needs_plain_model()
+        or facts.needs_groups(1)
         or (None if bounded else "it needs a kernel of finite length and mass 1")
         or facts.needs_endemic()
         or facts.needs_noise(AroundEquilibrium)

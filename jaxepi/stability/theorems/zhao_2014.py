@@ -28,7 +28,8 @@ def _obstacle(model: NetworkSI, facts: ModelFacts) -> str | None:
     rates = facts.vectors(model.death, model.disease_death)
     shared = all(np.ptp(rate) == 0 for rate in rates) and rates[0][0] > 0
     return (
-        needs_irreducible(facts.matrix(model.contact_matrix()))
+        facts.needs_plain_model()
+        or needs_irreducible(facts.matrix(model.contact_matrix()))
         or (None if shared else "it needs a death rate above zero, the same for all degrees")
         or facts.needs_noise(Proportional)
     )

@@ -1,14 +1,13 @@
 """A map of stability over two values, with its boundary traced along gradients."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
-from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..models.base import AbstractModel
+from ..models.flows import Initial
 from ..models.parameters import AbstractProblem
 from ..numerics.arrays import require_count
 from ..numerics.loops import Progress
@@ -58,7 +57,7 @@ def stability_map(
     criterion: AbstractCriterion,
     x: Axis,
     y: Axis,
-    initial: Mapping[str, ArrayLike] | None = None,
+    initial: Initial | None = None,
     *,
     points: int | None = None,
     key: PRNGKeyArray | None = None,

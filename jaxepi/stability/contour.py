@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .margin_function import Evaluation
+from .margin_function import Evaluation, verdicts_differ
 
 Place = Float[np.ndarray, "2"]
 Curve = Float[np.ndarray, "points 3"]
@@ -67,8 +67,12 @@ def _crossings(
     for row, column in np.ndindex(margins.shape):
         here = (row, column)
         for there in ((row + 1, column), (row, column + 1)):
-            if max(there) < len(margins) and margins[here] * margins[there] < 0:
-                share = margins[here] / (margins[here] - margins[there])
+            if max(there) == len(margins):
+                continue
+            near = float(margins[here])
+            far = float(margins[there])
+            if verdicts_differ(near, far):
+                share = near / (near - far)
                 yield places[here] + share * (places[there] - places[here])
 
 

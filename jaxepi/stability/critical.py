@@ -3,20 +3,20 @@
 The search is along the log of a factor on the present value, which is called the position below.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from numpy.typing import ArrayLike
 
 from ..errors import ComputationError
 from ..models.base import AbstractModel
+from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, as_problem
 from ..numerics.arrays import epsilon
 from .criterion import AbstractCriterion
-from .margin_function import Evaluation, MarginFunction
+from .margin_function import Evaluation, MarginFunction, verdicts_differ
 
 # Fifteen steps of this ratio reach a factor of a thousand. The first four are taken both ways
 # before any others, so that a near change is found before a far one.
@@ -68,7 +68,7 @@ def critical_value(
     model: AbstractModel | AbstractProblem,
     criterion: AbstractCriterion,
     name: str,
-    initial: Mapping[str, ArrayLike] | None = None,
+    initial: Initial | None = None,
     *,
     alone: bool = False,
     key: PRNGKeyArray | None = None,
@@ -127,8 +127,8 @@ def _find_bracket(along: _MarginAlong, present: Evaluation) -> _Bracket | None:
             if np.isfinite(inner_margin) and np.isnan(margin):
                 # The state ends in this step, and stability can change just before it does.
                 outer, margin = _approach_edge(along, inner, outer, inner_margin)
-            if margin * inner_margin < 0:
-                rising = bool((margin > 0) == (way > 0))
+            if verdicts_differ(margin, inner_margin):
+                rising = bool((margin >= 0) == (way > 0))
                 return _Bracket(low=min(inner, outer), high=max(inner, outer), rising=rising)
     return None
 
@@ -143,7 +143,7 @@ def _approach_edge(
     for _ in range(_EDGE_BISECTIONS):
         middle = (defined + undefined) / 2
         margin = along(middle, True).value
-        if margin * known_margin < 0:
+        if verdicts_differ(margin, known_margin):
             return middle, margin
         if np.isnan(margin):
             undefined = middle

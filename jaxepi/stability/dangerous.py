@@ -1,16 +1,16 @@
 """The most dangerous noise: the shortest vector of intensities that reaches a threshold."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
-from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..models.base import AbstractModel
+from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, as_problem
 from ..numerics.arrays import floats
 from ..numerics.loops import Progress, stage
@@ -58,7 +58,7 @@ class _Candidate(NamedTuple):
 def most_dangerous_noise(
     model: AbstractModel | AbstractProblem,
     criterion: AbstractCriterion,
-    initial: Mapping[str, ArrayLike] | None = None,
+    initial: Initial | None = None,
     *,
     names: Sequence[str] | None = None,
     key: PRNGKeyArray | None = None,

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..models.base import AbstractModel
+from ..models.flows import Initial
 from ..models.parameters import AbstractProblem
 from ..numerics.arrays import Scalar, floats, require_nonnegative, require_positive
 from ..numerics.loops import Progress
-from .criteria import AbstractCriterion, Extinction
+from .criterion import AbstractCriterion
 from .margin_function import Entries, Evaluation, MarginFunction
 
 # A simulated margin costs a round of paths for each step, and is too noisy to reward many.
@@ -77,7 +77,7 @@ def stabilise(
     model: AbstractModel | AbstractProblem,
     criterion: AbstractCriterion,
     bounds: Mapping[str, Sequence[float]],
-    initial: Mapping[str, ArrayLike] | None = None,
+    initial: Initial | None = None,
     *,
     weights: Mapping[str, float] | None = None,
     cost: Callable[[dict[str, Array]], Array] | None = None,
@@ -109,7 +109,7 @@ def stabilise(
     require_nonnegative("headroom", headroom)
     prices = np.array(chosen.spread(weights or {}, 1.0, "the weights"), dtype=float)
     require_positive("a weight", prices)
-    scale = (1 + headroom) ** (-1 if isinstance(criterion, Extinction) else 1)
+    scale = (1 + headroom) ** (-1 if criterion.noise_stabilises else 1)
 
     @jax.jit
     @jax.value_and_grad

@@ -2,21 +2,22 @@
 
 import copy
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
-from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..models.base import AbstractModel
+from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, Selection, Setup, as_problem
 from ..numerics.arrays import floats
 from .criterion import AbstractCriterion
+from .results import Margin, Threshold
 from .sensitivity import differentiate
-from .threshold import Margin, Threshold, noise_threshold, stability_margin
+from .threshold import noise_threshold, stability_margin
 
 Entries = Float[np.ndarray, " entries"]
 """A number for each entry of the chosen values."""
@@ -50,7 +51,7 @@ class MarginFunction:
         self,
         model: AbstractModel | AbstractProblem,
         criterion: AbstractCriterion,
-        initial: Mapping[str, ArrayLike] | None,
+        initial: Initial | None,
         names: Sequence[str],
         key: PRNGKeyArray | None,
     ) -> None:
@@ -97,6 +98,11 @@ class MarginFunction:
 
     def _next_key(self) -> PRNGKeyArray | None:
         return None if self._key is None else jax.random.fold_in(self._key, next(self._calls))
+
+
+def verdicts_differ(one: float, other: float) -> bool:
+    """Whether both margins exist, and just one is stable. A margin of exactly zero is not."""
+    return bool(one < 0 <= other or other < 0 <= one)
 
 
 def _roughened(criterion: AbstractCriterion) -> AbstractCriterion:

@@ -1,21 +1,22 @@
 """What moves a threshold: its gradient in every named value, with errors, and elasticities."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpy.typing import ArrayLike
 
 from ..models.base import AbstractModel
+from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, Selection, Setup, Values, as_problem
 from ..numerics.arrays import floats
 from ..numerics.loops import Progress
 from .criterion import AbstractCriterion
-from .threshold import Margin, Threshold, noise_threshold, stability_margin
+from .results import Margin, Threshold
+from .threshold import noise_threshold, stability_margin
 
 Result = TypeVar("Result", Threshold, Margin)
 
@@ -45,7 +46,7 @@ class Sensitivity:
 def sensitivities(
     model: AbstractModel | AbstractProblem,
     criterion: AbstractCriterion,
-    initial: Mapping[str, ArrayLike] | None = None,
+    initial: Initial | None = None,
     *,
     key: PRNGKeyArray | None = None,
     progress: Progress | None = None,

@@ -1,97 +1,143 @@
-"""A scenario's model as a flow diagram and as equations."""
+"""A scenario's model as a flow diagram."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
+from dataclasses import dataclass
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
-from ..io.scenario.names import flow_names
+from ..io.scenario import schema
 from ..io.scenario.scenario import Scenario
-from ..models.dynamics import Dynamics
-from ..models.families import FAMILIES
-from ..models.flows import GroupFlow
-from .style import BLUE, ORANGE
+from .outline import flows_of, tables_of
+from .style import BLUE, GREEN, ORANGE
+
+_Point = tuple[float, float]
+_GREY = "0.35"
 
 
-def _routes(scenario: Scenario) -> list[GroupFlow]:
-    setup = scenario.problem.setup()
-    return Dynamics(setup.model, setup.initial).routes()
+@dataclass(frozen=True)
+class _Movement:
+    """A flow or an event, as the diagram shows it."""
+
+    label: str
+    source: str | None
+    target: str | None
+    infection: bool = False
+    sudden: bool = False
+
+
+@dataclass(frozen=True)
+class _Arrow:
+    """Where an arrow and its label go. Compartments stand at 0, 1, 2, … on the horizontal axis."""
+
+    tail: _Point
+    head: _Point
+    label_at: _Point
+    label_above: bool
+    bend: float = 0.0
 
 
 def flow_diagram(scenario: Scenario) -> Figure:
     """Compartments in a row: births come from above, deaths go below, and other flows arc."""
-    names, infected = scenario.compartments, scenario.problem.setup().model.infected
+    names = scenario.compartments
+    infected = scenario.problem.setup().model.infected
     figure = Figure(figsize=(min(2.3 * len(names) + 0.6, 24), 3.1), layout="constrained")
     axes = figure.add_subplot(xlim=(-0.6, len(names) - 0.4), ylim=(-1.1, 1.1))
     axes.axis("off")
     for at, name in enumerate(names):
-        box = {
-            "boxstyle": "round,pad=0.7",
-            "fc": "white",
-            "ec": ORANGE if name in infected else BLUE,
-            "lw": 1.8,
-        }
+        edge = ORANGE if name in infected else BLUE
+        box = {"boxstyle": "round,pad=0.7", "fc": "white", "ec": edge, "lw": 1.8}
         axes.text(at, 0, name, ha="center", va="center", size=13, bbox=box, zorder=3)
-    parallel = defaultdict(list)
-    for flow in _routes(scenario):
-        parallel[flow.source, flow.target].append(flow)
-    for (source, target), flows in parallel.items():
-        a, b = (names.index(name or source or str(target)) for name in (source, target))
-        label, bend = "\n".join(flow.name for flow in flows), 0.0
-        if source is None or target is None:
-            sign = 1 if source is None else -1
-            ends = [(a, 0.72 * sign), (a, 0.24 * sign)][::sign]
-            spot, anchor = (a, 0.76 * sign), "bottom" if source is None else "top"
-        elif b == a + 1:
-            ends, spot, anchor = [(a + 0.17, 0), (b - 0.17, 0)], ((a + b) / 2, 0.05), "bottom"
-        else:
-            sign, inward = (1, 0.1) if b > a else (-1, -0.1)
-            ends, bend = [(a + inward, 0.22 * sign), (b - inward, 0.22 * sign)], -0.3 / abs(b - a)
-            spot, anchor = ((a + b) / 2, 0.48 * sign), "bottom" if b > a else "top"
-        colour = ORANGE if any(flow.infection for flow in flows) else "0.35"
-        arrow = {"arrowstyle": "-|>", "mutation_scale": 13, "connectionstyle": f"arc3,rad={bend}"}
-        axes.add_patch(FancyArrowPatch(*ends, color=colour, lw=1.3, **arrow))
-        axes.text(*spot, label, ha="center", va=anchor, size=8.5, color=colour)
-    if all(a and b and names.index(b) == names.index(a) + 1 for a, b in parallel):
-        figure.set_figheight(1.0)
+    places = {name: at for at, name in enumerate(names)}
+    parallel: dict[tuple[int | None, int | None], list[_Movement]] = defaultdict(list)
+    for each in _movements(scenario):
+        parallel[places.get(each.source or ""), places.get(each.target or "")].append(each)
+    for (source, target), movements in parallel.items():
+        _draw(axes, _arrow(source, target), movements)
+    inputs = _inputs(scenario)
+    if inputs:
+        figure.supxlabel("\n".join(inputs), size=8.5, color=GREEN, wrap=True)
+    if all(source is not None and target == source + 1 for source, target in parallel):
+        figure.set_figheight(1.0 + 0.2 * len(inputs))
         axes.set_ylim(-0.33, 0.33)
     return figure
 
 
-def equations(scenario: Scenario) -> list[str]:
-    """One line for each compartment, and one for each flow, definition and delay."""
-    document, routes = scenario.document, _routes(scenario)
-    family = document.model and document.model.family
-    stated = dict(zip(flow_names(document), document.flow, strict=True))
-    rates = (FAMILIES[family].rates if family else {}) | {
-        name: str(flow.rate) for name, flow in stated.items()
-    }
-    noise, lines = document.noise, []
-    circle = "∘" if noise.convention == "stratonovich" else " "
-    for name in scenario.compartments:
-        signs = Counter({f.name: 1 for f in routes if f.target == name})
-        signs.subtract(f.name for f in routes if f.source == name)
-        terms = [f"{'+' if sign > 0 else '−'} d[{flow}]" for flow, sign in signs.items()]
-        if name in noise.sigma and noise.kind != "flow":
-            size = name if noise.kind == "proportional" else f"({name} − {name}*)"
-            terms.append(f"+ σ_{name} {size}{circle}dW")
-        lines.append(f"d{name} = " + (" ".join(terms).removeprefix("+ ") or "0"))
-    lines.append("")
-    for flow in routes:
-        rate, walk = rates.get(flow.name), document.walk.get(str(flow.target))
-        amplitudes = [stated[flow.name].noise if flow.name in stated else None]
-        amplitudes += [f"√({rate})"] * (noise.kind == "demographic" and rate is not None)
-        amplitudes += [f"σ_{flow.name} · ({rate})"] * (
-            noise.kind == "flow" and flow.name in noise.sigma
+def _movements(scenario: Scenario) -> list[_Movement]:
+    movements = [
+        _Movement(
+            label=flow.name if flow.link.route is None else f"{flow.name} (between groups)",
+            source=flow.source,
+            target=flow.target,
+            infection=flow.infection,
         )
-        amplitudes += [f"{walk.sd} * {flow.target}"] if walk and rate is None else []
-        terms = [f"({rate}) dt"] * (rate is not None) + [
-            f"({a}){circle}dW" for a in amplitudes if a is not None
-        ]
-        lines.append(f"d[{flow.name}] = " + " + ".join(terms))
-    lines += [f"{name} = {text}" for name, text in document.define.items()]
-    return lines + [
-        f"{name} = ∫ f(s) · ({delay.of or 'the infectious'} at t − s) ds, with a {delay.kernel}"
-        " kernel f"
-        for name, delay in document.delay.items()
+        for flow in flows_of(scenario)
     ]
+    for name, event in tables_of(scenario, schema.Event).items():
+        ends = [(key, key) for key in event.set or ()] or [(event.source, event.target)]
+        movements += [
+            _Movement(label=f"event {name}", source=source, target=target, sudden=True)
+            for source, target in ends
+        ]
+    return movements
+
+
+def _inputs(scenario: Scenario) -> list[str]:
+    """What moves the rates from outside the compartments."""
+    document = scenario.document
+    kinds = {"Random drivers": document.driver, "Curves in time": document.curve}
+    return [f"{title}: {', '.join(names)}" for title, names in kinds.items() if names]
+
+
+def _arrow(source: int | None, target: int | None) -> _Arrow:
+    if source is None:
+        at = target or 0
+        return _Arrow(tail=(at, 0.72), head=(at, 0.24), label_at=(at, 0.76), label_above=True)
+    if target is None:
+        return _Arrow(
+            tail=(source, -0.24), head=(source, -0.72), label_at=(source, -0.76), label_above=False
+        )
+    if target == source:
+        return _Arrow(
+            tail=(source - 0.16, 0.1),
+            head=(source - 0.06, 0.24),
+            label_at=(source - 0.32, 0.42),
+            label_above=True,
+            bend=-1.6,
+        )
+    middle = (source + target) / 2
+    if target == source + 1:
+        return _Arrow(
+            tail=(source + 0.17, 0),
+            head=(target - 0.17, 0),
+            label_at=(middle, 0.05),
+            label_above=True,
+        )
+    # Longer flows arc above the row if they go forwards, and below it if they go back.
+    side = 1 if target > source else -1
+    return _Arrow(
+        tail=(source + 0.1 * side, 0.22 * side),
+        head=(target - 0.1 * side, 0.22 * side),
+        label_at=(middle, 0.48 * side),
+        label_above=target > source,
+        bend=-0.3 / abs(target - source),
+    )
+
+
+def _draw(axes: Axes, arrow: _Arrow, movements: list[_Movement]) -> None:
+    colour = ORANGE if any(each.infection for each in movements) else _GREY
+    patch = FancyArrowPatch(
+        arrow.tail,
+        arrow.head,
+        color=colour,
+        lw=1.3,
+        ls="--" if all(each.sudden for each in movements) else "-",
+        arrowstyle="-|>",
+        mutation_scale=13,
+        connectionstyle=f"arc3,rad={arrow.bend}",
+    )
+    axes.add_patch(patch)
+    label = "\n".join(each.label for each in movements)
+    anchor = "bottom" if arrow.label_above else "top"
+    axes.text(*arrow.label_at, label, ha="center", va=anchor, size=8.5, color=colour)

@@ -9,7 +9,8 @@ import tomli_w
 from ..io.results import Result
 from ..models.parameters import Selection
 from ..workflows.summaries.calibration import FitSummary
-from .diagram import equations, flow_diagram
+from .diagram import flow_diagram
+from .equations import equations
 from .figures import Picture
 from .numbers import number
 from .sections import sections

@@ -73,6 +73,13 @@ _PLANS = (
         draw=lambda table, _: fits.reproduction(table),
     ),
     _Plan(
+        step="analyze",
+        name="analyze-cycle",
+        table="cycle",
+        caption="The disease-free cycle, over one period.",
+        draw=lambda table, _: long_run.cycle(table),
+    ),
+    _Plan(
         step="simulate",
         name="simulate",
         table="ensemble",

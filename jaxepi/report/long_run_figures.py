@@ -5,10 +5,29 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .style import MOST_PANELS, panels, shown_groups
+from .style import MOST_PANELS, panels, shown_groups, time_axis
 
 _NORMAL_REACH = 3.5
 """A normal density is drawn out to this many sds, where it can no longer be seen."""
+
+
+def cycle(table: xr.Dataset) -> Figure | None:
+    """One period of each compartment that is not empty throughout."""
+    occupied = (table["value"] != 0).any(["time", "group"])
+    names = table["compartment"].to_numpy()[occupied][:MOST_PANELS]
+    if not len(names):
+        return None
+    groups = table["group"].to_numpy()
+    figure, all_axes = panels(len(names))
+    for axes, name in zip(all_axes, names, strict=True):
+        x = time_axis(axes, table)
+        for group, colour in shown_groups(table):
+            values = table["value"].sel(compartment=name).isel(group=group)
+            axes.plot(x, values, color=colour, label=f" {groups[group]}")
+        axes.set_ylabel(name)
+    if len(groups) > 1:
+        all_axes[0].legend()
+    return figure
 
 
 def densities(table: xr.Dataset, linear_noise: xr.Dataset | None) -> Figure | None:

@@ -36,7 +36,7 @@ def criterion_words(name: str, about: str) -> CriterionWords:
         ),
     }
     plain = CriterionWords(
-        stable=f"The {about} state is stable by the {name} criterion",
-        margin=f"margin of the {name} criterion",
+        stable=f"The criterion '{name}' holds",
+        margin=f"margin of the criterion '{name}'",
     )
     return built_in.get(name, plain)

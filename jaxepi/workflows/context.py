@@ -1,5 +1,6 @@
 """What the steps of a command share, and what each hands back."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -12,6 +13,7 @@ from ..calibration.result import Fitted
 from ..io.scenario import schema
 from ..io.scenario.problem import ScenarioProblem
 from ..io.scenario.scenario import Scenario
+from ..models.dynamics import Dynamics
 from ..models.status import Status
 from ..numerics.journal import Store
 from ..numerics.loops import Progress
@@ -52,9 +54,15 @@ class Context:
         return self.scenario.document.simulate or schema.Simulate()
 
     @property
+    def dynamics(self) -> Dynamics:
+        problem = self.problem
+        setup = problem.setup()
+        return Dynamics(setup.model, setup.initial, problem.origin)
+
+    @functools.cached_property
     def reported(self) -> tuple[str, ...]:
-        """The names in a simulated state."""
-        return self.scenario.compartments
+        """The names in a simulated state: the compartments, and then the drivers."""
+        return self.dynamics.reported
 
     def progress(self, task: str) -> Progress | None:
         watcher = self.watcher

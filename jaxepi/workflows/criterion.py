@@ -9,6 +9,7 @@ from ..errors import InputError, located
 from ..io.scenario import schema
 from ..io.scenario.document import require_keys
 from ..stability import criteria
+from ..stability.criterion import AbstractCriterion
 from .context import Context
 
 _NEEDS = {"moment": ("p",), "escape": ("radius", "horizon", "probability")}
@@ -24,7 +25,7 @@ def threshold_table(context: Context) -> schema.Threshold:
     return context.scenario.document.threshold or schema.Threshold()
 
 
-def criterion_of(context: Context) -> tuple[criteria.AbstractCriterion, PRNGKeyArray]:
+def criterion_of(context: Context) -> tuple[AbstractCriterion, PRNGKeyArray]:
     """The scenario's criterion, and the key for its paths."""
     table = threshold_table(context)
     require_keys(
@@ -38,7 +39,20 @@ def criterion_of(context: Context) -> tuple[criteria.AbstractCriterion, PRNGKeyA
         return _build(context, table), jax.random.key(table.seed)
 
 
-def _build(context: Context, table: schema.Threshold) -> criteria.AbstractCriterion:
+def check(context: Context) -> None:
+    """Refuse a criterion that cannot work on the scenario's model."""
+    criterion, _ = criterion_of(context)
+    setup = context.problem.setup()
+    with located("threshold"):
+        criterion.check(setup.model, setup.initial)
+
+
+def state_judged(criterion: AbstractCriterion) -> str:
+    """The equilibrium that results for `criterion` are about."""
+    return criterion.about or "disease-free"
+
+
+def _build(context: Context, table: schema.Threshold) -> AbstractCriterion:
     name = table.criterion
     effort = _Effort(tolerance=table.tolerance, max_rounds=table.max_rounds)
     if name == "mean-square" or (name == "moment" and table.p == 2):
@@ -62,8 +76,8 @@ def _build(context: Context, table: schema.Threshold) -> criteria.AbstractCriter
 
 
 def _covariate_period(context: Context) -> float | None:
-    """Covariates are known for a limited time, so a long run repeats them."""
+    """Covariates are known for a limited time, so without a period a long run repeats them."""
     covariates = context.problem.covariates
-    if covariates is None:
+    if covariates is None or context.problem.setup().model.forcing_period is not None:
         return None
     return covariates.span[1] - context.scenario.clock.start

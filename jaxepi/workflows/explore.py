@@ -8,13 +8,15 @@ from jaxtyping import PRNGKeyArray
 from ..errors import InputError, located
 from ..io.scenario import schema
 from ..stability.boundary import StabilityMap, stability_map
-from ..stability.criteria import AbstractCriterion, Moment
+from ..stability.criteria import Moment
+from ..stability.criterion import AbstractCriterion
 from ..stability.critical import critical_value
 from ..stability.dangerous import most_dangerous_noise
 from ..stability.design import stabilise
 from ..stability.threshold import stability_margin
 from .context import Context, Findings, Tables, reason_for
-from .criterion import criterion_of
+from .criterion import check as check_criterion
+from .criterion import criterion_of, state_judged
 from .summaries.stability import (
     CriticalSummary,
     DangerousSummary,
@@ -25,21 +27,35 @@ from .summaries.stability import (
 )
 
 
-def explore(context: Context) -> Findings:
+def _table(context: Context) -> schema.Explore:
     table = context.scenario.document.explore
     if table is None or table == schema.Explore():
         raise InputError(
             "there is nothing to explore. Add [explore] with critical, moments, dangerous, map or"
             " design."
         )
+    return table
+
+
+def check(context: Context) -> None:
+    table = _table(context)
+    criterion_of(context)
+    # Moments have criteria of their own.
+    if table.critical or table.dangerous or table.design or table.map:
+        check_criterion(context)
+    axes = [table.map.x, table.map.y] if table.map else []
+    designed = table.design.bounds if table.design else ()
+    with located("explore"):
+        context.problem.require_variable([*table.critical, *axes, *designed])
+
+
+def explore(context: Context) -> Findings:
+    table = _table(context)
     criterion, key = criterion_of(context)
     convention = context.problem.setup().model.convention
     summary = ExploreSummary(criterion=criterion.name, convention=convention)
     tables: Tables = {}
     with located("explore"):
-        axes = [table.map.x, table.map.y] if table.map else []
-        designed = table.design.bounds if table.design else ()
-        context.problem.require_variable([*table.critical, *axes, *designed])
         if table.critical:
             summary.critical = _critical(context, criterion, table, key)
         if table.moments:
@@ -80,7 +96,7 @@ def _moments(
     """The moment Lyapunov function g(p) at the scenario's noise."""
     setup = context.problem.setup()
     progress = context.progress("moments")
-    about = getattr(criterion, "about", "disease-free")
+    about = state_judged(criterion)
     wanted = [
         Moment(p, about=about, tolerance=criterion.tolerance, max_rounds=criterion.max_rounds)
         for p in orders

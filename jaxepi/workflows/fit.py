@@ -24,6 +24,7 @@ from ..numerics.arrays import floats
 from ..numerics.loops import Progress
 from ..simulation.ensemble import LEVELS
 from .context import Context, Findings
+from .fit_dates import estimated_dates
 from .fit_tables import estimate_tables, filtering_tables, posterior_tables
 from .summaries.calibration import FitSummary
 
@@ -57,19 +58,37 @@ def _likelihood(context: Context) -> AbstractLikelihood:
     return particle_filter(context) if name == "particle" else Trajectory()
 
 
+def check(context: Context) -> None:
+    """Refuse a method that cannot work on the model, or a value that cannot be estimated."""
+    likelihood = _likelihood(context)
+    problem = context.scenario.problem
+    setup = problem.setup()
+    with located("fit"):
+        likelihood.check(setup.model, setup.initial)
+        problem.require_variable(fit_table(context).estimate)
+
+
+def _warn_of_ignored_noise(context: Context) -> None:
+    document = context.scenario.document
+    remedy = 'To let it vary, use the "kalman" or the "particle" likelihood.'
+    if walks := ", ".join(document.walk):
+        warn_accuracy(
+            f"Trajectory matching ignores noise, so it holds the walk {walks} constant. {remedy}"
+        )
+    if drivers := ", ".join(document.driver):
+        warn_accuracy(
+            f"Trajectory matching ignores noise, so the driver {drivers} has none. {remedy}"
+        )
+
+
 def fit_to(context: Context, data: Data, progress: Progress | None = None) -> Fit:
     table = fit_table(context)
     problem = context.scenario.problem
     likelihood = _likelihood(context)
-    walks = context.scenario.document.walk
-    if walks and isinstance(likelihood, Trajectory):
-        warn_accuracy(
-            f"Trajectory matching ignores noise, so it holds the walk {', '.join(walks)} constant."
-            ' To let it vary, use the "kalman" or the "particle" likelihood.'
-        )
+    if not likelihood.uses_noise:
+        _warn_of_ignored_noise(context)
     sampler = NUTS(table.chains, table.draws, table.warmup) if table.method == "nuts" else None
     with located("fit"):
-        problem.require_variable(table.estimate)
         return fitting.fit(
             problem,
             None,
@@ -91,10 +110,11 @@ def fit_to(context: Context, data: Data, progress: Progress | None = None) -> Fi
 
 
 def fit(context: Context) -> Findings:
-    fit_table(context)
     found = fit_to(context, context.scenario.data, context.progress("fit"))
     context.fitted = found.fitted
     summary = _summary(context, found)
+    if dates := estimated_dates(context.scenario, found):
+        summary.dates = dates
     tables = filtering_tables(context, found) | estimate_tables(found)
     failed = found.converged is False
     if not failed:
@@ -134,7 +154,7 @@ def _summary(context: Context, found: Fit) -> FitSummary:
 
 def _bands(context: Context, fitted: Fitted) -> tuple[dict[float, np.ndarray] | None, xr.Dataset]:
     """Rₜ, and the fit over the data: bands of the expected values and of new observations."""
-    noisy = not isinstance(fitted.likelihood, Trajectory)
+    noisy = fitted.likelihood.uses_noise
     process = process_for(fitted, particle_filter(context)) if noisy else None
     key = jax.random.key(fit_table(context).seed)
     sampled = predict(fitted, fitted.data, key, process, draws=_BAND_DRAWS)

@@ -6,6 +6,7 @@ import xarray as xr
 
 from ..calibration import forecasting
 from ..calibration.data import Data
+from ..calibration.particle import ParticleFilter
 from ..errors import InputError, located
 from ..io.scenario import schema
 from ..io.tables.cleaning import following
@@ -34,14 +35,24 @@ def forecast_plan(context: Context) -> tuple[schema.Forecast, np.ndarray]:
     return table, times
 
 
+def check(context: Context) -> None:
+    forecast_plan(context)
+    _process(context)
+
+
+def _process(context: Context) -> ParticleFilter | None:
+    """The filter that carries whatever is random in the model into the future."""
+    setup = context.problem.setup()
+    random = stochastic_equation(setup.model, setup.initial).random
+    return particle_filter(context) if random else None
+
+
 def forecast(context: Context) -> Findings:
     table, times = forecast_plan(context)
     fitted = context.fitted
     assert fitted is not None
-    setup = fitted.problem.setup()
     key = jax.random.key(table.seed)
-    random = stochastic_equation(setup.model, setup.initial).noise_size
-    process = particle_filter(context) if random else None
+    process = _process(context)
     levels = sorted({*table.quantiles, *forecasting.HUB_LEVELS})
     context.progress("forecast")
     found = forecasting.forecast(fitted, times, key=key, quantiles=levels, process=process)

@@ -12,9 +12,19 @@ from ..io.results import Environment, Result, Step, package_versions
 from ..io.scenario.scenario import Scenario, load_scenario
 from ..numerics.journal import Store
 from ..simulation.devices import devices
-from . import analyze, data, explore, fit, forecast, simulate, stationary, sweep, threshold
+from . import (
+    analyze,
+    criterion,
+    data,
+    explore,
+    fit,
+    forecast,
+    simulate,
+    stationary,
+    sweep,
+    threshold,
+)
 from .context import Context, Findings
-from .criterion import criterion_of
 
 
 @dataclass(frozen=True)
@@ -31,14 +41,14 @@ class _Command:
 
 STEPS = {
     "data": _Command(data.data),
-    "fit": _Command(fit.fit),
+    "fit": _Command(fit.fit, check=fit.check),
     "analyze": _Command(analyze.analyze),
     "simulate": _Command(simulate.simulate, check=simulate.check),
     "sweep": _Command(sweep.sweep, check=simulate.check),
     "stationary": _Command(stationary.stationary, check=stationary.check),
-    "threshold": _Command(threshold.threshold, check=criterion_of),
-    "explore": _Command(explore.explore, check=criterion_of),
-    "forecast": _Command(forecast.forecast, check=forecast.forecast_plan),
+    "threshold": _Command(threshold.threshold, check=criterion.check),
+    "explore": _Command(explore.explore, check=explore.check),
+    "forecast": _Command(forecast.forecast, check=forecast.check),
 }
 _REPORTED_WARNINGS = (AccuracyWarning, InputWarning)
 

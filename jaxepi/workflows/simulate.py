@@ -11,7 +11,6 @@ from jaxtyping import PRNGKeyArray
 from ..errors import InputError, located
 from ..io.scenario.clock import moment
 from ..io.scenario.scope import Bound
-from ..models.dynamics import Dynamics
 from ..numerics.journal import Store
 from ..simulation import ensemble, outcomes
 from ..simulation.grid import grid_through
@@ -64,7 +63,7 @@ def _usual_outcomes(context: Context) -> dict[str, outcomes.AbstractOutcome]:
     if setup.model.infected:
         found["peak_size"] = outcomes.PeakSize()
         found["peak_time"] = outcomes.PeakTime()
-        if any(flow.infection for flow in Dynamics(setup.model, setup.initial).routes()):
+        if any(flow.infection for flow in context.dynamics.routes()):
             found["final_size"] = outcomes.FinalSize()
     return found
 

@@ -4,11 +4,9 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..errors import located
+from ..errors import InputError, located
 from ..io.scenario import schema
-from ..models.dynamics import Dynamics
 from ..models.equilibria import disease_free_state, endemic_state
-from ..models.flows import State
 from ..models.status import Status
 from ..stability.fluctuations import stationary_fluctuations
 from ..stability.stationary.law import long_run_period, stationary_law
@@ -29,9 +27,13 @@ _LARGEST_LINEARISED = 300
 
 def check(context: Context) -> None:
     context.scenario.step("the stationary law")
-    setup = context.problem.setup()
     with located("stationary"):
-        long_run_period(Dynamics(setup.model, setup.initial, context.problem.origin))
+        if context.problem.covariates is not None:
+            raise InputError(
+                "covariates are known for a limited time, and the long run needs them for ever."
+                " State a seasonal one as a [curve] with a period."
+            )
+        long_run_period(context.dynamics)
 
 
 def stationary(context: Context) -> Findings:
@@ -135,7 +137,7 @@ def _linear_noise(context: Context) -> tuple[LinearNoiseSummary, Tables]:
     if reason := reason_for(fluctuations.status):
         return missing(reason)
     mean = equilibrium.state
-    sd: State = {name: fluctuations.sd[name] for name in mean}
+    sd = fluctuations.sd
     table = xr.Dataset(
         {"mean": (_ENTRIES, context.stacked(mean)), "sd": (_ENTRIES, context.stacked(sd))},
         context.coordinates(mean),

@@ -11,14 +11,14 @@ from ..errors import warn_accuracy
 from ..models.parameters import Selection
 from ..models.status import Status
 from ..numerics.arrays import host_generator
-from ..stability import criteria
-from ..stability.criteria import AbstractCriterion
+from ..stability.criterion import AbstractCriterion
 from ..stability.fluctuations import stationary_fluctuations
+from ..stability.results import Threshold
 from ..stability.sensitivity import Sensitivity, margins_along_noise, sensitivities
-from ..stability.threshold import Threshold, noise_threshold
+from ..stability.threshold import noise_threshold
 from .analyze import describe_conditions
 from .context import Context, Findings, Tables, is_among, reason_for
-from .criterion import criterion_of, threshold_table
+from .criterion import criterion_of, state_judged, threshold_table
 from .summaries.stability import (
     ElasticitySummary,
     FluctuationSummary,
@@ -72,7 +72,7 @@ def _summary(context: Context, criterion: AbstractCriterion, found: Threshold) -
         criterion=table.criterion,
         method="exact" if criterion.exact else "simulation",
         convention=setup.model.convention,
-        about=getattr(criterion, "about", "disease-free"),
+        about=state_judged(criterion),
         scale=float(found.scale),
         stable=side if found.found else None,
         standard_error=float(found.standard_error),
@@ -85,12 +85,12 @@ def _summary(context: Context, criterion: AbstractCriterion, found: Threshold) -
         ranked=[],
         conditions=[each for each in describe_conditions(setup) if each.scale is not None],
     )
-    if isinstance(criterion, criteria.Escape):
+    if criterion.is_probability:
         summary.exponent_error = None
         # A criterion need not check its threshold on fresh paths: NaN then becomes null.
         summary.probability = float(np.asarray(found.probability, dtype=float))
         summary.probability_error = float(np.asarray(found.probability_error, dtype=float))
-        summary.probability_now = float(margin.value + criterion.probability)
+        summary.probability_now = float(margin.value + criterion.level)
         summary.probability_now_error = float(margin.standard_error)
     if not criterion.exact:
         summary.effort = SearchEffort(
@@ -155,9 +155,8 @@ def _curve(
     values, errors = margins_along_noise(
         context.problem, rough, scales, key, context.progress("curve")
     )
-    level = criterion.probability if isinstance(criterion, criteria.Escape) else 0.0
-    columns = {"value": ("scale", values + level), "standard_error": ("scale", errors)}
-    return xr.Dataset(columns, {"scale": scales}, {"level": level})
+    columns = {"value": ("scale", values + criterion.level), "standard_error": ("scale", errors)}
+    return xr.Dataset(columns, {"scale": scales}, {"level": criterion.level})
 
 
 def _fluctuations(context: Context, about: str) -> tuple[FluctuationSummary, Tables]:

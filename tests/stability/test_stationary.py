@@ -155,6 +155,36 @@ def test_rates_that_depend_on_time_without_a_period_are_refused():
         jaxepi.stationary_law(Forced(), {"x": 10}, step=0.01, key=KEY)
 
 
+def test_a_period_that_the_rates_do_not_have_is_refused():
+    with pytest.raises(jaxepi.InputError, match="does not repeat with the period 5"):
+        jaxepi.stationary_law(Forced(forcing_period=5), {"x": 10}, step=0.01, key=KEY)
+
+
+@pytest.mark.slow
+def test_with_a_period_the_law_is_over_the_whole_cycle():
+    model = Forced(forcing_period=2 * np.pi)
+    law = jaxepi.stationary_law(model, {"x": 10}, step=0.004, key=KEY, tolerance=0.01)
+    assert law.period == pytest.approx(2 * np.pi)
+    within(law.mean["x"], 10, law.mean_error["x"])
+    # The mean swings with the amplitude √2, and paths have the variance 1/2 around it.
+    within(law.sd["x"], np.sqrt(1 + 0.5), law.sd_error["x"])
+
+
+@pytest.mark.slow
+def test_pulses_and_a_switching_driver():
+    model = Well(0, 1, 0, 0.5).with_components(
+        pulse=jaxepi.TimedEvent(0.0, every=2.0, target="x", amount=4.0),
+        inflow=jaxepi.Switching([0.0, 3.0], [[0.0, 1.0], [2.0, 0.0]]),
+    )
+    law = jaxepi.stationary_law(model, {"x": 100}, step=0.005, key=KEY, tolerance=0.01)
+    assert list(law.mean) == ["x", "inflow"]
+    # The second regime holds a third of the time, and the pulses bring 2 in unit time.
+    within(law.mean["inflow"], 1, law.mean_error["inflow"])
+    within(law.sd["inflow"], np.sqrt(2), law.sd_error["inflow"])
+    within(law.mean["x"], 103, law.mean_error["x"])
+    assert [law.quantiles[level]["inflow"][0] for level in (0.5, 0.75)] == pytest.approx([0, 3])
+
+
 @pytest.mark.parametrize("option", ["step", "tolerance", "horizon", "max_steps", "quantiles"])
 def test_bad_settings_are_named(option):
     with pytest.raises(jaxepi.InputError, match=option):

@@ -60,7 +60,15 @@ def fit(summary: FitSummary) -> Section:
         header += ["R-hat", "effective draws"]
         for name, row in rows.items():
             row += [number(summary.r_hat[name]), number(summary.effective_draws[name])]
-    return Section.of("Fit", sentences, [TextTable(header, list(rows.values()))])
+    dates = [
+        [label, str(each.estimate), " to ".join(end or "unbounded" for end in each.interval)]
+        for label, each in summary.dates.items()
+    ]
+    tables = [
+        TextTable(header, list(rows.values())),
+        TextTable(["time", "as a date", "95% interval"], dates),
+    ]
+    return Section.of("Fit", sentences, tables)
 
 
 def forecast(summary: ForecastSummary) -> Section:

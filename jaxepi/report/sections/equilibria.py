@@ -23,11 +23,13 @@ def analyze(summary: AnalyzeSummary) -> Section:
     sentences = []
     if summary.r0 is not None:
         fate = "multiply" if summary.r0 > 1 else "do not multiply"
-        sentences.append(f"R0 is {number(summary.r0)}: without noise, a few infected {fate}.")
+        r0 = "R0" if summary.period is None else f"Over the period of {number(summary.period)}, R0"
+        sentences.append(f"{r0} is {number(summary.r0)}: without noise, a few infected {fate}.")
     if summary.endemic:
         sentences.append("There is a stable endemic state.")
     sentences.append(summary.reason or "")
-    candidates = {"disease-free": summary.disease_free, "endemic": summary.endemic}
+    healthy = "disease-free, at the start" if summary.disease_free_cycle else "disease-free"
+    candidates = {healthy: summary.disease_free, "endemic": summary.endemic}
     states = {title: state for title, state in candidates.items() if state}
     rows = [
         [name, *(number(state[name]) for state in states.values())]

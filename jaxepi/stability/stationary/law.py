@@ -1,22 +1,25 @@
-"""Running paths for as long as the stationary law needs, and judging its errors."""
+"""Running paths for as long as the stationary law needs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 
 import diffrax
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from numpy.typing import ArrayLike
 
 from ...errors import InputError, warn_accuracy
 from ...models.base import AbstractModel
 from ...models.dynamics import Dynamics
+from ...models.flows import Initial
+from ...models.periodicity import period_of, repeats
 from ...models.sde import SDE
 from ...models.status import Status
 from ...numerics.arrays import is_traced, require_positive
 from ...numerics.loops import Progress
 from ...simulation.ensemble import LEVELS
-from .averages import BINS, QUARTERS, Statistics, TimeAverages, significant
+from .averages import BINS, QUARTERS, Statistics
+from .errors import measure_step_bias, relative_sampling_error, whole_error
 from .result import Marginals, StationaryLaw
 from .runs import Run, Sampling, Simulation
 
@@ -30,13 +33,11 @@ _BUDGET = 2e9
 """The default number of steps, summed over paths and entries: about half a minute of one core."""
 _LEAST_BUDGET = 5e7
 """Steps summed over paths, which let even a large model lengthen its horizon."""
-_CLIPPED_ORDER = 0.5
-"""The weak order of a solver whose paths keep being clipped at zero."""
 
 
 def stationary_law(
     model: AbstractModel,
-    initial: Mapping[str, ArrayLike],
+    initial: Initial,
     *,
     step: float,
     key: PRNGKeyArray,
@@ -89,13 +90,13 @@ def stationary_law(
     period = long_run_period(dynamics)
     simulation = Simulation(
         dynamics=dynamics,
-        names=model.compartments,
+        names=dynamics.reported,
         start=float(start),
         solver=solver,
         negative=negative,
         levels=levels,
     )
-    if not SDE.of(dynamics).noise_size:
+    if not SDE.of(dynamics).random:
         return _no_law(simulation, Status.not_random, period, step, run=None)
     sampling = Sampling.first(float(step), horizon, period, simulation.entries)
     budget = max_steps or max(_BUDGET / simulation.entries, _LEAST_BUDGET)
@@ -107,7 +108,7 @@ def stationary_law(
             warn_accuracy(message)
     if status != Status.found:
         return _no_law(simulation, status, period, sampling.step, run)
-    step_bias = _step_bias(run, check_key, tolerance)
+    step_bias = measure_step_bias(run, check_key, tolerance)
     if step_bias is None:
         return _no_law(simulation, Status.depends_on_step, period, sampling.step, run)
     _warn_of_shortfalls(run, tolerance)
@@ -116,12 +117,23 @@ def stationary_law(
 
 def long_run_period(dynamics: Dynamics) -> float | None:
     """The period of the rates, or `None` if they are constant. Anything else is refused."""
-    if dynamics.depends_on_time():
+    if not dynamics.depends_on_time():
+        return None
+    period = period_of(dynamics)
+    if period is None:
         raise InputError(
             "the rates depend on time without a period, so there is no stationary law. If they"
-            " repeat, give the model's period. Otherwise hold them constant."
+            " repeat, give the model's period. Otherwise hold them constant, and remove any event"
+            " that happens only once."
         )
-    return None
+    once = dynamics.named(lambda each: each.timed and each.repeats_every() is None)
+    if once or not eqx.filter_jit(repeats)(dynamics, period):
+        culprit = f"'{once[0]}'" if once else "some rate, curve or event"
+        raise InputError(
+            f"{culprit} does not repeat with the period {period:g}, so there is no stationary law."
+            " Give a period that all of them share, or remove what happens only once."
+        )
+    return period
 
 
 def _check(levels: tuple[float, ...], **positive: float | None) -> None:
@@ -130,17 +142,6 @@ def _check(levels: tuple[float, ...], **positive: float | None) -> None:
             require_positive(name, value)
     if not all(0 < level < 1 for level in levels) or len(set(levels)) < len(levels):
         raise InputError(f"quantiles are {list(levels)}. Give distinct levels between 0 and 1.")
-
-
-def _relative(mean: np.ndarray, sd: np.ndarray, averages: TimeAverages) -> np.ndarray:
-    """Errors of the means and of the sds, as the shares that the tolerance limits."""
-    spread = np.where(averages.varies, averages.sd, np.inf)
-    return np.array([mean / np.maximum(np.abs(averages.mean), spread), sd / spread])
-
-
-def _relative_sampling_error(averages: TimeAverages) -> float:
-    error = averages.sampling_error()
-    return float(_relative(error.mean, error.sd, averages).max())
 
 
 def _search(
@@ -158,7 +159,7 @@ def _search(
         cost_of_longer = _LENGTHENING * run.steps
         # More paths can reveal a drift that fewer hid, so the run is judged after each batch.
         while run.status() == Status.found and run.steps + run.batch * sampling.steps <= budget:
-            excess = _relative_sampling_error(run.averages) / (_SAMPLING_SHARE * tolerance)
+            excess = relative_sampling_error(run.averages) / (_SAMPLING_SHARE * tolerance)
             if excess <= 1:
                 break
             if progress:
@@ -170,48 +171,9 @@ def _search(
         sampling = sampling.lengthened(_LENGTHENING)
 
 
-def _step_bias(run: Run, key: PRNGKeyArray, tolerance: float) -> Statistics | None:
-    """The size of the step's bias, from a run at twice the step or, if that fails, at half of it.
-
-    A bias of c·hᵖ changes by (rᵖ − 1) times itself when the step h is multiplied by r.
-    """
-    for sampling in (run.sampling.coarser(), run.sampling.finer()):
-        other = Run(run.simulation, sampling, key, run.averages.landmarks)
-        while other.count * sampling.horizon < run.count * run.sampling.horizon:
-            if other.diverged:
-                break
-            other.add_batch()
-        if not other.diverged and not other.dies_out:
-            break
-    else:
-        return None
-    clipped = run.simulation.negative != "keep" and run.went_negative > run.count / 2
-    change = abs((sampling.step / run.sampling.step) ** (_CLIPPED_ORDER if clipped else 1) - 1)
-    gap = _combine(np.subtract, other.averages.estimate(), run.averages.estimate())
-    noise = _combine(np.hypot, other.averages.sampling_error(), run.averages.sampling_error())
-    bias = _combine(lambda each: np.abs(each) / change, gap)
-    real = significant(np.array([gap.mean, gap.sd]), np.array([noise.mean, noise.sd]), other.count)
-    worst = _relative(bias.mean, bias.sd, run.averages).max(where=real, initial=0)
-    if worst > tolerance:
-        warn_accuracy(
-            f"The step biases the stationary law by about {100 * worst:.2g}%, which the errors"
-            " include. Use a shorter step."
-        )
-    return bias
-
-
-def _combine(function: Callable[..., np.ndarray], *parts: Statistics) -> Statistics:
-    return Statistics(
-        mean=function(*(part.mean for part in parts)),
-        sd=function(*(part.sd for part in parts)),
-        quantiles=function(*(part.quantiles for part in parts)),
-        density=function(*(part.density for part in parts)),
-    )
-
-
 def _warn_of_shortfalls(run: Run, tolerance: float) -> None:
     averages = run.averages
-    reached = _relative_sampling_error(averages)
+    reached = relative_sampling_error(averages)
     if reached > tolerance:
         warn_accuracy(
             f"The budget ended with sampling errors of up to {100 * reached:.2g}%, above the"
@@ -233,10 +195,7 @@ def _by_name(simulation: Simulation, entries: np.ndarray) -> Marginals:
 def _law(run: Run, step_bias: Statistics, period: float | None) -> StationaryLaw:
     simulation = run.simulation
     averages = run.averages
-    parts = [averages.sampling_error(), averages.burn_in_bias(), step_bias]
-    if run.sampling.cycles is not None:
-        parts.append(averages.phase_bias(run.sampling.cycles))
-    error = _combine(lambda *each: np.sqrt(sum(x**2 for x in each)), *parts)
+    error = whole_error(run, step_bias)
     estimate = averages.estimate()
     edges = averages.landmarks.edges.T
 

@@ -8,11 +8,19 @@ class DataSummary(Summary):
     series: Named
 
 
+class DateSummary(Record):
+    """An estimated time and its 95% limits, as ISO dates. An open end is `None`."""
+
+    estimate: str | None
+    interval: tuple[str | None, str | None]
+
+
 class FitSummary(Summary):
     """Estimates and diagnostics. The keys from `r_hat` on are there for a posterior only.
 
     Attributes:
         interval: 95% limits, on a last axis of two.
+        dates: the estimated times of curves and events, if the clock has dates.
         converged: `None` if nothing was estimated.
         rt: level → the reproduction number over time. It is absent if the fit failed.
     """
@@ -21,6 +29,7 @@ class FitSummary(Summary):
     estimate: Named
     interval: Named
     interval_method: str
+    dates: dict[str, DateSummary] = {}
     log_likelihood: Number
     log_likelihood_error: Number
     r0: Number

@@ -1,6 +1,6 @@
 """The summary of `analyze`."""
 
-from .base import Named, Number, Numbers, Record, Summary
+from .base import Named, Number, Numbers, Record, Summary, Times
 
 
 class ConditionSummary(Record):
@@ -20,11 +20,28 @@ class EndemicSummary(Record):
     stable: bool
 
 
+class CycleSummary(Record):
+    """One period with nobody infected. The state's arrays run over `time`."""
+
+    time: Numbers
+    date: Times | None = None
+    state: Named
+
+
 class AnalyzeSummary(Summary):
-    """`reasons` says, by key, why each missing quantity is missing, and `reason` joins them."""
+    """R0 and the equilibria.
+
+    Attributes:
+        period: if the rates repeat. `r0` is then the periodic one, and `disease_free` is the
+            state at the start of `disease_free_cycle`.
+        reasons: by key, why each missing quantity is missing. `reason` joins them.
+    """
 
     r0: Number
+    r0_error: Number = None
+    period: Number = None
     disease_free: Named | None
+    disease_free_cycle: CycleSummary | None = None
     endemic: Named | None
     reason: str | None
     reasons: dict[str, str]

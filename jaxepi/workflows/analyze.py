@@ -10,7 +10,8 @@ from ..analysis.cycle import Cycle, disease_free_cycle
 from ..analysis.reproduction import reproduction_of
 from ..errors import warn_accuracy
 from ..models.dynamics import Dynamics
-from ..models.equilibria import Equilibrium, endemic_states, locate_disease_free
+from ..models.environment import jumps_at_random
+from ..models.equilibria import Equilibrium, endemic_states, locate_disease_free, locate_endemic
 from ..models.flows import State
 from ..models.parameters import Setup
 from ..models.periodicity import period_of
@@ -85,7 +86,7 @@ def _equilibria(dynamics: Dynamics) -> _States:
     endemic = _first_stable(candidates)
     why_no_endemic = None
     if not candidates:
-        why_no_endemic = "No endemic state was found."
+        why_no_endemic = _why_none_was_found(dynamics)
     elif endemic is None:
         why_no_endemic = reason_for(Status.unstable_endemic)
     return _States(
@@ -95,6 +96,14 @@ def _equilibria(dynamics: Dynamics) -> _States:
         why_no_disease_free=reason,
         why_no_endemic=why_no_endemic,
     )
+
+
+def _why_none_was_found(dynamics: Dynamics) -> str | None:
+    if jumps_at_random(dynamics):
+        status = locate_endemic(dynamics).status
+        if is_among(status, Status.random_environment):
+            return reason_for(status)
+    return "No endemic state was found."
 
 
 def _disease_free(dynamics: Dynamics) -> tuple[State | None, Status]:

@@ -35,8 +35,9 @@ def criterion_of(context: Context) -> tuple[AbstractCriterion, PRNGKeyArray]:
         _NEEDS.get(table.criterion, ()),
         [key for keys in _NEEDS.values() for key in keys],
     )
+    period = table.period or _covariate_period(context)
     with located("threshold"):
-        return _build(context, table), jax.random.key(table.seed)
+        return _build(table, period, context.simulation.negative), jax.random.key(table.seed)
 
 
 def check(context: Context) -> None:
@@ -52,7 +53,9 @@ def state_judged(criterion: AbstractCriterion) -> str:
     return criterion.about or "disease-free"
 
 
-def _build(context: Context, table: schema.Threshold) -> AbstractCriterion:
+def _build(
+    table: schema.Threshold, period: float | None, negative: str | None
+) -> AbstractCriterion:
     name = table.criterion
     effort = _Effort(tolerance=table.tolerance, max_rounds=table.max_rounds)
     if name == "mean-square" or (name == "moment" and table.p == 2):
@@ -60,13 +63,13 @@ def _build(context: Context, table: schema.Threshold) -> AbstractCriterion:
     if table.method == "exact":
         raise InputError(f'the criterion {name} has no exact method. Set method = "simulation".')
     if name == "extinction":
-        return criteria.Extinction(table.period or _covariate_period(context), **effort)
+        return criteria.Extinction(period, **effort)
     if name == "escape":
         return criteria.Escape(
             radius=table.radius or 0,
             horizon=table.horizon or 0,
             probability=table.probability or 0,
-            negative=context.simulation.negative,
+            negative=negative,
             about=table.about,
             **effort,
         )

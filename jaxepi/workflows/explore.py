@@ -45,8 +45,9 @@ def check(context: Context) -> None:
         check_criterion(context)
     axes = [table.map.x, table.map.y] if table.map else []
     designed = table.design.bounds if table.design else ()
+    problem = context.problem
     with located("explore"):
-        context.problem.require_variable([*table.critical, *axes, *designed])
+        problem.require_variable([*table.critical, *axes, *designed])
 
 
 def explore(context: Context) -> Findings:

@@ -27,13 +27,14 @@ _LARGEST_LINEARISED = 300
 
 def check(context: Context) -> None:
     context.scenario.step("the stationary law")
+    dynamics = context.dynamics
     with located("stationary"):
         if context.problem.covariates is not None:
             raise InputError(
                 "covariates are known for a limited time, and the long run needs them for ever."
                 " State a seasonal one as a [curve] with a period."
             )
-        long_run_period(context.dynamics)
+        long_run_period(dynamics)
 
 
 def stationary(context: Context) -> Findings:

@@ -185,9 +185,12 @@ def test_what_cannot_work_is_refused_before_any_step(tmp_path, changes, message)
 
 
 def test_a_stated_period_comes_before_the_span_of_the_covariates(tmp_path):
-    (tmp_path / "weather.csv").write_text("t,rain\n0,1\n3,1\n")
+    (tmp_path / "weather.csv").write_text("day,rain\n0,1\n3,1\n")
     path = written(tmp_path, PULSES.replace("6 * S", "rain * S"))
-    changes = {"covariates.file": "weather.csv", "threshold.criterion": "extinction"}
+    changes = {
+        "covariates": {"file": "weather.csv", "time": "day"},
+        "threshold.criterion": "extinction",
+    }
 
     def period(changes):
         context = Context(jaxepi.load_scenario(path, changes), None, None, curves=False)

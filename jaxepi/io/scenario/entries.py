@@ -97,8 +97,9 @@ class Entry(Generic[Content]):
     def settled(self, resolver: Resolver, *keys: str) -> Constants:
         """The present values of its quantities under `keys`, where it has them."""
         dotted = (f"{self.place}.{key}" for key in keys)
+        # The shortest decimal gives 0.1 back from single precision, so its multiples do not drift.
         return {
-            key: tuple(np.ravel(resolver.setting(key)).tolist())
+            key: tuple(float(str(number)) for number in np.ravel(resolver.setting(key)))
             for key in dotted
             if key in resolver.quantities
         }

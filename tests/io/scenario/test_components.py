@@ -181,6 +181,12 @@ def test_an_event_may_lie_in_a_forecast_or_in_a_run_without_end():
     assert components(BETA, late, "time = { start = 0 }")
 
 
+def test_a_repeat_keeps_its_decimal_length_in_single_precision():
+    with jax.enable_x64(False):
+        built = components(BETA, 'event = [{ at = 0, every = 0.1, to = "I", amount = 1 }]')
+    assert built["0"].every == 0.1
+
+
 def test_routes_and_a_shared_brownian_motion():
     setup = sir_scenario(
         "parameters = { beta = 0.5, moves = [[0.25, 1], [0.75, 0]] }",

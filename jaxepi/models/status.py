@@ -75,7 +75,8 @@ class Status(eqx.Enumeration):
         "them. Simulate the chance and the time of fading out instead."
     )
     diverged = (
-        "Paths diverge: the model grows without bound, or the step is too long. Try a shorter step."
+        "Paths diverge: the model grows or wanders without bound, or the step is too long. If it "
+        "should stay bounded, try a shorter step."
     )
     unsettled = (
         "The paths do not settle: they still drift, or each stays in a region of its own, as under "

@@ -103,7 +103,8 @@ def stationary_law(
     search_key, check_key = jax.random.split(key)
     run = _search(simulation, sampling, search_key, tolerance, budget, progress)
     status = run.status()
-    if status == Status.found or run.diverged:
+    # An event that fires without end also ends a path, and only its warning says so.
+    if status == Status.found or (run.diverged and dynamics.alarms()):
         for message in run.warnings:
             warn_accuracy(message)
     if status != Status.found:

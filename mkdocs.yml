@@ -5,6 +5,7 @@ theme:
 nav:
   - Tutorial: index.md
   - Models: models.md
+  - Drivers, curves and events: components.md
   - Ensembles: ensembles.md
   - The stationary law: stationary.md
   - Thresholds: thresholds.md

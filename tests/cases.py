@@ -176,3 +176,55 @@ def strict_json(text):
 def approx(expected, **tolerances):
     """`pytest.approx`, which cannot take JAX's arrays."""
     return pytest.approx(jax.tree.map(lambda x: np.asarray(x)[()], expected), **tolerances)
+
+
+class Growth(jaxepi.AbstractModel):
+    """dI = rate·I dt + sigma·I dW. A component called `rate` or `sigma` takes that one's place."""
+
+    compartments, infected = ("I",), ("I",)
+    rate: jax.Array = array()
+    sigma: jax.Array = array()
+
+    def flows(self, t, state):
+        return [Flow("growth", None, "I", self.rate * state["I"], noise=self.sigma * state["I"])]
+
+
+class Endemic(jaxepi.AbstractModel):
+    """SIR with births, in shares of the population."""
+
+    compartments, infected = ("S", "I", "R"), ("I",)
+    beta: jax.Array = array()
+    gamma: jax.Array = array()
+    mu: jax.Array = array()
+
+    def flows(self, t, state):
+        return [
+            Flow("birth", None, "S", self.mu),
+            Flow("infection", "S", "I", self.beta * state["S"] * state["I"], infection=True),
+            Flow("recovery", "I", "R", self.gamma * state["I"]),
+            *(Flow(f"death_{name}", name, None, self.mu * state[name]) for name in "SIR"),
+        ]
+
+
+class Contacts(jaxepi.AbstractModel):
+    """SIS in shares of the population, with white noise `sigma` on transmission."""
+
+    compartments, infected = ("S", "I"), ("I",)
+    beta: jax.Array = array()
+    gamma: jax.Array = array()
+    sigma: jax.Array = array()
+
+    def flows(self, t, state):
+        contacts = state["S"] * state["I"]
+        return [
+            Flow("infection", "S", "I", self.beta * contacts, True, self.sigma * contacts),
+            Flow("recovery", "I", "S", self.gamma * state["I"]),
+        ]
+
+
+def differences(function, x, step=1e-6):
+    """The gradient of `function` by central differences."""
+    x = np.asarray(x, dtype=float)
+    nudges = step * np.eye(x.size).reshape(-1, *x.shape)
+    slopes = [(function(x + nudge) - function(x - nudge)) / (2 * step) for nudge in nudges]
+    return np.reshape(slopes, x.shape)

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from math import exp
 from pathlib import Path
 
 import pytest
@@ -50,6 +51,15 @@ def test_the_python_of_the_tutorial():
     scale = run(sys.executable, "-c", "\n".join(blocks)).splitlines()[-1].split()[0]
     # The noise is 0.2β, and the outbreak fails above √(2(β − γ)) = 1.5399.
     assert float(scale) == pytest.approx(1.5399 / (0.2 * 1.726641), rel=0.01)
+
+
+def test_the_python_of_the_page_on_components():
+    page = (ROOT / "docs" / "components.md").read_text()
+    (block,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    sd = re.findall(r"[\d.]+", run(sys.executable, "-c", block))[-1]
+    # The logarithm has the variance σ²/(2θ). An sd of 1,000 paths has an error of 2.3%.
+    variance = 0.05**2 / 0.2
+    assert float(sd) == pytest.approx(0.4 * (exp(2 * variance) - exp(variance)) ** 0.5, rel=0.1)
 
 
 def test_the_commands_of_the_tutorial_from_a_wheel(tmp_path):

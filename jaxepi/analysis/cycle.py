@@ -111,16 +111,17 @@ class Period:
         return dynamics.complete(after, dynamics.unpack(x))
 
     def advance(self, y: State, interval: Grid) -> State:
-        return self._process.advance(y, interval, self._process.solve)
+        return self._process.advance(y, interval, self._process.solve, _MOST_STEPS)
 
-    def path(self, x: Vector) -> Float[Array, "times size"]:
-        """The packed state at the origin, and at the end of each interval."""
+    def run(self, x: Vector) -> tuple[Float[Array, "times size"], State]:
+        """The packed state at the origin and at the end of each interval, and the last whole one."""
 
         def advance(y: State, interval: Grid) -> tuple[State, Vector]:
             y = self.advance(y, interval)
             return y, self._process.dynamics.pack(y)
 
-        return jnp.vstack([x, jax.lax.scan(advance, self.start(x), self.grid)[1]])
+        end, xs = jax.lax.scan(advance, self.start(x), self.grid)
+        return jnp.vstack([x, xs]), end
 
 
 @eqx.filter_jit
@@ -137,13 +138,17 @@ def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
     conserved = _conserved(identity - slope)
     pinning = conserved @ conserved.T
     solution = Period(dynamics, period, steps)
-    residual = jnp.where(infected, 0, solution.path(x)[-1] - x) + pinning @ (reference - x)
+    residual = jnp.where(infected, 0, solution.run(x)[0][-1] - x) + pinning @ (reference - x)
     x = x + jnp.linalg.solve(identity - slope + pinning, derivative_of(residual))
-    paths = jax.lax.map(
-        lambda count: Period(dynamics, period, count).path(x), jnp.stack([steps, steps // 2])
-    )
 
-    fine, coarse = frozen(paths)
+    # The cycle, the same at twice the step, and one with a few infected for the events to act on.
+    few = infected * epsilon() ** 0.5 * jnp.abs(guess).max()
+    paths, ends = jax.lax.map(
+        lambda run: Period(dynamics, period, run[0]).run(run[1]),
+        (jnp.stack([steps, steps // 2, steps]), jnp.stack([x, x, x + few])),
+    )
+    fine, coarse, _ = frozen(paths)
+    overdrawn = jnp.array([ends[alarm.key].any() for alarm in dynamics.alarms()], dtype=bool).any()
     size = jnp.abs(fine).max()
     status = first_problem(
         (~repeats(dynamics, period), Status.not_periodic),
@@ -152,7 +157,7 @@ def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
         (~settled, Status.no_disease_free),
         (jumps_at_random(still) and jumps_move(still, fine[0]), Status.random_environment),
         (_fires(still, period, fine), Status.triggered),
-        (_overdraws(Period(still, period, steps), still, fine[0]), Status.overdrawn),
+        (overdrawn, Status.overdrawn),
     )
     return LocatedCycle(paths[0], steps, status)
 
@@ -187,7 +192,7 @@ def _settle(solution: Period, guess: Vector, free: np.ndarray) -> tuple[Vector, 
     longest = epsilon() ** -0.5
 
     def after_one_period(x: Vector) -> tuple[Vector, Vector]:
-        end = jnp.where(free, solution.path(jnp.where(free, x, 0))[-1], 0)
+        end = jnp.where(free, solution.run(jnp.where(free, x, 0))[0][-1], 0)
         return end, end
 
     def advance(old: _Iterate) -> _Iterate:
@@ -233,16 +238,3 @@ def _fires(dynamics: Dynamics, period: float, xs: Array) -> Array:
 
     held = jax.vmap(holds)(times, xs)
     return (held != held[:1]).any()
-
-
-def _overdraws(solution: Period, dynamics: Dynamics, x: Vector) -> Array | bool:
-    """Whether an event takes more than there is, on the cycle or with a few infected."""
-    if not dynamics.alarms():
-        return False
-    few = dynamics.mask(dynamics.model.infected) * epsilon() ** 0.5 * jnp.abs(x).max()
-    y, _ = jax.lax.scan(
-        lambda y, interval: (solution.advance(y, interval), None),
-        solution.start(x + few),
-        solution.grid,
-    )
-    return jnp.stack([y[alarm.key] for alarm in dynamics.alarms()]).any()

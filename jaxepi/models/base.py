@@ -51,6 +51,10 @@ class AbstractModel(eqx.Module):
     noise_scale: Array | float | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
+        # A subclass's own `__init__` need not set these. Equinox tells a module from its copy by
+        # how many attributes it has, so they must not be left to the class's defaults.
+        for field in dataclasses.fields(AbstractModel):
+            object.__setattr__(self, field.name, getattr(self, field.name))
         if len(set(self.compartments)) != len(self.compartments) or not self.compartments:
             raise InputError(f"compartments are {self.compartments}. Name each one, once.")
         for name in self.infected:
@@ -125,7 +129,7 @@ class AbstractModel(eqx.Module):
 
 
 def _replaced(model: Model, field: str, value: object) -> Model:
-    """A copy with one field changed, even one that the model's own `__init__` never set."""
+    """A copy with one field changed, whatever it held, and whatever `__init__` the model has."""
     changed = copy.copy(model)
     object.__setattr__(changed, field, value)
     return changed

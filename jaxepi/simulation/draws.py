@@ -19,8 +19,8 @@ Drawn = tuple[Packed, Packed | None]
 
 _START = -1
 """The step whose numbers draw the drivers' first values."""
-_NEAREST_SHARE = 1e-3
-"""See `bridge_sd`. It is the relative bias of that gradient, whose variance is as its inverse."""
+_NEAREST_SHARE = 0.05
+"""See `bridge_sd`. The gradient's bias is this share of one step's, and its variance the inverse."""
 
 
 class Variates(NamedTuple):

@@ -166,7 +166,7 @@ def _run(
         job = devices.replicated(job)
         pilot = run_wave(job, jnp.int32(0), jnp.int32(PILOT_PATHS), blocks)[2]
         job = eqx.tree_at(lambda job: job.binning, job, eqx.filter_jit(Binning.around)(pilot))
-    journal = Journal(store, (job, paths, blocks))
+    journal = Journal(store, (job, paths, row * blocks))
     total = None
     kept = []
     for first in range(0, paths, row * blocks):

@@ -23,6 +23,10 @@ from .grid import Grid
 from .schemes.base import AbstractScheme
 from .stops import Counts, Stop, Timetable
 
+_FEW_STOPS = 3
+"""With no more stops possible in a step, a piece is taken for each, of no length if it is not
+needed. Skipping those would nest the loops deeper, and each level multiplies the time to trace."""
+
 Carry = TypeVar("Carry")
 Jump = Callable[["Process", State], State]
 """A jump of one path, under a process that may have that path's own parameters."""
@@ -181,7 +185,7 @@ class Process(eqx.Module):
             carry, start, done = state
             stop, done = timetable.next_stop(done, due)
             within = jax.lax.stop_gradient(jnp.clip(stop.time, start, step.end))
-            last = number == count
+            last = number >= count
             end = jnp.where(last, step.end, within + derivative_of(stop.time))
             piece = Piece(
                 start=start,
@@ -196,10 +200,12 @@ class Process(eqx.Module):
 
         def in_pieces(carry: Carry) -> Carry:
             state = carry, floats(step.start), first
+            if self.most_stops <= _FEW_STOPS and not self.scheme.adaptive:
+                return _always(next_piece, state, self.most_stops + 1)[0]
             return repeat(next_piece, state, count + 1, self.most_stops + 1)[0]
 
-        if self.scheme.adaptive:
-            # Its steps are long and dear to compile, so one copy of them serves either way.
+        if not self.scheme.noisy:
+            # One path takes longer to compile than to run, so one copy of the scheme serves both.
             return in_pieces(carry)
         return jax.lax.cond(count > 0, in_pieces, whole, carry)
 
@@ -216,6 +222,11 @@ class Process(eqx.Module):
 
         branches = [of_component(place) for place in self._timetable().components]
         return jax.lax.switch(stop.component, [*branches, lambda carry: carry], carry)
+
+
+def _always(advance: Callable[[Carry, Array], Carry], carry: Carry, count: int) -> Carry:
+    numbers = jnp.arange(count, dtype=jnp.int32)
+    return jax.lax.scan(lambda carry, number: (advance(carry, number), None), carry, numbers)[0]
 
 
 def _total(counts: Counts) -> Int[Array, ""]:

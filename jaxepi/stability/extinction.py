@@ -58,8 +58,10 @@ class ExtinctionEstimator(AbstractTangentEstimator):
         routes = sde.routes()
         separate = len(routes) * dynamics.groups == 1 or all(r.slope is not None for r in routes)
         plain = not (dynamics.delayed or dynamics.draws)
-        self.order = floats(2 if separate and plain else 1)
         self.rates, seen = _survey(*frozen((sde, free.x, self.seasons)))
+        # In the long run, taking two parts in turn is Strang's splitting. With three it is not.
+        two_parts = (self.rates.noise == 0) | (separate and not dynamics.draws)
+        self.order = jnp.where(two_parts & (not dynamics.delayed), 2.0, 1.0)
         self.status = first_problem(
             (not dynamics.model.infected, Status.no_infection),
             (self.seasons.status != Status.found, self.seasons.status),
@@ -161,17 +163,20 @@ def _survey(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, _Findings]:
     fastest = jnp.where(rates.fastest.max() > 0, rates.fastest.max(), noise)
     memory = memory_of(sde, x, systems, fastest)
     slowest = rates.slowest.min()
-    if sde.dynamics.draws:
+    gap = floats(0)
+    if sde.dynamics.draws or seasons.cycle is not None:
         # Between regimes of fast growth and of fast decay, the exponent can be small.
         infected = sde.dynamics.mask(sde.dynamics.model.infected)
-        averaged = _spectrum(systems.jacobian.mean(axis=(0, 1)), infected)
-        slowest = jnp.minimum(slowest, jnp.abs(averaged.real.max()))
+        averaged = jnp.sort(_spectrum(systems.jacobian.mean(axis=(0, 1)), infected).real)
+        slowest = jnp.minimum(slowest, jnp.abs(averaged[-1]))
+        gap = averaged[-1] - averaged[-2] if len(averaged) > 1 else fastest
     return (
         Rates(
             noise=noise,
             fastest=jnp.maximum(fastest, memory.pace.fastest),
             slowest=slowest,
             forcing=jnp.minimum(rates.forcing.min(), memory.pace.slowest),
+            gap=floats(0) if sde.dynamics.delayed else gap,
             swing=Swing.of(sde, x, times, fastest),
         ),
         findings._replace(

@@ -64,6 +64,7 @@ class Rates(eqx.Module):
     Attributes:
         noise: of its Brownian noise.
         forcing: how fast a background that drives the flow forgets its start; ∞ if there is none.
+        gap: how fast the direction of a deviation settles, if that is known.
         swing: what its smooth drivers add.
     """
 
@@ -71,6 +72,7 @@ class Rates(eqx.Module):
     fastest: Scalar
     slowest: Scalar
     forcing: Scalar
+    gap: Scalar = eqx.field(default=0.0, converter=floats)
     swing: Swing = eqx.field(default_factory=Swing.none)
 
     @property
@@ -139,7 +141,8 @@ class AbstractGrowthEstimator(AbstractEstimator):
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
         noise = scale**2 * self.rates.noise
         step = _STEP / (noise + self.rates.fastest + self.rates.swing.at(scale))
-        horizon = _HORIZON / jnp.minimum(noise / 2 + self.unit, self.rates.forcing)
+        settling = jnp.maximum(noise / 2 + self.unit, self.rates.gap)
+        horizon = _HORIZON / jnp.minimum(settling, self.rates.forcing)
         segments = jnp.clip(horizon / step / SEGMENT, *_SEGMENTS)
         return Effort(step / finer, whole_segments(segments * finer * longer))
 

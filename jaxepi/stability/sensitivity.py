@@ -69,8 +69,11 @@ def sensitivities(
 
     everything = Selection(list(problem.values), problem.values)
     found, gradient, error = differentiate(problem, everything, threshold)
-    # The error of the scale itself carries over to its gradient.
-    error = np.hypot(error, gradient * float(found.standard_error) / float(found.scale))
+    # A simulated gradient is taken where the search ended. Both the distance from there to the
+    # root and the root's own error carry over to it, about twice, as margins go with the variance.
+    distance = float(found.scale - found.searched) if found.paths else 0.0
+    misplaced = np.hypot(distance, float(found.standard_error)) / float(found.scale)
+    error = np.hypot(error, 2 * misplaced * gradient)
     relative = everything.known(problem.values) / float(found.scale)
     elasticity = gradient * relative
     labels = everything.labels(problem.values)

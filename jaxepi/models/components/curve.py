@@ -4,7 +4,6 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -70,8 +69,7 @@ class AbstractCurve(AbstractComponent):
         return {"values": self.values[0]}
 
     def stops(self) -> Stops:
-        knots = jax.lax.stop_gradient(self.at)
-        return Stops(knots, every=self.period, endless=True, knots=True)
+        return Stops(self.at, every=self.period, endless=True, knots=True)
 
     def repeats_every(self) -> float | None:
         return self.period

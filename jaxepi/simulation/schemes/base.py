@@ -22,6 +22,8 @@ class AbstractScheme(eqx.Module):
     time. `prepared` is what the components gave for that length.
     """
 
+    noisy: ClassVar[bool] = False
+    """Whether it uses random numbers, and so runs on many paths."""
     adaptive: ClassVar[bool] = False
     """Whether it chooses its own steps, and so takes a whole interval at once."""
 

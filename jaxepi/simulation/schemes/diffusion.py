@@ -1,5 +1,7 @@
 """Fixed steps of the stochastic differential equation, by a Diffrax solver."""
 
+from typing import ClassVar
+
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,6 +27,7 @@ class Diffusion(AbstractScheme):
     whether they went negative.
     """
 
+    noisy: ClassVar[bool] = True
     solver: diffrax.AbstractSolver
     clip: bool = eqx.field(static=True)
 

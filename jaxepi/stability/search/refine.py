@@ -36,9 +36,8 @@ _TRANSIENT_SHARE = 0.25
 _STEP_BIAS_SIGNIFICANT = 2.5
 """Lower than for a sign: a needless halving of the step costs time, but no accuracy."""
 
-# The last Newton step errs by the square of its relative length. It may be three tolerances long,
-# within these limits.
-_LAST_STEP_TOLERANCES = 3
+# The last Newton step errs by the square of its relative length, but the gradient, which is taken
+# where that step begins, by the length itself. It may be one tolerance long, within these limits.
 _LAST_STEP_LIMITS = (1e-3, 0.03)
 
 _COLLAPSED = 1e-3
@@ -120,7 +119,7 @@ def _with_more_effort(
 
 def _far_from_root(search: Search, reading: Reading, tolerance: Scalar) -> Bool[Array, ""]:
     distance = jnp.abs(newton_root(search.scale, reading).mean - search.scale) / search.scale
-    near = distance < jnp.clip(_LAST_STEP_TOLERANCES * tolerance, *_LAST_STEP_LIMITS)
+    near = distance < jnp.clip(tolerance, *_LAST_STEP_LIMITS)
     return ~near & (jnp.abs(reading.value.mean) > SIGNIFICANT * reading.value.error)
 
 

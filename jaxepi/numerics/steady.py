@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 from jaxtyping import Array, Bool, Float
 
 from .arrays import Scalar, epsilon, select
@@ -32,8 +33,6 @@ _HANDOVER = 1e-3
 """Once no entry moves by more than this share, Newton's method converges quadratically."""
 _ROUNDING_UNITS = 8
 """An entry that is negative by no more than this many units of rounding counts as zero."""
-_LEAST_NEWTON_STEPS = 2
-"""The second shows how far off the first still was."""
 _MAX_NEWTON_STEPS = 12
 """A simple root needs three or four."""
 
@@ -57,12 +56,6 @@ class _Continuation(NamedTuple):
     step: Array
     done: Array
     attempts: Array
-
-
-class _Newton(NamedTuple):
-    x: Array
-    move: Array
-    steps: Array
 
 
 def speed(jacobian: Matrix) -> Scalar:
@@ -137,38 +130,30 @@ def _follow_flow(
 
 
 def _polish(field: Field, near: Vector, reference: Vector, rounding: Scalar) -> Steady:
-    """Newton's method on the pinned field. If it fails, the state stays at `near`.
-
-    `optimistix.Newton` finds the same states, but adds an eighth to the time to trace and compile
-    an endemic state, which nearly every command waits for.
-    """
+    """Newton's method on the pinned field. If it fails, the state stays at `near`."""
     jacobian = jax.jacfwd(field)(near)
     conserved = left_null_space(jacobian)
-    pinned = _pinned(field, conserved.T, conserved * 2 * speed(jacobian), reference)
-
-    def moved_within(state: _Newton, power: float) -> Bool[Array, ""]:
-        return jnp.abs(state.move).max() <= epsilon() ** power * jnp.abs(state.x).max() + rounding
-
-    def unfinished(state: _Newton) -> Bool[Array, ""]:
-        improving = ~moved_within(state, _NEWTON_AIM) & (state.steps < _MAX_NEWTON_STEPS)
-        return (state.steps < _LEAST_NEWTON_STEPS) | improving
-
-    def step(state: _Newton) -> _Newton:
-        move = -jnp.linalg.solve(jax.jacfwd(pinned)(state.x), pinned(state.x))
-        return _Newton(x=state.x + move, move=move, steps=state.steps + 1)
-
-    end = jax.lax.while_loop(unfinished, step, _Newton(x=near, move=near, steps=jnp.array(0)))
-    found = end.x
+    rate = speed(jacobian)
+    pinned = _pinned(field, conserved.T, conserved * 2 * rate, reference)
+    aim = epsilon() ** _NEWTON_AIM * jnp.abs(near).max() + rounding
+    solution = optx.root_find(
+        # One tolerance bounds both the move and the residual, so they are put in the same units.
+        lambda x, _: pinned(x) / rate,
+        optx.Newton(rtol=0.0, atol=aim),  # pyright: ignore[reportArgumentType]
+        near,
+        max_steps=_MAX_NEWTON_STEPS,
+        throw=False,
+    )
+    found = solution.value
+    remainder = jnp.abs(solution.state.diff)
     size = jnp.abs(found).max()
     # An ill-conditioned state misses the aim, and is still good to many digits.
-    close = moved_within(end, _ACCEPTED_MOVE)
+    close = remainder.max() <= epsilon() ** _ACCEPTED_MOVE * size + rounding
     # The pinned field also vanishes where a total grows steadily, so the field is checked too.
     throughput = jnp.abs(jacobian) @ (jnp.abs(found) + epsilon() ** 0.5 * size + rounding)
     balanced = (jnp.abs(field(found)) <= epsilon() ** _ACCEPTED_IMBALANCE * throughput).all()
     converged = close & balanced
-    return Steady(
-        x=select(converged, found, near), remainder=jnp.abs(end.move), converged=converged
-    )
+    return Steady(x=select(converged, found, near), remainder=remainder, converged=converged)
 
 
 def _pinned(field: Field, totals: Matrix, push: Matrix, reference: Vector) -> Field:

@@ -1,5 +1,6 @@
 """The disease-free cycle of a model whose rates and events repeat."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,13 +12,22 @@ from jaxtyping import Array, Float, Int
 from ..models.base import AbstractModel
 from ..models.dynamics import Dynamics
 from ..models.environment import jumps_at_random, jumps_move
-from ..models.equilibria import locate_disease_free
+from ..models.equilibria import seasonal_start
 from ..models.flows import Initial, State
 from ..models.layout import Vector
 from ..models.periodicity import period_of, repeats
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
-from ..numerics.arrays import Numbers, Scalar, derivative_of, epsilon, floats, frozen, nan_unless
+from ..numerics.arrays import (
+    Numbers,
+    Scalar,
+    Tree,
+    derivative_of,
+    epsilon,
+    floats,
+    frozen,
+    nan_unless,
+)
 from ..numerics.spectral import eigenvalues
 from ..simulation.grid import Grid
 from ..simulation.process import Process
@@ -114,7 +124,7 @@ class Period:
         return self._process.advance(y, interval, self._process.solve, _MOST_STEPS)
 
     def run(self, x: Vector) -> tuple[Float[Array, "times size"], State]:
-        """The packed state at the origin and at the end of each interval, and the last whole one."""
+        """The packed state at the origin and after each interval, and the last whole state."""
 
         def advance(y: State, interval: Grid) -> tuple[State, Vector]:
             y = self.advance(y, interval)
@@ -127,7 +137,7 @@ class Period:
 @eqx.filter_jit
 def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
     """The fixed point of the map over one period, with its implicit derivative."""
-    reference = locate_disease_free(dynamics, freeze_time=True).x
+    reference = seasonal_start(dynamics).x
     infected = dynamics.mask(dynamics.model.infected)
     still, guess = frozen((dynamics, reference))
     steps = _steps(still, period, guess)
@@ -142,10 +152,11 @@ def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
     x = x + jnp.linalg.solve(identity - slope + pinning, derivative_of(residual))
 
     # The cycle, the same at twice the step, and one with a few infected for the events to act on.
+    # Those infect nobody, or their epidemic would drain the others.
     few = infected * epsilon() ** 0.5 * jnp.abs(guess).max()
     paths, ends = jax.lax.map(
-        lambda run: Period(dynamics, period, run[0]).run(run[1]),
-        (jnp.stack([steps, steps // 2, steps]), jnp.stack([x, x, x + few])),
+        lambda run: Period(dynamics, period, run[0], run[1]).run(run[2]),
+        (jnp.stack([steps, steps // 2, steps]), floats([1, 1, 0]), jnp.stack([x, x, x + few])),
     )
     fine, coarse, _ = frozen(paths)
     overdrawn = jnp.array([ends[alarm.key].any() for alarm in dynamics.alarms()], dtype=bool).any()
@@ -155,11 +166,27 @@ def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
         ((jnp.abs(fine[:, infected]) > epsilon() * size).any(), Status.imported),
         (~(jnp.abs(fine - coarse).max() <= TOLERANCE * size), Status.unresolved_cycle),
         (~settled, Status.no_disease_free),
-        (jumps_at_random(still) and jumps_move(still, fine[0]), Status.random_environment),
+        (
+            jumps_at_random(still) and at_phases(jumps_move, still, period, fine).any(),
+            Status.random_environment,
+        ),
         (_fires(still, period, fine), Status.triggered),
         (overdrawn, Status.overdrawn),
     )
     return LocatedCycle(paths[0], steps, status)
+
+
+def at_phases(
+    function: Callable[[Dynamics, Vector], Tree], dynamics: Dynamics, period: float, xs: Array
+) -> Tree:
+    """`function` at several times of the cycle `xs`, of the dynamics from then on and the state."""
+    stride = INTERVALS // _SAMPLED_PHASES
+    # An offset keeps clear of the round phases at which a seasonal term is zero.
+    rows = np.arange(stride // 2 - 1, INTERVALS, stride)
+    return jax.lax.map(
+        lambda at: function(dynamics.at(dynamics.origin + at[0]), at[1]),
+        (floats(rows * period / INTERVALS), xs[rows]),
+    )
 
 
 def _steps(dynamics: Dynamics, period: float, x: Vector) -> Int[Array, ""]:

@@ -29,7 +29,7 @@ from ..numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, nan_unle
 from ..numerics.roots import first_root, implicit
 from ..numerics.spectral import abscissa
 from ..simulation.grid import Grid
-from .cycle import INTERVALS, TOLERANCE, Period, locate_cycle
+from .cycle import INTERVALS, TOLERANCE, Period, at_phases, locate_cycle
 
 _BELOW_GUESS = 4.0
 """The search starts this far below the averaged model's log(1/R0), and goes up in steps of 1."""
@@ -85,7 +85,14 @@ def _periodic_reproduction(dynamics: Dynamics, period: float) -> Reproduction:
         (root.value + floats([0, nudge]), jnp.stack([cycle.steps // 2, cycle.steps])),
     )
     relative_error = jnp.where(root.found, jnp.abs(coarse / nudged * nudge), 0)
-    obstacle = obstacle_to_r0(still, still.visible(still.unpack(x)))
+    obstacles = at_phases(
+        lambda now, x: obstacle_to_r0(now, now.visible(now.unpack(x))),
+        still,
+        period,
+        frozen(cycle.xs),
+    )
+    worst = jnp.argmax(jnp.asarray(obstacles != Status.found))
+    obstacle = jax.tree.map(lambda each: each[worst], obstacles)
     status = first_problem(
         (cycle.status != Status.found, cycle.status),
         (obstacle != Status.found, obstacle),

@@ -15,6 +15,7 @@ from ..models.flows import State
 from ..models.parameters import AbstractProblem, Selection
 from ..models.reproduction import effective_reproduction
 from ..numerics.arrays import Scalar, floats, host_generator
+from ..simulation import alarms
 from ..simulation.devices import map_over_devices
 from .data import Data
 from .particle import ParticleFilter
@@ -72,7 +73,9 @@ def predict(
     method = process or Trajectory().suited(setup, schedule, 0)
     points = floats(fitted.draws[np.arange(count) % len(fitted.draws)])
     shared = _Shared(fitted.problem, fitted.selection, method, schedule, key)
-    totals, parts = jax.tree.map(np.asarray, _sample(shared, points, each))
+    totals, parts, raised = jax.tree.map(np.asarray, _sample(shared, points, each))
+    shares = {key: by_draw.mean() for key, by_draw in raised.items()}
+    alarms.report(schedule.dynamics(setup), shares, strict=False)
     if not np.isfinite(totals).any():
         raise ComputationError(
             "at none of the fitted values could the model follow the data. Use more particles."
@@ -116,8 +119,9 @@ class _Shared(NamedTuple):
     key: PRNGKeyArray
 
 
-_Samples = tuple[Array, tuple[Array, Array, Array]]
-"""The log-likelihood, and by row and sample the observations' means, their spreads, and Rₜ."""
+_Samples = tuple[Array, tuple[Array, Array, Array], dict[str, Array]]
+"""The log-likelihood; by row and sample the observations' means, their spreads, and Rₜ; and the
+share of paths that raised each alarm."""
 
 
 @eqx.filter_jit
@@ -141,6 +145,7 @@ def _sample(shared: _Shared, points: Array, each: int) -> _Samples:
         means, spreads = jax.vmap(jax.vmap(observe, (None, 0)))(schedule.ends, ys)
         some = jax.tree.map(lambda x: x[:, ::_RT_SHARE], ys)
         reproduction = jax.vmap(jax.vmap(rt, (None, 0)))(schedule.ends, some)
-        return run.conditional.sum(), (means, spreads, reproduction)
+        raised = {key: by_row.max() for key, by_row in run.alarms.items()}
+        return run.conditional.sum(), (means, spreads, reproduction), raised
 
     return map_over_devices(one, shared, (points, jnp.arange(len(points))))

@@ -15,6 +15,7 @@ from ..errors import InputError, located, unknown
 from ..numerics.arrays import Numbers, Time, common_groups, floats, require_positive
 from ..numerics.lanes import short_product
 from .components.base import AbstractComponent
+from .components.event import AbstractEvent
 from .flows import Flow, State
 from .kernels import AbstractKernel
 from .noise import AbstractNoise
@@ -34,7 +35,7 @@ class AbstractModel(eqx.Module):
         noise: a noise module, or a tuple of them. It adds to any noise on the flows themselves.
         convention: `"ito"` or `"stratonovich"`, for all noise on flows and compartments.
         components: name → a driver, a curve, a covariate or an event. `flows` finds the value of
-            each in `state`. One that is named after an array field also takes that field's place.
+            each in `state`. One that is named after a numeric field also takes that field's place.
         signed: the compartments that may be negative, and are never limited.
         forcing_period: the rates repeat with it, so R0 is the periodic one. Periodic curves and
             repeating events imply it.
@@ -115,7 +116,7 @@ class AbstractModel(eqx.Module):
     def driven_by(self: Model, state: State) -> Model:
         """This model, with each field that a component is named after at its value in `state`."""
         names = [name for name in self.components or () if name in state]
-        fields = [name for name in names if name in array_fields(self)]
+        fields = [name for name in names if name in _parameter_fields(self)]
         if not fields:
             return self
         values = [state[name] for name in fields]
@@ -126,6 +127,16 @@ class AbstractModel(eqx.Module):
         if self.noise is None:
             return ()
         return self.noise if isinstance(self.noise, tuple) else (self.noise,)
+
+
+def _parameter_fields(model: AbstractModel) -> dict[str, dataclasses.Field]:
+    """The fields of a subclass that hold a number or an array."""
+    inherited = {field.name for field in dataclasses.fields(AbstractModel)}
+    return {
+        field.name: field
+        for field in dataclasses.fields(model)
+        if field.name not in inherited and eqx.is_array_like(getattr(model, field.name))
+    }
 
 
 def _replaced(model: Model, field: str, value: object) -> Model:
@@ -158,6 +169,13 @@ def check_run(model: AbstractModel, start: float, end: float, *, goes_on: bool =
         _check_component(model, name, component)
         with located(f"components.{name}"):
             component.check_span(start, np.inf if goes_on else end)
+    check_cover(model, start, end)
+
+
+def check_cover(model: AbstractModel, start: float, end: float) -> None:
+    """Each component must be known from `start` to `end`."""
+    for name, component in (model.components or {}).items():
+        with located(f"components.{name}"):
             component.check_cover(start, end)
 
 
@@ -169,6 +187,16 @@ def _check_component(model: AbstractModel, name: str, component: object) -> None
         )
     if name in model.compartments or name in model.kernels():
         raise InputError(f"'{name}' is both a component and a compartment or a delay. Rename one.")
+    field = _parameter_fields(model).get(name)
+    if field is None or isinstance(component, AbstractEvent):
+        return
+    if field.metadata.get("static"):
+        raise InputError(f"the field '{name}' is static, so it cannot vary. Make it an array.")
+    if np.ndim(matrix := getattr(model, name)) > 1 and np.size(matrix) > 1:
+        raise InputError(
+            f"the component '{name}' would replace a matrix, and lose its pattern. Give it another "
+            "name, and multiply the matrix by it in the model's flows."
+        )
 
 
 def array_fields(module: eqx.Module) -> dict[str, Array]:

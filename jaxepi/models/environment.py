@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..numerics.arrays import Scalar, Tree, epsilon, floats
+from ..numerics.arrays import Scalar, Time, Tree, epsilon, floats
 from ..numerics.steady import speed
 from .components.base import AbstractComponent
 from .dynamics import Dynamics
 from .flows import State
 from .layout import Role, Vector
+
+_FEW = 1e-6
+"""Of the largest entry of a state: a small deviation from it."""
 
 
 def jumps_at_random(dynamics: Dynamics) -> bool:
@@ -50,15 +53,27 @@ def in_each(function: Callable[[State], Tree], settings: list[State]) -> Tree:
     return jax.lax.map(function, jax.tree.map(lambda *rows: jnp.stack(rows), *settings))
 
 
+def nearby(x: Vector) -> Vector:
+    """A packed state with a little more in every entry."""
+    return x + _FEW * jnp.maximum(jnp.abs(x).max(), epsilon())
+
+
+def can_strike(dynamics: Dynamics, x: Vector, t: Time) -> Bool[Array, " jumps"]:
+    """Which of the effects come at random, at `x` or as soon as the state leaves it."""
+    rates = [[e.rate for e in dynamics.effects(t, dynamics.unpack(at))] for at in (x, nearby(x))]
+    return (floats(rates) > 0).any(axis=0)
+
+
 def jumps_move(dynamics: Dynamics, x: Vector) -> Bool[Array, ""]:
     """Whether a change of regime, or a random event, would move the packed state `x`."""
     rounding = epsilon() ** 0.5 * jnp.abs(x).max()
 
     def look(setting: State) -> tuple[Vector, Array]:
         held = dynamics.holding(setting)
+        effects = held.effects(0.0, held.unpack(x))
         shifts = [
-            jnp.where(effect.rate > 0, jnp.abs(held.pack(effect.state) - x).max(), 0)
-            for effect in held.effects(0.0, held.unpack(x))
+            jnp.where(possible, jnp.abs(held.pack(effect.state) - x).max(), 0)
+            for effect, possible in zip(effects, can_strike(held, x, 0.0), strict=True)
         ]
         return held.field(x), jnp.stack([floats(0), *shifts]).max()
 

@@ -172,6 +172,26 @@ def locate_disease_free(
     return Located(x, status, stable, stable.astype(int))
 
 
+def seasonal_start(dynamics: Dynamics, *, always_settle: bool = False) -> Located:
+    """A state with nobody infected, from which a model whose rates change can start to settle.
+
+    That is the equilibrium of the rates as they first are. But births that are low in that season
+    would empty the population, and high ones never settle, so the initial state then serves.
+    """
+    frozen_rates = locate_disease_free(dynamics, always_settle=always_settle, freeze_time=True)
+    if not dynamics.depends_on_time():
+        return frozen_rates
+    given = dynamics.pack(dynamics.at_rest(uninfected(dynamics)))
+    emptied = jnp.abs(frozen_rates.x).max() <= epsilon() ** 0.5 * jnp.abs(given).max()
+    failed = (emptied | (frozen_rates.status == Status.no_disease_free)) & (given != 0).any()
+    return Located(
+        x=jnp.where(failed, given, frozen_rates.x),
+        status=Status.where(failed, Status.found, frozen_rates.status),
+        stable=frozen_rates.stable,
+        count=frozen_rates.count,
+    )
+
+
 @eqx.filter_jit
 def locate_endemic(dynamics: Dynamics) -> Located:
     reference = dynamics.pack(dynamics.start())

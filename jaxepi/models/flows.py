@@ -64,9 +64,29 @@ class Link(eqx.Module):
             return leaving
         if isinstance(self.route, str):
             return jnp.concatenate([jnp.zeros(1), leaving[:-1]])
-        # Shares that a fit or a gradient moves must still add to 1, or people would be created.
-        shares = self.route / self.route.sum(axis=0, keepdims=True)
-        return jnp.matmul(shares, leaving, precision="highest")
+        return jnp.matmul(_shares(self.route), leaving, precision="highest")
+
+    def by_destination(self, leaving: Array) -> list[tuple["Link", Array]]:
+        """Links that each lead from a group to just one, with how many take each.
+
+        Individuals choose their way one by one, so each of these has its own chance fluctuations.
+        """
+        if self.route is None or isinstance(self.route, str):
+            return [(self, leaving)]
+        shares = _shares(self.route)
+        shifts = [floats(np.roll(np.eye(len(shares)), by, axis=0)) for by in range(len(shares))]
+        return [
+            (
+                Link(self.source, self.target, self.flow, shift),
+                (shift * shares).sum(axis=0) * leaving,
+            )
+            for shift in shifts
+        ]
+
+
+def _shares(route: Array) -> Array:
+    """Shares that a fit or a gradient moves must still add to 1, or people would be created."""
+    return route / route.sum(axis=0, keepdims=True)
 
 
 class GroupFlow(eqx.Module):

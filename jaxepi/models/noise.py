@@ -167,7 +167,11 @@ class Demographic(AbstractNoise):
     def channels(
         self, state: State, flows: Sequence[GroupFlow], centre: State | None
     ) -> list[Channel]:
-        return [Channel(flow.link, safe_sqrt(flow.rate)) for flow in flows]
+        return [
+            Channel(link, safe_sqrt(rate))
+            for flow in flows
+            for link, rate in flow.link.by_destination(flow.rate)
+        ]
 
 
 def check_correlation(name: str, matrix: Array | np.ndarray) -> None:

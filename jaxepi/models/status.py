@@ -46,9 +46,8 @@ class Status(eqx.Enumeration):
         "the escape criterion apply instead."
     )
     wanders = (
-        "The growth of a few infected depends on something that wanders without settling, such as "
-        "a random walk, so no one long-run rate stands for it. Hold that value constant, or give "
-        "it flows that pull it back."
+        "The answer depends on something that wanders without settling, such as a random walk, so "
+        "no one long-run value stands for it. Hold that constant, or let something pull it back."
     )
     unstable_without_noise = (
         "The state is not asymptotically stable even without noise, so there is no noise at "

@@ -20,7 +20,7 @@ Drawn = tuple[Packed, Packed | None]
 _START = -1
 """The step whose numbers draw the drivers' first values."""
 _NEAREST_SHARE = 0.05
-"""See `bridge_sd`. The gradient's bias is this share of one step's, and its variance the inverse."""
+"""See `bridge_sd`. The gradient's bias grows with this share, and its variance falls with it."""
 
 
 class Variates(NamedTuple):

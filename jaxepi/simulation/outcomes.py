@@ -19,7 +19,10 @@ the infected."""
 
 
 class AbstractOutcome(eqx.Module):
-    """A running summary of one path. `update` sees the state at every step, not just the saved."""
+    """A running summary of one path.
+
+    `update` sees the state at every step, and on both sides of every stop, so a time can repeat.
+    """
 
     smooth: ClassVar[bool] = True
     """Whether its gradient along a path is the gradient of its mean."""

@@ -17,6 +17,8 @@ from .grid import Grid
 from .process import Jump, Piece, Process, Step
 
 Seen = TypeVar("Seen")
+Observer = Callable[[Scalar, Seen, State], Seen]
+"""From a time, what has been seen of one path and its state, what has then been seen."""
 Personal = tuple[PyTree, Callable[[PyTree], Process]]
 """Values by path, and the function that makes a path's process from its own."""
 
@@ -90,15 +92,28 @@ class PathBlock:
             return repeated(self.process.start(jnp.zeros(0)), len(self.paths))
         return jax.vmap(self.process.start, -1, -1)(draws.at_start(self.paths))
 
-    def step(self, y: State, step: Step, variates: Variates) -> State:
-        """The paths one step later.
+    def step(
+        self,
+        y: State,
+        step: Step,
+        variates: Variates,
+        seen: Seen = None,
+        observe: Observer[Seen] | None = None,
+    ) -> tuple[State, Seen]:
+        """The paths one step later. `observe` sees them at its start, and on both sides of a stop.
 
         A stop within the step splits the Brownian increment by a bridge. The paths are then
         continuous in the stop's time, and share their noise with those of a model without it.
         """
 
-        def flow(carry: tuple[State, Array], piece: Piece) -> tuple[State, Array]:
-            y, remaining = carry
+        def look(t: Scalar, seen: Seen, y: State) -> Seen:
+            if observe is None:
+                return seen
+            return vmap_last(partial(observe, t), backward=self._backward)(seen, y)
+
+        def flow(carry: tuple[State, Array, Seen], piece: Piece) -> tuple[State, Array, Seen]:
+            y, remaining, seen = carry
+            seen = look(piece.start, seen, y)
             increment = remaining
             if piece.left is not None:
                 share = jnp.where(piece.left > 0, piece.length, 1) / _nonzero(piece.left)
@@ -106,18 +121,20 @@ class PathBlock:
                 increment = share * remaining + sd * variates.bridge(jnp.asarray(piece.number))
                 increment = jnp.where(piece.last, remaining, increment)
             y = self._each(lambda process, y, dw: process.flow(piece, y, dw), y, increment)
-            return y, remaining - increment
+            if piece.left is not None:
+                seen = look(piece.start + piece.length, seen, y)
+            return y, remaining - increment, seen
 
-        def apply(carry: tuple[State, Array], jump: Jump) -> tuple[State, Array]:
-            return self._each(jump, carry[0]), carry[1]
+        def apply(carry: tuple[State, Array, Seen], jump: Jump) -> tuple[State, Array, Seen]:
+            return self._each(jump, carry[0]), *carry[1:]
 
         increments = jnp.sqrt(step.length) * variates.motions
-        y, _ = self.process.split(step, (y, increments), flow, apply)
-        if not self.process.dynamics.named(lambda each: each.random or each.triggered):
-            return y
-        return self._each(
-            lambda process, y, normals: process.finish(step, y, normals), y, variates.components
-        )
+        y, _, seen = self.process.split(step, (y, increments, seen), flow, apply)
+        if self.process.dynamics.named(lambda each: each.random or each.triggered):
+            y = self._each(
+                lambda process, y, normals: process.finish(step, y, normals), y, variates.components
+            )
+        return y, seen
 
     def advance(
         self,
@@ -125,16 +142,14 @@ class PathBlock:
         interval: Grid,
         draws: Draws,
         seen: Seen = None,
-        observe: Callable[[Scalar, Seen, State], Seen] | None = None,
+        observe: Observer[Seen] | None = None,
     ) -> tuple[State, Seen]:
-        """The paths at the end of one interval. `observe` sees each path before each step."""
+        """The paths at the end of one interval, and what `observe` has seen of them."""
 
         def take_step(carry: tuple[State, Seen, Drawn], step: Step) -> tuple[State, Seen, Drawn]:
             y, seen, drawn = carry
-            if observe is not None:
-                look = partial(observe, step.start)
-                seen = vmap_last(look, backward=self._backward)(seen, y)
-            y = self.step(y, step, draws.unpack(drawn, self.paths, step.number))
+            variates = draws.unpack(drawn, self.paths, step.number)
+            y, seen = self.step(y, step, variates, seen, observe)
             return y, seen, draws.draw(self.paths, step.number + 1)
 
         carry = y, seen, draws.draw(self.paths, interval.first)

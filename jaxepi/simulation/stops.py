@@ -11,8 +11,9 @@ from ..errors import InputError
 from ..models.dynamics import Dynamics
 from ..numerics.arrays import Scalar, Time, epsilon
 
-_MOST_REPEATS = 1000
-"""Of one stop within a step. More would be an event that fires without end, for all purposes."""
+_MOST_IN_A_STEP = 1000
+_MOST_BETWEEN_ROWS = 1_000_000
+"""More repeats of one stop would be an event that fires without end, for all purposes."""
 
 Counts = Float[Array, " series"]
 
@@ -42,6 +43,8 @@ class Timetable:
             for place, (site, component) in enumerate(dynamics.components())
             if (stops := component.stops()) is not None and (knots or not stops.knots)
         ]
+        # At one time, curves step first, so that an event there reads their new values.
+        listed.sort(key=lambda entry: not entry[2].endless)
         sizes = [len(stops.first) for _, _, stops in listed]
         self.components = [place for place, _, _ in listed]
         self._names = np.repeat([name for _, name, _ in listed], sizes)
@@ -50,6 +53,7 @@ class Timetable:
         self._every = np.repeat([stops.every or 0.0 for _, _, stops in listed], sizes)
         self._endless = np.repeat([stops.endless or endless for _, _, stops in listed], sizes)
         self._origin = dynamics.origin
+        self._most_repeats = _MOST_BETWEEN_ROWS if knots else _MOST_IN_A_STEP
         self._firsts = [stops.first for _, _, stops in listed]
 
     def __bool__(self) -> bool:
@@ -58,7 +62,7 @@ class Timetable:
     def most_within(self, length: float) -> int:
         """A bound on the number of stops in any stretch of this length."""
         repeats = np.floor(length / np.where(self._every > 0, self._every, np.inf) + 1e-3) + 1
-        if repeats.max(initial=0) > _MOST_REPEATS:
+        if repeats.max(initial=0) > self._most_repeats:
             raise InputError(
                 f"'{self._names[repeats.argmax()]}' repeats {repeats.max():,.0f} times within one "
                 "step, which is firing without end. Repeat it less often, or state it as a flow."
@@ -68,11 +72,15 @@ class Timetable:
     def _first(self) -> Counts:
         return jnp.concatenate(self._firsts) - self._origin
 
+    def _slack(self, t: Time) -> Counts:
+        """A stop that misses `t` by rounding alone, as dates and saved times do, is at `t`."""
+        first, origin = jax.lax.stop_gradient((self._first(), self._origin))
+        return (1e-11 + 4 * epsilon()) * (jnp.abs(origin) + jnp.abs(t) + jnp.abs(first)) + 1e-12
+
     def passed(self, t: Time, *, before: bool = False) -> Counts:
         """How many stops of each series lie at `t` or earlier or, if `before`, strictly earlier."""
-        first, origin, t = jax.lax.stop_gradient((self._first(), self._origin, t))
-        # A stop that misses a time by rounding alone, as dates and saved times do, is at that time.
-        slack = (1e-11 + 4 * epsilon()) * (jnp.abs(origin) + jnp.abs(t) + jnp.abs(first)) + 1e-12
+        first, t = jax.lax.stop_gradient((self._first(), t))
+        slack = self._slack(t)
         since = t + (-slack if before else slack) - first
         repeating = jnp.floor(since / np.where(self._every > 0, self._every, 1)) + 1
         repeating = jnp.where(self._endless, repeating, jnp.maximum(repeating, 0))
@@ -85,7 +93,8 @@ class Timetable:
         """
         times = self._first() + done * self._every
         pending = done < due
-        series = jnp.argmin(jnp.where(pending, jax.lax.stop_gradient(times), jnp.inf))
+        known = jnp.where(pending, jax.lax.stop_gradient(times), jnp.inf)
+        series = jnp.argmax(pending & (known <= known.min() + self._slack(known.min())))
         owner = jnp.where(pending.any(), jnp.asarray(self._owner)[series], len(self.components))
         stop = Stop(times[series], owner, jnp.asarray(self._which)[series])
         return stop, done.at[series].add(1)

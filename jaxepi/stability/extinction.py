@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..models.base import check_cover
 from ..models.dynamics import Dynamics
 from ..models.environment import environments, in_each
-from ..models.equilibria import IMPORT_SHARE, locate_disease_free
+from ..models.equilibria import IMPORT_SHARE, locate_disease_free, seasonal_start
 from ..models.flows import State
 from ..models.layout import Vector
 from ..models.sde import SDE
@@ -51,7 +52,7 @@ class ExtinctionEstimator(AbstractTangentEstimator):
 
     def __init__(self, dynamics: Dynamics, period: float | None) -> None:
         sde = SDE.of(dynamics)
-        free = locate_disease_free(dynamics, freeze_time=True)
+        free = seasonal_start(dynamics)
         self.seasons = Seasons.of(dynamics, period)
         self.process = self.seasons.process(sde, clip=True)
         self.point = free.x
@@ -120,6 +121,9 @@ def _prepare(dynamics: Dynamics, period: float | None) -> tuple[ExtinctionEstima
 
 def prepare(dynamics: Dynamics, period: float | None) -> Prepared:
     """The cheapest estimator with this margin. Under `jit` or `vmap` that cannot be told."""
+    if period is not None and not is_traced((dynamics.origin, period)):
+        start = float(dynamics.origin)
+        check_cover(dynamics.model, start, start + period)
     general, possible = _prepare(dynamics, period)
     reducible = not is_traced(general.reducible) and general.reducible
     estimator = eqx.filter_jit(at_rest)(general) if reducible else general

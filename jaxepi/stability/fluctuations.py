@@ -10,14 +10,14 @@ from ..models.base import AbstractModel
 from ..models.dynamics import Dynamics
 from ..models.environment import environments, jumps_at_random
 from ..models.flows import Initial, State
-from ..models.layout import Role, Vector
+from ..models.layout import Role
 from ..models.noise import EQUILIBRIA
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Numbers, floats, nan_unless, safe_sqrt
 from ..numerics.gramian import gramian
 from ..numerics.spectral import eigenvalues
-from .linear import around, linearise
+from .linear import LEAK, Linearisation, around, linearise
 
 
 class Fluctuations(eqx.Module):
@@ -72,7 +72,7 @@ def _fluctuations(dynamics: Dynamics, about: str, frequencies: Array | None) -> 
     forcing = jnp.hstack([sde.diffusion(0.0, x), jnp.zeros((len(x), 1))])
     wanders = jnp.array(False)
     if dynamics.draws and not jumps_at_random(dynamics):
-        jacobian, forcing, wanders = _with_drivers(sde, x, jacobian, forcing)
+        jacobian, forcing, wanders = _with_drivers(sde, linear, forcing)
     covariance, converged = gramian(
         jacobian, forcing, lambda z: (z[:visible] @ z[:visible].conj().T).real
     )
@@ -104,14 +104,15 @@ def _fluctuations(dynamics: Dynamics, about: str, frequencies: Array | None) -> 
 
 
 def _with_drivers(
-    sde: SDE, x: Vector, jacobian: Array, forcing: Array
+    sde: SDE, linear: Linearisation, forcing: Array
 ) -> tuple[Array, Array, Bool[Array, ""]]:
-    """The linear equation with the drivers as further states, and whether it feels a walk.
+    """The linear equation with the drivers as further states, and whether anything wanders.
 
     A driver gives only its transition. Linearised, that is x → ax + g·normal over a time dt, as for
     an Ornstein–Uhlenbeck process of reversion −log(a)/dt.
     """
     dynamics = sde.dynamics
+    x = linear.point
     slots = dynamics.layout.only(Role.environment)
     rest = slots.pack(environments(dynamics)[0])
     paces = [each.pace() for _, each in dynamics.components() if each.random]
@@ -128,8 +129,10 @@ def _with_drivers(
     kept = jnp.where(returns, jnp.diagonal(a), 0.5)
     reversion = -jnp.log(kept) / dt
     noise = g * jnp.sqrt(2 * reversion / (1 - kept**2))[:, None]
-    whole = jax.scipy.linalg.block_diag(jacobian, -jnp.diag(reversion))
+    whole = jax.scipy.linalg.block_diag(linear.jacobian, -jnp.diag(reversion))
     wanders = (~returns & (coupling != 0).any(axis=0) & (g != 0).any(axis=1)).any()
+    # Nothing pulls back a total that the flows conserve.
+    wanders |= jnp.abs(linear.conserved.T @ coupling).max() > LEAK * jnp.abs(coupling).max()
     return (
         whole.at[: len(x), len(x) :].set(coupling),
         jax.scipy.linalg.block_diag(forcing, noise),

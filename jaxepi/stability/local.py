@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..models.environment import can_strike, nearby
 from ..models.layout import Vector
 from ..models.sde import SDE
 from ..numerics.arrays import Time, epsilon, floats, frozen
 from ..numerics.spectral import left_null_space
 from .linear import LEAK, vanishes
-
-_FEW = 1e-6
-"""Of the largest compartment: a small deviation, at which an event's amount is tried."""
 
 
 class Local(NamedTuple):
@@ -21,6 +19,7 @@ class Local(NamedTuple):
 
     Attributes:
         jump_rates: zero for jumps that come at stops.
+        jump_strikes: whether each comes at random, here or nearby.
         jump_shifts: how far each jump moves the state itself.
         noise_vanishes: whether the noise is zero here, and at most linear in the distance.
         overdrawn: whether an event takes more than there is, here or nearby.
@@ -32,6 +31,7 @@ class Local(NamedTuple):
     directions: Float[Array, "size noises"]
     gains: Float[Array, "noises size"]
     jump_rates: Float[Array, " jumps"]
+    jump_strikes: Bool[Array, " jumps"]
     jump_shifts: Float[Array, "jumps size"]
     jump_matrices: Float[Array, "jumps size size"]
     noise_vanishes: Bool[Array, ""]
@@ -46,10 +46,9 @@ def local_system(sde: SDE, x: Vector, t: Time) -> Local:
         return jnp.stack(states) if states else jnp.zeros((0, len(x)))
 
     still, point = frozen((sde, x))
-    nearby = point + _FEW * jnp.maximum(jnp.abs(point).max(), epsilon())
     alarms = [
         effect.state[alarm.key][0] > 0
-        for effect in still.dynamics.effects(t, dynamics.unpack(nearby))
+        for effect in still.dynamics.effects(t, dynamics.unpack(nearby(point)))
         for alarm in dynamics.alarms()
     ]
     return Local(
@@ -59,6 +58,7 @@ def local_system(sde: SDE, x: Vector, t: Time) -> Local:
         directions=sde.directions(x, t),
         gains=jax.jacfwd(sde.amplitudes)(x, t),
         jump_rates=floats([each.rate for each in dynamics.effects(t, dynamics.unpack(x))]),
+        jump_strikes=can_strike(still.dynamics, point, t),
         jump_shifts=jumped(x) - x[None],
         jump_matrices=jax.jacfwd(jumped)(x),
         noise_vanishes=vanishes(lambda x: still.amplitudes(x, t), point, jnp.ones(len(x))),

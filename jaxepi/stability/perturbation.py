@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..models.dynamics import Dynamics
-from ..models.equilibria import locate_disease_free
+from ..models.equilibria import seasonal_start
 from ..models.layout import Vector
 from ..models.periodicity import period_of
 from ..models.sde import SDE
@@ -70,7 +70,7 @@ class PerturbationEstimator(AbstractTangentEstimator):
 
     def __init__(self, dynamics: Dynamics, about: str, p: Scalar | None) -> None:
         if follows_cycle(dynamics, about):
-            free = locate_disease_free(dynamics, always_settle=True, freeze_time=True)
+            free = seasonal_start(dynamics, always_settle=True)
             self.point = free.x
             sde = SDE.of(dynamics, dynamics.visible(dynamics.unpack(free.x)))
             status = free.status
@@ -162,5 +162,5 @@ def _disturbed(systems: Local, x: Vector, fastest: Scalar) -> Array:
     rounding = epsilon() ** 0.5 * jnp.abs(x).max()
     driven = jnp.abs(systems.drift - systems.drift[:, :1]).max() > rounding * fastest
     shifts = systems.jump_shifts
-    random = jnp.where(systems.jump_rates[..., None] > 0, shifts, shifts - shifts[:, :1])
+    random = jnp.where(systems.jump_strikes[..., None], shifts, shifts - shifts[:, :1])
     return ~systems.noise_vanishes.all() | driven | (jnp.abs(random).max(initial=0) > rounding)

@@ -189,7 +189,7 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
                 bridge=lambda piece: bridging(bridge, lanes, now.number, piece),
             )
             y, deviation = jax.jvp(
-                lambda part: block.step(paths.y | part, now, variates),
+                lambda part: block.step(paths.y | part, now, variates)[0],
                 ({key: paths.y[key] for key in paths.deviation},),
                 (paths.deviation,),
             )

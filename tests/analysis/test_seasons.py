@@ -110,4 +110,29 @@ def test_timed_components_imply_their_common_period():
     assert period(7, 364) == 364
     assert period(0.4, 0.6) == approx(1.2)
     assert period(1, None) is None
-    assert period(1, np.pi) is None
+    assert period(1, np.sqrt(2)) is None
+
+
+@pytest.mark.slow
+def test_switching_that_shows_only_in_season_has_no_r0():
+    class Weathered(Endemic):
+        def flows(self, t, state):
+            season = 1 + state["amplitude"] * jnp.sin(2 * jnp.pi * t)
+            return super().flows(t, state | {"I": state["I"] * season})
+
+    amplitude = jaxepi.Switching([0.1, 0.8], [[0, 1], [1, 0]])
+    model = Weathered(20, 9.5, 0.5, forcing_period=1, components={"amplitude": amplitude})
+    assert jaxepi.reproduction_number(model).status == Status.random_environment
+
+
+@pytest.mark.slow
+def test_a_population_that_shrinks_at_the_start_of_its_season_is_not_taken_as_empty():
+    class Breeding(jaxepi.AbstractModel):
+        compartments, infected = ("N",), ()
+
+        def flows(self, t, state):
+            return [Flow("growth", None, "N", -jnp.cos(2 * jnp.pi * t) * state["N"])]
+
+    cycle = jaxepi.disease_free_cycle(Breeding(forcing_period=1), {"N": 50})
+    truth = 50 * np.exp(-np.sin(2 * np.pi * cycle.times) / (2 * np.pi))
+    assert cycle.state["N"][:, 0] == approx(truth)

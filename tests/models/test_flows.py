@@ -102,3 +102,13 @@ def test_a_shared_motion_adds_amplitudes_rather_than_variances(convention, shift
     within(log.sd, 0.8, 0.8 / np.sqrt(2 * 8192))
     exact = jaxepi.noise_threshold(model, jaxepi.MeanSquare(about="disease-free"))
     assert exact.scale == approx(np.sqrt(2 / (0.8**2 + 2 * shift)))
+
+
+def test_demographic_noise_lets_each_traveller_choose_a_way():
+    model = Travelling(MOVES, 0, noise=jaxepi.Demographic())
+    start = np.array([60.0, 30, 10])
+    equation = jaxepi.stochastic_equation(model, {"S": start})
+    diffusion = eqx.filter_jit(lambda sde: sde.diffusion(0.0, sde.y0))(equation)[:3]
+    rates = 0.3 * MOVES * start
+    both_ways = rates + rates.T
+    assert diffusion @ diffusion.T == approx(np.diag(both_ways.sum(axis=0)) - both_ways)

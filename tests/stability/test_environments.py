@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse.linalg
 import scipy.linalg
 import scipy.optimize
+import scipy.sparse.linalg
 import scipy.stats
 from cases import KEY, Contacts, Endemic, Growth, Immigration, approx, array, differences, within
 
@@ -40,7 +40,7 @@ def agrees(value, error, truth):
 def check_threshold(model, initial, closed_form, values, tolerance=0.002):
     """`closed_form` gives the scale from `values`, whose names are the model's."""
     found = jaxepi.sensitivities(model, Extinction(tolerance=tolerance), initial, key=KEY)
-    values = jax.tree.map(jnp.asarray, values, is_leaf=lambda x: isinstance(x, list))
+    values = {name: jnp.asarray(value) for name, value in values.items()}
     scale, gradients = jax.value_and_grad(lambda values: closed_form(*values))(
         list(values.values())
     )
@@ -269,8 +269,13 @@ def test_moments_under_a_gaussian_driver():
             Extinction(),
             Status.overdrawn,
         ),
+        (
+            {"e": PoissonEvent(lambda t, state: state["I"], source="S", target="I", amount=0.01)},
+            AlmostSure(**FREE),
+            Status.random_environment,
+        ),
     ],
-    ids=["tails", "persists", "walk", "once", "regimes", "import", "overdrawn"],
+    ids=["tails", "persists", "walk", "once", "regimes", "import", "overdrawn", "superspreading"],
 )
 def test_a_margin_that_does_not_exist_says_why(components, criterion, status):
     model = Contacts(1, 0.5, 0, components=components)
@@ -305,6 +310,8 @@ def test_fluctuations_include_a_driver():
     found = jaxepi.stationary_fluctuations(model, about="disease-free")
     joint = scipy.linalg.solve_continuous_lyapunov([[-2, 1], [0, -0.5]], -np.diag([0.09, 0.49]))
     assert found.covariance[0, 0] == approx(joint[0, 0])
+    adrift = Growth(0, 0, components={"rate": OrnsteinUhlenbeck(1, 0, 0.1)})
+    assert jaxepi.stationary_fluctuations(adrift, {"I": 1}).status != Status.found
 
 
 @pytest.mark.slow

@@ -184,7 +184,7 @@ class AbstractComponent(eqx.Module):
     def follow(
         self, site: Site, prepared: PyTree, before: tuple[Time, State], after: tuple[Time, State]
     ) -> State:
-        """Its slots that flow, once a fixed step has moved the compartments without them."""
+        """Its slots that keep up with the compartments, once a fixed step has moved those."""
         return {}
 
     def advance(self, site: Site, y: State, transition: Transition) -> State:

@@ -144,7 +144,8 @@ class AbstractEvent(AbstractComponent):
                 amount = jnp.where(sign * amount > there, sign * there, amount)
         excess = jnp.abs(asked - amount) > _ROUNDING_UNITS * epsilon() * jnp.abs(asked)
         # A share of a compartment that noise has taken below zero is nobody's mistake.
-        excess &= jnp.stack([y[end] >= 0 for end in (self.source, self.target) if end]).all(axis=0)
+        for end in (name for name in site.nonnegative if name in (self.source, self.target)):
+            excess &= y[end] >= 0
         link = Link(self.source, self.target, site.name)
         ends = self.source, self.target, total_key(site.name)
         touched = {key: y[key] for key in ends if key in y}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...numerics.arrays import Time, derivative_of, require_nonnegative
+from ...numerics.arrays import Scalar, Time, derivative_of, floats, require_nonnegative
 from ..flows import State, by_group
 from ..layout import SCORE, Role, Slot
 from .base import Alarm, Effect, Site, Transition
@@ -27,7 +27,8 @@ class PoissonEvent(AbstractEvent):
 
     Attributes:
         rate: events per unit time: a number, or a function `f(t, state)`. With one number, all
-            groups share each event. With one per group, each group has its own.
+            groups share each event. With one per group, each group has its own. At a rate of
+            exactly zero no path has an event, so none can give a gradient in that rate.
     """
 
     random: ClassVar[bool] = True
@@ -43,7 +44,11 @@ class PoissonEvent(AbstractEvent):
         return super().group_values() | own
 
     def slots(self, site: Site) -> tuple[Slot, ...]:
-        return Slot(f"waiting:{site.name}", (site.groups,), Role.record), SCORE
+        return (
+            Slot(f"hazard:{site.name}", (site.groups,), Role.record),
+            Slot(f"waiting:{site.name}", (site.groups,), Role.record),
+            SCORE,
+        )
 
     def alarms(self, site: Site) -> tuple[Alarm, ...]:
         return *super().alarms(site), self._runaway(site)
@@ -64,8 +69,19 @@ class PoissonEvent(AbstractEvent):
         rates = by_group(f"the rate of event '{site.name}'", rate, site.groups)[: rate.size]
         return jnp.where(rates < 0, 0, rates)
 
+    def prepare(self, length: Time) -> Scalar:
+        return floats(length)
+
+    def follow(
+        self, site: Site, prepared: Scalar, before: tuple[Time, State], after: tuple[Time, State]
+    ) -> State:
+        """The rate is added up piece by piece, so that the time of a step in it counts exactly."""
+        key = f"hazard:{site.name}"
+        return {key: before[1][key] + prepared * self._rates(site, *before)}
+
     def advance(self, site: Site, y: State, transition: Transition) -> State:
-        mean = self._rates(site, transition.end, y) * transition.length
+        clocks = len(self._rates(site, transition.end, y))
+        mean = y[f"hazard:{site.name}"][:clocks]
         count = _poisson(jax.lax.stop_gradient(mean), transition.normals[: len(mean)])
         log_chance = count * jnp.log(jnp.where(count > 0, mean, 1)) - mean
         waiting = y[f"waiting:{site.name}"] + count
@@ -73,6 +89,7 @@ class PoissonEvent(AbstractEvent):
             y = y | self.happen(site, transition.end, y, waiting > turn)
         y = y | stopped(site, y, self._runaway(site), (mean > _LARGEST_MEAN).any())
         return y | {
+            f"hazard:{site.name}": jnp.zeros(site.groups),
             f"waiting:{site.name}": jnp.maximum(waiting - _SERVED, 0),
             SCORE.key: y[SCORE.key] + derivative_of(log_chance).sum(),
         }

@@ -69,10 +69,13 @@ class Adaptive(AbstractScheme):
             here = dynamics.at(dynamics.origin + progress.elapsed)
             left = length - progress.elapsed
             found, wait = self._first_crossing(*frozen((here, left, progress.y)))
-            # The time is held fixed here, so that its whole derivative comes from the condition.
-            wait = jnp.where(found, wait - derivative_of(progress.elapsed), left)
+            # A condition that the last jump made true has that jump's time. Any other crossing is
+            # held fixed here, so that the whole derivative of its time comes from the condition.
+            crossing = found & ~(here.triggers(0.0, progress.y) > 0).any()
+            wait = jnp.where(crossing, wait - derivative_of(progress.elapsed), wait)
+            wait = jnp.where(found, wait, left)
             y = self._moved(here, wait, progress.y)
-            y, shift = _on_the_boundary(here.at(here.origin + wait), y, found)
+            y, shift = _on_the_boundary(here.at(here.origin + wait), y, crossing)
             y = here.react(wait + shift, y, memory=1.0)
             return _Progress(y, progress.elapsed + wait + shift, found)
 

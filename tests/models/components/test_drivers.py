@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
-from cases import KEY, Growth, Immigration, approx, differences, within
+from cases import KEY, Growth, Immigration, Linear, approx, differences, within
 
 import jaxepi
 from jaxepi import Follower, InputError, LogOrnsteinUhlenbeck, OrnsteinUhlenbeck, Switching, Walk
@@ -129,3 +129,18 @@ def test_means_and_sds_have_gradients_in_the_rates_of_switching():
     assert errors.max() < 0.05
     with pytest.raises(RuntimeError, match="Means and sds have one"):
         jax.grad(lambda rates: ensemble(rates, KEY).quantiles[0.5]["x"].sum())(jnp.array(RATES))
+
+
+def test_a_component_replaces_a_number_but_not_a_matrix():
+    class Plain(jaxepi.AbstractModel):
+        compartments, infected = ("x",), ()
+        inflow: float = 1.0
+
+        def flows(self, t, state):
+            return [jaxepi.Flow("arrival", None, "x", self.inflow)]
+
+    curve = jaxepi.LinearCurve([0, 1], [3, 5])
+    equation = jaxepi.stochastic_equation(Plain().with_components(inflow=curve))
+    assert equation.terms().vf(0.5, equation.y0, None) == approx(np.array([4.0]))
+    with pytest.raises(InputError, match="would replace a matrix"):
+        jaxepi.stochastic_equation(Linear(np.eye(2)).with_components(matrix=curve))

@@ -216,3 +216,69 @@ def test_bad_events(event, words):
 def test_likelihoods_refuse_jumps_that_they_cannot_follow(component, likelihood, words):
     with pytest.raises(InputError, match=words):
         predicted(SIR(0, 0, components={"e": component}), START, [1.0], likelihood)
+
+
+def test_an_event_reads_a_curve_that_steps_at_the_same_time():
+    # By name the event would come first, and by rounding too.
+    coverage = jaxepi.StepCurve([0, 0.1 + 0.2], [0, 0.8])
+    campaign = TimedEvent(0.3, source="S", target="R", amount=lambda t, y: y["coverage"] * y["S"])
+    found = run(SIR(0, 0, components={"campaign": campaign, "coverage": coverage}), START, [0, 1])
+    assert found.mean["R"][-1, 0] == approx(792)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("day", [1.0, 1.03])
+def test_a_peak_at_a_stop_moves_with_it(day):
+    def peak(day):
+        model = Growth(0.5, 0, components={"cull": TimedEvent(day, source="I", share=0.9)})
+        options = {"step": 0.01, "solver": "splitting", "outcomes": {"peak": jaxepi.PeakSize()}}
+        return run(model, {"I": 1}, [0, 2], **options).outcomes["peak"].mean
+
+    assert jax.value_and_grad(peak)(day) == approx((np.exp(day / 2), np.exp(day / 2) / 2), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_day_on_which_imports_fall_has_a_gradient():
+    def imported(day, key):
+        components = {
+            "border": jaxepi.StepCurve(jnp.stack([0.0, day]), [1, 0.2]),
+            "import": PoissonEvent(lambda t, y: y["border"], target="x", amount=1),
+        }
+        found = run(Immigration(0, 0, 0, components=components), {}, [0, 2], paths=4096, key=key)
+        return found.mean["x"][-1, 0]
+
+    each = jax.jit(jax.value_and_grad(imported))
+    rows = np.array([each(1.1, key) for key in jax.random.split(KEY, 32)])
+    within(rows.mean(axis=0), [1.1 + 0.2 * 0.9, 0.8], scipy.stats.sem(rows), errors=4.5)
+
+
+@pytest.mark.slow
+def test_an_event_that_another_sets_off_has_that_ones_time():
+    class Two(jaxepi.AbstractModel):
+        compartments, infected = ("x", "q", "z"), ()
+        speed: jax.Array
+
+        def flows(self, t, state):
+            rates = {"x": self.speed, "q": 0.01, "z": state["z"]}
+            return [jaxepi.Flow(name, None, name, rate) for name, rate in rates.items()]
+
+    events = {
+        "a": StateEvent(lambda t, y: y["q"] - 0.5, target="z", amount=1),
+        "b": StateEvent(lambda t, y: y["x"] - 1, set={"q": 1}),
+    }
+
+    def last(speed):
+        model = Two(speed, components=events)
+        return predicted(model, {}, [2.0], jaxepi.Trajectory(forward=True), of="z")[-1]
+
+    assert jax.jvp(last, (2.0,), (1.0,)) == approx((np.exp(1.5), np.exp(1.5) / 4), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_forecast_says_when_an_event_runs_out_of_people():
+    doses = TimedEvent(1, every=1, source="S", target="R", amount=200)
+    data = jaxepi.Data([1, 2], {"y": [200, 400]})
+    model = SIR(0, 0, components={"doses": doses})
+    fit = jaxepi.fit(model, START, data, jaxepi.Poisson("R"), estimate=[], key=KEY)
+    with pytest.warns(jaxepi.AccuracyWarning, match="more than there is in S"):
+        jaxepi.forecast(fit, 5, key=KEY)

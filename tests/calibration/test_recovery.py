@@ -74,6 +74,8 @@ def driven_cases(rows):
     ],
     ids=lambda each: each.name,
 )
+# Among 400 precise rows, one is bound to surprise the particles.
+@pytest.mark.filterwarnings("ignore:Only .* particles carry the weight")
 def test_a_drivers_reversion_and_sigma(likelihood):
     model = Seasonless(components={"beta": LogOrnsteinUhlenbeck(0.3, 0.4, 0.15)})
     truths = {"components.beta.reversion": 0.1, "components.beta.sigma": 0.08}

@@ -20,7 +20,7 @@ from ..numerics.arrays import (
 )
 from ..numerics.dependence import depends_on
 from .base import AbstractModel, count_groups
-from .components.base import AbstractComponent, Alarm, Effect, Normals, Site, Transition
+from .components.base import AbstractComponent, Alarm, Chain, Effect, Normals, Site, Transition
 from .components.implied import Named, given_past, implied_components
 from .flows import Flow, GroupFlow, Initial, State, by_group, net_change, require_shares
 from .layout import FLOWING, Layout, Role, Slot, Vector
@@ -102,6 +102,10 @@ class Dynamics(eqx.Module):
 
     def alarms(self) -> list[Alarm]:
         return [alarm for site, each in self.components() for alarm in each.alarms(site)]
+
+    def chains(self) -> list[Chain]:
+        chains = [component.chain(site) for site, component in self.components()]
+        return [chain for chain in chains if chain is not None]
 
     @property
     def layout(self) -> Layout:

@@ -93,10 +93,33 @@ class Brownian(eqx.Module):
         return jnp.concatenate([packed.real, packed.imag])[: self.size].astype(dtype)
 
     def segment(
-        self, paths: Integer[Array, " paths"], first: Integer[Array, ""], steps: int
+        self,
+        paths: Integer[Array, " paths"],
+        first: Integer[Array, ""],
+        steps: int,
+        jumps: np.ndarray | None = None,
     ) -> tuple[Float[Array, "steps noises paths"], Float[Array, "pairs noises paths"]]:
-        """The normals of `steps` steps from `first` on, and of the same noise at twice the step."""
+        """The normals of `steps` steps from `first` on, and of the same noise at twice the step.
+
+        `jumps` marks the components that decide a jump, rather than drive a Brownian motion.
+        """
         indices = first + jnp.arange(steps, dtype=first.dtype)
         # A loop keeps XLA from copying the generator into each of its consumers.
         normals = jax.vmap(self.unpack)(jax.lax.map(lambda index: self.draw(paths, index), indices))
-        return normals, (normals[0::2] + normals[1::2]) * 0.5**0.5
+        merged = (normals[0::2] + normals[1::2]) * 0.5**0.5
+        if jumps is not None and jumps.any():
+            merged = merged.at[:, jumps].set(_more_extreme(normals[:, jumps]))
+        return normals, merged
+
+
+def _more_extreme(normals: Float[Array, "steps ..."]) -> Float[Array, "pairs ..."]:
+    """One normal for each two steps, which is far out where either of theirs is.
+
+    A rare jump then happens at twice the step when it happens in either half, which their mean
+    would not bring about. The larger size has the squared distribution function, so this is normal.
+    """
+    first = normals[0::2]
+    second = normals[1::2]
+    larger = jnp.where(jnp.abs(first) > jnp.abs(second), first, second)
+    beyond = 2 * jax.scipy.special.ndtr(-jnp.abs(larger))
+    return -jnp.sign(larger) * jax.scipy.special.ndtri(beyond * (2 - beyond) / 2)

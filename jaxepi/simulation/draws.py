@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
 from ..models.sde import SDE
@@ -78,6 +79,12 @@ class Draws(eqx.Module):
             components=normals(self.components, drawn[1]),
             bridge=lambda piece: bridging(self.bridge, paths, step, piece),
         )
+
+
+def jump_draws(sde: SDE) -> np.ndarray:
+    """Which of a step's normals decide a jump, with the motions' first and then the components'."""
+    own = [[not each.smooth] * each.draws(site) for site, each in sde.dynamics.components()]
+    return np.array([False] * sde.noise_size + [flag for flags in own for flag in flags], bool)
 
 
 def bridging(

@@ -22,6 +22,7 @@ from ..numerics.arrays import Scalar, derivative_of, floats, frozen, safe_sqrt, 
 from ..numerics.loops import repeat
 from ..numerics.steady import speed
 from ..simulation.brownian import Brownian
+from ..simulation.draws import jump_draws
 from ..simulation.process import Piece, Process, Step
 from ..simulation.schemes.diffusion import Diffusion
 from .estimator import (
@@ -129,6 +130,7 @@ class _AbstractEscape(AbstractEstimator):
         noise_key, bridge_key = jax.random.split(key)
         process = self.process.with_equation(self.process.sde.scaled(scale))
         draws = process.dynamics.draws
+        jumps = jump_draws(process.sde)
         lanes = jnp.arange(self.paths, dtype=jnp.int32)
         brownian = Brownian(noise_key, process.sde.noise_size + draws)
         moves = (
@@ -137,7 +139,7 @@ class _AbstractEscape(AbstractEstimator):
         )
 
         def segment(runs: tuple[Run, ...], number: Array) -> tuple[Run, ...]:
-            drawn = brownian.segment(lanes, SEGMENT * number, SEGMENT)
+            drawn = brownian.segment(lanes, SEGMENT * number, SEGMENT, jumps)
             return tuple(jax.lax.scan(*each)[0] for each in zip(moves, runs, drawn, strict=True))
 
         normals = jax.random.normal(jax.random.fold_in(key, 2), (draws, self.paths))

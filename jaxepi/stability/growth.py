@@ -12,12 +12,14 @@ from typing import Generic, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..numerics.arrays import Scalar, floats, frozen
 from ..numerics.loops import repeat
 from ..simulation.brownian import Brownian
 from ..simulation.resampling import resample
+from .corrections import luck, through_chances
 from .estimator import (
     MAX_SEGMENTS,
     SEGMENT,
@@ -47,11 +49,17 @@ ByPath = Float[Array, " paths"]
 
 
 class Moved(NamedTuple, Generic[Paths]):
-    """The paths a step later, renormalised, their log weights, and the score of their jumps."""
+    """The paths a step later, renormalised, and their log weights.
+
+    Attributes:
+        score: of their random jumps, if they have any.
+        controls: numbers of mean zero that may explain much of their growth.
+    """
 
     paths: Paths
     gained: ByPath
     score: ByPath | None = None
+    controls: Float[Array, "controls paths"] | None = None
 
 
 Move = Callable[[Paths, Scalar, Float[Array, "noises paths"]], Moved[Paths]]
@@ -86,13 +94,13 @@ class _Run(NamedTuple, Generic[Paths]):
 
     Attributes:
         growth: the mean, by eighths.
-        by_path: each path's own growth and its score, by eighths, if that is needed.
+        by_path: each path's own growth, its score and its controls, by eighths, if it has those.
     """
 
     paths: Paths
     weights: ByPath
     growth: Float[Array, " eighths"]
-    by_path: Float[Array, "2 eighths paths"] | None
+    by_path: Float[Array, "rows eighths paths"] | None
 
 
 class AbstractGrowthEstimator(AbstractEstimator):
@@ -115,9 +123,14 @@ class AbstractGrowthEstimator(AbstractEstimator):
         """`key` is for the few numbers that a step needs beyond its normals."""
 
     @property
-    def scored(self) -> bool:
-        """Whether anything jumps at random."""
-        return False
+    def jump_draws(self) -> np.ndarray:
+        """Which of a step's normals decide a jump."""
+        return np.zeros(self.noises, bool)
+
+    @property
+    def controls(self) -> int:
+        """How many controls a step gives."""
+        return 0
 
     def tame(self, paths: PyTree, effort: Effort) -> PyTree:
         """`paths` unchanged, with what the backward pass needs to keep its variance finite."""
@@ -154,6 +167,7 @@ class AbstractGrowthEstimator(AbstractEstimator):
         start_key, noise_key, resampling_key = jax.random.split(key, 3)
         mover_key = jax.random.fold_in(noise_key, 1)
         brownian = Brownian(noise_key, self.noises)
+        jumps = self.jump_draws
         lanes = jnp.arange(self.paths, dtype=jnp.int32)
         uniforms = jax.random.uniform(resampling_key, (MAX_SEGMENTS,))
         fine = self.mover(scale, effort.step, mover_key)
@@ -161,7 +175,7 @@ class AbstractGrowthEstimator(AbstractEstimator):
 
         def segment(runs: tuple[_Run, _Run], number: Array) -> tuple[_Run, _Run]:
             times = effort.step * (SEGMENT * number.astype(float) + jnp.arange(float(SEGMENT)))
-            normals, merged = brownian.segment(lanes, SEGMENT * number, SEGMENT)
+            normals, merged = brownian.segment(lanes, SEGMENT * number, SEGMENT, jumps)
             eighth = jnp.arange(EIGHTHS, dtype=jnp.int32) == EIGHTHS * number // effort.segments
             place = effort, eighth, uniforms[number]
             return (
@@ -169,21 +183,25 @@ class AbstractGrowthEstimator(AbstractEstimator):
                 self._segment(coarse, runs[1], (times[::2], merged), *place),
             )
 
-        scored = self.scored and not self.weighted
+        corrected = (jumps.any() or self.controls) and not self.weighted
         run = _Run(
             paths=self.start(scale, effort, start_key),
             weights=jnp.zeros(self.paths),
             growth=jnp.zeros(EIGHTHS),
-            by_path=jnp.zeros((2, EIGHTHS, self.paths)) if scored else None,
+            by_path=jnp.zeros((2 + self.controls, EIGHTHS, self.paths)) if corrected else None,
         )
         start = run, frozen(run._replace(by_path=None))
         run, coarse_run = repeat(segment, start, effort.segments, MAX_SEGMENTS, chunk=128)
-        growth = run.growth if run.by_path is None else run.growth + _through_chances(*run.by_path)
-        rates = EIGHTHS * growth / effort.horizon
+        correction = jnp.zeros(EIGHTHS)
+        if run.by_path is not None:
+            own = run.by_path[0]
+            correction = through_chances(own, run.by_path[1]) - luck(own, run.by_path[2:])
+        rates = EIGHTHS * (run.growth + correction) / effort.horizon
+        coarse_rates = EIGHTHS * (coarse_run.growth + correction) / effort.horizon
         value = rates[_DISCARDED:].mean()
         return MarginSample(
             value=value,
-            coarse=EIGHTHS * coarse_run.growth[_DISCARDED:].mean() / effort.horizon,
+            coarse=coarse_rates[_DISCARDED:].mean(),
             drifts=jnp.stack([rates[1], rates[2:4].mean()]) - rates[4:].mean(),
             unsmoothed=value,
         )
@@ -199,37 +217,30 @@ class AbstractGrowthEstimator(AbstractEstimator):
     ) -> _Run[Paths]:
         """`run` after the steps at the `drawn` times and normals, all in the marked eighth."""
 
-        def step(before: Moved[Paths], drawn: tuple[Array, Array]) -> tuple[Moved[Paths], None]:
-            moved = move(self.tame(before.paths, effort), *drawn)
-            score = None if moved.score is None else before.score + moved.score  # pyright: ignore[reportOptionalOperand]
-            return Moved(moved.paths, before.gained + moved.gained, score), None
+        def step(
+            before: tuple[Paths, ByPath, Array], drawn: tuple[Array, Array]
+        ) -> tuple[tuple[Paths, ByPath, Array], None]:
+            paths, weights, sums = before
+            moved = move(self.tame(paths, effort), *drawn)
+            if moved.score is not None:
+                sums = sums.at[0].add(moved.score)
+            if moved.controls is not None:
+                sums = sums.at[1:].add(moved.controls)
+            return (moved.paths, weights + moved.gained, sums), None
 
-        first = Moved(run.paths, run.weights, jnp.zeros(self.paths) if self.scored else None)
-        (paths, weights, score), _ = jax.lax.scan(step, first, drawn)
+        first = run.paths, run.weights, jnp.zeros((1 + self.controls, self.paths))
+        (paths, weights, sums), _ = jax.lax.scan(step, first, drawn)
         by_path = run.by_path
-        if by_path is not None and score is not None:
-            by_path = by_path + jnp.where(eighth[:, None], jnp.stack([weights, score])[:, None], 0)
+        if by_path is not None:
+            by_path = by_path + jnp.where(eighth[:, None], jnp.vstack([weights, sums])[:, None], 0)
         if self.weighted:
-            weights = weights if score is None else weights + score - score.mean()
+            if self.jump_draws.any():
+                weights = weights + sums[0] - sums[0].mean()
             paths, weights, growth = resample(paths, weights, uniform)
         else:
             growth = weights.mean()
             weights = jnp.zeros(self.paths)
         return _Run(paths, weights, run.growth + jnp.where(eighth, growth, 0), by_path)
-
-
-def _through_chances(
-    growth: Float[Array, "eighths paths"], score: Float[Array, "eighths paths"]
-) -> Float[Array, " eighths"]:
-    """Zero, with the derivative that each eighth's mean growth has through the chances of jumps.
-
-    That is its covariance with the score of all earlier jumps. Those before the previous eighth
-    are forgotten by then, as the start is, and would only add noise.
-    """
-    growth = jax.lax.stop_gradient(growth)
-    recent = score.at[1:].add(score[:-1])
-    centred = growth - growth.mean(axis=1, keepdims=True)
-    return jnp.sum(centred * recent, axis=1) / (growth.shape[1] - 1)
 
 
 @jax.custom_vjp

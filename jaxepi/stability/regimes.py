@@ -19,7 +19,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..models.components.base import Chain
 from ..models.dynamics import Dynamics
 from ..models.environment import in_each
 from ..models.flows import State
@@ -66,16 +65,11 @@ class MomentEquation(eqx.Module):
         return jnp.where(exists, jnp.sqrt(variance), jnp.inf)
 
 
-def _chains(dynamics: Dynamics) -> list[Chain]:
-    chains = [component.chain(site) for site, component in dynamics.components()]
-    return [chain for chain in chains if chain is not None]
-
-
 def size(dynamics: Dynamics) -> int:
     """The number of second moments."""
     states = dynamics.layout.only(*FLOWING).size
     count = states * (states + 1) // 2
-    for chain in _chains(dynamics):
+    for chain in dynamics.chains():
         count *= len(chain.generator) ** chain.slot.shape[0]
     return count
 
@@ -84,7 +78,7 @@ def _joint_chain(dynamics: Dynamics) -> tuple[list[State], Float[Array, "regimes
     """Every combination of the chains' regimes, and the generator between them."""
     settings: list[State] = [{}]
     generator = jnp.zeros((1, 1))
-    for chain in _chains(dynamics):
+    for chain in dynamics.chains():
         count = len(chain.generator)
         copies = chain.slot.shape[0]
         own = [floats(each) for each in itertools.product(range(count), repeat=copies)]

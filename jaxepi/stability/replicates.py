@@ -9,6 +9,7 @@ from typing import NamedTuple, NoReturn
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
@@ -71,6 +72,7 @@ class Reading(NamedTuple):
 _QUANTITIES = len(Reading._fields)
 _VALUE = Reading._fields.index("value")
 _SLOPE = Reading._fields.index("slope")
+_IS_SLOPE = np.arange(_QUANTITIES) == _SLOPE
 
 
 class RunningMoments(eqx.Module):
@@ -78,12 +80,14 @@ class RunningMoments(eqx.Module):
 
     Attributes:
         rounds: how many have been added.
+        gradient_rounds: how many of them, the first ones, also gave slopes and gradients.
         means: a row for each field of `Reading`.
         squares: the sums of squares about those means.
         gradients: the mean gradients of the margin in the estimator's arrays.
     """
 
     rounds: Int[Array, ""]
+    gradient_rounds: Int[Array, ""]
     means: Float[Array, "quantities replicates"]
     squares: Float[Array, "quantities replicates"]
     gradients: Gradients
@@ -92,6 +96,7 @@ class RunningMoments(eqx.Module):
     def empty(cls, estimator: AbstractEstimator) -> "RunningMoments":
         return cls(
             rounds=jnp.int32(0),
+            gradient_rounds=jnp.int32(0),
             means=jnp.zeros((_QUANTITIES, REPLICATES)),
             squares=jnp.zeros((_QUANTITIES, REPLICATES)),
             gradients=jnp.zeros((REPLICATES, len(arrays_of(estimator)))),
@@ -102,24 +107,37 @@ class RunningMoments(eqx.Module):
         return self.means[_SLOPE]
 
     def add(
-        self, estimator: AbstractEstimator, scale: Scalar, effort: Effort, key: PRNGKeyArray
+        self,
+        estimator: AbstractEstimator,
+        scale: Scalar,
+        effort: Effort,
+        key: PRNGKeyArray,
+        *,
+        differentiate: bool = True,
     ) -> "RunningMoments":
-        """These moments with one more round of fresh paths."""
-        shared = (estimator, scale, effort, key)
+        """These moments with one more round of fresh paths.
+
+        Without `differentiate`, a round takes about a tenth as long.
+        """
+        shared = (estimator, scale, effort, key, differentiate)
         rows, gradients = map_over_devices(_replicate, shared, jnp.arange(REPLICATES))
         count = (self.rounds + 1).astype(float)
-        deviations = rows.T - self.means
+        sampled = (differentiate | ~_IS_SLOPE)[:, None]
+        deviations = jnp.where(sampled, rows.T - self.means, 0)
         means = self.means + deviations / count
+        change = (gradients - self.gradients) / count if differentiate else 0
         return RunningMoments(
             rounds=self.rounds + 1,
+            gradient_rounds=self.gradient_rounds + int(differentiate),
             means=means,
             squares=self.squares + deviations * (rows.T - means),
-            gradients=self.gradients + (gradients - self.gradients) / count,
+            gradients=self.gradients + change,
         )
 
     def read(self, estimator: AbstractEstimator, effort: Effort) -> Reading:
         """The means over all rounds and replicates, with their standard errors."""
-        count = jnp.maximum(self.rounds, 1).astype(float) * REPLICATES
+        rounds = jnp.where(_IS_SLOPE, self.gradient_rounds, self.rounds)
+        count = jnp.maximum(rounds, 1).astype(float) * REPLICATES
         variances = (self.squares.sum(axis=1) + count * self.means.var(axis=1)) / (count - 1)
         shortfall = estimator.shortfall(effort, variances[_VALUE])
         means = self.means.mean(axis=1).at[_VALUE].add(shortfall)
@@ -136,17 +154,22 @@ class RunningMoments(eqx.Module):
 
 
 def _replicate(
-    shared: tuple[AbstractEstimator, Scalar, Effort, PRNGKeyArray], number: Int[Array, ""]
+    shared: tuple[AbstractEstimator, Scalar, Effort, PRNGKeyArray, bool], number: Int[Array, ""]
 ) -> tuple[Float[Array, " quantities"], Float[Array, " values"]]:
     """One sample of each field of `Reading`, and of the margin's gradient."""
-    estimator, scale, effort, key = shared
+    estimator, scale, effort, key, differentiate = shared
 
     def margin(varied: tuple[AbstractEstimator, Scalar]) -> tuple[Scalar, MarginSample]:
         estimator, scale = varied
         sample = estimator.sample(scale, effort, jax.random.fold_in(key, number))
         return sample.value, sample
 
-    (gradient, slope), sample = eqx.filter_grad(margin, has_aux=True)((estimator, scale))
+    if differentiate:
+        (gradient, slope), sample = eqx.filter_grad(margin, has_aux=True)((estimator, scale))
+    else:
+        gradient = jnp.zeros_like(arrays_of(estimator))
+        slope = jnp.zeros_like(scale)
+        _, sample = margin((estimator, scale))
     step_bias = (sample.coarse - sample.value) / (2**estimator.order - 1)
     row = jnp.stack([sample.value, slope, step_bias, *sample.drifts, sample.unsmoothed])
     return row, arrays_of(gradient)

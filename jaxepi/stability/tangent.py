@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..models.dynamics import Dynamics
@@ -17,7 +18,7 @@ from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, floats, frozen
 from ..numerics.lanes import vmap_last
 from ..simulation.brownian import Brownian
-from ..simulation.draws import Variates, bridging
+from ..simulation.draws import Variates, bridging, jump_draws
 from ..simulation.paths import PathBlock, Personal, repeated
 from ..simulation.process import Process, Step
 from ..simulation.schemes.diffusion import Diffusion
@@ -27,6 +28,8 @@ from .growth import EIGHTHS, AbstractGrowthEstimator, Move, Moved
 
 _SEGMENTS_PER_PERIOD = 4
 """At least, so that even the run at twice the step sees the shape of a season."""
+_PATHS_PER_CONTROL = 16
+"""Each control costs the regression some precision, so a few paths take a few."""
 _WINDOW = 200
 """Without a period, paths start at random within this many horizons."""
 
@@ -119,8 +122,29 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         return self.process.sde.noise_size + self.process.dynamics.draws
 
     @property
-    def scored(self) -> bool:
-        return SCORE in self.process.dynamics.layout.slots
+    def jump_draws(self) -> np.ndarray:
+        return jump_draws(self.process.sde)
+
+    @property
+    def controls(self) -> int:
+        dynamics = self.process.dynamics
+        if self.weighted or not dynamics.draws:
+            return 0
+        regimes = sum(len(chain.law) * chain.slot.shape[0] for chain in dynamics.chains())
+        return min(regimes + self.noises, self.paths // _PATHS_PER_CONTROL)
+
+    def _controls(self, y: State, normals: Array) -> Float[Array, "controls paths"] | None:
+        """The time in each regime beyond its long-run share, and then the normals themselves."""
+        if not self.controls:
+            return None
+        rows = [
+            floats(y[chain.slot.key] == regime) - share
+            for chain in self.process.dynamics.chains()
+            for regime, share in enumerate(chain.law)
+        ]
+        return frozen(
+            jnp.nan_to_num(jnp.vstack([*rows, normals[::-1]]), posinf=0, neginf=0)[: self.controls]
+        )
 
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
         plain = super().effort(scale, finer, longer)
@@ -205,7 +229,12 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
                 lambda x: x * jnp.broadcast_to(jax.lax.rsqrt(square), x.shape), moved.deviation
             )
             growth = (1.0 if self.p is None else self.p) * jnp.log(square) / 2
-            return Moved(moved._replace(deviation=unit), ratio + growth, score)
+            return Moved(
+                moved._replace(deviation=unit),
+                ratio + growth,
+                score,
+                self._controls(paths.y, normals),
+            )
 
         return move
 

@@ -67,3 +67,11 @@ def test_normals_have_the_right_moments_and_tails_and_are_independent():
         a, b = np.moveaxis(z, axis, 0)[:-lag], np.moveaxis(z, axis, 0)[lag:]
         assert abs(np.mean(a * b)) < 4 / np.sqrt(a.size)
         assert abs(np.mean((a * a - 1) * (b * b - 1))) < 8 / np.sqrt(a.size)
+
+
+def test_jumps_at_twice_the_step_are_normal_and_follow_the_extreme_half():
+    paths, jumps = jnp.arange(50_000), np.array([True])
+    normals, merged = Brownian(KEY, 1).segment(paths, jnp.int32(0), 2, jumps)
+    assert scipy.stats.kstest(merged.ravel(), "norm").pvalue > 1e-4
+    rare = np.abs(normals).max(axis=0) > 3
+    assert (np.abs(merged[0])[rare] > 2.7).all()

@@ -82,10 +82,15 @@ class Pace(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """A Markov chain, whose regime is in each entry of `slot` independently."""
+    """A Markov chain, whose regime is in each entry of `slot` independently.
+
+    Attributes:
+        law: the long-run share of each regime.
+    """
 
     slot: Slot
     generator: Array
+    law: Array
 
 
 @dataclass(frozen=True)

@@ -62,11 +62,12 @@ class Switching(AbstractComponent):
         return between - jnp.diag(between.sum(axis=1))
 
     def _first_law(self) -> Float[Array, " regimes"]:
-        count = len(self.rates)
-        if self.regime is not None:
-            return jnp.eye(count)[self.regime]
+        return self._long_run() if self.regime is None else jnp.eye(len(self.rates))[self.regime]
+
+    def _long_run(self) -> Float[Array, " regimes"]:
+        """Not finite if the chain has several closed classes of regimes."""
         # One of the equations πQ = 0 is redundant, and gives way to Σπ = 1.
-        return jnp.linalg.solve(self.generator.T.at[0].set(1), jnp.eye(count)[0])
+        return jnp.linalg.solve(self.generator.T.at[0].set(1), jnp.eye(len(self.rates))[0])
 
     def _slot(self, site: Site) -> Slot:
         return Slot(driver_key(site.name), (self.draws(site),), Role.environment)
@@ -109,7 +110,7 @@ class Switching(AbstractComponent):
         return Pace(slowest=jnp.where(rates[1] > 1e-9 * rates[-1], rates[1], 0), fastest=rates[-1])
 
     def chain(self, site: Site) -> Chain:
-        return Chain(self._slot(site), self.generator)
+        return Chain(self._slot(site), self.generator, self._long_run())
 
 
 class Follower(AbstractComponent):

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from ...models.status import Status
-from ...numerics.arrays import Scalar, floats, frozen, nan_unless, select
+from ...numerics.arrays import Scalar, floats, frozen, is_traced, nan_unless, select
 from ...numerics.loops import Progress, iterate
 from ...simulation.devices import replicated
 from ..criterion import AbstractCriterion
 from ..estimator import MAX_SEGMENTS, AbstractEstimator, Effort
 from ..replicates import REPLICATES, Gradients, Reading, RunningMoments
 from .newton import newton_root
-from .refine import refine
+from .refine import refine, wants_gradient
 from .scan import record_secant, scan
 from .state import DONE, MEASURE, SCAN, Search
 
@@ -66,9 +66,16 @@ def run(
     budget = jnp.int32(criterion.max_rounds)
     scale = frozen(floats(0 if at is None else at))
     phase = jnp.int32(SCAN if at is None else MEASURE)
+
+    def next_round(search: Search) -> Search:
+        # Under tracing this cannot be told, and every round is differentiated.
+        wanted = _wants_gradient(estimator, search, tolerance)
+        differentiate = is_traced(wanted) or bool(wanted)
+        return _round(estimator, search, key, tolerance, budget, differentiate)
+
     end = iterate(
         lambda search: search.phase != DONE,
-        lambda search: _round(estimator, search, key, tolerance, budget),
+        next_round,
         _start(estimator, status, scale, phase),
         progress and (lambda search: progress(float(search.done_share))),
     )
@@ -99,6 +106,9 @@ def _start(
     return replicated(search)
 
 
+_wants_gradient = eqx.filter_jit(wants_gradient)
+
+
 @eqx.filter_jit
 def _round(
     estimator: AbstractEstimator,
@@ -106,10 +116,13 @@ def _round(
     key: PRNGKeyArray,
     tolerance: Scalar,
     budget: Int[Array, ""],
+    differentiate: bool,
 ) -> Search:
     """Simulate one round of fresh paths, and decide what the next one should be."""
     round_key = jax.random.fold_in(key, search.rounds)
-    samples = search.samples.add(estimator, search.scale, search.effort(estimator), round_key)
+    samples = search.samples.add(
+        estimator, search.scale, search.effort(estimator), round_key, differentiate=differentiate
+    )
     search = record_secant(estimator, search.change(samples=samples, rounds=search.rounds + 1))
     reading = search.read(estimator)
     following = select(

@@ -65,6 +65,18 @@ def refine(
     return select(moves, _moved(estimator, search, reading), staying)
 
 
+def wants_gradient(estimator: AbstractEstimator, search: Search, tolerance: Scalar) -> Array:
+    """Whether the next round should be differentiated. Once not, none at this effort is again."""
+    samples = search.samples
+    slope = search.read(estimator).slope.mean
+    gradients = jnp.where(search.phase == ROOT, samples.root_gradients(slope), samples.gradients)
+    precise = relative_error(gradients, estimator) <= _GRADIENT_SLACK * tolerance
+    enough = (samples.rounds >= _MAX_GRADIENT_ROUNDS) | (
+        precise & (samples.rounds >= _LEAST_ROUNDS)
+    )
+    return ~enough & (samples.gradient_rounds == samples.rounds)
+
+
 def _allowed_error(
     estimator: AbstractEstimator, search: Search, reading: Reading, tolerance: Scalar
 ) -> Scalar:

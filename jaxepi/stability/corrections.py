@@ -1,0 +1,47 @@
+"""What the spread between paths adds to their mean growth: less noise, and a missing derivative."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..numerics.arrays import epsilon
+
+ByPath = Float[Array, "eighths paths"]
+
+
+def through_chances(growth: ByPath, score: ByPath) -> Float[Array, " eighths"]:
+    """Zero, with the derivative that each eighth's mean growth has through the chances of jumps.
+
+    That is its covariance with the score of all earlier jumps. Those before the previous eighth
+    are forgotten by then, as the start is, and would only add noise.
+    """
+    growth = jax.lax.stop_gradient(growth)
+    recent = score.at[1:].add(score[:-1])
+    centred = growth - growth.mean(axis=1, keepdims=True)
+    return jnp.sum(centred * recent, axis=1) / (growth.shape[1] - 1)
+
+
+def luck(
+    growth: ByPath, controls: Float[Array, "controls eighths paths"]
+) -> Float[Array, " eighths"]:
+    """The share of each eighth's mean growth that control variates, of mean zero, explain.
+
+    Each half of the paths takes its regression from the other half, so the result has a mean of
+    exactly zero, and subtracting it adds no bias.
+    """
+    growth, controls = jax.lax.stop_gradient((growth, controls))
+
+    def of_eighth(growth: Array, controls: Array) -> Array:
+        halves = [(growth[start::2], controls[:, start::2]) for start in (0, 1)]
+        slopes = [_regression(*half) for half in halves]
+        return (slopes[0] @ halves[1][1].mean(axis=1) + slopes[1] @ halves[0][1].mean(axis=1)) / 2
+
+    return jax.vmap(of_eighth, (0, 1))(growth, controls)
+
+
+def _regression(values: Array, controls: Float[Array, "controls paths"]) -> Array:
+    centred = controls - controls.mean(axis=1, keepdims=True)
+    products = centred @ centred.T
+    # A control that does not vary, such as the time in a regime that none reached, gets no slope.
+    ridge = epsilon() ** 0.5 * (jnp.diagonal(products) + jnp.sum(controls**2, axis=1) + 1)
+    return jnp.linalg.solve(products + jnp.diag(ridge), centred @ (values - values.mean()))

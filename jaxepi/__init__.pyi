@@ -84,9 +84,9 @@ from .models.reproduction import Reproduction as Reproduction
 from .models.sde import stochastic_equation as stochastic_equation
 from .models.status import Status as Status
 from .report.outputs import save_result as save_result
-from .simulation.devices import configure as configure
-from .simulation.devices import join_cluster as join_cluster
 from .simulation.ensemble import simulate as simulate
+from .simulation.machine.cluster import join_cluster as join_cluster
+from .simulation.machine.configuration import configure as configure
 from .simulation.outcomes import AbstractOutcome as AbstractOutcome
 from .simulation.outcomes import Exceeds as Exceeds
 from .simulation.outcomes import FadeOut as FadeOut

@@ -7,19 +7,19 @@ from pathlib import Path
 import pytest
 from jaxtyping import install_import_hook
 
-CACHE = os.environ.setdefault("JAXEPI_CACHE", str(Path(tempfile.gettempdir()) / "jaxepi-tests"))
+os.environ.setdefault("JAXEPI_CACHE", str(Path(tempfile.gettempdir()) / "jaxepi-tests"))
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 # The hook must be in place before anything of the package is imported.
 install_import_hook(["jaxepi.numerics", "jaxepi.models"], "typecheck.checked")
 
-import jax  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 import jaxepi  # noqa: E402
+from jaxepi.cli.cache import use_cache  # noqa: E402
 
 jaxepi.configure(cores=2)
-jax.config.update("jax_compilation_cache_dir", CACHE)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+use_cache()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

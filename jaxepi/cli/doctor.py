@@ -1,4 +1,4 @@
-"""`jaxepi doctor`: the devices, the precision, and known answers checked on each device."""
+"""`jaxepi doctor`: the settings, the limits, and known answers checked on each device."""
 
 import argparse
 import json
@@ -85,17 +85,39 @@ def doctor(options: argparse.Namespace) -> None:
 
     from ..io.results import package_versions
     from ..simulation.devices import devices
+    from ..simulation.machine import gpus, limits
+    from .cache import size_limit
 
     checks = [_check(device) for device in devices()]
     cache = jax.config.jax_compilation_cache_dir  # pyright: ignore[reportAttributeAccessIssue]
     precision = options.precision or 64
-    versions = package_versions()
+    cores = limits.cores()
+    memory = limits.memory()
+    fallback = gpus.fallback_message()
     if options.json:
-        settings = {"precision": precision, "cache": cache, "versions": versions}
-        print(json.dumps(settings | {"devices": [asdict(each) for each in checks]}))
+        report = {
+            "precision": precision,
+            "cache": cache,
+            "cache_limit_bytes": size_limit(),
+            "cores": asdict(cores),
+            "memory_bytes": asdict(memory),
+            "gpu_fallback": fallback,
+            "versions": package_versions(),
+            "devices": [asdict(each) for each in checks],
+        }
+        print(json.dumps(report))
     else:
-        facts = {"precision": f"float{precision}", "compilation cache": str(cache)} | versions
-        display.table(["setting", "value"], [list(pair) for pair in facts.items()])
+        rows = [
+            ["precision", f"float{precision}"],
+            ["cores", f"{cores.amount}, set by {cores.source}"],
+            ["memory", f"{memory.amount / 1e9:,.1f} GB, set by {memory.source}"],
+            ["compilation cache", cache or "none: its folder cannot be made"],
+            ["cache limit", f"{size_limit() / 1e6:,.0f} MB"],
+        ]
+        if fallback:
+            rows.append(["GPU", f"NOT USED. {fallback}"])
+        rows += [[package, version] for package, version in package_versions().items()]
+        display.table(["setting", "value"], rows)
         _show(checks)
     if wrong := [each.device for each in checks if not each.ok]:
         raise ComputationError(

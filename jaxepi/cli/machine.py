@@ -5,11 +5,9 @@ import logging
 import os
 import sys
 import warnings
-from pathlib import Path
-
-import platformdirs
 
 from ..errors import InputError
+from . import display
 
 
 def _mute_native_output() -> None:
@@ -19,14 +17,29 @@ def _mute_native_output() -> None:
 
 
 def prepare(options: argparse.Namespace, precision: int = 64) -> None:
+    """Start JAX as `options` ask. `precision` holds where they give none."""
     # The runtime's own log lines would bury the one message that matters.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     logging.getLogger("jax._src.xla_bridge").setLevel(logging.ERROR)
-    import jax
+    from ..simulation.machine.configuration import choose_device, set_up, start
+    from ..simulation.machine.gpus import warn_of_fallback
+    from .cache import use_cache
 
-    from ..simulation.devices import choose_device, configure, join_cluster
+    set_up(options.precision or precision)
+    _join_other_processes(options)
+    start()
+    if options.device:
+        choose_device(options.device)
+    with warnings.catch_warnings(record=True, action="always", category=RuntimeWarning) as caught:
+        warn_of_fallback()
+    for each in caught or []:
+        display.warn(str(each.message))
+    use_cache()
 
-    configure(options.precision or precision)
+
+def _join_other_processes(options: argparse.Namespace) -> None:
+    from ..simulation.machine.cluster import join_cluster
+
     coordinator = getattr(options, "coordinator", None)
     processes = getattr(options, "processes", None)
     rank = getattr(options, "rank", None)
@@ -40,14 +53,3 @@ def prepare(options: argparse.Namespace, precision: int = 64) -> None:
     if coordinator or getattr(options, "distributed", False):
         _mute_native_output()
         join_cluster(*given)
-    if options.device:
-        choose_device(options.device)
-    cache = Path(os.environ.get("JAXEPI_CACHE") or platformdirs.user_cache_dir("jaxepi"))
-    try:
-        cache.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    # A cache that cannot be used costs time, and nothing else.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

@@ -1,0 +1,1 @@
+"""What the machine, a container or a scheduler gives this process, and setting JAX up for it."""

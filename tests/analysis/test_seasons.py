@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import Endemic, approx, array, differences
+from cases import KEY, Endemic, approx, array, differences, within
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
@@ -136,3 +136,41 @@ def test_a_population_that_shrinks_at_the_start_of_its_season_is_not_taken_as_em
     cycle = jaxepi.disease_free_cycle(Breeding(forcing_period=1), {"N": 50})
     truth = 50 * np.exp(-np.sin(2 * np.pi * cycle.times) / (2 * np.pi))
     assert cycle.state["N"][:, 0] == approx(truth)
+
+
+@pytest.mark.validate
+def test_extinction_runs_through_whole_periods():
+    def drift(t, x):
+        beta = 30 * (1 + 0.8 * np.cos(2 * np.pi * t))
+        return (np.array([[-12.02, beta], [12, -24.02]]) @ x.reshape(2, 2)).ravel()
+
+    end = solve_ivp(drift, (0, 1), np.eye(2).ravel(), rtol=1e-11, atol=1e-13).y[:, -1]
+    exponent = np.log(np.abs(np.linalg.eigvals(end.reshape(2, 2))).max())
+    # One Brownian motion on both E and I lowers the exponent by σ²/2.
+    noise = jaxepi.Proportional({"E": 1, "I": 1}, correlation=[[1, 0, 0], [0, 1, 1], [0, 1, 1]])
+    model = SeasonalSEIR(0.8, forcing_period=1, noise=noise)
+    found = jaxepi.noise_threshold(model, jaxepi.Extinction(tolerance=0.01), key=KEY)
+    assert np.sqrt(2 * exponent) == approx(1.51358, abs=1e-5)
+    within(found.scale, np.sqrt(2 * exponent), found.standard_error)
+
+
+@pytest.mark.validate
+def test_a_delay_counts_in_the_periodic_r0():
+    class Delayed(jaxepi.AbstractModel):
+        """The SEIR model above, whose exposed stage is a delay of the incidence."""
+
+        compartments, infected = ("I",), ("I",)
+
+        def kernels(self):
+            return {"onset": jaxepi.GammaDelay(1, 1 / 12.02, mass=12 / 12.02)}
+
+        def lagged(self, t, state):
+            return {"onset": 30 * (1 + 0.8 * jnp.cos(2 * jnp.pi * t)) * state["I"]}
+
+        def flows(self, t, state):
+            return [
+                Flow("onset", None, "I", state["onset"], infection=True),
+                Flow("removal", "I", None, 24.02 * state["I"]),
+            ]
+
+    assert jaxepi.reproduction_number(Delayed(forcing_period=1)).value == approx(floquet_r0(0.8))

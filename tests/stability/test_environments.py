@@ -324,3 +324,37 @@ def test_escape_under_a_driver():
     scale = np.sqrt(2e-4) / (0.01 * scipy.stats.norm.isf(0.15) * (1 - np.exp(-1)))
     within(found.threshold.scale, scale, found.threshold.standard_error)
     assert found.gradient["components.inflow.sigma"] == approx(-scale / 0.01, rel=0.03)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("signed", [(), ("X",)], ids=["not signed", "signed"])
+def test_a_driver_written_as_a_compartment_must_be_signed(signed):
+    class Driven(jaxepi.AbstractModel):
+        compartments, infected = ("I", "X"), ("I",)
+
+        def flows(self, t, state):
+            return [
+                Flow("growth", None, "I", (0.4 * jnp.exp(state["X"]) - 0.5) * state["I"]),
+                Flow("weather", None, "X", -state["X"], noise=0.5),
+            ]
+
+    found = jaxepi.stability_margin(Driven(signed=signed), Extinction(), key=KEY)
+    if signed:
+        within(found.value, 0.4 * np.exp(1 / 16) - 0.5, found.standard_error)
+    else:
+        assert "signed" in Status[found.status]
+
+
+@pytest.mark.validate
+def test_chains_by_group_switch_independently():
+    # One deviation grows at the mean of the two groups' rates, which take three values together.
+    class Pooled(jaxepi.AbstractModel):
+        compartments, infected, groups = ("x",), ("x",), 2
+
+        def flows(self, t, state):
+            return [Flow("growth", None, "x", state["rate"].mean() * state["x"])]
+
+    model = Pooled(components={"rate": Switching(GROWTH, RATES, by_group=True)})
+    together = np.array([[0, 1.0, 0], [0.9, 0, 0.5], [0, 1.8, 0]])
+    rate = second_moment_rate(np.linspace(*GROWTH, 3), 0, together, 0)
+    assert jaxepi.stability_margin(model, MeanSquare(**FREE)).value == approx(rate)

@@ -23,10 +23,23 @@ _JUST_POSITIVE = 1e-30
 Operand = Float[Array, "..."] | float
 """A number in the text stays a Python float, so that a whole power can be told from others."""
 
+
+def _real_power(base: Float[Array, "..."], exponent: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A power whose derivatives at a base of zero are 0 where they would be infinite.
+
+    An empty compartment stays empty whatever the parameters, so such a slope is multiplied by
+    zero in a path's gradient. An analysis that needs the slope itself asks `is_steep` first.
+    """
+    empty = (base == 0) & ~jnp.isnan(exponent)
+    at_zero = jnp.where(exponent > 0, 0, jnp.where(exponent == 0, 1, jnp.inf))
+    at_zero = jnp.where(exponent == 1, base, jnp.where(exponent == 2, base * base, at_zero))
+    return jnp.where(empty, at_zero, jnp.where(empty, 1, base) ** exponent)
+
+
 _ARITHMETIC: dict[str, Callable[..., Array]] = {
     "*": operator.mul,
     "/": operator.truediv,
-    "**": operator.pow,
+    "**": _real_power,
     "exp": jnp.exp,
     "log": jnp.log,
     "sin": jnp.sin,

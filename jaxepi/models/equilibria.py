@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..numerics import steady
-from ..numerics.arrays import epsilon, floats, frozen, nan_unless, select
+from ..numerics.arrays import epsilon, floats, frozen, is_steep, nan_unless, select
 from ..numerics.spectral import eigenvalues, left_null_space
 from .base import AbstractModel
 from .dynamics import Dynamics
@@ -168,7 +168,8 @@ def locate_disease_free(
         (~converged | ~jnp.isfinite(inflow).all(), Status.no_disease_free),
         (not freeze_time and _disturbed(dynamics, x), Status.random_environment),
     )
-    stable = is_stable(jacobian)
+    still, point = frozen((dynamics, x))
+    stable = is_stable(jacobian) & ~is_steep(still.field, point)
     return Located(x, status, stable, stable.astype(int))
 
 

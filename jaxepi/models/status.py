@@ -118,6 +118,11 @@ class Status(eqx.Enumeration):
         "The solution over one period did not reach its accuracy: the rates are too fast beside "
         "the period, or jump. State pulses as events, and switches as a periodic step curve."
     )
+    steep = (
+        "A rate has an infinite slope at this state, as a power below one of an empty compartment "
+        "has, so the model cannot be linearised there. Use the escape criterion, or a rate that "
+        "is linear near zero."
+    )
 
 
 def first_problem(*checks: tuple[object, Status]) -> Status:

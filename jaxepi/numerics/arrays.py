@@ -150,7 +150,24 @@ def is_lipschitz(function: Callable[[Array], Array], x: Array, direction: Array)
     at_zero, far, near = jnp.abs(
         jax.vmap(lambda size: function(x + size * direction))(floats([0, 1e-2, 1e-4]))
     )
-    return ((near <= 0.03 * far) & (at_zero <= 0.05 * near)).all()
+    return ((near <= 0.03 * far) & (at_zero <= 0.05 * near)).all() & ~is_steep(function, x)
+
+
+def is_steep(function: Callable[[Array], Array], x: Array) -> Array:
+    """Whether the slope of `function` has no bound as the zeros of `x` are approached from above.
+
+    At zero itself, autodiff gives a root or a power below one the slope 0.
+    """
+    zeros = (x == 0).astype(float)
+
+    def slope(distance: Array) -> Array:
+        return jax.jvp(function, (x + distance * zeros,), (zeros,))[1]
+
+    # These are too near for curvature to show, yet normal numbers in single precision too.
+    far, middle, near = jax.vmap(slope)(floats([1e-14, 1e-22, 1e-30]))
+    last_change = jnp.abs(near - middle)
+    settles = last_change < 0.99 * jnp.abs(middle - far)
+    return (~settles & (last_change > 100 * epsilon() * jnp.abs(far).max(initial=0))).any()
 
 
 def nan_unless(condition: ArrayLike, value: Array) -> Array:

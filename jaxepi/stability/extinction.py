@@ -22,7 +22,7 @@ from ..simulation.paths import repeated
 from ..simulation.process import Process
 from .constant import ConstantEstimator
 from .growth import Rates
-from .linear import Linearisation, noise_rate, vanishes
+from .linear import Linearisation, has_no_slope, noise_rate, vanishes
 from .local import Local, local_system
 from .simulated import Prepared, searchable
 from .survey import Swing, memory_of, sample_times
@@ -68,6 +68,7 @@ class ExtinctionEstimator(AbstractTangentEstimator):
             (self.seasons.status != Status.found, self.seasons.status),
             (seen.imported, Status.imported),
             (free.status != Status.found, free.status),
+            (has_no_slope(dynamics, free.x), Status.steep),
             (seen.persists, Status.noise_persists),
             (seen.needs_signed, Status.needs_signed),
             (seen.wanders, Status.wanders),

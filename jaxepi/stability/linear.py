@@ -13,7 +13,7 @@ from ..models.equilibria import locate
 from ..models.layout import Vector
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
-from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_lipschitz
+from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_lipschitz, is_steep
 from ..numerics.spectral import eigenvalues, left_null_space
 from ..numerics.steady import deflate, speed
 
@@ -90,6 +90,12 @@ def around(dynamics: Dynamics, about: str) -> tuple[SDE, Vector, Status]:
     return SDE.of(dynamics, centre), located.x, located.status
 
 
+def has_no_slope(dynamics: Dynamics, x: Vector) -> Bool[Array, ""]:
+    """Whether the drift is infinitely steep at `x`, so that its Jacobian there means nothing."""
+    still, point = frozen((dynamics, x))
+    return is_steep(still.field, point)
+
+
 def vanishes(function: Callable[[Vector], Array], x: Vector, towards: Array) -> Bool[Array, ""]:
     """Whether each entry of `function` is zero at `x`, and at most linear in the distance."""
     size = jnp.abs(x).max()
@@ -113,6 +119,7 @@ def linearise(dynamics: Dynamics, about: str) -> Linearisation:
     still, point = frozen((sde, x))
     problem = first_problem(
         (status != Status.found, status),
+        (has_no_slope(dynamics, x), Status.steep),
         (~vanishes(still.amplitudes, point, jnp.ones(len(x))), Status.noise_persists),
     )
     return Linearisation(

@@ -18,7 +18,7 @@ from ..simulation.paths import repeated
 from ..simulation.process import Process
 from .constant import ConstantEstimator
 from .growth import Rates
-from .linear import Linearisation, around, checked_linearisation, noise_rate
+from .linear import Linearisation, around, checked_linearisation, has_no_slope, noise_rate
 from .local import Local, conserved_throughout
 from .simulated import Prepared, searchable
 from .survey import Swing, memory_of, sample_times, systems_at
@@ -108,6 +108,7 @@ class PerturbationEstimator(AbstractTangentEstimator):
             triggers = watches_more_than(sde.dynamics, x, times[0], dynamics.model.infected)
         self.status = first_problem(
             (status != Status.found, status),
+            (has_no_slope(dynamics, x), Status.steep),
             (seasons.status != Status.found, seasons.status),
             (seasons.seasonal and moved[infected].any(), Status.imported),
             (persists, Status.noise_persists),

@@ -28,7 +28,7 @@ from ..numerics.arrays import Scalar, epsilon, floats, frozen
 from ..numerics.roots import implicit
 from ..numerics.spectral import abscissa, eigenvalues
 from ..numerics.steady import deflate
-from .linear import around, stratonovich_drift
+from .linear import around, has_no_slope, stratonovich_drift
 from .local import Local, conserved_throughout, local_system
 
 MAX_SIZE = 1200
@@ -121,6 +121,7 @@ def moment_equation(dynamics: Dynamics, about: str) -> MomentEquation:
         noise=jax.scipy.linalg.block_diag(*noises),
         status=first_problem(
             (status != Status.found, status),
+            (has_no_slope(dynamics, x), Status.steep),
             (~systems.noise_vanishes.all(), Status.noise_persists),
             (systems.overdrawn.any(), Status.overdrawn),
         ),

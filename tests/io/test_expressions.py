@@ -107,3 +107,14 @@ def test_gradients_stay_finite_at_zero(text):
 def test_refusals(text, message):
     with pytest.raises(InputError, match=message):
         parse(text)
+
+
+@pytest.mark.parametrize(("exponent", "slope"), [(0.5, 0), (0.97, 0), (1, 1), (1.5, 0), (0, 0)])
+def test_a_power_of_zero_has_finite_derivatives(exponent, slope):
+    def power(both):
+        return value("x**a", x=both[0], a=both[1])
+
+    point = jnp.array([0.0, exponent])
+    assert power(point) == 0.0**exponent
+    np.testing.assert_array_equal(jax.grad(power)(point), [slope, 0])
+    assert np.isfinite(jax.jacfwd(jax.grad(power))(point)).all()

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -10,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from ..errors import InputError, unknown, warn_accuracy
 from ..models.base import AbstractModel
 from ..models.flows import Initial
-from ..models.parameters import AbstractProblem, Selection, as_problem, split_name
+from ..models.parameters import AbstractProblem, ObservedProblem, Selection, as_problem, split_name
 from ..numerics.arrays import require_count
 from ..numerics.journal import Store
 from ..numerics.loops import Progress, stage
@@ -19,9 +20,9 @@ from .data import Data, as_data
 from .likelihood import AbstractLikelihood, Filtering, evaluate, report_alarms, require_possible
 from .objective import Objective, Target
 from .posterior import NUTS
-from .priors import PriorLike, parse_priors
+from .priors import AbstractPrior, PriorLike, parse_priors
 from .result import Fit, Fitted, central_interval, r0_of
-from .schedule import Observed, as_observations, schedule_for
+from .schedule import Observed, Schedule, as_observations, schedule_for
 from .space import Space
 from .starts import best_points
 from .trajectory import Trajectory
@@ -66,6 +67,7 @@ def fit(
         initial: the state at the start of the data.
         data: a `Data`, or a pandas or xarray object indexed by time.
         observation: such as `NegativeBinomial("I", size=5)`, or a list with one per column.
+            With a `problem`, `None` stands for its `[[observe]]` tables.
         estimate: paths to arrays: `"transmission"`, `"transmission[0, 1]"`, `"noise.sigma.I"`,
             `"initial.I"`, `"observation.size"`. With `[]`, the likelihood is only evaluated.
         key: for the starts, the filters and the draws.
@@ -84,16 +86,10 @@ def fit(
     """
     data = as_data(data)
     likelihood = likelihood or Trajectory()
-    observations = () if isinstance(model, AbstractProblem) else as_observations(observation)
-    problem = as_problem(model, initial, observations, data.start)
-    beliefs = parse_priors(priors or {})
-    _check(likelihood, interval, sampler, beliefs, starts, steps, replicates)
+    problem = _observed(model, initial, observation, data)
+    _check(likelihood, interval, sampler, priors or {}, starts, steps, replicates)
+    space, beliefs, schedule = prepare(problem, data, likelihood, estimate, bounds, priors)
     setup = problem.setup()
-    likelihood.check(setup.model, setup.initial)
-    bounds = _of_estimated(_time_bounds(problem, data) | dict(bounds or {}), estimate, problem)
-    beliefs = _of_estimated(beliefs, estimate, problem)
-    space = Space(estimate, problem.values, bounds, {n: p.support for n, p in beliefs.items()})
-    schedule = schedule_for(setup, data, likelihood.step)
     start_key, search_key, draw_key, final_key = jax.random.split(key, 4)
     suited = likelihood.suited(setup, schedule, len(space.labels))
 
@@ -134,6 +130,45 @@ def fit(
         profiles=found.profiles,
         posterior=found.posterior,
     )
+
+
+def _observed(
+    model: AbstractModel | AbstractProblem,
+    initial: Initial | None,
+    observation: Observed | None,
+    data: Data,
+) -> AbstractProblem:
+    if not isinstance(model, AbstractProblem):
+        return as_problem(model, initial, as_observations(observation), data.start)
+    if observation:
+        given = as_observations(observation)
+        is_own = eqx.tree_equal(given, model.setup().observations)
+        return model if is_own else ObservedProblem(model, given)
+    problem = model.observed()
+    if not problem.setup().observations:
+        raise InputError(
+            "nothing is observed. Add an [[observe]] table to the scenario, or give an observation"
+            " such as jaxepi.Poisson('I')."
+        )
+    return problem
+
+
+def prepare(
+    problem: AbstractProblem,
+    data: Data,
+    likelihood: AbstractLikelihood,
+    estimate: Sequence[str],
+    bounds: Mapping[str, Sequence[float]] | None,
+    priors: Mapping[str, PriorLike] | None,
+) -> tuple[Space, dict[str, AbstractPrior], Schedule]:
+    """Check these arguments of `fit` against each other, and lay them out. Nothing is solved."""
+    setup = problem.setup()
+    likelihood.check(setup.model, setup.initial)
+    problem.require_variable(estimate)
+    bounds = _of_estimated(_time_bounds(problem, data) | dict(bounds or {}), estimate, problem)
+    beliefs = _of_estimated(parse_priors(priors or {}), estimate, problem)
+    space = Space(estimate, problem.values, bounds, {n: p.support for n, p in beliefs.items()})
+    return space, beliefs, schedule_for(setup, data, likelihood.step)
 
 
 def _time_bounds(problem: AbstractProblem, data: Data) -> dict[str, Sequence[float]]:

@@ -156,6 +156,16 @@ def weighted_interval_score(
     return 2 * np.mean(miss * (np.array(levels)[:, None] - (miss < 0)), axis=0)
 
 
+def check_backtest(data: Data, ahead: int, origins: int) -> None:
+    """The `data` must be long enough to hold out `ahead` rows for each of the `origins`."""
+    require_count("origins", origins)
+    if origins * ahead > len(data.times) - 2:
+        raise InputError(
+            f"a backtest of {origins} × {ahead} rows leaves too few of the {len(data.times)} to "
+            "fit. Use fewer origins, or a shorter horizon."
+        )
+
+
 def backtest(
     refit: Callable[[Data], Fit],
     data: Data,
@@ -171,13 +181,8 @@ def backtest(
     Args:
         refit: fits the model to the data it is given, in which later values are missing.
     """
-    require_count("origins", origins)
     ahead = len(future_times(data, horizon))
-    if origins * ahead > len(data.times) - 2:
-        raise InputError(
-            f"a backtest of {origins} × {ahead} rows leaves too few of the {len(data.times)} to "
-            "fit. Use fewer origins, or a shorter horizon."
-        )
+    check_backtest(data, ahead, origins)
     entries = []
     for number in range(origins):
         first = len(data.times) - (origins - number) * ahead

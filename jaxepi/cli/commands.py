@@ -13,6 +13,7 @@ from . import display
 from .machine import prepare
 
 if TYPE_CHECKING:
+    from ..io.checkpoints import CheckpointFile
     from ..io.results import Result
     from ..io.scenario.scenario import Scenario
 
@@ -21,7 +22,7 @@ def _load(options: argparse.Namespace) -> tuple["Scenario", "Result | None"]:
     """The scenario and any fit to start from. JAX is set up on the way."""
     from ..io.results import load_result
     from ..io.scenario.document import parse_override
-    from ..io.scenario.scenario import Scenario, load_scenario
+    from ..io.scenario.scenario import load_scenario
 
     overrides = dict(map(parse_override, options.set))
     path = getattr(options, "from_fit", None)
@@ -32,9 +33,7 @@ def _load(options: argparse.Namespace) -> tuple["Scenario", "Result | None"]:
         return scenario, from_fit
     earlier = load_result(options.scenario)
     prepare(options, earlier.environment["precision"])
-    scenario = Scenario(
-        earlier.scenario.name, earlier.scenario.raw, earlier.scenario.files, overrides
-    )
+    scenario = earlier.scenario.with_overrides(overrides)
     inherits = earlier.from_fit is not None and options.command not in ("fit", "data")
     return scenario, from_fit or (earlier if inherits else None)
 
@@ -69,6 +68,52 @@ def run_command(options: argparse.Namespace) -> None:
         os._exit(1)
 
 
+class _Reporter:
+    """Saves and shows each step as it ends. In a cluster, only the `leader` does."""
+
+    def __init__(
+        self, options: argparse.Namespace, checkpoint: "CheckpointFile | None", leader: bool
+    ) -> None:
+        self.progress = display.ProgressDisplay()
+        self._options = options
+        self._checkpoint = checkpoint
+        self._leader = leader
+        self._result: Result | None = None
+
+    def step_ended(self, result: "Result") -> None:
+        from ..report.outputs import save_unfinished
+
+        if self._checkpoint is not None:
+            self._checkpoint.confirm()
+        # A run that starts again, without an old checkpoint's records, repeats its first steps.
+        is_repeat = self._result is not None and len(result.steps) <= len(self._result.steps)
+        if is_repeat or not self._leader:
+            return
+        if self._options.out is not None:
+            save_unfinished(result, self._options.out)
+        self._result = result
+        self.progress.clear()
+        name, step = list(result.steps.items())[-1]
+        if not self._options.json:
+            display.show(name, step)
+        for warning in step.warnings:
+            display.warn(warning)
+
+    def close(self) -> None:
+        """Print the one JSON document, of the steps that ended."""
+        self.progress.clear()
+        if self._options.json and self._result is not None:
+            print(json.dumps(self._result.summary, allow_nan=False), flush=True)
+
+    def say_what_is_kept(self) -> None:
+        from ..io.results import UNFINISHED
+
+        self.progress.clear()
+        if self._options.out is not None and self._result is not None:
+            path = self._options.out / UNFINISHED / f"{self._result.command}.nc"
+            print(f"kept {', '.join(self._result.steps)} in {path}", file=sys.stderr)
+
+
 def _run(
     options: argparse.Namespace, scenario: "Scenario", from_fit: "Result | None", leader: bool
 ) -> None:
@@ -76,7 +121,7 @@ def _run(
 
     from ..io.checkpoints import CheckpointFile
     from ..numerics.journal import fingerprint
-    from ..report.outputs import require_writable, save_result
+    from ..report.outputs import discard_unfinished, require_writable, save_result
     from ..workflows.runner import run
 
     checkpoint = None
@@ -89,42 +134,40 @@ def _run(
         checkpoint = CheckpointFile(folder / f"{options.command}.checkpoint", owner, write=leader)
         if len(checkpoint) and leader:
             print(f"resuming from {checkpoint.path}", file=sys.stderr)
+    reporter = _Reporter(options, checkpoint, leader)
+    job = functools.partial(
+        run,
+        scenario,
+        options.command,
+        from_fit=from_fit,
+        curves=folder is not None,
+        checkpoint=checkpoint,
+        progress=reporter.progress.update,
+        on_step=reporter.step_ended,
+    )
     try:
-        with display.progress() as watcher:
-            job = functools.partial(
-                run,
-                scenario,
-                options.command,
-                from_fit=from_fit,
-                curves=folder is not None,
-                checkpoint=checkpoint,
-                progress=watcher,
-            )
-            result = job() if checkpoint is None else checkpoint.resume(job)
-    except (InputError, ComputationError):
-        # The same run would fail again, and its checkpoint would keep a mended one out.
-        if checkpoint is not None:
+        reporter.progress.update("starting", 0.0)
+        result = job() if checkpoint is None else checkpoint.resume(job)
+    except BaseException as error:
+        if checkpoint is not None and isinstance(error, InputError | ComputationError):
+            # The same run would fail again, and its checkpoint would keep a mended one out.
             checkpoint.discard()
-        raise
-    except (KeyboardInterrupt, RuntimeError):
-        if checkpoint is not None:
+        elif checkpoint is not None and isinstance(error, KeyboardInterrupt | RuntimeError):
             checkpoint.flush()
+        reporter.say_what_is_kept()
         raise
+    finally:
+        reporter.close()
     if leader:
         if checkpoint is not None and checkpoint.redone:
             display.warn(
                 f"The checkpoint is from an earlier version. {checkpoint.redone} of its records "
                 "could not be confirmed, so that work was done again."
             )
-        if options.json:
-            print(json.dumps(result.summary, allow_nan=False))
-        else:
-            display.show(result)
-        for warning in result.warnings:
-            display.warn(warning)
         if folder is not None:
             folder = folder / "failed" if result.failure else folder
             written = save_result(result, folder)
+            discard_unfinished(options.command, options.out)
             report = f"; open {folder / 'report.html'}" if options.command == "run" else ""
             print(f"wrote {len(written)} files to {folder}{report}", file=sys.stderr)
     if checkpoint is not None:

@@ -1,9 +1,7 @@
 """Tables on standard output; progress and warnings on standard error."""
 
-import contextlib
 import sys
 import time
-from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from rich import box
@@ -13,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from ..io.results import Result
+    from ..io.results import Step
 
 _QUIET_SECONDS = 10
 
@@ -36,39 +34,43 @@ def table(header: list[str], rows: list[list[str]]) -> None:
     Console(width=None if sys.stdout.isatty() else 120).print(drawn, "")
 
 
-def show(result: "Result") -> None:
-    from ..report.sections import sections
+def show(name: str, step: "Step") -> None:
+    from ..report.sections import section_of
 
-    for section in sections(result).values():
-        Console().print(
-            Text(section.title, style="bold"), Text(_printable(section.answer) + "\n"), sep="\n"
-        )
-        for each in section.tables:
-            table(each.header, each.rows)
-
-
-@contextlib.contextmanager
-def progress() -> Iterator[Callable[[str, float], None]]:
-    """A bar on a terminal. In a log, a line now and then."""
-    if not sys.stderr.isatty():
-        last = time.monotonic()
-
-        def log(task: str, share: float) -> None:
-            nonlocal last
-            if time.monotonic() - last > _QUIET_SECONDS:
-                print(f"{task}: {share:.0%}", file=sys.stderr, flush=True)
-                last = time.monotonic()
-
-        yield log
-        return
-    columns = (
-        TextColumn("{task.description}"),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
+    section = section_of(name, step)
+    Console().print(
+        Text(section.title, style="bold"), Text(_printable(section.answer) + "\n"), sep="\n"
     )
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
-        line = bar.add_task("starting", total=1)
-        yield lambda task, share: bar.update(line, description=task, completed=min(share, 0.999))
+    for each in section.tables:
+        table(each.header, each.rows)
+
+
+class ProgressDisplay:
+    """A bar on a terminal. In a log, a line now and then."""
+
+    def __init__(self) -> None:
+        self._last_logged = time.monotonic()
+        self._on_terminal = sys.stderr.isatty()
+        self._bar = Progress(
+            TextColumn("{task.description}"),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            console=Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._line = self._bar.add_task("starting", total=1)
+
+    def update(self, task: str, share: float) -> None:
+        if self._on_terminal:
+            self._bar.update(self._line, description=task, completed=min(share, 0.999))
+            self._bar.start()
+        elif time.monotonic() - self._last_logged > _QUIET_SECONDS:
+            print(f"{task}: {share:.0%}", file=sys.stderr, flush=True)
+            self._last_logged = time.monotonic()
+
+    def clear(self) -> None:
+        """Take the bar away until the next update, so that something else can be printed."""
+        if self._on_terminal:
+            self._bar.stop()

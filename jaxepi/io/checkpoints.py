@@ -90,6 +90,11 @@ class CheckpointFile(MutableMapping[str, Record]):
             self.redone = self._old.unconfirmed
             self._old = None
 
+    def confirm(self) -> None:
+        """Within `resume`, make sure of what the job has found, before that is reported."""
+        if self._old is not None:
+            self._old.settle()
+
     def answer(self, call: Call) -> Record:
         """The result of a call whose key is not here. It is recorded."""
         if self._old is not None:

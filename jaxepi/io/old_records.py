@@ -70,9 +70,9 @@ class OldRecords:
             answer = job()
         except Exception:
             # The loan may be what made it fail.
-            self._settle()
+            self.settle()
             raise
-        self._settle()
+        self.settle()
         return answer
 
     def answer(self, call: Call) -> Record:
@@ -85,7 +85,7 @@ class OldRecords:
             loan.last = call
             loan.lent[call.key] = loan.position
             return self._record(loan.position)
-        self._settle()
+        self.settle()
         record = call.compute()
         position = self._find(record)
         if position is not None:
@@ -96,7 +96,7 @@ class OldRecords:
         self._store[call.key] = record
         return record
 
-    def _settle(self) -> None:
+    def settle(self) -> None:
         """Keep the records on loan if the last proves right."""
         loan = self._loan
         self._loan = None

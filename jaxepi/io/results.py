@@ -17,6 +17,8 @@ from .files import Files
 from .scenario.scenario import Scenario
 
 FORMAT = 1
+UNFINISHED = "unfinished"
+"""The folder, within that of a result, for the steps that have ended while a command has not."""
 _PACKAGES = ("jaxepi", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpyro", "numpy", "scipy")
 
 Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
@@ -115,6 +117,9 @@ class Result:
             "environment": json.dumps(self.environment),
             "steps": json.dumps(list(self.steps)),
         }
+        # The overrides of a run that made its own fit were only where that fit started.
+        if self.from_fit and scenario.overridden:
+            root["overridden"] = json.dumps(sorted(scenario.overridden))
         groups = {"/": xr.Dataset(attrs=root)}
         steps = self.steps | ({"from_fit": self.from_fit} if self.from_fit else {})
         for name, step in steps.items():
@@ -143,15 +148,11 @@ def load_result(path: str | Path) -> Result:
 
     Args:
         path: its `.nc` file. In a folder, the latest of `run`, `fit` and `forecast` is taken.
+            If there is none, it is the latest of those that a command left unfinished.
     """
     path = Path(path)
     if path.is_dir():
-        saved = [path / f"{command}.nc" for command in ("run", "fit", "forecast")]
-        path = max(
-            (each for each in saved if each.exists()),
-            key=lambda each: each.stat().st_mtime,
-            default=saved[0],
-        )
+        path = _latest(path) or _latest(path / UNFINISHED) or path / "run.nc"
     path = path.with_suffix(".nc") if path.suffix == ".json" else path
     try:
         with xr.open_datatree(path, engine="h5netcdf") as opened:
@@ -171,16 +172,23 @@ def load_result(path: str | Path) -> Result:
         ) from error
 
 
+def _latest(folder: Path) -> Path | None:
+    saved = [folder / f"{command}.nc" for command in ("run", "fit", "forecast")]
+    existing = [each for each in saved if each.exists()]
+    return max(existing, key=lambda each: each.stat().st_mtime, default=None)
+
+
 def _result(tree: xr.DataTree, path: Path) -> Result:
     groups = tree.children
     inputs = groups["inputs"].children.values() if "inputs" in groups else ()
     files = Files(path.parent, {node.attrs["name"]: _content(node) for node in inputs})
+    scenario = Scenario(tree.attrs["scenario_name"], tomllib.loads(tree.attrs["scenario"]), files)
+    scenario.overridden = set(json.loads(tree.attrs.get("overridden", "[]")))
+    scenario.stored = True
     return Result(
         command=tree.attrs["command"],
         steps={name: _step(groups[name]) for name in json.loads(tree.attrs["steps"])},
-        scenario=Scenario(
-            tree.attrs["scenario_name"], tomllib.loads(tree.attrs["scenario"]), files
-        ),
+        scenario=scenario,
         environment=json.loads(tree.attrs["environment"]),
         from_fit=_step(groups["from_fit"]) if "from_fit" in groups else None,
     )

@@ -2,7 +2,7 @@
 
 import abc
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..errors import InputError, unknown
-from ..numerics.arrays import Numbers, Time, floats, named_floats
+from ..numerics.arrays import Numbers, Time, floats, is_traced, named_floats
 from .base import AbstractModel
 from .dynamics import Dynamics
 from .flows import Initial, State
@@ -19,6 +19,7 @@ from .flows import Initial, State
 Values = dict[str, Array]
 Vectors = TypeVar("Vectors", bound=Array | np.ndarray)
 Setting = TypeVar("Setting")
+Tree = TypeVar("Tree")
 Problem = TypeVar("Problem", bound="AbstractProblem")
 
 
@@ -64,13 +65,47 @@ class AbstractProblem(eqx.Module):
         """The values that are the times of curves or of events."""
         return []
 
-    def setup(self, changes: Mapping[str, Array] | None = None) -> Setup:
-        return self.build(self.values | dict(changes or {}))
+    def fixed_reasons(self) -> dict[str, str]:
+        """The names that were settled when the problem was made, each with what it sets."""
+        return {}
+
+    def require_variable(self, names: Iterable[str]) -> None:
+        """Refuse any of these `names` of values, or of parts of values, that is fixed."""
+        reasons = self.fixed_reasons()
+        for whole, _ in map(split_name, [names] if isinstance(names, str) else names):
+            if whole in reasons:
+                raise InputError(
+                    f"{whole} sets {reasons[whole]}, which cannot vary within a run. Compare a few"
+                    " runs with --set."
+                )
+
+    def rebound(self, tree: Tree, values: Values) -> Tree:
+        """A `tree` of outcomes or observations, with its expressions taken at these `values`."""
+        return tree
+
+    def observed(self: Problem) -> Problem:
+        """This problem, with the observations that it states in its setups."""
+        return self
+
+    def setup(self, changes: Mapping[str, Numbers] | None = None) -> Setup:
+        """The model and its start, after any `changes` of whole values by name."""
+        return self.build(self._changed(changes or {}))
 
     def updated(self: Problem, changes: Mapping[str, Numbers]) -> Problem:
-        return eqx.tree_at(
-            lambda problem: problem.values, self, self.values | named_floats(changes)
-        )
+        """This problem after `changes` of whole values by name."""
+        return eqx.tree_at(lambda problem: problem.values, self, self._changed(changes))
+
+    def _changed(self, changes: Mapping[str, Numbers]) -> Values:
+        given = named_floats(changes)
+        fixed = self.fixed_reasons() if given else {}
+        for name, value in given.items():
+            present = self.values.get(name)
+            comparable = name in fixed and not is_traced((value, present))
+            if comparable and (present is None or not np.array_equal(value, present)):
+                self.require_variable([name])
+            if present is None:
+                raise unknown("parameter", name, self.values)
+        return self.values | given
 
 
 def _leaf_names(setup: Setup) -> list[str]:
@@ -115,6 +150,49 @@ class ModelProblem(AbstractProblem):
     def _of_components(self, field: str) -> list[str]:
         names = [f"components.{name}.{field}" for name in self.template.model.components or ()]
         return [name for name in names if name in self.values]
+
+
+class ObservedProblem(AbstractProblem):
+    """A problem with other observations than its own. Their arrays are named as a model's are.
+
+    Attributes:
+        inner: makes the model and the initial state.
+        observations: take the place of any that it states.
+    """
+
+    inner: AbstractProblem
+    observations: tuple[eqx.Module, ...]
+    values: Values
+    origin: Time
+
+    def __init__(self, inner: AbstractProblem, observations: tuple[eqx.Module, ...]) -> None:
+        self.inner = inner
+        self.observations = observations
+        self.origin = inner.origin
+        arrays = ModelProblem(self._setup(inner.values)).values
+        added = {name: x for name, x in arrays.items() if name.startswith("observation.")}
+        self.values = inner.values | added
+
+    def _setup(self, values: Values) -> Setup:
+        setup = self.inner.build({name: values[name] for name in self.inner.values})
+        return Setup(setup.model, setup.initial, self.observations)
+
+    def build(self, values: Values) -> Setup:
+        setup = self._setup(values)
+        observations = ModelProblem(setup).build(values).observations
+        return Setup(setup.model, setup.initial, self.rebound(observations, values))
+
+    def noise_names(self) -> list[str]:
+        return self.inner.noise_names()
+
+    def time_names(self) -> list[str]:
+        return self.inner.time_names()
+
+    def fixed_reasons(self) -> dict[str, str]:
+        return self.inner.fixed_reasons()
+
+    def rebound(self, tree: Tree, values: Values) -> Tree:
+        return self.inner.rebound(tree, values)
 
 
 def as_problem(

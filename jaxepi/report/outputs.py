@@ -1,5 +1,6 @@
 """Writing everything about a result into a folder, without harming what is there on failure."""
 
+import contextlib
 import json
 import os
 import tempfile
@@ -8,7 +9,7 @@ from pathlib import Path
 import xarray as xr
 
 from ..errors import InputError
-from ..io.results import Result, write_netcdf
+from ..io.results import UNFINISHED, Result, write_netcdf
 from .figures import pictures
 from .page import render
 from .spreadsheets import csv_files
@@ -41,7 +42,7 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
         staging = Path(name)
         drawn = pictures(result)
         texts = dict(csv_files(result))
-        texts[f"{result.command}.json"] = json.dumps(result.summary, allow_nan=False) + "\n"
+        texts[f"{result.command}.json"] = _json(result)
         if result.command == "run":
             texts["report.html"] = render(result, drawn)
         for title, text in texts.items():
@@ -54,3 +55,29 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
             draws = {group: tables[group] for group in ("posterior", "sample_stats")}
             write_netcdf(xr.DataTree.from_dict(draws), staging / "posterior.nc")
         return [path.replace(folder / path.name) for path in sorted(staging.iterdir())]
+
+
+def _json(result: Result) -> str:
+    return json.dumps(result.summary, allow_nan=False) + "\n"
+
+
+def save_unfinished(result: Result, folder: Path) -> None:
+    """Keep the steps of `result` so far, as JSON and netCDF, apart from what `folder` holds."""
+    kept = folder / UNFINISHED
+    kept.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=kept) as name:
+        staging = Path(name)
+        (staging / f"{result.command}.json").write_text(_json(result), encoding="utf-8")
+        write_netcdf(result.to_datatree(), staging / f"{result.command}.nc")
+        for path in sorted(staging.iterdir()):
+            path.replace(kept / path.name)
+
+
+def discard_unfinished(command: str, folder: Path) -> None:
+    """Remove what `save_unfinished` kept of this `command` under `folder`."""
+    kept = folder / UNFINISHED
+    for suffix in ("json", "nc"):
+        (kept / f"{command}.{suffix}").unlink(missing_ok=True)
+    # Another command's steps may be there.
+    with contextlib.suppress(OSError):
+        kept.rmdir()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -27,6 +27,13 @@ from .summary import Ensemble
 from .tally import Sample
 
 _CHUNKS = 40
+
+
+@runtime_checkable
+class _StatesOutcomes(Protocol):
+    """A problem that has outcomes of its own, as a scenario's does."""
+
+    def outcomes(self) -> dict[str, AbstractOutcome]: ...
 
 
 def grid(axes: Mapping[str, Numbers]) -> dict[str, np.ndarray]:
@@ -57,12 +64,16 @@ def sweep(
         values: name → one value per point. Names are as in `fit`, and a number stands for every
             entry of a vector. `grid` makes all combinations.
         options: those of `simulate`. Here `quantiles` defaults to none and `keep_outcomes` to no.
+            For a scenario's `problem`, `outcomes` defaults to `problem.outcomes()`. Their
+            expressions are taken at each point's values.
     """
     require_count("paths", paths)
     saved: tuple[float, ...] = tuple(known_times(times).tolist())
     problem = as_problem(model, initial)
-    chosen, points = _points(problem, values, saved)
+    chosen, points = checked_points(problem, values, saved)
     options = {"quantiles": (), "keep_outcomes": False} | options
+    if isinstance(problem, _StatesOutcomes) and "outcomes" not in options:
+        options["outcomes"] = problem.outcomes()
     # Points with few paths each are vectorised together, until they fill a block.
     size = 8 * len(problem.setup().model.compartments)
     together = max(
@@ -97,9 +108,11 @@ def sweep(
     return result
 
 
-def _points(
+def checked_points(
     problem: AbstractProblem, values: Mapping[str, Numbers], times: tuple[float, ...]
 ) -> tuple[Selection, Array]:
+    """The swept names, and a row of their `values` for each point of a run over `times`."""
+    problem.require_variable(values)
     chosen = Selection(list(values), problem.values)
     arrays = [floats(v) for v in values.values()]
     if len({array.shape[:1] for array in arrays}) != 1 or not arrays[0].shape or not len(arrays[0]):
@@ -132,8 +145,14 @@ def _chunk(
     points: Array,
 ) -> Ensemble:
     def one(point: Array) -> Ensemble:
-        setup = problem.build(chosen.put(problem.values, point))
-        return simulate(setup.model, setup.initial, times, paths=paths, key=key, **options)
+        values = chosen.put(problem.values, point)
+        setup = problem.build(values)
+        outcomes = options.get("outcomes") or {}
+        rebound = {name: problem.rebound(each, values) for name, each in outcomes.items()}
+        others = {name: option for name, option in options.items() if name != "outcomes"}
+        return simulate(
+            setup.model, setup.initial, times, paths=paths, key=key, outcomes=rebound, **others
+        )
 
     return jax.lax.map(one, points, batch_size=together if together > 1 else None)
 
@@ -147,7 +166,7 @@ class Comparison:
 
 
 def compare(
-    variants: Mapping[str, AbstractModel | tuple[AbstractModel, Initial]],
+    variants: Mapping[str, AbstractModel | tuple[AbstractModel, Initial] | AbstractProblem],
     initial: Initial,
     times: Numbers,
     *,
@@ -157,8 +176,12 @@ def compare(
     """Run each variant on the same noise, so that a difference has a far smaller error than either.
 
     Args:
-        variants: name → a model, or a model with its own initial state. The first is the
-            baseline. They should have the same noise channels.
+        variants: name → a model, a model with its own initial state, or a scenario's `problem`,
+            such as `problem.updated(...)`. The first is the baseline. They should have the same
+            noise channels.
+        initial: for the variants that have none of their own.
+        times: when to save. The first is the start.
+        outcomes: as for `simulate`. A scenario's expressions are taken at each problem's values.
         options: those of `simulate`, `paths`, `step` and `key` among them.
     """
     if len(variants) < 2 or not outcomes:
@@ -166,8 +189,15 @@ def compare(
     options = options | {"quantiles": (), "keep_outcomes": True}
     found = {}
     for name, variant in variants.items():
-        model, start = variant if isinstance(variant, tuple) else (variant, initial)
-        found[name] = simulate(model, start, times, outcomes=outcomes, **options).outcomes
+        own = outcomes
+        if isinstance(variant, AbstractProblem):
+            setup = variant.setup()
+            model = setup.model
+            start = setup.initial
+            own = {key: variant.rebound(each, variant.values) for key, each in outcomes.items()}
+        else:
+            model, start = variant if isinstance(variant, tuple) else (variant, initial)
+        found[name] = simulate(model, start, times, outcomes=own, **options).outcomes
 
     def difference(new: Outcome, old: Outcome) -> Outcome:
         values = jnp.asarray(new.values) - jnp.asarray(old.values)

@@ -15,6 +15,7 @@ from ..models.base import AbstractModel
 from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, as_problem
 from ..numerics.arrays import epsilon
+from .alone import without_other_noise
 from .criterion import AbstractCriterion
 from .margin_function import Evaluation, MarginFunction, verdicts_differ
 
@@ -83,15 +84,14 @@ def critical_value(
         criterion: the notion of stability, such as `MeanSquare()`.
         name: such as `"recovery"` or `"noise.sigma.I[0]"`.
         initial: the initial state, where `noise_threshold` needs one.
-        alone: first set every other σ to zero.
+        alone: first switch off each σ, and each flow's own noise, that `name` does not set.
         key: for criteria that are simulated.
     """
     problem = as_problem(model, initial)
     function = MarginFunction(problem, criterion, None, [name], key)
     base = function.start if function.start.any() else np.ones_like(function.start)
     if alone:
-        silenced = {sigma: 0 * problem.values[sigma] for sigma in problem.noise_names()}
-        function.problem = problem.updated(silenced)
+        function.problem = without_other_noise(problem, name)
 
     def along(position: float, rough: bool) -> Evaluation:
         found = function.margin(base * np.exp(position), rough=rough)

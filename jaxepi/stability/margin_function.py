@@ -61,6 +61,7 @@ class MarginFunction:
             )
         self.problem = as_problem(model, initial)
         self.criterion = criterion
+        self.problem.require_variable(names)
         self.chosen = Selection(names, self.problem.values)
         self.start = self.chosen.known(self.problem.values)
         self._key = key

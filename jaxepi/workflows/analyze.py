@@ -36,6 +36,10 @@ class _States:
     why_no_endemic: str | None = None
 
 
+def check(context: Context) -> None:
+    _ = context.dynamics
+
+
 def analyze(context: Context) -> Findings:
     dynamics = context.dynamics
     reproduction = reproduction_of(dynamics)

@@ -35,13 +35,24 @@ class Findings:
 
 @dataclass
 class Context:
-    """`fitted` is set once there is a fit, and later steps then use its values."""
+    """What the steps share.
+
+    Attributes:
+        fitted: is set once there is a fit, and later steps then use its values.
+        fits: whether the command makes a fit of its own.
+    """
 
     scenario: Scenario
     checkpoint: Store | None
     watcher: Callable[[str, float], None] | None
     curves: bool
     fitted: Fitted | None = None
+    fits: bool = False
+
+    @property
+    def fit_is_pending(self) -> bool:
+        """Whether the estimated values are still those from which the fit will start."""
+        return self.fits and self.fitted is None
 
     @property
     def problem(self) -> ScenarioProblem:

@@ -8,6 +8,10 @@ from .context import Context, Findings
 from .summaries.calibration import DataSummary
 
 
+def check(context: Context) -> None:
+    _ = context.scenario.series
+
+
 def data(context: Context) -> Findings:
     series = context.scenario.series
     summary = DataSummary(

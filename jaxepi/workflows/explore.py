@@ -7,6 +7,8 @@ from jaxtyping import PRNGKeyArray
 
 from ..errors import InputError, located
 from ..io.scenario import schema
+from ..models.parameters import Selection
+from ..numerics.arrays import require_count
 from ..stability.boundary import StabilityMap, stability_map
 from ..stability.criteria import Moment
 from ..stability.criterion import AbstractCriterion
@@ -17,6 +19,7 @@ from ..stability.threshold import stability_margin
 from .context import Context, Findings, Tables, reason_for
 from .criterion import check as check_criterion
 from .criterion import criterion_of, state_judged
+from .fit import fit_table
 from .summaries.stability import (
     CriticalSummary,
     DangerousSummary,
@@ -39,15 +42,60 @@ def _table(context: Context) -> schema.Explore:
 
 def check(context: Context) -> None:
     table = _table(context)
-    criterion_of(context)
+    criterion, _ = criterion_of(context)
     # Moments have criteria of their own.
     if table.critical or table.dangerous or table.design or table.map:
         check_criterion(context)
-    axes = [table.map.x, table.map.y] if table.map else []
-    designed = table.design.bounds if table.design else ()
     problem = context.problem
+    setup = problem.setup()
     with located("explore"):
-        problem.require_variable([*table.critical, *axes, *designed])
+        for name in table.critical:
+            _selected(context, [name])
+        for moment in _moment_criteria(criterion, table.moments):
+            moment.check(setup.model, setup.initial)
+        if table.dangerous:
+            names = problem.noise_names() if table.dangerous is True else table.dangerous
+            if not _selected(context, names).names:
+                raise InputError(
+                    "the model has no sigma to vary. Name the parameters that set its noise."
+                )
+        if table.map:
+            _check_map(context, table.map)
+        if table.design:
+            _check_design(context, table.design)
+
+
+def _selected(context: Context, names: list[str]) -> Selection:
+    problem = context.problem
+    problem.require_variable(names)
+    return Selection(names, problem.values)
+
+
+def _check_map(context: Context, table: schema.Map) -> None:
+    _selected(context, [table.x, table.y])
+    if table.points is not None:
+        require_count("map.points", table.points, 2)
+    for name, (low, high) in ((table.x, table.x_range), (table.y, table.y_range)):
+        if not low < high:
+            raise InputError(f"the range of {name} is {low:g} to {high:g}. Give the lower first.")
+
+
+def _check_design(context: Context, table: schema.Design) -> None:
+    values = context.problem.values
+    chosen = _selected(context, list(table.bounds))
+    chosen.spread(table.weights, 1.0, "the weights")
+    # Only the fit can tell whether what it estimates lies within the bounds.
+    estimate = fit_table(context).estimate if context.fit_is_pending else []
+    unsettled = Selection(estimate, values).labels(values)
+    ranges = chosen.spread(table.bounds, [], "the bounds")
+    entries = zip(chosen.labels(values), chosen.known(values), ranges, strict=True)
+    for label, value, (low, high) in entries:
+        is_inside = label in unsettled or (low <= value <= high and value > 0)
+        if not (0 <= low <= high and is_inside):
+            raise InputError(
+                f"{label} is {value:g}, with the bounds {[low, high]}. A design needs a value"
+                " above zero, inside [low, high]."
+            )
 
 
 def explore(context: Context) -> Findings:
@@ -91,19 +139,22 @@ def _critical(
     return summaries
 
 
+def _moment_criteria(criterion: AbstractCriterion, orders: list[float]) -> list[Moment]:
+    about = state_judged(criterion)
+    return [
+        Moment(p, about=about, tolerance=criterion.tolerance, max_rounds=criterion.max_rounds)
+        for p in orders
+    ]
+
+
 def _moments(
     context: Context, criterion: AbstractCriterion, orders: list[float], key: PRNGKeyArray
 ) -> tuple[MomentSummary, xr.Dataset]:
     """The moment Lyapunov function g(p) at the scenario's noise."""
     setup = context.problem.setup()
     progress = context.progress("moments")
-    about = state_judged(criterion)
-    wanted = [
-        Moment(p, about=about, tolerance=criterion.tolerance, max_rounds=criterion.max_rounds)
-        for p in orders
-    ]
     margins = []
-    for number, moment in enumerate(wanted):
+    for number, moment in enumerate(_moment_criteria(criterion, orders)):
         own_key = jax.random.fold_in(key, number)
         margins.append(stability_margin(setup.model, moment, setup.initial, key=own_key))
         if progress:

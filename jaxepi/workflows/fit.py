@@ -19,7 +19,7 @@ from ..calibration.trajectory import Trajectory
 from ..errors import InputError, located, warn_accuracy
 from ..io.results import Step
 from ..io.scenario import schema
-from ..models.parameters import Selection
+from ..models.parameters import Selection, Values
 from ..numerics.arrays import floats
 from ..numerics.loops import Progress
 from ..simulation.ensemble import LEVELS
@@ -58,14 +58,19 @@ def _likelihood(context: Context) -> AbstractLikelihood:
     return particle_filter(context) if name == "particle" else Trajectory()
 
 
+def _sampler(table: schema.Fit) -> NUTS | None:
+    return NUTS(table.chains, table.draws, table.warmup) if table.method == "nuts" else None
+
+
 def check(context: Context) -> None:
-    """Refuse a method that cannot work on the model, or a value that cannot be estimated."""
+    """Refuse a method that cannot work on the model, and any fault in the names or the data."""
+    table = fit_table(context)
     likelihood = _likelihood(context)
     problem = context.scenario.problem
-    setup = problem.setup()
+    data = context.scenario.data
     with located("fit"):
-        likelihood.check(setup.model, setup.initial)
-        problem.require_variable(fit_table(context).estimate)
+        _sampler(table)
+        fitting.prepare(problem, data, likelihood, table.estimate, table.bounds, table.prior)
 
 
 def _warn_of_ignored_noise(context: Context) -> None:
@@ -87,7 +92,6 @@ def fit_to(context: Context, data: Data, progress: Progress | None = None) -> Fi
     likelihood = _likelihood(context)
     if not likelihood.uses_noise:
         _warn_of_ignored_noise(context)
-    sampler = NUTS(table.chains, table.draws, table.warmup) if table.method == "nuts" else None
     with located("fit"):
         return fitting.fit(
             problem,
@@ -101,7 +105,7 @@ def fit_to(context: Context, data: Data, progress: Progress | None = None) -> Fi
             starts=table.starts,
             steps=table.steps,
             interval=table.interval,
-            sampler=sampler,
+            sampler=_sampler(table),
             priors=table.prior,
             replicates=table.replicates,
             checkpoint=context.checkpoint,
@@ -189,13 +193,13 @@ def restore(context: Context, saved: Step) -> Fitted:
     draws = table["value"].to_numpy() if "value" in table else np.zeros((1, 0))
     proposal = table["log_proposal"].to_numpy() if "log_proposal" in table else None
     # A value that an override sets is meant as it stands, even if it was estimated.
-    overridden = context.scenario.overridden
-    kept = [not {whole, f"parameters.{whole}"} & overridden for whole, _, _ in chosen.parts]
-    if not all(kept):
-        draws = draws[:, np.repeat(kept, [len(positions) for _, positions, _ in chosen.parts])]
-        chosen = Selection(list(itertools.compress(estimate, kept)), problem.values)
+    overridden = {name: context.scenario.overridden_entries(name) for name in problem.values}
+    kept = chosen.known(overridden) == 0
+    values = floats(np.concatenate([[], *(each.ravel() for each in estimate.values())])[kept])
+    if not kept.all():
+        draws = draws[:, kept]
+        chosen = _narrowed(chosen, kept, problem.values)
         proposal = None
-    values = floats(np.concatenate([[], *(estimate[name].ravel() for name in chosen.names)]))
     return Fitted(
         problem=problem.updated(chosen.put(problem.values, values)),
         selection=chosen,
@@ -204,3 +208,12 @@ def restore(context: Context, saved: Step) -> Fitted:
         draws=draws,
         proposal=proposal,
     )
+
+
+def _narrowed(chosen: Selection, kept: np.ndarray, values: Values) -> Selection:
+    """The entries of `chosen` that are `kept`. A name that loses some gives way to the others."""
+    names = []
+    for name, entries in chosen.split(kept).items():
+        labels = Selection([name], values).labels(values)
+        names += [name] if entries.all() else itertools.compress(labels, entries.ravel())
+    return Selection(names, values)

@@ -13,6 +13,7 @@ from ..io.tables.cleaning import following
 from ..models.sde import stochastic_equation
 from ..simulation.ensemble import LEVELS
 from .context import Context, Findings, Tables
+from .fit import check as check_fit
 from .fit import fit_to, particle_filter
 from .summaries.calibration import BacktestSummary, ForecastSummary
 
@@ -36,8 +37,12 @@ def forecast_plan(context: Context) -> tuple[schema.Forecast, np.ndarray]:
 
 
 def check(context: Context) -> None:
-    forecast_plan(context)
+    table, times = forecast_plan(context)
     _process(context)
+    if table.backtest:
+        check_fit(context)
+        with located("forecast"):
+            forecasting.check_backtest(context.scenario.data, len(times), table.backtest)
 
 
 def _process(context: Context) -> ParticleFilter | None:

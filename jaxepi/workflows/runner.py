@@ -1,5 +1,6 @@
 """Running a command's steps in order."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -33,18 +34,20 @@ class _Command:
 
     Attributes:
         check: raises what is wrong with the step's input, before time is spent on earlier steps.
+        rehearse: a slower check, which is made only if there are earlier steps.
     """
 
     compute: Callable[[Context], Findings]
     check: Callable[[Context], object] | None = None
+    rehearse: Callable[[Context], object] | None = None
 
 
 STEPS = {
-    "data": _Command(data.data),
+    "data": _Command(data.data, check=data.check),
     "fit": _Command(fit.fit, check=fit.check),
-    "analyze": _Command(analyze.analyze),
-    "simulate": _Command(simulate.simulate, check=simulate.check),
-    "sweep": _Command(sweep.sweep, check=simulate.check),
+    "analyze": _Command(analyze.analyze, check=analyze.check),
+    "simulate": _Command(simulate.simulate, check=simulate.check, rehearse=simulate.rehearse),
+    "sweep": _Command(sweep.sweep, check=sweep.check, rehearse=sweep.rehearse),
     "stationary": _Command(stationary.stationary, check=stationary.check),
     "threshold": _Command(threshold.threshold, check=criterion.check),
     "explore": _Command(explore.explore, check=explore.check),
@@ -61,9 +64,11 @@ def run(
     curves: bool = True,
     checkpoint: Store | None = None,
     progress: Callable[[str, float], None] | None = None,
+    on_step: Callable[[Result], None] | None = None,
 ) -> Result:
     """Do what `jaxepi COMMAND` does, without touching a file or a terminal for the output.
 
+    The input of every step is checked before the first is computed.
     `Result.failure` says if a step failed to converge. Only a fit that fails ends the run early.
     Warnings are not raised: each step lists its own under `warnings`.
 
@@ -74,6 +79,7 @@ def run(
         curves: also compute the curves that only figures need.
         checkpoint: a mapping that records the work. Pass it again to resume.
         progress: called with a task's name and the share of it that is done.
+        on_step: called as each step ends, with the result so far.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     if command not in (*STEPS, "run"):
@@ -83,28 +89,57 @@ def run(
         raise InputError(
             f"{command} cannot start from that result. Give one with a fit, to a later step."
         )
-    context = Context(scenario=scenario, checkpoint=checkpoint, watcher=progress, curves=curves)
+    if from_fit is not None and from_fit.scenario is scenario and "fit" in from_fit.steps:
+        # These overrides were where that fit started, and are not meant to replace its estimates.
+        scenario = copy.copy(scenario)
+        scenario.overridden = set()
     names = _plan(scenario, command, fitted=saved is not None)
-    steps = {}
+    context = Context(
+        scenario=scenario,
+        checkpoint=checkpoint,
+        watcher=progress,
+        curves=curves,
+        fits="fit" in names,
+    )
+    steps: dict[str, Step] = {}
+
+    def so_far() -> Result:
+        return Result(
+            command=command,
+            steps=dict(steps),
+            scenario=scenario,
+            environment=_environment(),
+            from_fit=saved,
+        )
+
     with scenario.blamed(), warnings.catch_warnings(record=True) as caught:
         for category in _REPORTED_WARNINGS:
             warnings.simplefilter("always", category)
         if saved is not None:
             context.fitted = fit.restore(context, saved)
-        for check in filter(None, (STEPS[name].check for name in names)):
-            check(context)
+        from_checks = {}
+        for name in names:
+            _check(STEPS[name], context, is_first=name == names[0])
+            from_checks[name] = list(caught)
+            caught.clear()
         for name in names:
             context.progress(name)
             found = STEPS[name].compute(context)
-            steps[name] = Step(
-                found.summary.to_json(_messages(caught)), found.tables, found.failure
-            )
+            messages = _messages([*from_checks[name], *caught])
+            steps[name] = Step(found.summary.to_json(messages), found.tables, found.failure)
+            if on_step is not None:
+                on_step(so_far())
             caught.clear()
             if found.failure and name == "fit":
                 break
-    return Result(
-        command=command, steps=steps, scenario=scenario, environment=_environment(), from_fit=saved
-    )
+    return so_far()
+
+
+def _check(step: _Command, context: Context, is_first: bool) -> None:
+    if step.check is not None:
+        step.check(context)
+    if step.rehearse is not None and not is_first:
+        step.rehearse(context)
 
 
 def _plan(scenario: Scenario, command: str, fitted: bool) -> list[str]:

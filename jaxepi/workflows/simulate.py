@@ -1,16 +1,17 @@
 """`jaxepi simulate`: an ensemble, with its summaries and outcomes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TypedDict
 
+import equinox as eqx
 import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError, located
-from ..io.scenario.clock import moment
-from ..io.scenario.scope import Bound
+from ..errors import located
+from ..models.base import check_run
+from ..models.parameters import Setup
 from ..numerics.journal import Store
 from ..simulation import ensemble, outcomes
 from ..simulation.grid import grid_through
@@ -47,14 +48,37 @@ def options_of(context: Context) -> EnsembleOptions:
         solver=table.solver,
         negative=table.negative,
         antithetic=table.antithetic,
-        outcomes=_usual_outcomes(context) | _stated_outcomes(context),
+        outcomes=_usual_outcomes(context) | context.problem.outcomes(),
         checkpoint=context.checkpoint,
     )
 
 
 def check(context: Context) -> None:
-    context.scenario.saved_times()
+    times = context.scenario.saved_times()
     options_of(context)
+    table = context.simulation
+    if table.keep_paths:
+        size = table.paths * len(times) * len(context.reported) * len(context.scenario.groups)
+        require_room({"Use fewer paths, or keep none.": _TABLE_COPIES * size})
+
+
+def rehearse(context: Context) -> None:
+    with located("simulate"):
+        trace_ensemble(context, options_of(context), context.simulation.quantiles)
+
+
+def trace_ensemble(context: Context, options: EnsembleOptions, quantiles: Sequence[float]) -> None:
+    """Raise what an ensemble would, by tracing it. Nothing is compiled or run."""
+    times = context.scenario.saved_times()
+
+    def traced(setup: Setup) -> Ensemble:
+        return ensemble.simulate(
+            setup.model, setup.initial, times, quantiles=quantiles, keep_outcomes=False, **options
+        )
+
+    setup = context.problem.setup()
+    check_run(setup.model, times[0], times[-1], goes_on=context.fit_is_pending)
+    eqx.filter_eval_shape(traced, setup)
 
 
 def _usual_outcomes(context: Context) -> dict[str, outcomes.AbstractOutcome]:
@@ -65,30 +89,6 @@ def _usual_outcomes(context: Context) -> dict[str, outcomes.AbstractOutcome]:
         found["peak_time"] = outcomes.PeakTime()
         if any(flow.infection for flow in context.dynamics.routes()):
             found["final_size"] = outcomes.FinalSize()
-    return found
-
-
-def _stated_outcomes(context: Context) -> dict[str, outcomes.AbstractOutcome]:
-    problem = context.problem
-    clock = context.scenario.clock
-    found: dict[str, outcomes.AbstractOutcome] = {}
-    for at, table in enumerate(context.scenario.document.outcome):
-        expression = problem.blueprint.expressions.get(f"outcome.{at}.of")
-        of = expression and Bound(problem.scope(problem.values), expression)
-        name = table.name or table.kind.replace("-", "_")
-        with located(f"outcome.{at}"):
-            if name in found:
-                raise InputError(f"two outcomes are called '{name}'. Give each a name.")
-            if table.kind == "exceeds" and table.level is None:
-                raise InputError("level is missing, and exceeds needs it. Add it.")
-            by = np.inf if table.by is None else clock.time(moment(table.by, "by"), "by")
-        found[name] = {
-            "peak-size": outcomes.PeakSize(of),
-            "peak-time": outcomes.PeakTime(of),
-            "final-size": outcomes.FinalSize(tuple(table.flows or ()) or None),
-            "fade-out": outcomes.FadeOut(of, level=table.level or 0, by=by),
-            "exceeds": outcomes.Exceeds(of, level=table.level or 0),
-        }[table.kind]
     return found
 
 
@@ -109,9 +109,6 @@ def simulate(context: Context) -> Findings:
     options = options_of(context)
     table = context.simulation
     times = scenario.saved_times()
-    if table.keep_paths:
-        size = table.paths * len(times) * len(context.reported) * len(scenario.groups)
-        require_room({"Use fewer paths, or keep none.": _TABLE_COPIES * size})
     found = ensemble.simulate(
         setup.model,
         setup.initial,

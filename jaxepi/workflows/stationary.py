@@ -35,6 +35,9 @@ def check(context: Context) -> None:
                 " State a seasonal one as a [curve] with a period."
             )
         long_run_period(dynamics)
+        levels = (context.scenario.document.stationary or schema.Stationary()).quantiles
+        if len(set(levels)) < len(levels):
+            raise InputError(f"quantiles are {levels}. Give each level once.")
 
 
 def stationary(context: Context) -> Findings:

@@ -10,21 +10,49 @@ from ..io import limits
 from ..io.scenario import schema
 from ..io.scenario.document import checked
 from ..io.scenario.problem import ScenarioProblem
-from ..models.parameters import Selection, Setup
+from ..models.base import check_run
+from ..models.parameters import Selection
 from ..numerics.arrays import floats
 from ..simulation import sweeps
 from ..simulation.summary import Ensemble
 from .context import STATE, Context, Findings, Tables
-from .simulate import describe_outcomes, options_of
+from .simulate import EnsembleOptions, describe_outcomes, options_of, trace_ensemble
 from .summaries.ensembles import InterventionSummary, SweepSummary
 
 _BASELINE = "baseline"
 
 
-def sweep(context: Context) -> Findings:
+def check(context: Context) -> None:
     document = context.scenario.document
     if document.sweep is None and not document.intervention:
         raise InputError("there is nothing to sweep. Add a [sweep] table, or an [[intervention]].")
+    times = context.scenario.saved_times()
+    options_of(context)
+    if document.sweep:
+        points = _points(document.sweep, context.simulation.seed)
+        count = len(next(iter(points.values())))
+        limits.require_within(
+            "the number of saved values in the sweep",
+            count * len(times) * len(context.reported) * len(context.scenario.groups),
+            limits.SAVED_VALUES,
+            "Raise time.save_every.",
+        )
+        with located("sweep"):
+            sweeps.checked_points(context.problem, points, tuple(times.tolist()))
+    _variants(context)
+
+
+def rehearse(context: Context) -> None:
+    document = context.scenario.document
+    with located("sweep"):
+        if document.sweep:
+            trace_ensemble(context, _sweep_options(context, document.sweep), quantiles=())
+        if document.intervention:
+            trace_ensemble(context, options_of(context), quantiles=())
+
+
+def sweep(context: Context) -> Findings:
+    document = context.scenario.document
     summary, tables = _sweep(context, document.sweep) if document.sweep else (SweepSummary(), {})
     if document.intervention:
         summary.interventions, tables["interventions"] = _compare(context)
@@ -58,20 +86,17 @@ def _points(table: schema.Sweep, seed: int) -> dict[str, np.ndarray]:
     }
 
 
-def _sweep(context: Context, table: schema.Sweep) -> tuple[SweepSummary, Tables]:
+def _sweep_options(context: Context, table: schema.Sweep) -> EnsembleOptions:
     options = options_of(context)
     options["paths"] = table.paths or options["paths"]
+    return options
+
+
+def _sweep(context: Context, table: schema.Sweep) -> tuple[SweepSummary, Tables]:
+    options = _sweep_options(context, table)
     points = _points(table, context.simulation.seed)
     times = context.scenario.saved_times()
-    count = len(next(iter(points.values())))
-    limits.require_within(
-        "the number of saved values in the sweep",
-        count * len(times) * len(context.reported) * len(context.scenario.groups),
-        limits.SAVED_VALUES,
-        "Raise time.save_every.",
-    )
     with located("sweep"):
-        context.problem.require_variable(points)
         found = sweeps.sweep(
             context.problem, None, times, points, progress=context.progress("sweep"), **options
         )
@@ -113,7 +138,7 @@ def _by_point(points: dict[str, np.ndarray], found: Ensemble) -> xr.Dataset:
     return table
 
 
-def _intervened(problem: ScenarioProblem, intervention: schema.Intervention) -> Setup:
+def _intervened(problem: ScenarioProblem, intervention: schema.Intervention) -> ScenarioProblem:
     problem.require_variable(intervention.set)
     chosen = Selection(list(intervention.set), problem.values)
     try:
@@ -125,18 +150,27 @@ def _intervened(problem: ScenarioProblem, intervention: schema.Intervention) -> 
         raise InputError(
             "a value under set has another shape than its parameter. Give that shape, or a number."
         ) from error
-    return problem.setup(chosen.put(problem.values, floats(np.concatenate([[], *pieces]))))
+    return problem.updated(chosen.put(problem.values, floats(np.concatenate([[], *pieces]))))
+
+
+def _variants(context: Context) -> dict[str, ScenarioProblem]:
+    """The baseline and each intervention, checked."""
+    times = context.scenario.saved_times()
+    variants = {_BASELINE: context.problem}
+    for each in context.scenario.document.intervention:
+        with located(f"intervention.{each.name}"):
+            if each.name in variants:
+                raise InputError("that name is taken. Choose another.")
+            variants[each.name] = _intervened(context.problem, each)
+            setup = variants[each.name].setup()
+            setup.check()
+            check_run(setup.model, times[0], times[-1], goes_on=context.fit_is_pending)
+    return variants
 
 
 def _compare(context: Context) -> tuple[dict[str, InterventionSummary], xr.Dataset]:
     options = options_of(context)
-    setups = {_BASELINE: context.problem.setup()}
-    for each in context.scenario.document.intervention:
-        with located(f"intervention.{each.name}"):
-            if each.name in setups:
-                raise InputError("that name is taken. Choose another.")
-            setups[each.name] = _intervened(context.problem, each)
-    variants = {name: (setup.model, setup.initial) for name, setup in setups.items()}
+    variants = _variants(context)
     times = context.scenario.saved_times()[[0, -1]]
     found = sweeps.compare(variants, {}, times, progress=context.progress("compare"), **options)
     summary = {

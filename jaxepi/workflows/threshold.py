@@ -8,7 +8,6 @@ from jaxtyping import PRNGKeyArray
 
 from ..calibration.result import Fitted, central_interval
 from ..errors import warn_accuracy
-from ..models.parameters import Selection
 from ..models.status import Status
 from ..numerics.arrays import host_generator
 from ..stability.criterion import AbstractCriterion
@@ -125,8 +124,12 @@ def _add_gradient(summary: ThresholdSummary, context: Context, response: Sensiti
     summary.gradient = by_name(response.gradient)
     summary.gradient_error = by_name(response.gradient_error)
     summary.elasticity = by_name(response.elasticity)
-    labels = set(Selection([name for name in names if name not in fixed], values).labels(values))
-    ranked = [(label, size, error) for label, size, error in response.ranked if label in labels]
+    varying = set(names) - fixed
+    ranked = [
+        (label, size, error)
+        for label, size, error in response.ranked
+        if response.parameter_of[label] in varying
+    ]
     summary.ranked = [
         ElasticitySummary(name=label, elasticity=size, standard_error=error)
         for label, size, error in ranked

@@ -25,7 +25,7 @@ from .start_checks import check_start
 
 
 def assemble(
-    document: Document, files: Files, clock: Clock, added: Collection[str]
+    document: Document, files: Files, clock: Clock, added: Collection[str], stored: bool
 ) -> ScenarioProblem:
     """The problem that a scenario states, once everything that its schema cannot see is checked.
 
@@ -34,6 +34,7 @@ def assemble(
         files: the files that they name.
         clock: the span of the run.
         added: the parameters that only an override gave.
+        stored: whether the scenario comes from a result, which must open as it was computed.
     """
     table = document.model or model.Model()
     compartments = table.compartment_names()
@@ -63,6 +64,9 @@ def assemble(
     offered = [name for entry in entries for name in entry.names()]
     columns = covariates.column_names(document.covariates, files) if document.covariates else []
     vocabulary = _vocabulary(outline, offered, columns, quantities, numbers, loaded)
+    covariates.check_not_hidden(
+        _unclaimed(document, columns, vocabulary), offered, expressions, stored
+    )
     parameters.check_used(document.parameters, expressions, table.family_parameters(), added)
     model.require_family_parameters(table, offered)
     flow.note_negative_contacts(outline, vocabulary, numbers)
@@ -87,9 +91,22 @@ def assemble(
             expressions=expressions,
             vocabulary=vocabulary,
             constants={},
+            observed=document.fit is not None,
         ),
     )
     return _settled(problem, outline)
+
+
+def _unclaimed(document: Document, columns: Sequence[str], vocabulary: Vocabulary) -> list[str]:
+    """The covariates' columns that no expression reads, and that serve no other purpose."""
+    table = document.covariates
+    if table is None:
+        return []
+    claimed = [*vocabulary.covariates, *table.where]
+    if document.data and document.data.file == table.file:
+        claimed += [each.column for each in document.observe]
+    taken = {covariates.spelling(name).casefold() for name in claimed}
+    return [each for each in columns if covariates.spelling(each).casefold() not in taken]
 
 
 def _parsed(quantities: Mapping[str, Quantity]) -> dict[str, Expression]:

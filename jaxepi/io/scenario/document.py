@@ -3,7 +3,7 @@
 import re
 import tomllib
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -70,28 +70,32 @@ def parse_override(setting: str) -> tuple[str, object]:
     return key.strip(), parsed["value"] if list(parsed) == ["value"] else text.strip()
 
 
-def overridden(raw: Raw, overrides: Mapping[str, object]) -> Raw:
-    """`raw` with its `overrides`, in place. In a list, a step is an index or an entry's name."""
-    for key, value in overrides.items():
-        steps = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^.\[\]]+)', key)]
-        if not steps:
-            raise InputError(f"--set {key}: give a dotted key, such as parameters.beta.")
-        plain = np.asarray(value).tolist() if hasattr(value, "tolist") else value
-        node: object = raw
-        for depth, step in enumerate(steps):
-            is_last = depth == len(steps) - 1
-            if isinstance(node, dict):
-                node[step] = plain if is_last else node.get(step, {})
-                node = node[step]
-            elif isinstance(node, list):
-                index = _index_of(node, step, key)
-                node[index] = plain if is_last else node[index]
-                node = node[index]
-            else:
-                raise InputError(
-                    f"--set {key}: {'.'.join(steps[:depth])} is a value. Set it whole."
-                )
-    return raw
+def override(raw: Raw, key: str, value: object) -> str:
+    """Put `value` at the dotted `key` of `raw`. In a list, a step is an index or an entry's name.
+
+    Returns:
+        The key in one spelling, with dots and indices alone: `event.0.at.1`.
+    """
+    steps = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^.\[\]]+)', key)]
+    if not steps:
+        raise InputError(f"--set {key}: give a dotted key, such as parameters.beta.")
+    plain = np.asarray(value).tolist() if hasattr(value, "tolist") else value
+    node: object = raw
+    path = []
+    for depth, step in enumerate(steps):
+        is_last = depth == len(steps) - 1
+        if isinstance(node, dict):
+            node[step] = plain if is_last else node.get(step, {})
+            node = node[step]
+            path.append(step)
+        elif isinstance(node, list):
+            index = _index_of(node, step, key)
+            node[index] = plain if is_last else node[index]
+            node = node[index]
+            path.append(str(index))
+        else:
+            raise InputError(f"--set {key}: {'.'.join(steps[:depth])} is a value. Set it whole.")
+    return ".".join(path)
 
 
 def _index_of(items: Sequence[object], step: str, key: str) -> int:

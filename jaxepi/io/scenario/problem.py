@@ -1,19 +1,23 @@
 """A scenario as named values, and the recipe that builds its model from them."""
 
+import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import equinox as eqx
+import jax
 
-from ...errors import InputError
-from ...models.parameters import AbstractProblem, Setup, Values, split_name
+from ...models.parameters import AbstractProblem, Setup, Tree, Values
 from ...numerics.arrays import Scalar
 from ...numerics.interpolation import Interpolant
+from ...simulation.outcomes import AbstractOutcome
 from ..expressions import Expression
+from .clock import Clock
 from .draft import Draft
 from .entries import Entry
 from .kinds.model import Model, finished_model
+from .kinds.outcome import stated_outcomes
 from .quantities import Quantity, Role
 from .resolver import Constants, Resolver
 from .schema import Document
@@ -21,6 +25,8 @@ from .scope import Scope, Vocabulary
 
 _BESIDE_THE_MODEL = ("parameters", "outcome")
 """The headings whose tables can differ between two problems that share their compilations."""
+_READING_THE_MODEL = ("define", "observe", "outcome")
+"""The headings whose expressions do not in themselves act on the model."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +38,7 @@ class Blueprint:
         quantities: their numbers and expressions, by dotted key.
         expressions: the expressions among those, parsed.
         constants: the numbers that were settled at load.
+        observed: whether the observations are built. Only a fit needs their distributions.
     """
 
     document: Document
@@ -40,11 +47,12 @@ class Blueprint:
     expressions: Mapping[str, Expression]
     vocabulary: Vocabulary
     constants: Constants
+    observed: bool
 
     @functools.cached_property
     def _text(self) -> str:
         headings = {entry.heading for entry in self.entries}.difference(_BESIDE_THE_MODEL)
-        rest = (self.vocabulary, list(self.document.parameters), self.constants)
+        rest = (self.vocabulary, list(self.document.parameters), self.constants, self.observed)
         return self.document.model_dump_json(include=headings) + repr(rest)
 
     def __repr__(self) -> str:
@@ -73,12 +81,27 @@ class ScenarioProblem(AbstractProblem):
     blueprint: Blueprint = eqx.field(static=True)
 
     def noise_names(self) -> list[str]:
-        expressions = self.blueprint.expressions
-        names: list[str] = []
+        """The values behind each σ, but for those that set more than noise: β in `0.2 * β`."""
+        table = self.blueprint.document.model or Model()
+        behind_noise: list[str] = []
+        behind_the_rest = set(table.family_parameters())
         for key, quantity in self.blueprint.quantities.items():
+            heading, _, rest = key.partition(".")
             if quantity.role is Role.NOISE:
-                names += expressions[key].mentions("name") if key in expressions else [key]
-        return [name for name in dict.fromkeys(names) if name in self.values]
+                behind_noise += self._names_behind(quantity)
+            elif heading == "flow" and rest.endswith(".noise"):
+                continue
+            elif heading not in _READING_THE_MODEL or rest in table.family_parameters():
+                behind_the_rest.update(self._names_behind(quantity))
+        names = [name for name in dict.fromkeys(behind_noise) if name in self.values]
+        # A σ that is plainly a parameter remains one, though it may correct the drift too.
+        return [name for name in names if name not in behind_the_rest or self._is_a_sigma(name)]
+
+    def _is_a_sigma(self, name: str) -> bool:
+        return any(
+            quantity.role is Role.NOISE and str(quantity.given).strip() == name
+            for quantity in self.blueprint.quantities.values()
+        )
 
     def time_names(self) -> list[str]:
         times = [each for each in self.blueprint.quantities.values() if each.role is Role.TIME]
@@ -98,16 +121,6 @@ class ScenarioProblem(AbstractProblem):
         """The values that set the model's structure, such as a gamma kernel's shape or a period."""
         return set(self.fixed_reasons()) & set(self.values)
 
-    def require_variable(self, names: Iterable[str]) -> None:
-        """Refuse any of these `names` of values, or of parts of values, that is fixed."""
-        reasons = self.fixed_reasons()
-        for whole, _ in map(split_name, names):
-            if whole in reasons:
-                raise InputError(
-                    f"{whole} sets {reasons[whole]}, which cannot vary within a run. Compare a few"
-                    " runs with --set."
-                )
-
     def _names_behind(self, quantity: Quantity) -> list[str]:
         expression = self.blueprint.expressions.get(quantity.key)
         return (
@@ -126,6 +139,28 @@ class ScenarioProblem(AbstractProblem):
         """What the names in expressions stand for at these `values`."""
         parameters = {name: values[name] for name in self.blueprint.document.parameters}
         return Scope(parameters, self.covariates, self.blueprint.vocabulary)
+
+    def rebound(self, tree: Tree, values: Values) -> Tree:
+        def at_values(node: object) -> object:
+            if not isinstance(node, Scope):
+                return node
+            parameters = {name: values.get(name, x) for name, x in node.parameters.items()}
+            return dataclasses.replace(node, parameters=parameters)
+
+        return jax.tree.map(at_values, tree, is_leaf=lambda node: isinstance(node, Scope))
+
+    def observed(self) -> "ScenarioProblem":
+        if self.blueprint.observed:
+            return self
+        blueprint = dataclasses.replace(self.blueprint, observed=True)
+        return dataclasses.replace(self, blueprint=blueprint)
+
+    def outcomes(self) -> dict[str, AbstractOutcome]:
+        """The scenario's `[[outcome]]` tables, as `simulate`, `sweep` and `compare` take them."""
+        document = self.blueprint.document
+        return stated_outcomes(
+            document.outcome, self.resolver(self.values), Clock.of(document.time)
+        )
 
     def resolver(self, values: Values) -> Resolver:
         """What the tables' quantities come to at these `values`."""
@@ -147,7 +182,7 @@ class ScenarioProblem(AbstractProblem):
             loaded=self.loaded,
             compartments=(*table.compartment_names(), *document.walk),
             labels=self.group_labels(),
-            fitted=document.fit is not None,
+            fitted=self.blueprint.observed,
         )
         for entry in entries:
             entry.build(draft)

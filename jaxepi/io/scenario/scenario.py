@@ -17,7 +17,7 @@ from ..files import Files, named_files, read_bytes
 from ..tables.series import Series
 from .assembly import assemble
 from .clock import Clock
-from .document import Raw, overridden, parse_toml
+from .document import Raw, override, parse_toml
 from .kinds.data import as_data, read_series
 from .kinds.observe import note_running_totals, note_summed_groups
 from .problem import ScenarioProblem
@@ -43,6 +43,8 @@ class Scenario:
         document: its tables, checked.
         clock: the span of the run, and the dates that model time stands for.
         raw: its tables as plain values.
+        overridden: the keys whose values stand even where a saved fit has estimated them.
+        stored: whether it was read from a result.
         problem: its named values and its model, which the exploration functions, `fit` and
             `sweep` take in place of a model. `problem.setup()` gives the model itself.
     """
@@ -56,12 +58,43 @@ class Scenario:
     ) -> None:
         self.name = name
         self.files = files
-        self.overridden = set(overrides or ())
+        self.stored = False
+        self.raw = copy.deepcopy(raw)
         with self.blamed():
-            self.raw = overridden(copy.deepcopy(raw), overrides or {})
+            self.overridden = {override(self.raw, *each) for each in (overrides or {}).items()}
             self.document = validate(self.raw)
             self.clock = Clock.of(self.document.time)
         self._added = set(self.document.parameters) - set(raw.get("parameters") or ())
+
+    def with_overrides(self, overrides: Mapping[str, object]) -> "Scenario":
+        """This scenario with more `overrides`, on top of those that it has."""
+        changed = Scenario(self.name, self.raw, self.files, overrides)
+        changed.overridden |= self.overridden
+        changed.stored = self.stored
+        return changed
+
+    def overridden_entries(self, name: str) -> np.ndarray:
+        """For each entry of the problem's value with this `name`, whether an override set it."""
+        entries = np.zeros(self.problem.values[name].shape, dtype=bool)
+        place = f"parameters.{name}." if name in self.document.parameters else f"{name}."
+        for key in map(self._with_entry_name, self.overridden):
+            if place.startswith(key):
+                entries[...] = True
+            elif key.startswith(place):
+                steps = key.removeprefix(place).split(".")[:-1]
+                # Any other step is a key of the file that gives the whole value.
+                is_index = all(step.isdecimal() for step in steps) and len(steps) <= entries.ndim
+                entries[tuple(map(int, steps)) if is_index else ...] = True
+        return entries
+
+    def _with_entry_name(self, key: str) -> str:
+        """`event.0.at` as `event.campaign.at.`, which is how values are named, and a dot."""
+        heading, *steps = key.split(".")
+        if steps and isinstance(self.raw.get(heading), list):
+            entries = [each for each in self.problem.blueprint.entries if each.heading == heading]
+            names = {str(index): entry.name for index, entry in enumerate(entries)}
+            steps[0] = names.get(steps[0], steps[0])
+        return ".".join([heading, *steps, ""])
 
     @contextlib.contextmanager
     def blamed(self) -> Iterator[None]:
@@ -76,7 +109,7 @@ class Scenario:
     @functools.cached_property
     def problem(self) -> ScenarioProblem:
         with self.blamed():
-            problem = assemble(self.document, self.files, self.clock, self._added)
+            problem = assemble(self.document, self.files, self.clock, self._added, self.stored)
             self._require_covariates(problem, self.clock.end)
         return problem
 

@@ -35,6 +35,11 @@ _SECTIONS = {
 }
 
 
+def section_of(name: str, step: Step) -> Section:
+    """The section for the `step` with this `name`."""
+    return _SECTIONS[name](step)
+
+
 def sections(result: Result) -> dict[str, Section]:
     """A section for each step of `result`."""
-    return {name: _SECTIONS[name](step) for name, step in result.steps.items()}
+    return {name: section_of(name, step) for name, step in result.steps.items()}

@@ -7,6 +7,8 @@ from ..numbers import number
 from .section import MOST_ROWS, Section, TextTable
 
 _MOMENTS = ["mean ± standard error", "sd"]
+_MIDNIGHT = "T00:00:00"
+"""Every saved date has a time of day if any needs one."""
 
 
 def _mean(outcome: OutcomeSummary) -> str:
@@ -24,7 +26,8 @@ def simulate(summary: SimulateSummary) -> Section:
     ]
     outcomes = summary.outcomes
     if {"peak_size", "peak_time"} <= set(outcomes) and np.isfinite(outcomes["peak_size"].mean):
-        since = f" (counted from {summary.date[0]})" if summary.date else ""
+        start = str(summary.date[0]).removesuffix(_MIDNIGHT) if summary.date else None
+        since = f" (counted from {start})" if start else ""
         sentences.append(
             f"On average the infected peak at {_roughly(outcomes['peak_size'])}, at time"
             f" {_roughly(outcomes['peak_time'])}{since}."

@@ -1,17 +1,19 @@
 """`[covariates]`: measured series that expressions can use."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ....errors import InputError, located, note
 from ....numerics.interpolation import Interpolant
+from ...expressions import Expression
 from ...files import Files
 from ...tables import cleaning
 from ...tables.grids import folded, plain
 from ...tables.series import read_long
 from ...tables.table import find_table
 from ..clock import Clock
+from ..quantities import Name
 from .base import SeriesFile
 
 
@@ -31,6 +33,43 @@ def column_names(table: Covariates, files: Files) -> list[str]:
     return [
         plain(cell) for cell in header if plain(cell) and folded(cell) not in map(folded, clocks)
     ]
+
+
+def spelling(column: str) -> str:
+    """How an expression writes the name of a `column`."""
+    return column.replace(" ", "_")
+
+
+def check_not_hidden(
+    columns: Sequence[str],
+    offered: Sequence[Name],
+    expressions: Mapping[str, Expression],
+    stored: bool,
+) -> None:
+    """Refuse a column that cannot be read, because its name stands for something else.
+
+    Args:
+        columns: those that no expression reads.
+        offered: the names that the other tables offer.
+        expressions: all of the scenario's.
+        stored: whether the scenario comes from a result, and so gets only a warning.
+    """
+    nouns = {name.text: name.noun for name in offered}
+    mentioned = {name for each in expressions.values() for name in each.mentions("name")}
+    built_in = {"t": "the time", "pi": "a constant"}
+    nouns = {name: noun for name, noun in built_in.items() if name in mentioned} | nouns
+    for column in columns:
+        for name, noun in nouns.items():
+            if name.casefold() != spelling(column).casefold():
+                continue
+            message = (
+                f"'{name}' is both {noun} and the column '{column}' of covariates.file, so the"
+                " column is never read. Rename one, or remove one."
+            )
+            # In another case it may well be another thing, as T is beside t.
+            if name == spelling(column) and not stored:
+                raise InputError(message)
+            note(message)
 
 
 def read(table: Covariates, names: Sequence[str], files: Files, clock: Clock) -> Interpolant:

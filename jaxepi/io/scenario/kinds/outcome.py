@@ -1,12 +1,17 @@
 """`[[outcome]]`: numbers that sum up each path."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
-from ..clock import Clock
+import numpy as np
+
+from ....errors import InputError, located
+from ....simulation import outcomes
+from ..clock import Clock, moment
 from ..entries import Entry
 from ..forms import Moment
 from ..quantities import Dependence, Quantity
+from ..resolver import Resolver
 from .base import Table
 
 
@@ -25,3 +30,27 @@ class OutcomeEntry(Entry[Outcome]):
     def quantities(self, clock: Clock) -> Iterator[Quantity]:
         if self.table.of is not None:
             yield Quantity(f"{self.place}.of", self.table.of, may_use=Dependence.STATE)
+
+
+def stated_outcomes(
+    tables: Sequence[Outcome], resolver: Resolver, clock: Clock
+) -> dict[str, outcomes.AbstractOutcome]:
+    """The outcomes that the `tables` state, at the `resolver`'s values and on the `clock`."""
+    found: dict[str, outcomes.AbstractOutcome] = {}
+    for at, table in enumerate(tables):
+        of = None if table.of is None else resolver.function(f"outcome.{at}.of")
+        name = table.name or table.kind.replace("-", "_")
+        with located(f"outcome.{at}"):
+            if name in found:
+                raise InputError(f"two outcomes are called '{name}'. Give each a name.")
+            if table.kind == "exceeds" and table.level is None:
+                raise InputError("level is missing, and exceeds needs it. Add it.")
+            by = np.inf if table.by is None else clock.time(moment(table.by, "by"), "by")
+        found[name] = {
+            "peak-size": outcomes.PeakSize(of),
+            "peak-time": outcomes.PeakTime(of),
+            "final-size": outcomes.FinalSize(tuple(table.flows or ()) or None),
+            "fade-out": outcomes.FadeOut(of, level=table.level or 0, by=by),
+            "exceeds": outcomes.Exceeds(of, level=table.level or 0),
+        }[table.kind]
+    return found

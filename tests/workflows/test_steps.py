@@ -1,0 +1,158 @@
+"""Every step is checked before the first starts, and is kept and shown as it ends."""
+
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+from cases import EXAMPLES, approx, scenario, sir_scenario
+
+import jaxepi
+from jaxepi import InputError
+from jaxepi.cli import main
+from jaxepi.io.results import Result, Step
+from jaxepi.report.sections import ensembles
+from jaxepi.workflows import fit, runner
+from jaxepi.workflows.context import Context
+from jaxepi.workflows.summaries.ensembles import SimulateSummary
+
+RELEASED = EXAMPLES.parent / "tests" / "released" / "recorded"
+MAP = {"x": "beta", "y": "gamma", "x_range": [1, 2], "y_range": [0.1, 1]}
+
+
+def replace_step(monkeypatch, name, **changes):
+    monkeypatch.setitem(runner.STEPS, name, dataclasses.replace(runner.STEPS[name], **changes))
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"intervention": [{"name": "masks", "set": {"betta": 1}}]}, "intervention.masks.*'beta'"),
+        ({"intervention": [{"name": "masks", "set": {"beta": [1, 2]}}]}, "another shape"),
+        ({"intervention": [{"name": "baseline", "set": {"beta": 1}}]}, "name is taken"),
+        ({"intervention": [{"name": "few", "set": {"initial.I": -1}}]}, "few.*initial.I"),
+        ({"sweep.grid": {"betta": [1, 2]}}, "sweep.*'beta'"),
+        ({"sweep.sample": {"beta": [1, 2]}}, "sample with points"),
+        ({"explore.critical": ["betta"]}, "explore.*'beta'"),
+        ({"explore.dangerous": ["betta"]}, "explore.*'beta'"),
+        ({"explore.map": MAP | {"y": "gama"}}, "explore.*'gamma'"),
+        ({"explore.map": MAP | {"x_range": [2, 1]}}, "lower first"),
+        ({"explore.design": {"bounds": {"beta": [0, 9]}, "weights": {"b": 1}}}, "the weights"),
+        ({"explore.design.bounds": {"N": [1, 2]}}, "N is 763"),
+        ({"fit.estimate": ["betta"]}, "fit.*'beta'"),
+        ({"fit.bounds.betta": [0, 9]}, "the bounds"),
+        ({"fit.prior.betta": "normal(1, 1)"}, "the priors"),
+        ({"fit.prior.beta": "normall(1, 1)"}, "prior of beta"),
+        ({"forecast": {"horizon": 2, "backtest": 7}}, "fewer origins"),
+        ({"stationary.quantiles": [0.5, 0.5]}, "each level once"),
+    ],
+)
+def test_a_fault_in_a_later_step_is_refused_before_the_first(overrides, message, monkeypatch):
+    replace_step(monkeypatch, "data", compute=lambda _: pytest.fail("a step has started"))
+    for name in ("simulate", "sweep"):
+        replace_step(monkeypatch, name, rehearse=None)
+    with pytest.raises(InputError, match=message):
+        jaxepi.run(jaxepi.load_scenario(EXAMPLES / "boarding-school.toml", overrides))
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"outcome": [{"kind": "final-size", "flows": ["infektion"]}]}, "flow 'infektion'"),
+        ({"simulate.antithetic": True, "simulate.paths": 3}, "pairs"),
+    ],
+)
+def test_a_later_ensemble_is_rehearsed(overrides, message, monkeypatch):
+    replace_step(monkeypatch, "data", compute=lambda _: pytest.fail("a step has started"))
+    with pytest.raises(InputError, match=message):
+        jaxepi.run(jaxepi.load_scenario(EXAMPLES / "boarding-school.toml", overrides))
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "flags"),
+    [(KeyboardInterrupt, 130, []), (jaxepi.ComputationError, 1, ["--json"])],
+)
+def test_a_later_failure_keeps_the_steps_that_ended(
+    error, status, flags, monkeypatch, capsys, tmp_path
+):
+    def fail(context):
+        assert list(jaxepi.load_result(tmp_path / "unfinished").steps) == ["data"]
+        assert ("--json" in flags) == (capsys.readouterr().out == "")
+        raise error
+
+    monkeypatch.setattr("jaxepi.cli.commands.prepare", lambda *_: None)
+    replace_step(monkeypatch, "fit", compute=fail)
+    replace_step(monkeypatch, "simulate", rehearse=None)
+    (tmp_path / "run.json").write_text("earlier")
+    path = str(EXAMPLES / "boarding-school.toml")
+    assert main(["run", path, "--out", str(tmp_path), *flags]) == status
+    printed = capsys.readouterr()
+    assert "kept data in" in printed.err
+    assert (tmp_path / "run.json").read_text() == "earlier"
+    kept = jaxepi.load_result(tmp_path).summary
+    assert list(kept) == ["data"]
+    if flags:
+        assert json.loads(printed.out) == kept
+
+
+def saved_fit(estimate, draws):
+    """A fit that the release saved, with other estimates."""
+    summary = jaxepi.load_result(RELEASED / "fit.nc").fit.summary | {"estimate": estimate}
+    return Step(summary, {"draws": xr.Dataset({"value": (("draw", "parameter"), draws)})})
+
+
+@pytest.mark.parametrize(
+    "key", ["parameters.gamma[0]", "parameters.gamma.0", 'parameters."gamma".0']
+)
+def test_an_override_of_one_entry_leaves_the_others_to_the_fit(key):
+    overrides = {key: 0.9}
+    base = scenario("boarding-school", parameters__gamma=[0.4, 0.4])
+    changed = jaxepi.Scenario("s", base.raw, base.files, overrides)
+    saved = saved_fit({"beta": 2.0, "gamma": [0.5, 0.6]}, [[1.0, 2.0, 3.0]])
+    fitted = fit.restore(Context(changed, None, None, curves=False), saved)
+    assert fitted.problem.values["gamma"].tolist() == [0.9, 0.6]
+    assert fitted.problem.values["beta"] == 2
+    assert fitted.selection.names == ("beta", "gamma[1]")
+    assert fitted.draws.tolist() == [[1, 3]]
+
+
+def test_an_override_is_known_by_any_spelling():
+    event = 'event=[{name="jab", at=[5, 9], from="S", to="R", amount=1}]'
+    base = sir_scenario("parameters.beta=1", event)
+    for key in ("event.0.at[1]", "event.jab.at.1"):
+        changed = jaxepi.Scenario("s", base.raw, base.files, {key: 7, "initial": {"S": 5}})
+        assert changed.overridden_entries("event.jab.at").tolist() == [False, True]
+        assert changed.overridden_entries("initial.S")
+        assert not changed.overridden_entries("beta")
+
+
+@pytest.mark.slow
+def test_a_result_from_a_fit_and_an_override_repeats(monkeypatch, capsys, tmp_path):
+    def r0(*arguments):
+        assert main(["analyze", "--json", *map(str, arguments)]) == 0
+        return json.loads(capsys.readouterr().out)["r0"]
+
+    monkeypatch.setattr("jaxepi.cli.commands.prepare", lambda *_: None)
+    school = scenario("boarding-school", parameters__beta=3)
+    school.files.read("boarding-school.csv")
+    saved = saved_fit({"beta": 2.0, "gamma": 0.5}, np.ones((1, 2)))
+    result = Result("fit", {"fit": saved}, school, runner._environment())
+    result.to_datatree().to_netcdf(tmp_path / "fit.nc", engine="h5netcdf")
+    fitted = r0(tmp_path / "fit.nc", "--from-fit", tmp_path)
+    assert fitted == approx(2 / 0.5, rel=2e-3)
+    assert jaxepi.run(school, "analyze", from_fit=result).summary["r0"] == fitted
+    flags = ("--from-fit", tmp_path, "--set", "parameters.beta=0.1", "--out", tmp_path / "a")
+    first = r0(EXAMPLES / "boarding-school.toml", *flags)
+    assert first == approx(fitted / 20)
+    assert not (tmp_path / "a" / "unfinished").exists()
+    assert r0(tmp_path / "a" / "analyze.nc", "--out", tmp_path / "b") == first
+    assert r0(tmp_path / "b" / "analyze.nc", "--set", "parameters.gamma=1") == approx(first / 2)
+
+
+def test_a_start_at_midnight_is_told_as_a_date():
+    summary = jaxepi.load_result(RELEASED / "run.nc").summary["simulate"]
+    dated = summary | {"date": ["2020-03-01T00:00:00", "2020-03-01T12:00:00"]}
+    assert (
+        "(counted from 2020-03-01)" in ensembles.simulate(SimulateSummary.from_json(dated)).answer
+    )

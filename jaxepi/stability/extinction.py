@@ -60,8 +60,11 @@ class ExtinctionEstimator(AbstractTangentEstimator):
         separate = len(routes) * dynamics.groups == 1 or all(r.slope is not None for r in routes)
         plain = not (dynamics.delayed or dynamics.draws)
         self.rates, seen = _survey(*frozen((sde, free.x, self.seasons)))
-        # In the long run, taking two parts in turn is Strang's splitting. With three it is not.
-        two_parts = (self.rates.noise == 0) | (separate and not dynamics.draws)
+        # In the long run, taking two parts in turn is Strang's splitting. With three it is not,
+        # unless two of them commute, as drift and noise do on one number alone.
+        scalar = len(dynamics.model.infected) * dynamics.groups == 1
+        commute = scalar & (frozen(sde).amplitudes(frozen(free.x)) == 0).all()
+        two_parts = (self.rates.noise == 0) | (separate & (commute | (dynamics.draws == 0)))
         self.order = jnp.where(two_parts & (not dynamics.delayed), 2.0, 1.0)
         self.status = first_problem(
             (not dynamics.model.infected, Status.no_infection),

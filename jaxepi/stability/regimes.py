@@ -61,7 +61,7 @@ class MomentEquation(eqx.Module):
         rounding = epsilon() ** 0.45 * jnp.abs(loop).max()
         gain = jnp.where(jnp.abs(gains.imag) <= rounding, gains.real, 0).max()
         exists = gain > rounding
-        variance = implicit(self.growth_rate, 1 / jnp.where(exists, gain, 1))
+        variance = implicit(lambda v: self.growth_rate(v), 1 / jnp.where(exists, gain, 1))
         return jnp.where(exists, jnp.sqrt(variance), jnp.inf)
 
 

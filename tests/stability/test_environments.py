@@ -37,9 +37,9 @@ def agrees(value, error, truth):
     within(value, truth, error)
 
 
-def check_threshold(model, initial, closed_form, values, tolerance=0.002):
+def check_threshold(model, initial, closed_form, values):
     """`closed_form` gives the scale from `values`, whose names are the model's."""
-    found = jaxepi.sensitivities(model, Extinction(tolerance=tolerance), initial, key=KEY)
+    found = jaxepi.sensitivities(model, Extinction(), initial, key=KEY)
     values = {name: jnp.asarray(value) for name, value in values.items()}
     scale, gradients = jax.value_and_grad(lambda values: closed_form(*values))(
         list(values.values())

@@ -198,6 +198,28 @@ def _spectrum(jacobian: Array, among: np.ndarray) -> Array:
     return eigenvalues(jacobian[among][:, among]) if among.any() else jnp.zeros(1, complex)
 
 
+def _additive_noise(sde: SDE, x: Vector, t: Scalar, local: Local, fastest: Scalar) -> Scalar:
+    """A rate that is typical of the noise that does not vanish at `x`.
+
+    Noise on counts is measured against the largest. A signed compartment is no count, so its noise
+    is measured against its own size, or by how it moves the rates.
+    """
+    dynamics = sde.dynamics
+    size = jnp.abs(x).max()
+    on_counts = (local.amplitudes**2).max(initial=0) / jnp.where(size > 0, size, 1) ** 2
+    if not dynamics.model.signed:
+        return on_counts
+    pushes = jnp.abs(local.directions) @ jnp.abs(local.amplitudes)
+    pushes = jnp.where(dynamics.mask(dynamics.model.signed), pushes, 0)
+    infected = dynamics.mask(dynamics.model.infected)
+    change = jax.jvp(lambda x: jax.jacfwd(dynamics.field)(x, t), (x,), (pushes,))[1]
+    on_rates = jnp.abs(change[infected][:, infected]).max(initial=0) / jnp.where(
+        fastest > 0, fastest, 1
+    )
+    on_itself = (pushes / jnp.maximum(jnp.abs(x), 1)).max()
+    return jnp.maximum(on_counts, jnp.maximum(on_rates, on_itself) ** 2)
+
+
 def _judge(sde: SDE, x: Vector, t: Scalar, local: Local) -> tuple[Rates, _Findings]:
     """The rates and the findings at one time, in one state of the drivers."""
     dynamics = sde.dynamics
@@ -213,7 +235,7 @@ def _judge(sde: SDE, x: Vector, t: Scalar, local: Local) -> tuple[Rates, _Findin
     drifting = jnp.abs(local.drift) > epsilon() ** 0.7 * size * fastest
     moving = drifting.any() | (local.amplitudes != 0).any() | shifted.any()
     relaxation = jnp.abs(_spectrum(local.jacobian, compartments & ~infected).real)
-    additive = (local.amplitudes**2).max(initial=0) / size**2
+    additive = _additive_noise(sde, x, t, local, fastest)
     rates = Rates(
         noise=jnp.maximum(noise_rate(local.directions, local.gains), additive),
         fastest=fastest,

@@ -88,14 +88,14 @@ class Logistic(jaxepi.AbstractModel):
         return [Flow("growth", None, "N", 3 * state["N"] * (1 - state["N"] / 100))]
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_a_small_population_finds_its_stable_cycle():
     model = Logistic(components={"harvest": TimedEvent(0, every=1, source="N", share=0.5)})
     after = 100 * (0.5 * np.exp(3) - 1) / (np.exp(3) - 1)
     assert jaxepi.disease_free_cycle(model, {"N": 0.01}).state["N"][0, 0] == approx(after)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_a_period_that_the_rates_do_not_have_is_refused():
     found = jaxepi.reproduction_number(SeasonalSEIR(0.8, forcing_period=0.7))
     assert found.status == Status.not_periodic
@@ -113,7 +113,7 @@ def test_timed_components_imply_their_common_period():
     assert period(1, np.sqrt(2)) is None
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_switching_that_shows_only_in_season_has_no_r0():
     class Weathered(Endemic):
         def flows(self, t, state):

@@ -54,7 +54,7 @@ def test_the_driver_in_sweeps_and_gradients():
     within(gradient, slope, 0.8 / np.sqrt(OPTIONS["paths"]))
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_driver_in_a_threshold_and_in_r0():
     model = Contacts(0, 2.5, 0, components={"beta": DRIVER})
     found = jaxepi.noise_threshold(model, jaxepi.Extinction(tolerance=0.01), {"S": 1}, key=KEY)

@@ -53,7 +53,7 @@ def check_threshold(model, initial, closed_form, values):
     return found.threshold
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_log_normal_transmission():
     def scale(reversion, median, sigma, gamma):
         return jnp.sqrt(4 * reversion * jnp.log(gamma / median)) / sigma
@@ -67,7 +67,7 @@ def test_log_normal_transmission():
     agrees(found.exponent, found.margin.standard_error, 0.4 * np.exp(1 / 16) - 0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_ornstein_uhlenbeck_transmission_has_no_threshold():
     model = Contacts(0, 0.5, 0, components={"beta": OrnsteinUhlenbeck(1.0, 0.45, 0.2)})
     found = jaxepi.noise_threshold(model, Extinction(), SHARES, key=KEY)
@@ -96,7 +96,7 @@ class LeakyVaccine(jaxepi.AbstractModel):
         ]
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_one_brownian_motion_on_two_flows():
     def scale(beta, leak, sigma):
         exposed = 0.25 + 0.75 * leak
@@ -112,7 +112,7 @@ def switching_sis(growth, sigma, rates):
     return Contacts(0, 1, 0, components={"beta": chain, "sigma": Follower("beta", sigma)})
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_switching_sis():
     def scale(beta, sigma, rates):
         shares = jnp.stack([rates[1, 0], rates[0, 1]])
@@ -191,7 +191,7 @@ def mean_susceptible(share):
     return 1 - share * (1 - np.exp(-0.5)) / 0.5 / (1 - (1 - share) * np.exp(-0.5))
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_pulse_vaccination():
     def scale(beta, share, sigma):
         return jnp.sqrt(2 * (beta * mean_susceptible(share) - 10)) / sigma
@@ -201,7 +201,7 @@ def test_pulse_vaccination():
     check_threshold(pulsed(), SHARES, scale, values)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_mean_square_about_a_cycle():
     found = jaxepi.stability_margin(pulsed(17), MeanSquare("simulation", **FREE), SHARES, key=KEY)
     within(found.value, 2 * (17 * mean_susceptible(0.3) - 10) + 1, found.standard_error)
@@ -244,7 +244,7 @@ def test_the_exact_mean_square_threshold_under_poisson_jumps(convention, per_var
     assert found.scale == approx(np.sqrt((0.5 * (1 - 0.36) - 0.2) / per_variance) / 0.3)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_moments_under_a_gaussian_driver():
     # The integral of the rate is normal, with a variance that grows by σ²/θ² in unit time.
     model = Growth(0, 0, components={"rate": OrnsteinUhlenbeck(1.0, -0.2, 0.3)})
@@ -295,7 +295,7 @@ def test_a_criterion_that_cannot_work_says_so_at_once():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_a_condition_on_the_infected_does_not_matter_to_a_few():
     event = jaxepi.StateEvent(lambda t, state: state["I"] - 0.5, set={"I": 0})
     model = Contacts(0, 0.5, 0, components={"beta": OrnsteinUhlenbeck(1, 0.7, 0.1), "cull": event})
@@ -326,7 +326,7 @@ def test_escape_under_a_driver():
     assert found.gradient["components.inflow.sigma"] == approx(-scale / 0.01, rel=0.03)
 
 
-@pytest.mark.validate
+@pytest.mark.slow
 @pytest.mark.parametrize("signed", [(), ("X",)], ids=["not signed", "signed"])
 def test_a_driver_written_as_a_compartment_must_be_signed(signed):
     class Driven(jaxepi.AbstractModel):

@@ -98,7 +98,7 @@ def test_smooth_curves_have_gradients_in_their_times_and_values(kind):
     np.testing.assert_allclose(gradient, differences(exact, x), atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 @pytest.mark.parametrize("day", [0.5, 0.53], ids=["on the grid", "off it"])
 def test_the_time_of_a_step_in_the_noise_has_its_gradient(day):
     # log I is normal, and its variance is the integral of σ².

@@ -23,6 +23,7 @@ def stationary_law(rates):
     return law / law.sum()
 
 
+@pytest.mark.slow
 def test_transitions_are_exact_at_a_long_step():
     drivers = {
         "ou": OrnsteinUhlenbeck(2.0, 1.0, 0.6, initial=-3.0),

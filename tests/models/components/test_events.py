@@ -237,7 +237,7 @@ def test_a_peak_at_a_stop_moves_with_it(day):
     assert jax.value_and_grad(peak)(day) == approx((np.exp(day / 2), np.exp(day / 2) / 2), rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_day_on_which_imports_fall_has_a_gradient():
     def imported(day, key):
         components = {
@@ -252,7 +252,7 @@ def test_the_day_on_which_imports_fall_has_a_gradient():
     within(rows.mean(axis=0), [1.1 + 0.2 * 0.9, 0.8], scipy.stats.sem(rows), errors=4.5)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_an_event_that_another_sets_off_has_that_ones_time():
     class Two(jaxepi.AbstractModel):
         compartments, infected = ("x", "q", "z"), ()
@@ -274,7 +274,7 @@ def test_an_event_that_another_sets_off_has_that_ones_time():
     assert jax.jvp(last, (2.0,), (1.0,)) == approx((np.exp(1.5), np.exp(1.5) / 4), rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_a_forecast_says_when_an_event_runs_out_of_people():
     doses = TimedEvent(1, every=1, source="S", target="R", amount=200)
     data = jaxepi.Data([1, 2], {"y": [200, 400]})

@@ -87,8 +87,12 @@ def fit(
     data = as_data(data)
     likelihood = likelihood or Trajectory()
     problem = _observed(model, initial, observation, data)
-    _check(likelihood, interval, sampler, priors or {}, starts, steps, replicates)
+    _check(likelihood, interval, sampler, starts, steps, replicates)
     space, beliefs, schedule = prepare(problem, data, likelihood, estimate, bounds, priors)
+    if priors and sampler is None:
+        warn_accuracy(
+            "Priors are used only by NUTS. This fit maximises the likelihood, within their range."
+        )
     setup = problem.setup()
     start_key, search_key, draw_key, final_key = jax.random.split(key, 4)
     suited = likelihood.suited(setup, schedule, len(space.labels))
@@ -204,7 +208,6 @@ def _check(
     likelihood: AbstractLikelihood,
     interval: str,
     sampler: NUTS | None,
-    priors: Mapping[str, object],
     *counts: int | None,
 ) -> None:
     if interval not in ("wald", "profile"):
@@ -213,7 +216,3 @@ def _check(
         require_count(name, 1 if count is None else count)
     if sampler is not None and likelihood.stochastic:
         raise InputError("NUTS needs a smooth likelihood: use the trajectory or the Kalman one.")
-    if priors and sampler is None:
-        warn_accuracy(
-            "Priors are used only by NUTS. This fit maximises the likelihood, within their range."
-        )

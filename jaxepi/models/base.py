@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import InputError, located, unknown
-from ..numerics.arrays import Numbers, Time, common_groups, floats, require_positive
+from ..numerics.arrays import Numbers, Time, common_groups, fixed_length, floats, require_positive
 from ..numerics.lanes import short_product
 from .components.base import AbstractComponent
 from .components.event import AbstractEvent
@@ -48,7 +48,9 @@ class AbstractModel(eqx.Module):
     convention: str = eqx.field(default="ito", static=True, kw_only=True)
     components: Mapping[str, AbstractComponent] | None = eqx.field(default=None, kw_only=True)
     signed: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True, converter=tuple)
-    forcing_period: float | None = eqx.field(default=None, static=True, kw_only=True)
+    forcing_period: float | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=fixed_length
+    )
     noise_scale: Array | float | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:

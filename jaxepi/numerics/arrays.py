@@ -39,6 +39,15 @@ def optional_floats(value: object) -> Array | None:
     return None if value is None else floats(value)
 
 
+def fixed_length(value: float | None) -> float | None:
+    """A length of time that shapes a computation, as a plain number."""
+    if is_traced(value):
+        raise InputError(
+            "a period sets the number of steps, so it cannot be traced. Give a number."
+        )
+    return None if value is None else float(value)
+
+
 def named_floats(values: Mapping[str, object]) -> dict[str, Array]:
     if not isinstance(values, Mapping):
         raise InputError(f"expected a dict from names to values, not {values!r:.80}.")

@@ -12,6 +12,7 @@ from ...errors import InputError
 from ...numerics.arrays import (
     Scalar,
     Time,
+    fixed_length,
     floats,
     is_traced,
     nan_unless,
@@ -41,7 +42,9 @@ class AbstractCurve(AbstractComponent):
     timed: ClassVar[bool] = True
     at: Array = eqx.field(converter=floats)
     values: Array = eqx.field(converter=floats)
-    period: float | None = eqx.field(default=None, static=True, kw_only=True)
+    period: float | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=fixed_length
+    )
 
     def __check_init__(self) -> None:
         if self.at.ndim != 1 or len(self.at) < 2:

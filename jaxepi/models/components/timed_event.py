@@ -8,7 +8,15 @@ import numpy as np
 from jaxtyping import Array
 
 from ...errors import InputError
-from ...numerics.arrays import Time, epsilon, floats, is_traced, require_finite, require_positive
+from ...numerics.arrays import (
+    Time,
+    epsilon,
+    fixed_length,
+    floats,
+    is_traced,
+    require_finite,
+    require_positive,
+)
 from ..flows import State
 from .base import Effect, Site, Stops
 from .event import AbstractEvent
@@ -24,7 +32,7 @@ class TimedEvent(AbstractEvent):
 
     timed: ClassVar[bool] = True
     at: Array = eqx.field(converter=floats)
-    every: float | None = eqx.field(default=None, static=True)
+    every: float | None = eqx.field(default=None, static=True, converter=fixed_length)
 
     def __check_init__(self) -> None:
         if self.at.ndim > 1 or not self.at.size:

@@ -84,6 +84,8 @@ from .models.reproduction import Reproduction as Reproduction
 from .models.sde import stochastic_equation as stochastic_equation
 from .models.status import Status as Status
 from .report.outputs import save_result as save_result
+from .simulation.comparison import Comparison as Comparison
+from .simulation.comparison import compare as compare
 from .simulation.ensemble import simulate as simulate
 from .simulation.machine.cluster import join_cluster as join_cluster
 from .simulation.machine.configuration import configure as configure
@@ -95,8 +97,6 @@ from .simulation.outcomes import Outcome as Outcome
 from .simulation.outcomes import PeakSize as PeakSize
 from .simulation.outcomes import PeakTime as PeakTime
 from .simulation.summary import Ensemble as Ensemble
-from .simulation.sweeps import Comparison as Comparison
-from .simulation.sweeps import compare as compare
 from .simulation.sweeps import grid as grid
 from .simulation.sweeps import sweep as sweep
 from .stability.boundary import StabilityMap as StabilityMap

@@ -222,6 +222,21 @@ class Contacts(jaxepi.AbstractModel):
         ]
 
 
+def outbreak_size(beta, people):
+    """The mean number of later cases from one, in the SIR jump process with recovery at 0.25.
+
+    A latent stage does not change it. `size[i]` is that with i cases and s susceptible,
+    from the same with one susceptible fewer.
+    """
+    size = np.zeros(people + 2)
+    for susceptible in range(1, people):
+        infects = beta * susceptible / (beta * susceptible + 0.25 * people)
+        fewer = size.copy()
+        for cases in range(1, people + 1):
+            size[cases] = infects * (1 + fewer[cases + 1]) + (1 - infects) * size[cases - 1]
+    return size[1]
+
+
 def differences(function, x, step=1e-6):
     """The gradient of `function` by central differences."""
     x = np.asarray(x, dtype=float)

@@ -17,7 +17,7 @@ from ..numerics.journal import Store
 from ..numerics.loops import Progress, stage
 from . import curvature
 from .data import Data, as_data
-from .likelihood import AbstractLikelihood, Filtering, evaluate, report_alarms, require_possible
+from .likelihood import AbstractLikelihood, Filtering, evaluate, report_doubts, require_possible
 from .objective import Objective, Target
 from .posterior import NUTS
 from .priors import AbstractPrior, PriorLike, parse_priors
@@ -116,7 +116,7 @@ def fit(
     setup = problem.setup()
     final = likelihood.for_report(suited)
     filtering = evaluate(final, setup, schedule, final_key, replicates)
-    report_alarms(filtering, schedule.dynamics(setup))
+    report_doubts(filtering, final, setup, schedule)
     require_possible(filtering, data, likelihood)
     _warn_if_thin(filtering, data)
     fitted = Fitted(problem, space.selection, data, final, found.draws, found.proposal)

@@ -75,8 +75,8 @@ def _filter_once(
         interval, row, uniform, number = inputs
         swarm = wander(carry[1], number, (1 - _FIRST_SHARE) / rows)
         block = PathBlock(process, lanes, personal=(swarm, personal))
-        y = process.read(block.advance(restart_totals(dynamics, carry[0]), interval, draws)[0])
-        weights = jax.vmap(weigh, (-1, -1, None, None))(swarm, y, interval.end, row)
+        y = process.kept(block.advance(restart_totals(dynamics, carry[0]), interval, draws)[0])
+        weights = jax.vmap(weigh, (-1, -1, None, None))(swarm, process.read(y), interval.end, row)
         weights, lost = survivors(weights)
         chosen, _, growth = resample((y, swarm), weights, uniform)
         return chosen, jnp.where(lost, IMPOSSIBLE_ROW, growth)

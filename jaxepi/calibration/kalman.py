@@ -1,5 +1,6 @@
 """An extended Kalman filter: the smooth, cheap approximation to the particle likelihood."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -57,10 +58,13 @@ class KalmanFilter(AbstractLikelihood):
 
     def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
         dynamics = Dynamics(model, initial)
-        if obstacle := Diffusion.of(dynamics).obstacle_to_linearising(dynamics):
+        if obstacle := Diffusion.obstacle_to_linearising(dynamics):
             raise InputError(
                 f"a Kalman filter cannot linearise this model: {obstacle}. Use the particle filter."
             )
+
+    def process(self, dynamics: Dynamics) -> Process:
+        return _Linearised(dynamics, self.step, self.negative).process
 
     def as_process(self, setup: Setup, schedule: Schedule) -> ParticleFilter:
         return ParticleFilter(_FORECAST_PARTICLES, self.step, negative=self.negative)
@@ -77,9 +81,10 @@ class KalmanFilter(AbstractLikelihood):
             t = interval.end
             belief = Belief(belief.mean * kept, belief.covariance * jnp.outer(kept, kept))
             belief = linearised.process.advance(belief, interval, linearised.step, _STORED_STEPS)
-            prior = layout.unpack(belief.mean)
-            belief, conditional = _update(dynamics, setup.observations, belief, t, row)
-            belief = belief._replace(mean=linearised.clipped(belief.mean))
+            seen, deficit = linearised.read(belief)
+            prior = layout.unpack(seen.mean)
+            belief, conditional = _update(dynamics, setup.observations, seen, t, row)
+            belief = belief._replace(mean=linearised.kept(belief.mean - deficit))
             mean, sd = _reported(dynamics, belief, t)
             return belief, Pass(
                 conditional=conditional,
@@ -93,15 +98,25 @@ class KalmanFilter(AbstractLikelihood):
 
 
 class _Linearised:
-    """Carries a belief through the process. The mean is clipped, and the derivatives are not."""
+    """Carries a belief through the process.
+
+    A mean below zero is treated as a path would be. The derivatives are those at zero.
+    """
 
     def __init__(self, dynamics: Dynamics, step: float, negative: str | None) -> None:
-        self._clipping = Diffusion.of(dynamics, "euler", negative)
+        sde = SDE.of(dynamics)
+        self._scheme = Diffusion.of(sde, "euler", negative)
         self._layout = dynamics.layout
-        self.process = Process.of(SDE.of(dynamics), Diffusion.of(dynamics, "euler", "keep"), step)
+        self.process = Process.of(sde, dataclasses.replace(self._scheme, negative="keep"), step)
 
-    def clipped(self, x: Vector) -> Vector:
-        return self._layout.pack(self._clipping.read(self.process.dynamics, self._layout.unpack(x)))
+    def kept(self, x: Vector) -> Vector:
+        return self._layout.pack(self._scheme.kept(self.process.dynamics, self._layout.unpack(x)))
+
+    def read(self, belief: Belief) -> tuple[Belief, Vector]:
+        """The belief as the model sees it, and what its mean lacks of that."""
+        y = self._scheme.read(self.process.dynamics, self._layout.unpack(belief.mean))
+        seen = self._layout.pack(y)
+        return belief._replace(mean=seen), seen - belief.mean
 
     def _through(
         self,
@@ -116,8 +131,9 @@ class _Linearised:
             x = self._layout.pack(move(self._layout.unpack(x), noise))
             return x, x
 
-        (f, g), mean = jax.jacfwd(packed, (0, 1), has_aux=True)(belief.mean, jnp.zeros(draws))
-        return Belief(self.clipped(mean), f @ belief.covariance @ f.T + variance * g @ g.T)
+        seen, deficit = self.read(belief)
+        (f, g), mean = jax.jacfwd(packed, (0, 1), has_aux=True)(seen.mean, jnp.zeros(draws))
+        return Belief(self.kept(mean - deficit), f @ belief.covariance @ f.T + variance * g @ g.T)
 
     def start(self) -> Belief:
         size = self._layout.size
@@ -130,9 +146,11 @@ class _Linearised:
 
         def flow(belief: Belief, piece: Piece) -> Belief:
             motions = process.sde.noise_size
-            return self._through(
+            moved = self._through(
                 belief, lambda y, dw: process.flow(piece, y, dw), motions, piece.length
             )
+            means = self._layout.unpack(belief.mean), self._layout.unpack(moved.mean)
+            return moved._replace(mean=self._layout.pack(process.guard(piece, *means)))
 
         def apply(belief: Belief, jump: Jump) -> Belief:
             return self._through(belief, lambda y, _: jump(process, y), 0)

@@ -14,9 +14,11 @@ from ..models.base import AbstractModel
 from ..models.dynamics import Dynamics
 from ..models.flows import Initial, State
 from ..models.parameters import Setup
-from ..numerics.arrays import Scalar, is_traced, named_floats, require_count
+from ..numerics.arrays import Scalar, floats, frozen, is_traced, named_floats, require_count
 from ..simulation import alarms
+from ..simulation.cautions import find_cautions, refuse_gradient_of_jump, warn_of_cautions
 from ..simulation.devices import map_over_devices
+from ..simulation.process import Process
 from .data import Data, as_data
 from .schedule import Observed, Schedule, as_observations, schedule_for
 
@@ -64,6 +66,10 @@ class AbstractLikelihood(eqx.Module):
     def differentiable(self, setup: Setup) -> bool:
         """Whether it has a gradient for this model."""
         return True
+
+    def process(self, dynamics: Dynamics) -> Process | None:
+        """The process by which it takes fixed steps, if it does."""
+        return None
 
     def suited(self, setup: Setup, schedule: Schedule, unknowns: int) -> "AbstractLikelihood":
         """This method as it is best used for gradients in `unknowns` values, from `setup` on."""
@@ -138,8 +144,12 @@ def log_likelihood(
         likelihood, setup, schedule, jax.random.key(0) if key is None else key, replicates
     )
     if not is_traced(result):
-        report_alarms(result, schedule.dynamics(setup))
+        report_doubts(result, likelihood, setup, schedule)
         require_possible(result, data, likelihood)
+    elif not is_traced(frozen(result)) and (
+        process := likelihood.process(schedule.dynamics(setup))
+    ):
+        refuse_gradient_of_jump(process, *_course(process.dynamics, schedule, result))
     return result
 
 
@@ -204,7 +214,20 @@ def log_mean_exp(values: Float[Array, " replicates"]) -> tuple[Scalar, Scalar]:
     return total + change, jnp.sqrt((count - 1) * without.var())
 
 
-def report_alarms(result: Filtering, dynamics: Dynamics) -> None:
+def _course(dynamics: Dynamics, schedule: Schedule, result: Filtering) -> tuple[Array, State]:
+    """The start and the rows' times, and the mean of the compartments at each."""
+    path = {name: jnp.vstack([x[None], result.mean[name]]) for name, x in dynamics.initial.items()}
+    return jnp.append(floats(0), schedule.ends[schedule.lead :]), path
+
+
+def report_doubts(
+    result: Filtering, likelihood: AbstractLikelihood, setup: Setup, schedule: Schedule
+) -> None:
+    """Warn of the alarms that were raised, and of a step that does not suit the model."""
+    dynamics = schedule.dynamics(setup)
+    if process := likelihood.process(dynamics):
+        cautions = find_cautions(process, schedule.grid, *_course(dynamics, schedule, result))
+        warn_of_cautions(process, cautions)
     shares = {key: np.max(by_row) for key, by_row in result.alarms.items()}
     alarms.report(dynamics, shares, strict=False)
 
@@ -220,7 +243,7 @@ def require_possible(result: Filtering, data: Data, likelihood: AbstractLikeliho
         remedy = "Use more particles, more noise or a wider observation distribution"
     elif np.isnan(result.conditional[index]):
         cause = "the solver failed before"
-        remedy = "Check the rates for a blow-up"
+        remedy = "Check the rates for a blow-up, or for a switch that flips without end"
     else:
         cause = "the model gives zero probability to"
         remedy = "Check the observation's mean and sd"

@@ -90,13 +90,11 @@ class ParticleFilter(AbstractLikelihood):
 
     def differentiable(self, setup: Setup) -> bool:
         dynamics = Dynamics(setup.model, setup.initial)
-        return self._scheme(dynamics).obstacle_to_gradient(dynamics) is None
-
-    def _scheme(self, dynamics: Dynamics) -> Diffusion:
-        return Diffusion.of(dynamics, self.solver, self.negative)
+        return Diffusion.obstacle_to_gradient(dynamics) is None
 
     def process(self, dynamics: Dynamics) -> Process:
-        return Process.of(SDE.of(dynamics), self._scheme(dynamics), self.step)
+        sde = SDE.of(dynamics)
+        return Process.of(sde, Diffusion.of(sde, self.solver, self.negative), self.step)
 
     def run(self, setup: Setup, schedule: Schedule, key: PRNGKeyArray) -> Pass:
         return self.watch(setup, schedule, key)[0]
@@ -142,8 +140,9 @@ class ParticleFilter(AbstractLikelihood):
         ) -> tuple[tuple[State, Array], tuple[Pass, Tree | None]]:
             y, carried = carry
             interval, row, uniform = inputs
-            y = process.read(block.advance(restart_totals(dynamics, y), interval, draws)[0])
-            density, means = jax.vmap(weigh, (-1, None, None), -1)(y, interval.end, row)
+            y = process.kept(block.advance(restart_totals(dynamics, y), interval, draws)[0])
+            seen = process.read(y)
+            density, means = jax.vmap(weigh, (-1, None, None), -1)(seen, interval.end, row)
             density, lost = survivors(density)
             carried = self.discount * carried
             if SCORE.key in y:
@@ -161,7 +160,7 @@ class ParticleFilter(AbstractLikelihood):
                 effective_size=jnp.where(lost, 0, 1 / jnp.sum(jax.nn.softmax(weights) ** 2)),
                 alarms=alarms,
             )
-            return (y, following), (summary, None if keep is None else keep(y))
+            return (y, following), (summary, None if keep is None else keep(process.read(y)))
 
         uniforms = jax.random.uniform(resampling_key, schedule.ends.shape)
         start = block.start(draws), jnp.zeros(self.particles)

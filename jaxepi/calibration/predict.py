@@ -11,11 +11,13 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..errors import ComputationError
+from ..models.dynamics import Dynamics
 from ..models.flows import State
 from ..models.parameters import AbstractProblem, Selection
 from ..models.reproduction import effective_reproduction
 from ..numerics.arrays import Scalar, floats, host_generator
 from ..simulation import alarms
+from ..simulation.cautions import find_cautions, warn_of_cautions
 from ..simulation.devices import map_over_devices
 from .data import Data
 from .particle import ParticleFilter
@@ -71,6 +73,8 @@ def predict(
     count = min(draws, len(fitted.draws)) if known else 8
     each = _RT_SHARE * max(1, _SAMPLES // (_RT_SHARE * count))
     method = process or Trajectory().suited(setup, schedule, 0)
+    if process is not None:
+        _warn_of_step(process, schedule.dynamics(setup), schedule)
     points = floats(fitted.draws[np.arange(count) % len(fitted.draws)])
     shared = _Shared(fitted.problem, fitted.selection, method, schedule, key)
     totals, parts, raised = jax.tree.map(np.asarray, _sample(shared, points, each))
@@ -109,6 +113,14 @@ def predict(
         rt[..., 0],
         float(weights.sum() ** 2 / (weights**2).sum()),
     )
+
+
+def _warn_of_step(method: ParticleFilter, dynamics: Dynamics, schedule: Schedule) -> None:
+    """The rates may have features in time beyond the data that the fit has seen."""
+    if dynamics.depends_on_time():
+        process = method.process(dynamics)
+        start = {name: value[None] for name, value in dynamics.initial.items()}
+        warn_of_cautions(process, find_cautions(process, schedule.grid, jnp.zeros(1), start))
 
 
 class _Shared(NamedTuple):

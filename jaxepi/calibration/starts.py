@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..errors import InputError
+from ..models.switches import JUMP_HAS_NO_GRADIENT
 from ..numerics.arrays import host_generator
 from ..numerics.loops import Progress, stage
 from .iterated import iterate_filters
@@ -39,7 +40,9 @@ def best_points(
     count = starts or (_NOISY_STARTS if noisy else _SMOOTH_STARTS)
     scatter = host_generator(key).normal(size=(count - 1, len(first)))
     points = np.vstack([first, first + (_NOISY_SCATTER if noisy else _SMOOTH_SCATTER) * scatter])
-    _require_dependence(objective, points)
+    values, gradients = objective(points)
+    _allow_for_jumps(objective, values, gradients)
+    _require_dependence(objective, values, gradients)
     if noisy:
         return _noisy_ascent(objective, points, steps, progress)
     ascent = ascend(objective, points, steps or _SMOOTH_STEPS, _SMOOTH_RATE, progress)
@@ -48,14 +51,26 @@ def best_points(
     return Ascent(np.array([z for z, _ in ends]), ascent.trace)
 
 
-def _require_dependence(objective: Objective, points: np.ndarray) -> None:
+def _allow_for_jumps(objective: Objective, values: np.ndarray, gradients: np.ndarray) -> None:
+    """Do without gradients, or else refuse, if paths cross a jump in a rate at a fixed step."""
+    target = objective.target
+    if not (np.isfinite(values) & np.isnan(gradients).any(axis=1)).any():
+        return
+    process = target.likelihood.process(target.schedule.dynamics(target.problem.setup()))
+    if process is None or not process.guarded:
+        return
+    if not objective.stochastic:
+        raise InputError(f"{JUMP_HAS_NO_GRADIENT} The particle filter needs no gradient.")
+    objective.differentiable = False
+
+
+def _require_dependence(objective: Objective, values: np.ndarray, gradients: np.ndarray) -> None:
     """Refuse a value that the likelihood ignores.
 
     One idle entry of a vector, such as a step curve's first time, is left to the warning about
     values that the data leave open.
     """
     target = objective.target
-    values, gradients = objective(points)
     sound = np.isfinite(gradients).all(axis=1) & (values > IMPOSSIBLE_ROW / 2)
     felt = target.space.selection.split(np.count_nonzero(gradients[sound], axis=0))
     unused = [name for name, entries in felt.items() if not entries.any()]

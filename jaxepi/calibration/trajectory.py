@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..errors import InputError
 from ..models.base import AbstractModel
+from ..models.drains import drained
 from ..models.dynamics import Dynamics
 from ..models.flows import Initial, State
 from ..models.parameters import Setup
@@ -18,6 +19,7 @@ from ..numerics.arrays import Scalar, floats
 from ..simulation.alarms import raised
 from ..simulation.grid import Grid, grid_through
 from ..simulation.process import Process
+from ..simulation.schemes.diffusion import treatment
 from ..simulation.schemes.ode import Adaptive
 from .likelihood import AbstractLikelihood, Pass
 from .schedule import Schedule, expected, log_density, restart_totals, snapshot
@@ -75,12 +77,9 @@ class Trajectory(AbstractLikelihood):
         return self._solve(dynamics, grid_through(times, longest), longest)
 
     def _solve(self, dynamics: Dynamics, grid: Grid, longest: float) -> State:
-        # An outbreak grows from its smallest compartment, so that sets the absolute tolerance.
-        sizes = jnp.abs(jax.lax.stop_gradient(jnp.stack(list(dynamics.initial.values()))))
-        smallest = jnp.where(sizes > 0, sizes, 1).min()
-        if dynamics.layout.size > sizes.size:
-            smallest = jnp.minimum(smallest, 1)
-        scheme = Adaptive(smallest, stiff=self.stiff, forward=self.forward)
+        if treatment(dynamics, None) == "carry":
+            dynamics = dynamics.with_limit(drained(dynamics), step=None)
+        scheme = Adaptive.of(dynamics, stiff=self.stiff, forward=self.forward)
         process = Process.of(SDE.unprepared(dynamics), scheme, longest)
 
         def advance(y: State, interval: Grid) -> tuple[State, State]:

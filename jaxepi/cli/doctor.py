@@ -48,6 +48,7 @@ def _check(device: "jax.Device") -> _Check:  # pyright: ignore[reportInvalidType
             step=0.01,
             key=jax.random.key(0),
             solver="splitting",
+            step_error=False,
             quantiles=(),
         )
         scale = float(jaxepi.noise_threshold(model, jaxepi.MeanSquare(about="disease-free")).scale)

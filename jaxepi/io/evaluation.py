@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from ..errors import InputError
 from ..models.base import mix
 from ..numerics.arrays import floats, safe_sqrt
+from ..numerics.switches import continuous
 from .expressions import Expression
 
 _LARGEST_WHOLE_POWER = 63
@@ -24,6 +25,7 @@ Operand = Float[Array, "..."] | float
 """A number in the text stays a Python float, so that a whole power can be told from others."""
 
 
+@continuous
 def _real_power(base: Float[Array, "..."], exponent: Float[Array, "..."]) -> Float[Array, "..."]:
     """A power whose derivatives at a base of zero are 0 where they would be infinite.
 
@@ -45,8 +47,7 @@ _ARITHMETIC: dict[str, Callable[..., Array]] = {
     "sin": jnp.sin,
     "cos": jnp.cos,
     "tanh": jnp.tanh,
-    "mod": jnp.mod,
-    "sqrt": lambda x: jnp.where(x < 0, jnp.nan, safe_sqrt(x)),
+    "sqrt": continuous(lambda x: jnp.where(x < 0, jnp.nan, safe_sqrt(x))),
 }
 """The operations whose derivative can be infinite or NaN, so that `where` must guard them."""
 
@@ -56,10 +57,16 @@ _PLAIN: dict[str, Callable[..., Array]] = {
     "negative": jnp.negative,
     "abs": jnp.abs,
     "floor": jnp.floor,
+    "mod": jnp.mod,
     "inclusive": lambda gap: gap + jnp.where(gap == 0, _JUST_POSITIVE, 0),
     "where": lambda test, yes, no: jnp.where(
         jnp.isnan(test), jnp.nan, jnp.where(test != 0, yes, no)
     ),
+}
+# On a tie the derivative follows the first argument, as in max(I, 0) with nobody infected.
+_OF_TWO = {
+    "max": continuous(lambda a, b: jnp.where((a < b) | jnp.isnan(b), b, a)),
+    "min": continuous(lambda a, b: jnp.where((a > b) | jnp.isnan(b), b, a)),
 }
 _OVER_GROUPS = {"sum": jnp.sum, "min": jnp.min, "max": jnp.max}
 _COMPARE = {
@@ -140,10 +147,8 @@ def _apply(code: str, operands: list[Operand], groups: int, guard: bool) -> list
         *earlier, left, right = arrays
         holds = _COMPARE[code.removeprefix("link")](left, right).astype(float)
         return [holds * earlier[0] if earlier else holds, right]
-    if code in ("min", "max"):
-        # On a tie the derivative follows the first argument, as in max(I, 0) with nobody infected.
-        loses = jnp.less if code == "max" else jnp.greater
-        return [functools.reduce(lambda a, b: jnp.where(loses(a, b) | jnp.isnan(b), b, a), arrays)]
+    if code in _OF_TWO:
+        return [functools.reduce(_OF_TWO[code], arrays)]
     if function is None:
         return [_PLAIN[code](*arrays)]
     return [(_guarded(function) if guard else function)(*arrays)]

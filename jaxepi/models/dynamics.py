@@ -1,13 +1,13 @@
 """A model without its Brownian noise: its flows, and a fold over its components."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..errors import InputError, unknown
+from ..errors import unknown
 from ..numerics.arrays import (
     Numbers,
     Scalar,
@@ -19,11 +19,25 @@ from ..numerics.arrays import (
     require_nonnegative,
 )
 from ..numerics.dependence import depends_on
+from ..numerics.switches import Hold, Switched, with_switches
 from .base import AbstractModel, count_groups
 from .components.base import AbstractComponent, Alarm, Chain, Effect, Normals, Site, Transition
 from .components.implied import Named, given_past, implied_components
-from .flows import Flow, GroupFlow, Initial, State, by_group, net_change, require_shares
+from .flows import (
+    GroupFlow,
+    Initial,
+    Rates,
+    State,
+    by_group,
+    check_flows,
+    net_change,
+    require_shares,
+)
 from .layout import FLOWING, Layout, Role, Slot, Vector
+from .outflows import Limit, limited
+
+_FILLING = 1e-3
+"""Of the largest compartment. It is small, to stay near the state that is filled."""
 
 
 class Dynamics(eqx.Module):
@@ -36,6 +50,8 @@ class Dynamics(eqx.Module):
     Attributes:
         implied: the components that the model does not list.
         totals: the flows and events whose running totals are kept.
+        hold: how a solver keeps the rates' switches over the stretch that it is crossing.
+        limit: on the flows out of some compartments, if a solver has set one.
     """
 
     model: AbstractModel
@@ -43,6 +59,8 @@ class Dynamics(eqx.Module):
     implied: tuple[Named, ...]
     held: State
     origin: Scalar
+    hold: Hold | None
+    limit: Limit | None
     groups: int = eqx.field(static=True)
     totals: tuple[str, ...] = eqx.field(static=True)
 
@@ -68,6 +86,8 @@ class Dynamics(eqx.Module):
         self.implied = implied_components(model.kernels(), totals, self.groups)
         self.held = {}
         self.origin = floats(origin)
+        self.hold = None
+        self.limit = None
         self.totals = totals
 
     def __check_init__(self) -> None:
@@ -83,6 +103,13 @@ class Dynamics(eqx.Module):
     def holding(self, slots: State) -> "Dynamics":
         """These dynamics, in which an analysis finds `slots` as given rather than at rest."""
         return eqx.tree_at(lambda dynamics: dynamics.held, self, self.held | slots)
+
+    def with_hold(self, hold: Hold | None) -> "Dynamics":
+        return eqx.tree_at(lambda each: each.hold, self, hold, is_leaf=lambda x: x is None)
+
+    def with_limit(self, names: tuple[str, ...], step: Scalar | None) -> "Dynamics":
+        limit = Limit(names, step) if names else None
+        return eqx.tree_at(lambda each: each.limit, self, limit, is_leaf=lambda x: x is None)
 
     # The components and their slots.
 
@@ -175,31 +202,44 @@ class Dynamics(eqx.Module):
     # The flows.
 
     def flows(self, t: Time, y: State) -> list[GroupFlow]:
+        if self.hold is not None:
+            return self._switched(self.origin + t, y).result.flows
         return self.flows_seeing(t, self.view(t, y))
 
     def flows_seeing(self, t: Time, view: State) -> list[GroupFlow]:
-        flows = self.model.driven_by(view).flows(self.origin + t, view)
-        self._check_flows(flows)
-        return [GroupFlow.of(flow, self.groups) for flow in flows]
+        return self._flows(self.origin + t, view)
 
-    def _check_flows(self, flows: Sequence[Flow]) -> None:
-        names = [flow.name for flow in flows] + self.named(lambda component: component.moves())
-        for flow in flows:
-            if names.count(flow.name) > 1:
-                raise InputError(f"two flows or events are named '{flow.name}'. Rename one.")
-            for end in (flow.source, flow.target):
-                if end is not None and end not in self.model.compartments:
-                    raise unknown(f"compartment in flow '{flow.name}':", end, self.initial)
-        for name in self.totals:
-            if name not in names:
-                raise unknown("flow", name, names)
+    def _flows(self, now: Time, view: State) -> list[GroupFlow]:
+        stated = self.model.driven_by(view).flows(now, view)
+        check_flows(stated, self.model.compartments, self.named(_moves), self.totals)
+        flows = [GroupFlow.of(flow, self.groups) for flow in stated]
+        return flows if self.limit is None else limited(flows, view, self.limit)
+
+    def switched(self, t: Time, y: State) -> Switched[Rates]:
+        """The flows and what the delays delay, with the switches in them."""
+        return self._switched(self.origin + t, y)
+
+    def _switched(self, now: Time, y: State) -> Switched[Rates]:
+        def rates(now: Scalar, moving: State, resting: State) -> Rates:
+            view = self._view(now, moving | resting)
+            return Rates(self._flows(now, view), self._delayed(now, view))
+
+        y = self._complete(now, y)
+        jumping = [*self.layout.only(Role.record).keys, *(each.slot.key for each in self.chains())]
+        moving = {key: value for key, value in y.items() if key not in jumping}
+        resting = {key: y[key] for key in jumping}
+        return with_switches(rates, now, moving, resting, self.hold or Hold())
 
     def routes(self) -> list[GroupFlow]:
         """The flows' names and ends, without computing their rates."""
         return eqx.filter_eval_shape(lambda system: system.flows(0.0, system.start()), self)
 
     def _lagged(self, now: Time, y: State) -> State:
-        view = self._view(now, y)
+        if self.hold is not None:
+            return self._switched(now, y).result.lagged
+        return self._delayed(now, self._view(now, y))
+
+    def _delayed(self, now: Time, view: State) -> State:
         inputs = self.model.driven_by(view).lagged(now, view)
         return {
             name: by_group(f"delay '{name}'", inputs[name], self.groups)
@@ -232,6 +272,15 @@ class Dynamics(eqx.Module):
                 y |= component.settle(site, self.origin, before)
             y |= past or {}
         return y
+
+    def filled(self, y: State) -> State:
+        """`y` with somebody in each compartment, so that no rate hides behind a zero."""
+        present = self.visible(y)
+        size = jnp.abs(jnp.stack(list(present.values()))).max()
+        extra = _FILLING * jnp.where(size > 0, size, 1)
+        return y | {
+            name: jnp.where(value < 0, value, value + extra) for name, value in present.items()
+        }
 
     def start(self) -> State:
         """The slots that flow, at the start."""
@@ -316,6 +365,10 @@ class Dynamics(eqx.Module):
             return self.flows(t, y), self._lagged(t, y), self.effects(t, y), self.triggers(t, y)
 
         return depends_on(everything, floats(0))
+
+
+def _moves(component: AbstractComponent) -> bool:
+    return component.moves()
 
 
 @eqx.filter_jit

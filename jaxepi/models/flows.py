@@ -1,6 +1,7 @@
 """Flows between compartments, and the noise channels that move individuals the same way."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -139,6 +140,32 @@ class Channel(eqx.Module):
     amplitude: Array
     slope: Array | None = None
     brownian: str | None = eqx.field(default=None, static=True)
+
+
+class Rates(NamedTuple):
+    """All that a model says at one time and state: its flows, and what each delay delays."""
+
+    flows: list[GroupFlow]
+    lagged: State
+
+
+def check_flows(
+    flows: Sequence[Flow], compartments: Sequence[str], events: Sequence[str], totals: Sequence[str]
+) -> None:
+    """Flows must join `compartments`, and share no name with each other or with `events`.
+
+    Each of `totals` must be one of those names.
+    """
+    names = [*(flow.name for flow in flows), *events]
+    for flow in flows:
+        if names.count(flow.name) > 1:
+            raise InputError(f"two flows or events are named '{flow.name}'. Rename one.")
+        for end in (flow.source, flow.target):
+            if end is not None and end not in compartments:
+                raise unknown(f"compartment in flow '{flow.name}':", end, compartments)
+    for name in totals:
+        if name not in names:
+            raise unknown("flow", name, names)
 
 
 def by_group(what: str, value: Numbers, groups: int) -> Array:

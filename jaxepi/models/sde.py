@@ -86,7 +86,10 @@ class SDE(eqx.Module):
 
     def holding(self, slots: State) -> "SDE":
         """As `Dynamics.holding`."""
-        return eqx.tree_at(lambda sde: sde.dynamics, self, self.dynamics.holding(slots))
+        return self.with_dynamics(self.dynamics.holding(slots))
+
+    def with_dynamics(self, dynamics: Dynamics) -> "SDE":
+        return eqx.tree_at(lambda sde: sde.dynamics, self, dynamics)
 
     def scaled(self, scale: Array | float) -> "SDE":
         """This equation with all its noise multiplied by `scale`."""

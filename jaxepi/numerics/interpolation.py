@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .arrays import Time, floats
+from .switches import continuous
 
 
 class Interpolant(eqx.Module):
@@ -22,6 +23,7 @@ class Interpolant(eqx.Module):
         self.regular = bool(np.abs(offsets - even).max() < 1e-6 * even[1])
         self.offsets, self.values = floats(offsets), floats(values)
 
+    @continuous
     def __call__(self, t: Time) -> Float[Array, " columns"]:
         offset, last = floats(t) - self.span[0], len(self.offsets) - 2
         if self.regular:

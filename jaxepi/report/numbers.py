@@ -1,36 +1,62 @@
 """Numbers as a reader wants them."""
 
+from collections.abc import Callable
+from itertools import islice
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 _MOST_ENTRIES = 6
 _MOST_INTERVALS = 4
+_MOST_DIGITS = 8
+_ROUNDING = 1e-13
+"""An error of no more than this share of a value is none."""
 
 
-def number(value: ArrayLike | None, error: ArrayLike | None = None) -> str:
-    """To five digits, or to those that `error` leaves meaningful. An array is a short list."""
-    values = np.asarray(value, dtype=float)
-    errors = np.broadcast_to(np.asarray(error, dtype=float), values.shape)
-    if values.ndim == 0:
-        return _scalar(float(values), float(errors))
-    shown = [number(*pair) for pair in zip(values[:_MOST_ENTRIES], errors, strict=False)]
+def number(
+    value: ArrayLike | None, error: ArrayLike | None = None, bias: ArrayLike | None = None
+) -> str:
+    """To five digits, or to those that `error` and `bias` leave meaningful.
+
+    An array is a short list.
+    """
+    return _listed(_scalar, value, error, bias)
+
+
+def rounded(value: ArrayLike | None, error: ArrayLike | None, bias: ArrayLike | None = None) -> str:
+    """As `number`, without the error itself."""
+    return _listed(lambda *parts: _scalar(*parts).partition(" ± ")[0], value, error, bias)
+
+
+def _listed(show: Callable[[float, float, float], str], *parts: ArrayLike | None) -> str:
+    arrays = np.broadcast_arrays(*(np.asarray(part, dtype=float) for part in parts))
+    if arrays[0].ndim == 0:
+        return show(*map(float, arrays))
+    shown = [_listed(show, *row) for row in islice(zip(*arrays, strict=True), _MOST_ENTRIES)]
     comma = "; " if any("," in each for each in shown) else ", "
-    if len(values) > _MOST_ENTRIES:
+    if len(arrays[0]) > _MOST_ENTRIES:
         shown.append("…")
     return f"[{comma.join(shown)}]"
 
 
-def _scalar(value: float, error: float) -> str:
+def _scalar(value: float, error: float, bias: float) -> str:
     if not np.isfinite(value):
         return "none"
-    if not 0 < error < np.inf:
+    larger = max((each for each in (error, bias) if each < np.inf), default=0)
+    if larger <= _ROUNDING * abs(value):
         return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.5g}"
-    # The error keeps two digits.
-    places = 1 - int(np.floor(np.log10(error)))
-    if not -9 < places < 7:
-        return f"{value:.6g} ± {error:.1g}"
-    places = max(places, 0)
-    return f"{value:,.{places}f} ± {error:,.{places}f}"
+    # The larger of the two keeps two digits.
+    places = 1 - int(np.floor(np.log10(larger)))
+
+    def text(x: float) -> str:
+        if -9 < places < 7:
+            return f"{round(x, places) + 0:,.{max(places, 0)}f}"
+        digits = places + 1 + int(np.floor(np.log10(abs(x) or larger)))
+        return f"{round(x, places) + 0:.{min(max(digits, 1), _MOST_DIGITS)}g}"
+
+    if not 0 < error < np.inf:
+        return text(value)
+    return f"{text(value)} ± {text(error) if round(error, places) else f'{error:.1g}'}"
 
 
 def interval(limits: ArrayLike) -> str:

@@ -20,6 +20,7 @@ from .outcomes import AbstractOutcome
 from .paths import PathBlock, repeated
 from .process import Process
 from .quantiles import BINS, Binning
+from .schemes.diffusion import ADDED
 from .tally import Sample, Tally
 
 PILOT_PATHS = 256
@@ -35,10 +36,10 @@ class Job(eqx.Module):
     grid: Grid
     times: Float[Array, " times"]
     outcomes: dict[str, AbstractOutcome]
-    binning: Binning | None
     lanes: int = eqx.field(static=True)
-    keep_columns: bool = eqx.field(static=True)
-    keep_outcomes: bool = eqx.field(static=True)
+    binning: Binning | None = None
+    keep_columns: bool = eqx.field(default=False, static=True)
+    keep_outcomes: bool = eqx.field(default=False, static=True)
 
 
 class PerPath(eqx.Module):
@@ -55,12 +56,13 @@ class Block(eqx.Module):
     keep: Chosen
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
     """A block's paths.
 
     Attributes:
         scores: at the saved times, if anything jumps at random.
-        lowest: each path's lowest value before clipping.
+        outcomes: with what clipping has added among them, if paths are clipped.
+        lowest: each path's lowest value, before any clipping.
     """
 
     saved: Float[Array, "times entries paths"]
@@ -69,12 +71,17 @@ class _Run(NamedTuple):
     lowest: Float[Array, " paths"]
     alarms: dict[str, Array]
 
+    @property
+    def finite(self) -> Chosen:
+        """A state that is not finite stays so, unless it is −∞ and clipped, as `lowest` records."""
+        return jnp.isfinite(self.lowest) & jnp.isfinite(self.saved[-1]).all(axis=0)
+
 
 _Seen = tuple[Array, dict[str, PyTree]]
 """The lowest value so far in each group, and each outcome's running summary."""
 
 
-def _integrate(job: Job, paths: Paths, *, backward: bool) -> _Run:
+def integrate(job: Job, paths: Paths, *, backward: bool = False) -> Run:
     process = job.process
     dynamics = process.dynamics
     block = PathBlock(process, paths, backward=backward)
@@ -90,7 +97,7 @@ def _integrate(job: Job, paths: Paths, *, backward: bool) -> _Run:
         }
 
     def saved(t: Scalar, y: State) -> tuple[Array, Array | None]:
-        shown = vmap_last(lambda y: dynamics.report(t, process.read(y)))(y)
+        shown = vmap_last(lambda y: dynamics.report(t, process.kept(y)))(y)
         score = y[SCORE.key][0] if SCORE.key in y else None
         return jnp.stack([shown[name] for name in dynamics.reported]), score
 
@@ -109,6 +116,8 @@ def _integrate(job: Job, paths: Paths, *, backward: bool) -> _Run:
         }
 
     start = block.start(job.draws)
+    if process.scheme.clips:
+        start |= {ADDED: jnp.zeros((dynamics.groups, len(paths)))}
     blank = jnp.zeros(dynamics.groups), {name: each.init() for name, each in job.outcomes.items()}
     body = jax.checkpoint(advance) if len(job.grid.start) > 1 else advance  # pyright: ignore[reportPrivateImportUsage]
     (y, seen), later = jax.lax.scan(body, (start, repeated(blank, len(paths))), job.grid)
@@ -118,16 +127,18 @@ def _integrate(job: Job, paths: Paths, *, backward: bool) -> _Run:
         later,
     )
     lowest, outcomes = jax.vmap(finish, -1, -1)(y, seen, path)
+    if process.scheme.clips:
+        last = jax.tree.map(jnp.subtract, process.kept(y), y)
+        added = sum((last[name] for name in dynamics.layout.nonnegative), y[ADDED])
+        outcomes[ADDED] = jax.lax.stop_gradient(added.sum(axis=0))
     columns = path.reshape(len(path), -1, len(paths))
-    return _Run(columns, scores, outcomes, lowest, raised(dynamics, y))
+    return Run(columns, scores, outcomes, lowest, raised(dynamics, y))
 
 
 def _summarise(job: Job, paths: Paths, wanted: Chosen, *, again: bool = False) -> Block:
     """When a block is run `again`, for its gradient, the wanted paths are known to stay finite."""
-    run = _integrate(job, paths, backward=again)
-    # A state that is not finite stays so, unless it is −∞ and clipped, which `lowest` records.
-    finite = jnp.isfinite(run.lowest) & jnp.isfinite(run.saved[-1]).all(axis=0)
-    keep = wanted if again else wanted & finite
+    run = integrate(job, paths, backward=again)
+    keep = wanted if again else wanted & run.finite
     run = run._replace(outcomes=jax.tree.map(lambda values: _masked(values, keep), run.outcomes))
     return Block(_tally(job, run, wanted, keep), run.saved, run.outcomes, keep)
 
@@ -136,7 +147,7 @@ def _masked(values: Array, keep: Chosen) -> Array:
     return jnp.where(jnp.broadcast_to(keep, values.shape), values, jnp.nan)
 
 
-def _tally(job: Job, run: _Run, wanted: Chosen, keep: Chosen) -> Tally:
+def _tally(job: Job, run: Run, wanted: Chosen, keep: Chosen) -> Tally:
     antithetic = job.draws.antithetic
     last_score = None if run.scores is None else run.scores[-1]
 
@@ -198,7 +209,7 @@ def _empty_block(job: Job, like: Block) -> Block:
     )
     nobody = jnp.zeros(job.lanes, bool)
     # Two paths, one antithetic pair, are enough to give the tally its shapes.
-    pair = _Run(
+    pair = Run(
         saved=saved[..., :2],
         scores=None,
         outcomes=jax.tree.map(lambda x: x[..., :2], outcomes),
@@ -230,7 +241,7 @@ def run_wave(job: Job, first: Array, stop: Array, blocks: int) -> tuple[Tally, P
 
         empty = _empty_block(job, jax.eval_shape(compute, starts[0]))
 
-        def add(running: _Running, start: Array) -> tuple[_Running, PerPath]:
+        def add(running: Running, start: Array) -> tuple[_Running, PerPath]:
             total, histogram, pilot = running
             block = jax.lax.cond(start < stop, compute, lambda _: empty, start)
             columns = _masked(block.saved, block.keep).reshape(-1, job.lanes)

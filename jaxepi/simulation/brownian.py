@@ -5,6 +5,7 @@ ensemble, and a backward pass can draw its noise again.
 """
 
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -89,6 +90,17 @@ class Brownian(eqx.Module):
             first, second = sign * first, sign * second
         return jax.lax.complex(first, second)
 
+    def merged(
+        self, paths: Integer[Array, " paths"], step: Integer[Array, ""], jumps: Sequence[bool] = ()
+    ) -> Packed:
+        """As `draw`, for the same noise at twice the step. `jumps` is as in `segment`."""
+        pairs = jax.lax.map(
+            lambda half: self.draw(paths, 2 * step + half), jnp.arange(2, dtype=step.dtype)
+        )
+        normals = jnp.concatenate([pairs.real, pairs.imag], axis=1)
+        marked = np.pad(np.array(jumps, bool), (0, normals.shape[1] - len(jumps)))
+        return jax.lax.complex(*jnp.split(_two_by_two(normals, marked)[0], 2))
+
     def unpack(self, packed: Packed, dtype: DTypeLike = float) -> Float[Array, "noises paths"]:
         return jnp.concatenate([packed.real, packed.imag])[: self.size].astype(dtype)
 
@@ -106,10 +118,16 @@ class Brownian(eqx.Module):
         indices = first + jnp.arange(steps, dtype=first.dtype)
         # A loop keeps XLA from copying the generator into each of its consumers.
         normals = jax.vmap(self.unpack)(jax.lax.map(lambda index: self.draw(paths, index), indices))
-        merged = (normals[0::2] + normals[1::2]) * 0.5**0.5
-        if jumps is not None and jumps.any():
-            merged = merged.at[:, jumps].set(_more_extreme(normals[:, jumps]))
-        return normals, merged
+        return normals, _two_by_two(normals, jumps)
+
+
+def _two_by_two(
+    normals: Float[Array, "steps noises paths"], jumps: np.ndarray | None
+) -> Float[Array, "pairs noises paths"]:
+    merged = (normals[0::2] + normals[1::2]) * 0.5**0.5
+    if jumps is None or not jumps.any():
+        return merged
+    return merged.at[:, jumps].set(_more_extreme(normals[:, jumps]))
 
 
 def _more_extreme(normals: Float[Array, "steps ..."]) -> Float[Array, "pairs ..."]:

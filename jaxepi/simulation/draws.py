@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Integer, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from ..models.sde import SDE
 from ..numerics.arrays import Scalar, safe_sqrt
@@ -39,21 +39,32 @@ class Variates(NamedTuple):
 
 
 class Draws(eqx.Module):
-    """Three independent streams, so that a driver or a stop leaves the Brownian paths unchanged."""
+    """Three independent streams, so that a driver or a stop leaves the Brownian paths unchanged.
+
+    Attributes:
+        jumps: which of the components' numbers decide a jump.
+        merged: whether each step takes the noise of two together.
+    """
 
     motions: Brownian
     components: Brownian | None
-    bridge: Brownian | None
+    bridge: Brownian
+    jumps: tuple[bool, ...] = eqx.field(static=True)
+    merged: Bool[Array, ""] | None
 
     def __init__(self, key: PRNGKeyArray, sde: SDE, antithetic: bool = False) -> None:
         def stream(number: int, size: int) -> Brownian:
             return Brownian(jax.random.fold_in(key, number), size, antithetic)
 
         dynamics = sde.dynamics
-        timed = dynamics.named(lambda component: component.timed)
         self.motions = Brownian(key, sde.noise_size, antithetic)
         self.components = stream(1, dynamics.draws) if dynamics.draws else None
-        self.bridge = stream(2, self.motions.size) if timed else None
+        self.bridge = stream(2, self.motions.size)
+        self.jumps = tuple(jump_draws(sde)[self.motions.size :].tolist()) if dynamics.draws else ()
+        self.merged = None
+
+    def merging(self, merged: Bool[Array, ""]) -> "Draws":
+        return eqx.tree_at(lambda each: each.merged, self, merged, is_leaf=lambda x: x is None)
 
     @property
     def antithetic(self) -> bool:
@@ -65,8 +76,17 @@ class Draws(eqx.Module):
         return self.components.unpack(self.components.draw(paths, jnp.int32(_START)))
 
     def draw(self, paths: Paths, step: Array) -> Drawn:
-        own = None if self.components is None else self.components.draw(paths, step)
-        return self.motions.draw(paths, step), own
+        def single() -> Drawn:
+            own = None if self.components is None else self.components.draw(paths, step)
+            return self.motions.draw(paths, step), own
+
+        def double() -> Drawn:
+            own = (
+                None if self.components is None else self.components.merged(paths, step, self.jumps)
+            )
+            return self.motions.merged(paths, step), own
+
+        return single() if self.merged is None else jax.lax.cond(self.merged, double, single)
 
     def unpack(self, drawn: Drawn, paths: Paths, step: Array) -> Variates:
         def normals(stream: Brownian | None, packed: Packed | None) -> Array:
@@ -88,10 +108,9 @@ def jump_draws(sde: SDE) -> np.ndarray:
 
 
 def bridging(
-    stream: Brownian | None, paths: Paths, step: Array, piece: Array
+    stream: Brownian, paths: Paths, step: Array, piece: Array
 ) -> Float[Array, "motions paths"]:
     """The normals that end one piece of a step. Each piece has its own key."""
-    assert stream is not None, "only a timed component has stops"
     own = eqx.tree_at(lambda each: each.keys, stream, stream.keys + piece.astype(jnp.uint32))
     return own.unpack(own.draw(paths, step))
 

@@ -1,11 +1,14 @@
 """Simulating an ensemble of paths."""
 
+import dataclasses
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..errors import InputError, warn_accuracy
@@ -14,11 +17,12 @@ from ..models.base import AbstractModel, check_run
 from ..models.dynamics import Dynamics
 from ..models.flows import Initial
 from ..models.sde import SDE
-from ..numerics.arrays import Numbers, floats, is_traced, require_count
+from ..numerics.arrays import Numbers, Tree, floats, is_traced, require_count
 from ..numerics.journal import Journal, Store
 from ..numerics.loops import Progress
 from . import alarms, devices
 from .blocks import PILOT_PATHS, Job, PerPath, run_wave
+from .cautions import refuse_gradient_of_jump, warn_below_zero
 from .draws import Draws
 from .grid import grid_through, known_times
 from .memory import require_room
@@ -27,6 +31,7 @@ from .process import Process
 from .quantiles import BINS, Binning
 from .schemes.diffusion import Diffusion
 from .schemes.solvers import Milstein
+from .step_bias import review, warn_of_review
 from .summary import Ensemble, summarise, warn_of_losses
 from .tally import Tally
 
@@ -53,6 +58,7 @@ def simulate(
     keep_paths: bool = False,
     keep_outcomes: bool = True,
     antithetic: bool = False,
+    step_error: bool = True,
     block_size: int | None = None,
     checkpoint: Store | None = None,
     progress: Progress | None = None,
@@ -67,20 +73,78 @@ def simulate(
         times: when to save. The first is the start. They cannot be traced.
         step: the longest step. It is shortened where needed to land on each time.
         solver: `"euler"`, `"milstein"`, `"splitting"`, `"positive"` or a Diffrax Itô solver.
-        negative: `"keep"` or `"clip"` values below zero. The default keeps them under noise
-            around an equilibrium, and clips them otherwise. Signed compartments are never clipped.
+        negative: what becomes of a value below zero. With `"carry"`, rates read it as zero, later
+            inflows repay it, and no flow takes more than there is. With `"clip"` it is set to zero,
+            which makes individuals. With `"keep"`, rates read it as it is. The default is `"keep"`
+            under noise around an equilibrium, and `"carry"` otherwise.
         quantiles: the levels to report. `()` saves their cost.
         outcomes: name → an outcome such as `PeakSize()`, or any function `f(times, path)`.
         keep_paths: return every path too. Memory then grows with `paths`.
         keep_outcomes: return each path's outcomes, at eight bytes apiece.
         antithetic: mirror the noise of every second path, which often shrinks the error of means.
+        step_error: estimate the step's bias, for a tenth more work, and warn of too long a step.
         block_size: how many paths are stepped together. The default suits the device.
         checkpoint: a mapping that records the work. Pass it again to resume.
         progress: called with the share of paths done. Both are ignored under tracing.
     """
-    times = known_times(times)
     levels = tuple(float(level) for level in quantiles)
-    _check(paths, levels, antithetic, block_size)
+    if not all(0 <= level <= 1 for level in levels) or len(set(levels)) < len(levels):
+        raise InputError(f"quantiles are {list(levels)}. Give distinct levels from 0 to 1.")
+    planned = plan(
+        model,
+        initial,
+        times,
+        paths=paths,
+        step=step,
+        key=key,
+        solver=solver,
+        negative=negative,
+        outcomes=outcomes,
+        antithetic=antithetic,
+        block_size=block_size,
+    )
+    process = planned.process
+    _warn_of_order(process)
+    job = _keeping(planned, paths, levels, keep_paths, keep_outcomes)
+    if is_traced(job):
+        checkpoint = progress = None
+    job, total, each = _run(job, paths, checkpoint, progress)
+    ensemble = summarise(job, total, each, paths, levels, keep_paths)
+    refuse_gradient_of_jump(process, job.times - job.times[0], ensemble.mean)
+    found = review(planned, paths) if step_error else None
+    if not is_traced(ensemble):
+        warn_of_paths(process, ensemble)
+        warn_if_narrow(process.dynamics, process.dynamics.start())
+        warn_of_losses(ensemble)
+        if found is not None:
+            warn_of_review(process, found, ensemble)
+    return ensemble if found is None else found.added_to(ensemble)
+
+
+def warn_of_paths(process: Process, ensemble: Ensemble) -> None:
+    """Report alarms, and paths below zero. A sweep is judged by its worst point."""
+    shares = {key: np.asarray(count) / ensemble.count for key, count in ensemble.alarms.items()}
+    alarms.report(process.dynamics, shares)
+    warn_below_zero(process, np.asarray(ensemble.went_negative) / ensemble.count)
+
+
+def plan(
+    model: AbstractModel,
+    initial: Initial,
+    times: Numbers,
+    *,
+    paths: int,
+    step: float,
+    key: PRNGKeyArray,
+    solver: str | diffrax.AbstractSolver = "euler",
+    negative: str | None = None,
+    outcomes: Mapping[str, AbstractOutcome | Callable] | None = None,
+    antithetic: bool = False,
+    block_size: int | None = None,
+) -> Job:
+    """The job of an ensemble that keeps only its moments. The arguments are as in `simulate`."""
+    times = known_times(times)
+    _check(paths, antithetic, block_size)
     check_run(model, times[0], times[-1])
     named = {
         name: outcome if isinstance(outcome, AbstractOutcome) else OfPath(outcome)
@@ -89,59 +153,68 @@ def simulate(
     dynamics = Dynamics(model, initial, times[0])
     totals = tuple(dict.fromkeys(flow for each in named.values() for flow in each.totals(dynamics)))
     sde = SDE.of(Dynamics(model, initial, times[0], totals) if totals else dynamics)
-    scheme = Diffusion.of(dynamics, solver, negative)
+    scheme = Diffusion.of(sde, solver, negative)
     grid = grid_through(times, step)
-    _warn_of_order(sde, scheme)
-
     columns = len(times) * len(dynamics.reported) * dynamics.groups
-    size = sde.dynamics.layout.size
     # A backward pass keeps several times as many arrays in the cache.
-    lanes = block_size or devices.block_size(paths, size * (3 if is_traced(sde) else 1), columns)
-    # Below this size the paths themselves take less room than a histogram of them.
-    store = keep_paths or (bool(levels) and paths <= 2 * BINS)
-    needs = {
-        "Use fewer paths, or keep none.": _COPIES * paths * columns * keep_paths,
-        "Use fewer paths, or set keep_outcomes=False.": (
-            _COPIES * paths * len(named) * keep_outcomes
-        ),
-        "Save at fewer times, or ask for no quantiles.": (
-            _COPIES * min(paths, 2 * BINS) * columns * bool(levels)
-        ),
-        "Save at fewer times, or use a smaller block_size.": _COPIES * lanes * (columns + size),
-    }
-    require_room(needs)
-    job = Job(
+    size = sde.dynamics.layout.size * (3 if is_traced(sde) else 1)
+    return Job(
         process=Process.of(sde, scheme, float(step)),
         draws=Draws(key, sde, antithetic),
         grid=grid,
         times=floats(times),
         outcomes=named,
+        lanes=block_size or devices.block_size(paths, size, columns),
+    )
+
+
+def planning(options: Mapping[str, Tree]) -> dict[str, Tree]:
+    """Those of the keyword arguments of `simulate` that `plan` takes."""
+    taken = inspect.signature(plan).parameters
+    return {name: option for name, option in options.items() if name in taken}
+
+
+def _keeping(
+    job: Job, paths: int, levels: tuple[float, ...], keep_paths: bool, keep_outcomes: bool
+) -> Job:
+    """`job`, with what it must keep of each path, if there is room for that."""
+    dynamics = job.process.dynamics
+    columns = len(job.times) * len(dynamics.reported) * dynamics.groups
+    needs = {
+        "Use fewer paths, or keep none.": _COPIES * paths * columns * keep_paths,
+        "Use fewer paths, or set keep_outcomes=False.": (
+            _COPIES * paths * len(job.outcomes) * keep_outcomes
+        ),
+        "Save at fewer times, or ask for no quantiles.": (
+            _COPIES * min(paths, 2 * BINS) * columns * bool(levels)
+        ),
+        "Save at fewer times, or use a smaller block_size.": (
+            _COPIES * job.lanes * (columns + dynamics.layout.size)
+        ),
+    }
+    require_room(needs)
+    # Below this size the paths themselves take less room than a histogram of them.
+    store = keep_paths or (bool(levels) and paths <= 2 * BINS)
+    return dataclasses.replace(
+        job,
         binning=Binning(jnp.zeros(columns), jnp.ones(columns)) if levels and not store else None,
-        lanes=lanes,
         keep_columns=store,
         keep_outcomes=keep_outcomes,
     )
-    if is_traced(job):
-        checkpoint = progress = None
-    job, total, each = _run(job, paths, checkpoint, progress)
-    ensemble = summarise(job, total, each, paths, levels, keep_paths)
-    if not is_traced(ensemble):
-        alarms.report(dynamics, {key: int(n) / paths for key, n in ensemble.alarms.items()})
-        warn_if_narrow(dynamics, dynamics.start())
-        warn_of_losses(ensemble)
-    return ensemble
 
 
-def _warn_of_order(sde: SDE, scheme: Diffusion) -> None:
-    if not isinstance(scheme.solver, Milstein) or sde.noise_size < 2:
+def _warn_of_order(process: Process) -> None:
+    sde = process.sde
+    scheme = process.scheme
+    if not (isinstance(scheme, Diffusion) and isinstance(scheme.solver, Milstein)):
         return
-    if any(channel.slope is None for channel in sde.routes()):
+    if sde.noise_size > 1 and any(channel.slope is None for channel in sde.routes()):
         warn_accuracy(
             "Noise on flows does not commute in general, so Milstein has Euler's strong order 1/2."
         )
 
 
-def _check(paths: int, levels: tuple[float, ...], antithetic: bool, lanes: int | None) -> None:
+def _check(paths: int, antithetic: bool, lanes: int | None) -> None:
     require_count("paths", paths)
     if paths > MAX_PATHS:
         raise InputError(f"paths is {paths:,}, above the limit of {MAX_PATHS:,}. Use fewer.")
@@ -149,8 +222,6 @@ def _check(paths: int, levels: tuple[float, ...], antithetic: bool, lanes: int |
         require_count("block_size", lanes)
     if antithetic and (paths % 2 or (lanes or 0) % 2):
         raise InputError("antithetic paths come in pairs. Make paths and block_size even.")
-    if not all(0 <= level <= 1 for level in levels) or len(set(levels)) < len(levels):
-        raise InputError(f"quantiles are {list(levels)}. Give distinct levels from 0 to 1.")
 
 
 _merge = eqx.filter_jit(Tally.merge)

@@ -17,7 +17,7 @@ class Grid(eqx.Module):
     Attributes:
         start, end: when each interval begins and ends, counted from the start of the first.
         first: the number of steps before it.
-        most: the largest number of steps in an interval.
+        most: the largest number of steps in an interval. Only a backward pass needs it.
         even: whether all intervals have that many.
     """
 
@@ -26,8 +26,20 @@ class Grid(eqx.Module):
     step: Float[Array, "*intervals"]
     first: Int[Array, "*intervals"]
     count: Int[Array, "*intervals"]
-    most: int = eqx.field(static=True)
+    most: int | None = eqx.field(static=True)
     even: bool = eqx.field(static=True)
+
+    def divided(self, parts: Int[Array, ""]) -> "Grid":
+        """This grid with each step cut into `parts`."""
+        return Grid(
+            start=self.start,
+            end=self.end,
+            step=self.step / parts.astype(float),
+            first=self.first * parts,
+            count=self.count * parts,
+            most=None,
+            even=False,
+        )
 
 
 def known_times(times: Numbers) -> np.ndarray:

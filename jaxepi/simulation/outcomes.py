@@ -161,6 +161,7 @@ class Outcome(eqx.Module):
             Wilson's interval at one standard error, so it is not zero when no path had it.
         count: the number of paths on which it is defined.
         values: by path, with NaN where the path diverged, unless they were not kept.
+        step_error: the estimated size of the step's bias in the mean, unless that was skipped.
     """
 
     mean: Float[Array, "*shape"]
@@ -168,3 +169,4 @@ class Outcome(eqx.Module):
     sd: Float[Array, "*shape"]
     count: Int[Array, ""]
     values: Float[Array, "paths *shape"] | None
+    step_error: Float[Array, "*shape"] | None = None

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from ..models.flows import State
 from ..numerics.arrays import Scalar, Tree
 from ..numerics.lanes import vmap_last
+from ..numerics.switches import Hold
 from .draws import Drawn, Draws, Paths, Variates, bridge_sd
 from .grid import Grid
 from .process import Jump, Piece, Process, Step
@@ -62,6 +63,7 @@ class PathBlock:
         self.process = process
         self.paths = paths
         self._backward = backward
+        self._personal = personal is not None
         if personal is not None:
             self._own = lambda: personal[0]
             self._process_of = personal[1]
@@ -120,7 +122,7 @@ class PathBlock:
                 sd = bridge_sd(piece.length, piece.left, step.length)
                 increment = share * remaining + sd * variates.bridge(jnp.asarray(piece.number))
                 increment = jnp.where(piece.last, remaining, increment)
-            y = self._each(lambda process, y, dw: process.flow(piece, y, dw), y, increment)
+            y = self._each(partial(self._flow, piece), y, increment)
             if piece.left is not None:
                 seen = look(piece.start + piece.length, seen, y)
             return y, remaining - increment, seen
@@ -131,10 +133,14 @@ class PathBlock:
         increments = jnp.sqrt(step.length) * variates.motions
         y, _, seen = self.process.split(step, (y, increments, seen), flow, apply)
         if self.process.dynamics.named(lambda each: each.random or each.triggered):
-            y = self._each(
-                lambda process, y, normals: process.finish(step, y, normals), y, variates.components
-            )
+            y = self._each(partial(_finish, step), y, variates.components)
         return y, seen
+
+    def _flow(self, piece: Piece, process: Process, y: State, increment: Array) -> State:
+        if self._personal and piece.hold is not None:
+            # A path's own parameters decide its switches.
+            piece = piece._replace(hold=Hold(window=piece.hold.window))
+        return process.guard(piece, y, process.flow(piece, y, increment))
 
     def advance(
         self,
@@ -157,6 +163,12 @@ class PathBlock:
         chunk = max(16, _STORED_VALUES // size)
         y, seen, _ = self.process.advance(carry, interval, take_step, chunk)
         return y, seen
+
+
+def _finish(step: Step, process: Process, y: State, normals: Array) -> State:
+    # A driver that moves can cross a level too.
+    instant = Piece(step.end, jnp.zeros_like(step.length), step.prepared)
+    return process.guard(instant, y, process.finish(step, y, normals))
 
 
 def _nonzero(length: Scalar) -> Scalar:

@@ -5,10 +5,12 @@ covariance. The caller says how that moves over a piece and how it jumps, using 
 one path here.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
@@ -17,15 +19,21 @@ from ..models.components.base import Normals
 from ..models.dynamics import Dynamics
 from ..models.flows import State
 from ..models.sde import SDE, Increment
-from ..numerics.arrays import Scalar, derivative_of, floats
+from ..models.switches import count_switches, refusing_jumps
+from ..numerics.arrays import Scalar, derivative_of, floats, nan_unless
 from ..numerics.loops import repeat
+from ..numerics.switches import Hold, Sides
 from .grid import Grid
 from .schemes.base import AbstractScheme
-from .stops import Counts, Stop, Timetable
+from .stops import Counts, Stop, Timetable, slack
+from .switch_times import SwitchTimes, moving_time, switch_times
 
 _FEW_STOPS = 3
 """With no more stops possible in a step, a piece is taken for each, of no length if it is not
 needed. Skipping those would nest the loops deeper, and each level multiplies the time to trace."""
+_SWITCHES_IN_A_STEP = 16
+_SWITCHES_BETWEEN_ROWS = 2048
+"""Beyond one for each switch. A path that meets more becomes NaN."""
 
 Carry = TypeVar("Carry")
 Jump = Callable[["Process", State], State]
@@ -55,6 +63,7 @@ class Piece(NamedTuple):
         left: how much of the step remains at its start. `None` if it is the whole step.
         number: how many pieces of the step came before it.
         last: whether it ends the step, rather than at a stop.
+        hold: the sides of the rates' switches in time, if they have any.
     """
 
     start: Scalar
@@ -63,6 +72,15 @@ class Piece(NamedTuple):
     left: Scalar | None = None
     number: Int[Array, ""] | int = 0
     last: Array | bool = True
+    hold: Hold | None = None
+
+
+class _Place(NamedTuple):
+    """How far a step has come: the time, and how many stops and switches are behind it."""
+
+    time: Scalar
+    stops: Counts
+    switches: Int[Array, ""]
 
 
 class Process(eqx.Module):
@@ -71,26 +89,40 @@ class Process(eqx.Module):
     Attributes:
         most_stops: a bound on the number of stops in one step.
         endless: repeating events have always repeated, as in an analysis of the long run.
+        most_switches: how many switches in time there is room for in one step.
+        guarded: the rates switch on the state, and the scheme cannot differentiate a jump there.
     """
 
     sde: SDE
     scheme: AbstractScheme
     most_stops: int = eqx.field(static=True)
     endless: bool = eqx.field(static=True)
+    most_switches: int = eqx.field(default=0, static=True)
+    guarded: bool = eqx.field(default=False, static=True)
 
     @classmethod
     def of(
         cls, sde: SDE, scheme: AbstractScheme, longest_step: float, *, endless: bool = False
     ) -> "Process":
         most = Timetable(sde.dynamics, knots=scheme.adaptive).most_within(longest_step)
-        return cls(sde, scheme, most_stops=most, endless=endless)
+        switches = count_switches(sde.dynamics)
+        room = _SWITCHES_BETWEEN_ROWS if scheme.adaptive else _SWITCHES_IN_A_STEP
+        return cls(
+            sde=sde,
+            scheme=scheme,
+            most_stops=most,
+            endless=endless,
+            most_switches=switches.in_time and switches.in_time + room,
+            # An analysis of the long run differentiates the steps for its value itself.
+            guarded=switches.in_state > 0 and scheme.noisy and not endless,
+        )
 
     @property
     def dynamics(self) -> Dynamics:
         return self.sde.dynamics
 
     def with_equation(self, sde: SDE) -> "Process":
-        return Process(sde, self.scheme, self.most_stops, self.endless)
+        return dataclasses.replace(self, sde=sde)
 
     def _timetable(self) -> Timetable:
         return Timetable(self.dynamics, knots=self.scheme.adaptive, endless=self.endless)
@@ -99,6 +131,9 @@ class Process(eqx.Module):
 
     def read(self, y: State) -> State:
         return self.scheme.read(self.dynamics, y)
+
+    def kept(self, y: State) -> State:
+        return self.scheme.kept(self.dynamics, y)
 
     def start(self, normals: Normals) -> State:
         """A path at the origin, after any event there."""
@@ -116,8 +151,18 @@ class Process(eqx.Module):
         return repeat(next_jump, (y, done), _total(due - done), len(due))[0]
 
     def flow(self, piece: Piece, y: State, increment: Increment) -> State:
-        sde = self.sde.at(self.dynamics.origin + piece.start)
+        sde = self.sde.with_dynamics(self._over(piece))
         return self.scheme.flow(sde, piece.length, y, increment, piece.prepared)
+
+    def _over(self, piece: Piece) -> Dynamics:
+        return self.dynamics.at(self.dynamics.origin + piece.start).with_hold(piece.hold)
+
+    def guard(self, piece: Piece, y: State, moved: State) -> State:
+        """`moved`, whose derivative is NaN if a rate jumped with the state on the way from `y`."""
+        if not self.guarded:
+            return moved
+        ends = (floats(0), self.read(y)), (piece.length, self.read(moved))
+        return refusing_jumps(moved, self._over(piece), *ends)
 
     def finish(self, step: Step, y: State, normals: Normals) -> State:
         sde = self.sde.at(self.dynamics.origin + step.start)
@@ -153,6 +198,9 @@ class Process(eqx.Module):
             step = Step(time_of(index), interval.step, end, interval.first + index, prepared)
             return take_step(carry, step)
 
+        if interval.most is None:
+            steps = jnp.int32(0), interval.count
+            return jax.lax.fori_loop(*steps, lambda index, carry: one_step(carry, index), carry)
         count = interval.most if interval.even else interval.count
         return repeat(one_step, carry, count, interval.most, chunk)
 
@@ -169,45 +217,89 @@ class Process(eqx.Module):
         Pieces of no length are kept for that reason.
         """
 
-        def whole(carry: Carry) -> Carry:
-            return flow(carry, Piece(step.start, step.length, step.prepared))
+        def whole(carry: Carry, sides: Sides | None) -> Carry:
+            hold = self._hold(sides, step.start, step.end)
+            return flow(carry, Piece(step.start, step.length, step.prepared, hold=hold))
 
-        if not self.most_stops:
-            return whole(carry)
+        if not (self.most_stops or self.most_switches):
+            return whole(carry, None)
         timetable = self._timetable()
         due = timetable.passed(step.end)
         first = timetable.passed(step.start)
         count = _total(due - first)
+        switches = None
+        if self.most_switches:
+            switches = switch_times(self.dynamics, step.start, step.end, self.most_switches)
+            count = count + switches.count
 
-        def next_piece(
-            state: tuple[Carry, Scalar, Counts], number: Array
-        ) -> tuple[Carry, Scalar, Counts]:
-            carry, start, done = state
-            stop, done = timetable.next_stop(done, due)
-            within = jax.lax.stop_gradient(jnp.clip(stop.time, start, step.end))
+        def next_piece(state: tuple[Carry, _Place], number: Array) -> tuple[Carry, _Place]:
+            carry, place = state
+            stop, onward = self._next_stop(place, due, switches)
+            within = jax.lax.stop_gradient(jnp.clip(stop.time, place.time, step.end))
             last = number >= count
             end = jnp.where(last, step.end, within + derivative_of(stop.time))
+            length = end - place.time
+            sides = None
+            if switches is not None:
+                length = nan_unless(switches.complete, length)
+                sides = switches.sides[place.switches]
             piece = Piece(
-                start=start,
-                length=end - start,
-                prepared=self.dynamics.prepare(end - start),
-                left=step.end - start,
+                start=place.time,
+                length=length,
+                prepared=self.dynamics.prepare(length),
+                left=step.end - place.time,
                 number=number,
                 last=last,
+                hold=self._hold(sides, place.time, end),
             )
             carry = flow(carry, piece)
-            return self._jump(stop._replace(time=end), carry, apply), end, done
+            return self._jump(stop._replace(time=end), carry, apply), onward._replace(time=end)
+
+        # Under `vmap`, all take as many pieces as any needs, so that the rest are truly skipped.
+        needed = eqxi.unvmap_max(count)
+        most = self.most_stops + self.most_switches
 
         def in_pieces(carry: Carry) -> Carry:
-            state = carry, floats(step.start), first
-            if self.most_stops <= _FEW_STOPS and not self.scheme.adaptive:
-                return _always(next_piece, state, self.most_stops + 1)[0]
-            return repeat(next_piece, state, count + 1, self.most_stops + 1)[0]
+            state = carry, _Place(floats(step.start), first, jnp.int32(0))
+            if most <= _FEW_STOPS and not self.scheme.adaptive:
+                return _always(next_piece, state, most + 1)[0]
+            return repeat(next_piece, state, needed + 1, most + 1)[0]
 
         if not self.scheme.noisy:
             # One path takes longer to compile than to run, so one copy of the scheme serves both.
             return in_pieces(carry)
-        return jax.lax.cond(count > 0, in_pieces, whole, carry)
+        sides = None if switches is None else switches.sides[0]
+        return jax.lax.cond(needed > 0, in_pieces, lambda carry: whole(carry, sides), carry)
+
+    def _next_stop(
+        self, place: _Place, due: Counts, switches: SwitchTimes | None
+    ) -> tuple[Stop, _Place]:
+        """The next stop or switch, and the counts once it is behind. At one time, switches lead."""
+        timetable = self._timetable()
+        stop, stops = timetable.next_stop(place.stops, due)
+        if switches is None:
+            return stop, place._replace(stops=stops)
+        time = moving_time(self.dynamics, switches, place.switches)
+        nobody = len(timetable.components)
+        sooner = time <= stop.time + 2 * slack(self.dynamics.origin, stop.time)
+        switching = (place.switches < switches.count) & (sooner | (stop.component == nobody))
+        stop = stop._replace(
+            time=jnp.where(switching, time, stop.time),
+            component=jnp.where(switching, nobody, stop.component),
+        )
+        return stop, place._replace(
+            stops=jnp.where(switching, place.stops, stops),
+            switches=place.switches + switching.astype(jnp.int32),
+        )
+
+    def _hold(self, sides: Sides | None, start: Scalar, end: Scalar) -> Hold | None:
+        if sides is None:
+            return None
+        origin = self.dynamics.origin
+        earliest = start + slack(origin, start)
+        latest = jnp.maximum(end - slack(origin, end), earliest)
+        window = jax.lax.stop_gradient(origin + jnp.stack([earliest, latest]))
+        return Hold(in_time=sides, window=window)
 
     def _jump(self, stop: Stop, carry: Carry, apply: Callable[[Carry, Jump], Carry]) -> Carry:
         def of_component(place: int) -> Callable[[Carry], Carry]:

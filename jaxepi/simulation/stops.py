@@ -9,13 +9,18 @@ from jaxtyping import Array, Float, Int
 
 from ..errors import InputError
 from ..models.dynamics import Dynamics
-from ..numerics.arrays import Scalar, Time, epsilon
+from ..numerics.arrays import Scalar, Time, epsilon, floats
 
 _MOST_IN_A_STEP = 1000
 _MOST_BETWEEN_ROWS = 1_000_000
 """More repeats of one stop would be an event that fires without end, for all purposes."""
 
 Counts = Float[Array, " series"]
+
+
+def slack(origin: Scalar, t: Array | float) -> Array:
+    """A stop that misses `t` by no more, as dates and saved times do by rounding, is at `t`."""
+    return jax.lax.stop_gradient((1e-11 + 4 * epsilon()) * (jnp.abs(origin) + jnp.abs(t)) + 1e-12)
 
 
 class Stop(NamedTuple):
@@ -70,18 +75,15 @@ class Timetable:
         return int(repeats.sum())
 
     def _first(self) -> Counts:
-        return jnp.concatenate(self._firsts) - self._origin
+        return jnp.concatenate([jnp.zeros(0), *self._firsts]) - self._origin
 
     def _slack(self, t: Time) -> Counts:
-        """A stop that misses `t` by rounding alone, as dates and saved times do, is at `t`."""
-        first, origin = jax.lax.stop_gradient((self._first(), self._origin))
-        return (1e-11 + 4 * epsilon()) * (jnp.abs(origin) + jnp.abs(t) + jnp.abs(first)) + 1e-12
+        return slack(self._origin, jnp.abs(t) + jnp.abs(self._first()))
 
     def passed(self, t: Time, *, before: bool = False) -> Counts:
         """How many stops of each series lie at `t` or earlier or, if `before`, strictly earlier."""
         first, t = jax.lax.stop_gradient((self._first(), t))
-        slack = self._slack(t)
-        since = t + (-slack if before else slack) - first
+        since = t + (-1 if before else 1) * self._slack(t) - first
         repeating = jnp.floor(since / np.where(self._every > 0, self._every, 1)) + 1
         repeating = jnp.where(self._endless, repeating, jnp.maximum(repeating, 0))
         return jnp.where(self._every > 0, repeating, jnp.where(since >= 0, 1.0, 0.0))
@@ -91,6 +93,8 @@ class Timetable:
 
         If there is none, its `component` is one past the last.
         """
+        if not self:
+            return Stop(floats(0), jnp.int32(0), jnp.int32(0)), done
         times = self._first() + done * self._every
         pending = done < due
         known = jnp.where(pending, jax.lax.stop_gradient(times), jnp.inf)

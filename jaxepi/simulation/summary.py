@@ -1,5 +1,7 @@
 """The result of an ensemble, from what its blocks kept."""
 
+from functools import partial
+
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
@@ -15,6 +17,7 @@ from .blocks import Job, PerPath
 from .outcomes import AbstractOutcome, Outcome
 from .paths import PathBlock
 from .quantiles import exact_quantiles, with_neighbours
+from .schemes.diffusion import ADDED
 from .tally import Sample, Tally
 
 _FEW_CARRIERS = 5
@@ -25,9 +28,10 @@ class Ensemble(eqx.Module):
 
     A state holds the compartments, and then any drivers.
 
-    The errors are standard errors from sampling. They leave out the bias of the step.
+    The errors are standard errors from sampling, but for `step_error`.
 
     Attributes:
+        step_error: the estimated size of the step's bias in `mean`, unless that was skipped.
         quantiles: level → state.
         quantile_bound: how far each quantile can lie from the exact one of these paths. It is
             zero unless the ensemble was too large to store and a histogram was used.
@@ -37,7 +41,8 @@ class Ensemble(eqx.Module):
             diverged.
         count: the number of paths, diverged ones included.
         diverged: how many became infinite or NaN. They are left out at all times.
-        went_negative: how many had a compartment below zero at some step, before clipping.
+        went_negative: how many had a compartment below zero at some step, before any clipping.
+        added: how many individuals clipping made on a path, if it was asked for.
         alarms: for each thing that can go wrong with an event, on how many paths it did.
     """
 
@@ -56,19 +61,25 @@ class Ensemble(eqx.Module):
     diverged: Int[Array, ""]
     went_negative: Int[Array, ""]
     alarms: dict[str, Array] = eqx.field(default_factory=dict)
+    step_error: State | None = None
+    added: Outcome | None = None
+
+
+def by_name(job: Job, columns: Array) -> State:
+    """Columns as a state, whose arrays are times × groups."""
+    names = job.process.dynamics.reported
+    shaped = columns.reshape(*columns.shape[:-1], len(job.times), len(names), -1)
+    return {name: shaped[..., index, :] for index, name in enumerate(names)}
 
 
 @eqx.filter_jit
 def summarise(
     job: Job, total: Tally, each: PerPath, count: int, levels: tuple[float, ...], keep_paths: bool
 ) -> Ensemble:
-    names = job.process.dynamics.reported
     moments = total.columns.single
     each = _without_chances(jax.tree.map(lambda x: x[..., :count], each), job)
 
-    def state(columns: Array) -> State:
-        shaped = columns.reshape(*columns.shape[:-1], len(job.times), len(names), -1)
-        return {name: shaped[..., index, :] for index, name in enumerate(names)}
+    state = partial(by_name, job)
 
     def by_level(rows: Array | tuple[()]) -> dict[float, State]:
         return {level: state(row) for level, row in zip(levels, rows, strict=True)}
@@ -107,7 +118,15 @@ def summarise(
         diverged=count - moments.count,
         went_negative=total.negative,
         alarms=total.alarms,
+        added=_added(total.outcomes.get(ADDED)),
     )
+
+
+def _added(sample: Sample | None) -> Outcome | None:
+    if sample is None:
+        return None
+    moments = sample.single
+    return Outcome(moments.mean, sample.mean_error, moments.sd, moments.count, values=None)
 
 
 def _without_chances(values: Tree, job: Job) -> Tree:

@@ -1,8 +1,8 @@
-"""Many parameter values at once, and interventions compared on the same noise."""
+"""Many parameter values at once."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from functools import partial
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -12,21 +12,22 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..errors import InputError, warn_accuracy
 from ..models.base import AbstractModel, check_run
-from ..models.dynamics import Dynamics
 from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, Selection, as_problem
-from ..numerics.arrays import Numbers, floats, is_traced, require_count
+from ..numerics.arrays import Numbers, Tree, floats, is_traced, require_count
 from ..numerics.journal import Journal, Store
-from ..numerics.loops import Progress
-from . import alarms, devices
-from .ensemble import simulate
+from ..numerics.loops import Progress, stage
+from . import devices
+from .ensemble import plan, planning, simulate, warn_of_paths
 from .grid import known_times
 from .memory import require_room
-from .outcomes import AbstractOutcome, Outcome
+from .outcomes import AbstractOutcome
+from .step_bias import ONE_IN, Review, review, warn_of_review
 from .summary import Ensemble
-from .tally import Sample
 
 _CHUNKS = 40
+_SHARE_OF_PATHS = 0.9
+"""Of the work. The rest measures the bias of the step."""
 
 
 @runtime_checkable
@@ -72,6 +73,7 @@ def sweep(
     problem = as_problem(model, initial)
     chosen, points = checked_points(problem, values, saved)
     options = {"quantiles": (), "keep_outcomes": False} | options
+    reviewed = options.pop("step_error", True)
     if isinstance(problem, _StatesOutcomes) and "outcomes" not in options:
         options["outcomes"] = problem.outcomes()
     # Points with few paths each are vectorised together, until they fill a block.
@@ -82,30 +84,44 @@ def sweep(
     stepwise = not is_traced((problem, points, key)) and (progress or checkpoint is not None)
     together = min(together, len(points))
     length = together * -(-len(points) // (together * (_CHUNKS if stepwise else 1)))
-    context = problem, chosen, saved, paths, key, options, together
-    journal = Journal(checkpoint if stepwise else None, context)
-    parts = []
+    shared = _Sweep(problem, chosen, saved, paths, key, options, together)
+    store = checkpoint if stepwise else None
     # Each point's result is held twice while the parts are joined.
-    shapes = eqx.filter_eval_shape(_chunk, *context, points[:length])
+    shapes = eqx.filter_eval_shape(_chunk, shared, points[:length])
     values_each = sum(leaf.size for leaf in jax.tree.leaves(shapes)) / length
     require_room({"Use fewer points, or save at fewer times.": 2 * len(points) * values_each})
-    for first in range(0, len(points), length):
-        rows = np.minimum(np.arange(first, first + length), len(points) - 1)
-        parts.append(journal.call(_chunk, context, (points[rows],)))
-        if stepwise and progress:
-            jax.block_until_ready(parts[-1])
-            progress(min(1.0, (first + length) / len(points)))
-    result = jax.tree.map(lambda *each: jnp.concatenate(each)[: len(points)], *parts)
-    if is_traced(result):
-        return result
-    if result.alarms:
-        setup = problem.setup()
-        shares = {key: np.asarray(count) / paths for key, count in result.alarms.items()}
-        alarms.report(Dynamics(setup.model, setup.initial, saved[0]), shares)
-    if spoilt := int(np.count_nonzero(result.diverged)):
-        message = f"Paths diverged at {spoilt} of {len(points)} points, and are left out there."
-        warn_accuracy(message)
-    return result
+
+    def in_chunks(
+        function: Callable[..., Tree], journal: Journal, progress: Progress | None
+    ) -> Tree:
+        parts = []
+        for first in range(0, len(points), length):
+            rows = np.minimum(np.arange(first, first + length), len(points) - 1)
+            parts.append(journal.call(function, (shared,), (points[rows],)))
+            if stepwise and progress:
+                jax.block_until_ready(parts[-1])
+                progress(min(1.0, (first + length) / len(points)))
+        return jax.tree.map(lambda *each: jnp.concatenate(each)[: len(points)], *parts)
+
+    share = _SHARE_OF_PATHS if reviewed else 1
+    result = in_chunks(_chunk, Journal(store, tuple(shared)), stage(progress, 0, share))
+    found = None
+    if reviewed:
+        found = in_chunks(_reviews, Journal(store, ("step", *shared)), stage(progress, share, 1))
+    if not is_traced(result):
+        # The first point stands for all, as far as the model's structure goes.
+        setup = problem.setup(chosen.put(problem.values, points[0]))
+        process = plan(
+            setup.model, setup.initial, saved, paths=paths, key=key, **planning(options)
+        ).process
+        warn_of_paths(process, result)
+        if spoilt := int(np.count_nonzero(result.diverged)):
+            warn_accuracy(
+                f"Paths diverged at {spoilt} of {len(points)} points, and are left out there."
+            )
+        if found is not None:
+            warn_of_review(process, found, result)
+    return result if found is None else found.added_to(result)
 
 
 def checked_points(
@@ -133,82 +149,41 @@ def checked_points(
     return chosen, points
 
 
+class _Sweep(NamedTuple):
+    """What all points share. `together` of them are vectorised."""
+
+    problem: AbstractProblem
+    chosen: Selection
+    times: tuple[float, ...]
+    paths: int
+    key: PRNGKeyArray
+    options: dict[str, Any]
+    together: int
+
+    def over(self, points: Array, function: Callable[..., Tree]) -> Tree:
+        """`function` at each point, with the arguments that `simulate` takes there."""
+        problem = self.problem
+
+        def one(point: Array) -> Tree:
+            values = self.chosen.put(problem.values, point)
+            setup = problem.build(values)
+            outcomes = self.options.get("outcomes") or {}
+            rebound = {name: problem.rebound(each, values) for name, each in outcomes.items()}
+            options = self.options | {"paths": self.paths, "key": self.key, "outcomes": rebound}
+            return function(setup.model, setup.initial, self.times, **options)
+
+        return jax.lax.map(one, points, batch_size=self.together if self.together > 1 else None)
+
+
 @eqx.filter_jit
-def _chunk(
-    problem: AbstractProblem,
-    chosen: Selection,
-    times: tuple[float, ...],
-    paths: int,
-    key: PRNGKeyArray,
-    options: dict[str, Any],
-    together: int,
-    points: Array,
-) -> Ensemble:
-    def one(point: Array) -> Ensemble:
-        values = chosen.put(problem.values, point)
-        setup = problem.build(values)
-        outcomes = options.get("outcomes") or {}
-        rebound = {name: problem.rebound(each, values) for name, each in outcomes.items()}
-        others = {name: option for name, option in options.items() if name != "outcomes"}
-        return simulate(
-            setup.model, setup.initial, times, paths=paths, key=key, outcomes=rebound, **others
-        )
-
-    return jax.lax.map(one, points, batch_size=together if together > 1 else None)
+def _chunk(shared: _Sweep, points: Array) -> Ensemble:
+    return shared.over(points, partial(simulate, step_error=False))
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """Each variant's outcomes, and their differences from the first variant's, path by path."""
+@eqx.filter_jit
+def _reviews(shared: _Sweep, points: Array) -> Review:
+    def one(model: AbstractModel, initial: Initial, times: Numbers, **options: Any) -> Review:
+        return review(plan(model, initial, times, **planning(options)), shared.paths)
 
-    outcomes: dict[str, dict[str, Outcome]]
-    differences: dict[str, dict[str, Outcome]]
-
-
-def compare(
-    variants: Mapping[str, AbstractModel | tuple[AbstractModel, Initial] | AbstractProblem],
-    initial: Initial,
-    times: Numbers,
-    *,
-    outcomes: Mapping[str, AbstractOutcome | Callable],
-    **options: Any,
-) -> Comparison:
-    """Run each variant on the same noise, so that a difference has a far smaller error than either.
-
-    Args:
-        variants: name → a model, a model with its own initial state, or a scenario's `problem`,
-            such as `problem.updated(...)`. The first is the baseline. They should have the same
-            noise channels.
-        initial: for the variants that have none of their own.
-        times: when to save. The first is the start.
-        outcomes: as for `simulate`. A scenario's expressions are taken at each problem's values.
-        options: those of `simulate`, `paths`, `step` and `key` among them.
-    """
-    if len(variants) < 2 or not outcomes:
-        raise InputError("a comparison needs a baseline, another variant, and an outcome.")
-    options = options | {"quantiles": (), "keep_outcomes": True}
-    found = {}
-    for name, variant in variants.items():
-        own = outcomes
-        if isinstance(variant, AbstractProblem):
-            setup = variant.setup()
-            model = setup.model
-            start = setup.initial
-            own = {key: variant.rebound(each, variant.values) for key, each in outcomes.items()}
-        else:
-            model, start = variant if isinstance(variant, tuple) else (variant, initial)
-        found[name] = simulate(model, start, times, outcomes=own, **options).outcomes
-
-    def difference(new: Outcome, old: Outcome) -> Outcome:
-        values = jnp.asarray(new.values) - jnp.asarray(old.values)
-        sample = Sample.of_defined(jnp.moveaxis(values, 0, -1), options.get("antithetic", False))
-        return Outcome(
-            sample.single.mean, sample.mean_error, sample.single.sd, sample.single.count, values
-        )
-
-    baseline, *others = found
-    differences = {
-        name: {key: difference(found[name][key], old) for key, old in found[baseline].items()}
-        for name in others
-    }
-    return Comparison(found, differences)
+    # So few paths are stepped at each point that more points fill a block.
+    return shared._replace(together=min(len(points), shared.together * ONE_IN)).over(points, one)

@@ -56,7 +56,7 @@ class Ball(NamedTuple):
 
 
 def check(dynamics: Dynamics) -> None:
-    if obstacle := Diffusion.of(dynamics).obstacle_to_gradient(dynamics):
+    if obstacle := Diffusion.obstacle_to_gradient(dynamics):
         raise InputError(f"the search for an escape threshold needs a gradient, and {obstacle}")
 
 
@@ -85,7 +85,7 @@ class _AbstractEscape(AbstractEstimator):
         )
         sde, x, self.status = around(eqx.tree_at(lambda d: d.model, dynamics, flowing), about)
         sde = eqx.tree_at(lambda each: each.dynamics, sde, dynamics)
-        scheme = Diffusion.of(dynamics, "splitting", negative)
+        scheme = Diffusion.of(sde, "splitting", negative)
         self.process = Process(sde, scheme, most_stops=0, endless=False)
         self.centre = dynamics.visible(dynamics.unpack(x))
         self.ball = ball
@@ -181,7 +181,7 @@ class _AbstractEscape(AbstractEstimator):
         def one(run: Run, normals: Array) -> Run:
             whole = Piece(step.start, length, step.prepared)
             moved = process.flow(whole, run[0], jnp.sqrt(length) * normals[:motions])
-            moved = process.read(process.finish(step, moved, normals[motions:]))
+            moved = process.kept(process.finish(step, moved, normals[motions:]))
             return self._after(run, moved, radial_variance)
 
         return lambda run, normals: (jax.vmap(one, -1, -1)(run, normals), None)

@@ -15,6 +15,7 @@ from ..models.layout import SCORE, Role, Vector
 from ..models.periodicity import period_of, repeats, stops_repeat
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
+from ..models.switches import count_switches
 from ..numerics.arrays import Scalar, floats, frozen
 from ..numerics.lanes import vmap_last
 from ..simulation.brownian import Brownian
@@ -56,6 +57,7 @@ class Seasons(eqx.Module):
             return cls(cycle=None, scattered=False, wrap=None, status=Status.found)
         stops = [component.stops() for _, component in dynamics.components()]
         jumps = any(each is not None and not each.knots for each in stops)
+        jumps = jumps or count_switches(dynamics).in_time > 0
         if given is not None and not jumps:
             return cls(cycle=None, scattered=True, wrap=floats(given), status=Status.found)
         period = period_of(dynamics) if given is None else float(given)
@@ -76,7 +78,7 @@ class Seasons(eqx.Module):
         return self.wrap if self.cycle is None else floats(self.cycle)
 
     def process(self, sde: SDE, *, clip: bool) -> Process:
-        scheme = Diffusion(Splitting(symmetric=False), clip=clip)
+        scheme = Diffusion.of(sde, Splitting(symmetric=False), "carry" if clip else "keep")
         if self.cycle is None:
             return Process(sde, scheme, most_stops=0, endless=False)
         longest = 2 * self.cycle / (SEGMENT * _SEGMENTS_PER_PERIOD)

@@ -73,7 +73,13 @@ def trace_ensemble(context: Context, options: EnsembleOptions, quantiles: Sequen
 
     def traced(setup: Setup) -> Ensemble:
         return ensemble.simulate(
-            setup.model, setup.initial, times, quantiles=quantiles, keep_outcomes=False, **options
+            setup.model,
+            setup.initial,
+            times,
+            quantiles=quantiles,
+            keep_outcomes=False,
+            step_error=False,
+            **options,
         )
 
     setup = context.problem.setup()
@@ -93,14 +99,18 @@ def _usual_outcomes(context: Context) -> dict[str, outcomes.AbstractOutcome]:
 
 
 def describe_outcomes(found: Mapping[str, outcomes.Outcome]) -> dict[str, OutcomeSummary]:
-    return {
-        name: OutcomeSummary(
-            mean=np.asarray(outcome.mean),
-            standard_error=np.asarray(outcome.standard_error),
-            sd=np.asarray(outcome.sd),
-        )
-        for name, outcome in found.items()
-    }
+    return {name: _describe(outcome) for name, outcome in found.items()}
+
+
+def _describe(outcome: outcomes.Outcome) -> OutcomeSummary:
+    summary = OutcomeSummary(
+        mean=np.asarray(outcome.mean),
+        standard_error=np.asarray(outcome.standard_error),
+        sd=np.asarray(outcome.sd),
+    )
+    if outcome.step_error is not None:
+        summary.step_error = np.asarray(outcome.step_error)
+    return summary
 
 
 def simulate(context: Context) -> Findings:
@@ -125,6 +135,7 @@ def simulate(context: Context) -> Findings:
         sd=context.state(found.sd),
         mean_error=context.state(found.mean_error),
         sd_error=context.state(found.sd_error),
+        step_error=context.state(found.step_error or {}),
         quantiles=context.states(found.quantiles),
         quantile_error=context.states(found.quantile_error),
         quantile_bound=context.states(found.quantile_bound),
@@ -137,6 +148,8 @@ def simulate(context: Context) -> Findings:
         solver=table.solver,
         seed=table.seed,
     )
+    if found.added is not None:
+        summary.added_by_clipping = _describe(found.added)
     if scenario.clock.epoch is not None:
         summary.date = scenario.clock.labels(times)
     all_lost = summary.diverged == table.paths
@@ -151,6 +164,7 @@ def _tables(context: Context, found: Ensemble, times: np.ndarray) -> Tables:
         "sd": found.sd,
         "mean_error": found.mean_error,
         "sd_error": found.sd_error,
+        "step_error": found.step_error or {},
     }
     quantiles = {
         "quantiles": found.quantiles,

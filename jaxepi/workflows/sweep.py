@@ -14,6 +14,7 @@ from ..models.base import check_run
 from ..models.parameters import Selection
 from ..numerics.arrays import floats
 from ..simulation import sweeps
+from ..simulation.comparison import compare
 from ..simulation.summary import Ensemble
 from .context import STATE, Context, Findings, Tables
 from .simulate import EnsembleOptions, describe_outcomes, options_of, trace_ensemble
@@ -100,6 +101,7 @@ def _sweep(context: Context, table: schema.Sweep) -> tuple[SweepSummary, Tables]
         found = sweeps.sweep(
             context.problem, None, times, points, progress=context.progress("sweep"), **options
         )
+    step_error = found.step_error or {}
     summary = SweepSummary(
         points=points,
         paths=options["paths"],
@@ -107,8 +109,14 @@ def _sweep(context: Context, table: schema.Sweep) -> tuple[SweepSummary, Tables]
         outcomes=describe_outcomes(found.outcomes),
         final_mean=context.state({name: x[:, -1] for name, x in found.mean.items()}),
         final_mean_error=context.state({name: x[:, -1] for name, x in found.mean_error.items()}),
+        final_step_error=context.state({name: x[:, -1] for name, x in step_error.items()}),
     )
-    moments = {"mean": found.mean, "sd": found.sd, "mean_error": found.mean_error}
+    moments = {
+        "mean": found.mean,
+        "sd": found.sd,
+        "mean_error": found.mean_error,
+        "step_error": step_error,
+    }
     states = xr.Dataset(
         {key: (("point", *STATE), context.stacked(state)) for key, state in moments.items()},
         context.coordinates(found.mean, times),
@@ -135,6 +143,8 @@ def _by_point(points: dict[str, np.ndarray], found: Ensemble) -> xr.Dataset:
         table["mean"] = dimensions, np.column_stack([each.mean for each in outcomes])
         errors = np.column_stack([each.standard_error for each in outcomes])
         table["standard_error"] = dimensions, errors
+        biases = np.column_stack([np.asarray(each.step_error) for each in outcomes])
+        table["step_error"] = dimensions, biases
     return table
 
 
@@ -172,7 +182,7 @@ def _compare(context: Context) -> tuple[dict[str, InterventionSummary], xr.Datas
     options = options_of(context)
     variants = _variants(context)
     times = context.scenario.saved_times()[[0, -1]]
-    found = sweeps.compare(variants, {}, times, progress=context.progress("compare"), **options)
+    found = compare(variants, {}, times, progress=context.progress("compare"), **options)
     summary = {
         name: InterventionSummary(outcomes=describe_outcomes(each))
         for name, each in found.outcomes.items()
@@ -183,11 +193,12 @@ def _compare(context: Context) -> tuple[dict[str, InterventionSummary], xr.Datas
     dimensions = ("intervention", "outcome")
     table = xr.Dataset(
         {
-            "difference": (dimensions, [[float(x.mean) for x in row] for row in rows]),
+            "difference": (dimensions, np.array([[x.mean for x in row] for row in rows])),
             "standard_error": (
                 dimensions,
-                [[float(x.standard_error) for x in row] for row in rows],
+                np.array([[x.standard_error for x in row] for row in rows]),
             ),
+            "step_error": (dimensions, np.array([[x.step_error for x in row] for row in rows])),
         },
         {"intervention": list(found.differences), "outcome": list(found.outcomes[_BASELINE])},
     )

@@ -109,7 +109,7 @@ Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Range = Annotated[list[float], Field(min_length=2, max_length=2)]
 Bounds = Annotated[Range, WithJsonSchema({**DATES, "minItems": 2, "maxItems": 2})]
 Level = Annotated[float, Field(ge=0, le=1)]
-Negative = Literal["keep", "clip"]
+Negative = Literal["carry", "clip", "keep"]
 Formula = Annotated[float | str, OneOf("an expression or a number", _is_formula, TEXT, NUMBER)]
 Setting = Annotated[
     float | str | list[float],

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from ...errors import InputError, located
@@ -11,10 +10,6 @@ from ...models.dynamics import Dynamics
 from ...models.flows import GroupFlow
 from ...models.sde import SDE
 from .entries import Outline
-
-_FILLING = 1e-3
-"""The share of the largest compartment that is added to each, so that a rate which is zero at the
-start shows its sign. It is small, to stay near the start."""
 
 
 def check_start(dynamics: Dynamics, outline: Outline, groups: int) -> None:
@@ -56,9 +51,7 @@ def _trial_flows(
     dynamics: Dynamics,
 ) -> tuple[Sequence[GroupFlow], Sequence[GroupFlow], Sequence[GroupFlow]]:
     """The flows at the start, with something in every compartment, and with twice that."""
-    size = jnp.abs(jnp.stack(list(dynamics.initial.values()))).max()
-    extra = _FILLING * jnp.where(size > 0, size, 1)
-    filled = {name: value + extra for name, value in dynamics.initial.items()}
+    filled = dynamics.filled(dynamics.initial)
     doubled = {name: 2 * value for name, value in filled.items()}
     return (
         dynamics.flows(0.0, dynamics.start()),

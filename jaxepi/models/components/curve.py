@@ -20,6 +20,7 @@ from ...numerics.arrays import (
     require_positive,
 )
 from ...numerics.splines import second_derivatives
+from ...numerics.switches import continuous
 from ..flows import State
 from ..layout import Role, Slot
 from .base import AbstractComponent, Site, Stops
@@ -141,6 +142,7 @@ class StepCurve(AbstractCurve):
 class LinearCurve(AbstractCurve):
     """Straight between its times. Without a period, it is constant beyond them."""
 
+    @continuous
     def __call__(self, t: Time) -> Array:
         knots, values = self._table()
         piece, share = self._place(knots, t)
@@ -154,6 +156,7 @@ class SplineCurve(AbstractCurve):
     below zero: for a rate, let it stand for the logarithm.
     """
 
+    @continuous
     def __call__(self, t: Time) -> Array:
         knots, values = self._table()
         bends = second_derivatives(knots, values, periodic=self.period is not None)

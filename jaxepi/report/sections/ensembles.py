@@ -1,22 +1,48 @@
 """Words for ensembles and sweeps."""
 
+from types import EllipsisType
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...workflows.summaries.ensembles import OutcomeSummary, SimulateSummary, SweepSummary
-from ..numbers import number
+from ..numbers import number, rounded
 from .section import MOST_ROWS, Section, TextTable
 
-_MOMENTS = ["mean ± standard error", "sd"]
+_MOMENTS = ["mean ± standard error", "bias of the step", "sd"]
 _MIDNIGHT = "T00:00:00"
 """Every saved date has a time of day if any needs one."""
 
 
-def _mean(outcome: OutcomeSummary) -> str:
-    return number(outcome.mean, outcome.standard_error)
+def _bias(size: ArrayLike | None) -> str:
+    """A stored result may have none."""
+    return "" if size is None else rounded(size, size)
+
+
+def _mean(outcome: OutcomeSummary, at: int | EllipsisType = ...) -> str:
+    """With the step's bias beside it, for a table that has no column for that."""
+    bias = None if outcome.step_error is None else outcome.step_error[at]
+    mean = number(outcome.mean[at], outcome.standard_error[at], bias)
+    return mean if bias is None or not np.any(bias) else f"{mean} (step {_bias(bias)})"
 
 
 def _roughly(outcome: OutcomeSummary) -> str:
-    return number(float(f"{float(outcome.mean):.4g}"))
+    # In a sentence, one digit of the error is enough.
+    bias = None if outcome.step_error is None else 10 * outcome.step_error
+    return rounded(
+        outcome.mean, np.fmax(10 * outcome.standard_error, 1e-3 * np.abs(outcome.mean)), bias
+    )
+
+
+def _row(
+    name: str,
+    mean: ArrayLike,
+    error: ArrayLike,
+    bias: ArrayLike | None,
+    sd: ArrayLike,
+    sd_error: ArrayLike,
+) -> list[str]:
+    return [name, number(mean, error, bias), _bias(bias), rounded(sd, sd_error)]
 
 
 def simulate(summary: SimulateSummary) -> Section:
@@ -36,9 +62,21 @@ def simulate(summary: SimulateSummary) -> Section:
         sentences.append(
             "The paths use the fitted values with fresh noise, so they need not follow the data."
         )
-    by_outcome = [[name, _mean(each), number(each.sd)] for name, each in outcomes.items()]
+    if (added := summary.added_by_clipping) is not None:
+        sentences.append(f"On average, clipping added {_mean(added)} individuals to a path.")
+    by_outcome = [
+        _row(name, each.mean, each.standard_error, each.step_error, each.sd, each.standard_error)
+        for name, each in outcomes.items()
+    ]
     at_the_end = [
-        [name, number(mean[-1], summary.mean_error[name][-1]), number(summary.sd[name][-1])]
+        _row(
+            name,
+            mean=mean[-1],
+            error=summary.mean_error[name][-1],
+            bias=summary.step_error[name][-1] if summary.step_error else None,
+            sd=summary.sd[name][-1],
+            sd_error=summary.sd_error[name][-1],
+        )
         for name, mean in summary.mean.items()
     ]
     tables = [
@@ -72,5 +110,5 @@ def sweep(summary: SweepSummary) -> Section:
 
 def _point(summary: SweepSummary, at: int) -> list[str]:
     values = [number(x[at]) for x in summary.points.values()]
-    means = [number(each.mean[at], each.standard_error[at]) for each in summary.outcomes.values()]
+    means = [_mean(each, at) for each in summary.outcomes.values()]
     return values + means

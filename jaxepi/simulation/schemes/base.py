@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ...models.components.base import Normals
@@ -39,28 +38,30 @@ class AbstractScheme(eqx.Module):
         """What happens once at the end of a whole step, however many stretches it had."""
         return y
 
+    @property
+    def clips(self) -> bool:
+        """Whether it makes individuals, by setting values below zero to zero."""
+        return False
+
     def read(self, dynamics: Dynamics, y: State) -> State:
-        """The state that one of this scheme's stands for."""
+        """The state as the model and its observations see it."""
+        return y
+
+    def kept(self, dynamics: Dynamics, y: State) -> State:
+        """The state as results show it, and as a filter carries it on."""
         return y
 
     def act(self, dynamics: Dynamics, y: State, change: Callable[[State], State]) -> State:
-        """`change`, applied to what `y` stands for. Whatever it leaves alone stays as it was."""
-        seen = self.read(dynamics, y)
-        changed = change(seen)
-        for key, value in changed.items():
-            if value is seen[key]:
-                changed[key] = y[key]
-            elif seen[key] is not y[key]:
-                changed[key] = jnp.where(
-                    (seen[key] != y[key]) & (value == seen[key]), y[key], value
-                )
-        return changed
+        """`y` after a `change` that sees it as the model does."""
+        return change(y)
 
-    def obstacle_to_gradient(self, dynamics: Dynamics) -> str | None:
+    @classmethod
+    def obstacle_to_gradient(cls, dynamics: Dynamics) -> str | None:
         """Why the results of this scheme cannot be differentiated for this model, if so."""
         return None
 
-    def obstacle_to_linearising(self, dynamics: Dynamics) -> str | None:
+    @classmethod
+    def obstacle_to_linearising(cls, dynamics: Dynamics) -> str | None:
         """Why a step is no smooth function of the state and the random numbers, if so."""
         rough = dynamics.named(lambda component: not component.smooth)
         return f"'{rough[0]}' jumps at times that are not known beforehand" if rough else None

@@ -1,5 +1,6 @@
 """Fixed steps of the stochastic differential equation, by a Diffrax solver."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import diffrax
@@ -9,55 +10,118 @@ from jaxtyping import PyTree
 
 from ...errors import unknown
 from ...models.components.base import Normals
+from ...models.drains import drained
 from ...models.dynamics import Dynamics
 from ...models.flows import State
 from ...models.sde import SDE, Increment
 from ...numerics.arrays import Scalar, without_derivative
 from .base import AbstractScheme
-from .solvers import solver_named, step_terms
+from .latent import LatentExits
+from .solvers import Positive, solver_named, step_terms
 
 _FIRING_MEMORY = 0.99
 """An event on the state remembers its firings for about a hundred steps."""
+NEGATIVE = ("carry", "clip", "keep")
+ADDED = "added by clipping"
+"""A state with this key counts there how many individuals clipping has made."""
+
+
+def treatment(dynamics: Dynamics, negative: str | None) -> str:
+    """What is done with values below zero. Noise around an equilibrium is meant to cross it."""
+    if negative is None:
+        return "keep" if any(noise.centred for noise in dynamics.model.noises) else "carry"
+    if negative not in NEGATIVE:
+        raise unknown("treatment of negative values", negative, NEGATIVE)
+    return negative
 
 
 class Diffusion(AbstractScheme):
     """A solver moves the compartments while the components stand still. Those then follow.
 
-    States are carried unclipped and are clipped as they are read, so one pass over them tells
-    whether they went negative.
+    Unless values below zero are kept, the model reads them as zero. They stay in the state until
+    the next step, so one pass over it tells whether they occurred.
+
+    Attributes:
+        negative: what then becomes of such a deficit. `"carry"` owes it to the later inflows, so
+            that nobody is created, and `"clip"` forgets it.
+        limited: the compartments whose outflows are kept within what they hold.
+        latent: the ways by which a latent stage passes its deficit on.
     """
 
     noisy: ClassVar[bool] = True
     solver: diffrax.AbstractSolver
-    clip: bool = eqx.field(static=True)
+    negative: str = eqx.field(static=True)
+    limited: tuple[str, ...] = eqx.field(default=(), static=True)
+    latent: LatentExits | None = None
 
     @classmethod
     def of(
         cls,
-        dynamics: Dynamics,
+        sde: SDE,
         solver: str | diffrax.AbstractSolver = "euler",
         negative: str | None = None,
     ) -> "Diffusion":
         """With `solver` and `negative` as in `simulate`."""
-        if negative not in (None, "keep", "clip"):
-            raise unknown("treatment of negative values", negative, ("keep", "clip"))
-        centred = any(noise.centred for noise in dynamics.model.noises)
-        return cls(solver_named(solver), clip=negative == "clip" or not (negative or centred))
+        dynamics = sde.dynamics
+        negative = treatment(dynamics, negative)
+        solver = solver_named(solver)
+        if negative != "carry":
+            return cls(solver, negative)
+        # An outflow in proportion to its source overdraws it only at too long a step. With noise,
+        # which leaves deficits anyway, that is not worth the cost of a limit at every step.
+        noiseless = sde.noise_size == 0
+        everywhere = noiseless and not isinstance(solver, Positive)
+        limited = tuple(dynamics.layout.nonnegative) if everywhere else drained(dynamics)
+        return cls(solver, negative, limited, None if noiseless else LatentExits.of(dynamics))
+
+    @property
+    def clips(self) -> bool:
+        return self.negative == "clip"
 
     def read(self, dynamics: Dynamics, y: State) -> State:
-        limited = dynamics.layout.nonnegative if self.clip else []
-        return y | {name: jnp.where(y[name] < 0, 0, y[name]) for name in limited}
+        floored = [] if self.negative == "keep" else dynamics.layout.nonnegative
+        return y | {name: jnp.where(y[name] < 0, 0, y[name]) for name in floored}
+
+    def kept(self, dynamics: Dynamics, y: State) -> State:
+        return self.read(dynamics, y) if self.clips else y
+
+    def _with_deficits(self, y: State, seen: State, changed: State) -> State:
+        """What `changed` comes to, given that `y` was read as `seen`."""
+        deficits = {key: seen[key] - y[key] for key in seen if seen[key] is not y[key]}
+        if self.negative == "carry":
+            return changed | {key: changed[key] - owed for key, owed in deficits.items()}
+        if ADDED in changed:
+            return changed | {ADDED: sum(deficits.values(), changed[ADDED])}
+        return changed
+
+    def act(self, dynamics: Dynamics, y: State, change: Callable[[State], State]) -> State:
+        seen = self.read(dynamics, y)
+        changed = change(seen)
+        # Whatever it leaves alone stays as it was, to be seen below zero.
+        for key in (key for key in seen if seen[key] is not y[key]):
+            if changed[key] is seen[key]:
+                changed = changed | {key: y[key]}
+                seen = seen | {key: y[key]}
+            elif self.clips:
+                alone = (seen[key] != y[key]) & (changed[key] == seen[key])
+                changed = changed | {key: jnp.where(alone, y[key], changed[key])}
+                seen = seen | {key: jnp.where(alone, y[key], seen[key])}
+        return self._with_deficits(y, seen, changed)
 
     def flow(
         self, sde: SDE, length: Scalar, y: State, increment: Increment, prepared: list[PyTree]
     ) -> State:
-        dynamics = sde.dynamics
+        dynamics = sde.dynamics.with_limit(self.limited, length)
+        sde = sde.with_dynamics(dynamics)
         zero = jnp.zeros_like(length)
         terms = step_terms(increment)
-        y = self.read(dynamics, y)
-        memory = self.solver.init(terms, zero, length, y, sde)
-        moved = self.solver.step(terms, zero, length, y, sde, memory, False)[0]
-        return moved | dynamics.follow(length, prepared, y, self.read(dynamics, moved))
+        if self.latent is not None:
+            y = self.latent.settle(y)
+        seen = self.read(dynamics, y)
+        memory = self.solver.init(terms, zero, length, seen, sde)
+        moved = self.solver.step(terms, zero, length, seen, sde, memory, False)[0]
+        moved = self._with_deficits(y, seen, moved)
+        return moved | dynamics.follow(length, prepared, seen, self.read(dynamics, moved))
 
     def finish(
         self, sde: SDE, length: Scalar, y: State, normals: Normals, prepared: list[PyTree]
@@ -72,7 +136,8 @@ class Diffusion(AbstractScheme):
         obstacle = self.obstacle_to_gradient(dynamics)
         return y if obstacle is None else without_derivative(y, obstacle)
 
-    def obstacle_to_gradient(self, dynamics: Dynamics) -> str | None:
+    @classmethod
+    def obstacle_to_gradient(cls, dynamics: Dynamics) -> str | None:
         triggered = dynamics.named(lambda component: component.triggered)
         if not triggered:
             return None

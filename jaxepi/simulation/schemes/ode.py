@@ -13,11 +13,16 @@ from ...models.dynamics import Dynamics
 from ...models.flows import State
 from ...models.layout import Vector
 from ...models.sde import SDE, Increment
+from ...models.switches import count_switches, holding_sides
 from ...numerics.arrays import Scalar, Time, derivative_of, epsilon, floats, frozen
+from ...numerics.switches import Sides
+from ..features import longest_share
 from .base import AbstractScheme
 
 _MAX_STEPS = 8192
 _CHECKPOINTS = 32
+_SHORTEST_STEP = 16
+"""In units of rounding of the stretch's length."""
 _LOOKS = 128
 _NARROWINGS = 4
 """A crossing is bracketed among `_LOOKS` times, this often over: to 4e-9 of the stretch."""
@@ -45,7 +50,10 @@ class Adaptive(AbstractScheme):
     """Tsitouras's explicit method or, if `stiff`, Kværnø's implicit one. A failure gives NaN.
 
     Attributes:
-        smallest: the size of the smallest compartment that must be resolved.
+        smallest: the size that must be resolved in whatever starts a stretch from zero. A
+            compartment that holds anybody keeps its relative accuracy, however far it falls.
+        timed: the rates follow the clock, so a step must not pass over a feature of them.
+        switching: the rates switch on the state.
         forward: differentiate in forward mode, rather than in reverse.
     """
 
@@ -53,6 +61,23 @@ class Adaptive(AbstractScheme):
     smallest: Scalar
     stiff: bool = eqx.field(static=True)
     forward: bool = eqx.field(static=True)
+    timed: bool = eqx.field(static=True)
+    switching: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, *, stiff: bool, forward: bool) -> "Adaptive":
+        # An outbreak grows from its smallest compartment, so that sets the absolute tolerance.
+        sizes = jnp.abs(jax.lax.stop_gradient(jnp.stack(list(dynamics.initial.values()))))
+        smallest = jnp.where(sizes > 0, sizes, 1).min()
+        if dynamics.layout.size > sizes.size:
+            smallest = jnp.minimum(smallest, 1)
+        return cls(
+            smallest=smallest,
+            stiff=stiff,
+            forward=forward,
+            timed=dynamics.depends_on_time(),
+            switching=count_switches(dynamics).in_state > 0,
+        )
 
     @property
     def tolerance(self) -> float:
@@ -62,20 +87,21 @@ class Adaptive(AbstractScheme):
         self, sde: SDE, length: Scalar, y: State, increment: Increment, prepared: list[PyTree]
     ) -> State:
         dynamics = sde.dynamics
-        if not dynamics.named(lambda component: component.triggered):
+        if not (self.switching or dynamics.named(lambda component: component.triggered)):
             return self._moved(dynamics, length, y)
 
         def to_next_crossing(progress: _Progress) -> _Progress:
             here = dynamics.at(dynamics.origin + progress.elapsed)
             left = length - progress.elapsed
-            found, wait = self._first_crossing(*frozen((here, left, progress.y)))
+            sides = frozen(here.switched(0.0, progress.y).in_state.side)
+            found, wait = self._first_crossing(*frozen((here, left, progress.y)), sides)
             # A condition that the last jump made true has that jump's time. Any other crossing is
             # held fixed here, so that the whole derivative of its time comes from the condition.
             crossing = found & ~(here.triggers(0.0, progress.y) > 0).any()
             wait = jnp.where(crossing, wait - derivative_of(progress.elapsed), wait)
             wait = jnp.where(found, wait, left)
             y = self._moved(here, wait, progress.y)
-            y, shift = _on_the_boundary(here.at(here.origin + wait), y, crossing)
+            y, shift = _on_the_boundary(here.at(here.origin + wait), y, sides, crossing)
             y = here.react(wait + shift, y, memory=1.0)
             return _Progress(y, progress.elapsed + wait + shift, found)
 
@@ -98,6 +124,7 @@ class Adaptive(AbstractScheme):
         """Packed states at shares of `length`."""
         x = dynamics.pack(y)
         sound = jnp.isfinite(x).all()
+        longest = longest_share(dynamics, length, y) if self.timed else floats(1)
 
         def field(
             share: Real[Array, ""], x: Vector, args: tuple[Dynamics, Scalar, State]
@@ -114,13 +141,11 @@ class Adaptive(AbstractScheme):
             diffrax.Kvaerno5() if self.stiff else diffrax.Tsit5(),
             t0=0.0,
             t1=1.0,
-            dt0=1 / 8,
+            dt0=jnp.minimum(longest, 1 / 8),
             y0=jnp.where(sound, x, 0),
             args=(dynamics, length, y),
             saveat=saved,
-            stepsize_controller=diffrax.PIDController(
-                rtol=self.tolerance, atol=self.tolerance * self.smallest / 100
-            ),
+            stepsize_controller=self._controller(dynamics, x, longest),
             adjoint=(
                 diffrax.ForwardMode()
                 if self.forward
@@ -132,8 +157,19 @@ class Adaptive(AbstractScheme):
         solved = sound & (solution.result == diffrax.RESULTS.successful)
         return jnp.where(solved, jnp.asarray(solution.ys), jnp.nan)
 
+    def _controller(self, dynamics: Dynamics, x: Vector, longest: Scalar) -> diffrax.PIDController:
+        occupied = dynamics.mask(dynamics.layout.nonnegative) & (jax.lax.stop_gradient(x) > 0)
+        underflow = float(jnp.finfo(x.dtype).tiny) ** 0.9
+        return diffrax.PIDController(
+            rtol=self.tolerance,
+            atol=jnp.where(occupied, underflow, self.tolerance * self.smallest / 100),
+            # Where a kink lifts a compartment from almost nothing, no step is short enough.
+            dtmin=_SHORTEST_STEP * epsilon(),
+            dtmax=longest,
+        )
+
     def _first_crossing(
-        self, dynamics: Dynamics, length: Scalar, y: State
+        self, dynamics: Dynamics, length: Scalar, y: State, sides: Sides
     ) -> tuple[Bool[Array, ""], Scalar]:
         """Whether a trigger rises above zero within `length`, and a time just after it does.
 
@@ -147,7 +183,7 @@ class Adaptive(AbstractScheme):
 
             def look(t: Scalar, x: Vector) -> tuple[State, Array]:
                 state = without_noise(here, t, bracket.y | here.unpack(x))
-                return state, (here.triggers(t, state) > 0).any()
+                return state, (_triggers(here, t, state, sides) > 0).any()
 
             xs = self._solve(here, bracket.width, bracket.y, diffrax.SaveAt(ts=shares))
             states, crossed = jax.vmap(look)(bracket.width * shares, xs)
@@ -177,13 +213,25 @@ class _Bracket(NamedTuple):
     found: Bool[Array, ""]
 
 
-def _on_the_boundary(dynamics: Dynamics, y: State, found: Array) -> tuple[State, Scalar]:
+def _triggers(dynamics: Dynamics, t: Time, y: State, sides: Sides) -> Float[Array, " triggers"]:
+    """The components' triggers, and one for each switch on the state that leaves its side."""
+    reading = holding_sides(dynamics, sides).switched(t, y).in_state
+    leaving = jnp.where(jnp.abs(reading.side - sides) > 0, 1, -1)
+    distance = jnp.nan_to_num(jnp.abs(reading.gap), nan=jnp.inf)
+    return jnp.concatenate([dynamics.triggers(t, y), leaving * distance])
+
+
+def _on_the_boundary(
+    dynamics: Dynamics, y: State, sides: Sides, found: Array
+) -> tuple[State, Scalar]:
     """`y` and a shift of time that is zero, both with the derivatives of the crossing.
 
     A change δg in the trigger moves the crossing by −δg/ġ, and the state along its drift with it.
     """
     still, state = frozen((dynamics, y))
-    drift = still.holding(state).field(still.pack(state))
+    # The drift is that of the side which is being left, unless that ends here, as a root does.
+    drift = holding_sides(still, sides).holding(state).field(still.pack(state))
+    drift = jnp.where(jnp.isfinite(drift), drift, still.holding(state).field(still.pack(state)))
 
     def ahead(shift: Scalar, y: State) -> State:
         moved = y | dynamics.unpack(dynamics.pack(y) + shift * jnp.nan_to_num(drift))
@@ -196,11 +244,13 @@ def _on_the_boundary(dynamics: Dynamics, y: State, found: Array) -> tuple[State,
             key: value + shift * (later[key] - state[key]) / tiny for key, value in moved.items()
         }
 
-    active = jnp.argmax(still.triggers(0.0, state))
+    active = jnp.argmax(_triggers(still, 0.0, state, sides))
     _, rise = jax.jvp(
-        lambda shift: still.triggers(shift, ahead(shift, state))[active], (floats(0),), (floats(1),)
+        lambda shift: _triggers(still, shift, ahead(shift, state), sides)[active],
+        (floats(0),),
+        (floats(1),),
     )
     usable = found & (rise > 0)
-    change = derivative_of(dynamics.triggers(0.0, y)[active])
+    change = derivative_of(_triggers(dynamics, 0.0, y, sides)[active])
     shift = jnp.where(usable, -change / jnp.where(usable, rise, 1), 0)
     return ahead(shift, y), shift

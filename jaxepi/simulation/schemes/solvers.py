@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ...errors import InputError, unknown
-from ...models.flows import Channel, GroupFlow, State, net_change, transfer
+from ...models.flows import Channel, State, net_change, transfer
 from ...models.noise import Proportional
+from ...models.outflows import gains_and_losses
 from ...models.sde import SDE, Increment
 from ...numerics.arrays import Time, expm1_ratio
 
@@ -160,7 +161,7 @@ class Positive(_AbstractChannelSolver):
             )
         flows = sde.dynamics.flows(t, y)
         limited = {name: y[name] for name in sde.dynamics.layout.nonnegative}
-        gain, loss = _gains_and_losses(flows, limited)
+        gain, loss = gains_and_losses(flows, limited)
         following = _shifted(y, dt, net_change(flows, y))
         for name, x in limited.items():
             decay = -dt * jnp.where(x > 0, loss[name] / jnp.where(x > 0, x, 1), 0)
@@ -169,23 +170,6 @@ class Positive(_AbstractChannelSolver):
             ito = sigma**2 * dt / 2 if model.convention == "ito" else 0
             following[str(channel.link.target)] *= jnp.exp(sigma * w - ito)
         return following
-
-
-def _gains_and_losses(flows: list[GroupFlow], like: State) -> tuple[State, State]:
-    """The rates at which each entry of `like` is filled and emptied."""
-    gain = {name: jnp.zeros_like(value) for name, value in like.items()}
-    loss = dict(gain)
-    for flow in flows:
-        # A negative rate is a flow the other way.
-        along = jnp.where(flow.rate >= 0, flow.rate, 0)
-        against = along - flow.rate
-        if flow.target in like:
-            gain[flow.target] += flow.link.arriving(along)
-            loss[flow.target] += flow.link.arriving(against)
-        if flow.source in like:
-            gain[flow.source] += against
-            loss[flow.source] += along
-    return gain, loss
 
 
 SOLVERS: dict[str, diffrax.AbstractItoSolver] = {

@@ -10,7 +10,7 @@ from .averages import Statistics, TimeAverages, significant
 from .runs import Run
 
 _CLIPPED_ORDER = 0.5
-"""The weak order of a solver whose paths keep being clipped at zero."""
+"""The weak order of a solver whose paths keep meeting zero."""
 
 
 def _relative(mean: np.ndarray, sd: np.ndarray, averages: TimeAverages) -> np.ndarray:

@@ -179,6 +179,7 @@ class Run:
                 negative=simulation.negative,
                 quantiles=(),
                 keep_paths=True,
+                step_error=False,
             )
         self.warnings = [str(each.message) for each in caught if each.category is AccuracyWarning]
         self.went_negative += int(ensemble.went_negative)

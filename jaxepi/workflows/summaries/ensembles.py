@@ -9,6 +9,7 @@ class OutcomeSummary(Record):
     mean: Numbers
     standard_error: Numbers
     sd: Numbers
+    step_error: Numbers | None = None
 
 
 class SimulateSummary(Summary):
@@ -20,6 +21,7 @@ class SimulateSummary(Summary):
     sd: Named
     mean_error: Named
     sd_error: Named
+    step_error: Named = {}
     quantiles: dict[float, Named]
     quantile_error: dict[float, Named]
     quantile_bound: dict[float, Named]
@@ -27,6 +29,7 @@ class SimulateSummary(Summary):
     at_fitted_values: bool = False
     diverged: int
     went_negative: int
+    added_by_clipping: OutcomeSummary | None = None
     outcomes: dict[str, OutcomeSummary]
     step: float
     solver: str
@@ -49,4 +52,5 @@ class SweepSummary(Summary):
     outcomes: dict[str, OutcomeSummary] = {}
     final_mean: Named = {}
     final_mean_error: Named = {}
+    final_step_error: Named = {}
     interventions: dict[str, InterventionSummary] = {}

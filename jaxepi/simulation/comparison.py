@@ -1,0 +1,106 @@
+"""Interventions compared on the same noise."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import InputError
+from ..models.base import AbstractModel
+from ..models.flows import Initial
+from ..models.parameters import AbstractProblem
+from ..numerics.arrays import Numbers, is_traced
+from .cautions import warn_of_cautions
+from .ensemble import plan, planning, simulate
+from .outcomes import AbstractOutcome, Outcome
+from .step_bias import Bias, Review, review, warn_of_outcomes
+from .tally import Sample
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Each variant's outcomes, and their differences from the first variant's, path by path."""
+
+    outcomes: dict[str, dict[str, Outcome]]
+    differences: dict[str, dict[str, Outcome]]
+
+
+def compare(
+    variants: Mapping[str, AbstractModel | tuple[AbstractModel, Initial] | AbstractProblem],
+    initial: Initial,
+    times: Numbers,
+    *,
+    outcomes: Mapping[str, AbstractOutcome | Callable],
+    **options: Any,
+) -> Comparison:
+    """Run each variant on the same noise, so that a difference has a far smaller error than either.
+
+    Args:
+        variants: name → a model, a model with its own initial state, or a scenario's `problem`,
+            such as `problem.updated(...)`. The first is the baseline. They should have the same
+            noise channels.
+        initial: for the variants that have none of their own.
+        times: when to save. The first is the start.
+        outcomes: as for `simulate`. A scenario's expressions are taken at each problem's values.
+        options: those of `simulate`, `paths`, `step` and `key` among them.
+    """
+    if len(variants) < 2 or not outcomes:
+        raise InputError("a comparison needs a baseline, another variant, and an outcome.")
+    reviewed = options.get("step_error", True)
+    options = options | {"quantiles": (), "keep_outcomes": True, "step_error": False}
+    found: dict[str, dict[str, Outcome]] = {}
+    reviews: dict[str, Review] = {}
+    for name, variant in variants.items():
+        own = outcomes
+        if isinstance(variant, AbstractProblem):
+            setup = variant.setup()
+            model = setup.model
+            start = setup.initial
+            own = {key: variant.rebound(each, variant.values) for key, each in outcomes.items()}
+        else:
+            model, start = variant if isinstance(variant, tuple) else (variant, initial)
+        ensemble = simulate(model, start, times, outcomes=own, **options)
+        if reviewed:
+            job = plan(model, start, times, outcomes=own, **planning(options))
+            reviews[name] = review(job, ensemble.count)
+            ensemble = reviews[name].added_to(ensemble)
+            if not is_traced(ensemble):
+                warn_of_cautions(job.process, reviews[name].cautions)
+        found[name] = ensemble.outcomes
+
+    antithetic = options.get("antithetic", False)
+    baseline, *others = found
+    differences = {}
+    for name in others:
+        changes = {
+            key: _difference(found[name][key], old, antithetic)
+            for key, old in found[baseline].items()
+        }
+        differences[name] = (
+            _with_bias(changes, reviews[name], reviews[baseline]) if reviewed else changes
+        )
+    return Comparison(found, differences)
+
+
+def _difference(new: Outcome, old: Outcome, antithetic: bool) -> Outcome:
+    values = jnp.asarray(new.values) - jnp.asarray(old.values)
+    sample = Sample.of_defined(jnp.moveaxis(values, 0, -1), antithetic)
+    moments = sample.single
+    return Outcome(moments.mean, sample.mean_error, moments.sd, moments.count, values)
+
+
+def _with_bias(changes: dict[str, Outcome], new: Review, old: Review) -> dict[str, Outcome]:
+    """Much of the step's bias is common to both variants, and cancels."""
+    biases = {}
+    for key in changes:
+        signed = new.outcomes[key].signed - old.outcomes[key].signed
+        error = jnp.hypot(new.outcomes[key].error, old.outcomes[key].error)
+        biases[key] = Bias(signed, error, size=jnp.abs(signed))
+    if not is_traced((changes, biases)):
+        warn_of_outcomes(biases, changes, float(np.max(new.cautions.step)), "the change in")
+    return {
+        key: dataclasses.replace(each, step_error=biases[key].size) for key, each in changes.items()
+    }

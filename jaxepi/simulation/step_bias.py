@@ -1,0 +1,183 @@
+"""The bias of an ensemble's step, from a few paths that take the same noise at half of it too.
+
+A bias of c·h is twice the change that halving h makes. For a solver of order 2 that overstates it
+by half.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from ..errors import warn_accuracy
+from ..numerics.arrays import frozen, safe_sqrt
+from .blocks import Job, integrate
+from .cautions import Cautions, find_cautions, round_down, warn_of_cautions
+from .devices import devices, map_over_devices
+from .moments import Moments
+from .outcomes import Outcome
+from .process import Process
+from .summary import Ensemble, by_name
+
+ONE_IN = 36
+"""A path costs three times its steps here, and four times its draws, so this adds a tenth."""
+_FEWEST_PATHS = 3
+_MOST_PATHS = 2**18
+_FEWEST_ON_A_DEVICE = 64
+_SIGNIFICANT = 4.0
+"""A bias is certain at this many of its own standard errors."""
+_DOMINANT = 2.0
+"""It dominates at this many of the mean's."""
+_NEGLIGIBLE = 1e-4
+"""Of a mean. Without noise, any bias would dominate."""
+
+
+class Bias(NamedTuple):
+    """An estimate of the step's bias in some means.
+
+    Attributes:
+        error: its own standard error.
+        size: its size, less what it has by chance.
+    """
+
+    signed: Array
+    error: Array
+    size: Array
+
+    @classmethod
+    def of(cls, moments: Moments) -> "Bias":
+        error = jnp.nan_to_num(moments.mean_error)
+        return cls(moments.mean, error, size=safe_sqrt(moments.mean**2 - error**2))
+
+
+class Review(NamedTuple):
+    """The bias of an ensemble's means, and what else shows along the paths that measure it."""
+
+    states: dict[str, Bias]
+    outcomes: dict[str, Bias]
+    cautions: Cautions
+
+    def added_to(self, ensemble: Ensemble) -> Ensemble:
+        return dataclasses.replace(
+            ensemble,
+            step_error={name: self.states[name].size for name in ensemble.mean},
+            outcomes={
+                name: dataclasses.replace(outcome, step_error=self.outcomes[name].size)
+                for name, outcome in ensemble.outcomes.items()
+            },
+        )
+
+
+@eqx.filter_jit
+def review(job: Job, paths: int) -> Review:
+    """For an ensemble of this many paths. Nothing in it has a gradient."""
+    job = frozen(job)
+    count = min(max(paths // ONE_IN, min(paths, _FEWEST_PATHS)), _MOST_PATHS)
+    sharing = len(devices()) if count >= _FEWEST_ON_A_DEVICE * len(devices()) else 1
+    blocks = sharing * -(-count // (sharing * job.lanes))
+    lanes = count // blocks
+
+    def block(job: Job, first: Array) -> tuple[Moments, dict[str, Moments], Moments]:
+        return _compare(job, first + jnp.arange(lanes, dtype=jnp.int32))
+
+    starts = lanes * jnp.arange(blocks, dtype=jnp.int32)
+    if sharing > 1:
+        rows = map_over_devices(block, job, starts)
+    else:
+        rows = jax.lax.map(lambda first: block(job, first), starts)
+    merge = Moments.merge_rows if blocks > 1 else _only_row
+    columns, outcomes, typical = jax.tree.map(merge, rows, is_leaf=lambda x: isinstance(x, Moments))
+    cautions = find_cautions(
+        job.process, job.grid, job.times - job.times[0], by_name(job, typical.mean)
+    )
+    parts = zip(*(by_name(job, part).values() for part in Bias.of(columns)), strict=True)
+    return Review(
+        states=dict(zip(job.process.dynamics.reported, map(Bias._make, parts), strict=True)),
+        outcomes={name: Bias.of(moments) for name, moments in outcomes.items()},
+        cautions=cautions,
+    )
+
+
+def _only_row(rows: Moments) -> Moments:
+    return jax.tree.map(lambda x: x[0], rows)
+
+
+def _compare(job: Job, paths: Array) -> tuple[Moments, dict[str, Moments], Moments]:
+    """The bias of the columns and of the outcomes, and the columns themselves."""
+
+    def run(whole: Bool[Array, ""]) -> tuple[Array, dict[str, Array], Array]:
+        grid = job.grid.divided(jnp.where(whole, 1, 2).astype(jnp.int32))
+        found = integrate(
+            dataclasses.replace(job, grid=grid, draws=job.draws.merging(whole)), paths
+        )
+        outcomes = {name: found.outcomes[name] for name in job.outcomes}
+        return found.saved.reshape(-1, len(paths)), outcomes, found.finite
+
+    columns, outcomes, finite = jax.lax.map(run, jnp.array([True, False]))
+
+    def bias(both: Array) -> Moments:
+        values = 2 * (both[0] - both[1])
+        defined = ~jnp.isnan(values).reshape(-1, len(paths)).any(axis=0)
+        return Moments.of(values, finite.all(axis=0) & defined)
+
+    return bias(columns), jax.tree.map(bias, outcomes), Moments.of(columns[1], finite[1])
+
+
+def warn_of_review(process: Process, found: Review, ensemble: Ensemble) -> None:
+    """Warn of a step that is too long, with a better one. A sweep is judged by its worst point."""
+    if warn_of_cautions(process, found.cautions):
+        return
+    step = float(np.max(found.cautions.step))
+    if warn_of_outcomes(found.outcomes, ensemble.outcomes, step):
+        return
+    # A compartment is judged on the scale of its whole course.
+    overall = {"axis": (-2, -1), "keepdims": True}
+    excess = {
+        f"the mean of {name}": _excess(
+            bias,
+            sampling=np.max(ensemble.mean_error[name], **overall),
+            size=np.max(np.abs(ensemble.mean[name]), **overall),
+        )
+        for name, bias in found.states.items()
+    }
+    _warn_of_worst(excess, step)
+
+
+def warn_of_outcomes(
+    biases: Mapping[str, Bias],
+    outcomes: Mapping[str, Outcome],
+    step: float,
+    noun: str = "the outcome",
+) -> bool:
+    excess = {
+        f"{noun} '{name}'": _excess(biases[name], each.standard_error, np.abs(each.mean))
+        for name, each in outcomes.items()
+    }
+    return _warn_of_worst(excess, step)
+
+
+def _excess(bias: Bias, sampling: ArrayLike, size: ArrayLike) -> tuple[float, float]:
+    """The most by which a certain bias exceeds the error that is there anyway, and that bias."""
+    amount = np.asarray(bias.size)
+    allowed = np.fmax(sampling, _NEGLIGIBLE * np.fmax(size, amount))
+    certain = np.abs(bias.signed) > _SIGNIFICANT * np.asarray(bias.error)
+    ratios = np.divide(amount, allowed, out=np.zeros(amount.shape), where=certain & (allowed > 0))
+    return float(ratios.max()), float(amount.flat[ratios.argmax()])
+
+
+def _warn_of_worst(excess: Mapping[str, tuple[float, float]], step: float) -> bool:
+    dominated = {what: each for what, each in excess.items() if each[0] > _DOMINANT}
+    if dominated:
+        what = max(dominated, key=dominated.__getitem__)
+        ratio, amount = dominated[what]
+        warn_accuracy(
+            f"The step biases {what} by about {float(f'{amount:.2g}'):g}, which is more than its"
+            f" sampling error. Use a step of {round_down(step / ratio):g} in place of {step:g}, or"
+            " a solver of higher order."
+        )
+    return bool(dominated)

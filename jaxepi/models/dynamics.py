@@ -219,7 +219,9 @@ class Dynamics(eqx.Module):
         """The flows and what the delays delay, with the switches in them."""
         return self._switched(self.origin + t, y)
 
-    def _switched(self, now: Time, y: State) -> Switched[Rates]:
+    # Reading the code takes long, and a solver asks again at each of its stages.
+    @eqx.filter_jit
+    def _switched(self, now: Scalar, y: State) -> Switched[Rates]:
         def rates(now: Scalar, moving: State, resting: State) -> Rates:
             view = self._view(now, moving | resting)
             return Rates(self._flows(now, view), self._delayed(now, view))
@@ -236,7 +238,7 @@ class Dynamics(eqx.Module):
 
     def _lagged(self, now: Time, y: State) -> State:
         if self.hold is not None:
-            return self._switched(now, y).result.lagged
+            return self._switched(floats(now), y).result.lagged
         return self._delayed(now, self._view(now, y))
 
     def _delayed(self, now: Time, view: State) -> State:

@@ -30,8 +30,12 @@ class SwitchCount(NamedTuple):
 
 
 def count_switches(dynamics: Dynamics) -> SwitchCount:
-    found = eqx.filter_eval_shape(lambda each: each.switched(0.0, each.layout.full(1)), dynamics)
-    return SwitchCount(in_time=found.in_time.side.size, in_state=found.in_state.side.size)
+    def sides(dynamics: Dynamics) -> tuple[Array, Array]:
+        found = dynamics.switched(0.0, dynamics.layout.full(1))
+        return found.in_time.side, found.in_state.side
+
+    in_time, in_state = eqx.filter_eval_shape(sides, dynamics)
+    return SwitchCount(in_time=in_time.size, in_state=in_state.size)
 
 
 def flat(rates: Rates) -> Float[Array, " rates"]:

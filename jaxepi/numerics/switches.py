@@ -24,7 +24,7 @@ from .arrays import Scalar, Time, derivative_of, floats
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
-Sides = Float[Array, " switches"]
+Sides = Float[Array, " _switches"]
 """One for each entry of each switch, in the order of the code. NaN leaves an entry free."""
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
@@ -65,7 +65,7 @@ class Reading(NamedTuple):
     gap: Sides
 
 
-class Switched(NamedTuple, Generic[Result]):
+class Switched(eqx.Module, Generic[Result]):
     """A function's result, with its switches that follow the clock alone, and the others."""
 
     result: Result

@@ -241,7 +241,7 @@ def run_wave(job: Job, first: Array, stop: Array, blocks: int) -> tuple[Tally, P
 
         empty = _empty_block(job, jax.eval_shape(compute, starts[0]))
 
-        def add(running: Running, start: Array) -> tuple[_Running, PerPath]:
+        def add(running: _Running, start: Array) -> tuple[_Running, PerPath]:
             total, histogram, pilot = running
             block = jax.lax.cond(start < stop, compute, lambda _: empty, start)
             columns = _masked(block.saved, block.keep).reshape(-1, job.lanes)

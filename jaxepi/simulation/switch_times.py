@@ -106,25 +106,29 @@ def _look(
 ) -> tuple[Bool[Array, " parts"], Bool[Array, " parts"]]:
     """For each part between two times: whether a side has changed, and if one may have and back.
 
-    It may have if its gap could reach zero at the slopes that are seen, and it either turns back
-    or does not move as those slopes say.
+    It may have if its gap could reach zero at the slopes and bends that are seen, and is far from
+    straight.
     """
 
-    def read(t: Scalar) -> tuple[Reading, Reading]:
-        return jax.jvp(lambda t: _read(dynamics, t, held), (t,), (jnp.ones_like(t),))
+    def slope(t: Scalar) -> tuple[Sides, Reading]:
+        reading, change = jax.jvp(lambda t: _read(dynamics, t, held), (t,), (jnp.ones_like(t),))
+        return change.gap, reading
 
-    readings, slopes = jax.vmap(read)(times)
-    width = jnp.diff(times)[:, None]
-    left = readings.gap[:-1]
-    right = readings.gap[1:]
-    early = width * slopes.gap[:-1]
-    late = width * slopes.gap[1:]
-    reach = jnp.maximum(jnp.abs(early), jnp.abs(late))
-    near = jnp.minimum(jnp.abs(left), jnp.abs(right)) < 2 * reach
-    turns = (left * early < 0) & (right * late > 0)
-    erratic = jnp.abs(right - left - (early + late) / 2) > reach / 2
+    def read(t: Scalar) -> tuple[Sides, Sides, Reading]:
+        return jax.jvp(slope, (t,), (jnp.ones_like(t),), has_aux=True)
+
+    def ends(values: Float[Array, "looks switches"]) -> Float[Array, "2 parts switches"]:
+        return jnp.stack([values[:-1], values[1:]])
+
+    slopes, bends, readings = jax.vmap(read)(times)
+    width = jnp.diff(times)[None, :, None]
+    rises = width * ends(slopes)
+    bend = (width**2 * jnp.abs(ends(bends))).max(axis=0)
+    reach = jnp.abs(rises).max(axis=0) + bend
+    near = jnp.abs(ends(readings.gap)).min(axis=0) < 2 * reach
+    crookedness = jnp.abs(jnp.diff(readings.gap, axis=0)[None] - rises).max(axis=0) + bend
     changed = _differ(readings.side[1:], held[None])
-    return changed.any(axis=1), (near & (turns | erratic)).any(axis=1)
+    return changed.any(axis=1), (near & (crookedness > reach / 2)).any(axis=1)
 
 
 def _with_switch(

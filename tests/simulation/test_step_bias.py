@@ -20,14 +20,14 @@ def last(times, path):
     return path["I"][-1, 0]
 
 
-def test_the_bias_is_measured_and_the_advised_step_removes_the_warning():
+def test_the_bias_is_measured_and_a_step_that_hides_it_is_advised():
     def run(step):
         options = {"paths": 7200, "key": KEY, "quantiles": (), "outcomes": {"last": last}}
-        return jaxepi.simulate(Growth(1, 0.1), {"I": 1}, [0, 0.5, 1], step=step, **options)
+        return jaxepi.simulate(Growth(1, 0.02), {"I": 1}, [0, 0.5, 1], step=step, **options)
 
     with pytest.warns(jaxepi.AccuracyWarning, match="biases the outcome 'last'") as caught:
         found = run(0.02)
-    # The second-order term and the chance in 200 paths are each about 1%.
+    # The second-order term is 1.5%, and the chance in 200 paths about 0.5%.
     exact = [0, euler_bias(1, 0.02, 0.5), euler_bias(1, 0.02)]
     assert found.step_error["I"][:, 0] == approx(np.array(exact), rel=0.05)
     assert found.outcomes["last"].step_error == approx(exact[-1], rel=0.05)

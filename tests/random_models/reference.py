@@ -1,0 +1,59 @@
+"""A shape's solution without noise, by SciPy, from its expressions read as Python."""
+
+import math
+
+import numpy as np
+import scipy.integrate
+from random_models.shapes import END
+
+_ALMOST_EMPTY = 1e-6
+"""An outflow fades within this of zero, which in the limit takes just what arrives."""
+_FUNCTIONS = {
+    "where": lambda test, yes, no: yes if test else no,
+    "mod": math.fmod,
+    "cos": math.cos,
+    "pi": math.pi,
+    "all": float,
+    "each": 1,
+}
+
+
+def solve(shape, values):
+    """The compartments at the end."""
+    known = _FUNCTIONS | values
+    rates = compile(f"[{', '.join(flow['rate'] for flow in shape.flows)}]", "rates", "eval")
+
+    def moved(table):
+        return [(name == table["to"]) - (name == table["from"]) for name in shape.names]
+
+    changes = np.array([moved(flow) for flow in shape.flows], dtype=float).T
+
+    def field(t, x, inside):
+        state = dict(zip(shape.names, x.tolist(), strict=True))
+        drivers = {name: _driver(table, values, t) for name, table in shape.drivers.items()}
+        asked = eval(rates, known, state | drivers | {"t": min(max(t, inside[0]), inside[1])})
+        room = [min(state.get(flow["from"], 1) / _ALMOST_EMPTY, 1) for flow in shape.flows]
+        fixed = [flow["rate"].startswith("each") for flow in shape.flows]
+        return changes @ (np.array(asked) * np.where(fixed, room, 1))
+
+    events = {values[event["at"]]: event for event in shape.events if "at" in event}
+    stops = sorted({min(eval(each, known), END) for each in shape.breaks} | {*events, END})
+    x = np.array([values[f"start_{name}"] for name in shape.names])
+    for start, end in zip([0, *stops], stops, strict=False):
+        inside = start + 1e-10, end - 1e-10
+        solution = scipy.integrate.solve_ivp(
+            field, (start, end), x, "LSODA", args=(inside,), rtol=1e-11, atol=1e-11
+        )
+        assert solution.success
+        x = solution.y[:, -1]
+        if event := events.get(end):
+            amount = eval(event["amount"], known, dict(zip(shape.names, x, strict=True)))
+            x = x + amount * np.array(moved(event))
+    return x
+
+
+def _driver(table, values, t):
+    if "values" in table:
+        return values[table["values"][0]]
+    median, initial, reversion = (values[table[key]] for key in ("median", "initial", "reversion"))
+    return median * (initial / median) ** math.exp(-reversion * t)

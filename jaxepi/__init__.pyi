@@ -1,3 +1,5 @@
+from .analysis.attractors import Equilibria as Equilibria
+from .analysis.attractors import all_equilibria as all_equilibria
 from .analysis.cycle import Cycle as Cycle
 from .analysis.cycle import disease_free_cycle as disease_free_cycle
 from .analysis.reproduction import reproduction_number as reproduction_number
@@ -126,6 +128,7 @@ from .stability.theorems import conditions as conditions
 from .stability.theorems import tree_weights as tree_weights
 from .stability.threshold import noise_threshold as noise_threshold
 from .stability.threshold import stability_margin as stability_margin
+from .workflows.advice.explanation import explain as explain
 from .workflows.runner import run as run
 
 __version__: str

@@ -1,1 +1,1 @@
-"""What a model does without noise, where that takes a solution over time: cycles, and R0."""
+"""What a model does without noise: its cycles, its R0, and all its equilibria together."""

@@ -16,8 +16,10 @@ from ..models.equilibria import seasonal_start
 from ..models.flows import Initial, State
 from ..models.layout import Vector
 from ..models.periodicity import period_of, repeats
+from ..models.reproduction import needs_hosts
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
+from ..models.uninfected import population
 from ..numerics.arrays import (
     Numbers,
     Scalar,
@@ -161,9 +163,12 @@ def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
     fine, coarse, _ = frozen(paths)
     overdrawn = jnp.array([ends[alarm.key].any() for alarm in dynamics.alarms()], dtype=bool).any()
     size = jnp.abs(fine).max()
+    # The iteration stops within this share of the first guess, also on its way to an empty cycle.
+    emptied = population(still, fine[0]) < epsilon() ** 0.4 * population(still, guess)
     status = first_problem(
         (~repeats(dynamics, period), Status.not_periodic),
         ((jnp.abs(fine[:, infected]) > epsilon() * size).any(), Status.imported),
+        (needs_hosts(still) and emptied, Status.no_disease_free),
         (~(jnp.abs(fine - coarse).max() <= TOLERANCE * size), Status.unresolved_cycle),
         (~settled, Status.no_disease_free),
         (

@@ -4,24 +4,36 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Complex, Int
 
 from ..numerics import steady
-from ..numerics.arrays import epsilon, floats, frozen, is_steep, nan_unless, select
-from ..numerics.spectral import eigenvalues, left_null_space
+from ..numerics.arrays import epsilon, floats, frozen, is_steep, is_traced, nan_unless, select
+from ..numerics.spectral import as_eigenvalue
 from .base import AbstractModel
 from .dynamics import Dynamics
+from .endemic_search import Candidates, search_endemic
 from .environment import jumps_at_random, jumps_move
-from .flows import Initial, Link, State, transfer
+from .flows import Initial, State
 from .layout import Vector
 from .periodicity import period_of
 from .status import Status, first_problem
+from .uninfected import (
+    has_vanished,
+    population,
+    search_start,
+    settle_uninfected,
+    uninfected,
+    uninfected_start,
+)
 
 IMPORT_SHARE = 1e-13
 """With nobody infected, a smaller flow than this share of the population's is rounding."""
-# Each start is (share of the susceptible that is infected, boldness of the first step).
-_FOLLOW_THE_FLOW = ((0.0, 0.5), (0.05, 0.5), (0.7, 0.5))
-_NEWTON = ((0.01, 1e9), (0.08, 1e9), (0.2, 1e9), (0.4, 1e9))
+_PHASES = np.arange(17) / np.sqrt(2) % 1
+"""The origin, and shares of a period that miss the round times at which a season has no effect."""
+
+
+def _no_root() -> Complex[Array, ""]:
+    return jnp.asarray(np.array(complex(np.nan, np.nan), dtype=jnp.result_type(complex)))
 
 
 class Equilibrium(eqx.Module):
@@ -33,16 +45,30 @@ class Equilibrium(eqx.Module):
         stable: whether it is asymptotically stable without noise, given any conserved totals.
             Drivers are at rest for this, and a chain in its likeliest regime.
         count: how many distinct stable states of this kind were met.
+        root: the rightmost root of the characteristic equation, delays included. Small deviations
+            grow at its real part, and oscillate at its imaginary part. It is also given under
+            `Status.unstable_endemic`, and is NaN where the model cannot be linearised.
     """
 
     state: State
     status: Status
     stable: Bool[Array, ""]
     count: Int[Array, ""]
+    root: Complex[Array, ""] = eqx.field(default_factory=_no_root, kw_only=True)
 
     @property
     def found(self) -> Bool[Array, ""]:
         return jnp.asarray(self.status == Status.found)
+
+    @property
+    def past_hopf(self) -> Bool[Array, ""]:
+        """Whether it is unstable through a complex pair of roots, so that oscillations grow."""
+        return is_past_hopf(self.root)
+
+
+def is_past_hopf(root: Complex[Array, ""]) -> Bool[Array, ""]:
+    # Rounding can split a double real root into a complex pair.
+    return (root.real > 0) & (root.imag > epsilon() ** 0.25 * root.real)
 
 
 class Located(eqx.Module):
@@ -50,21 +76,39 @@ class Located(eqx.Module):
 
     x: Vector
     status: Status
-    stable: Bool[Array, ""]
     count: Int[Array, ""]
+    root: Complex[Array, ""]
+
+    @classmethod
+    def missing(cls, x: Vector, status: Status) -> "Located":
+        return cls(x=x, status=status, count=jnp.array(0), root=_no_root())
+
+    @property
+    def stable(self) -> Bool[Array, ""]:
+        return self.root.real < 0
+
+    def state(self, dynamics: Dynamics) -> State:
+        """The compartments, which are NaN unless it was found."""
+        return dynamics.visible(dynamics.unpack(nan_unless(self.status == Status.found, self.x)))
 
     def public(self, dynamics: Dynamics) -> Equilibrium:
-        x = nan_unless(self.status == Status.found, self.x)
+        root = self.root
+        if is_traced((dynamics, self.x)):
+            root = as_eigenvalue(jax.jacfwd(dynamics.field)(self.x), root)
         return Equilibrium(
-            dynamics.visible(dynamics.unpack(x)), self.status, self.stable, self.count
+            state=self.state(dynamics),
+            status=self.status,
+            stable=self.stable,
+            count=self.count,
+            root=root,
         )
 
 
 def disease_free_state(model: AbstractModel, initial: Initial | None = None) -> Equilibrium:
-    """The equilibrium with nobody infected.
+    """The equilibrium at which the population comes to rest with nobody infected.
 
-    A model without births has no isolated one. It gets `initial`, with the infected moved back
-    to the compartment that infection draws from.
+    The infected of `initial` are moved back to the compartment that infection draws from, and the
+    other flows then run their course. Totals that they conserve keep their values.
     """
     dynamics = Dynamics(model, initial)
     return locate_disease_free(dynamics).public(dynamics)
@@ -81,16 +125,20 @@ def endemic_state(model: AbstractModel, initial: Initial | None = None) -> Equil
 
 
 def endemic_states(model: AbstractModel, initial: Initial | None = None) -> list[Equilibrium]:
-    """Every endemic state met from seven starts, unstable ones too. Not for `jit` or `grad`."""
-    dynamics = Dynamics(model, initial)
-    if dynamics.depends_on_time() or not model.infected:
+    """Every endemic state that the search meets, unstable ones too. Not for `jit` or `grad`."""
+    return every_endemic(Dynamics(model, initial))
+
+
+def every_endemic(dynamics: Dynamics) -> list[Equilibrium]:
+    if dynamics.depends_on_time() or not dynamics.model.infected:
         return []
-    xs, endemic, stable = _candidates(dynamics, _FOLLOW_THE_FLOW + _NEWTON)
-    return [
-        Located(xs[i], Status.found, stable[i], stable[i].astype(int)).public(dynamics)
-        for i in np.flatnonzero(_distinct(xs, endemic))
-        if not _disturbed(dynamics, xs[i])
+    met, distinct = _thorough_search(dynamics)
+    found = [
+        Located(x=x, status=Status.found, count=(root.real < 0).astype(int), root=root)
+        for x, root, keep in zip(met.xs, met.roots, np.asarray(distinct), strict=True)
+        if keep and not _disturbed(dynamics, x)
     ]
+    return [each.public(dynamics) for each in found]
 
 
 def _timed_status(dynamics: Dynamics) -> Status:
@@ -101,96 +149,86 @@ def _disturbed(dynamics: Dynamics, x: Vector) -> Array | bool:
     return jumps_at_random(dynamics) and eqx.filter_jit(jumps_move)(*frozen((dynamics, x)))
 
 
-def uninfected(dynamics: Dynamics) -> State:
-    """The initial state, with its infected moved back to where infection draws from."""
-    infected = dynamics.model.infected
-    routes = dynamics.routes()
-    state = dict(dynamics.initial)
-    for name in infected:
-        # Walk upstream from this compartment, taking infection flows first.
-        seen = [name]
-        for here in seen:
-            inflows = sorted((f for f in routes if f.target == here), key=lambda f: not f.infection)
-            seen += [f.source for f in inflows if f.source is not None and f.source not in seen]
-            if here not in infected:
-                state[here] = state[here] + dynamics.initial[name]
-                break
-        state[name] = jnp.zeros(dynamics.groups)
-    return state
-
-
 @eqx.filter_jit
-def locate_disease_free(
-    dynamics: Dynamics, *, always_settle: bool = False, freeze_time: bool = False
-) -> Located:
+def locate_disease_free(dynamics: Dynamics, *, freeze_time: bool = False) -> Located:
     """With `freeze_time`, rates keep the values they have at the origin, and nothing jumps."""
-    state = uninfected(dynamics)
-    x = dynamics.pack(dynamics.at_rest(state))
-    if not freeze_time and dynamics.depends_on_time():
-        return Located(x, _timed_status(dynamics), jnp.array(False), jnp.array(0))
-    infected = dynamics.mask(dynamics.model.infected)
-    free = np.flatnonzero(~infected)
-    converged = jnp.array(True)
-    if len(free) and (always_settle or any(flow.source is None for flow in dynamics.routes())):
-        # Per-capita rates are 0/0 in an empty population, so the search starts from a filled one.
-        empty = (x == 0).all()
-        guess = dynamics.pack(
-            dynamics.at_rest(
-                {
-                    name: value if name in dynamics.model.infected else jnp.where(empty, 1, value)
-                    for name, value in state.items()
-                }
-            )
-        )
-
-        def embed(part: Array) -> Vector:
-            return jnp.zeros(len(infected)).at[free].set(part)
-
-        def field(system: Dynamics) -> steady.Field:
-            return lambda part: system.field(embed(part))[free]
-
-        positive = dynamics.mask(dynamics.layout.nonnegative)[free]
-        system, start, reference = frozen((dynamics, guess[free], x[free]))
-        found = steady.settle(field(system), start, reference, positive, floats(0.5))
-        part = jnp.where(positive & (found.x < epsilon() * found.x.max()), 0, found.x)
-        varies = dynamics.delayed
-        settled = embed(steady.differentiable(field(dynamics), part, x[free], totals_vary=varies))
-        # A counter of cases, or a random walk, has no source either, but brings nobody in.
-        sources = [f.rate for f in dynamics.flows(0.0, dynamics.unpack(guess)) if f.source is None]
-        moves = always_settle | (jnp.stack([jnp.zeros(dynamics.groups), *sources]) != 0).any()
-        x = jnp.where(moves, settled, x)
-        converged = found.converged | ~moves
-    inflow = dynamics.field(x)[np.flatnonzero(infected)]
-    jacobian = jax.jacfwd(dynamics.field)(x)
-    rounding = IMPORT_SHARE * jnp.abs(x).max() * steady.speed(jnp.nan_to_num(jacobian))
+    given = uninfected_start(dynamics)
+    timed = dynamics.depends_on_time()
+    if timed and not freeze_time:
+        return Located.missing(given, _timed_status(dynamics))
+    x, _, settling = settle_uninfected(dynamics)
+    still, point, start = frozen((dynamics, x, given))
+    infected = np.flatnonzero(dynamics.mask(dynamics.model.infected))
+    rates = still.field(point)
+    undefined = ~jnp.isfinite(rates).all()
+    jacobian = jax.jacfwd(still.field)(point)
+    rounding = IMPORT_SHARE * jnp.abs(point).max() * steady.speed(jnp.nan_to_num(jacobian))
     status = first_problem(
-        ((jnp.abs(inflow) > rounding).any(), Status.imported),
-        (~converged | ~jnp.isfinite(inflow).all(), Status.no_disease_free),
+        ((jnp.abs(rates[infected]) > rounding).any(), Status.imported),
+        (settling == Status.grows, Status.grows),
+        (undefined & has_vanished(still, point, start), Status.emptied),
+        (undefined & (population(still, point) == 0), Status.nobody),
+        (undefined, Status.undefined_rate),
+        (settling != Status.found, settling),
+        (not timed and _fires_between(still, start, point), Status.triggered),
         (not freeze_time and _disturbed(dynamics, x), Status.random_environment),
     )
-    still, point = frozen((dynamics, x))
-    stable = is_stable(jacobian) & ~is_steep(still.field, point)
-    return Located(x, status, stable, stable.astype(int))
+    linear = (status == Status.found) & ~is_steep(still.field, point)
+    root = jnp.where(linear, steady.rightmost_root(jacobian), _no_root())
+    return Located(x=x, status=status, count=(root.real < 0).astype(int), root=root)
+
+
+def _fires_between(dynamics: Dynamics, start: Vector, end: Vector) -> Bool[Array, ""]:
+    """Whether the condition of an event holds at the packed state `end`, and not at `start`."""
+
+    def holds(x: Vector) -> Array:
+        return dynamics.triggers(0.0, dynamics.complete(0.0, dynamics.unpack(x))) > 0
+
+    return (holds(end) & ~holds(start)).any()
 
 
 def seasonal_start(dynamics: Dynamics, *, always_settle: bool = False) -> Located:
     """A state with nobody infected, from which a model whose rates change can start to settle.
 
     That is the equilibrium of the rates as they first are. But births that are low in that season
-    would empty the population, and high ones never settle, so the initial state then serves.
+    would empty the population, and high ones never settle, so the initial state then serves. So it
+    does in a closed population that the seasons move, unless `always_settle`: one season's flows
+    could take people where they never return from.
     """
-    frozen_rates = locate_disease_free(dynamics, always_settle=always_settle, freeze_time=True)
-    if not dynamics.depends_on_time():
+    frozen_rates = locate_disease_free(dynamics, freeze_time=True)
+    timed = dynamics.depends_on_time()
+    if not timed and not jumps_at_random(dynamics):
         return frozen_rates
-    given = dynamics.pack(dynamics.at_rest(uninfected(dynamics)))
-    emptied = jnp.abs(frozen_rates.x).max() <= epsilon() ** 0.5 * jnp.abs(given).max()
-    failed = (emptied | (frozen_rates.status == Status.no_disease_free)) & (given != 0).any()
+    given = uninfected_start(dynamics)
+    status = frozen_rates.status
+    unsettled = (Status.no_disease_free, Status.grows, Status.path_dependent, Status.undefined_rate)
+    failed = jnp.stack([status == each for each in unsettled]).any() & (given != 0).any()
+    failed |= has_vanished(dynamics, frozen_rates.x, given)
+    start_as_given = failed
+    if timed and not always_settle:
+        start_as_given |= _is_closed(frozen(dynamics)) & _moved_by_time(*frozen((dynamics, given)))
     return Located(
-        x=jnp.where(failed, given, frozen_rates.x),
-        status=Status.where(failed, Status.found, frozen_rates.status),
-        stable=frozen_rates.stable,
+        x=jnp.where(start_as_given, given, frozen_rates.x),
+        status=Status.where(failed, Status.found, status),
         count=frozen_rates.count,
+        root=frozen_rates.root,
     )
+
+
+def _is_closed(dynamics: Dynamics) -> Bool[Array, ""]:
+    """A counter of cases, or a random walk, has no source either, but brings nobody in."""
+    flows = dynamics.flows(0.0, dynamics.unpack(search_start(dynamics)))
+    births = [flow.rate for flow in flows if flow.source is None]
+    return (jnp.stack([jnp.zeros(dynamics.groups), *births]) == 0).all()
+
+
+def _moved_by_time(dynamics: Dynamics, x: Vector) -> Bool[Array, ""]:
+    """Whether events or changing rates may act on the packed state `x`."""
+    period = period_of(dynamics)
+    if period is None or dynamics.named(lambda component: component.moves()):
+        return jnp.array(True)
+    rates = jax.vmap(lambda t: dynamics.field(x, t))(floats(period * _PHASES))
+    return (rates != rates[:1]).any()
 
 
 @eqx.filter_jit
@@ -198,27 +236,27 @@ def locate_endemic(dynamics: Dynamics) -> Located:
     reference = dynamics.pack(dynamics.start())
     if dynamics.depends_on_time() or not dynamics.model.infected:
         status = _timed_status(dynamics) if dynamics.model.infected else Status.no_infection
-        return Located(reference, status, jnp.array(False), jnp.array(0))
-    xs, endemic, stable = _candidates(dynamics, _FOLLOW_THE_FLOW)
-    best = jnp.argmax(endemic.astype(int) + stable.astype(int))
-    x = steady.differentiable(dynamics.field, xs[best], reference, totals_vary=dynamics.delayed)
+        return Located.missing(reference, status)
+    met = _candidates(dynamics, thorough=False)
+    best = jnp.argmax(met.endemic.astype(int) + met.stable.astype(int))
+    exists = met.endemic.any()
+    x = steady.differentiable(dynamics.field, met.xs[best], reference, totals_vary=dynamics.delayed)
     # Without an endemic state in one regime, any state shows whether the others differ from it.
+    disturbed = _disturbed(dynamics, jnp.where(exists, x, reference + 1))
     status = first_problem(
-        (
-            _disturbed(dynamics, jnp.where(endemic.any(), x, reference + 1)),
-            Status.random_environment,
-        ),
-        (~endemic.any(), Status.no_endemic),
-        (~stable.any(), Status.unstable_endemic),
+        (disturbed, Status.random_environment),
+        (~exists, Status.no_endemic),
+        (~met.stable.any(), Status.unstable_endemic),
     )
-    return Located(x, status, stable[best], _distinct(xs, stable).sum())
+    root = jnp.where(exists & ~jnp.asarray(disturbed), met.roots[best], _no_root())
+    return Located(x=x, status=status, count=met.distinct(met.stable).sum(), root=root)
 
 
 @eqx.filter_jit
 def locate(dynamics: Dynamics, about: str | None) -> Located:
     """The endemic or the disease-free state, stable or not. `None` prefers the endemic one."""
     if about == "disease-free":
-        return locate_disease_free(dynamics, always_settle=True)
+        return locate_disease_free(dynamics)
     endemic = locate_endemic(dynamics)
     exists = (endemic.status == Status.found) | (endemic.status == Status.unstable_endemic)
     status = Status.where(exists, Status.found, endemic.status)
@@ -228,54 +266,16 @@ def locate(dynamics: Dynamics, about: str | None) -> Located:
     return jax.lax.cond(exists, lambda: endemic, lambda: locate(dynamics, "disease-free"))
 
 
-def is_stable(jacobian: Array) -> Bool[Array, ""]:
-    return eigenvalues(steady.deflate(jacobian, left_null_space(jacobian))).real.max() < 0
+def _candidates(dynamics: Dynamics, *, thorough: bool) -> Candidates:
+    dynamics = frozen(dynamics)
+    free = settle_uninfected(dynamics)
+    usable = free.converged & (population(dynamics, free.x) > 0)
+    healthy = select(usable, dynamics.visible(dynamics.unpack(free.x)), uninfected(dynamics))
+    return search_endemic(dynamics, healthy, thorough=thorough)
 
 
 @eqx.filter_jit
-def _candidates(
-    dynamics: Dynamics, starts: tuple[tuple[float, float], ...]
-) -> tuple[Array, Array, Array]:
-    """Where each start leads, whether that is endemic, and whether it is also stable."""
-    dynamics = frozen(dynamics)
-    free = locate_disease_free(dynamics)
-    healthy = dynamics.unpack(free.x)
-    usable = (free.status == Status.found) & (free.x != 0).any()
-    base = select(usable, dynamics.visible(healthy), uninfected(dynamics))
-    size = sum(base.values(), jnp.zeros(dynamics.groups))
-    size = jnp.where(size > 0, size, 1)
-    reference = dynamics.pack(dynamics.start())
-    infected = dynamics.mask(dynamics.model.infected)
-    positive = dynamics.mask(dynamics.layout.nonnegative)
-    routes = [flow for flow in dynamics.routes() if flow.infection]
-
-    def seeded(share: Array) -> Vector:
-        if routes:
-            amounts = [share * (base[f.source] if f.source else size) / len(routes) for f in routes]
-            change = transfer([Link(f.source, f.target) for f in routes], amounts, base)
-        else:
-            change = dict.fromkeys(dynamics.model.infected, share * size)
-        state = {name: value + change.get(name, 0) for name, value in base.items()}
-        return dynamics.pack(dynamics.at_rest(state))
-
-    def search(start: Array) -> tuple[Array, Array, Array]:
-        share, boldness = start
-        as_given = (share == 0) & jnp.where(infected, reference > 0, False).any()
-        guess = jnp.where(as_given, reference, seeded(jnp.where(share == 0, 1e-3, share)))
-        x, remainder, converged = steady.settle(
-            dynamics.field, guess, reference, positive, boldness
-        )
-        ill, uncertain = (jnp.where(infected, value, 0).sum() for value in (x, remainder))
-        noticeable = ill > jnp.maximum(1e3 * uncertain, epsilon() ** 0.8 * jnp.abs(guess).max())
-        physical = jnp.where(positive, x >= -(epsilon() ** 0.6) * x.max(), True).all()
-        endemic = converged & noticeable & physical
-        return x, endemic, endemic & is_stable(jax.jacfwd(dynamics.field)(x))
-
-    return jax.lax.map(search, floats(starts))
-
-
-def _distinct(xs: Array, keep: Array) -> Array:
-    """`keep`, less the rows of `xs` that repeat an earlier kept one."""
-    gaps = jnp.abs(xs[:, None] - xs[None]).max(axis=-1)
-    same = gaps <= 1e-3 * jnp.abs(xs).max(axis=-1, keepdims=True)
-    return keep & ~(jnp.tril(same, -1) & keep[None]).any(axis=1)
+def _thorough_search(dynamics: Dynamics) -> tuple[Candidates, Bool[Array, " starts"]]:
+    """The candidates, and which of them are distinct endemic states."""
+    met = _candidates(dynamics, thorough=True)
+    return met, met.distinct(met.endemic)

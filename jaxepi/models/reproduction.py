@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_lipschitz, nan_unless
+from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_lipschitz, is_steep, nan_unless
 from ..numerics.spectral import abscissa
 from .dynamics import Dynamics
 from .environment import environments, in_each, jumps_at_random
 from .equilibria import locate_disease_free
 from .flows import State, transfer
 from .status import Status, first_problem
+from .uninfected import population, uninfected_start
 
 Matrix = Float[Array, "infected infected"]
 
@@ -71,8 +72,11 @@ def obstacle_to_r0(dynamics: Dynamics, state: State) -> Status:
     smooth = is_lipschitz(
         lambda x: _infected_flows(dynamics, state, x)[0], 0 * direction, direction
     )
+    counts = jnp.concatenate([state[name] for name in dynamics.layout.nonnegative])
+    deserted = needs_hosts(dynamics) & (counts == 0).all()
     return first_problem(
-        (_needs_hosts(dynamics) & (everyone == 0).all(), Status.nobody),
+        (deserted & (population(dynamics, uninfected_start(dynamics)) > 0), Status.emptied),
+        (deserted, Status.nobody),
         (_repeats_incidence(dynamics, state), Status.delayed_incidence),
         (~smooth, Status.no_r0),
         (jumps_at_random(dynamics) and _left_to_chance(dynamics, state), Status.random_environment),
@@ -102,7 +106,8 @@ def effective_reproduction(dynamics: Dynamics, state: State) -> Scalar:
     """Rₜ: ρ(FV⁻¹) at `state` and the origin of time, or NaN if the model has no infection.
 
     Each row of F is scaled to the infections that the infected actually cause. For incidence
-    βSI/N that gives βS/N, also where N counts I.
+    βSI/N that gives βS/N, also where N counts I. It is NaN where a rate has an infinite
+    slope, as a power below one has with nobody infected.
     """
     if not has_infection(dynamics):
         return jnp.array(jnp.nan)
@@ -112,16 +117,17 @@ def effective_reproduction(dynamics: Dynamics, state: State) -> Scalar:
     linear = new @ x
     usable = (linear > 0) & (caused > 0)
     new = new * jnp.where(usable, caused / jnp.where(usable, linear, 1), 1)[:, None]
-    return nan_unless(
-        ~_repeats_incidence(dynamics, state), abscissa(jnp.linalg.solve(-other.T, new.T))
-    )
+    still, point = frozen((dynamics, state))
+    steep = is_steep(lambda x: jnp.concatenate(_infected_flows(still, point, x)), frozen(x))
+    defined = ~steep & ~_repeats_incidence(dynamics, state)
+    return nan_unless(defined, abscissa(jnp.linalg.solve(-other.T, new.T)))
 
 
 def has_infection(dynamics: Dynamics) -> bool:
     return bool(dynamics.model.infected) and any(flow.infection for flow in dynamics.routes())
 
 
-def _needs_hosts(dynamics: Dynamics) -> bool:
+def needs_hosts(dynamics: Dynamics) -> bool:
     return any(flow.infection and flow.source is not None for flow in dynamics.routes())
 
 

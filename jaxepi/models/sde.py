@@ -264,4 +264,4 @@ def _centre(dynamics: Dynamics) -> State:
             f"the noise is around an equilibrium, and there is none. {Status[located.status]} "
             "Proportional noise needs no equilibrium."
         )
-    return located.public(bare).state
+    return located.state(bare)

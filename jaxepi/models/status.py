@@ -5,12 +5,15 @@ import jax.numpy as jnp
 
 
 class Status(eqx.Enumeration):
-    """The outcome of an analysis. `Status[status]` is its message."""
+    """The outcome of an analysis. `Status[status]` is its message.
+
+    A message holds for every model with that status. `explain` fits it to the model at hand.
+    """
 
     found = ""
     time_dependent = (
         "The rates depend on time, so there is no equilibrium. If they repeat, give the model's "
-        "period: it then has a disease-free cycle and a periodic R0."
+        "period."
     )
     imported = (
         "Infection goes on with nobody infected, so there is no disease-free state and no R0."
@@ -19,11 +22,11 @@ class Status(eqx.Enumeration):
         "The model has no infection. List the infected compartments, and mark the flow of new "
         "infections."
     )
-    no_disease_free = "No disease-free equilibrium was found: the uninfected do not settle."
-    no_endemic = (
-        "No endemic state was found. Ask about the disease-free state instead, or use the "
-        "extinction criterion."
+    no_disease_free = (
+        "No disease-free state was found: without infection the population does not settle. It "
+        "may cycle, grow or run out. Simulate it with nobody infected to see which."
     )
+    no_endemic = "No endemic state was found."
     unstable_endemic = (
         "The endemic state is unstable without noise, so paths leave it or cycle around it."
     )
@@ -37,13 +40,13 @@ class Status(eqx.Enumeration):
     )
     nobody = "Nobody is in the model, and nobody is born. Give an initial state."
     no_noise = (
-        "All the noise is zero near this state, so no scale of it changes anything. Give a sigma "
-        "above zero."
+        "No noise acts on small deviations from this state, so no scale of it changes anything. "
+        "If the model has no noise, give a sigma above zero."
     )
     noise_persists = (
         "The noise does not vanish in proportion to the distance from this state, so paths "
-        "fluctuate at every scale and there is no such threshold. The stationary covariance and "
-        "the escape criterion apply instead."
+        "fluctuate at every scale and there is no such threshold. If the state is stable without "
+        "noise, ask for its stationary fluctuations or use the escape criterion."
     )
     wanders = (
         "The answer depends on something that wanders without settling, such as a random walk, so "
@@ -51,22 +54,21 @@ class Status(eqx.Enumeration):
     )
     unstable_without_noise = (
         "The state is not asymptotically stable even without noise, so there is no noise at "
-        "which its moments stop decaying. In a closed population that is so whenever noise changes "
-        "the total: add births and deaths, or put the noise on flows."
+        "which its moments stop decaying."
     )
     always_stable = "There is no threshold: the state is stable at every scale searched."
     never_stable = "There is no threshold: the state is unstable at every scale searched."
     escapes_without_noise = (
-        "Paths start outside the radius or leave it without any noise. Widen the radius, or "
-        "start nearer the equilibrium."
+        "Paths start outside the radius or leave it without any noise. Widen the radius or, if "
+        "the equilibrium is stable, start nearer to it."
     )
     not_converged = (
-        "The search did not converge. Loosen the tolerance, or allow it more rounds; in float32, "
-        "try float64."
+        "The search did not converge. If it is simulated, loosen the tolerance or allow it more "
+        "rounds. If it ran in float32, try float64."
     )
     not_random = (
         "Nothing in the model is random, or all its noise is zero, so every path is the same. Add "
-        "noise, or ask for its equilibria."
+        "noise, or simulate that one path."
     )
     died_out = "The infection dies out on every path, so the only long-run state is without it."
     partly_died_out = (
@@ -94,12 +96,12 @@ class Status(eqx.Enumeration):
     )
     random_environment = (
         "Switching or random events change this, so no one value stands for it, and the value at "
-        "their average can mislead. Use the extinction criterion's exponent, or the stationary law."
+        "their average can mislead. Use the stationary law or, if the question is whether an "
+        "infection can invade, the extinction criterion's exponent."
     )
     heavy_tails = (
         "The growth rate rises faster than the square of a driver's noise, as under a log-normal "
-        "one, so every moment grows without bound at any noise. Use the almost-sure or the "
-        "extinction criterion."
+        "one, so every moment grows without bound at any noise. Use the almost-sure criterion."
     )
     needs_signed = (
         "Noise drives a compartment that rests at zero, so it must go below zero. If it may, list "
@@ -110,18 +112,35 @@ class Status(eqx.Enumeration):
         "min(…, I)."
     )
     triggered = (
-        "An event on a condition can fire along the disease-free path, and its time has no "
-        "gradient there. State it as a flow, with a smooth switch such as tanh."
+        "An event on a condition can fire along the disease-free path, which this analysis cannot "
+        "follow. State it as a flow, with a smooth switch such as tanh."
     )
     undefined = "The criterion gives no value for this model."
     unresolved_cycle = (
         "The solution over one period did not reach its accuracy: the rates are too fast beside "
-        "the period, or jump. State pulses as events, and switches as a periodic step curve."
+        "the period, or jump. If they jump, state pulses as events, and switches as a periodic "
+        "step curve."
     )
     steep = (
         "A rate has an infinite slope at this state, as a power below one of an empty compartment "
         "has, so the model cannot be linearised there. Use the escape criterion, or a rate that "
         "is linear near zero."
+    )
+    grows = (
+        "Without infection the population grows without bound, so there is no disease-free "
+        "equilibrium. Balance what enters with what leaves, or state the model in shares."
+    )
+    emptied = (
+        "Without infection the population dies out, so nobody is left to infect at the "
+        "disease-free equilibrium. Balance what leaves with what enters."
+    )
+    path_dependent = (
+        "The uninfected can rest in many states, and no conserved total says which one they reach. "
+        "Simulate the model with nobody infected, and give its last state as the initial one."
+    )
+    undefined_rate = (
+        "A rate has no value at the disease-free state, as when it divides by a group or a "
+        "compartment that is empty there. Add a small number to that divisor."
     )
 
 

@@ -51,15 +51,35 @@ def abscissa(matrix: Float[Array, "n n"]) -> Scalar:
 def _abscissa_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (matrix,) = primals
     (change,) = tangents
-    return abscissa(matrix), jnp.sum(_mean_projector(matrix).T * change)
-
-
-def _mean_projector(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Re P/tr(P), as a contour integral of the resolvent, which needs no eigenvectors."""
     if len(matrix) == 1:
-        return jnp.ones((1, 1))
+        return abscissa(matrix), change[0, 0]
     values = eigenvalues(matrix)
-    top = values[jnp.argmax(values.real)]
+    projector = _mean_projector(matrix, values, values[jnp.argmax(values.real)])
+    return abscissa(matrix), jnp.sum(projector.real.T * change)
+
+
+@jax.custom_jvp
+def as_eigenvalue(matrix: Float[Array, "n n"], value: Complex[Array, ""]) -> Complex[Array, ""]:
+    """`value`, a known eigenvalue of `matrix`, with its derivative as in `abscissa`."""
+    return value
+
+
+@as_eigenvalue.defjvp
+def _as_eigenvalue_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    matrix, value = primals
+    change, _ = tangents
+    values = eigenvalues(matrix)
+    projector = _mean_projector(matrix, values, values[jnp.argmin(jnp.abs(values - value))]).T
+    slope = jax.lax.complex(jnp.sum(projector.real * change), jnp.sum(projector.imag * change))
+    return as_eigenvalue(matrix, value), slope
+
+
+def _mean_projector(
+    matrix: Float[Array, "n n"], values: Complex[Array, " n"], top: Complex[Array, ""]
+) -> Complex[Array, "n n"]:
+    """P/tr(P) for `top` among the eigenvalues, as a contour integral that needs no eigenvectors."""
     size = jnp.abs(values).max()
     size = jnp.where(size > 0, size, 1)
     distance = jnp.abs(values - top)
@@ -75,7 +95,7 @@ def _mean_projector(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return total + offset * jnp.linalg.inv(shifted + offset * identity), None
 
     projector, _ = jax.lax.scan(add, jnp.zeros_like(identity), offsets)
-    return (projector / jnp.trace(projector)).real
+    return projector / jnp.trace(projector)
 
 
 def left_null_space(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

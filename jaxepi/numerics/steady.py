@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from .arrays import Scalar, epsilon, select
-from .spectral import left_null_space
+from .spectral import eigenvalues, left_null_space
 
 Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]
@@ -44,17 +44,25 @@ _ACCEPTED_IMBALANCE = 0.45
 
 
 class Steady(NamedTuple):
-    """A candidate steady state, and how far Newton's method would still move it."""
+    """A candidate steady state.
+
+    Attributes:
+        remainder: how far Newton's method would still move it.
+        conserved: the columns U of the totals that were pinned.
+    """
 
     x: Array
     remainder: Array
     converged: Array
+    conserved: Array
 
 
-class _Continuation(NamedTuple):
+class Continuation(NamedTuple):
+    """How far the flow has been followed, and whether it has `arrived` at rest."""
+
     x: Array
     step: Array
-    done: Array
+    arrived: Array
     attempts: Array
 
 
@@ -69,10 +77,29 @@ def deflate(jacobian: Matrix, conserved: Matrix) -> Matrix:
     return jacobian - 2 * speed(jacobian) * conserved @ conserved.T
 
 
+def rightmost_root(jacobian: Matrix) -> Complex[Array, ""]:
+    """The eigenvalue that decides stability, given any conserved totals. No derivative.
+
+    Of a complex pair, it is the one above the real axis.
+    """
+    values = eigenvalues(deflate(jacobian, left_null_space(jacobian)))
+    root = values[jnp.argmax(values.real)]
+    return jax.lax.complex(root.real, jnp.abs(root.imag))
+
+
+def conserves(field: Field, totals: Matrix, states: Float[Array, "states size"]) -> Bool[Array, ""]:
+    """Whether `field` leaves the totals in these columns unchanged, at each of `states`."""
+    rates = jax.vmap(field)(states)
+    # Flows that balance leave their rounding in the field.
+    throughput = jax.jvp(field, (states[0],), (states[0] * jnp.linspace(1, 2, len(totals)),))[1]
+    size = jnp.abs(rates).max() + jnp.abs(throughput).max()
+    return ~(jnp.abs(rates @ totals).max() > epsilon() ** 0.5 * size)
+
+
 def settle(
     field: Field, start: Vector, reference: Vector, positive: np.ndarray, boldness: Scalar
-) -> Steady:
-    """Find a steady state. Nothing is differentiated.
+) -> tuple[Steady, Continuation]:
+    """Find a steady state, and say where the flow itself led. Nothing is differentiated.
 
     Implicit Euler steps of growing length follow the flow, and so favour stable states. Newton's
     method then takes the result to full precision.
@@ -85,27 +112,25 @@ def settle(
         boldness: the first step, in units of the fastest time scale. A large one makes this
             Newton's method throughout, which finds unstable states too.
     """
-    rounding = epsilon() * jnp.abs(start).max()
-    near = _follow_flow(field, start, positive, boldness, rounding)
-    return _polish(field, near, reference, rounding)
+    flow = follow(field, start, positive, boldness)
+    return polish(field, flow.x, reference, start), flow
 
 
-def _follow_flow(
-    field: Field, start: Vector, positive: np.ndarray, boldness: Scalar, rounding: Scalar
-) -> Vector:
-    """Pseudo-transient continuation.
+def follow(field: Field, start: Vector, positive: np.ndarray, boldness: Scalar) -> Continuation:
+    """Pseudo-transient continuation. The arguments are those of `settle`.
 
     Optimistix has none, and its root finders are drawn to the disease-free state, stable or not.
     """
+    rounding = epsilon() * jnp.abs(start).max()
     jacobian = jax.jacfwd(field)
     identity = jnp.eye(len(start))
     fastest = 1 / speed(jacobian(start)[np.ix_(positive, positive)]) if positive.any() else 1.0
     longest = fastest * epsilon() ** -0.5
 
-    def unfinished(state: _Continuation) -> Bool[Array, ""]:
-        return ~state.done & (state.attempts < _MAX_EULER_STEPS)
+    def unfinished(state: Continuation) -> Bool[Array, ""]:
+        return ~state.arrived & (state.attempts < _MAX_EULER_STEPS)
 
-    def attempt(state: _Continuation) -> _Continuation:
+    def attempt(state: Continuation) -> Continuation:
         x = state.x
         move = jnp.linalg.solve(identity / state.step - jacobian(x), field(x))
         physical = jnp.where(positive, x + move >= -_ROUNDING_UNITS * rounding, True).all()
@@ -113,24 +138,28 @@ def _follow_flow(
         negligible = epsilon() ** _NEGLIGIBLE_MOVE * (jnp.abs(x).max() + rounding)
         small = (jnp.abs(move) <= _HANDOVER * jnp.abs(x) + negligible + rounding).all()
         longer = jnp.minimum(_GROWTH * state.step, longest)
-        return _Continuation(
+        return Continuation(
             x=jnp.where(accepted, x + move, x),
             step=jnp.where(accepted, longer, state.step / _SHRINKAGE),
-            done=accepted & small & (state.step >= longest),
+            arrived=accepted & small & (state.step >= longest),
             attempts=state.attempts + 1,
         )
 
-    first = _Continuation(
+    first = Continuation(
         x=start,
         step=jnp.minimum(fastest * boldness, longest),
-        done=jnp.array(False),
+        arrived=jnp.array(False),
         attempts=jnp.array(0),
     )
-    return jax.lax.while_loop(unfinished, attempt, first).x
+    return jax.lax.while_loop(unfinished, attempt, first)
 
 
-def _polish(field: Field, near: Vector, reference: Vector, rounding: Scalar) -> Steady:
-    """Newton's method on the pinned field. If it fails, the state stays at `near`."""
+def polish(field: Field, near: Vector, reference: Vector, start: Vector) -> Steady:
+    """Newton's method on the pinned field. If it fails, the state stays at `near`.
+
+    The size of `start` sets what counts as rounding.
+    """
+    rounding = epsilon() * jnp.abs(start).max()
     jacobian = jax.jacfwd(field)(near)
     conserved = left_null_space(jacobian)
     rate = speed(jacobian)
@@ -153,7 +182,12 @@ def _polish(field: Field, near: Vector, reference: Vector, rounding: Scalar) -> 
     throughput = jnp.abs(jacobian) @ (jnp.abs(found) + epsilon() ** 0.5 * size + rounding)
     balanced = (jnp.abs(field(found)) <= epsilon() ** _ACCEPTED_IMBALANCE * throughput).all()
     converged = close & balanced
-    return Steady(x=select(converged, found, near), remainder=remainder, converged=converged)
+    return Steady(
+        x=select(converged, found, near),
+        remainder=remainder,
+        converged=converged,
+        conserved=conserved,
+    )
 
 
 def _pinned(field: Field, totals: Matrix, push: Matrix, reference: Vector) -> Field:
@@ -182,7 +216,13 @@ def differentiable(field: Field, x: Vector, reference: Vector, *, totals_vary: b
     def solve(linear: Field, value: Vector) -> Vector:
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(value)), value)
 
-    pinned = _pinned(field, totals, conserved * 2 * speed(known), reference)
+    def keeping_totals(x: Vector) -> Vector:
+        # A rate of zero can be all that conserves a total. The state jumps as that rate leaves
+        # zero, and the derivative is that with the total still held.
+        rates = field(x)
+        return rates - conserved @ (conserved.T @ rates)
+
+    pinned = _pinned(keeping_totals, totals, conserved * 2 * speed(known), reference)
     # Optimistix's implicit adjoint raises on a singular Jacobian. A model without this steady
     # state must instead get its status and a gradient of NaN, even in the middle of a batch.
     return jax.lax.custom_root(pinned, x, lambda _, root: root, solve)

@@ -99,8 +99,7 @@ def at_rest(general: ExtinctionEstimator) -> ConstantEstimator:
     """Where the disease-free state is at rest, the infected follow one linear equation."""
     sde = general.process.sde
     dynamics = sde.dynamics
-    # Settling moves nothing here, but the gradient must know where a nudged state would end.
-    x = locate_disease_free(dynamics, always_settle=True).x
+    x = locate_disease_free(dynamics).x
     infected = np.flatnonzero(dynamics.mask(dynamics.model.infected))
     block = Linearisation(
         point=x[infected],

@@ -1,39 +1,35 @@
 """`jaxepi analyze`: R0, the equilibria or the disease-free cycle, and the papers' conditions."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
+import equinox as eqx
 import numpy as np
 import xarray as xr
 
+from ..analysis.attractors import Equilibria, equilibria_of
 from ..analysis.cycle import Cycle, disease_free_cycle
 from ..analysis.reproduction import reproduction_of
 from ..errors import warn_accuracy
+from ..models.bandwidth import warn_if_narrow
 from ..models.dynamics import Dynamics
 from ..models.environment import jumps_at_random
-from ..models.equilibria import Equilibrium, endemic_states, locate_disease_free, locate_endemic
+from ..models.equilibria import Equilibrium, locate_endemic
 from ..models.flows import State
 from ..models.parameters import Setup
 from ..models.periodicity import period_of
+from ..models.reproduction import effective_reproduction, obstacle_to_r0
 from ..models.status import Status
+from ..models.uninfected import uninfected
+from ..numerics.arrays import Scalar, epsilon, nan_unless
 from ..stability.theorems import conditions
-from .context import STATE, Context, Findings, Tables, is_among, reason_for
-from .summaries.equilibria import AnalyzeSummary, ConditionSummary, CycleSummary, EndemicSummary
-
-_AT_REST = 1e-4
-"""A state that changes by less than this share of itself in unit time is taken to be at rest."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class _States:
-    """Where the model can stay without noise. Each missing state has its reason."""
-
-    disease_free: State | None = None
-    cycle: Cycle | None = None
-    endemic: State | None = None
-    other_endemic: Sequence[Equilibrium] = ()
-    why_no_disease_free: str | None = None
-    why_no_endemic: str | None = None
+from .advice.case import unstable_words
+from .advice.explanation import advice_for
+from .context import STATE, Context, Findings, Tables, is_among
+from .summaries.equilibria import (
+    AnalyzeSummary,
+    ConditionSummary,
+    CycleSummary,
+    EndemicSummary,
+    RootSummary,
+)
 
 
 def check(context: Context) -> None:
@@ -43,93 +39,133 @@ def check(context: Context) -> None:
 def analyze(context: Context) -> Findings:
     dynamics = context.dynamics
     reproduction = reproduction_of(dynamics)
-    seasonal = period_of(dynamics) is not None and dynamics.depends_on_time()
-    states = _cycle(dynamics) if seasonal else _equilibria(dynamics)
-    missing = {
-        "r0": reason_for(reproduction.status),
-        "disease_free": states.why_no_disease_free,
-        "endemic": states.why_no_endemic,
-    }
-    reasons = {key: reason for key, reason in missing.items() if reason}
-    cycle = states.cycle
+    why_no_r0 = advice_for(reproduction.status, dynamics)
     summary = AnalyzeSummary(
         r0=float(reproduction.value),
-        r0_error=None if "r0" in reasons else float(reproduction.error),
-        period=period_of(dynamics) if seasonal else None,
-        disease_free=None if states.disease_free is None else context.state(states.disease_free),
-        disease_free_cycle=None if cycle is None else _describe_cycle(context, cycle),
-        endemic=None if states.endemic is None else context.state(states.endemic),
-        reason=" ".join(dict.fromkeys(reasons.values())) or None,
-        reasons=reasons,
-        other_endemic=[
-            EndemicSummary(state=context.state(each.state), stable=bool(each.stable))
-            for each in states.other_endemic
-        ],
+        r0_error=None if why_no_r0 else float(reproduction.error),
+        r_at_start=None,
+        period=None,
+        disease_free=None,
+        disease_free_stable=None,
+        disease_free_root=None,
+        disease_free_cycle=None,
+        endemic=None,
+        endemic_root=None,
+        bistable=None,
+        past_hopf=None,
+        reason=None,
+        reasons={"r0": why_no_r0} if why_no_r0 else {},
+        other_endemic=[],
         conditions=describe_conditions(context.problem.setup()),
     )
-    return Findings(summary, _tables(context, states))
+    seasonal = period_of(dynamics) is not None and dynamics.depends_on_time()
+    tables = (_add_cycle if seasonal else _add_equilibria)(summary, context, dynamics)
+    summary.reason = " ".join(dict.fromkeys(summary.reasons.values())) or None
+    return Findings(summary, tables)
 
 
-def _cycle(dynamics: Dynamics) -> _States:
+def _add_cycle(summary: AnalyzeSummary, context: Context, dynamics: Dynamics) -> Tables:
+    summary.period = period_of(dynamics)
     cycle = disease_free_cycle(dynamics.model, dynamics.initial, start=dynamics.origin)
-    if reason := reason_for(cycle.status):
-        return _States(why_no_disease_free=reason, why_no_endemic=reason)
-    return _States(
-        disease_free={name: values[0] for name, values in cycle.state.items()},
-        cycle=cycle,
-        why_no_endemic=reason_for(Status.seasonal),
+    if reason := advice_for(cycle.status, dynamics):
+        summary.reasons |= {"disease_free": reason, "endemic": reason}
+        return {}
+    first = {name: values[0] for name, values in cycle.state.items()}
+    summary.disease_free = context.state(first)
+    summary.disease_free_cycle = _describe_cycle(context, cycle)
+    summary.reasons |= {"endemic": Status[Status.seasonal]}
+    table = xr.Dataset(
+        {"value": (STATE, context.stacked(cycle.state))},
+        context.coordinates(cycle.state, cycle.times),
     )
+    return _state_table(context, {"disease_free": first}) | {"cycle": table}
 
 
-def _equilibria(dynamics: Dynamics) -> _States:
-    disease_free, status = _disease_free(dynamics)
-    reason = reason_for(status)
-    if is_among(status, Status.time_dependent, Status.imported):
-        return _States(why_no_disease_free=reason, why_no_endemic=reason)
-    candidates = endemic_states(dynamics.model, dynamics.initial)
-    endemic = _first_stable(candidates)
-    why_no_endemic = None
-    if not candidates:
-        why_no_endemic = _why_none_was_found(dynamics)
-    elif endemic is None:
-        why_no_endemic = reason_for(Status.unstable_endemic)
-    return _States(
-        disease_free=disease_free,
-        endemic=None if endemic is None else endemic.state,
-        other_endemic=[each for each in candidates if each is not endemic],
-        why_no_disease_free=reason,
-        why_no_endemic=why_no_endemic,
-    )
+def _add_equilibria(summary: AnalyzeSummary, context: Context, dynamics: Dynamics) -> Tables:
+    found = equilibria_of(dynamics)
+    free = found.disease_free
+    states = {}
+    if reason := advice_for(free.status, dynamics):
+        summary.reasons |= {"disease_free": reason}
+        if is_among(free.status, Status.time_dependent):
+            summary.reasons |= {"endemic": reason}
+            return {}
+    else:
+        states["disease_free"] = free.state
+        summary.disease_free = context.state(free.state)
+        summary.disease_free_root = _describe_root(free)
+        summary.disease_free_stable = summary.disease_free_root and bool(free.stable)
+    if _starts_elsewhere(dynamics, free):
+        summary.r_at_start = float(_reproduction_at_start(dynamics))
+    if found.endemic or not is_among(free.status, Status.random_environment):
+        summary.bistable = found.bistable
+        summary.past_hopf = found.past_hopf
+    states |= _add_endemic(summary, context, dynamics, found)
+    return _state_table(context, states)
 
 
-def _why_none_was_found(dynamics: Dynamics) -> str | None:
-    if jumps_at_random(dynamics):
-        status = locate_endemic(dynamics).status
-        if is_among(status, Status.random_environment):
-            return reason_for(status)
-    return "No endemic state was found."
-
-
-def _disease_free(dynamics: Dynamics) -> tuple[State | None, Status]:
-    located = locate_disease_free(dynamics)
-    if not is_among(located.status, Status.found):
-        return None, located.status
-    if np.abs(dynamics.field(located.x)).max() > _AT_REST * np.abs(located.x).max():
-        warn_accuracy(
-            "With no births, the disease-free state is the initial one less its infected. It is"
-            " not at rest."
-        )
-    return located.public(dynamics).state, located.status
-
-
-def _first_stable(candidates: list[Equilibrium]) -> Equilibrium | None:
-    stable = [each for each in candidates if each.stable]
+def _add_endemic(
+    summary: AnalyzeSummary, context: Context, dynamics: Dynamics, found: Equilibria
+) -> dict[str, State]:
+    """Returns the endemic states, by their names in the table."""
+    for each in found.endemic:
+        warn_if_narrow(dynamics, dynamics.at_rest(each.state))
+    stable = [each for each in found.endemic if each.stable]
     if len(stable) > 1:
         warn_accuracy(
             f"There are {len(stable)} stable endemic states. The first is reported, and the rest"
             " under other_endemic."
         )
-    return stable[0] if stable else None
+    states = {}
+    if stable:
+        states["endemic"] = stable[0].state
+        summary.endemic = context.state(stable[0].state)
+        summary.endemic_root = _describe_root(stable[0])
+    else:
+        summary.reasons |= {"endemic": _why_none_is_stable(dynamics, found)}
+    others = [each for each in found.endemic if not stable or each is not stable[0]]
+    summary.other_endemic = [
+        EndemicSummary(
+            state=context.state(each.state),
+            stable=bool(each.stable),
+            root=_describe_root(each),
+            past_hopf=bool(each.past_hopf),
+        )
+        for each in others
+    ]
+    return states | {f"other_endemic_{n}": each.state for n, each in enumerate(others, start=1)}
+
+
+def _why_none_is_stable(dynamics: Dynamics, found: Equilibria) -> str:
+    if found.endemic:
+        telling = max(found.endemic, key=lambda each: bool(each.past_hopf))
+        return unstable_words("endemic", telling.root)
+    if jumps_at_random(dynamics):
+        status = locate_endemic(dynamics).status
+        if is_among(status, Status.random_environment):
+            return advice_for(status, dynamics) or ""
+    return Status[Status.no_endemic]
+
+
+def _starts_elsewhere(dynamics: Dynamics, free: Equilibrium) -> bool:
+    """Whether a population is given, and does not stay as it is once its infected are gone."""
+    start = np.array(list(uninfected(dynamics).values()))
+    rest = np.array([free.state[name] for name in dynamics.initial])
+    stays = np.allclose(start, rest, rtol=0, atol=epsilon() ** 0.5 * np.abs(start).max())
+    without_meaning = is_among(free.status, Status.imported, Status.random_environment)
+    return bool(dynamics.model.infected) and start.any() and not stays and not without_meaning
+
+
+@eqx.filter_jit
+def _reproduction_at_start(dynamics: Dynamics) -> Scalar:
+    state = uninfected(dynamics)
+    defined = obstacle_to_r0(dynamics, state) == Status.found
+    return nan_unless(defined, effective_reproduction(dynamics, state))
+
+
+def _describe_root(equilibrium: Equilibrium) -> RootSummary | None:
+    root = complex(equilibrium.root)
+    return RootSummary(real=root.real, imaginary=root.imag) if np.isfinite(root) else None
 
 
 def _describe_cycle(context: Context, cycle: Cycle) -> CycleSummary:
@@ -139,20 +175,14 @@ def _describe_cycle(context: Context, cycle: Cycle) -> CycleSummary:
     return summary
 
 
-def _tables(context: Context, states: _States) -> Tables:
-    tables = {}
-    both = {"disease_free": states.disease_free, "endemic": states.endemic}
-    if found := {key: state for key, state in both.items() if state is not None}:
-        tables["equilibria"] = xr.Dataset(
-            {key: (("compartment", "group"), context.stacked(x)) for key, x in found.items()},
-            context.coordinates(next(iter(found.values()))),
-        )
-    if cycle := states.cycle:
-        tables["cycle"] = xr.Dataset(
-            {"value": (STATE, context.stacked(cycle.state))},
-            context.coordinates(cycle.state, cycle.times),
-        )
-    return tables
+def _state_table(context: Context, states: dict[str, State]) -> Tables:
+    if not states:
+        return {}
+    table = xr.Dataset(
+        {key: (("compartment", "group"), context.stacked(x)) for key, x in states.items()},
+        context.coordinates(next(iter(states.values()))),
+    )
+    return {"equilibria": table}
 
 
 def describe_conditions(setup: Setup) -> list[ConditionSummary]:

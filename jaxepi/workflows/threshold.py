@@ -15,8 +15,9 @@ from ..stability.fluctuations import stationary_fluctuations
 from ..stability.results import Threshold
 from ..stability.sensitivity import Sensitivity, margins_along_noise, sensitivities
 from ..stability.threshold import noise_threshold
+from .advice.explanation import advice_for, warn_if_bistable
 from .analyze import describe_conditions
-from .context import Context, Findings, Tables, is_among, reason_for
+from .context import Context, Findings, Tables, is_among
 from .criterion import criterion_of, state_judged, threshold_table
 from .summaries.stability import (
     ElasticitySummary,
@@ -44,6 +45,7 @@ def threshold(context: Context) -> Findings:
     found = response.threshold
     if is_among(found.margin.status, Status.not_converged):
         warn_accuracy("The exponent at the scenario's own noise did not converge, and is left out.")
+    warn_if_bistable(context.dynamics, criterion)
     summary = _summary(context, criterion, found)
     tables: Tables = {}
     if found.found:
@@ -75,7 +77,7 @@ def _summary(context: Context, criterion: AbstractCriterion, found: Threshold) -
         scale=float(found.scale),
         stable=side if found.found else None,
         standard_error=float(found.standard_error),
-        reason=_reason(found),
+        reason=_reason(context, criterion, found),
         exponent=float(found.exponent),
         exponent_error=float(margin.standard_error),
         gradient=None,
@@ -101,8 +103,8 @@ def _summary(context: Context, criterion: AbstractCriterion, found: Threshold) -
     return summary
 
 
-def _reason(found: Threshold) -> str | None:
-    reason = reason_for(found.status)
+def _reason(context: Context, criterion: AbstractCriterion, found: Threshold) -> str | None:
+    reason = advice_for(found.status, context.dynamics, criterion)
     one_sided = is_among(found.status, Status.always_stable, Status.never_stable)
     searched = float(found.searched)
     if one_sided and np.isfinite(searched):
@@ -165,7 +167,7 @@ def _curve(
 def _fluctuations(context: Context, about: str) -> tuple[FluctuationSummary, Tables]:
     setup = context.problem.setup()
     found = stationary_fluctuations(setup.model, setup.initial, about=about)
-    if reason := reason_for(found.status):
+    if reason := advice_for(found.status, context.dynamics, about=about):
         return FluctuationSummary(sd=None, covariance=None, reason=reason), {}
     frequencies = np.asarray(found.frequencies)
     summary = FluctuationSummary(

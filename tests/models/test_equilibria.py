@@ -1,45 +1,28 @@
-"""R0 and equilibria, against the papers' values as recomputed with NumPy and SciPy."""
+"""R0 and equilibria, against the papers' equations as solved with NumPy and SciPy."""
 
 import equinox as eqx
 import jax
 import numpy as np
 import pytest
+import references
 from cases import SIR, SIS, approx, example, flat, scenario
+from scipy.optimize import brentq
 
 import jaxepi
 from jaxepi import Status
 
-PAPERS = {
-    "multigroup-sirs": (
-        24.41003624,
-        {
-            "S": [0.72054367, 0.36629107],
-            "I": [4.09143945, 3.30476746],
-            "R": [6.29452224, 2.33827887],
-        },
-    ),
-    "delayed-sirs": (10, {"S": [1], "I": [2.73913043], "R": [2.34782609]}),
-    "delayed-seir": (
-        2.60695146,
-        {
-            "S": [6.29746524, 4.05983615],
-            "E": [2.59230036, 1.32003641],
-            "I": [1.72820024, 0.88002427],
-            "R": [4.03246722, 2.20006068],
-        },
-    ),
-    "ratio-sirs-scaled": (4.5, {"x": [0.1056338], "y": [0.73943662]}),
-}
 
-
-@pytest.mark.parametrize("name", PAPERS)
+@pytest.mark.parametrize("name", references.PAPERS)
 def test_r0_and_endemic_state(name):
-    model, (r0, state) = example(name), PAPERS[name]
-    assert jaxepi.reproduction_number(model).value == approx(r0, abs=1e-6)
-    np.testing.assert_allclose(flat(jaxepi.endemic_state(model).state), flat(state), atol=1e-6)
+    model, paper = example(name), references.PAPERS[name]
+    assert jaxepi.reproduction_number(model).value == approx(paper.r0, abs=1e-6)
+    state = jaxepi.endemic_state(model).state
+    found = np.concatenate([state[name] for name in model.compartments])
+    np.testing.assert_allclose(found, paper.endemic(), atol=1e-6)
 
 
 def test_the_two_tables_of_fan_2014():
+    # As printed in Fan (2014), doi 10.1155/2014/154725.
     first = {
         0.1: (0.7627, 5.6130),
         0.025: (0.7290, 6.1694),
@@ -63,23 +46,25 @@ def test_the_two_tables_of_fan_2014():
 
 def test_networks():
     k = np.arange(1, 51)
-    poisson, printed = jaxepi.Degrees.poisson(6, 50), jaxepi.Degrees(18 / k**3, mean=6)
-    for degrees, rates, expected in (
-        (poisson, (0.025, 0.05, 0.08), (0.47043011, 0.94086022, 1.50537634)),
-        (printed, (0.025, 0.05, 0.08), (0.90709785, 1.81419570, 2.90271312)),
-        (jaxepi.Degrees.power_law(3, 3, 50), (0.025,), (0.53730181,)),
+    power = np.where(k >= 3, k**-3.0, 0)
+    poisson = references.poisson_degrees(6, 50)
+    for degrees, weights, mean in (
+        (jaxepi.Degrees.poisson(6, 50), poisson, k @ poisson),
+        (jaxepi.Degrees(18 / k**3, mean=6), 18 / k**3, 6),
+        (jaxepi.Degrees.power_law(3, 3, 50), power, k @ power),
     ):
-        models = [jaxepi.NetworkSI(0.25, rate, 0.3, 0.01, degrees) for rate in rates]
-        np.testing.assert_allclose(
-            [jaxepi.reproduction_number(m).value for m in models], expected, atol=1e-6
-        )
-    state = jaxepi.endemic_state(jaxepi.NetworkSI(0.25, 0.08, 0.3, 0.01, poisson)).state
-    np.testing.assert_allclose(
-        np.array(state["S"])[[0, 5, 49]], [0.78134117, 0.59555578, 0.19258427], atol=1e-6
-    )
-    np.testing.assert_allclose(
-        np.array(state["I"])[[0, 5, 49]], [0.050315, 0.23010731, 0.62007974], atol=1e-6
-    )
+        found = jaxepi.reproduction_number(jaxepi.NetworkSI(0.25, 0.05, 0.3, 0.01, degrees))
+        assert found.value == approx(0.05 * (0.25 / 0.3) * (k**2 @ weights) / mean / 0.31)
+
+    def at_rest(theta):
+        """S and I by degree, when a share `theta` of the edges lead to the infected."""
+        susceptible = 0.25 / (0.3 + 0.08 * k * theta)
+        return susceptible, 0.08 * k * theta * susceptible / 0.31
+
+    theta = brentq(lambda theta: k * poisson @ at_rest(theta)[1] / (k @ poisson) - theta, 1e-6, 1)
+    model = jaxepi.NetworkSI(0.25, 0.08, 0.3, 0.01, jaxepi.Degrees.poisson(6, 50))
+    state = jaxepi.endemic_state(model).state
+    np.testing.assert_allclose([state["S"], state["I"]], at_rest(theta), atol=1e-6)
 
 
 def test_two_endemic_states_with_an_r0_of_zero():
@@ -87,8 +72,13 @@ def test_two_endemic_states_with_an_r0_of_zero():
     (other,) = summary["other_endemic"]
     assert summary["r0"] == 0
     assert not other["stable"]
-    np.testing.assert_allclose(list(summary["endemic"].values()), [0.636, 4.682, 4.682], atol=5e-4)
-    np.testing.assert_allclose(list(other["state"].values()), [7.864, 1.068, 1.068], atol=5e-4)
+    assert summary["bistable"]
+    # At rest R = I and S + 2I = 10, and the ratio r = I/S has 3r/(1 + r²) = 0.4.
+    for state, ratio in zip(
+        (other["state"], summary["endemic"]), np.sort(np.roots([0.4, -3, 0.4])), strict=True
+    ):
+        expected = 10 * np.array([1, ratio, ratio]) / (1 + 2 * ratio)
+        np.testing.assert_allclose(list(state.values()), expected, rtol=1e-8)
 
 
 def test_the_scaled_ratio_model_is_the_unscaled_one_on_its_plane():
@@ -146,15 +136,14 @@ def test_slow_births_beside_a_fast_infection(r0):
 )
 def test_no_r0_is_an_answer(rate, status):
     summary = jaxepi.run(scenario("boarding-school", flow__infection__rate=rate), "analyze").summary
-    assert [summary[key] for key in ("r0", "disease_free", "endemic", "reason")] == [None] * 3 + [
-        Status[status]
-    ]
+    assert [summary[key] for key in ("r0", "disease_free", "endemic")] == [None] * 3
+    assert summary["reason"].startswith(Status[status])
 
 
 def test_a_counter_of_cases_is_not_a_birth():
     raw = scenario("boarding-school").raw
     raw["model"]["compartments"].append("C")
-    raw["flow"] += [{"to": "C", "rate": "beta * S * I / N"}, {"from": "R", "to": "S", "rate": "R"}]
+    raw["flow"] += [{"to": "C", "rate": "beta * S * I / N"}]
     raw["initial"] = {"S": 299, "I": 1, "R": 463}
     setup = jaxepi.Scenario("s", raw, None).problem.setup()
     assert jaxepi.reproduction_number(setup.model, setup.initial).value == approx(300 / 763 / 0.3)

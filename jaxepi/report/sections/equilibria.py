@@ -1,6 +1,10 @@
 """Words for R0, equilibria and the papers' conditions."""
 
-from ...workflows.summaries.equilibria import AnalyzeSummary, ConditionSummary
+from typing import NamedTuple
+
+from ...workflows.advice.case import root_words
+from ...workflows.summaries.base import Named
+from ...workflows.summaries.equilibria import AnalyzeSummary, ConditionSummary, RootSummary
 from ..numbers import number
 from .section import Section, TextTable
 
@@ -19,21 +23,92 @@ def condition_table(conditions: list[ConditionSummary]) -> TextTable:
     return TextTable(["theorem", "condition", "holds up to this factor on the noise"], rows)
 
 
+class _Shown(NamedTuple):
+    """An equilibrium. Results of the first release do not hold the stability of each."""
+
+    title: str
+    state: Named
+    stable: bool | None
+    root: RootSummary | None
+
+
 def analyze(summary: AnalyzeSummary) -> Section:
-    sentences = []
-    if summary.r0 is not None:
-        fate = "multiply" if summary.r0 > 1 else "do not multiply"
-        r0 = "R0" if summary.period is None else f"Over the period of {number(summary.period)}, R0"
-        sentences.append(f"{r0} is {number(summary.r0)}: without noise, a few infected {fate}.")
-    if summary.endemic:
-        sentences.append("There is a stable endemic state.")
-    sentences.append(summary.reason or "")
-    healthy = "disease-free, at the start" if summary.disease_free_cycle else "disease-free"
-    candidates = {healthy: summary.disease_free, "endemic": summary.endemic}
-    states = {title: state for title, state in candidates.items() if state}
+    sentences = [_r0(summary), _at_start(summary), *_long_run(summary), summary.reason or ""]
+    shown = _equilibria(summary)
     rows = [
-        [name, *(number(state[name]) for state in states.values())]
-        for name in next(iter(states.values()), ())
+        [name, *(number(each.state[name]) for each in shown)]
+        for name in (shown[0].state if shown else ())
     ]
-    tables = [TextTable(["compartment", *states], rows), condition_table(summary.conditions)]
+    stability = [
+        [each.title, "stable" if each.stable else "unstable", _root(each.root)]
+        for each in shown
+        if each.root is not None
+    ]
+    tables = [
+        TextTable(["compartment", *map(_heading, shown)], rows),
+        TextTable(["equilibrium", "without noise", "rightmost roots"], stability),
+        condition_table(summary.conditions),
+    ]
     return Section.of("Equilibria", sentences, tables)
+
+
+def _r0(summary: AnalyzeSummary) -> str:
+    if summary.r0 is None:
+        return ""
+    fate = "multiply" if summary.r0 > 1 else "do not multiply"
+    r0 = "R0" if summary.period is None else f"Over the period of {number(summary.period)}, R0"
+    return f"{r0} is {number(summary.r0)}: without noise, a few infected {fate}."
+
+
+def _at_start(summary: AnalyzeSummary) -> str:
+    if summary.r_at_start is None or number(summary.r_at_start) == number(summary.r0):
+        return ""
+    return (
+        "The uninfected are not at rest in the initial state, where the reproduction number is"
+        f" {number(summary.r_at_start)}."
+    )
+
+
+def _long_run(summary: AnalyzeSummary) -> list[str]:
+    if not summary.endemic:
+        return []
+    if not summary.bistable:
+        sentences = ["There is a stable endemic state."]
+    elif summary.disease_free_stable:
+        sentences = [
+            "The model is bistable: an endemic state is stable too, so a large enough outbreak"
+            " persists."
+        ]
+    else:
+        sentences = [
+            "The model is bistable: several endemic states are stable, and the start decides"
+            " between them."
+        ]
+    return sentences + [
+        f"Another endemic state is past a Hopf point, with the roots {_root(each.root)}."
+        for each in summary.other_endemic
+        if each.past_hopf and each.root is not None
+    ]
+
+
+def _equilibria(summary: AnalyzeSummary) -> list[_Shown]:
+    shown = []
+    if summary.disease_free:
+        title = "disease-free, at the start" if summary.disease_free_cycle else "disease-free"
+        stable = summary.disease_free_stable
+        shown.append(_Shown(title, summary.disease_free, stable, summary.disease_free_root))
+    endemic = [(each.state, each.stable, each.root) for each in summary.other_endemic]
+    if summary.endemic:
+        endemic.insert(0, (summary.endemic, True, summary.endemic_root))
+    for place, (state, stable, root) in enumerate(endemic, start=1):
+        title = "endemic" if len(endemic) == 1 else f"endemic {place}"
+        shown.append(_Shown(title, state, stable, root))
+    return shown
+
+
+def _heading(shown: _Shown) -> str:
+    return f"{shown.title} (unstable)" if shown.stable is False else shown.title
+
+
+def _root(root: RootSummary) -> str:
+    return root_words(complex(root.real, root.imaginary))

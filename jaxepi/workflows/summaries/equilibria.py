@@ -15,9 +15,18 @@ class ConditionSummary(Record):
     bound: Numbers | None
 
 
+class RootSummary(Record):
+    """The rightmost root at an equilibrium. If `imaginary` is not zero, it is one of a pair."""
+
+    real: float
+    imaginary: float
+
+
 class EndemicSummary(Record):
     state: Named
     stable: bool
+    root: RootSummary | None = None
+    past_hopf: bool | None = None
 
 
 class CycleSummary(Record):
@@ -34,15 +43,26 @@ class AnalyzeSummary(Summary):
     Attributes:
         period: if the rates repeat. `r0` is then the periodic one, and `disease_free` is the
             state at the start of `disease_free_cycle`.
+        r_at_start: the reproduction number at the initial state less its infected, if the
+            uninfected are not at rest there.
+        endemic: a stable endemic state. `other_endemic` has the rest, stable or not.
+        bistable: whether more than one equilibrium is stable.
+        past_hopf: whether an endemic state is unstable through a complex pair of roots.
         reasons: by key, why each missing quantity is missing. `reason` joins them.
     """
 
     r0: Number
     r0_error: Number = None
+    r_at_start: Number = None
     period: Number = None
     disease_free: Named | None
+    disease_free_stable: bool | None = None
+    disease_free_root: RootSummary | None = None
     disease_free_cycle: CycleSummary | None = None
     endemic: Named | None
+    endemic_root: RootSummary | None = None
+    bistable: bool | None = None
+    past_hopf: bool | None = None
     reason: str | None
     reasons: dict[str, str]
     other_endemic: list[EndemicSummary]

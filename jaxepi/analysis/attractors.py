@@ -1,0 +1,48 @@
+"""All the equilibria of a model together, and what they say about its long run."""
+
+from dataclasses import dataclass
+
+from ..models.base import AbstractModel
+from ..models.dynamics import Dynamics
+from ..models.equilibria import Equilibrium, every_endemic, locate_disease_free
+from ..models.flows import Initial
+
+
+@dataclass(frozen=True, kw_only=True)
+class Equilibria:
+    """The equilibria of a model without its noise.
+
+    Attributes:
+        disease_free: with its `status`, which says if there is none.
+        endemic: every endemic state that the search met, each with its stability and its root.
+    """
+
+    disease_free: Equilibrium
+    endemic: list[Equilibrium]
+
+    @property
+    def bistable(self) -> bool:
+        """Whether more than one of them is stable, so that the start decides the long run."""
+        return sum(bool(each.stable) for each in (self.disease_free, *self.endemic)) > 1
+
+    @property
+    def past_hopf(self) -> bool:
+        """Whether an endemic state is unstable through a complex pair of roots."""
+        return any(each.past_hopf for each in self.endemic)
+
+
+def all_equilibria(model: AbstractModel, initial: Initial | None = None) -> Equilibria:
+    """The disease-free and the endemic states, stable or not. Not for `jit` or `grad`.
+
+    Args:
+        model: any model whose rates do not depend on time.
+        initial: needed only where it sets a conserved total, as in a closed population.
+    """
+    return equilibria_of(Dynamics(model, initial))
+
+
+def equilibria_of(dynamics: Dynamics) -> Equilibria:
+    return Equilibria(
+        disease_free=locate_disease_free(dynamics).public(dynamics),
+        endemic=every_endemic(dynamics),
+    )

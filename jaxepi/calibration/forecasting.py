@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError, warn_accuracy
+from ..errors import InputError, attributed, warn_accuracy
 from ..models.sde import stochastic_equation
 from ..numerics.arrays import require_count, require_positive
 from ..numerics.loops import Progress
@@ -178,6 +178,8 @@ def backtest(
 ) -> Backtest:
     """Hold out the last `origins` windows of length `horizon` in turn, refit, and score each.
 
+    Each warning from a refit names the last row that it was given.
+
     Args:
         refit: fits the model to the data it is given, in which later values are missing.
     """
@@ -188,10 +190,11 @@ def backtest(
         first = len(data.times) - (origins - number) * ahead
         rows = slice(first, first + ahead)
         origin = data.times[first - 1]
-        fitted = refit(data.until(origin)).fitted
-        sampled = predict(
-            fitted, fitted.data, jax.random.fold_in(key, number), process_for(fitted, process)
-        )
+        with attributed(f"In the backtest's refit up to {data.rows[first - 1]}"):
+            fitted = refit(data.until(origin)).fitted
+            sampled = predict(
+                fitted, fitted.data, jax.random.fold_in(key, number), process_for(fitted, process)
+            )
         for name, samples in sampled.observed.items():
             bands = sampled.quantiles(samples[:, rows], HUB_LEVELS)
             table = zip(data.times[rows], data.series[name][rows], bands.T, strict=True)

@@ -8,7 +8,7 @@ import sys
 import warnings
 from typing import TYPE_CHECKING
 
-from ..errors import ComputationError, InputError, InputWarning
+from ..errors import AccuracyWarning, ComputationError, InputError, InputWarning
 from . import display
 from .machine import prepare
 
@@ -40,11 +40,11 @@ def _load(options: argparse.Namespace) -> tuple["Scenario", "Result | None"]:
 
 def run_command(options: argparse.Namespace) -> None:
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", InputWarning)
+        for category in (AccuracyWarning, InputWarning):
+            warnings.simplefilter("always", category)
         scenario, from_fit = _load(options)
-    for each in caught:
-        if each.category is InputWarning:
-            display.warn(str(each.message))
+    for message in dict.fromkeys(str(each.message) for each in caught):
+        display.warn(message)
     import jax
 
     try:

@@ -1,6 +1,8 @@
 """`jaxepi fit`: calibration to the scenario's data."""
 
 import itertools
+from collections.abc import Mapping
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -19,7 +21,7 @@ from ..calibration.trajectory import Trajectory
 from ..errors import InputError, located, warn_accuracy
 from ..io.results import Step
 from ..io.scenario import schema
-from ..models.parameters import Selection, Values
+from ..models.parameters import Selection, Values, split_name
 from ..numerics.arrays import floats
 from ..numerics.loops import Progress
 from ..simulation.ensemble import LEVELS
@@ -27,6 +29,8 @@ from .context import Context, Findings
 from .fit_dates import estimated_dates
 from .fit_tables import estimate_tables, filtering_tables, posterior_tables
 from .summaries.calibration import FitSummary
+
+Setting = TypeVar("Setting")
 
 _BAND_DRAWS = 32
 """Each draw of the parameters costs a pass over the data, and the bands are only drawn."""
@@ -62,9 +66,35 @@ def _sampler(table: schema.Fit) -> NUTS | None:
     return NUTS(table.chains, table.draws, table.warmup) if table.method == "nuts" else None
 
 
+def _plan(context: Context) -> schema.Fit:
+    """The `[fit]` table. After a saved fit, what an override has fixed is not estimated again."""
+    table = fit_table(context)
+    if context.fits:
+        return table
+    values = context.scenario.problem.values
+    with located("fit"):
+        whole = Selection(table.estimate, values)
+    chosen = _narrowed(whole, _not_overridden(context, whole), values)
+    sources = {name: split_name(name)[0] for name in chosen.names}
+    dropped = set(whole.names) - set(chosen.names) - set(sources.values())
+
+    def handed_on(settings: Mapping[str, Setting]) -> dict[str, Setting]:
+        """A setting for part of an array passes to those of its entries that are left."""
+        kept = {}
+        for key, setting in settings.items():
+            name = key.removeprefix("1/")
+            entries = Selection([name], values).labels(values) if name in dropped else [name]
+            heirs = [entry for entry in entries if name not in dropped or entry in sources]
+            kept |= {key.removesuffix(name) + heir: setting for heir in heirs}
+        return kept
+
+    changes = {"bounds": handed_on(table.bounds), "prior": handed_on(table.prior)}
+    return table.model_copy(update={"estimate": list(chosen.names), **changes})
+
+
 def check(context: Context) -> None:
     """Refuse a method that cannot work on the model, and any fault in the names or the data."""
-    table = fit_table(context)
+    table = _plan(context)
     likelihood = _likelihood(context)
     problem = context.scenario.problem
     data = context.scenario.data
@@ -87,7 +117,7 @@ def _warn_of_ignored_noise(context: Context) -> None:
 
 
 def fit_to(context: Context, data: Data, progress: Progress | None = None) -> Fit:
-    table = fit_table(context)
+    table = _plan(context)
     problem = context.scenario.problem
     likelihood = _likelihood(context)
     if not likelihood.uses_noise:
@@ -192,9 +222,7 @@ def restore(context: Context, saved: Step) -> Fitted:
     table = saved.tables.get("draws", xr.Dataset())
     draws = table["value"].to_numpy() if "value" in table else np.zeros((1, 0))
     proposal = table["log_proposal"].to_numpy() if "log_proposal" in table else None
-    # A value that an override sets is meant as it stands, even if it was estimated.
-    overridden = {name: context.scenario.overridden_entries(name) for name in problem.values}
-    kept = chosen.known(overridden) == 0
+    kept = _not_overridden(context, chosen)
     values = floats(np.concatenate([[], *(each.ravel() for each in estimate.values())])[kept])
     if not kept.all():
         draws = draws[:, kept]
@@ -208,6 +236,13 @@ def restore(context: Context, saved: Step) -> Fitted:
         draws=draws,
         proposal=proposal,
     )
+
+
+def _not_overridden(context: Context, chosen: Selection) -> np.ndarray:
+    """A value that an override sets is meant as it stands, even if it was estimated."""
+    scenario = context.scenario
+    overridden = {name: scenario.overridden_entries(name) for name in scenario.problem.values}
+    return chosen.known(overridden) == 0
 
 
 def _narrowed(chosen: Selection, kept: np.ndarray, values: Values) -> Selection:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -115,6 +116,51 @@ def test_an_override_of_one_entry_leaves_the_others_to_the_fit(key):
     assert fitted.problem.values["beta"] == 2
     assert fitted.selection.names == ("beta", "gamma[1]")
     assert fitted.draws.tolist() == [[1, 3]]
+
+
+@pytest.mark.parametrize(
+    ("key", "estimate", "bounds"),
+    [
+        ("parameters.beta", ["gamma[:]"], {"gamma[:]": [0, 2]}),
+        ("parameters.gamma.0", ["beta", "gamma[1]"], {"beta": [0, 9], "gamma[1]": [0, 2]}),
+    ],
+)
+def test_a_backtest_does_not_estimate_what_an_override_has_fixed(
+    key, estimate, bounds, monkeypatch
+):
+    table = {"estimate": ["beta", "gamma[:]"], "bounds": {"beta": [0, 9], "gamma[:]": [0, 2]}}
+    base = scenario("boarding-school", parameters__gamma=[0.4, 0.4], fit=table)
+    changed = jaxepi.Scenario("s", base.raw, base.files, {key: 0.9})
+    monkeypatch.setattr(fit.fitting, "fit", lambda *_, **options: options)
+    after_a_saved_fit = Context(changed, None, None, curves=False)
+    fit.check(after_a_saved_fit)
+    asked = fit.fit_to(after_a_saved_fit, None)
+    assert (asked["estimate"], asked["bounds"]) == (estimate, bounds)
+    # For a fit of the command's own, an override is only the start.
+    asked = fit.fit_to(Context(changed, None, None, curves=False, fits=True), None)
+    assert asked["estimate"] == table["estimate"]
+
+
+@pytest.mark.validate
+def test_each_warning_of_a_refit_names_its_origin():
+    table = {"estimate": ["beta"], "bounds": {"beta": [0.5, 1.1]}, "starts": 1}
+    case = scenario("boarding-school", fit=table, forecast={"horizon": 2, "backtest": 2})
+    steps = jaxepi.run(case, "forecast").steps
+    assert any(each.startswith("beta ends on a bound") for each in steps["fit"].warnings)
+    refits = [each for each in steps["forecast"].warnings if "ends on a bound" in each]
+    for warning, day in zip(refits, ["1978-01-31", "1978-02-02"], strict=True):
+        assert warning.startswith("In the backtest's refit up to")
+        assert day in warning
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("category", [jaxepi.AccuracyWarning, jaxepi.InputWarning, RuntimeWarning])
+def test_any_warning_while_loading_is_shown(category, monkeypatch, capsys):
+    monkeypatch.setattr(
+        "jaxepi.cli.commands.prepare", lambda *_: warnings.warn("mind", category, stacklevel=1)
+    )
+    assert main(["data", str(EXAMPLES / "boarding-school.toml"), "--json"]) == 0
+    assert capsys.readouterr().err.count("warning: mind") == 1
 
 
 def test_an_override_is_known_by_any_spelling():

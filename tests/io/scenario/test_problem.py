@@ -16,7 +16,8 @@ from jaxepi.stability.alone import without_other_noise
 BEDS = (
     "parameters={beta=0.5, severity=0.1}",
     'define.ill="severity * I"',
-    'outcome=[{name="beds", kind="peak-size", of="ill"}]',
+    'outcome=[{name="beds", kind="peak-size", of="ill"},'
+    ' {name="direct", kind="peak-size", of="severity * I"}]',
 )
 ARRIVALS = {
     "format": 1,
@@ -40,7 +41,8 @@ def test_outcomes_follow_a_sweep_and_an_intervention():
     )
     found = jaxepi.run(scenario, "sweep").summary
     peak = found["outcomes"]["peak_size"]["mean"][0]
-    assert found["outcomes"]["beds"]["mean"] == approx([0.1 * peak, 0.2 * peak, 0.4 * peak])
+    for name in ("beds", "direct"):
+        assert found["outcomes"][name]["mean"] == approx([0.1 * peak, 0.2 * peak, 0.4 * peak])
     assert found["interventions"]["milder"]["difference"]["beds"]["mean"] == approx(-0.05 * peak)
     swept = jaxepi.sweep(
         scenario.problem, None, [0, 90], {"severity": [1, 3]}, paths=2, step=0.5, key=KEY

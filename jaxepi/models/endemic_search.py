@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..numerics import steady
 from ..numerics.arrays import Scalar, epsilon, floats
 from .dynamics import Dynamics
-from .flows import Link, State, net_change, transfer
+from .flows import Link, State, transfer
 from .layout import Vector
 
 _GENTLE = 0.5
@@ -134,9 +134,13 @@ def _follow_and_scan(
 
     def field(x: Vector, scanning: Array, level: Scalar) -> Vector:
         y = dynamics.unpack(x)
-        new = net_change([flow for flow in dynamics.flows(0.0, y) if flow.infection], y)
-        extra = jnp.where(scanning, level / prevalence(x) - 1, 0)
-        return dynamics.field(x) + extra * dynamics.pack(new)
+        factor = jnp.where(scanning, level / prevalence(x), 1)
+        flows = dynamics.flows(0.0, y)
+        rates = [factor * flow.rate if flow.infection else flow.rate for flow in flows]
+        drift = transfer([flow.link for flow in flows], rates, y)
+        for site, component in dynamics.components():
+            drift |= component.drift(site, dynamics.origin, y)
+        return dynamics.pack(drift)
 
     def advance(old: _Progress) -> _Progress:
         row = old.row

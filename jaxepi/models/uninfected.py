@@ -30,6 +30,7 @@ class Settled(NamedTuple):
     status: Status
 
 
+@eqx.filter_jit
 def uninfected(dynamics: Dynamics) -> State:
     """The initial state, with its infected moved back to where infection draws from."""
     infected = dynamics.model.infected
@@ -48,6 +49,7 @@ def uninfected(dynamics: Dynamics) -> State:
     return state
 
 
+@eqx.filter_jit
 def uninfected_start(dynamics: Dynamics) -> Vector:
     """`uninfected` as a packed state, with its delays at rest."""
     return dynamics.pack(dynamics.at_rest(uninfected(dynamics)))
@@ -117,10 +119,10 @@ def settle_uninfected(dynamics: Dynamics) -> Settled:
     rests_there = found.converged & (population(still, end) > size / _GROWN)
     grows = ~flow.arrived & ~rests_there & (size > _GROWN * population(still, guess))
     on_the_way = jnp.stack([guess[free], (guess[free] + flow.x) / 2])
-    keeps_totals = steady.conserves(field(still), found.conserved, on_the_way)
+    keeps_totals = steady.conserves(field(still), found, on_the_way)
     negative = (positive & (end < -(epsilon() ** 0.6) * jnp.abs(end).max())).any()
     # A model without infection is often asked whether noise can steady an unstable state.
-    repels = bool(dynamics.model.infected) and _repels(field(still), end[free], guess[free])
+    repels = bool(dynamics.model.infected) and _repels(found.jacobian, end[free], guess[free])
     status = first_problem(
         (grows, Status.grows),
         (has_vanished(still, end, guess), Status.found),
@@ -171,8 +173,8 @@ def _as_far_as_possible(start: Vector, end: Vector, positive: np.ndarray) -> Vec
     return x - frozen(jnp.where(rounding, x, 0))
 
 
-def _repels(field: steady.Field, x: Array, start: Array) -> Bool[Array, ""]:
+def _repels(jacobian: Array, x: Array, start: Array) -> Bool[Array, ""]:
     """Whether the flow leads away from `x`. Entries that are zero throughout are not perturbed."""
     present = (x != 0) | (start != 0)
-    jacobian = jnp.where(present[:, None] & present[None], jax.jacfwd(field)(x), 0)
+    jacobian = jnp.where(present[:, None] & present[None], jacobian, 0)
     return eigenvalues(jacobian).real.max() > epsilon() ** 0.5 * steady.speed(jacobian)

@@ -48,12 +48,14 @@ class Steady(NamedTuple):
 
     Attributes:
         remainder: how far Newton's method would still move it.
+        jacobian: where Newton's method started.
         conserved: the columns U of the totals that were pinned.
     """
 
     x: Array
     remainder: Array
     converged: Array
+    jacobian: Array
     conserved: Array
 
 
@@ -87,13 +89,12 @@ def rightmost_root(jacobian: Matrix) -> Complex[Array, ""]:
     return jax.lax.complex(root.real, jnp.abs(root.imag))
 
 
-def conserves(field: Field, totals: Matrix, states: Float[Array, "states size"]) -> Bool[Array, ""]:
-    """Whether `field` leaves the totals in these columns unchanged, at each of `states`."""
+def conserves(field: Field, found: Steady, states: Float[Array, "states size"]) -> Bool[Array, ""]:
+    """Whether `field` also keeps the totals that were pinned for `found`, at each of `states`."""
     rates = jax.vmap(field)(states)
     # Flows that balance leave their rounding in the field.
-    throughput = jax.jvp(field, (states[0],), (states[0] * jnp.linspace(1, 2, len(totals)),))[1]
-    size = jnp.abs(rates).max() + jnp.abs(throughput).max()
-    return ~(jnp.abs(rates @ totals).max() > epsilon() ** 0.5 * size)
+    size = jnp.abs(rates).max() + (jnp.abs(found.jacobian) @ jnp.abs(found.x)).max()
+    return ~(jnp.abs(rates @ found.conserved).max() > epsilon() ** 0.5 * size)
 
 
 def settle(
@@ -186,6 +187,7 @@ def polish(field: Field, near: Vector, reference: Vector, start: Vector) -> Stea
         x=select(converged, found, near),
         remainder=remainder,
         converged=converged,
+        jacobian=jacobian,
         conserved=conserved,
     )
 

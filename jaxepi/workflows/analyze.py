@@ -149,8 +149,9 @@ def _why_none_is_stable(dynamics: Dynamics, found: Equilibria) -> str:
 
 def _starts_elsewhere(dynamics: Dynamics, free: Equilibrium) -> bool:
     """Whether a population is given, and does not stay as it is once its infected are gone."""
-    start = np.array(list(uninfected(dynamics).values()))
-    rest = np.array([free.state[name] for name in dynamics.initial])
+    given = uninfected(dynamics)
+    start = np.array([given[name] for name in free.state])
+    rest = np.array(list(free.state.values()))
     stays = np.allclose(start, rest, rtol=0, atol=epsilon() ** 0.5 * np.abs(start).max())
     without_meaning = is_among(free.status, Status.imported, Status.random_environment)
     return bool(dynamics.model.infected) and start.any() and not stays and not without_meaning

@@ -149,7 +149,7 @@ def flat(tree):
 
 def within(estimate, truth, error, errors=4.0):
     """Four standard errors are passed by chance once in 16,000 times."""
-    assert np.all(np.asarray(error) > 0)
+    assert np.all((np.asarray(error) > 0) & np.isfinite(error))
     np.testing.assert_array_less(np.abs(np.asarray(estimate) - truth), errors * np.asarray(error))
 
 

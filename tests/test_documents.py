@@ -8,6 +8,7 @@ from math import exp
 from pathlib import Path
 
 import pytest
+import references
 from cases import strict_json
 
 import jaxepi
@@ -49,8 +50,10 @@ def test_the_api_reference_has_every_public_name(tmp_path):
 def test_the_python_of_the_tutorial():
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "index.md").read_text(), re.DOTALL)
     scale = run(sys.executable, "-c", "\n".join(blocks)).splitlines()[-1].split()[0]
-    # The noise is 0.2β, and the outbreak fails above √(2(β − γ)) = 1.5399.
-    assert float(scale) == pytest.approx(1.5399 / (0.2 * 1.726641), rel=0.01)
+    # The noise is 0.2β, and the outbreak fails above √(2(β − γ)).
+    best, _ = references.school_maximum()
+    critical = (2 * (best["beta"] - best["gamma"])) ** 0.5
+    assert float(scale) == pytest.approx(critical / (0.2 * best["beta"]), rel=0.01)
 
 
 def test_the_python_of_the_page_on_components():

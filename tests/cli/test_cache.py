@@ -90,10 +90,14 @@ def test_stores_that_share_a_folder_read_only_whole_entries(tmp_path):
         for step in range(first, first + 100):
             number = step % 20
             cache.put(key(number), bytes([number]) * 1000)
-            assert cache.get(key(number)) in (None, bytes([number]) * 1000)
+            entry = cache.get(key(number))
+            assert entry in (None, bytes([number]) * 1000)
+            read.append(entry)
 
+    read = []
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(work, range(4)))
+    assert any(read)
     assert not list(tmp_path.glob("*.partial"))
     # Each of the other stores may have been writing one entry at the last trim.
     assert len(list(tmp_path.iterdir())) <= 9 + 3

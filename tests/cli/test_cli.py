@@ -87,7 +87,8 @@ def test_a_sweep_and_an_intervention(tmp_path):
     )
     found = strict_json(done.stdout)
     peaks = found["outcomes"]["peak_size"]["mean"]
-    assert peaks == sorted(peaks)
+    assert len(peaks) > 1
+    assert peaks == sorted(set(peaks))
     change = found["interventions"]["masks in schools"]["difference"]["peak_size"]
     assert change["mean"] < -4 * change["standard_error"]
     assert {"sweep.png", "sweep-points.csv", "sweep-interventions.png"} <= {

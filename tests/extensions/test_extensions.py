@@ -103,7 +103,9 @@ def test_the_distribution_and_the_driver_in_a_fit_and_a_forecast():
         steps=20,
     )
     for name, truth in {"observation.width": 0.1, "components.inflow.sigma": 0.6}.items():
-        within(np.log(fit.estimate[name]), np.log(truth), np.ptp(np.log(fit.interval[name])) / 3.92)
+        error = np.ptp(np.log(fit.interval[name])) / 3.92
+        within(np.log(fit.estimate[name]), np.log(truth), error)
+        assert error < 0.3
     ahead = jaxepi.forecast(fit, 20, key=KEY, process=jaxepi.ParticleFilter(200, 0.1))
     low, high = (ahead.quantiles["y"][level][-1] for level in (0.025, 0.975))
     covered = np.mean((low < fit.fitted.data.series["y"]) & (fit.fitted.data.series["y"] < high))

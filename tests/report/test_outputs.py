@@ -9,6 +9,7 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
+import references
 import xarray as xr
 from cases import EXAMPLES, approx, cli, scenario, strict_json
 
@@ -50,17 +51,18 @@ def test_the_main_job(folder):
     found = strict_json((folder / "run.json").read_text())
     assert list(found) == ["data", "fit", "analyze", "simulate", "threshold", "forecast"]
     fit, threshold = found["fit"], found["threshold"]
-    assert fit["estimate"] == approx(
-        {"beta": 1.726641, "gamma": 0.541046, "dispersion": 11.974}, rel=1e-3
-    )
-    assert fit["log_likelihood"] == approx(-60.83501, abs=1e-3)
-    assert fit["r0"] == found["analyze"]["r0"] == approx(3.19130, rel=1e-4)
+    best, log_likelihood = references.school_maximum()
+    assert fit["estimate"] == approx(best, rel=1e-3)
+    assert fit["log_likelihood"] == approx(log_likelihood, abs=1e-3)
+    assert fit["r0"] == found["analyze"]["r0"] == approx(best["beta"] / best["gamma"], rel=1e-4)
     np.testing.assert_allclose(
         fit["rt"]["0.5"], fit["r0"] * np.array(fit["filtered_mean"]["S"]) / 763, rtol=0.05
     )
-    assert (threshold["scale"], threshold["stable"]) == (approx(7.699, rel=0.01), "above")
-    assert threshold["gradient"]["beta"] == approx(1 / (0.2 * 1.5399), rel=0.02)
-    assert threshold["interval"][0] < 7.699 < threshold["interval"][1]
+    # The outbreak fails once the noise is above √(2(β − γ)), and the example's is 0.2.
+    critical = np.sqrt(2 * (best["beta"] - best["gamma"]))
+    assert (threshold["scale"], threshold["stable"]) == (approx(critical / 0.2, rel=0.01), "above")
+    assert threshold["gradient"]["beta"] == approx(1 / (0.2 * critical), rel=0.02)
+    assert threshold["interval"][0] < critical / 0.2 < threshold["interval"][1]
     assert found["forecast"]["time"] == ["1978-02-05", "1978-02-06"]
     for name in ("fit", "simulate", "threshold", "forecast", "forecast-backtest"):
         assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
@@ -84,7 +86,7 @@ def test_a_result_loads_whole_and_repeats_without_its_files(folder, tmp_path):
 def test_an_override_beats_a_saved_estimate(folder):
     changed = scenario("boarding-school", parameters__beta=0.1)
     summary = jaxepi.run(changed, "analyze", from_fit=jaxepi.load_result(folder)).summary
-    assert summary["r0"] == approx(0.1 / 0.541046, rel=1e-3)
+    assert summary["r0"] == approx(0.1 / references.school_maximum()[0]["gamma"], rel=1e-3)
 
 
 def test_bounds_of_values_that_are_not_estimated_are_ignored():

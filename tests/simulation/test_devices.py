@@ -58,7 +58,7 @@ def test_two_processes_give_the_paths_of_one_device(tmp_path):
         .tables["paths"]["value"]
         for name in ("two", "one")
     )
-    np.testing.assert_allclose(two, one, rtol=1e-12)
+    np.testing.assert_allclose(two, one, rtol=1e-12, equal_nan=False)
 
 
 def test_when_a_process_dies_the_run_says_so_and_resumes(tmp_path):
@@ -79,7 +79,23 @@ def test_when_a_process_dies_the_run_says_so_and_resumes(tmp_path):
     (printed, errors, status), _ = finish(cluster(*arguments))
     assert status == 0
     assert "resuming" in errors
-    assert strict_json(printed)["diverged"] == 0
+    resumed = strict_json(printed)
+    unbroken = strict_json(cli(*arguments[:-2]).stdout)
+    assert (resumed["paths"], resumed["diverged"]) == (600_000, 0)
+    for key in ("mean", "sd"):
+        np.testing.assert_allclose(resumed[key]["I"], unbroken[key]["I"], rtol=1e-10)
+    for name, outcome in unbroken["outcomes"].items():
+        assert resumed["outcomes"][name]["mean"] == pytest.approx(outcome["mean"], rel=1e-10)
+
+
+def host_calls(module):
+    targets = re.findall(r"custom_call @(\w+)", module)
+    return [target for target in targets if "callback" in target or "lapack" in target]
+
+
+def test_host_calls_are_recognised():
+    for function in (jax.numpy.linalg.inv, lambda x: jax.pure_callback(np.sin, x, x)):
+        assert host_calls(jax.jit(function).lower(np.eye(2)).as_text())
 
 
 def ensemble(model):
@@ -131,7 +147,4 @@ def test_values_and_gradients_lower_for_cuda_without_host_callbacks(function):
             platforms=["cuda"],
             disabled_checks=unchecked,
         )
-        targets = set(
-            re.findall(r"custom_call @(\w+)", exporter(example("ratio-sirs-scaled")).mlir_module())
-        )
-    assert not [target for target in targets if "callback" in target or "lapack" in target]
+        assert not host_calls(exporter(example("ratio-sirs-scaled")).mlir_module())

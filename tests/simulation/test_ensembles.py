@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.optimize
 import scipy.stats
 from cases import KEY, SIR, Immigration, Linear, approx, example, flat, within
@@ -41,7 +42,7 @@ def test_a_path_does_not_depend_on_blocks_devices_or_ensemble_size():
     many, together = run(paths=90)
     with jax.default_device(jax.devices()[1]):
         one_device, alone = run(paths=90, block_size=32, progress=lambda share: None)
-    np.testing.assert_allclose(many[:37], few, rtol=1e-13)
+    np.testing.assert_allclose(many[:37], few, rtol=1e-13, equal_nan=False)
     np.testing.assert_allclose(many, one_device, rtol=1e-13)
     np.testing.assert_allclose(
         flat([together.mean, together.sd]), flat([alone.mean, alone.sd]), rtol=1e-11
@@ -94,7 +95,12 @@ def test_outcomes_against_closed_forms():
     assert found["peak"].mean == approx(1000 - 1000 / 3 * (1 + np.log(2.997)), rel=1e-3)
     assert found["size"].mean == approx(999 - left, rel=1e-3)
     assert found["size"].mean == approx(999 - found["last"].mean, rel=1e-10)
-    assert 3 < found["when"].mean < 5
+
+    def pace(s):
+        """The time in which one more is infected, when `s` are still susceptible."""
+        return 1000 / (3 * s * (1000 - s - 1000 / 3 * np.log(999 / s)))
+
+    assert found["when"].mean == approx(scipy.integrate.quad(pace, 1000 / 3, 999)[0], rel=2e-3)
     assert [float(found[name].mean) for name in ("high", "gone", "early")] == [0, 1, 0]
     assert found["high"].standard_error > 0
 
@@ -254,7 +260,10 @@ def test_new_values_do_not_compile_again(caplog):
     run(1, 0)
     with jax.log_compiles():
         run(2, 1)
-    assert "Compiling" not in caplog.text
+        assert "Compiling" not in caplog.text
+        # The log does show a compilation when there is one.
+        jax.jit(lambda x: x + 1)(0)
+    assert "Compiling" in caplog.text
 
 
 def test_what_cannot_fit_in_memory_is_refused_with_an_estimate():

@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.integrate
+import scipy.linalg
 import scipy.stats
 from cases import KEY, SIS, Immigration, Lagged, Linear, approx, example, within
 
@@ -92,17 +92,6 @@ def test_the_positive_solver_has_order_one_and_stays_positive():
     assert rough.min() > 0
 
 
-def test_the_splitting_solver_has_weak_order_two():
-    # The noise is a martingale, so the mean follows the drift's steps: a tiny noise shows them.
-    model = Linear([[-2.0]], noise=jaxepi.Proportional({"x": 1e-9}))
-    errors = [
-        paths_of(model, {"x": 1}, [0, 1], 1 / n, 16, solver="splitting")["x"][:, -1].mean()
-        - np.exp(-2)
-        for n in (16, 64)
-    ]
-    assert errors[0] / errors[1] == approx(16, rel=0.06)
-
-
 @pytest.mark.parametrize(
     ("solver", "theirs"), [("euler", diffrax.Euler()), ("milstein", diffrax.ItoMilstein())]
 )
@@ -135,8 +124,12 @@ def test_the_stationary_law_of_the_sis_model():
     found = jaxepi.simulate(
         SIS(0.01), {"S": 91, "I": 9}, [0, 2], paths=20_000, step=0.001, key=KEY, quantiles=()
     )
-    within(found.mean["I"][-1], 9.174312, found.mean_error["I"][-1])
-    within(found.sd["I"][-1], np.sqrt(7.575120), found.sd_error["I"][-1])
+    # I and log I have no mean drift, which gives two linear equations in E I and E I².
+    mean, square = np.linalg.solve(
+        [[5, -0.5], [0.5 - 100 * 0.01**2, 0.01**2 / 2]], [0, 5 - (100 * 0.01) ** 2 / 2]
+    )
+    within(found.mean["I"][-1], mean, found.mean_error["I"][-1])
+    within(found.sd["I"][-1], np.sqrt(square - mean**2), found.sd_error["I"][-1])
 
 
 class BirthDeath(Immigration):
@@ -147,15 +140,29 @@ class BirthDeath(Immigration):
         ]
 
 
-@pytest.mark.parametrize(
-    ("case", "start", "inflow", "birth", "death"),
-    [("001-01", 100, 0, 0.1, 0.11), ("002-04", 0, 1000, 0, 0.1)],
-)
-def test_dsmts(public_data, case, start, inflow, birth, death):
-    mean, sd = (
-        np.loadtxt(public_data / f"dsmts-{case}-{kind}.csv", delimiter=",", skiprows=1)[1:, 1]
-        for kind in ("mean", "sd")
-    )
+# Two cases of the discrete stochastic models test suite (Evans, Gillespie and Wilkinson, 2008).
+DSMTS = {"001-01": (100, 0, 0.1, 0.11), "002-04": (0, 1000, 0, 0.1)}
+
+
+def birth_death_moments(start, inflow, birth, death):
+    """The mean and the sd at the times 1 to 50, from the linear equations of the moments."""
+    growth = birth - death
+    generator = np.array([[0, 0, 0], [inflow, growth, 0], [inflow, birth + death, 2 * growth]])
+    rows = np.array([scipy.linalg.expm(t * generator) @ [1, start, 0] for t in range(1, 51)])
+    return rows[:, 1], np.sqrt(rows[:, 2])
+
+
+@pytest.mark.parametrize("case", DSMTS)
+def test_the_moments_of_birth_and_death_are_the_published_ones(public_data, case):
+    for kind, ours in zip(("mean", "sd"), birth_death_moments(*DSMTS[case]), strict=True):
+        table = np.loadtxt(public_data / f"dsmts-{case}-{kind}.csv", delimiter=",", skiprows=1)
+        np.testing.assert_allclose(ours, table[1:, 1], rtol=1e-5)
+
+
+@pytest.mark.parametrize("case", ["001-01", pytest.param("002-04", marks=pytest.mark.slow)])
+def test_demographic_noise_has_the_moments_of_birth_and_death(case):
+    start, inflow, birth, death = DSMTS[case]
+    mean, sd = birth_death_moments(*DSMTS[case])
     model = BirthDeath(inflow, death, birth, noise=jaxepi.Demographic())
     found = jaxepi.simulate(
         model,

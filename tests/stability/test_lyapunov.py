@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.linalg
 import scipy.stats
 from cases import KEY, Linear, approx, array, within
+from references import khasminskii
 
 import jaxepi
 from jaxepi import AlmostSure, Extinction, Flow
@@ -19,23 +19,8 @@ CONTACTS, SIGMA = np.array([[0.9, 0.7], [0.4, 0.6]]), 1.5
 INITIAL = {"S": 0.99, "I": 0.01, "R": 0.0}
 
 
-def khasminskii(drift, kicks, points=201):
-    """The top exponent of dx = Ax dt + Σ Bx dW in the plane, from the diffusion of its angle."""
-    angle = np.pi * np.arange(points) / points
-    along, across = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-    stretch, turn = (
-        np.einsum("ip,kij,jp->kp", side, [drift, *kicks], along) for side in (along, across)
-    )
-    growth = stretch[0] + (turn[1:] ** 2 - stretch[1:] ** 2).sum(axis=0) / 2
-    speed, spread = turn[0] - (stretch * turn)[1:].sum(axis=0), (turn[1:] ** 2).sum(axis=0)
-    slope = scipy.linalg.circulant(np.fft.ifft(2j * np.fft.fftfreq(points, 1 / points)).real)
-    generator = speed[:, None] * slope + spread[:, None] / 2 * slope @ slope
-    density = np.linalg.svd(generator)[0][:, -1]
-    return density @ growth / density.sum()
-
-
-def invasion(contacts):
-    kicks = [SIGMA * row[:, None] * contacts for row in np.eye(2)]
+def invasion(contacts, sigma=SIGMA):
+    kicks = [sigma * row[:, None] * contacts for row in np.eye(2)]
     return khasminskii(contacts - 0.5 * np.eye(2), kicks)
 
 
@@ -49,18 +34,19 @@ class SIRS(jaxepi.AbstractModel):
 
     compartments, infected, groups = ("S", "I", "R"), ("I",), 2
     contacts: jax.Array = array()
+    sigma: jax.Array = array()
 
     def flows(self, t, state):
         incidence = state["S"] * jaxepi.mix(self.contacts, state["I"])
         return [
-            Flow("infection", "S", "I", incidence, infection=True, noise=SIGMA * incidence),
+            Flow("infection", "S", "I", incidence, infection=True, noise=self.sigma * incidence),
             Flow("recovery", "I", "R", 0.5 * state["I"]),
             Flow("waning", "R", "S", 0.1 * state["R"]),
         ]
 
 
-def exponent(model, initial, tolerance):
-    found = jaxepi.stability_margin(model, Extinction(tolerance=tolerance), initial, key=KEY)
+def exponent(model, initial, tolerance, key=KEY):
+    found = jaxepi.stability_margin(model, Extinction(tolerance=tolerance), initial, key=key)
     return found.value, found
 
 
@@ -71,20 +57,32 @@ def test_the_reference_gives_the_closed_form_of_a_spiral():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("transform", "tolerance"),
-    [(lambda f: f, 0.003), (eqx.filter_jit, 0.02)],
-    ids=["as a linear equation", "through the solver, under jit"],
+    ("transform", "sigma", "tolerance", "keys", "share"),
+    [
+        (lambda f: f, 0.5, 0.003, 1, 0.02),
+        (eqx.filter_jit, 0.5, 0.02, 1, 0.04),
+        # Strong noise often reverses a deviation, which gives each path's gradient heavy tails.
+        pytest.param(lambda f: f, SIGMA, 0.003, 24, 0.2, marks=pytest.mark.validate),
+    ],
+    ids=["as a linear equation", "through the solver, under jit", "strong noise"],
 )
-def test_noises_that_act_on_each_other(transform, tolerance):
-    def replicates(contacts):
-        found = exponent(SIRS(contacts), INITIAL, tolerance)[1]
+def test_noises_that_act_on_each_other(transform, sigma, tolerance, keys, share):
+    contacts = np.array([[0.9, 0.25], [0.15, 0.6]])
+
+    def replicates(contacts, key):
+        found = exponent(SIRS(contacts, sigma), INITIAL, tolerance, key)[1]
         return found.replicates, found
 
-    slopes, found = transform(jax.jacrev(replicates, has_aux=True))(CONTACTS)
-    within(found.value, invasion(CONTACTS), found.standard_error)
-    truth, error = differences(invasion, CONTACTS), np.linalg.norm(scipy.stats.sem(slopes))
-    within(np.linalg.norm(slopes.mean(axis=0) - truth), 0, error)
-    assert error < np.linalg.norm(truth) / 2
+    run = transform(jax.jacrev(replicates, has_aux=True))
+    each, margins = zip(*(run(contacts, key) for key in jax.random.split(KEY, keys)), strict=True)
+    within(margins[0].value, invasion(contacts, sigma), margins[0].standard_error)
+    slopes = np.concatenate(each)
+    truth = differences(lambda contacts: invasion(contacts, sigma), contacts)
+    error = np.linalg.norm(scipy.stats.sem(slopes))
+    miss = np.linalg.norm(slopes.mean(axis=0) - truth)
+    size = np.linalg.norm(truth)
+    # The replicates show the sampling error. The step's bias is held to the tolerance.
+    assert miss < 4 * error + tolerance * size < share * size
 
 
 @pytest.mark.slow
@@ -99,14 +97,16 @@ def test_such_noises_leave_no_first_order_bias_in_a_long_step():
             lambda key: estimator.sample(1.0, effort, key), jax.random.split(KEY, 32)
         )
 
-    values = samples(Dynamics(SIRS(CONTACTS), INITIAL)).value
+    values = samples(Dynamics(SIRS(CONTACTS, SIGMA), INITIAL)).value
     within(values.mean(), invasion(CONTACTS), scipy.stats.sem(values))
 
 
 @pytest.mark.slow
 def test_the_recovered_count_as_the_susceptible_they_will_become():
-    slopes, _ = jax.grad(exponent, 1, has_aux=True)(SIRS(CONTACTS), INITIAL, 0.05)
-    assert abs(slopes["S"]) > 0.01
+    slopes, _ = jax.grad(exponent, 1, has_aux=True)(SIRS(CONTACTS, 0.3), INITIAL, 0.003)
+    # More susceptible people act as more contacts do.
+    truth = np.sum(CONTACTS * differences(lambda contacts: invasion(contacts, 0.3), CONTACTS))
+    assert slopes["S"] == approx(truth, rel=0.02)
     assert slopes["R"] == approx(slopes["S"])
 
 

@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+import references
 import scipy.integrate
 import scipy.linalg
 import scipy.optimize
@@ -35,7 +36,13 @@ pytestmark = pytest.mark.slow
 
 def test_the_profile_interval_of_the_boarding_school():
     summary = jaxepi.run(scenario("boarding-school", fit__interval="profile"), "fit").summary
-    np.testing.assert_allclose(summary["interval"]["beta"], [1.6416, 1.8216], atol=1e-4)
+    best, top = references.school_maximum()
+    low, high = summary["interval"]["beta"]
+    assert low < best["beta"] < high
+    # At each end the profile is half a chi-squared quantile below its top. Its slope is about 40.
+    for end in (low, high):
+        fall = top - references.school_maximum(beta=end)[1]
+        assert fall == approx(scipy.stats.chi2.ppf(0.95, 1) / 2, abs=40 * 1e-4)
 
 
 def posterior_by_quadrature():
@@ -77,16 +84,18 @@ def test_the_posterior_of_the_boarding_school(tmp_path):
     draws = xr.load_datatree(tmp_path / "posterior.nc")["posterior"]
     assert draws["beta"].dims == ("chain", "draw")
     beta, gamma, weight = posterior_by_quadrature()
-    for values, nodes, mean, sd in (
-        (draws["beta"].values, beta, 1.74, 0.05),
-        (draws["gamma"].values, gamma, 0.54, 0.05),
-        ((draws["beta"] / draws["gamma"]).values, beta / gamma, 3.22, 0.28),
+    for values, nodes in (
+        (draws["beta"].values, beta),
+        (draws["gamma"].values, gamma),
+        ((draws["beta"] / draws["gamma"]).values, beta / gamma),
     ):
-        # The published values are rounded to two decimals. The tails are far heavier than a
-        # normal's, so the error of the sd comes from the squares and their own effective size.
+        mean = weight @ nodes
+        sd = np.sqrt(weight @ (nodes - mean) ** 2)
+        # The tails are far heavier than a normal's, so the error of the sd comes from the squares
+        # and their own effective size.
         squares = (values - values.mean()) ** 2
-        assert values.mean() == approx(mean, abs=0.005 + 4 * chain_error(values))
-        assert values.std() == approx(sd, abs=0.005 + 4 * chain_error(squares) / (2 * values.std()))
+        within(values.mean(), mean, chain_error(values))
+        within(values.std(), sd, chain_error(squares) / (2 * values.std()))
         for edge in (mean - sd, mean, mean + sd):
             below = 1.0 * (values < edge)
             # A node of the grid stands for a cell, which an edge can cut.
@@ -114,6 +123,7 @@ def test_a_fit_recovers_a_delay():
     )
     for name, truth in (("kernel.length", 1.3), ("b", -1)):
         within(found.estimate[name], truth, np.ptp(found.interval[name]) / 3.92)
+        assert np.ptp(found.interval[name]) < 0.05
 
 
 def test_a_ridge_is_named_and_an_unused_parameter_is_refused():
@@ -166,11 +176,26 @@ def test_a_forecast_has_parameter_process_and_observation_uncertainty():
         )
     scored = jaxepi.backtest(refit, data, 2, origins=2, key=KEY, process=process)
     np.testing.assert_array_equal([scored.origin, scored.time], [[6, 6, 8, 8], [7, 8, 9, 10]])
-    assert 0.2 < scored.score.mean() < 2
+    np.testing.assert_array_equal(scored.observed, levels[6:])
+    hub = np.array(list(scored.quantiles))
+    for row, (origin, time_ahead) in enumerate(zip(scored.origin, scored.time, strict=True)):
+        # Under a flat prior on the drift, the rows up to the origin condition a normal law.
+        days = np.append(np.arange(1, origin + 1), time_ahead)
+        joint = np.minimum.outer(days, days) + 1e6 * np.outer(days, days) + 0.04 * np.eye(len(days))
+        gain = np.linalg.solve(joint[:-1, :-1], joint[:-1, -1])
+        mean = 100 + gain @ (levels[: int(origin)] - 100)
+        sd = np.sqrt(joint[-1, -1] - gain @ joint[:-1, -1])
+        miss = scored.observed[row] - scipy.stats.norm.ppf(hub, mean, sd)
+        score = 2 * np.mean(miss * (hub - (miss < 0)))
+        # The score moves by at most what the quantiles do. A median of n normal draws has the
+        # error 1.25 sd/√n, and reweighting leaves at least 1,000 of the 2,048.
+        within(scored.score[row], score, 1.25 * sd / np.sqrt(1000))
+        within(scored.quantiles[0.5][row], mean, 1.25 * sd / np.sqrt(1000))
 
 
 def test_dacca_at_its_published_values(public_scenarios):
     summary = jaxepi.run(public_scenarios / "dacca-cholera.toml", "fit").summary
+    # King, Ionides, Pascual and Bouma (2008), Nature 454:877.
     assert summary["log_likelihood"] == approx(-3748.6, abs=2.5)
     assert summary["converged"] is None
 

@@ -148,7 +148,7 @@ def test_a_delayed_family_restated_as_flows_gives_the_same_results():
             ]
         )
 
-    np.testing.assert_allclose(*map(results, as_flows("delayed-sirs")), rtol=1e-9)
+    np.testing.assert_allclose(*map(results, as_flows("delayed-sirs")), rtol=1e-9, equal_nan=False)
 
 
 def test_a_family_parameter_can_follow_an_expression_a_covariate_and_a_walk(tmp_path):
@@ -207,8 +207,10 @@ def test_the_public_contact_list(public_data):
         "columns": [1, 2],
     }
     network = example("network-si", network=table).network
+    pairs = np.unique(np.sort(np.loadtxt(table["file"], usecols=(1, 2)), axis=1), axis=0)
+    _, degrees = np.unique(pairs, return_counts=True)
     np.testing.assert_allclose(
-        [network.mean, network.weights @ network.degrees**2], [30.3733, 1148.053], rtol=2e-6
+        [network.mean, network.weights @ network.degrees**2], [degrees.mean(), np.mean(degrees**2)]
     )
 
 
@@ -228,7 +230,8 @@ def test_sixteen_age_groups_from_the_public_files(public_data):
         threshold={"criterion": "mean-square", "about": "disease-free"},
         simulate__paths=64,
     )
-    assert jaxepi.run(uk, "analyze").summary["r0"] == approx(14.38089 * 0.01 / 0.25, rel=1e-6)
+    radius = np.linalg.eigvals(np.loadtxt(contacts["file"], delimiter=",")).real.max()
+    assert jaxepi.run(uk, "analyze").summary["r0"] == approx(radius * 0.01 / 0.25, rel=1e-6)
     assert np.shape(jaxepi.run(uk, "simulate").summary["mean"]["I"]) == (101, 16)
 
     scale = jaxepi.run(uk, "threshold", curves=False).summary["scale"]

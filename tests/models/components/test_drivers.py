@@ -102,7 +102,7 @@ def test_a_driver_leaves_the_brownian_paths_alone():
         return jaxepi.simulate(model, {"I": 1}, [0, 1], **options).paths["I"]
 
     plain = Growth(0.1, 0.3)
-    np.testing.assert_allclose(paths(plain.with_components(x=Walk(1, initial=1))), paths(plain))
+    assert paths(plain.with_components(x=Walk(1, initial=1))) == approx(paths(plain), rel=1e-7)
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from ..models.environment import jumps_at_random, jumps_move
 from ..models.equilibria import seasonal_start
 from ..models.flows import Initial, State
 from ..models.layout import Vector
-from ..models.periodicity import period_of, repeats
+from ..models.periodicity import period_of, repeats, with_period
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import (
@@ -82,7 +82,7 @@ def disease_free_cycle(
         initial: needed only where it sets a conserved total, as in a closed population.
         start: the time at which the reported period begins.
     """
-    dynamics = Dynamics(model, initial, start)
+    dynamics = with_period(Dynamics(model, initial, start))
     period = period_of(dynamics)
     if period is None:
         state = {name: jnp.full((1, dynamics.groups), jnp.nan) for name in model.compartments}

@@ -15,7 +15,7 @@ from ..models.base import AbstractModel
 from ..models.dynamics import Dynamics
 from ..models.flows import Initial, State
 from ..models.layout import Role, Vector
-from ..models.periodicity import period_of
+from ..models.periodicity import period_of, with_period
 from ..models.reproduction import (
     Matrix,
     Reproduction,
@@ -50,7 +50,7 @@ def reproduction_number(
         initial: needed only where the disease-free state depends on it.
         start: the time of `initial`.
     """
-    return reproduction_of(Dynamics(model, initial, start))
+    return reproduction_of(with_period(Dynamics(model, initial, start)))
 
 
 @eqx.filter_jit

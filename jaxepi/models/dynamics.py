@@ -310,12 +310,11 @@ class Dynamics(eqx.Module):
         """Whether the clock enters any rate, noise or jump."""
         if self.named(lambda component: component.timed):
             return True
+        return depends_on(lambda t: self.everything(t, self.layout.full(1)), floats(0))
 
-        def everything(t: Array) -> object:
-            y = self.layout.full(1)
-            return self.flows(t, y), self._lagged(t, y), self.effects(t, y), self.triggers(t, y)
-
-        return depends_on(everything, floats(0))
+    def everything(self, t: Time, y: State) -> object:
+        """Every rate, noise, jump and condition: all that the clock can enter."""
+        return self.flows(t, y), self._lagged(t, y), self.effects(t, y), self.triggers(t, y)
 
 
 @eqx.filter_jit

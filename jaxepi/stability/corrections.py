@@ -33,15 +33,42 @@ def luck(
 
     def of_eighth(growth: Array, controls: Array) -> Array:
         halves = [(growth[start::2], controls[:, start::2]) for start in (0, 1)]
-        slopes = [_regression(*half) for half in halves]
+        slopes = [_regression(*half, ridge=epsilon() ** 0.5) for half in halves]
         return (slopes[0] @ halves[1][1].mean(axis=1) + slopes[1] @ halves[0][1].mean(axis=1)) / 2
 
     return jax.vmap(of_eighth, (0, 1))(growth, controls)
 
 
-def _regression(values: Array, controls: Float[Array, "controls paths"]) -> Array:
+def balanced(
+    growth: ByPath, balances: Float[Array, "balances eighths paths"], measured: slice
+) -> ByPath:
+    """`growth`, less its regression on numbers whose long-run mean is zero.
+
+    The slopes come from the `measured` eighths of the same paths. Those from other paths would let
+    one rare excursion swamp the mean, where these fit it and take it out. The bias that this brings
+    falls as the inverse of the number of paths, so a jackknife over two halves removes it.
+
+    The slopes are differentiated too, since they are what makes the gradient's noise small.
+    """
+
+    def residuals(growth: ByPath, balances: Array) -> ByPath:
+        values = growth[measured].ravel()
+        rows = balances[:, measured].reshape(len(balances), -1)
+        size = jax.lax.stop_gradient(jnp.abs(rows).max(axis=1, keepdims=True))
+        # A balance that stays zero, or only gathers rounding, explains nothing.
+        scaling = jnp.where(size > epsilon() ** 0.75, 1 / jnp.maximum(size, epsilon()), 0)
+        slopes = _regression(values, scaling * rows, ridge=epsilon() ** 0.75)
+        return growth - jnp.tensordot(scaling[:, 0] * slopes, balances, 1)
+
+    halves = jax.vmap(residuals, (-1, -1), -1)(
+        growth.reshape(len(growth), -1, 2), balances.reshape(*balances.shape[:2], -1, 2)
+    )
+    return 2 * residuals(growth, balances) - halves.reshape(growth.shape)
+
+
+def _regression(values: Array, controls: Float[Array, "controls paths"], ridge: float) -> Array:
     centred = controls - controls.mean(axis=1, keepdims=True)
     products = centred @ centred.T
     # A control that does not vary, such as the time in a regime that none reached, gets no slope.
-    ridge = epsilon() ** 0.5 * (jnp.diagonal(products) + jnp.sum(controls**2, axis=1) + 1)
-    return jnp.linalg.solve(products + jnp.diag(ridge), centred @ (values - values.mean()))
+    padding = ridge * (jnp.diagonal(products) + jnp.sum(controls**2, axis=1) + 1)
+    return jnp.linalg.solve(products + jnp.diag(padding), centred @ (values - values.mean()))

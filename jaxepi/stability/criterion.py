@@ -7,7 +7,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from ..models.base import AbstractModel
 from ..models.flows import Initial
@@ -24,6 +24,7 @@ from ..numerics.arrays import (
 )
 from ..numerics.loops import Progress
 from ..numerics.roots import first_root
+from .replicates import REPLICATES, Gradients, arrays_of, attach, root_gradients
 from .results import Margin, Threshold
 
 _FIRST_SCALE = 1e-3
@@ -85,7 +86,8 @@ class AbstractCriterion(eqx.Module):
 
         It must work under `jit` and `grad`, and be continuous in `scale` for one `key`. The
         arguments are those of `stability_margin`, and `model.with_noise_scale(scale)` applies
-        the scale.
+        the scale. Unless the criterion is `exact`, a threshold's gradient and its error come from
+        the margin under several keys.
         """
 
     def threshold(
@@ -99,6 +101,24 @@ class AbstractCriterion(eqx.Module):
     ) -> Threshold:
         """Where the margin first changes sign. The arguments are those of `noise_threshold`."""
         return _threshold_of_margin(self, model, named_floats(initial or {}), key, start)
+
+
+_Given = tuple[AbstractCriterion, AbstractModel, Initial, Scalar]
+
+
+def _sampled_gradients(given: _Given, root: Scalar, key: PRNGKeyArray) -> Gradients:
+    """The root's gradient in the `given` arrays, from fresh paths for each replicate."""
+
+    def margin(varied: tuple[_Given, Scalar], key: PRNGKeyArray) -> Scalar:
+        (criterion, model, initial, start), scale = varied
+        return criterion.margin(model, initial, scale=scale, key=key, start=start).value
+
+    def sample(key: PRNGKeyArray) -> tuple[Array, Scalar]:
+        gradient, slope = eqx.filter_grad(margin)((given, root), key)
+        return arrays_of(gradient), slope
+
+    gradients, slopes = jax.lax.map(sample, jax.random.split(key, REPLICATES))
+    return root_gradients(gradients, slopes, slopes.mean())
 
 
 @eqx.filter_jit
@@ -134,7 +154,12 @@ def _threshold_of_margin(
         (~root.found, Status.where(rising, Status.always_stable, Status.never_stable)),
     )
     exists = status == Status.found
-    replicates = nan_unless(exists, root.value - derivative_of(at_root.replicates) / slope)
+    if key is None or criterion.exact:
+        replicates = nan_unless(exists, root.value - derivative_of(at_root.replicates) / slope)
+    else:
+        given = criterion, model, initial, start
+        gradients = _sampled_gradients(frozen(given), root.value, key)
+        _, replicates = attach(root.value, gradients, given, exists)
     return Threshold(
         scale=replicates.mean(),
         standard_error=nan_unless(exists, frozen(at_root.standard_error) / jnp.abs(slope)),

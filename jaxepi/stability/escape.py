@@ -139,7 +139,7 @@ class _AbstractEscape(AbstractEstimator):
         )
 
         def segment(runs: tuple[Run, ...], number: Array) -> tuple[Run, ...]:
-            drawn = brownian.segment(lanes, SEGMENT * number, SEGMENT, jumps)
+            drawn = effort.normals(brownian, lanes, number, jumps)
             return tuple(jax.lax.scan(*each)[0] for each in zip(moves, runs, drawn, strict=True))
 
         normals = jax.random.normal(jax.random.fold_in(key, 2), (draws, self.paths))

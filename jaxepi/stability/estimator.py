@@ -4,10 +4,13 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..numerics.arrays import Scalar, floats
+from ..simulation.brownian import Brownian
 
 SEGMENT = 8
 """Steps in a segment, after which weighted paths are resampled."""
@@ -15,12 +18,38 @@ MAX_SEGMENTS = 16_384
 
 
 class Effort(NamedTuple):
+    """How finely, and for how long, paths are followed.
+
+    Attributes:
+        merged: each step has the noise of two steps of half its length.
+    """
+
     step: Array
     segments: Array
+    merged: Array | bool = False
 
     @property
     def horizon(self) -> Array:
         return self.step * SEGMENT * self.segments.astype(float)
+
+    def doubled(self, twice: Array) -> "Effort":
+        """If `twice`, the same horizon and the same noise at twice the step."""
+        factor = jnp.where(twice, 2, 1).astype(self.segments.dtype)
+        return Effort(factor.astype(float) * self.step, self.segments // factor, merged=twice)
+
+    def normals(
+        self, brownian: Brownian, lanes: Array, segment: Array, jumps: np.ndarray
+    ) -> tuple[Array, Array]:
+        """Those of one segment, and of the same at twice the step unless they are `merged`."""
+
+        def plain() -> tuple[Array, Array]:
+            return brownian.segment(lanes, SEGMENT * segment, SEGMENT, jumps)
+
+        def merged() -> tuple[Array, Array]:
+            _, pairs = brownian.segment(lanes, 2 * SEGMENT * segment, 2 * SEGMENT, jumps)
+            return pairs, pairs[::2]
+
+        return jax.lax.cond(self.merged, merged, plain)
 
 
 class MarginSample(NamedTuple):

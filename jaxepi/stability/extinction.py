@@ -14,18 +14,21 @@ from ..models.environment import environments, in_each
 from ..models.equilibria import IMPORT_SHARE, locate_disease_free, seasonal_start
 from ..models.flows import State
 from ..models.layout import Vector
+from ..models.periodicity import with_period
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_traced
 from ..numerics.spectral import eigenvalues
 from ..simulation.paths import repeated
 from ..simulation.process import Process
+from .averaged import AveragedEstimator, can_average
 from .constant import ConstantEstimator
+from .floquet import floquet_of, is_alike
 from .growth import Rates
 from .linear import Linearisation, has_no_slope, noise_rate, vanishes
 from .local import Local, local_system
 from .simulated import Prepared, searchable
-from .survey import Swing, memory_of, sample_times
+from .survey import Stretches, Swing, memory_of, sample_times
 from .tangent import AbstractTangentEstimator, Seasons
 from .triggers import untriggered, watches_more_than
 
@@ -38,6 +41,7 @@ class ExtinctionEstimator(AbstractTangentEstimator):
 
     Attributes:
         reducible: `at_rest` has the same margin, for less work.
+        cyclic: `floquet_of` may have it without sampling.
     """
 
     weighted: ClassVar[bool] = False
@@ -49,6 +53,7 @@ class ExtinctionEstimator(AbstractTangentEstimator):
     order: Scalar
     status: Status
     reducible: Array
+    cyclic: Array
 
     def __init__(self, dynamics: Dynamics, period: float | None) -> None:
         sde = SDE.of(dynamics)
@@ -84,6 +89,9 @@ class ExtinctionEstimator(AbstractTangentEstimator):
         wide = separate and len(dynamics.model.infected) * dynamics.groups > _DENSE_SIZE
         simple = plain and not (self.seasons.seasonal or correlated or wide)
         self.reducible = ~seen.moving & (self.status == Status.found) & simple
+        small = len(dynamics.model.infected) * dynamics.groups <= _DENSE_SIZE
+        periodic = plain and small and self.seasons.cycle is not None
+        self.cyclic = ~seen.unlike & (self.status == Status.found) & periodic
         # No condition can fire, or the status says so, and a fixed step could not differentiate it.
         self.process = self.process.with_equation(untriggered(sde))
 
@@ -123,15 +131,32 @@ def _prepare(dynamics: Dynamics, period: float | None) -> tuple[ExtinctionEstima
     return estimator, searchable(estimator.status, estimator.rates.all_noise)
 
 
+@eqx.filter_jit
+def _averaged(general: ExtinctionEstimator) -> AveragedEstimator:
+    return AveragedEstimator(general.process.sde, general.point, general.seasons, general.rates)
+
+
 def prepare(dynamics: Dynamics, period: float | None) -> Prepared:
     """The cheapest estimator with this margin. Under `jit` or `vmap` that cannot be told."""
     if period is not None and not is_traced((dynamics.origin, period)):
         start = float(dynamics.origin)
         check_cover(dynamics.model, start, start + period)
-    general, possible = _prepare(dynamics, period)
-    reducible = not is_traced(general.reducible) and general.reducible
-    estimator = eqx.filter_jit(at_rest)(general) if reducible else general
-    return Prepared(estimator, general.status, possible)
+    general, possible = _prepare(with_period(dynamics), period)
+    prepared = Prepared(general, general.status, possible)
+    sde = general.process.sde
+    if _surely(general.reducible):
+        return prepared._replace(estimator=eqx.filter_jit(at_rest)(general))
+    if _surely(general.cyclic):
+        floquet = floquet_of(sde, general.seasons.cycle)
+        if _surely(floquet.holds):
+            return prepared._replace(floquet=floquet)
+    if can_average(sde, general.seasons):
+        return prepared._replace(estimator=_averaged(general))
+    return prepared
+
+
+def _surely(condition: Array) -> bool:
+    return not is_traced(condition) and bool(condition)
 
 
 class _Findings(NamedTuple):
@@ -143,6 +168,7 @@ class _Findings(NamedTuple):
         wanders: the infected's growth depends on something that moves at random and never returns.
         moving: the disease-free state does not stand still.
         triggers: an event's condition depends on more than the infected.
+        unlike: noise moves the state, or does not multiply all the infected alike.
     """
 
     imported: Array
@@ -152,10 +178,13 @@ class _Findings(NamedTuple):
     overdrawn: Array
     moving: Array
     triggers: Array
+    unlike: Array
 
 
 def _survey(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, _Findings]:
+    stretches = Stretches.of(sde.dynamics, seasons.cycle)
     times = sample_times(sde, x, seasons.period, seasons.seasonal)
+    times = jnp.append(times, stretches.times())
     settings = environments(sde.dynamics, sde.scale)
 
     def look(t: Scalar, setting: State) -> tuple[Local, Rates, _Findings]:
@@ -186,6 +215,7 @@ def _survey(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, _Findings]:
             forcing=jnp.minimum(rates.forcing.min(), memory.pace.slowest),
             gap=floats(0) if sde.dynamics.delayed else gap,
             swing=Swing.of(sde, x, times, fastest),
+            shortest=stretches.shortest(fastest),
         ),
         findings._replace(
             wanders=findings.wanders | memory.wanders,
@@ -260,4 +290,12 @@ def _judge(sde: SDE, x: Vector, t: Scalar, local: Local) -> tuple[Rates, _Findin
         overdrawn=local.overdrawn,
         moving=moving,
         triggers=watches_more_than(dynamics, x, t, dynamics.model.infected),
+        unlike=~is_alike(local.amplitudes, _noise_matrices(sde, local, infected)),
     )
+
+
+def _noise_matrices(sde: SDE, local: Local, infected: np.ndarray) -> Array:
+    """For each Brownian motion, among the first of the infected. `floquet_of` takes no more."""
+    first = np.flatnonzero(infected)[:_DENSE_SIZE]
+    mixing = jnp.eye(len(local.gains)) if sde.factor is None else sde.factor
+    return jnp.einsum("ik,kj,km->mij", local.directions[first], local.gains[:, first], mixing)

@@ -19,7 +19,7 @@ from ..numerics.arrays import Scalar, floats, frozen
 from ..numerics.loops import repeat
 from ..simulation.brownian import Brownian
 from ..simulation.resampling import resample
-from .corrections import luck, through_chances
+from .corrections import balanced, luck, through_chances
 from .estimator import (
     MAX_SEGMENTS,
     SEGMENT,
@@ -54,12 +54,14 @@ class Moved(NamedTuple, Generic[Paths]):
     Attributes:
         score: of their random jumps, if they have any.
         controls: numbers of mean zero that may explain much of their growth.
+        balances: such numbers whose mean is zero in the long run alone, for any model.
     """
 
     paths: Paths
     gained: ByPath
     score: ByPath | None = None
     controls: Float[Array, "controls paths"] | None = None
+    balances: Float[Array, "balances paths"] | None = None
 
 
 Move = Callable[[Paths, Scalar, Float[Array, "noises paths"]], Moved[Paths]]
@@ -74,6 +76,7 @@ class Rates(eqx.Module):
         forcing: how fast a background that drives the flow forgets its start; ∞ if there is none.
         gap: how fast the direction of a deviation settles, if that is known.
         swing: what its smooth drivers add.
+        shortest: the length of the shortest stretch between stops that matters.
     """
 
     noise: Scalar
@@ -82,6 +85,7 @@ class Rates(eqx.Module):
     forcing: Scalar
     gap: Scalar = eqx.field(default=0.0, converter=floats)
     swing: Swing = eqx.field(default_factory=Swing.none)
+    shortest: Scalar = eqx.field(default=np.inf, converter=floats)
 
     @property
     def all_noise(self) -> Scalar:
@@ -94,7 +98,8 @@ class _Run(NamedTuple, Generic[Paths]):
 
     Attributes:
         growth: the mean, by eighths.
-        by_path: each path's own growth, its score and its controls, by eighths, if it has those.
+        by_path: each path's own growth, its score, its controls and its balances, by eighths, if
+            it has those.
     """
 
     paths: Paths
@@ -130,6 +135,11 @@ class AbstractGrowthEstimator(AbstractEstimator):
     @property
     def controls(self) -> int:
         """How many controls a step gives."""
+        return 0
+
+    @property
+    def balances(self) -> int:
+        """How many balances a step gives."""
         return 0
 
     def tame(self, paths: PyTree, effort: Effort) -> PyTree:
@@ -175,7 +185,7 @@ class AbstractGrowthEstimator(AbstractEstimator):
 
         def segment(runs: tuple[_Run, _Run], number: Array) -> tuple[_Run, _Run]:
             times = effort.step * (SEGMENT * number.astype(float) + jnp.arange(float(SEGMENT)))
-            normals, merged = brownian.segment(lanes, SEGMENT * number, SEGMENT, jumps)
+            normals, merged = effort.normals(brownian, lanes, number, jumps)
             eighth = jnp.arange(EIGHTHS, dtype=jnp.int32) == EIGHTHS * number // effort.segments
             place = effort, eighth, uniforms[number]
             return (
@@ -183,19 +193,24 @@ class AbstractGrowthEstimator(AbstractEstimator):
                 self._segment(coarse, runs[1], (times[::2], merged), *place),
             )
 
-        corrected = (jumps.any() or self.controls) and not self.weighted
+        corrected = (jumps.any() or self.controls or self.balances) and not self.weighted
+        rows = 2 + self.controls + self.balances
         run = _Run(
             paths=self.start(scale, effort, start_key),
             weights=jnp.zeros(self.paths),
             growth=jnp.zeros(EIGHTHS),
-            by_path=jnp.zeros((2 + self.controls, EIGHTHS, self.paths)) if corrected else None,
+            by_path=jnp.zeros((rows, EIGHTHS, self.paths)) if corrected else None,
         )
-        start = run, frozen(run._replace(by_path=None))
+        start = run, frozen(run if self.balances else run._replace(by_path=None))
         run, coarse_run = repeat(segment, start, effort.segments, MAX_SEGMENTS, chunk=128)
+        if self.balances:
+            run = self._balanced(run)
+            coarse_run = self._balanced(coarse_run)
         correction = jnp.zeros(EIGHTHS)
-        if run.by_path is not None:
+        if run.by_path is not None and (jumps.any() or self.controls):
             own = run.by_path[0]
-            correction = through_chances(own, run.by_path[1]) - luck(own, run.by_path[2:])
+            controls = run.by_path[2 : 2 + self.controls]
+            correction = through_chances(own, run.by_path[1]) - luck(own, controls)
         rates = EIGHTHS * (run.growth + correction) / effort.horizon
         coarse_rates = EIGHTHS * (coarse_run.growth + correction) / effort.horizon
         value = rates[_DISCARDED:].mean()
@@ -205,6 +220,12 @@ class AbstractGrowthEstimator(AbstractEstimator):
             drifts=jnp.stack([rates[1], rates[2:4].mean()]) - rates[4:].mean(),
             unsmoothed=value,
         )
+
+    def _balanced(self, run: _Run[Paths]) -> _Run[Paths]:
+        """`run` without the share of its growth that the balances explain."""
+        assert run.by_path is not None
+        own = balanced(run.by_path[0], run.by_path[-self.balances :], slice(_DISCARDED, None))
+        return run._replace(growth=own.mean(axis=1), by_path=run.by_path.at[0].set(own))
 
     def _segment(
         self,
@@ -222,13 +243,11 @@ class AbstractGrowthEstimator(AbstractEstimator):
         ) -> tuple[tuple[Paths, ByPath, Array], None]:
             paths, weights, sums = before
             moved = move(self.tame(paths, effort), *drawn)
-            if moved.score is not None:
-                sums = sums.at[0].add(moved.score)
-            if moved.controls is not None:
-                sums = sums.at[1:].add(moved.controls)
-            return (moved.paths, weights + moved.gained, sums), None
+            score = jnp.zeros(self.paths) if moved.score is None else moved.score
+            rows = [each for each in (moved.controls, moved.balances) if each is not None]
+            return (moved.paths, weights + moved.gained, sums + jnp.vstack([score, *rows])), None
 
-        first = run.paths, run.weights, jnp.zeros((1 + self.controls, self.paths))
+        first = run.paths, run.weights, jnp.zeros((1 + self.controls + self.balances, self.paths))
         (paths, weights, sums), _ = jax.lax.scan(step, first, drawn)
         by_path = run.by_path
         if by_path is not None:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..models.dynamics import Dynamics
 from ..models.equilibria import seasonal_start
 from ..models.layout import Vector
-from ..models.periodicity import period_of
+from ..models.periodicity import period_of, with_period
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen
@@ -21,7 +21,7 @@ from .growth import Rates
 from .linear import Linearisation, around, checked_linearisation, has_no_slope, noise_rate
 from .local import Local, conserved_throughout
 from .simulated import Prepared, searchable
-from .survey import Swing, memory_of, sample_times, systems_at
+from .survey import Stretches, Swing, memory_of, sample_times, systems_at
 from .tangent import AbstractTangentEstimator, Seasons, Tangents
 from .triggers import untriggered, watches_more_than
 
@@ -34,6 +34,8 @@ def follows_cycle(dynamics: Dynamics, about: str) -> bool:
 
 def prepare(dynamics: Dynamics, about: str, p: Scalar, *, weighted: bool) -> Prepared:
     """For the p-th moment if `weighted`, and otherwise for almost every path."""
+    if about == "disease-free":
+        dynamics = with_period(dynamics)
     if dynamics.draws or follows_cycle(dynamics, about):
         return _varying(dynamics, about, p if weighted else None)
     return _constant(checked_linearisation(dynamics, about), p, weighted)
@@ -82,7 +84,9 @@ class PerturbationEstimator(AbstractTangentEstimator):
         self.order = floats(1)
 
         sde, x, seasons = frozen((sde, self.point, self.seasons))
+        stretches = Stretches.of(sde.dynamics, seasons.cycle)
         times = sample_times(sde, x, seasons.period, seasons.seasonal)
+        times = jnp.append(times, stretches.times())
         systems = systems_at(sde, x, times)
         flat = jax.tree.map(lambda rows: jax.lax.collapse(rows, 0, 2), systems)
         self.conserved = conserved_throughout(flat)
@@ -95,6 +99,7 @@ class PerturbationEstimator(AbstractTangentEstimator):
             slowest=jnp.abs(slowest),
             forcing=memory.pace.slowest,
             swing=Swing.of(sde, x, times, fastest),
+            shortest=stretches.shortest(fastest),
         )
 
         infected = dynamics.mask(dynamics.model.infected)

@@ -13,12 +13,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ..numerics.arrays import Scalar, nan_unless, safe_sqrt
-from ..simulation.devices import map_over_devices
+from ..numerics.arrays import Scalar, epsilon, nan_unless, safe_sqrt
+from ..simulation.devices import map_over_devices, replicated
 from .estimator import AbstractEstimator, Effort, MarginSample
 
 REPLICATES = 8
 """Enough for a standard error from one round, and shared evenly by up to eight devices."""
+CHECKED_EVERY = 3
+"""One round in this many is run again at twice the step, for the biases of the gradient."""
 
 Gradients = Float[Array, "replicates values"]
 
@@ -75,6 +77,38 @@ _SLOPE = Reading._fields.index("slope")
 _IS_SLOPE = np.arange(_QUANTITIES) == _SLOPE
 
 
+class Round(NamedTuple):
+    """What to simulate.
+
+    Attributes:
+        drifting: differentiate the late drift, in place of the margin.
+    """
+
+    scale: Scalar
+    effort: Effort
+    key: PRNGKeyArray
+    drifting: Bool[Array, ""]
+
+
+class Sampled(NamedTuple):
+    """Each replicate's sample of the fields of `Reading`, and of the margin's gradient."""
+
+    rows: Float[Array, "replicates quantities"]
+    gradients: Gradients
+
+    @property
+    def with_slopes(self) -> Gradients:
+        """The gradients in the estimator's arrays, and then in the scale."""
+        return jnp.column_stack([self.gradients, self.rows[:, _SLOPE]])
+
+
+@eqx.filter_jit
+def simulate(estimator: AbstractEstimator, plan: Round, differentiate: bool) -> Sampled:
+    """One round of paths. Without `differentiate`, it takes about a tenth as long."""
+    shared = estimator, plan, differentiate
+    return replicated(map_over_devices(_replicate, shared, jnp.arange(REPLICATES)))
+
+
 class RunningMoments(eqx.Module):
     """Means over rounds for each replicate, updated by Welford's method.
 
@@ -84,6 +118,7 @@ class RunningMoments(eqx.Module):
         means: a row for each field of `Reading`.
         squares: the sums of squares about those means.
         gradients: the mean gradients of the margin in the estimator's arrays.
+        checked: the sum of `Sampled.with_slopes` over every `CHECKED_EVERY`-th of those rounds.
     """
 
     rounds: Int[Array, ""]
@@ -91,6 +126,7 @@ class RunningMoments(eqx.Module):
     means: Float[Array, "quantities replicates"]
     squares: Float[Array, "quantities replicates"]
     gradients: Gradients
+    checked: Gradients
 
     @classmethod
     def empty(cls, estimator: AbstractEstimator) -> "RunningMoments":
@@ -100,38 +136,28 @@ class RunningMoments(eqx.Module):
             means=jnp.zeros((_QUANTITIES, REPLICATES)),
             squares=jnp.zeros((_QUANTITIES, REPLICATES)),
             gradients=jnp.zeros((REPLICATES, len(arrays_of(estimator)))),
+            checked=jnp.zeros((REPLICATES, len(arrays_of(estimator)) + 1)),
         )
 
     @property
     def slopes(self) -> Float[Array, " replicates"]:
         return self.means[_SLOPE]
 
-    def add(
-        self,
-        estimator: AbstractEstimator,
-        scale: Scalar,
-        effort: Effort,
-        key: PRNGKeyArray,
-        *,
-        differentiate: bool = True,
-    ) -> "RunningMoments":
-        """These moments with one more round of fresh paths.
-
-        Without `differentiate`, a round takes about a tenth as long.
-        """
-        shared = (estimator, scale, effort, key, differentiate)
-        rows, gradients = map_over_devices(_replicate, shared, jnp.arange(REPLICATES))
+    def add(self, sampled: Sampled, differentiated: Bool[Array, ""]) -> "RunningMoments":
+        """These moments with one more round of fresh paths."""
+        rows, gradients = sampled
         count = (self.rounds + 1).astype(float)
-        sampled = (differentiate | ~_IS_SLOPE)[:, None]
-        deviations = jnp.where(sampled, rows.T - self.means, 0)
+        deviations = jnp.where((differentiated | ~_IS_SLOPE)[:, None], rows.T - self.means, 0)
         means = self.means + deviations / count
-        change = (gradients - self.gradients) / count if differentiate else 0
+        change = jnp.where(differentiated, (gradients - self.gradients) / count, 0)
+        checked = differentiated & (self.rounds % CHECKED_EVERY == 0)
         return RunningMoments(
             rounds=self.rounds + 1,
-            gradient_rounds=self.gradient_rounds + int(differentiate),
+            gradient_rounds=self.gradient_rounds + differentiated.astype(jnp.int32),
             means=means,
             squares=self.squares + deviations * (rows.T - means),
             gradients=self.gradients + change,
+            checked=self.checked + jnp.where(checked, sampled.with_slopes, 0),
         )
 
     def read(self, estimator: AbstractEstimator, effort: Effort) -> Reading:
@@ -143,26 +169,31 @@ class RunningMoments(eqx.Module):
         means = self.means.mean(axis=1).at[_VALUE].add(shortfall)
         # Student's correction: the variance is itself estimated.
         errors = jnp.sqrt(variances / count * (count - 1) / (count - 3))
+        # Where paths explain all of their own noise, rounding is what remains.
+        errors = errors.at[_VALUE].add(epsilon() ** 0.6 * estimator.unit)
         return Reading(*(Estimate(*pair) for pair in zip(means, errors, strict=True)))
 
     def root_gradients(self, slope: Scalar) -> Gradients:
-        """−∂margin/∂θ ÷ ∂margin/∂scale by replicate, linearised so that the mean is the ratio."""
-        # If the slope came from elsewhere, these slopes' errors do not cancel the gradients'.
-        from_here = jnp.isclose(slope, self.slopes.mean())
-        excess = jnp.where(from_here, self.slopes / slope - 1, 0)
-        return (jnp.outer(excess, self.gradients.mean(axis=0)) - self.gradients) / slope
+        return root_gradients(self.gradients, self.slopes, slope)
 
 
-def _replicate(
-    shared: tuple[AbstractEstimator, Scalar, Effort, PRNGKeyArray, bool], number: Int[Array, ""]
-) -> tuple[Float[Array, " quantities"], Float[Array, " values"]]:
-    """One sample of each field of `Reading`, and of the margin's gradient."""
-    estimator, scale, effort, key, differentiate = shared
+def root_gradients(
+    gradients: Gradients, slopes: Float[Array, " replicates"], slope: Scalar
+) -> Gradients:
+    """−∂margin/∂θ ÷ ∂margin/∂scale by replicate, linearised so that the mean is the ratio."""
+    # If the slope came from elsewhere, these slopes' errors do not cancel the gradients'.
+    from_here = jnp.isclose(slope, slopes.mean())
+    excess = jnp.where(from_here, slopes / slope - 1, 0)
+    return (jnp.outer(excess, gradients.mean(axis=0)) - gradients) / slope
+
+
+def _replicate(shared: tuple[AbstractEstimator, Round, bool], number: Int[Array, ""]) -> Sampled:
+    estimator, (scale, effort, key, drifting), differentiate = shared
 
     def margin(varied: tuple[AbstractEstimator, Scalar]) -> tuple[Scalar, MarginSample]:
         estimator, scale = varied
         sample = estimator.sample(scale, effort, jax.random.fold_in(key, number))
-        return sample.value, sample
+        return jnp.where(drifting, sample.drifts[-1], sample.value), sample
 
     if differentiate:
         (gradient, slope), sample = eqx.filter_grad(margin, has_aux=True)((estimator, scale))
@@ -172,7 +203,7 @@ def _replicate(
         _, sample = margin((estimator, scale))
     step_bias = (sample.coarse - sample.value) / (2**estimator.order - 1)
     row = jnp.stack([sample.value, slope, step_bias, *sample.drifts, sample.unsmoothed])
-    return row, arrays_of(gradient)
+    return Sampled(row, arrays_of(gradient))
 
 
 def relative_error(gradients: Gradients, estimator: AbstractEstimator) -> Scalar:
@@ -183,8 +214,11 @@ def relative_error(gradients: Gradients, estimator: AbstractEstimator) -> Scalar
 
 @eqx.filter_jit
 def attach(
-    value: Scalar, gradients: Gradients, estimator: PyTree, exists: Bool[Array, ""]
-) -> tuple[Scalar, Float[Array, " replicates"]]:
+    value: Scalar,
+    gradients: Float[Array, "*replicates values"],
+    estimator: PyTree,
+    exists: Bool[Array, ""],
+) -> tuple[Scalar, Float[Array, "*replicates"]]:
     """Give a simulated value the derivatives that were measured along with it.
 
     Args:
@@ -202,9 +236,9 @@ def attach(
 
 @jax.custom_jvp
 def _with_gradients(
-    value: Scalar, gradients: Gradients, point: Float[Array, " values"]
-) -> Float[Array, " replicates"]:
-    return jnp.full(REPLICATES, value)
+    value: Scalar, gradients: Float[Array, "*replicates values"], point: Float[Array, " values"]
+) -> Float[Array, "*replicates"]:
+    return jnp.full(gradients.shape[:-1], value)
 
 
 @_with_gradients.defjvp
@@ -217,7 +251,7 @@ def _with_gradients_jvp(
 
 
 @jax.custom_jvp
-def _first_order_only(gradients: Gradients, point: Float[Array, " values"]) -> Gradients:
+def _first_order_only(gradients: Array, point: Float[Array, " values"]) -> Array:
     """`gradients`, tied to `point` so that a second derivative raises, rather than being zero."""
     return gradients
 

@@ -47,6 +47,8 @@ class Threshold(eqx.Module):
         step, horizon, paths: what the search settled on. Zero for an exact threshold.
         probability: for `Escape`, the share of fresh paths that escaped at `scale`, without
             smoothing, and `probability_error` its standard error.
+        gradient_biases: zeros. The gradients of each row are independent samples of what the step
+            or the horizon adds to the gradient of `scale`.
     """
 
     scale: Scalar
@@ -61,6 +63,7 @@ class Threshold(eqx.Module):
     paths: Int[Array, ""]
     probability: Scalar | None = None
     probability_error: Scalar | None = None
+    gradient_biases: Float[Array, "kinds samples"] | None = None
 
     @property
     def found(self) -> Bool[Array, ""]:

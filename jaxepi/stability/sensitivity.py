@@ -3,9 +3,10 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -20,6 +21,10 @@ from .threshold import noise_threshold, stability_margin
 
 Result = TypeVar("Result", Threshold, Margin)
 
+_BIAS_SIGNIFICANT = (2, 3)
+"""The standard errors that chance may explain of the step's bias, and of the horizon's. That one is
+the noisier, so a false alarm would widen the error more."""
+
 
 @dataclass(frozen=True)
 class Sensitivity:
@@ -28,7 +33,7 @@ class Sensitivity:
     Attributes:
         threshold: as `noise_threshold` gives it.
         gradient: name → d scale / d value, shaped as the value is.
-        gradient_error: its standard error from sampling.
+        gradient_error: its standard error, from sampling, the step and the horizon.
         elasticity: name → d log scale / d log value.
         ranked: (label, elasticity, its standard error) for every entry, the largest first.
         parameter_of: label → the name of the value that holds that entry, as in
@@ -127,14 +132,38 @@ def differentiate(
 
     def replicates(varied: Values) -> tuple[Array, Result]:
         result = compute(problem.build(problem.values | varied))
-        return result.replicates, result
+        return _copies(result), result
 
     varied = {whole: problem.values[whole] for whole, _, _ in chosen.parts}
     copies, pull_back, result = jax.vjp(replicates, varied, has_aux=True)
     if not np.isfinite(copies).all():
         return result, np.full(chosen.size, np.nan), np.full(chosen.size, np.nan)
-    count = len(copies)
-    gradients = np.array([chosen.known(pull_back(floats(row))[0]) for row in np.eye(count)])
-    # An exact result has one replicate, and no error.
-    error = gradients.std(axis=0, ddof=1) / np.sqrt(count) if count > 1 else 0 * gradients[0]
-    return result, gradients.mean(axis=0), np.abs(error)
+    picks = np.eye(copies.size).reshape(-1, *copies.shape)
+    rows = np.array([chosen.known(pull_back(floats(pick))[0]) for pick in picks])
+    gradient, *biases = map(_estimate, rows.reshape(*copies.shape, -1))
+    clear = [
+        np.maximum(bias.mean**2 - (errors * bias.error) ** 2, 0)
+        for bias, errors in zip(biases, _BIAS_SIGNIFICANT, strict=False)
+    ]
+    return result, gradient.mean, np.sqrt(gradient.error**2 + sum(clear))
+
+
+def _copies(result: Threshold | Margin) -> Float[Array, "rows replicates"]:
+    """The result's replicates, and below them any samples of its gradient's biases."""
+    biases = getattr(result, "gradient_biases", None)
+    return result.replicates[None] if biases is None else jnp.vstack([result.replicates, biases])
+
+
+class _Estimate(NamedTuple):
+    mean: Float[np.ndarray, " entries"]
+    error: Float[np.ndarray, " entries"]
+
+
+def _estimate(samples: Float[np.ndarray, "replicates entries"]) -> _Estimate:
+    count = len(samples)
+    if count == 1:
+        # An exact result has one replicate, and no error.
+        return _Estimate(samples[0], np.abs(0 * samples[0]))
+    # Student's correction: the variance is itself estimated.
+    variance = samples.var(axis=0) / max(count - 3, 1)
+    return _Estimate(samples.mean(axis=0), np.sqrt(variance))

@@ -8,20 +8,30 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from ..errors import InputError
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, floats
-from ..numerics.loops import Progress
+from ..numerics.loops import Progress, stage
 from . import search
 from .criterion import AbstractCriterion
 from .estimator import AbstractEstimator
+from .floquet import Floquet
 from .replicates import attach
 from .results import Margin, Threshold
 
+_SEARCH_SHARE = 0.7
+_CHECK_SHARE = 0.1
+"""Of the work on a threshold. The rest is for the margin at the model's own noise."""
+
 
 class Prepared(NamedTuple):
-    """An estimator, whether its margin exists, and whether a root of that can."""
+    """An estimator, whether its margin exists, and whether a root of that can.
+
+    Attributes:
+        floquet: the same margin without sampling, where there is such a form.
+    """
 
     estimator: AbstractEstimator
     defined: Status
     searchable: Status
+    floquet: Floquet | None = None
 
 
 def searchable(status: Status, noise: Scalar, unstable: ArrayLike = False) -> Status:
@@ -40,10 +50,17 @@ def required(key: PRNGKeyArray | None) -> PRNGKeyArray:
 
 
 def simulated_margin(
-    prepared: Prepared, criterion: AbstractCriterion, key: PRNGKeyArray | None, scale: Scalar
+    prepared: Prepared,
+    criterion: AbstractCriterion,
+    key: PRNGKeyArray | None,
+    scale: Scalar,
+    progress: Progress | None = None,
 ) -> Margin:
+    key = required(key)
+    if prepared.floquet is not None:
+        return prepared.floquet.margin(scale)
     estimator = prepared.estimator
-    found = search.run(estimator, criterion, required(key), prepared.defined, at=scale)
+    found = search.run(estimator, criterion, key, prepared.defined, at=scale, progress=progress)
     value, replicates = attach(
         found.reading.value.mean, found.margin_gradients, (estimator, scale), found.found
     )
@@ -58,17 +75,26 @@ def simulated_threshold(
 ) -> Threshold:
     estimator = prepared.estimator
     root_key, margin_key, _ = jax.random.split(required(key), 3)
-    found = search.run(estimator, criterion, root_key, prepared.searchable, progress=progress)
+    if prepared.floquet is not None:
+        return prepared.floquet.threshold(prepared.searchable)
+    checked = _SEARCH_SHARE + _CHECK_SHARE
+    searching = stage(progress, 0, _SEARCH_SHARE)
+    found = search.run(estimator, criterion, root_key, prepared.searchable, progress=searching)
+    checking = stage(progress, _SEARCH_SHARE, checked)
+    biases = search.gradient_biases(estimator, found, root_key, checking)
     scale, replicates = attach(found.root, found.root_gradients, estimator, found.found)
     return Threshold(
         scale=scale,
         standard_error=found.root_error,
         stable_below=found.search.rising,
         status=found.search.status,
-        margin=simulated_margin(prepared, criterion, margin_key, floats(1)),
+        margin=simulated_margin(
+            prepared, criterion, margin_key, floats(1), stage(progress, checked, 1)
+        ),
         replicates=replicates,
         searched=found.search.scale,
         step=found.effort.step,
         horizon=found.effort.horizon,
         paths=found.paths,
+        gradient_biases=attach(floats(0), biases, estimator, found.found)[1],
     )

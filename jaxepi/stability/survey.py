@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..models.components.base import Pace
+from ..models.dynamics import Dynamics
 from ..models.environment import environments, in_each, variations
 from ..models.layout import Vector
+from ..models.periodicity import stops_within
 from ..models.sde import SDE
 from ..numerics.arrays import Scalar, epsilon, floats
 from ..numerics.spectral import eigenvalues
@@ -23,6 +25,10 @@ _REACHES = 2.0 ** np.arange(-6, 14)
 """The standard deviations to which drivers are moved."""
 _WIDEST_SWING = 10
 """A search ends where drivers change the rates by this many times the fastest."""
+_BRIEF = 0.03
+"""In this share of the fastest process's time, one step errs by about 1e-4 of the change."""
+_MOST_STRETCHES = 16
+"""Of the shortest between stops. The longer ones are met by `_PHASES`."""
 _FELT = 1e-6
 """Of the fastest rate: a smaller change is rounding."""
 
@@ -33,6 +39,31 @@ def sample_times(sde: SDE, x: Vector, period: Scalar | None, seasonal: bool) -> 
     compartments = sde.dynamics.mask(sde.dynamics.model.compartments)
     pace = jnp.abs(jnp.diagonal(jax.jacfwd(sde.dynamics.field)(x))[compartments]).max()
     return floats(_PHASES) * (997 / jnp.maximum(pace, 1e-6) if period is None else period)
+
+
+class Stretches(NamedTuple):
+    """The stretches between the stops of one period."""
+
+    middles: Float[Array, " stops"]
+    lengths: Float[Array, " stops"]
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, period: float | None) -> "Stretches":
+        if period is None:
+            return cls(jnp.zeros(0), jnp.zeros(0))
+        stops = stops_within(dynamics, period)
+        lengths = jnp.diff(stops, append=stops[:1] + period)
+        return cls(stops + lengths / 2, lengths)
+
+    def times(self) -> Array:
+        """One in each of the shortest, where a rate may be far higher than at any other time."""
+        return self.middles[jnp.argsort(self.lengths)[:_MOST_STRETCHES]]
+
+    def shortest(self, fastest: Scalar) -> Scalar:
+        """Of those in which much can happen."""
+        return jnp.where(self.lengths * fastest > _BRIEF, self.lengths, jnp.inf).min(
+            initial=jnp.inf
+        )
 
 
 def systems_at(sde: SDE, x: Vector, times: Array) -> Local:

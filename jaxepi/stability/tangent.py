@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..models.dynamics import Dynamics
 from ..models.flows import State
 from ..models.layout import SCORE, Role, Vector
-from ..models.periodicity import period_of, repeats, stops_repeat
+from ..models.periodicity import divides, has_stops, period_of, repeats, stops_repeat
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, floats, frozen
@@ -28,6 +28,8 @@ from .growth import EIGHTHS, AbstractGrowthEstimator, Move, Moved
 
 _SEGMENTS_PER_PERIOD = 4
 """At least, so that even the run at twice the step sees the shape of a season."""
+_STEPS_BETWEEN_STOPS = 4
+"""At least. A stretch that is one piece at twice the step too would hide the step's bias in it."""
 _PATHS_PER_CONTROL = 16
 """Each control costs the regression some precision, so a few paths take a few."""
 _WINDOW = 200
@@ -54,9 +56,10 @@ class Seasons(eqx.Module):
         """A `given` period is taken on trust for the rates, but jumps must repeat with it."""
         if not dynamics.depends_on_time():
             return cls(cycle=None, scattered=False, wrap=None, status=Status.found)
-        stops = [component.stops() for _, component in dynamics.components()]
-        jumps = any(each is not None and not each.knots for each in stops)
-        if given is not None and not jumps:
+        own = dynamics.model.forcing_period
+        if given is not None and own is not None and divides(own, given):
+            given = None
+        if given is not None and not has_stops(dynamics):
             return cls(cycle=None, scattered=True, wrap=floats(given), status=Status.found)
         period = period_of(dynamics) if given is None else float(given)
         if period is None:
@@ -75,8 +78,8 @@ class Seasons(eqx.Module):
     def period(self) -> Scalar | None:
         return self.wrap if self.cycle is None else floats(self.cycle)
 
-    def process(self, sde: SDE, *, clip: bool) -> Process:
-        scheme = Diffusion(Splitting(symmetric=False), clip=clip)
+    def process(self, sde: SDE, *, clip: bool, symmetric: bool = False) -> Process:
+        scheme = Diffusion(Splitting(symmetric=symmetric), clip=clip)
         if self.cycle is None:
             return Process(sde, scheme, most_stops=0, endless=False)
         longest = 2 * self.cycle / (SEGMENT * _SEGMENTS_PER_PERIOD)
@@ -151,7 +154,8 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         if self.seasons.cycle is None:
             return plain
         # Each eighth of the horizon is a whole number of periods, so no season is overcounted.
-        wanted = self.seasons.cycle / (SEGMENT * plain.step)
+        step = jnp.minimum(plain.step, self.rates.shortest / _STEPS_BETWEEN_STOPS / finer)
+        wanted = self.seasons.cycle / (SEGMENT * step)
         per_period = jnp.ceil(jnp.maximum(wanted, _SEGMENTS_PER_PERIOD * finer))
         periods = jnp.ceil(plain.segments.astype(float) / EIGHTHS / per_period)
         step = self.seasons.cycle / (SEGMENT * per_period)
@@ -182,7 +186,7 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         origin = process.dynamics.origin
         return times, lambda own: process.with_equation(process.sde.at(origin + own))
 
-    def _step(self, t: Scalar, length: Scalar, prepared: list[object]) -> Step:
+    def step_at(self, t: Scalar, length: Scalar, prepared: list[object]) -> Step:
         number = jnp.round(t / length).astype(jnp.int32)
         if self.seasons.cycle is None:
             return Step(floats(0), length, length, number, prepared)
@@ -199,7 +203,7 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
 
         def move(paths: Tangents, t: Scalar, normals: Array) -> Moved[Tangents]:
             block = PathBlock(process, lanes, personal=self._timing(process, t, paths.began))
-            now = self._step(t, step, prepared)
+            now = self.step_at(t, step, prepared)
             driving = normals[:motions]
             ratio = 0.0
             if self.p is not None and motions:

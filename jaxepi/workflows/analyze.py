@@ -14,7 +14,7 @@ from ..models.environment import jumps_at_random
 from ..models.equilibria import Equilibrium, endemic_states, locate_disease_free, locate_endemic
 from ..models.flows import State
 from ..models.parameters import Setup
-from ..models.periodicity import period_of
+from ..models.periodicity import period_of, with_period
 from ..models.status import Status
 from ..stability.theorems import conditions
 from .context import STATE, Context, Findings, Tables, is_among, reason_for
@@ -41,7 +41,7 @@ def check(context: Context) -> None:
 
 
 def analyze(context: Context) -> Findings:
-    dynamics = context.dynamics
+    dynamics = with_period(context.dynamics)
     reproduction = reproduction_of(dynamics)
     seasonal = period_of(dynamics) is not None and dynamics.depends_on_time()
     states = _cycle(dynamics) if seasonal else _equilibria(dynamics)

@@ -140,7 +140,7 @@ def test_slow_births_beside_a_fast_infection(r0):
 @pytest.mark.parametrize(
     ("rate", "status"),
     [
-        ("beta * (1 + sin(t)) * S * I / N", Status.time_dependent),
+        ("beta * (1 + exp(-t)) * S * I / N", Status.time_dependent),
         ("beta * S * (I + 1) / N", Status.imported),
     ],
 )

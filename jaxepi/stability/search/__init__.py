@@ -6,10 +6,12 @@ A search goes round by round, and each round simulates fresh paths at one noise 
 2. `refine` takes the safeguarded steps of `newton` on the margin's gradient through the solver.
    Near the root it gathers rounds until the error is small enough, and halves the step or doubles
    the horizon when their bias shows. A margin at a given scale is measured in the same way.
+3. `biases` runs some of the last rounds again at twice the step, for the gradient's error.
 
 `state` holds what is carried between rounds, and `driver` the loop.
 """
 
+from .biases import gradient_biases
 from .driver import Finding, run
 
-__all__ = ["Finding", "run"]
+__all__ = ["Finding", "gradient_biases", "run"]

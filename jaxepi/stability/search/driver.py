@@ -1,7 +1,6 @@
 """The loop over the rounds of a search, and its result."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
@@ -11,7 +10,7 @@ from ...numerics.loops import Progress, iterate
 from ...simulation.devices import replicated
 from ..criterion import AbstractCriterion
 from ..estimator import MAX_SEGMENTS, AbstractEstimator, Effort
-from ..replicates import REPLICATES, Gradients, Reading, RunningMoments
+from ..replicates import REPLICATES, Gradients, Reading, Round, RunningMoments, Sampled, simulate
 from .newton import newton_root
 from .refine import refine, wants_gradient
 from .scan import record_secant, scan
@@ -69,9 +68,10 @@ def run(
 
     def next_round(search: Search) -> Search:
         # Under tracing this cannot be told, and every round is differentiated.
-        wanted = _wants_gradient(estimator, search, tolerance)
+        plan, wanted = _plan(estimator, search, key, tolerance)
         differentiate = is_traced(wanted) or bool(wanted)
-        return _round(estimator, search, key, tolerance, budget, differentiate)
+        sampled = simulate(estimator, plan, differentiate)
+        return _decide(estimator, search, sampled, jnp.array(differentiate), tolerance, budget)
 
     end = iterate(
         lambda search: search.phase != DONE,
@@ -106,23 +106,27 @@ def _start(
     return replicated(search)
 
 
-_wants_gradient = eqx.filter_jit(wants_gradient)
+@eqx.filter_jit
+def _plan(
+    estimator: AbstractEstimator, search: Search, key: PRNGKeyArray, tolerance: Scalar
+) -> tuple[Round, Array]:
+    """The next round, and whether it should be differentiated."""
+    no = jnp.array(False)
+    plan = search.round(estimator, key, search.rounds, twice=no, drifting=no)
+    return plan, wants_gradient(estimator, search, tolerance)
 
 
 @eqx.filter_jit
-def _round(
+def _decide(
     estimator: AbstractEstimator,
     search: Search,
-    key: PRNGKeyArray,
+    sampled: Sampled,
+    differentiated: Bool[Array, ""],
     tolerance: Scalar,
     budget: Int[Array, ""],
-    differentiate: bool,
 ) -> Search:
-    """Simulate one round of fresh paths, and decide what the next one should be."""
-    round_key = jax.random.fold_in(key, search.rounds)
-    samples = search.samples.add(
-        estimator, search.scale, search.effort(estimator), round_key, differentiate=differentiate
-    )
+    """The search after one more round, with what the next one should be."""
+    samples = search.samples.add(sampled, differentiated)
     search = record_secant(estimator, search.change(samples=samples, rounds=search.rounds + 1))
     reading = search.read(estimator)
     following = select(
@@ -135,6 +139,11 @@ def _round(
     unstable = ~jnp.isfinite(reading.value.mean + reading.step_bias.mean)
     retried = search.without_samples(estimator).change(finer=2 * search.finer)
     following = select(unstable, retried, following)
+
+    # However little a round has told, it brings the end of the budget nearer.
+    gained = (1 - search.done_share) / jnp.maximum(budget - search.rounds + 1, 1).astype(float)
+    share = jnp.maximum(following.done_share, search.done_share + gained)
+    following = following.change(done_share=jnp.where(following.phase == DONE, 1, share))
 
     spent = (search.rounds >= budget) | (following.effort(estimator).segments > MAX_SEGMENTS)
     failed = search.change(phase=DONE, status=Status.not_converged)

@@ -18,7 +18,7 @@ from .newton import (
     newton_root,
     next_scale,
 )
-from .state import DONE, ROOT, SIGNIFICANT, Search
+from .state import DONE, NEAR_SHARE, ROOT, SIGNIFICANT, Search
 
 # One round can show a small error by luck, and hide a bias. Only a rough search may stop on it.
 _LEAST_ROUNDS = 3
@@ -39,6 +39,9 @@ _STEP_BIAS_SIGNIFICANT = 2.5
 # The last Newton step errs by the square of its relative length, but the gradient, which is taken
 # where that step begins, by the length itself. It may be one tolerance long, within these limits.
 _LAST_STEP_LIMITS = (1e-3, 0.03)
+_PLAIN = 5
+_SHORTEST = 1e-5
+"""A shorter step is taken too if it is this many standard errors, down to this relative length."""
 
 _COLLAPSED = 1e-3
 """A bracket this narrow that still holds no root was narrowed on a wrong sign."""
@@ -109,11 +112,10 @@ def _gathering(search: Search, error_ratio: Scalar, tolerance: Scalar) -> Search
     least_rounds = jnp.where(tolerance < _ROUGH_TOLERANCE, _LEAST_ROUNDS, 1)
     finished = (error_ratio <= 1) & (search.samples.rounds >= least_rounds)
     # The error falls with the square root of the work.
-    share = jnp.nan_to_num(jnp.minimum(error_ratio**-2, _MOST_DONE_SHARE))
-    return search.change(
-        phase=jnp.where(finished, DONE, search.phase),
-        done_share=jnp.where(finished, 1, jnp.maximum(search.done_share, share)),
-    )
+    gathered = jnp.minimum(jnp.nan_to_num(error_ratio**-2), search.samples.rounds / least_rounds)
+    before = jnp.where(search.phase == ROOT, NEAR_SHARE, 0)
+    share = jnp.minimum(before + (1 - before) * gathered, _MOST_DONE_SHARE)
+    return search.change(phase=jnp.where(finished, DONE, search.phase), done_share=share)
 
 
 def _with_more_effort(
@@ -132,7 +134,10 @@ def _with_more_effort(
 def _far_from_root(search: Search, reading: Reading, tolerance: Scalar) -> Bool[Array, ""]:
     distance = jnp.abs(newton_root(search.scale, reading).mean - search.scale) / search.scale
     near = distance < jnp.clip(tolerance, *_LAST_STEP_LIMITS)
-    return ~near & (jnp.abs(reading.value.mean) > SIGNIFICANT * reading.value.error)
+    size = jnp.abs(reading.value.mean)
+    # Where one round tells the distance clearly, it would be most of the gradient's error.
+    plain = (search.samples.rounds == 1) & (size > _PLAIN * reading.error) & (distance > _SHORTEST)
+    return plain | (~near & (size > SIGNIFICANT * reading.value.error))
 
 
 def _moved(estimator: AbstractEstimator, search: Search, reading: Reading) -> Search:

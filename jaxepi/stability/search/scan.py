@@ -6,10 +6,7 @@ from ...numerics.arrays import Scalar, select
 from ..estimator import AbstractEstimator
 from ..replicates import Reading
 from .newton import BRACKET_SLACK, SCAN_RATIO, clearly_below_root, narrowed, next_scale
-from .state import ROOT, SCAN, Search
-
-_SHARE_OF_WORK = 0.2
-"""What a whole scan counts for in a progress bar. Its rounds are few and short."""
+from .state import ROOT, SCAN, SCANNED_SHARE, Search
 
 
 def record_secant(estimator: AbstractEstimator, search: Search) -> Search:
@@ -34,6 +31,7 @@ def scan(estimator: AbstractEstimator, search: Search, reading: Reading) -> Sear
     handed_over = bracketed.change(
         phase=ROOT,
         hasty=False,
+        done_share=SCANNED_SHARE,
         low=search.low / BRACKET_SLACK,
         high=bracketed.high * BRACKET_SLACK,
         scale=next_scale(bracketed, reading),
@@ -42,5 +40,9 @@ def scan(estimator: AbstractEstimator, search: Search, reading: Reading) -> Sear
 
 
 def _done_share(estimator: AbstractEstimator, scale: Scalar) -> Scalar:
-    covered = jnp.log(scale / estimator.first) / jnp.log(estimator.last / estimator.first)
-    return jnp.nan_to_num(_SHARE_OF_WORK * jnp.clip(covered, 0, 1))
+    def rounds_to(scale: Scalar) -> Scalar:
+        return jnp.maximum(2 + jnp.log(scale / estimator.first) / jnp.log(SCAN_RATIO), 1)
+
+    return jnp.nan_to_num(
+        SCANNED_SHARE * jnp.minimum(rounds_to(scale) / rounds_to(estimator.last), 1)
+    )

@@ -3,18 +3,23 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from ...models.status import Status
 from ...numerics.arrays import Scalar, select
+from ...simulation.devices import replicated
 from ..estimator import AbstractEstimator, Effort
-from ..replicates import Estimate, Reading, RunningMoments
+from ..replicates import Estimate, Reading, Round, RunningMoments
 
 SCAN, ROOT, MEASURE, DONE = range(4)
 
 SIGNIFICANT = 3
 """Standard errors that make a sign certain. A search tests many signs, so two would be too few."""
+SCANNED_SHARE = 0.25
+NEAR_SHARE = 0.4
+"""Of the work, in a progress bar: when the scan is over, and when the root is near."""
 _HASTY_HORIZON = 0.25
 """The share of the horizon that is enough to tell a sign far from the root."""
 
@@ -74,6 +79,19 @@ class Search(eqx.Module):
     def effort(self, estimator: AbstractEstimator) -> Effort:
         longer = self.longer * jnp.where(self.hasty, _HASTY_HORIZON, 1)
         return estimator.effort(self.scale, self.finer, longer)
+
+    def round(
+        self,
+        estimator: AbstractEstimator,
+        key: PRNGKeyArray,
+        number: Int[Array, ""],
+        *,
+        twice: Bool[Array, ""],
+        drifting: Bool[Array, ""],
+    ) -> Round:
+        """The round of this `number`, at the present scale and step, or at `twice` that step."""
+        effort = self.effort(estimator).doubled(twice)
+        return replicated(Round(self.scale, effort, jax.random.fold_in(key, number), drifting))
 
     def read(self, estimator: AbstractEstimator) -> Reading:
         """What the samples say. A slope that is lost in its noise gives way to the secant."""

@@ -1,0 +1,155 @@
+"""The growth exponent of a few infected, where noise moves the disease-free path itself.
+
+The exponent is the long-run mean of the rate at which the log of their number grows. For a
+direction u, a Jacobian J and noise matrices Bₖ, that is u·Ju + Σₖ (½|Bₖu|² − (u·Bₖu)²)
+(Khasminskii, 1967). The solver's own growth would add the infected's noise to it, and would be wrong
+wherever a rare excursion of the susceptible makes J large beside the step. `balances` then takes out
+most of what the path adds.
+"""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..models.dynamics import Dynamics
+from ..models.environment import environments, in_each
+from ..models.flows import State
+from ..models.layout import Vector
+from ..models.periodicity import has_stops
+from ..models.sde import SDE
+from ..numerics.arrays import Scalar, floats, frozen
+from ..numerics.lanes import vmap_last
+from ..simulation.paths import repeated
+from ..simulation.process import Process
+from .balances import MOST_BALANCES, Balances, Tails, usual_sizes
+from .estimator import Effort
+from .growth import Move, Moved, Rates
+from .survey import sample_times
+from .tangent import AbstractTangentEstimator, Seasons, Tangents
+
+_MOST_ENTRIES = MOST_BALANCES // 2
+"""Of the infected, and of the others. Each of those then has two balances."""
+_HORIZON_SHARE = 0.25
+"""The balances take out most of the start's effect, so shorter paths do."""
+
+
+def can_average(sde: SDE, seasons: Seasons) -> bool:
+    """Whether some noise acts on the uninfected alone, and nothing jumps or is delayed."""
+    dynamics = sde.dynamics
+    names = dynamics.model.infected
+    infected = dynamics.mask(names)
+    apart = any(
+        route.link.source not in names and route.link.target not in names for route in sde.routes()
+    )
+    effects = eqx.filter_eval_shape(lambda each: each.effects(0.0, each.start()), dynamics)
+    smooth = not (dynamics.delayed or effects or seasons.scattered)
+    small = 0 < infected.sum() <= _MOST_ENTRIES and (~infected).sum() <= _MOST_ENTRIES
+    return bool(apart and smooth and small and not has_stops(dynamics))
+
+
+class AveragedEstimator(AbstractTangentEstimator):
+    """Each path is a disease-free solution, with the direction of a few infected."""
+
+    weighted: ClassVar[bool] = False
+    p: ClassVar[None] = None
+    paths: ClassVar[int] = 128  # pyright: ignore[reportIncompatibleMethodOverride]
+    process: Process
+    point: Vector
+    seasons: Seasons
+    rates: Rates
+    order: Scalar
+    known: Balances
+
+    def __init__(self, sde: SDE, point: Vector, seasons: Seasons, rates: Rates) -> None:
+        dynamics = sde.dynamics
+        self.process = seasons.process(sde, clip=True, symmetric=True)
+        self.point = point
+        self.seasons = seasons
+        self.rates = rates
+        geometric = all(route.slope is not None for route in sde.routes())
+        self.order = floats(2 if geometric and not dynamics.draws else 1)
+        self.known = _balances(*frozen((sde, point, seasons)))
+
+    @property
+    def watched(self) -> tuple[str, ...]:
+        return self.process.dynamics.model.infected
+
+    @property
+    def balances(self) -> int:
+        return self.known.count
+
+    def first_deviation(self, key: PRNGKeyArray) -> Float[Array, "size paths"]:
+        infected = self.process.dynamics.mask(self.watched)
+        return repeated(floats(infected / infected.sum() ** 0.5), self.paths)
+
+    def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
+        return super().effort(scale, finer, _HORIZON_SHARE * longer)
+
+    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray) -> Move[Tangents]:
+        solve = super().mover(scale, step, key)
+        sde = self.process.sde.scaled(scale)
+        known = frozen(self.known)
+        scalar = self.process.dynamics.mask(self.watched).sum() == 1
+
+        def move(paths: Tangents, t: Scalar, normals: Array) -> Moved[Tangents]:
+            now = self.step_at(t, step, []).start
+            rate, *motion = vmap_last(
+                lambda y, direction: _rates(sde, now, self.process.read(y), direction)
+            )(paths.y, paths.deviation)
+            moved = solve(paths, t, normals)
+            # One number has no direction to follow, so its derivative is never computed.
+            following = moved.paths._replace(deviation=paths.deviation) if scalar else moved.paths
+            return moved._replace(
+                paths=following, gained=step * rate, balances=step * known.at(scale, *motion)
+            )
+
+        return move
+
+
+def _balances(sde: SDE, x: Vector, seasons: Seasons) -> Balances:
+    dynamics = sde.dynamics
+    settings = environments(dynamics, sde.scale)
+    tails = jax.lax.map(
+        lambda t: in_each(lambda setting: Tails.of(sde.holding(setting), x, t), settings),
+        sample_times(sde, x, seasons.period, seasons.seasonal),
+    )
+    return Balances(
+        sizes=usual_sizes(x)[~dynamics.mask(dynamics.model.infected)],
+        # What has overflowed is no power, and the NaN that it leaves makes none tame.
+        tails=jax.tree.map(jnp.max, tails),
+        stratonovich=dynamics.model.convention == "stratonovich",
+    )
+
+
+def _uninfected(dynamics: Dynamics) -> list[str]:
+    return [name for name in dynamics.model.compartments if name not in dynamics.model.infected]
+
+
+def _rates(sde: SDE, t: Scalar, y: State, direction: State) -> tuple[Scalar, Array, Array, Array]:
+    """The growth rate along a unit `direction`, and the uninfected, their drift and variance."""
+
+    def motion(infected: State) -> tuple[State, list[State]]:
+        now = y | infected
+        channels = sde.channels(t, now)
+        units = np.eye(sde.noise_size)
+        kicks = [sde.kick(channels, sde.split(floats(unit)), now) for unit in units]
+        return sde.drift(t, now), kicks
+
+    def infected_of(state: State) -> Array:
+        return jnp.concatenate([state[name] for name in direction])
+
+    def others_of(state: State) -> Array:
+        return jnp.concatenate([state[name] for name in _uninfected(sde.dynamics)])
+
+    nobody = {name: y[name] for name in direction}
+    (drift, kicks), (stretch, turns) = jax.jvp(motion, (nobody,), (direction,))
+    unit = infected_of(direction)
+    rate = jnp.sum(unit * infected_of(stretch))
+    for turn in map(infected_of, turns):
+        rate = rate + jnp.sum(turn**2) / 2 - jnp.sum(unit * turn) ** 2
+    variance = sum(others_of(kick) ** 2 for kick in kicks)
+    return rate, others_of(y), others_of(drift), jnp.asarray(variance)

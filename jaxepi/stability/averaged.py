@@ -2,9 +2,9 @@
 
 The exponent is the long-run mean of the rate at which the log of their number grows. For a
 direction u, a Jacobian J and noise matrices Bₖ, that is u·Ju + Σₖ (½|Bₖu|² − (u·Bₖu)²)
-(Khasminskii, 1967). The solver's own growth would add the infected's noise to it, and would be wrong
-wherever a rare excursion of the susceptible makes J large beside the step. `balances` then takes out
-most of what the path adds.
+(Khasminskii, 1967). The solver's own growth would add the infected's noise to it, and would be
+wrong wherever a rare excursion of the susceptible makes J large beside the step. `balances` then
+takes out most of what the path adds.
 """
 
 from typing import ClassVar
@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from ..models.dynamics import Dynamics
 from ..models.environment import environments, in_each
@@ -23,13 +23,12 @@ from ..models.periodicity import has_stops
 from ..models.sde import SDE
 from ..numerics.arrays import Scalar, floats, frozen
 from ..numerics.lanes import vmap_last
-from ..simulation.paths import repeated
 from ..simulation.process import Process
 from .balances import MOST_BALANCES, Balances, Tails, usual_sizes
 from .estimator import Effort
 from .growth import Move, Moved, Rates
 from .survey import sample_times
-from .tangent import AbstractTangentEstimator, Seasons, Tangents
+from .tangent import AbstractInvasionEstimator, Seasons, Tangents
 
 _MOST_ENTRIES = MOST_BALANCES // 2
 """Of the infected, and of the others. Each of those then has two balances."""
@@ -51,11 +50,9 @@ def can_average(sde: SDE, seasons: Seasons) -> bool:
     return bool(apart and smooth and small and not has_stops(dynamics))
 
 
-class AveragedEstimator(AbstractTangentEstimator):
-    """Each path is a disease-free solution, with the direction of a few infected."""
+class AveragedEstimator(AbstractInvasionEstimator):
+    """The solver moves the path and the direction of the infected, and the formula gives growth."""
 
-    weighted: ClassVar[bool] = False
-    p: ClassVar[None] = None
     paths: ClassVar[int] = 128  # pyright: ignore[reportIncompatibleMethodOverride]
     process: Process
     point: Vector
@@ -75,16 +72,8 @@ class AveragedEstimator(AbstractTangentEstimator):
         self.known = _balances(*frozen((sde, point, seasons)))
 
     @property
-    def watched(self) -> tuple[str, ...]:
-        return self.process.dynamics.model.infected
-
-    @property
     def balances(self) -> int:
         return self.known.count
-
-    def first_deviation(self, key: PRNGKeyArray) -> Float[Array, "size paths"]:
-        infected = self.process.dynamics.mask(self.watched)
-        return repeated(floats(infected / infected.sum() ** 0.5), self.paths)
 
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
         return super().effort(scale, finer, _HORIZON_SHARE * longer)

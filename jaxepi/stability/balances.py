@@ -1,9 +1,9 @@
 """Numbers with a long-run mean of zero along a disease-free path, from Itô's formula.
 
 For a function f of one compartment, with drift b and variance a, the mean of Lf = b f′ + ½ a f″ is
-zero in the long run, since that of f stands still. Where some such sum is near the growth rate, what
-is left of it is near a constant, and little remains of the errors from sampling, from the step and
-from the start.
+zero in the long run, since that of f stands still. Where some such sum is near the growth rate,
+what is left of it is near a constant, and little remains of the errors from sampling, from the step
+and from the start.
 
 That needs f to be tame. A bounded function is, and so is a logarithm if the population is held
 in check. A power is tame only if its

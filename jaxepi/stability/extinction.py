@@ -1,12 +1,12 @@
 """The growth exponent of a few infected, along the disease-free process."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array
 
 from ..models.base import check_cover
 from ..models.dynamics import Dynamics
@@ -19,7 +19,6 @@ from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_traced
 from ..numerics.spectral import eigenvalues
-from ..simulation.paths import repeated
 from ..simulation.process import Process
 from .averaged import AveragedEstimator, can_average
 from .constant import ConstantEstimator
@@ -29,23 +28,21 @@ from .linear import Linearisation, has_no_slope, noise_rate, vanishes
 from .local import Local, local_system
 from .simulated import Prepared, searchable
 from .survey import Stretches, Swing, memory_of, sample_times
-from .tangent import AbstractTangentEstimator, Seasons
+from .tangent import AbstractInvasionEstimator, Seasons
 from .triggers import untriggered, watches_more_than
 
 _DENSE_SIZE = 16
 """With more infected states, and a noise for each alone, matrices cost more than the solver."""
 
 
-class ExtinctionEstimator(AbstractTangentEstimator):
-    """Each path is a disease-free solution, and its deviation is a few infected.
+class ExtinctionEstimator(AbstractInvasionEstimator):
+    """The growth of a few infected under the solver itself, which suits any model.
 
     Attributes:
         reducible: `at_rest` has the same margin, for less work.
         cyclic: `floquet_of` may have it without sampling.
     """
 
-    weighted: ClassVar[bool] = False
-    p: ClassVar[None] = None
     process: Process
     point: Vector
     seasons: Seasons
@@ -94,13 +91,6 @@ class ExtinctionEstimator(AbstractTangentEstimator):
         self.cyclic = ~seen.unlike & (self.status == Status.found) & periodic
         # No condition can fire, or the status says so, and a fixed step could not differentiate it.
         self.process = self.process.with_equation(untriggered(sde))
-
-    @property
-    def watched(self) -> tuple[str, ...]:
-        return self.process.dynamics.model.infected
-
-    def first_deviation(self, key: PRNGKeyArray) -> Float[Array, "size paths"]:
-        return repeated(floats(self.process.dynamics.mask(self.watched)), self.paths)
 
 
 def at_rest(general: ExtinctionEstimator) -> ConstantEstimator:

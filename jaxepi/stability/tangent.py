@@ -1,7 +1,7 @@
 """Growth exponents from the solver's own derivative, along paths that need not stand still."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -241,6 +241,26 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
             )
 
         return move
+
+
+class AbstractInvasionEstimator(AbstractTangentEstimator):
+    """Each path is a disease-free solution, and its deviation is a few infected."""
+
+    weighted: ClassVar[bool] = False
+    p: ClassVar[None] = None
+
+    @property
+    def watched(self) -> tuple[str, ...]:
+        return self.process.dynamics.model.infected
+
+    def first_deviation(self, key: PRNGKeyArray) -> Float[Array, "size paths"]:
+        infected = self.process.dynamics.mask(self.watched)
+        return repeated(floats(infected / max(infected.sum(), 1) ** 0.5), self.paths)
+
+    def confine(self, paths: Tangents) -> Tangents:
+        # They are zero already, but a derivative in them would grow as an epidemic, and overflow.
+        nobody = {name: jnp.zeros_like(paths.y[name]) for name in self.watched}
+        return paths._replace(y=paths.y | nobody)
 
 
 def _noise_on_growth(process: Process, t: Scalar, paths: Tangents) -> Float[Array, "motions paths"]:

@@ -1,0 +1,1 @@
+"""How often stated errors cover answers that are known."""

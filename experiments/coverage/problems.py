@@ -1,0 +1,227 @@
+"""Thresholds whose values are known, with at least one for each way of simulating them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxepi
+from jaxepi import Flow
+
+from . import answers
+
+TOLERANCE = 0.02
+EXTINCTION = jaxepi.Extinction(tolerance=TOLERANCE)
+FREE = {"about": "disease-free", "tolerance": TOLERANCE}
+SHARES = {"S": 0.99, "I": 0.01}
+
+
+class Problem(NamedTuple):
+    """`scale` gives the threshold from the model's values of these `names`, in their order."""
+
+    model: jaxepi.AbstractModel
+    criterion: jaxepi.AbstractCriterion
+    initial: dict
+    names: list[str]
+    scale: Callable
+
+
+def array():
+    return eqx.field(converter=lambda value: jnp.asarray(value, dtype=float))
+
+
+class SIS(jaxepi.AbstractModel):
+    compartments, infected = ("S", "I"), ("I",)
+    beta: jax.Array = array()
+    gamma: jax.Array = array()
+    sigma: jax.Array = array()
+
+    def flows(self, t, state):
+        contacts = state["S"] * state["I"]
+        return [
+            Flow("infection", "S", "I", self.beta * contacts, True, self.sigma * contacts),
+            Flow("recovery", "I", "S", self.gamma * state["I"]),
+        ]
+
+
+class Linear(jaxepi.AbstractModel):
+    compartments, infected = ("x",), ("x",)
+    matrix: jax.Array = array()
+
+    @property
+    def groups(self):
+        return len(self.matrix)
+
+    def flows(self, t, state):
+        return [Flow("growth", None, "x", jaxepi.mix(self.matrix, state["x"]))]
+
+
+class Open(jaxepi.AbstractModel):
+    """Births, saturating incidence and, if `crowding` is given, noise of that times S²."""
+
+    compartments, infected = ("S", "I"), ("I",)
+    mu: jax.Array = array()
+    beta: jax.Array = array()
+    saturation: jax.Array = array()
+    gamma: jax.Array = array()
+    crowding: jax.Array | None = None
+
+    def flows(self, t, state):
+        S, I = state["S"], state["I"]
+        noise = None if self.crowding is None else self.crowding * S**2
+        return [
+            Flow("birth", None, "S", self.mu, noise=noise),
+            Flow("infection", "S", "I", self.beta * S * I / (1 + self.saturation * S), True),
+            Flow("death", "S", None, self.mu * S),
+            Flow("removal", "I", None, self.gamma * I),
+        ]
+
+
+class Sampled(jaxepi.AbstractCriterion):
+    """A user's own: the mean of exp(σZ) over a few normals Z stays below β/γ."""
+
+    name = "sampled"
+
+    def margin(self, model, initial, *, scale, key, start):
+        draws = jnp.exp(scale * model.sigma * jax.random.normal(key, (4096,)))
+        error = draws.std() / len(draws) ** 0.5
+        return jaxepi.Margin.of(draws.mean() - model.beta / model.gamma, error)
+
+
+def linear(matrix, sigma, criterion, exponent):
+    def scale(matrix, sigma):
+        return answers.root(lambda s: exponent(matrix, s * sigma), high=3)
+
+    model = Linear(matrix, noise=jaxepi.Proportional({"x": sigma}))
+    return Problem(model, criterion, {}, ["matrix", "noise.sigma.x"], scale)
+
+
+def fluctuating(model, sigma):
+    def scale(mu, beta, gamma, on_susceptible, on_infected):
+        crowding = 0 if model.crowding is None else float(model.crowding)
+
+        def exponent(s):
+            force = answers.stationary_mean(
+                lambda S: beta * S / (1 + float(model.saturation) * S),
+                drift=lambda S: mu * (1 - S),
+                amplitude=lambda S: s * S * np.hypot(on_susceptible, crowding * S),
+            )
+            return force - gamma - (s * on_infected) ** 2 / 2
+
+        return answers.root(exponent, low=0.5)
+
+    noisy = model.with_noise(jaxepi.Proportional(sigma))
+    names = ["mu", "beta", "gamma", "noise.sigma.S", "noise.sigma.I"]
+    return Problem(noisy, EXTINCTION, SHARES, names, scale)
+
+
+def switching_scale(beta, sigma, gamma):
+    shares = np.array([2, 1]) / 3
+    return np.sqrt(2 * (shares @ beta - gamma) / (shares @ sigma**2))
+
+
+def pulsed_scale(beta, gamma, share, sigma):
+    """Between pulses, births of the rate 0.5 refill S."""
+    decay = np.exp(-0.5)
+    susceptible = 1 - share * (1 - decay) / 0.5 / (1 - (1 - share) * decay)
+    return np.sqrt(2 * (beta * susceptible - gamma)) / sigma
+
+
+def problems():
+    chain = jaxepi.Switching([0.9, 1.5], [[0, 0.5], [1.0, 0]])
+    pulse = jaxepi.TimedEvent(0.5, every=1, source="S", share=0.3)
+    cull = jaxepi.PoissonEvent(0.5, source="I", target="S", share=0.4)
+    return {
+        "extinction: SIS": Problem(
+            SIS(1.0, 0.5, 0.6),
+            EXTINCTION,
+            SHARES,
+            ["beta", "gamma", "sigma"],
+            lambda beta, gamma, sigma: np.sqrt(2 * (beta - gamma)) / sigma,
+        ),
+        "extinction: two groups": linear(
+            [[-0.1, 0.2], [0.1, 0.1]], [1.0, 0.8], EXTINCTION, answers.lyapunov_exponent
+        ),
+        "extinction: saturating incidence": fluctuating(
+            Open(0.2, 2.5, 2.5, 0.5), {"S": 0.4, "I": 0.2}
+        ),
+        "extinction: the same, S without a variance": fluctuating(
+            Open(0.05, 1.0, 0.2, 0.3), {"S": 0.3, "I": 0.3}
+        ),
+        "extinction: quadratic noise": fluctuating(
+            Open(0.5, 1.0, 0.0, 0.7, crowding=jnp.asarray(0.4)), {"S": 0.1, "I": 0.3}
+        ),
+        "extinction: log-normal driver": Problem(
+            SIS(0, 0.5, 0, components={"beta": jaxepi.LogOrnsteinUhlenbeck(1.0, 0.4, 0.5)}),
+            EXTINCTION,
+            SHARES,
+            [*(f"components.beta.{key}" for key in ("reversion", "median", "sigma")), "gamma"],
+            lambda theta, median, sigma, gamma: np.sqrt(4 * theta * np.log(gamma / median)) / sigma,
+        ),
+        "extinction: switching": Problem(
+            SIS(
+                0, 0.8, 0, components={"beta": chain, "sigma": jaxepi.Follower("beta", [0.3, 0.6])}
+            ),
+            EXTINCTION,
+            SHARES,
+            ["components.beta.values", "components.sigma.values", "gamma"],
+            switching_scale,
+        ),
+        "extinction: Poisson culls": Problem(
+            SIS(1.0, 0.5, 0.3, components={"cull": cull}),
+            EXTINCTION,
+            SHARES,
+            ["beta", "sigma", "components.cull.rate", "components.cull.share"],
+            lambda beta, sigma, rate, share: (
+                np.sqrt(2 * (beta - 0.5 + rate * np.log(1 - share))) / sigma
+            ),
+        ),
+        "extinction: pulses, noise on S": Problem(
+            Open(0.5, 3, 0, 1.2, components={"pulse": pulse}).with_noise(
+                jaxepi.Proportional({"S": 0.2, "I": 0.8})
+            ),
+            EXTINCTION,
+            SHARES,
+            ["beta", "gamma", "components.pulse.share", "noise.sigma.I"],
+            pulsed_scale,
+        ),
+        "almost sure: a spiral": linear(
+            [[0.3, -1.0], [1.0, 0.1]],
+            [1.0, 0.8],
+            jaxepi.AlmostSure(**FREE),
+            answers.lyapunov_exponent,
+        ),
+        "mean square: two groups": linear(
+            [[-0.6, 0.4], [-0.3, -0.4]],
+            [1.0, 0.8],
+            jaxepi.MeanSquare("simulation", **FREE),
+            answers.second_moment_exponent,
+        ),
+        # The second group follows the first and decays faster, so the first sets every moment.
+        "third moment": Problem(
+            Linear([[-0.5, 0], [0.3, -1.5]], noise=jaxepi.Proportional({"x": [1.0, 0.2]})),
+            jaxepi.Moment(3, **FREE),
+            {},
+            ["matrix[0, 0]", "noise.sigma.x[0]"],
+            lambda growth, sigma: np.sqrt(-growth) / sigma,
+        ),
+        "escape: geometric noise": Problem(
+            Linear([[-0.2]], noise=jaxepi.Proportional({"x": 1.0})),
+            jaxepi.Escape(3, 2, 0.1, **FREE),
+            {"x": 1},
+            ["matrix[0, 0]", "noise.sigma.x"],
+            lambda growth, sigma: answers.root(
+                lambda s: answers.chance_of_reaching(3, 2, growth, s * sigma) - 0.1, 0.1, 3
+            ),
+        ),
+        "a criterion of one's own": Problem(
+            SIS(1.0, 0.8, 0.5),
+            Sampled(),
+            SHARES,
+            ["beta", "gamma", "sigma"],
+            lambda beta, gamma, sigma: np.sqrt(2 * np.log(beta / gamma)) / sigma,
+        ),
+    }

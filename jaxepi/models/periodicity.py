@@ -15,6 +15,7 @@ from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_traced
 from ..numerics.frequencies import frequencies_of
 from .components.base import Stops
 from .dynamics import Dynamics
+from .switches import count_switches
 
 _MOST_CYCLES = 400
 """Of one component within the common period, which allows for daily events in a yearly cycle."""
@@ -116,7 +117,7 @@ def _jumping(dynamics: Dynamics) -> list[Stops]:
 
 def has_stops(dynamics: Dynamics) -> bool:
     """Whether anything jumps at a given time, so that a fixed step must land there."""
-    return bool(_jumping(dynamics))
+    return bool(_jumping(dynamics) or count_switches(dynamics).in_time)
 
 
 def stops_repeat(dynamics: Dynamics, period: float) -> bool:
@@ -125,14 +126,14 @@ def stops_repeat(dynamics: Dynamics, period: float) -> bool:
 
 
 def stops_within(dynamics: Dynamics, period: float) -> Float[Array, " stops"]:
-    """The times of the repeating stops in one period from the origin, in order."""
+    """The times of the components' repeating stops in one period from the origin."""
     times = [
         each.first[:, None] + floats(each.every * np.arange(round(period / each.every)))[None]
         for each in _jumping(dynamics)
         if each.every
     ]
     since = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, times)]) - dynamics.origin
-    return jnp.sort(since % period)
+    return since % period
 
 
 def repeats(dynamics: Dynamics, period: float) -> Bool[Array, ""]:

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..workflows.summaries.stability import ThresholdSummary
+from .numbers import number
 from .style import BLUE, COLOURS, GREEN, ORANGE, Z_95, panels
 from .vocabulary import CONVENTIONS, criterion_words
 
@@ -26,7 +27,8 @@ def margin_curve(table: xr.Dataset, summary: ThresholdSummary) -> Figure:
     )
     axes.axhline(table.attrs["level"], color="0.4", lw=0.8)
     if summary.scale is not None:
-        axes.axvline(summary.scale, color=ORANGE, label=f"threshold, {summary.scale:.4g}")
+        label = f"threshold, {number(summary.scale, summary.standard_error)}"
+        axes.axvline(summary.scale, color=ORANGE, label=label)
     if table["scale"].max() >= 1:
         axes.axvline(1, color="0.4", ls=":", label="the scenario's noise")
     limits = {

@@ -27,7 +27,7 @@ from ..simulation.process import Process
 from .balances import MOST_BALANCES, Balances, Tails, usual_sizes
 from .estimator import Effort
 from .growth import Move, Moved, Rates
-from .survey import sample_times
+from .sample_times import SampleTimes
 from .tangent import AbstractInvasionEstimator, Seasons, Tangents
 
 _MOST_ENTRIES = MOST_BALANCES // 2
@@ -104,7 +104,7 @@ def _balances(sde: SDE, x: Vector, seasons: Seasons) -> Balances:
     settings = environments(dynamics, sde.scale)
     tails = jax.lax.map(
         lambda t: in_each(lambda setting: Tails.of(sde.holding(setting), x, t), settings),
-        sample_times(sde, x, seasons.period, seasons.seasonal),
+        SampleTimes.of(dynamics, x, seasons).times,
     )
     return Balances(
         sizes=usual_sizes(x)[~dynamics.mask(dynamics.model.infected)],

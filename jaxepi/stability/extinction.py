@@ -26,8 +26,9 @@ from .floquet import floquet_of, is_alike
 from .growth import Rates
 from .linear import Linearisation, has_no_slope, noise_rate, vanishes
 from .local import Local, local_system
+from .sample_times import SampleTimes
 from .simulated import Prepared, searchable
-from .survey import Stretches, Swing, memory_of, sample_times
+from .survey import Swing, memory_of
 from .tangent import AbstractInvasionEstimator, Seasons
 from .triggers import untriggered, watches_more_than
 
@@ -172,9 +173,8 @@ class _Findings(NamedTuple):
 
 
 def _survey(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, _Findings]:
-    stretches = Stretches.of(sde.dynamics, seasons.cycle)
-    times = sample_times(sde, x, seasons.period, seasons.seasonal)
-    times = jnp.append(times, stretches.times())
+    sampled = SampleTimes.of(sde.dynamics, x, seasons)
+    times = sampled.times
     settings = environments(sde.dynamics, sde.scale)
 
     def look(t: Scalar, setting: State) -> tuple[Local, Rates, _Findings]:
@@ -205,7 +205,7 @@ def _survey(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, _Findings]:
             forcing=jnp.minimum(rates.forcing.min(), memory.pace.slowest),
             gap=floats(0) if sde.dynamics.delayed else gap,
             swing=Swing.of(sde, x, times, fastest),
-            shortest=stretches.shortest(fastest),
+            shortest=sampled.shortest(fastest),
         ),
         findings._replace(
             wanders=findings.wanders | memory.wanders,

@@ -38,6 +38,8 @@ _SENSITIVITY_LIMIT = 200
 """See `_limit_cotangent`."""
 _STEP = 0.3
 """The first step, in units of the time of the fastest process."""
+_STEPS_BETWEEN_STOPS = 4
+"""At least. A stretch that is one piece at twice the step too would hide the step's bias in it."""
 _HORIZON = 128
 """The first horizon, in units of the time of the slowest, within `_SEGMENTS`."""
 _SEGMENTS = (96, 1024)
@@ -164,6 +166,7 @@ class AbstractGrowthEstimator(AbstractEstimator):
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
         noise = scale**2 * self.rates.noise
         step = _STEP / (noise + self.rates.fastest + self.rates.swing.at(scale))
+        step = jnp.minimum(step, self.rates.shortest / _STEPS_BETWEEN_STOPS)
         settling = jnp.maximum(noise / 2 + self.unit, self.rates.gap)
         horizon = _HORIZON / jnp.minimum(settling, self.rates.forcing)
         segments = jnp.clip(horizon / step / SEGMENT, *_SEGMENTS)

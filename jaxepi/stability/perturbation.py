@@ -20,8 +20,9 @@ from .constant import ConstantEstimator
 from .growth import Rates
 from .linear import Linearisation, around, checked_linearisation, has_no_slope, noise_rate
 from .local import Local, conserved_throughout
+from .sample_times import SampleTimes
 from .simulated import Prepared, searchable
-from .survey import Stretches, Swing, memory_of, sample_times, systems_at
+from .survey import Swing, memory_of, systems_at
 from .tangent import AbstractTangentEstimator, Seasons, Tangents
 from .triggers import untriggered, watches_more_than
 
@@ -84,9 +85,8 @@ class PerturbationEstimator(AbstractTangentEstimator):
         self.order = floats(1)
 
         sde, x, seasons = frozen((sde, self.point, self.seasons))
-        stretches = Stretches.of(sde.dynamics, seasons.cycle)
-        times = sample_times(sde, x, seasons.period, seasons.seasonal)
-        times = jnp.append(times, stretches.times())
+        sampled = SampleTimes.of(sde.dynamics, x, seasons)
+        times = sampled.times
         systems = systems_at(sde, x, times)
         flat = jax.tree.map(lambda rows: jax.lax.collapse(rows, 0, 2), systems)
         self.conserved = conserved_throughout(flat)
@@ -99,7 +99,7 @@ class PerturbationEstimator(AbstractTangentEstimator):
             slowest=jnp.abs(slowest),
             forcing=memory.pace.slowest,
             swing=Swing.of(sde, x, times, fastest),
-            shortest=stretches.shortest(fastest),
+            shortest=sampled.shortest(fastest),
         )
 
         infected = dynamics.mask(dynamics.model.infected)

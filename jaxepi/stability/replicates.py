@@ -21,6 +21,8 @@ REPLICATES = 8
 """Enough for a standard error from one round, and shared evenly by up to eight devices."""
 CHECKED_EVERY = 3
 """One round in this many is run again at twice the step, for the biases of the gradient."""
+NUDGE = 0.04
+"""By this share the scale is raised, on the same noise, to see how a gradient changes with it."""
 
 Gradients = Float[Array, "replicates values"]
 
@@ -232,6 +234,18 @@ def attach(
     """
     replicates = nan_unless(exists, _with_gradients(value, gradients, arrays_of(estimator)))
     return replicates.mean(), replicates
+
+
+@eqx.filter_jit
+def attach_with_biases(
+    value: Scalar,
+    gradients: Float[Array, "rows replicates values"],
+    estimator: PyTree,
+    exists: Bool[Array, ""],
+) -> tuple[Scalar, Float[Array, " replicates"], Float[Array, "kinds replicates"]]:
+    """`attach` for the first row of `gradients`, and zeros that have the other rows as theirs."""
+    _, biases = attach(jnp.zeros_like(value), gradients[1:], estimator, exists)
+    return *attach(value, gradients[0], estimator, exists), biases
 
 
 @jax.custom_jvp

@@ -47,8 +47,8 @@ class Threshold(eqx.Module):
         step, horizon, paths: what the search settled on. Zero for an exact threshold.
         probability: for `Escape`, the share of fresh paths that escaped at `scale`, without
             smoothing, and `probability_error` its standard error.
-        gradient_biases: zeros. The gradients of each row are independent samples of what the step
-            or the horizon adds to the gradient of `scale`.
+        gradient_biases: zeros. The gradients of each row are independent samples of what one cause
+            adds to the gradient of `scale`: the step, the horizon, and the error of `scale` itself.
     """
 
     scale: Scalar

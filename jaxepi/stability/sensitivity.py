@@ -21,9 +21,9 @@ from .threshold import noise_threshold, stability_margin
 
 Result = TypeVar("Result", Threshold, Margin)
 
-_BIAS_SIGNIFICANT = (2, 3)
-"""The standard errors that chance may explain of the step's bias, and of the horizon's. That one is
-the noisier, so a false alarm would widen the error more."""
+_BIAS_SIGNIFICANT = (2, 3, 1)
+"""The standard errors that chance may explain of each of `Threshold.gradient_biases`. The noisier
+one is, the more a false alarm would widen the error."""
 
 
 @dataclass(frozen=True)
@@ -74,11 +74,9 @@ def sensitivities(
 
     everything = Selection(list(problem.values), problem.values)
     found, gradient, error = differentiate(problem, everything, threshold)
-    # A simulated gradient is taken where the search ended. Both the distance from there to the
-    # root and the root's own error carry over to it, about twice, as margins go with the variance.
-    distance = float(found.scale - found.searched) if found.paths else 0.0
-    misplaced = np.hypot(distance, float(found.standard_error)) / float(found.scale)
-    error = np.hypot(error, 2 * misplaced * gradient)
+    if found.gradient_biases is None:
+        # The root's error carries over to its gradient about twice, as margins go with variance.
+        error = np.hypot(error, 2 * float(found.standard_error / found.scale) * gradient)
     relative = everything.known(problem.values) / float(found.scale)
     elasticity = gradient * relative
     labels = everything.labels(problem.values)

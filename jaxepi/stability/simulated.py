@@ -13,7 +13,7 @@ from . import search
 from .criterion import AbstractCriterion
 from .estimator import AbstractEstimator
 from .floquet import Floquet
-from .replicates import attach
+from .replicates import attach, attach_with_biases
 from .results import Margin, Threshold
 
 _SEARCH_SHARE = 0.7
@@ -81,8 +81,8 @@ def simulated_threshold(
     searching = stage(progress, 0, _SEARCH_SHARE)
     found = search.run(estimator, criterion, root_key, prepared.searchable, progress=searching)
     checking = stage(progress, _SEARCH_SHARE, checked)
-    biases = search.gradient_biases(estimator, found, root_key, checking)
-    scale, replicates = attach(found.root, found.root_gradients, estimator, found.found)
+    gradients = search.checked_gradients(estimator, found, root_key, checking)
+    scale, replicates, biases = attach_with_biases(found.root, gradients, estimator, found.found)
     return Threshold(
         scale=scale,
         standard_error=found.root_error,
@@ -96,5 +96,5 @@ def simulated_threshold(
         step=found.effort.step,
         horizon=found.effort.horizon,
         paths=found.paths,
-        gradient_biases=attach(floats(0), biases, estimator, found.found)[1],
+        gradient_biases=biases,
     )

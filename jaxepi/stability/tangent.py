@@ -1,6 +1,7 @@
 """Growth exponents from the solver's own derivative, along paths that need not stand still."""
 
 import abc
+import dataclasses
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from ..numerics.arrays import Scalar, floats, frozen
 from ..numerics.lanes import vmap_last
 from ..simulation.brownian import Brownian
 from ..simulation.draws import Variates, bridging, jump_draws
-from ..simulation.paths import PathBlock, Personal, repeated
+from ..simulation.paths import PathBlock, repeated
 from ..simulation.process import Process, Step
 from ..simulation.schemes.diffusion import Diffusion
 from ..simulation.schemes.solvers import Splitting
@@ -28,8 +29,6 @@ from .growth import EIGHTHS, AbstractGrowthEstimator, Move, Moved
 
 _SEGMENTS_PER_PERIOD = 4
 """At least, so that even the run at twice the step sees the shape of a season."""
-_STEPS_BETWEEN_STOPS = 4
-"""At least. A stretch that is one piece at twice the step too would hide the step's bias in it."""
 _PATHS_PER_CONTROL = 16
 """Each control costs the regression some precision, so a few paths take a few."""
 _WINDOW = 200
@@ -42,7 +41,8 @@ class Seasons(eqx.Module):
     Attributes:
         cycle: if known, all paths run through whole periods together, and land on the stops.
         scattered: otherwise each starts at a random time, so that the spread between samples
-            covers the season too.
+            covers the season too. Where rates switch, the paths of one sample share that time, so
+            that they can land on the switches.
         wrap: scattered time wraps around after this long, if given.
     """
 
@@ -57,7 +57,8 @@ class Seasons(eqx.Module):
         if not dynamics.depends_on_time():
             return cls(cycle=None, scattered=False, wrap=None, status=Status.found)
         own = dynamics.model.forcing_period
-        if given is not None and own is not None and divides(own, given):
+        once = dynamics.named(lambda each: each.timed and each.repeats_every() is None)
+        if given is not None and own is not None and divides(own, given) and not once:
             given = None
         if given is not None and not has_stops(dynamics):
             return cls(cycle=None, scattered=True, wrap=floats(given), status=Status.found)
@@ -79,9 +80,10 @@ class Seasons(eqx.Module):
         return self.wrap if self.cycle is None else floats(self.cycle)
 
     def process(self, sde: SDE, *, clip: bool, symmetric: bool = False) -> Process:
-        scheme = Diffusion(Splitting(symmetric=symmetric), clip=clip)
+        scheme = Diffusion.of(sde, Splitting(symmetric=symmetric), "carry" if clip else "keep")
         if self.cycle is None:
-            return Process(sde, scheme, most_stops=0, endless=False)
+            # A component with stops has a cycle or is refused, but a rate may still switch.
+            return dataclasses.replace(Process.of(sde, scheme, 0.0, endless=True), most_stops=0)
         longest = 2 * self.cycle / (SEGMENT * _SEGMENTS_PER_PERIOD)
         return Process.of(sde, scheme, longest, endless=True)
 
@@ -154,8 +156,7 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         if self.seasons.cycle is None:
             return plain
         # Each eighth of the horizon is a whole number of periods, so no season is overcounted.
-        step = jnp.minimum(plain.step, self.rates.shortest / _STEPS_BETWEEN_STOPS / finer)
-        wanted = self.seasons.cycle / (SEGMENT * step)
+        wanted = self.seasons.cycle / (SEGMENT * plain.step)
         per_period = jnp.ceil(jnp.maximum(wanted, _SEGMENTS_PER_PERIOD * finer))
         periods = jnp.ceil(plain.segments.astype(float) / EIGHTHS / per_period)
         step = self.seasons.cycle / (SEGMENT * per_period)
@@ -179,12 +180,19 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
     def tame(self, paths: Tangents, effort: Effort) -> Tangents:
         return paths._replace(deviation=super().tame(paths.deviation, effort))
 
-    def _timing(self, process: Process, t: Scalar, began: Array) -> Personal | None:
+    def _block(self, process: Process, t: Scalar, began: Array) -> PathBlock:
+        """The paths for a step at `t`, each at its own time if they are scattered."""
+        lanes = jnp.arange(self.paths, dtype=jnp.int32)
         if not self.seasons.scattered:
-            return None
+            return PathBlock(process, lanes)
         times = t + began if self.seasons.wrap is None else (t + began) % self.seasons.wrap
-        origin = process.dynamics.origin
-        return times, lambda own: process.with_equation(process.sde.at(origin + own))
+
+        def later(time: Scalar) -> Process:
+            return process.with_equation(process.sde.at(process.dynamics.origin + time))
+
+        if process.most_switches:
+            return PathBlock(later(times[0]), lanes)
+        return PathBlock(process, lanes, personal=(times, later))
 
     def step_at(self, t: Scalar, length: Scalar, prepared: list[object]) -> Step:
         number = jnp.round(t / length).astype(jnp.int32)
@@ -202,7 +210,7 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         bridge = Brownian(key, motions)
 
         def move(paths: Tangents, t: Scalar, normals: Array) -> Moved[Tangents]:
-            block = PathBlock(process, lanes, personal=self._timing(process, t, paths.began))
+            block = self._block(process, t, paths.began)
             now = self.step_at(t, step, prepared)
             driving = normals[:motions]
             ratio = 0.0

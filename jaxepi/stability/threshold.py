@@ -9,6 +9,7 @@ from ..numerics.arrays import Numbers, floats
 from ..numerics.loops import Progress
 from .criterion import AbstractCriterion
 from .results import Margin, Threshold
+from .signs import warn_if_signs_change
 
 
 def noise_threshold(
@@ -59,3 +60,4 @@ def _check(model: AbstractModel, criterion: object, initial: Initial | None) -> 
     if not isinstance(criterion, AbstractCriterion):
         raise InputError(f"{criterion!r} is not a criterion. Pass one such as jaxepi.MeanSquare().")
     criterion.check(model, initial)
+    warn_if_signs_change(criterion, model, initial)

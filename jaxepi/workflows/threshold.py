@@ -14,6 +14,7 @@ from ..stability.criterion import AbstractCriterion
 from ..stability.fluctuations import stationary_fluctuations
 from ..stability.results import Threshold
 from ..stability.sensitivity import Sensitivity, margins_along_noise, sensitivities
+from ..stability.signs import warn_if_signs_change
 from ..stability.threshold import noise_threshold
 from .analyze import describe_conditions
 from .context import Context, Findings, Tables, is_among, reason_for
@@ -84,6 +85,8 @@ def _summary(context: Context, criterion: AbstractCriterion, found: Threshold) -
         ranked=[],
         conditions=[each for each in describe_conditions(setup) if each.scale is not None],
     )
+    if warn_if_signs_change(criterion, setup.model, setup.initial):
+        summary.leaves_positive_states = True
     if criterion.is_probability:
         summary.exponent_error = None
         # A criterion need not check its threshold on fresh paths: NaN then becomes null.
@@ -117,6 +120,12 @@ def _add_gradient(summary: ThresholdSummary, context: Context, response: Sensiti
     for name in sorted(fixed):
         reason = context.problem.fixed_reasons()[name]
         warn_accuracy(f"{name} sets {reason}, which has no gradient, so its own is left out.")
+    for name in names:
+        if name not in fixed and np.isnan(response.gradient[name]).any():
+            warn_accuracy(
+                f"The threshold has no gradient in {name}, so that is left out. A value that sets"
+                " the period of the rates has none. Compare a few runs with --set."
+            )
 
     def by_name(slopes: dict[str, np.ndarray]) -> dict[str, np.ndarray | None]:
         return {name: None if name in fixed else slopes[name] for name in names}

@@ -12,6 +12,7 @@ from ...errors import InputError
 from ...numerics.arrays import (
     Scalar,
     Time,
+    fixed_length,
     floats,
     is_traced,
     nan_unless,
@@ -19,6 +20,7 @@ from ...numerics.arrays import (
     require_positive,
 )
 from ...numerics.splines import second_derivatives
+from ...numerics.switches import continuous
 from ..flows import State
 from ..layout import Role, Slot
 from .base import AbstractComponent, Site, Stops
@@ -41,7 +43,9 @@ class AbstractCurve(AbstractComponent):
     timed: ClassVar[bool] = True
     at: Array = eqx.field(converter=floats)
     values: Array = eqx.field(converter=floats)
-    period: float | None = eqx.field(default=None, static=True, kw_only=True)
+    period: float | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=fixed_length
+    )
 
     def __check_init__(self) -> None:
         if self.at.ndim != 1 or len(self.at) < 2:
@@ -138,6 +142,7 @@ class StepCurve(AbstractCurve):
 class LinearCurve(AbstractCurve):
     """Straight between its times. Without a period, it is constant beyond them."""
 
+    @continuous
     def __call__(self, t: Time) -> Array:
         knots, values = self._table()
         piece, share = self._place(knots, t)
@@ -151,6 +156,7 @@ class SplineCurve(AbstractCurve):
     below zero: for a rate, let it stand for the logarithm.
     """
 
+    @continuous
     def __call__(self, t: Time) -> Array:
         knots, values = self._table()
         bends = second_derivatives(knots, values, periodic=self.period is not None)

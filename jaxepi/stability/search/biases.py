@@ -1,7 +1,8 @@
-"""What the step and the horizon add to the gradient of a root.
+"""The gradient of a root, with what the step, the horizon and the root's own error add to it.
 
-Some of the last rounds are run again on the same noise at twice the step. The change in their
-gradient gives the step's bias, and the gradient of their late drift gives the horizon's. Both use
+Some of the last rounds are run again on the same noise at twice the step, in three ways. The change
+in their gradient gives the step's bias. The gradient of their late drift gives the horizon's. The
+change at a little more noise carries the gradient from the last scale tried to the root. All use
 the search's own compiled round, so they add its time and nothing else.
 """
 
@@ -15,25 +16,25 @@ from ...numerics.arrays import frozen
 from ...numerics.loops import Progress, iterate
 from ...simulation.devices import replicated
 from ..estimator import AbstractEstimator
-from ..replicates import CHECKED_EVERY, Round, Sampled, simulate
+from ..replicates import CHECKED_EVERY, NUDGE, Round, Sampled, simulate
 from .driver import Finding
 
-_KINDS = 2
-Biases = Float[Array, "kinds replicates values"]
+_KINDS = 3
+_COARSE, _DRIFTING, _NUDGED = range(_KINDS)
 
 
 class _Checks(NamedTuple):
-    """Sums of `Sampled.with_slopes` at twice the step: for the margin, and for its drift."""
+    """How many rounds have been run again, and the sum of `Sampled.with_slopes` for each kind."""
 
     done: Int[Array, ""]
     wanted: Int[Array, ""]
-    sums: Biases
+    sums: Float[Array, "kinds replicates values"]
 
 
-def gradient_biases(
+def checked_gradients(
     estimator: AbstractEstimator, found: Finding, key: PRNGKeyArray, progress: Progress | None
-) -> Biases:
-    """Samples of the step's bias in `found.root_gradients`, and of the horizon's.
+) -> Float[Array, "4 replicates values"]:
+    """Each replicate's gradient of the root, and then those of `Threshold.gradient_biases`.
 
     `key` is the one that the search had.
     """
@@ -49,7 +50,7 @@ def gradient_biases(
         _start(found),
         progress and (lambda checks: progress(int(checks.done) / int(checks.wanted))),
     )
-    return _biases(estimator, found, end)
+    return _gradients(estimator, found, end)
 
 
 @eqx.filter_jit
@@ -65,8 +66,12 @@ def _plan(
     estimator: AbstractEstimator, found: Finding, key: PRNGKeyArray, done: Int[Array, ""]
 ) -> Round:
     search = found.search
+    kind = done % _KINDS
     number = search.rounds - search.samples.rounds + CHECKED_EVERY * (done // _KINDS)
-    return search.round(estimator, key, number, twice=jnp.array(True), drifting=done % _KINDS == 1)
+    plan = search.round(estimator, key, number, twice=jnp.array(True), drifting=kind == _DRIFTING)
+    return replicated(
+        plan._replace(scale=plan.scale * (1 + NUDGE * (kind == _NUDGED).astype(float)))
+    )
 
 
 @eqx.filter_jit
@@ -76,10 +81,23 @@ def _added(checks: _Checks, sampled: Sampled) -> _Checks:
 
 
 @eqx.filter_jit
-def _biases(estimator: AbstractEstimator, found: Finding, checks: _Checks) -> Biases:
-    coarse, drift = checks.sums
-    step = (coarse - found.search.samples.checked) / (2**estimator.order - 1)
-    changes = jnp.stack([step, drift]) / jnp.maximum(checks.wanted // _KINDS, 1).astype(float)
-    # The root's gradient is a ratio, and a bias in the slope moves it too.
-    through_slope = changes[..., -1:] * found.root_gradients.mean(axis=0)[None, None]
-    return -(changes[..., :-1] + through_slope) / found.reading.slope.mean
+def _gradients(estimator: AbstractEstimator, found: Finding, checks: _Checks) -> Array:
+    scale = found.search.scale
+    samples = found.search.samples
+    slope = found.reading.slope.mean
+    gradients = samples.root_gradients(slope)
+    sums = checks.sums
+    changes = jnp.stack(
+        [
+            (sums[_COARSE] - samples.checked) / (2**estimator.order - 1),
+            sums[_DRIFTING],
+            (sums[_NUDGED] - sums[_COARSE]) / (NUDGE * scale),
+        ]
+    ) / jnp.maximum(checks.wanted // _KINDS, 1).astype(float)
+    # The root's gradient is a ratio, so a change in the slope moves it too.
+    through_slope = changes[..., -1:] * gradients.mean(axis=0)[None, None]
+    step, horizon, by_scale = -(changes[..., :-1] + through_slope) / slope
+    distance = found.root - scale
+    # A difference over the nudge errs by about that share of itself.
+    misplaced = jnp.hypot(found.root_error, NUDGE * distance)
+    return jnp.stack([gradients + distance * by_scale, step, horizon, misplaced * by_scale])

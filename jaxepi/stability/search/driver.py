@@ -26,7 +26,6 @@ class Finding(eqx.Module):
         found: whether it succeeded. If not, the errors are NaN.
         root: one Newton step from the last scale.
         root_error, margin_error: standard errors from sampling, the step and the horizon.
-        root_gradients: in the estimator's arrays.
         margin_gradients: in the estimator's arrays, and then in the scale.
     """
 
@@ -37,7 +36,6 @@ class Finding(eqx.Module):
     root: Scalar
     root_error: Scalar
     margin_error: Scalar
-    root_gradients: Gradients
     margin_gradients: Gradients
     paths: Int[Array, ""]
 
@@ -164,8 +162,6 @@ def _finding(estimator: AbstractEstimator, search: Search) -> Finding:
         root=root.mean,
         root_error=nan_unless(found, root.error),
         margin_error=nan_unless(found, reading.error),
-        # The elasticities at the last scale tried are those at the root, to first order.
-        root_gradients=samples.root_gradients(reading.slope.mean) * root.mean / search.scale,
         margin_gradients=jnp.column_stack([samples.gradients, samples.slopes]),
         paths=samples.rounds * REPLICATES * estimator.paths,
     )

@@ -6,7 +6,7 @@ import scipy.linalg
 import scipy.optimize
 import scipy.stats
 
-_ANGLES = 201
+_ANGLES = 101
 _LOG_RANGE = np.linspace(-12, 40, 40_001)
 
 

@@ -149,7 +149,7 @@ def problems():
             Open(0.2, 2.5, 2.5, 0.5), {"S": 0.4, "I": 0.2}
         ),
         "extinction: the same, S without a variance": fluctuating(
-            Open(0.05, 1.0, 0.2, 0.3), {"S": 0.3, "I": 0.3}
+            Open(0.2, 1.0, 0.2, 0.3), {"S": 0.6, "I": 0.3}
         ),
         "extinction: quadratic noise": fluctuating(
             Open(0.5, 1.0, 0.0, 0.7, crowding=jnp.asarray(0.4)), {"S": 0.1, "I": 0.3}

@@ -103,9 +103,9 @@ def draw_map(
     )
     for name, colour in (("stable", "#d9e9f5"), ("unstable", "#fbe6d6")):
         axes.fill_between([], [], color=colour, label=name)
-    for number, curve in enumerate(boundaries):
+    for place, curve in enumerate(boundaries):
         axes.plot(
-            curve[:, 0], curve[:, 1], color=BLUE, lw=2, label=None if number else "true boundary"
+            curve[:, 0], curve[:, 1], color=BLUE, lw=2, label=None if place else "true boundary"
         )
     distinct = {holds.tobytes(): (name, holds) for name, holds in reversed(regions.items())}
     styles = zip((GREEN, *COLOURS[3:]), ("-", "--", ":", "-."), strict=False)

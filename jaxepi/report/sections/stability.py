@@ -32,7 +32,8 @@ def threshold(summary: ThresholdSummary) -> Section:
         beyond = number(summary.probability_beyond, summary.probability_beyond_error)
         sentences.append(
             f"Over the fit's uncertainty that factor is {rounded(low, error)} to"
-            f" {rounded(high, error)} (95%), and the noise lies beyond it with probability {beyond}."
+            f" {rounded(high, error)} (95%), and the noise lies beyond it with probability"
+            f" {beyond}."
         )
     ranked = [
         [row.name, number(row.elasticity, row.standard_error)]

@@ -69,9 +69,8 @@ def _plan(
     kind = done % _KINDS
     number = search.rounds - search.samples.rounds + CHECKED_EVERY * (done // _KINDS)
     plan = search.round(estimator, key, number, twice=jnp.array(True), drifting=kind == _DRIFTING)
-    return replicated(
-        plan._replace(scale=plan.scale * (1 + NUDGE * (kind == _NUDGED).astype(float)))
-    )
+    scale = jnp.where(kind == _NUDGED, (1 + NUDGE) * plan.scale, plan.scale)
+    return replicated(plan._replace(scale=scale))
 
 
 @eqx.filter_jit

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ..errors import InputError
 from ..models.base import AbstractModel
 from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, Selection, Setup, as_problem
@@ -17,7 +16,7 @@ from ..numerics.arrays import floats
 from .criterion import AbstractCriterion
 from .results import Margin, Threshold
 from .sensitivity import differentiate
-from .threshold import noise_threshold, stability_margin
+from .threshold import check_criterion
 
 Entries = Float[np.ndarray, " entries"]
 """A number for each entry of the chosen values."""
@@ -55,11 +54,9 @@ class MarginFunction:
         names: Sequence[str],
         key: PRNGKeyArray | None,
     ) -> None:
-        if not isinstance(criterion, AbstractCriterion):
-            raise InputError(
-                f"{criterion!r} is not a criterion. Pass one such as jaxepi.MeanSquare()."
-            )
         self.problem = as_problem(model, initial)
+        setup = self.problem.setup()
+        check_criterion(setup.model, criterion, setup.initial)
         self.criterion = criterion
         self.problem.require_variable(names)
         self.chosen = Selection(names, self.problem.values)
@@ -75,11 +72,11 @@ class MarginFunction:
         """The margin at `scale` times the noise. A `rough` one takes the least effort."""
         criterion = _roughened(self.criterion) if rough else self.criterion
         key = self._next_key()
-        start = self.problem.origin
+        start = floats(self.problem.origin)
 
         def compute(setup: Setup) -> Margin:
-            return stability_margin(
-                setup.model, criterion, setup.initial, scale=scale, key=key, start=start
+            return criterion.margin(
+                setup.model, setup.initial, scale=floats(scale), key=key, start=start
             )
 
         found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
@@ -89,10 +86,12 @@ class MarginFunction:
         """The scale of the noise at the threshold. A `rough` one takes the least effort."""
         criterion = _roughened(self.criterion) if rough else self.criterion
         key = self._next_key()
-        start = self.problem.origin
+        start = floats(self.problem.origin)
 
         def compute(setup: Setup) -> Threshold:
-            return noise_threshold(setup.model, criterion, setup.initial, key=key, start=start)
+            return criterion.threshold(
+                setup.model, setup.initial, key=key, start=start, progress=None
+            )
 
         found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
         return Evaluation(float(found.scale), float(found.standard_error), gradient)

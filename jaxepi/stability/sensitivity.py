@@ -17,7 +17,7 @@ from ..numerics.arrays import floats
 from ..numerics.loops import Progress
 from .criterion import AbstractCriterion
 from .results import Margin, Threshold
-from .threshold import noise_threshold, stability_margin
+from .threshold import noise_threshold
 
 Result = TypeVar("Result", Threshold, Margin)
 
@@ -107,8 +107,8 @@ def margins_along_noise(
 
     def margin(values: Values, scale: float, key: PRNGKeyArray) -> tuple[Array, Margin]:
         setup = problem.build(values)
-        found = stability_margin(
-            setup.model, criterion, setup.initial, scale=scale, key=key, start=problem.origin
+        found = criterion.margin(
+            setup.model, setup.initial, scale=floats(scale), key=key, start=floats(problem.origin)
         )
         return found.replicates, found
 

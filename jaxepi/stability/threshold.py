@@ -35,7 +35,7 @@ def noise_threshold(
         start: the time at which rates that depend on time begin.
         progress: called with the share of the work done. It is ignored under tracing.
     """
-    _check(model, criterion, initial)
+    check_criterion(model, criterion, initial)
     return criterion.threshold(model, initial, key=key, start=floats(start), progress=progress)
 
 
@@ -52,11 +52,12 @@ def stability_margin(
 
     It is differentiable in the model. The other arguments are those of `noise_threshold`.
     """
-    _check(model, criterion, initial)
+    check_criterion(model, criterion, initial)
     return criterion.margin(model, initial, scale=floats(scale), key=key, start=floats(start))
 
 
-def _check(model: AbstractModel, criterion: object, initial: Initial | None) -> None:
+def check_criterion(model: AbstractModel, criterion: object, initial: Initial | None) -> None:
+    """Refuse what cannot work, and warn of a verdict that is not about counts."""
     if not isinstance(criterion, AbstractCriterion):
         raise InputError(f"{criterion!r} is not a criterion. Pass one such as jaxepi.MeanSquare().")
     criterion.check(model, initial)

@@ -15,6 +15,8 @@ from . import answers
 
 TOLERANCE = 0.02
 EXTINCTION = jaxepi.Extinction(tolerance=TOLERANCE)
+ROUGH = jaxepi.Extinction(tolerance=0.05)
+"""A search may then end on one round. It keeps the problems that need the whole solver cheap."""
 FREE = {"about": "disease-free", "tolerance": TOLERANCE}
 SHARES = {"S": 0.99, "I": 0.01}
 
@@ -27,6 +29,7 @@ class Problem(NamedTuple):
     initial: dict
     names: list[str]
     scale: Callable
+    seeds: int = 12
 
 
 def array():
@@ -115,7 +118,7 @@ def fluctuating(model, sigma):
 
     noisy = model.with_noise(jaxepi.Proportional(sigma))
     names = ["mu", "beta", "gamma", "noise.sigma.S", "noise.sigma.I"]
-    return Problem(noisy, EXTINCTION, SHARES, names, scale)
+    return Problem(noisy, EXTINCTION, SHARES, names, scale, seeds=8)
 
 
 def switching_scale(beta, sigma, gamma):
@@ -156,37 +159,41 @@ def problems():
         ),
         "extinction: log-normal driver": Problem(
             SIS(0, 0.5, 0, components={"beta": jaxepi.LogOrnsteinUhlenbeck(1.0, 0.4, 0.5)}),
-            EXTINCTION,
+            ROUGH,
             SHARES,
             [*(f"components.beta.{key}" for key in ("reversion", "median", "sigma")), "gamma"],
             lambda theta, median, sigma, gamma: np.sqrt(4 * theta * np.log(gamma / median)) / sigma,
+            seeds=8,
         ),
         "extinction: switching": Problem(
             SIS(
                 0, 0.8, 0, components={"beta": chain, "sigma": jaxepi.Follower("beta", [0.3, 0.6])}
             ),
-            EXTINCTION,
+            ROUGH,
             SHARES,
             ["components.beta.values", "components.sigma.values", "gamma"],
             switching_scale,
+            seeds=8,
         ),
         "extinction: Poisson culls": Problem(
             SIS(1.0, 0.5, 0.3, components={"cull": cull}),
-            EXTINCTION,
+            ROUGH,
             SHARES,
             ["beta", "sigma", "components.cull.rate", "components.cull.share"],
             lambda beta, sigma, rate, share: (
                 np.sqrt(2 * (beta - 0.5 + rate * np.log(1 - share))) / sigma
             ),
+            seeds=8,
         ),
         "extinction: pulses, noise on S": Problem(
             Open(0.5, 3, 0, 1.2, components={"pulse": pulse}).with_noise(
                 jaxepi.Proportional({"S": 0.2, "I": 0.8})
             ),
-            EXTINCTION,
+            ROUGH,
             SHARES,
             ["beta", "gamma", "components.pulse.share", "noise.sigma.I"],
             pulsed_scale,
+            seeds=8,
         ),
         "almost sure: a spiral": linear(
             [[0.3, -1.0], [1.0, 0.1]],

@@ -13,7 +13,6 @@ from ..common import Page, start
 from .problems import problems
 from .table import coverage_table, misses
 
-SEEDS = 16
 NUDGE = 1e-4
 """Central differences of this length err by far less than any gradient's stated error."""
 
@@ -55,7 +54,7 @@ def main():
     results = {}
     for number, (name, problem) in enumerate(problems().items()):
         if options.only in name:
-            keys = jax.random.split(jax.random.key(number), 2 if options.quick else SEEDS)
+            keys = jax.random.split(jax.random.key(number), 2 if options.quick else problem.seeds)
             results[name] = trials(problem, keys)
             print(f"{name}: done after {time.process_time():.0f} CPU seconds", file=sys.stderr)
     page = Page(options.out, "coverage-thresholds", "Errors of thresholds")

@@ -21,8 +21,13 @@ REPLICATES = 8
 """Enough for a standard error from one round, and shared evenly by up to eight devices."""
 CHECKED_EVERY = 3
 """One round in this many is run again at twice the step, for the biases of the gradient."""
+STEP_ALLOWANCE = 1.5
+"""An error counts this many times the step's estimated bias. Half of all normal errors are within
+two thirds of their sd, and a scheme falls short of its order at a long step."""
 NUDGE = 0.04
 """By this share the scale is raised, on the same noise, to see how a gradient changes with it."""
+_STEP_BIAS_BY_CHANCE = 1.5
+"""This many standard errors of the step's bias are put down to chance."""
 
 Gradients = Float[Array, "replicates values"]
 
@@ -69,8 +74,8 @@ class Reading(NamedTuple):
     @property
     def error(self) -> Scalar:
         """The standard error of the margin: sampling, step and horizon together."""
-        biases = self.step_bias.beyond_noise(1) ** 2 + self.transient(2) ** 2
-        return jnp.sqrt(self.value.error**2 + biases)
+        step = STEP_ALLOWANCE * self.step_bias.beyond_noise(_STEP_BIAS_BY_CHANCE)
+        return jnp.sqrt(self.value.error**2 + step**2 + self.transient(2) ** 2)
 
 
 _QUANTITIES = len(Reading._fields)

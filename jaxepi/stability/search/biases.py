@@ -16,7 +16,7 @@ from ...numerics.arrays import frozen
 from ...numerics.loops import Progress, iterate
 from ...simulation.devices import replicated
 from ..estimator import AbstractEstimator
-from ..replicates import CHECKED_EVERY, NUDGE, Round, Sampled, simulate
+from ..replicates import CHECKED_EVERY, NUDGE, STEP_ALLOWANCE, Round, Sampled, simulate
 from .driver import Finding
 
 _KINDS = 3
@@ -88,7 +88,7 @@ def _gradients(estimator: AbstractEstimator, found: Finding, checks: _Checks) ->
     sums = checks.sums
     changes = jnp.stack(
         [
-            (sums[_COARSE] - samples.checked) / (2**estimator.order - 1),
+            STEP_ALLOWANCE * (sums[_COARSE] - samples.checked) / (2**estimator.order - 1),
             sums[_DRIFTING],
             (sums[_NUDGED] - sums[_COARSE]) / (NUDGE * scale),
         ]

@@ -29,8 +29,8 @@ _ROUGH_TOLERANCE = 0.04
 _GRADIENT_SLACK = 6
 _MAX_GRADIENT_ROUNDS = 16
 
-# The shares of the allowed error that each bias may take. Squared, they leave three quarters of it
-# to sampling.
+# The shares of the allowed error that each bias may take. As the error counts them, they leave
+# over half of its square to sampling.
 _STEP_BIAS_SHARE = 0.4
 _TRANSIENT_SHARE = 0.25
 _STEP_BIAS_SIGNIFICANT = 2.5

@@ -9,6 +9,7 @@ nav:
   - Ensembles: ensembles.md
   - The stationary law: stationary.md
   - Thresholds: thresholds.md
+  - Errors: errors.md
   - Calibration: calibration.md
   - Data files: data.md
   - The papers' theorems: theorems/index.md

@@ -78,7 +78,7 @@ def disease_free_cycle(
     It is differentiable in the model. Drivers are at rest.
 
     Args:
-        model: with a `forcing_period`, or with periodic curves or repeating events that imply one.
+        model: with a `forcing_period`, or with rates, curves or repeating events that imply one.
         initial: needed only where it sets a conserved total, as in a closed population.
         start: the time at which the reported period begins.
     """

@@ -37,8 +37,8 @@ class AbstractModel(eqx.Module):
         components: name → a driver, a curve, a covariate or an event. `flows` finds the value of
             each in `state`. One that is named after a numeric field also takes that field's place.
         signed: the compartments that may be negative, and are never limited.
-        forcing_period: the rates repeat with it, so R0 is the periodic one. Periodic curves and
-            repeating events imply it.
+        forcing_period: the rates repeat with it, so R0 is the periodic one. Periodic curves,
+            repeating events and rates such as cos(2πt) imply it.
         noise_scale: a factor on all the noise and on each driver's, as a threshold's `scale` is.
     """
 

@@ -52,9 +52,11 @@ def balanced(
     """
 
     def residuals(growth: ByPath, balances: Array) -> ByPath:
-        values = growth[measured].ravel()
-        rows = balances[:, measured].reshape(len(balances), -1)
-        size = jax.lax.stop_gradient(jnp.abs(rows).max(axis=1, keepdims=True))
+        # Eighths can differ in their means, so paths are compared within each.
+        values = (growth - growth.mean(axis=-1, keepdims=True))[measured].ravel()
+        rows = (balances - balances.mean(axis=-1, keepdims=True))[:, measured]
+        rows = rows.reshape(len(balances), -1)
+        size = jax.lax.stop_gradient(jnp.abs(balances[:, measured]).max(axis=(1, 2))[:, None])
         # A balance that stays zero, or only gathers rounding, explains nothing.
         scaling = jnp.where(size > epsilon() ** 0.75, 1 / jnp.maximum(size, epsilon()), 0)
         slopes = _regression(values, scaling * rows, ridge=epsilon() ** 0.75)

@@ -33,6 +33,7 @@ from .estimator import (
     MarginSample,
     whole_segments,
 )
+from .levels import warn_if_levels_are_crossed
 from .linear import around, noise_rate
 from .simulated import Prepared, searchable
 
@@ -60,11 +61,21 @@ def check(dynamics: Dynamics) -> None:
         raise InputError(f"the search for an escape threshold needs a gradient, and {obstacle}")
 
 
-@eqx.filter_jit
 def prepare(dynamics: Dynamics, about: str, ball: Ball, negative: str | None) -> Prepared:
+    prepared, centre = _prepare(dynamics, about, ball, negative)
+    warn_if_levels_are_crossed(dynamics, centre, jnp.full_like(centre, ball.radius))
+    return prepared
+
+
+@eqx.filter_jit
+def _prepare(
+    dynamics: Dynamics, about: str, ball: Ball, negative: str | None
+) -> tuple[Prepared, Vector]:
     kind = _Farthest if dynamics.draws else _Survival
     estimator = kind(dynamics, about, ball, negative)  # pyright: ignore[reportCallIssue]
-    return Prepared(estimator, estimator.status, searchable(estimator.status, estimator.noise))
+    possible = searchable(estimator.status, estimator.noise)
+    centre = dynamics.pack(dynamics.at_rest(estimator.centre))
+    return Prepared(estimator, estimator.status, possible), centre
 
 
 class _AbstractEscape(AbstractEstimator):

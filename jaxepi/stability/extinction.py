@@ -21,9 +21,11 @@ from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_traced
 from ..numerics.spectral import eigenvalues
 from ..simulation.process import Process
 from .averaged import AveragedEstimator, can_average
+from .balances import usual_sizes
 from .constant import ConstantEstimator
 from .floquet import floquet_of, is_alike
 from .growth import Rates
+from .levels import warn_if_levels_are_crossed
 from .linear import Linearisation, has_no_slope, noise_rate, vanishes
 from .local import Local, local_system
 from .sample_times import SampleTimes
@@ -42,6 +44,7 @@ class ExtinctionEstimator(AbstractInvasionEstimator):
     Attributes:
         reducible: `at_rest` has the same margin, for less work.
         cyclic: `floquet_of` may have it without sampling.
+        roaming: about how far each entry of the path goes from `point`.
     """
 
     process: Process
@@ -52,6 +55,7 @@ class ExtinctionEstimator(AbstractInvasionEstimator):
     status: Status
     reducible: Array
     cyclic: Array
+    roaming: Vector
 
     def __init__(self, dynamics: Dynamics, period: float | None) -> None:
         sde = SDE.of(dynamics)
@@ -90,6 +94,8 @@ class ExtinctionEstimator(AbstractInvasionEstimator):
         small = len(dynamics.model.infected) * dynamics.groups <= _DENSE_SIZE
         periodic = plain and small and self.seasons.cycle is not None
         self.cyclic = ~seen.unlike & (self.status == Status.found) & periodic
+        others = ~dynamics.mask(dynamics.model.infected)
+        self.roaming = jnp.where(seen.moving & others, frozen(usual_sizes(free.x)), 0)
         # No condition can fire, or the status says so, and a fixed step could not differentiate it.
         self.process = self.process.with_equation(untriggered(sde))
 
@@ -135,6 +141,7 @@ def prepare(dynamics: Dynamics, period: float | None) -> Prepared:
     general, possible = _prepare(with_period(dynamics), period)
     prepared = Prepared(general, general.status, possible)
     sde = general.process.sde
+    warn_if_levels_are_crossed(sde.dynamics, general.point, general.roaming)
     if _surely(general.reducible):
         return prepared._replace(estimator=eqx.filter_jit(at_rest)(general))
     if _surely(general.cyclic):

@@ -9,8 +9,10 @@ from cases import KEY, SIR, Contacts, approx, array, within
 
 import jaxepi
 from jaxepi import Status
+from jaxepi.models.dynamics import Dynamics
 from jaxepi.report.sections.stability import threshold as threshold_section
 from jaxepi.stability.estimator import AbstractEstimator, Effort, MarginSample, whole_segments
+from jaxepi.stability.levels import warn_if_levels_are_crossed
 from jaxepi.stability.simulated import Prepared, simulated_threshold
 from jaxepi.workflows.summaries.stability import ThresholdSummary
 
@@ -147,3 +149,23 @@ def test_noise_that_takes_the_infected_below_zero_is_named_in_python_too():
     # This noise vanishes with the infected, and a warning would fail the test.
     found = jaxepi.stability_margin(Contacts(0.2, 0.5, 0.3), criterion, {"S": 1})
     assert found.value == approx(2 * (0.2 - 0.5) + 0.3**2)
+
+
+class Rationed(jaxepi.AbstractModel):
+    """Births stop once S is above 1.5, and treatment once I is above 0.1."""
+
+    compartments, infected = ("S", "I"), ("I",)
+
+    def flows(self, t, state):
+        return [
+            jaxepi.Flow("birth", None, "S", jnp.where(state["S"] < 1.5, 1.0, 0)),
+            jaxepi.Flow("treatment", "I", None, jnp.where(state["I"] < 0.1, state["I"], 0)),
+        ]
+
+
+def test_a_level_at_which_a_rate_jumps_is_named_only_if_paths_can_reach_it():
+    dynamics = Dynamics(Rationed())
+    free = jnp.array([1.0, 0.0])
+    warn_if_levels_are_crossed(dynamics, free, jnp.array([0.3, 0.0]))
+    with pytest.warns(jaxepi.AccuracyWarning, match="crosses a level"):
+        warn_if_levels_are_crossed(dynamics, free, jnp.array([1.0, 0.0]))

@@ -72,10 +72,15 @@ class Reading(NamedTuple):
         return jnp.maximum(early, self.late_drift.beyond_noise(errors))
 
     @property
+    def bias(self) -> Scalar:
+        """What the step and the horizon add to the margin's error."""
+        step = STEP_ALLOWANCE * self.step_bias.beyond_noise(_STEP_BIAS_BY_CHANCE)
+        return jnp.hypot(step, self.transient(2))
+
+    @property
     def error(self) -> Scalar:
         """The standard error of the margin: sampling, step and horizon together."""
-        step = STEP_ALLOWANCE * self.step_bias.beyond_noise(_STEP_BIAS_BY_CHANCE)
-        return jnp.sqrt(self.value.error**2 + step**2 + self.transient(2) ** 2)
+        return jnp.hypot(self.value.error, self.bias)
 
 
 _QUANTITIES = len(Reading._fields)
@@ -145,6 +150,10 @@ class RunningMoments(eqx.Module):
             gradients=jnp.zeros((REPLICATES, len(arrays_of(estimator)))),
             checked=jnp.zeros((REPLICATES, len(arrays_of(estimator)) + 1)),
         )
+
+    @property
+    def values(self) -> Float[Array, " replicates"]:
+        return self.means[_VALUE]
 
     @property
     def slopes(self) -> Float[Array, " replicates"]:

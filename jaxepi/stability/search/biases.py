@@ -96,7 +96,10 @@ def _gradients(estimator: AbstractEstimator, found: Finding, checks: _Checks) ->
     # The root's gradient is a ratio, so a change in the slope moves it too.
     through_slope = changes[..., -1:] * gradients.mean(axis=0)[None, None]
     step, horizon, by_scale = -(changes[..., :-1] + through_slope) / slope
+    # Each replicate's gradient is carried to its own root, since the errors of the two are linked.
     distance = found.root - scale
+    luck = (samples.values.mean() - samples.values) / slope
+    carried = gradients + distance * by_scale + jnp.outer(luck, by_scale.mean(axis=0))
     # A difference over the nudge errs by about that share of itself.
-    misplaced = jnp.hypot(found.root_error, NUDGE * distance)
-    return jnp.stack([gradients + distance * by_scale, step, horizon, misplaced * by_scale])
+    misplaced = jnp.hypot(found.reading.bias / slope, NUDGE * jnp.hypot(distance, found.root_error))
+    return jnp.stack([carried, step, horizon, misplaced * by_scale])

@@ -1,12 +1,12 @@
 """The growth exponent of a few infected, along the disease-free process."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array
 
 from ..models.base import check_cover
 from ..models.dynamics import Dynamics
@@ -14,34 +14,39 @@ from ..models.environment import environments, in_each
 from ..models.equilibria import IMPORT_SHARE, locate_disease_free, seasonal_start
 from ..models.flows import State
 from ..models.layout import Vector
+from ..models.periodicity import with_period
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_traced
 from ..numerics.spectral import eigenvalues
-from ..simulation.paths import repeated
 from ..simulation.process import Process
+from .averaged import AveragedEstimator, can_average
+from .balances import usual_sizes
 from .constant import ConstantEstimator
+from .floquet import floquet_of, is_alike
 from .growth import Rates
+from .levels import warn_if_levels_are_crossed
 from .linear import Linearisation, has_no_slope, noise_rate, vanishes
 from .local import Local, local_system
+from .sample_times import SampleTimes
 from .simulated import Prepared, searchable
-from .survey import Swing, memory_of, sample_times
-from .tangent import AbstractTangentEstimator, Seasons
+from .survey import Swing, memory_of
+from .tangent import AbstractInvasionEstimator, Seasons
 from .triggers import untriggered, watches_more_than
 
 _DENSE_SIZE = 16
 """With more infected states, and a noise for each alone, matrices cost more than the solver."""
 
 
-class ExtinctionEstimator(AbstractTangentEstimator):
-    """Each path is a disease-free solution, and its deviation is a few infected.
+class ExtinctionEstimator(AbstractInvasionEstimator):
+    """The growth of a few infected under the solver itself, which suits any model.
 
     Attributes:
         reducible: `at_rest` has the same margin, for less work.
+        cyclic: `floquet_of` may have it without sampling.
+        roaming: about how far each entry of the path goes from `point`.
     """
 
-    weighted: ClassVar[bool] = False
-    p: ClassVar[None] = None
     process: Process
     point: Vector
     seasons: Seasons
@@ -49,6 +54,8 @@ class ExtinctionEstimator(AbstractTangentEstimator):
     order: Scalar
     status: Status
     reducible: Array
+    cyclic: Array
+    roaming: Vector
 
     def __init__(self, dynamics: Dynamics, period: float | None) -> None:
         sde = SDE.of(dynamics)
@@ -84,15 +91,13 @@ class ExtinctionEstimator(AbstractTangentEstimator):
         wide = separate and len(dynamics.model.infected) * dynamics.groups > _DENSE_SIZE
         simple = plain and not (self.seasons.seasonal or correlated or wide)
         self.reducible = ~seen.moving & (self.status == Status.found) & simple
+        small = len(dynamics.model.infected) * dynamics.groups <= _DENSE_SIZE
+        periodic = plain and small and self.seasons.cycle is not None
+        self.cyclic = ~seen.unlike & (self.status == Status.found) & periodic
+        others = ~dynamics.mask(dynamics.model.infected)
+        self.roaming = jnp.where(seen.moving & others, frozen(usual_sizes(free.x)), 0)
         # No condition can fire, or the status says so, and a fixed step could not differentiate it.
         self.process = self.process.with_equation(untriggered(sde))
-
-    @property
-    def watched(self) -> tuple[str, ...]:
-        return self.process.dynamics.model.infected
-
-    def first_deviation(self, key: PRNGKeyArray) -> Float[Array, "size paths"]:
-        return repeated(floats(self.process.dynamics.mask(self.watched)), self.paths)
 
 
 def at_rest(general: ExtinctionEstimator) -> ConstantEstimator:
@@ -122,15 +127,33 @@ def _prepare(dynamics: Dynamics, period: float | None) -> tuple[ExtinctionEstima
     return estimator, searchable(estimator.status, estimator.rates.all_noise)
 
 
+@eqx.filter_jit
+def _averaged(general: ExtinctionEstimator) -> AveragedEstimator:
+    return AveragedEstimator(general.process.sde, general.point, general.seasons, general.rates)
+
+
 def prepare(dynamics: Dynamics, period: float | None) -> Prepared:
     """The cheapest estimator with this margin. Under `jit` or `vmap` that cannot be told."""
     if period is not None and not is_traced((dynamics.origin, period)):
         start = float(dynamics.origin)
         check_cover(dynamics.model, start, start + period)
-    general, possible = _prepare(dynamics, period)
-    reducible = not is_traced(general.reducible) and general.reducible
-    estimator = eqx.filter_jit(at_rest)(general) if reducible else general
-    return Prepared(estimator, general.status, possible)
+    general, possible = _prepare(with_period(dynamics), period)
+    prepared = Prepared(general, general.status, possible)
+    sde = general.process.sde
+    warn_if_levels_are_crossed(sde.dynamics, general.point, general.roaming)
+    if _surely(general.reducible):
+        return prepared._replace(estimator=eqx.filter_jit(at_rest)(general))
+    if _surely(general.cyclic):
+        floquet = floquet_of(sde, general.seasons.cycle)
+        if _surely(floquet.holds):
+            return prepared._replace(floquet=floquet)
+    if can_average(sde, general.seasons):
+        return prepared._replace(estimator=_averaged(general))
+    return prepared
+
+
+def _surely(condition: Array) -> bool:
+    return not is_traced(condition) and bool(condition)
 
 
 class _Findings(NamedTuple):
@@ -142,6 +165,7 @@ class _Findings(NamedTuple):
         wanders: the infected's growth depends on something that moves at random and never returns.
         moving: the disease-free state does not stand still.
         triggers: an event's condition depends on more than the infected.
+        unlike: noise moves the state, or does not multiply all the infected alike.
     """
 
     imported: Array
@@ -151,10 +175,12 @@ class _Findings(NamedTuple):
     overdrawn: Array
     moving: Array
     triggers: Array
+    unlike: Array
 
 
 def _survey(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, _Findings]:
-    times = sample_times(sde, x, seasons.period, seasons.seasonal)
+    sampled = SampleTimes.of(sde.dynamics, x, seasons)
+    times = sampled.times
     settings = environments(sde.dynamics, sde.scale)
 
     def look(t: Scalar, setting: State) -> tuple[Local, Rates, _Findings]:
@@ -185,6 +211,7 @@ def _survey(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, _Findings]:
             forcing=jnp.minimum(rates.forcing.min(), memory.pace.slowest),
             gap=floats(0) if sde.dynamics.delayed else gap,
             swing=Swing.of(sde, x, times, fastest),
+            shortest=sampled.shortest(fastest),
         ),
         findings._replace(
             wanders=findings.wanders | memory.wanders,
@@ -259,4 +286,12 @@ def _judge(sde: SDE, x: Vector, t: Scalar, local: Local) -> tuple[Rates, _Findin
         overdrawn=local.overdrawn,
         moving=moving,
         triggers=watches_more_than(dynamics, x, t, dynamics.model.infected),
+        unlike=~is_alike(local.amplitudes, _noise_matrices(sde, local, infected)),
     )
+
+
+def _noise_matrices(sde: SDE, local: Local, infected: np.ndarray) -> Array:
+    """For each Brownian motion, among the first of the infected. `floquet_of` takes no more."""
+    first = np.flatnonzero(infected)[:_DENSE_SIZE]
+    mixing = jnp.eye(len(local.gains)) if sde.factor is None else sde.factor
+    return jnp.einsum("ik,kj,km->mij", local.directions[first], local.gains[:, first], mixing)

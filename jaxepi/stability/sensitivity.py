@@ -3,9 +3,10 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -16,9 +17,13 @@ from ..numerics.arrays import floats
 from ..numerics.loops import Progress
 from .criterion import AbstractCriterion
 from .results import Margin, Threshold
-from .threshold import noise_threshold, stability_margin
+from .threshold import noise_threshold
 
 Result = TypeVar("Result", Threshold, Margin)
+
+_BIAS_SIGNIFICANT = (2, 3, 1)
+"""The standard errors that chance may explain of each of `Threshold.gradient_biases`. The noisier
+one is, the more a false alarm would widen the error."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Sensitivity:
     Attributes:
         threshold: as `noise_threshold` gives it.
         gradient: name → d scale / d value, shaped as the value is.
-        gradient_error: its standard error from sampling.
+        gradient_error: its standard error, from sampling, the step and the horizon.
         elasticity: name → d log scale / d log value.
         ranked: (label, elasticity, its standard error) for every entry, the largest first.
         parameter_of: label → the name of the value that holds that entry, as in
@@ -69,11 +74,9 @@ def sensitivities(
 
     everything = Selection(list(problem.values), problem.values)
     found, gradient, error = differentiate(problem, everything, threshold)
-    # A simulated gradient is taken where the search ended. Both the distance from there to the
-    # root and the root's own error carry over to it, about twice, as margins go with the variance.
-    distance = float(found.scale - found.searched) if found.paths else 0.0
-    misplaced = np.hypot(distance, float(found.standard_error)) / float(found.scale)
-    error = np.hypot(error, 2 * misplaced * gradient)
+    if found.gradient_biases is None:
+        # The root's error carries over to its gradient about twice, as margins go with variance.
+        error = np.hypot(error, 2 * float(found.standard_error / found.scale) * gradient)
     relative = everything.known(problem.values) / float(found.scale)
     elasticity = gradient * relative
     labels = everything.labels(problem.values)
@@ -104,8 +107,8 @@ def margins_along_noise(
 
     def margin(values: Values, scale: float, key: PRNGKeyArray) -> tuple[Array, Margin]:
         setup = problem.build(values)
-        found = stability_margin(
-            setup.model, criterion, setup.initial, scale=scale, key=key, start=problem.origin
+        found = criterion.margin(
+            setup.model, setup.initial, scale=floats(scale), key=key, start=floats(problem.origin)
         )
         return found.replicates, found
 
@@ -127,14 +130,38 @@ def differentiate(
 
     def replicates(varied: Values) -> tuple[Array, Result]:
         result = compute(problem.build(problem.values | varied))
-        return result.replicates, result
+        return _copies(result), result
 
     varied = {whole: problem.values[whole] for whole, _, _ in chosen.parts}
     copies, pull_back, result = jax.vjp(replicates, varied, has_aux=True)
     if not np.isfinite(copies).all():
         return result, np.full(chosen.size, np.nan), np.full(chosen.size, np.nan)
-    count = len(copies)
-    gradients = np.array([chosen.known(pull_back(floats(row))[0]) for row in np.eye(count)])
-    # An exact result has one replicate, and no error.
-    error = gradients.std(axis=0, ddof=1) / np.sqrt(count) if count > 1 else 0 * gradients[0]
-    return result, gradients.mean(axis=0), np.abs(error)
+    picks = np.eye(copies.size).reshape(-1, *copies.shape)
+    rows = np.array([chosen.known(pull_back(floats(pick))[0]) for pick in picks])
+    gradient, *biases = map(_estimate, rows.reshape(*copies.shape, -1))
+    clear = [
+        np.maximum(bias.mean**2 - (errors * bias.error) ** 2, 0)
+        for bias, errors in zip(biases, _BIAS_SIGNIFICANT, strict=False)
+    ]
+    return result, gradient.mean, np.sqrt(gradient.error**2 + sum(clear))
+
+
+def _copies(result: Threshold | Margin) -> Float[Array, "rows replicates"]:
+    """The result's replicates, and below them any samples of its gradient's biases."""
+    biases = getattr(result, "gradient_biases", None)
+    return result.replicates[None] if biases is None else jnp.vstack([result.replicates, biases])
+
+
+class _Estimate(NamedTuple):
+    mean: Float[np.ndarray, " entries"]
+    error: Float[np.ndarray, " entries"]
+
+
+def _estimate(samples: Float[np.ndarray, "replicates entries"]) -> _Estimate:
+    count = len(samples)
+    if count == 1:
+        # An exact result has one replicate, and no error.
+        return _Estimate(samples[0], np.abs(0 * samples[0]))
+    # Student's correction: the variance is itself estimated.
+    variance = samples.var(axis=0) / max(count - 3, 1)
+    return _Estimate(samples.mean(axis=0), np.sqrt(variance))

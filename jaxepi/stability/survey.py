@@ -17,22 +17,12 @@ from ..numerics.spectral import eigenvalues
 from .linear import noise_rate
 from .local import Local, local_system
 
-_PHASES = np.arange(16) * (np.sqrt(5) - 1) / 2 % 1
-"""Irrational multiples meet any period at many phases."""
 _REACHES = 2.0 ** np.arange(-6, 14)
 """The standard deviations to which drivers are moved."""
 _WIDEST_SWING = 10
 """A search ends where drivers change the rates by this many times the fastest."""
 _FELT = 1e-6
 """Of the fastest rate: a smaller change is rounding."""
-
-
-def sample_times(sde: SDE, x: Vector, period: Scalar | None, seasonal: bool) -> Array:
-    if not seasonal:
-        return jnp.zeros(1)
-    compartments = sde.dynamics.mask(sde.dynamics.model.compartments)
-    pace = jnp.abs(jnp.diagonal(jax.jacfwd(sde.dynamics.field)(x))[compartments]).max()
-    return floats(_PHASES) * (997 / jnp.maximum(pace, 1e-6) if period is None else period)
 
 
 def systems_at(sde: SDE, x: Vector, times: Array) -> Local:

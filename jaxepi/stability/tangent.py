@@ -1,7 +1,8 @@
 """Growth exponents from the solver's own derivative, along paths that need not stand still."""
 
 import abc
-from typing import NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,15 +13,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..models.dynamics import Dynamics
 from ..models.flows import State
 from ..models.layout import SCORE, Role, Vector
-from ..models.periodicity import period_of, repeats, stops_repeat
+from ..models.periodicity import divides, has_stops, period_of, repeats, stops_repeat
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
-from ..models.switches import count_switches
 from ..numerics.arrays import Scalar, floats, frozen
 from ..numerics.lanes import vmap_last
 from ..simulation.brownian import Brownian
 from ..simulation.draws import Variates, bridging, jump_draws
-from ..simulation.paths import PathBlock, Personal, repeated
+from ..simulation.paths import PathBlock, repeated
 from ..simulation.process import Process, Step
 from ..simulation.schemes.diffusion import Diffusion
 from ..simulation.schemes.solvers import Splitting
@@ -41,7 +41,8 @@ class Seasons(eqx.Module):
     Attributes:
         cycle: if known, all paths run through whole periods together, and land on the stops.
         scattered: otherwise each starts at a random time, so that the spread between samples
-            covers the season too.
+            covers the season too. Where rates switch, the paths of one sample share that time, so
+            that they can land on the switches.
         wrap: scattered time wraps around after this long, if given.
     """
 
@@ -55,10 +56,11 @@ class Seasons(eqx.Module):
         """A `given` period is taken on trust for the rates, but jumps must repeat with it."""
         if not dynamics.depends_on_time():
             return cls(cycle=None, scattered=False, wrap=None, status=Status.found)
-        stops = [component.stops() for _, component in dynamics.components()]
-        jumps = any(each is not None and not each.knots for each in stops)
-        jumps = jumps or count_switches(dynamics).in_time > 0
-        if given is not None and not jumps:
+        own = dynamics.model.forcing_period
+        once = dynamics.named(lambda each: each.timed and each.repeats_every() is None)
+        if given is not None and own is not None and divides(own, given) and not once:
+            given = None
+        if given is not None and not has_stops(dynamics):
             return cls(cycle=None, scattered=True, wrap=floats(given), status=Status.found)
         period = period_of(dynamics) if given is None else float(given)
         if period is None:
@@ -77,10 +79,11 @@ class Seasons(eqx.Module):
     def period(self) -> Scalar | None:
         return self.wrap if self.cycle is None else floats(self.cycle)
 
-    def process(self, sde: SDE, *, clip: bool) -> Process:
-        scheme = Diffusion.of(sde, Splitting(symmetric=False), "carry" if clip else "keep")
+    def process(self, sde: SDE, *, clip: bool, symmetric: bool = False) -> Process:
+        scheme = Diffusion.of(sde, Splitting(symmetric=symmetric), "carry" if clip else "keep")
         if self.cycle is None:
-            return Process(sde, scheme, most_stops=0, endless=False)
+            # A component with stops has a cycle or is refused, but a rate may still switch.
+            return dataclasses.replace(Process.of(sde, scheme, 0.0, endless=True), most_stops=0)
         longest = 2 * self.cycle / (SEGMENT * _SEGMENTS_PER_PERIOD)
         return Process.of(sde, scheme, longest, endless=True)
 
@@ -177,14 +180,21 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
     def tame(self, paths: Tangents, effort: Effort) -> Tangents:
         return paths._replace(deviation=super().tame(paths.deviation, effort))
 
-    def _timing(self, process: Process, t: Scalar, began: Array) -> Personal | None:
+    def _block(self, process: Process, t: Scalar, began: Array) -> PathBlock:
+        """The paths for a step at `t`, each at its own time if they are scattered."""
+        lanes = jnp.arange(self.paths, dtype=jnp.int32)
         if not self.seasons.scattered:
-            return None
+            return PathBlock(process, lanes)
         times = t + began if self.seasons.wrap is None else (t + began) % self.seasons.wrap
-        origin = process.dynamics.origin
-        return times, lambda own: process.with_equation(process.sde.at(origin + own))
 
-    def _step(self, t: Scalar, length: Scalar, prepared: list[object]) -> Step:
+        def later(time: Scalar) -> Process:
+            return process.with_equation(process.sde.at(process.dynamics.origin + time))
+
+        if process.most_switches:
+            return PathBlock(later(times[0]), lanes)
+        return PathBlock(process, lanes, personal=(times, later))
+
+    def step_at(self, t: Scalar, length: Scalar, prepared: list[object]) -> Step:
         number = jnp.round(t / length).astype(jnp.int32)
         if self.seasons.cycle is None:
             return Step(floats(0), length, length, number, prepared)
@@ -200,8 +210,8 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         bridge = Brownian(key, motions)
 
         def move(paths: Tangents, t: Scalar, normals: Array) -> Moved[Tangents]:
-            block = PathBlock(process, lanes, personal=self._timing(process, t, paths.began))
-            now = self._step(t, step, prepared)
+            block = self._block(process, t, paths.began)
+            now = self.step_at(t, step, prepared)
             driving = normals[:motions]
             ratio = 0.0
             if self.p is not None and motions:
@@ -239,6 +249,26 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
             )
 
         return move
+
+
+class AbstractInvasionEstimator(AbstractTangentEstimator):
+    """Each path is a disease-free solution, and its deviation is a few infected."""
+
+    weighted: ClassVar[bool] = False
+    p: ClassVar[None] = None
+
+    @property
+    def watched(self) -> tuple[str, ...]:
+        return self.process.dynamics.model.infected
+
+    def first_deviation(self, key: PRNGKeyArray) -> Float[Array, "size paths"]:
+        infected = self.process.dynamics.mask(self.watched)
+        return repeated(floats(infected / max(infected.sum(), 1) ** 0.5), self.paths)
+
+    def confine(self, paths: Tangents) -> Tangents:
+        # They are zero already, but a derivative in them would grow as an epidemic, and overflow.
+        nobody = {name: jnp.zeros_like(paths.y[name]) for name in self.watched}
+        return paths._replace(y=paths.y | nobody)
 
 
 def _noise_on_growth(process: Process, t: Scalar, paths: Tangents) -> Float[Array, "motions paths"]:

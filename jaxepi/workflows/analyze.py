@@ -14,7 +14,7 @@ from ..models.environment import jumps_at_random
 from ..models.equilibria import Equilibrium, locate_endemic
 from ..models.flows import State
 from ..models.parameters import Setup
-from ..models.periodicity import period_of
+from ..models.periodicity import period_of, with_period
 from ..models.reproduction import effective_reproduction, obstacle_to_r0
 from ..models.status import Status
 from ..models.uninfected import uninfected
@@ -37,7 +37,7 @@ def check(context: Context) -> None:
 
 
 def analyze(context: Context) -> Findings:
-    dynamics = context.dynamics
+    dynamics = with_period(context.dynamics)
     reproduction = reproduction_of(dynamics)
     why_no_r0 = advice_for(reproduction.status, dynamics)
     summary = AnalyzeSummary(

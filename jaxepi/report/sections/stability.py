@@ -2,7 +2,7 @@
 
 from ...workflows.summaries.base import Named
 from ...workflows.summaries.stability import ExploreSummary, ThresholdSummary
-from ..numbers import interval, number
+from ..numbers import number, rounded
 from ..vocabulary import CONVENTIONS, criterion_words
 from .equilibria import condition_table
 from .section import Section, TextTable
@@ -10,6 +10,14 @@ from .section import Section, TextTable
 _MOST_ELASTICITIES = 8
 _ROUNDING = 1e-9
 """A smaller elasticity belongs to a value that the threshold does not depend on."""
+_CLEAR = 2
+"""Within this many errors of the threshold, the scenario's side is not told."""
+_LIMIT_ERROR = 0.05
+"""Of an interval's width: about the error of a 95% limit from some hundreds of draws."""
+_SIGNED = (
+    "This noise leaves the positive states, so what follows is about an equation in which counts"
+    " change sign. It is no verdict on an epidemic."
+)
 
 
 def _by_name(header: list[str], values: Named | None) -> TextTable:
@@ -17,11 +25,15 @@ def _by_name(header: list[str], values: Named | None) -> TextTable:
 
 
 def threshold(summary: ThresholdSummary) -> Section:
-    sentences = [_finding(summary)]
+    sentences = [_SIGNED if summary.leaves_positive_states else "", _finding(summary)]
     if summary.interval:
+        low, high = summary.interval
+        error = max(summary.standard_error or 0, _LIMIT_ERROR * (high - low))
+        beyond = number(summary.probability_beyond, summary.probability_beyond_error)
         sentences.append(
-            f"Over the fit's uncertainty that factor is {interval(summary.interval)} (95%), and"
-            f" the noise lies beyond it with probability {summary.probability_beyond:.2f}."
+            f"Over the fit's uncertainty that factor is {rounded(low, error)} to"
+            f" {rounded(high, error)} (95%), and the noise lies beyond it with probability"
+            f" {beyond}."
         )
     ranked = [
         [row.name, number(row.elasticity, row.standard_error)]
@@ -43,10 +55,15 @@ def _finding(summary: ThresholdSummary) -> str:
     if summary.scale is None:
         return f"No {summary.criterion} threshold ({convention} noise). {summary.reason}"
     stable = criterion_words(summary.criterion, summary.about).stable
+    if summary.leaves_positive_states:
+        stable = "The equation is stable"
     side = "stable" if (summary.scale > 1) == (summary.stable == "below") else "unstable"
+    place = f"on the {side} side"
+    if abs(summary.scale - 1) < _CLEAR * (summary.standard_error or 0):
+        place = "too near it to tell on which side"
     return (
         f"{stable} {summary.stable} {number(summary.scale, summary.standard_error)} times the"
-        f" scenario's noise ({convention}). The scenario is on the {side} side."
+        f" scenario's noise ({convention}). The scenario is {place}."
     )
 
 

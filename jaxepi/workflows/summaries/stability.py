@@ -36,6 +36,8 @@ class ThresholdSummary(Summary):
         effort: for a threshold that was simulated.
         interval: after a fit, 95% limits of `scale` over the fit's draws.
         fluctuations: where the noise persists at the equilibrium.
+        leaves_positive_states: set if the noise takes counts below zero, so that the verdict is
+            about the equation and not about an epidemic.
     """
 
     criterion: str
@@ -62,6 +64,7 @@ class ThresholdSummary(Summary):
     probability_beyond: Number = None
     probability_beyond_error: Number = None
     fluctuations: FluctuationSummary | None = None
+    leaves_positive_states: bool = False
 
 
 class CriticalSummary(Record):

@@ -16,7 +16,7 @@ test-slow: $(VENV)/.with-test $(VENV)/.with-docs
 	$(BIN)/pytest -n 2 -m "slow and not validate"
 
 validate: $(VENV)/.with-test
-	$(BIN)/pytest -n 2 -m validate
+	XLA_FLAGS= $(BIN)/pytest -n 2 -m validate
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -9,6 +9,13 @@ from jaxtyping import install_import_hook
 
 os.environ.setdefault("JAXEPI_CACHE", str(Path(tempfile.gettempdir()) / "jaxepi-tests"))
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
+# Most tests take far longer to compile than to run. `make validate` sets this to nothing, and so
+# compiles as a user's process does.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+    " --xla_cpu_parallel_codegen_split_count=1",
+)
 
 # The hook must be in place before anything of the package is imported.
 install_import_hook(["jaxepi.numerics", "jaxepi.models"], "typecheck.checked")

@@ -230,7 +230,7 @@ class Process(eqx.Module):
         switches = None
         if self.most_switches:
             switches = switch_times(self.dynamics, step.start, step.end, self.most_switches)
-            count = count + switches.count
+            count = count + switches.number
 
         def next_piece(state: tuple[Carry, _Place], number: Array) -> tuple[Carry, _Place]:
             carry, place = state
@@ -282,7 +282,7 @@ class Process(eqx.Module):
         time = moving_time(self.dynamics, switches, place.switches)
         nobody = len(timetable.components)
         sooner = time <= stop.time + 2 * slack(self.dynamics.origin, stop.time)
-        switching = (place.switches < switches.count) & (sooner | (stop.component == nobody))
+        switching = (place.switches < switches.number) & (sooner | (stop.component == nobody))
         stop = stop._replace(
             time=jnp.where(switching, time, stop.time),
             component=jnp.where(switching, nobody, stop.component),

@@ -29,7 +29,7 @@ class SwitchTimes(NamedTuple):
     """The switches in one step, in order. Those that fall together are listed one by one.
 
     Attributes:
-        times: infinite beyond `count`.
+        times: infinite beyond `number`.
         which: the switch that changes at each.
         sides: of all the switches, before each time and after the last.
         complete: false if there were more than there is room for.
@@ -38,7 +38,7 @@ class SwitchTimes(NamedTuple):
     times: Float[Array, " most"]
     which: Int[Array, " most"]
     sides: Float[Array, "most+1 switches"]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     complete: Bool[Array, ""]
 
 
@@ -62,7 +62,7 @@ def switch_times(dynamics: Dynamics, start: Scalar, end: Scalar, most: int) -> S
 
     def narrow(search: _Search) -> _Search:
         found = search.found
-        held = found.sides[found.count]
+        held = found.sides[found.number]
         times = (search.low + (search.high - search.low) * floats(_SHARES)).at[-1].set(search.high)
         changed, doubtful = _look(dynamics, times, held)
         suspect = changed | doubtful
@@ -81,7 +81,7 @@ def switch_times(dynamics: Dynamics, start: Scalar, end: Scalar, most: int) -> S
         return _Search(found, *select(narrowed, onward, (low, high)), search.rounds + 1)
 
     def unfinished(search: _Search) -> Array:
-        room = (search.found.count < most) & (search.rounds < _ROUNDS_A_SWITCH * most)
+        room = (search.found.number < most) & (search.rounds < _ROUNDS_A_SWITCH * most)
         return (search.low < last) & room
 
     sides = _read(dynamics, first, None).side
@@ -89,7 +89,7 @@ def switch_times(dynamics: Dynamics, start: Scalar, end: Scalar, most: int) -> S
         times=jnp.full(most, jnp.inf),
         which=jnp.zeros(most, jnp.int32),
         sides=jnp.broadcast_to(sides, (most + 1, len(sides))),
-        count=jnp.int32(0),
+        number=jnp.int32(0),
         complete=jnp.array(True),
     )
     search = jax.lax.while_loop(unfinished, narrow, _Search(nothing, first, last, jnp.int32(0)))
@@ -141,36 +141,36 @@ def _with_switch(
     """
 
     def pending(found: SwitchTimes) -> Bool[Array, " switches"]:
-        held = found.sides[found.count]
+        held = found.sides[found.number]
         return _differ(_read(dynamics, beyond, held).side, held)
 
     def add(state: tuple[SwitchTimes, Array]) -> tuple[SwitchTimes, Array]:
         found, changing = state
         which = jnp.argmax(changing).astype(jnp.int32)
         waiting = changing.at[which].set(False)
-        held = found.sides[found.count]
+        held = found.sides[found.number]
         free = _read(dynamics, beyond, jnp.where(waiting, held, jnp.nan)).side
         found = found._replace(
-            times=found.times.at[found.count].set(time),
-            which=found.which.at[found.count].set(which),
-            sides=found.sides.at[found.count + 1].set(jnp.where(waiting, held, free)),
-            count=found.count + 1,
+            times=found.times.at[found.number].set(time),
+            which=found.which.at[found.number].set(which),
+            sides=found.sides.at[found.number + 1].set(jnp.where(waiting, held, free)),
+            number=found.number + 1,
         )
         return found, waiting
 
     def unfinished(state: tuple[SwitchTimes, Array]) -> Array:
-        return state[1].any() & (state[0].count < len(found.times))
+        return state[1].any() & (state[0].number < len(found.times))
 
     return jax.lax.while_loop(unfinished, add, (found, pending(found)))[0]
 
 
-def moving_time(dynamics: Dynamics, found: SwitchTimes, number: Array) -> Scalar:
+def moving_time(dynamics: Dynamics, found: SwitchTimes, place: Array) -> Scalar:
     """One of the times, with its derivative: a change δg in the gap moves it by −δg/ġ."""
-    listed = number < found.count
-    time = jnp.where(listed, found.times[number], 0)
+    listed = place < found.number
+    time = jnp.where(listed, found.times[place], 0)
 
     def gap(dynamics: Dynamics, t: Scalar) -> Scalar:
-        return _read(dynamics, t, found.sides[number]).gap[found.which[number]]
+        return _read(dynamics, t, found.sides[place]).gap[found.which[place]]
 
     _, slope = jax.jvp(lambda t: gap(frozen(dynamics), t), (time,), (jnp.ones_like(time),))
     usable = listed & (jnp.abs(slope) > 0)

@@ -58,13 +58,12 @@ def test_doses_stop_when_nobody_is_left(solver):
     )
     assert found.went_negative == 0
     assert [found.mean[name][1, 0] for name in "SVW"] == approx([550, 100, 400], abs=10)
-    # Each compartment holds a step's inflow at most, and the positive solver errs by as much.
-    assert [found.mean[name][2, 0] for name in "SVW"] == approx([0, 0, 2000], abs=25)
-    if solver != "positive":
-        assert sum(found.mean.values())[:, 0] == approx([1000, 1050, 2000], rel=1e-12)
+    # Each compartment holds a step's inflow at most.
+    assert [found.mean[name][2, 0] for name in "SVW"] == approx([0, 0, 2000], abs=2)
+    assert sum(found.mean.values())[:, 0] == approx([1000, 1050, 2000], rel=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_a_trajectory_treats_doses_alike():
     def vaccinated(births):
         data = jaxepi.Data([100], {"w": [1]})

@@ -73,7 +73,7 @@ def test_every_way_to_write_a_switch_gives_its_times():
     found = eqx.filter_jit(switch_times)(Dynamics(Arrivals(rate, 0)), 0.0, 1.0, 32)
     expected = [0.05, 0.11, 0.12, 0.2, 0.2999, 0.3001, 0.499, 0.501, 0.6, 0.7, 0.75, 0.8, 0.85]
     assert found.complete
-    times = np.unique(np.round(found.times[: found.count], 9))
+    times = np.unique(np.round(found.times[: found.number], 9))
     assert times == approx([*expected, 0.9, 0.95, 0.98, 0.99], abs=1e-9)
 
 

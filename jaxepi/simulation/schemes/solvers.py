@@ -160,7 +160,9 @@ class Positive(_AbstractChannelSolver):
                 "solution can reach zero or cross it. Use euler or milstein."
             )
         flows = sde.dynamics.flows(t, y)
-        limited = {name: y[name] for name in sde.dynamics.layout.nonnegative}
+        # Where the flows are limited to what is there, they can be taken as they are.
+        safe = () if sde.dynamics.limit is None else sde.dynamics.limit.names
+        limited = {name: y[name] for name in sde.dynamics.layout.nonnegative if name not in safe}
         gain, loss = gains_and_losses(flows, limited)
         following = _shifted(y, dt, net_change(flows, y))
         for name, x in limited.items():

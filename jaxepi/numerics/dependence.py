@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 
-import jax
+import equinox as eqx
 from jax.extend.core import Literal, Var
 from jaxtyping import Array
 
 
 def depends_on(function: Callable[[Array], object], example: Array) -> bool:
     """Whether any result of `function` is computed from its argument, which is like `example`."""
-    jaxpr = jax.make_jaxpr(function)(example).jaxpr
+    jaxpr = eqx.filter_make_jaxpr(function)(example)[0].jaxpr
     touched = set(jaxpr.invars)
 
     def any_touched(atoms: Sequence[Var | Literal]) -> bool:

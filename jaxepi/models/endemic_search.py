@@ -121,7 +121,7 @@ def _follow_and_scan(
     Both take turns in one loop, so that it is compiled once.
     """
     entered = {flow.target for flow in dynamics.routes() if flow.infection}
-    counted = dynamics.mask(entered & set(dynamics.model.infected))
+    counted = dynamics.mask([name for name in dynamics.model.infected if name in entered])
     positive = dynamics.mask(dynamics.layout.nonnegative)
     first = len(starts)
     top = _RATIO * jnp.where(positive, starts[1], 0).sum()

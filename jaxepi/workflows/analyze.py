@@ -154,7 +154,7 @@ def _starts_elsewhere(dynamics: Dynamics, free: Equilibrium) -> bool:
     rest = np.array(list(free.state.values()))
     stays = np.allclose(start, rest, rtol=0, atol=epsilon() ** 0.5 * np.abs(start).max())
     without_meaning = is_among(free.status, Status.imported, Status.random_environment)
-    return bool(dynamics.model.infected) and start.any() and not stays and not without_meaning
+    return bool(dynamics.model.infected and start.any()) and not stays and not without_meaning
 
 
 @eqx.filter_jit

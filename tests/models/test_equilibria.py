@@ -44,6 +44,7 @@ def test_the_two_tables_of_fan_2014():
             np.testing.assert_allclose([state["S"][group], state["R"][group]], printed, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_networks():
     k = np.arange(1, 51)
     power = np.where(k >= 3, k**-3.0, 0)

@@ -21,6 +21,9 @@ from .driver import Finding
 
 _KINDS = 3
 _COARSE, _DRIFTING, _NUDGED = range(_KINDS)
+_CARRIED_OVER = 2
+"""A gradient is biased by about twice the root's relative bias, as margins go with the variance.
+That is counted too, because its own bias is far noisier, and can hide."""
 
 
 class _Checks(NamedTuple):
@@ -102,4 +105,4 @@ def _gradients(estimator: AbstractEstimator, found: Finding, checks: _Checks) ->
     carried = gradients + distance * by_scale + jnp.outer(luck, by_scale.mean(axis=0))
     # A difference over the nudge errs by about that share of itself.
     misplaced = jnp.hypot(found.reading.bias / slope, NUDGE * jnp.hypot(distance, found.root_error))
-    return jnp.stack([carried, step, horizon, misplaced * by_scale])
+    return jnp.stack([carried, step, horizon, _CARRIED_OVER * misplaced / scale * carried])

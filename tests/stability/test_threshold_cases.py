@@ -164,7 +164,7 @@ def test_a_narrow_pulse_on_a_random_path():
     agrees(summary, pulse_scale(0.3), 0.05)
 
 
-@pytest.mark.slow
+@validate
 def test_noise_that_leaves_the_positive_states_is_no_verdict_on_an_epidemic():
     found = result("seir-negative", threshold__tolerance=0.05)
     assert found.summary["leaves_positive_states"]

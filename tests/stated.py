@@ -1,10 +1,10 @@
-"""Small models in a line for each flow, and the scenarios in `cases/`."""
+"""Small models in a line for each flow, and the scenarios in `inputs/`."""
 
 from pathlib import Path
 
 import jaxepi
 
-CASES = Path(__file__).parent / "cases"
+CASES = Path(__file__).parent / "inputs"
 
 
 def stated(compartments, flows, initial, *, infected="I", model=None, **tables):

@@ -248,7 +248,7 @@ def test_interventions_are_paired():
 def test_new_values_do_not_compile_again(caplog):
     def run(inflow, seed):
         jaxepi.simulate(
-            Immigration(inflow, 0, 2),
+            Immigration(inflow, 0, 2, signed=["x"]),
             {"x": inflow},
             [0, 1],
             paths=16,

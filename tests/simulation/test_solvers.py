@@ -29,6 +29,7 @@ def paths_of(model, initial, times, step, paths, **options):
         key=KEY,
         keep_paths=True,
         quantiles=(),
+        step_error=False,
         **options,
     )
     return {name: np.asarray(value) for name, value in found.paths.items()}

@@ -12,7 +12,7 @@ from cases import approx, differences, within
 import jaxepi
 from jaxepi.report.sections import section_of
 
-FOLDER = Path(__file__).parents[1] / "cases" / "thresholds"
+FOLDER = Path(__file__).parents[1] / "inputs" / "thresholds"
 ACCURATE = {"method": "DOP853", "rtol": 1e-13, "atol": 1e-15}
 validate = pytest.mark.validate
 

@@ -11,7 +11,7 @@ from cases import approx, cli, outbreak_size, strict_json
 
 import jaxepi
 
-FOLDER = Path(__file__).parents[1] / "cases" / "dynamics"
+FOLDER = Path(__file__).parents[1] / "inputs" / "dynamics"
 pytestmark = pytest.mark.slow
 
 

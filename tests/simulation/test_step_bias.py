@@ -33,7 +33,9 @@ def test_the_bias_is_measured_and_a_step_that_hides_it_is_advised():
     assert found.outcomes["last"].step_error == approx(exact[-1], rel=0.05)
     advised = float(re.search(r"a step of (\S+)", str(caught[0].message))[1])
     assert (
-        euler_bias(1, advised) < found.outcomes["last"].standard_error < euler_bias(1, 3 * advised)
+        euler_bias(1, advised)
+        < found.outcomes["last"].standard_error
+        < euler_bias(1, 2.5 * advised)
     )
 
 

@@ -1,5 +1,6 @@
 """Models and helpers that several test files use."""
 
+import functools
 import json
 import subprocess
 import sys
@@ -19,6 +20,9 @@ from jaxepi.io.scenario.document import parse_override
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 KEY = jax.random.key(0)
+
+simulate = functools.partial(jaxepi.simulate, step_error=False)
+"""Measuring the step's bias takes a second compilation, which most tests have no use for."""
 
 
 def array():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
-from cases import KEY, SIR, Immigration, approx, differences, within
+from cases import KEY, SIR, Immigration, approx, differences, simulate, within
 from scipy.integrate import solve_ivp
 
 import jaxepi
@@ -139,7 +139,7 @@ def test_particles_fit_a_model_that_has_no_gradient():
         return SIR(beta, 0.2, noise=jaxepi.OnFlow({"infection": 0.1}), components={"e": event})
 
     days = np.arange(31.0)
-    path = jaxepi.simulate(model(0.5), START, days, paths=1, step=0.25, key=KEY, keep_paths=True)
+    path = simulate(model(0.5), START, days, paths=1, step=0.25, key=KEY, keep_paths=True)
     counts = np.random.default_rng(0).poisson(0.05 * path.paths["I"][0, 1:, 0])
     fit = jaxepi.fit(
         model(0.4),

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from cases import KEY, Immigration, approx, array, within
+from cases import KEY, Immigration, approx, array, simulate, within
 
 import jaxepi
 from jaxepi import Flow, InputError
@@ -38,7 +38,7 @@ class Travelling(jaxepi.AbstractModel):
 def test_routes_move_people_between_groups(route, generator, solver):
     start = np.array([60.0, 30, 10])
     options = {"paths": 2, "step": 0.002, "key": KEY, "solver": solver, "quantiles": ()}
-    found = jaxepi.simulate(Travelling(route, 0), {"S": start}, [0, 4], **options)
+    found = simulate(Travelling(route, 0), {"S": start}, [0, 4], **options)
     assert found.mean["S"][-1] == approx(scipy.linalg.expm(1.2 * generator) @ start, rel=1e-3)
 
 
@@ -67,7 +67,7 @@ def test_bad_routes(route, words):
 def test_a_signed_compartment_is_never_limited():
     model = Immigration(0, 1, 1, signed=("x",))
     options = {"paths": 4096, "step": 0.01, "key": KEY, "negative": "clip", "quantiles": ()}
-    found = jaxepi.simulate(model, {"x": -2}, [0, 1], **options)
+    found = simulate(model, {"x": -2}, [0, 1], **options)
     within(found.mean["x"][-1], -2 * 0.99**100, found.mean_error["x"][-1])
     assert found.went_negative == 0
 
@@ -97,7 +97,7 @@ def test_a_shared_motion_adds_amplitudes_rather_than_variances(convention, shift
     model = Shared(convention=convention)
     outcomes = {"log": lambda times, path: jax.numpy.log(path["x"][-1])}
     options = {"paths": 8192, "step": 0.002, "key": KEY, "solver": "milstein", "quantiles": ()}
-    log = jaxepi.simulate(model, {"x": 1}, [0, 1], outcomes=outcomes, **options).outcomes["log"]
+    log = simulate(model, {"x": 1}, [0, 1], outcomes=outcomes, **options).outcomes["log"]
     within(log.mean, -1 + shift - 0.8**2 / 2, log.standard_error)
     within(log.sd, 0.8, 0.8 / np.sqrt(2 * 8192))
     exact = jaxepi.noise_threshold(model, jaxepi.MeanSquare(about="disease-free"))

@@ -47,6 +47,7 @@ def folder(tmp_path_factory):
     return folder / "out"
 
 
+@pytest.mark.slow
 def test_the_main_job(folder):
     found = strict_json((folder / "run.json").read_text())
     assert list(found) == ["data", "fit", "analyze", "simulate", "threshold", "forecast"]
@@ -68,6 +69,7 @@ def test_the_main_job(folder):
         assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_result_loads_whole_and_repeats_without_its_files(folder, tmp_path):
     result = jaxepi.load_result(folder)
     assert result.summary == strict_json((folder / "run.json").read_text())
@@ -83,6 +85,7 @@ def test_a_result_loads_whole_and_repeats_without_its_files(folder, tmp_path):
         xr.testing.assert_identical(loaded.steps["simulate"].tables[name], table)
 
 
+@pytest.mark.slow
 def test_an_override_beats_a_saved_estimate(folder):
     changed = scenario("boarding-school", parameters__beta=0.1)
     summary = jaxepi.run(changed, "analyze", from_fit=jaxepi.load_result(folder)).summary
@@ -94,6 +97,7 @@ def test_bounds_of_values_that_are_not_estimated_are_ignored():
     assert (summary["converged"], summary["estimate"]) == (None, {})
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(folder):
     page = (folder / "report.html").read_text()
     assert "<script" not in page
@@ -109,6 +113,7 @@ def test_users_text_stays_text(folder):
     assert not any(cell.startswith("=") for cell in cells)
 
 
+@pytest.mark.slow
 def test_a_backtest_scores_the_last_rows(folder):
     rows = pd.read_csv(folder / "forecast-backtest.csv")
     assert rows["observed"].tolist() == [68, 29, 14, 4]
@@ -119,6 +124,7 @@ def test_a_backtest_scores_the_last_rows(folder):
     assert scored["weighted_interval_score"][HOSTILE] == approx(rows["score"].mean())
 
 
+@pytest.mark.slow
 def test_the_forecast_in_the_format_of_the_hubs(folder):
     table = pd.read_csv(folder / "forecast-hubverse.csv")
     assert list(table) == [
@@ -134,6 +140,7 @@ def test_the_forecast_in_the_format_of_the_hubs(folder):
     assert table.groupby("horizon")["value"].is_monotonic_increasing.all()
 
 
+@pytest.mark.slow
 def test_the_report_in_a_browser(folder, tmp_path):
     browser = os.environ.get("CHROMIUM") or shutil.which("chromium")
     if browser is None:
@@ -158,6 +165,7 @@ def test_the_report_in_a_browser(folder, tmp_path):
     assert page.count("<img") >= 8
 
 
+@pytest.mark.slow
 def test_a_failure_leaves_an_earlier_result_whole(folder, monkeypatch):
     def contents():
         return {path.name: path.read_bytes() for path in folder.iterdir()}

@@ -6,7 +6,7 @@ import pytest
 import scipy.integrate
 import scipy.optimize
 import scipy.stats
-from cases import KEY, SIR, Immigration, Linear, approx, example, flat, within
+from cases import KEY, SIR, Immigration, Linear, approx, example, flat, simulate, within
 
 import jaxepi
 
@@ -26,7 +26,7 @@ class Explosive(jaxepi.AbstractModel):
 
 def test_a_path_does_not_depend_on_blocks_devices_or_ensemble_size():
     def run(**options):
-        found = jaxepi.simulate(
+        found = simulate(
             example("multigroup-sirs"),
             INITIAL,
             [0, 0.3, 1],
@@ -51,8 +51,8 @@ def test_a_path_does_not_depend_on_blocks_devices_or_ensemble_size():
 
 def test_summaries_match_numpy_and_the_histogram_keeps_its_bound():
     options = {"paths": 20_000, "step": 0.25, "key": KEY, "negative": "keep"}
-    exact = jaxepi.simulate(WALK, {"x": 5}, [0, 1, 4], keep_paths=True, **options)
-    streamed = jaxepi.simulate(WALK, {"x": 5}, [0, 1, 4], **options)
+    exact = simulate(WALK, {"x": 5}, [0, 1, 4], keep_paths=True, **options)
+    streamed = simulate(WALK, {"x": 5}, [0, 1, 4], **options)
     x = np.asarray(exact.paths["x"])
     np.testing.assert_allclose(
         flat([streamed.mean, streamed.sd]), flat([x.mean(0), x.std(0, ddof=1)]), rtol=1e-11
@@ -81,7 +81,7 @@ def test_outcomes_against_closed_forms():
         "early": jaxepi.FadeOut(level=1, by=5),
         "last": lambda times, path: path["S"][-1].sum(),
     }
-    found = jaxepi.simulate(
+    found = simulate(
         SIR(3, 1),
         {"S": 999, "I": 1},
         [0, 40],
@@ -107,7 +107,7 @@ def test_outcomes_against_closed_forms():
 
 def test_gradients_match_finite_differences():
     def loss(parts):
-        found = jaxepi.simulate(
+        found = simulate(
             *parts,
             [0, 0.25, 0.5],
             paths=48,
@@ -135,7 +135,7 @@ def test_gradients_match_finite_differences():
 
 def test_diverged_paths_are_counted_and_spoil_neither_summaries_nor_gradients():
     def run(growth, **options):
-        return jaxepi.simulate(
+        return simulate(
             Explosive(growth),
             {"x": 0},
             [0, 3],
@@ -165,7 +165,7 @@ def test_a_gradient_that_would_be_a_silent_zero_is_refused():
     def chance(inflow):
         outcomes = {"high": jaxepi.Exceeds("x", level=1)}
         return (
-            jaxepi.simulate(
+            simulate(
                 Immigration(inflow, 0, 1),
                 {},
                 [0, 1],
@@ -185,7 +185,7 @@ def test_a_gradient_that_would_be_a_silent_zero_is_refused():
 def test_antithetic_pairs_shrink_the_error_and_heavy_tails_are_flagged():
     def run(sigma):
         model = Linear([[0.0]], noise=jaxepi.Proportional({"x": sigma}))
-        return jaxepi.simulate(
+        return simulate(
             model,
             {"x": 1},
             [0, 1],
@@ -247,7 +247,7 @@ def test_interventions_are_paired():
 
 def test_new_values_do_not_compile_again(caplog):
     def run(inflow, seed):
-        jaxepi.simulate(
+        simulate(
             Immigration(inflow, 0, 2, signed=["x"]),
             {"x": inflow},
             [0, 1],
@@ -270,7 +270,7 @@ def test_what_cannot_fit_in_memory_is_refused_with_an_estimate():
     model, times = Immigration(1, 1, 1), np.arange(1000)
     options = {"step": 1, "key": KEY, "keep_paths": True}
     with pytest.raises(jaxepi.InputError, match=r"about 48,000\.\d GB .* keep none"):
-        jaxepi.simulate(model, {}, times, paths=2 * 10**9, **options)
+        simulate(model, {}, times, paths=2 * 10**9, **options)
     with pytest.raises(jaxepi.InputError, match=r"GB .* fewer points"):
         jaxepi.sweep(model, {}, times, {"sd": np.ones(10**6)}, paths=10_000, **options)
     with pytest.raises(jaxepi.InputError, match=r"GB .* fewer particles"):

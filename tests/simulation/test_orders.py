@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from cases import KEY, Growth, Immigration, Lagged, approx
+from cases import KEY, Growth, Immigration, Lagged, approx, simulate
 
 import jaxepi
 from jaxepi import Flow
@@ -50,9 +50,7 @@ def ends(noise, solver, start, end, step, paths):
         model = Exchange(shared, noise=jaxepi.OnFlow({"forth": 0.6, "back": 1.0}))
     options = {"key": KEY, "keep_paths": True, "quantiles": (), "negative": "keep"}
     initial = dict(zip("xy", map(float, start), strict=True))
-    found = jaxepi.simulate(
-        model, initial, [0, end], paths=paths, step=step, solver=solver, **options
-    )
+    found = simulate(model, initial, [0, end], paths=paths, step=step, solver=solver, **options)
     return np.column_stack([found.paths[name][:, -1, 0] for name in "xy"])
 
 
@@ -163,7 +161,7 @@ def test_splitting_has_weak_order_one_beside_a_component(case, longest):
     outcomes = {"square": lambda times, path: path[name][-1, 0] ** 2}
     options = {"key": KEY, "quantiles": (), "negative": "keep", "solver": "splitting"}
     found = [
-        jaxepi.simulate(
+        simulate(
             model, initial, [0, 1], paths=400_000, step=step, outcomes=outcomes, **options
         ).outcomes["square"]
         for step in (longest, longest / 4)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
-from cases import KEY, SIS, Immigration, Lagged, Linear, approx, example, within
+from cases import KEY, SIS, Immigration, Lagged, Linear, approx, example, simulate, within
 
 import jaxepi
 from jaxepi.simulation.brownian import Brownian
@@ -20,7 +20,7 @@ def increments(size, paths, steps, step):
 
 
 def paths_of(model, initial, times, step, paths, **options):
-    found = jaxepi.simulate(
+    found = simulate(
         model,
         initial,
         times,
@@ -29,7 +29,6 @@ def paths_of(model, initial, times, step, paths, **options):
         key=KEY,
         keep_paths=True,
         quantiles=(),
-        step_error=False,
         **options,
     )
     return {name: np.asarray(value) for name, value in found.paths.items()}
@@ -122,7 +121,7 @@ def test_correlated_stratonovich_noise_has_the_exact_solution():
 
 
 def test_the_stationary_law_of_the_sis_model():
-    found = jaxepi.simulate(
+    found = simulate(
         SIS(0.01), {"S": 91, "I": 9}, [0, 2], paths=20_000, step=0.001, key=KEY, quantiles=()
     )
     # I and log I have no mean drift, which gives two linear equations in E I and E I².
@@ -165,7 +164,7 @@ def test_demographic_noise_has_the_moments_of_birth_and_death(case):
     start, inflow, birth, death = DSMTS[case]
     mean, sd = birth_death_moments(*DSMTS[case])
     model = BirthDeath(inflow, death, birth, noise=jaxepi.Demographic())
-    found = jaxepi.simulate(
+    found = simulate(
         model,
         {"x": start},
         np.arange(51),

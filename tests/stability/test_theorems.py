@@ -2,7 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from cases import KEY, approx, example, noisy, within
+from cases import KEY, approx, example, noisy, simulate, within
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -80,7 +80,7 @@ def test_the_time_average_of_zhao_2014_with_nobody_infected():
         b, 0.025, d, 0.01, jaxepi.Degrees([0.5, 0.5]), noise=jaxepi.Proportional({"S": sigma})
     )
     outcomes = {"average": lambda times, path: ((path["S"][20:, 0] - b / d) ** 2).mean()}
-    found = jaxepi.simulate(
+    found = simulate(
         model,
         {"S": b / d},
         np.arange(101),

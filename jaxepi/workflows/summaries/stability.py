@@ -64,7 +64,7 @@ class ThresholdSummary(Summary):
     probability_beyond: Number = None
     probability_beyond_error: Number = None
     fluctuations: FluctuationSummary | None = None
-    leaves_positive_states: bool = False
+    leaves_positive_states: bool | None = None
 
 
 class CriticalSummary(Record):

@@ -8,7 +8,7 @@ import jax
 import jsonschema
 import numpy as np
 import pytest
-from cases import EXAMPLES, KEY, approx, scenario, sir_scenario, within
+from cases import EXAMPLES, KEY, approx, scenario, simulate, sir_scenario, within
 from scipy.integrate import solve_ivp
 
 import jaxepi
@@ -296,7 +296,7 @@ def test_the_total_of_an_event_can_be_observed(tmp_path):
 def test_the_driver_of_the_example_has_its_stationary_mean():
     setup = scenario("random-environment").problem.setup()
     paths = 4000
-    ensemble = jaxepi.simulate(
+    ensemble = simulate(
         setup.model, setup.initial, [0, 5], paths=paths, step=0.1, key=KEY, quantiles=()
     )
     error = ensemble.sd["beta"] / np.sqrt(paths)

@@ -5,7 +5,7 @@ import jax
 import jsonschema
 import numpy as np
 import pytest
-from cases import EXAMPLES, KEY, approx, example, flat, scenario
+from cases import EXAMPLES, KEY, approx, example, flat, scenario, simulate
 
 import jaxepi
 from jaxepi import InputError, Scenario
@@ -137,7 +137,7 @@ def test_each_family_has_the_rates_that_it_shows(name):
 @pytest.mark.slow
 def test_a_delayed_family_restated_as_flows_gives_the_same_results():
     def results(setup):
-        paths = jaxepi.simulate(
+        paths = simulate(
             setup.model, setup.initial, [0, 2], paths=16, step=0.01, key=KEY, quantiles=()
         )
         return flat(

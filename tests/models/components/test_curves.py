@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, Growth, approx, differences, within
+from cases import KEY, Growth, approx, differences, simulate, within
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
@@ -58,7 +58,7 @@ def test_bad_curves(arguments, period, words):
 def test_a_covariate_must_cover_the_run():
     model = Growth(0, 0, components={"rate": jaxepi.Covariate([0, 1, 2], [0.0, 1.0, 0.0])})
     with pytest.raises(InputError, match=r"components\.rate: its times run from 0 to 2"):
-        jaxepi.simulate(model, {"I": 1}, [0, 3], paths=2, step=0.1, key=KEY)
+        simulate(model, {"I": 1}, [0, 3], paths=2, step=0.1, key=KEY)
 
 
 def log_growth(curve, likelihood):
@@ -106,7 +106,7 @@ def test_the_time_of_a_step_in_the_noise_has_its_gradient(day):
         model = Growth(0, 0, components={"sigma": StepCurve(jnp.stack([0.0, day]), [0.2, 0.6])})
         outcomes = {"log": lambda times, path: jnp.log(path["I"][-1, 0])}
         options = {"paths": 20_000, "step": 0.1, "solver": "splitting", "quantiles": ()}
-        found = jaxepi.simulate(model, {"I": 1}, [0, 1], key=key, outcomes=outcomes, **options)
+        found = simulate(model, {"I": 1}, [0, 1], key=key, outcomes=outcomes, **options)
         return found.outcomes["log"].sd ** 2
 
     each = jax.jit(jax.value_and_grad(variance))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
-from cases import KEY, Growth, Immigration, Linear, approx, differences, within
+from cases import KEY, Growth, Immigration, Linear, approx, differences, simulate, within
 
 import jaxepi
 from jaxepi import Follower, InputError, LogOrnsteinUhlenbeck, OrnsteinUhlenbeck, Switching, Walk
@@ -36,7 +36,7 @@ def test_transitions_are_exact_at_a_long_step():
     }
     model = Growth(0, 0, components=drivers)
     options = {"paths": 20_000, "step": 0.75, "key": KEY, "quantiles": (), "keep_paths": True}
-    found = jaxepi.simulate(model, {"I": [1, 1]}, [0, 1.5], **options)
+    found = simulate(model, {"I": [1, 1]}, [0, 1.5], **options)
 
     def moments(chances):
         return chances @ VALUES, np.sqrt(chances @ VALUES**2 - (chances @ VALUES) ** 2)
@@ -99,7 +99,7 @@ def test_components_that_do_not_fit(components, words):
 def test_a_driver_leaves_the_brownian_paths_alone():
     def paths(model):
         options = {"paths": 4, "step": 0.1, "key": KEY, "keep_paths": True, "quantiles": ()}
-        return jaxepi.simulate(model, {"I": 1}, [0, 1], **options).paths["I"]
+        return simulate(model, {"I": 1}, [0, 1], **options).paths["I"]
 
     plain = Growth(0.1, 0.3)
     assert paths(plain.with_components(x=Walk(1, initial=1))) == approx(paths(plain), rel=1e-7)
@@ -116,7 +116,7 @@ def test_means_and_sds_have_gradients_in_the_rates_of_switching():
 
     def ensemble(rates, key, **options):
         model = Immigration(0, 0, 0, signed=("x",), components={"inflow": Switching(VALUES, rates)})
-        return jaxepi.simulate(model, {}, [0, 2], paths=4096, step=0.25, key=key, **options)
+        return simulate(model, {}, [0, 2], paths=4096, step=0.25, key=key, **options)
 
     def simulated(rates, key):
         found = ensemble(rates, key, quantiles=())

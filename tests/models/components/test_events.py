@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from cases import KEY, SIR, Growth, Immigration, approx, differences, within
+from cases import KEY, SIR, Growth, Immigration, approx, differences, simulate, within
 from scipy.integrate import solve_ivp
 
 import jaxepi
@@ -15,7 +15,7 @@ START = {"S": 990, "I": 10}
 
 def run(model, initial, times, **options):
     options = {"paths": 2, "step": 0.25, "key": KEY, "quantiles": ()} | options
-    return jaxepi.simulate(model, initial, times, **options)
+    return simulate(model, initial, times, **options)
 
 
 def predicted(model, initial, times, likelihood, of="I"):

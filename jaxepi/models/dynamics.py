@@ -223,8 +223,10 @@ class Dynamics(eqx.Module):
     @eqx.filter_jit
     def _switched(self, now: Scalar, y: State) -> Switched[Rates]:
         def rates(now: Scalar, moving: State, resting: State) -> Rates:
-            view = self._view(now, moving | resting)
-            return Rates(self._flows(now, view), self._delayed(now, view))
+            y = moving | resting
+            view = self._view(now, y)
+            hazards = [component.hazards(site, now, y) for site, component in self.components()]
+            return Rates(self._flows(now, view), self._delayed(now, view), hazards)
 
         y = self._complete(now, y)
         jumping = [*self.layout.only(Role.record).keys, *(each.slot.key for each in self.chains())]
@@ -326,7 +328,8 @@ class Dynamics(eqx.Module):
     def follow(self, length: Time, prepared: list[PyTree], before: State, after: State) -> State:
         """The components' flowing slots, once a step from the origin has moved the others."""
         moved: State = {}
-        ends = (self.origin, before), (self.origin + length, after)
+        within = (self.hold or Hold()).within
+        ends = (within(self.origin), before), (within(self.origin + length), after)
         for (site, component), own in zip(self.components(), prepared, strict=True):
             moved |= component.follow(site, own, *ends)
         return moved

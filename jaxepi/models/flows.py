@@ -143,10 +143,15 @@ class Channel(eqx.Module):
 
 
 class Rates(NamedTuple):
-    """All that a model says at one time and state: its flows, and what each delay delays."""
+    """All that a model says at one time and state: its flows, and what each delay delays.
+
+    Attributes:
+        hazards: the rates of its random events.
+    """
 
     flows: list[GroupFlow]
     lagged: State
+    hazards: list[Array]
 
 
 def check_flows(

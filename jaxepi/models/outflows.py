@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..numerics.arrays import Scalar, epsilon
-from ..numerics.switches import continuous
+from ..numerics.switches import continuous, positive_part
 from .flows import GroupFlow, State
 
 _SPARED = 16
@@ -21,7 +21,7 @@ def gains_and_losses(flows: Sequence[GroupFlow], like: State) -> tuple[State, St
     loss = dict(gain)
     for flow in flows:
         # A negative rate is a flow the other way.
-        along = _positive_part(flow.rate)
+        along = positive_part(flow.rate)
         against = along - flow.rate
         if flow.target in like:
             gain[flow.target] += flow.link.arriving(along)
@@ -67,14 +67,9 @@ def limited(flows: Sequence[GroupFlow], y: State, limit: Limit) -> list[GroupFlo
 
 
 @continuous
-def _positive_part(x: Array) -> Array:
-    return jnp.where(x < 0, 0, x)
-
-
-@continuous
 def _spread_over(step: Array, held: Array, loss: Array) -> Array:
     """The rate that uses up what is `held`. In no time, any rate will do while there is some."""
-    rate = _positive_part(held) / jnp.where(step > 0, step, 1)
+    rate = positive_part(held) / jnp.where(step > 0, step, 1)
     return jnp.where((step > 0) | (held <= 0), rate, loss)
 
 

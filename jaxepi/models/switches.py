@@ -40,7 +40,7 @@ def count_switches(dynamics: Dynamics) -> SwitchCount:
 
 def flat(rates: Rates) -> Float[Array, " rates"]:
     """Every rate, noise amplitude and delayed value, in one vector."""
-    values = [(flow.rate, flow.noise) for flow in rates.flows], rates.lagged
+    values = [(flow.rate, flow.noise) for flow in rates.flows], rates.lagged, rates.hazards
     return jnp.concatenate([jnp.zeros(0), *jax.tree.leaves(values)])
 
 

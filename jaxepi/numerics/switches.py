@@ -53,6 +53,12 @@ def continuous(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     return marked
 
 
+@continuous
+def positive_part(x: Array) -> Array:
+    """max(x, 0), whose slope at zero is 1, as a compartment that starts empty needs."""
+    return jnp.where(x < 0, 0, x)
+
+
 class Reading(NamedTuple):
     """Where some switches stand.
 

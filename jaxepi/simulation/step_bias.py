@@ -26,6 +26,9 @@ from .summary import Ensemble, by_name
 
 ONE_IN = 36
 """A path costs three times its steps here, and four times its draws, so this adds a tenth."""
+_PLENTY = 1000
+_ONE_IN_MANY = 120
+"""Beyond a thousand such paths, a smaller share shows any bias that matters."""
 _FEWEST_PATHS = 3
 _MOST_PATHS = 2**18
 _FEWEST_ON_A_DEVICE = 64
@@ -77,7 +80,7 @@ class Review(NamedTuple):
 def review(job: Job, paths: int) -> Review:
     """For an ensemble of this many paths. Nothing in it has a gradient."""
     job = frozen(job)
-    count = min(max(paths // ONE_IN, min(paths, _FEWEST_PATHS)), _MOST_PATHS)
+    count = _paths_to_compare(paths)
     sharing = len(devices()) if count >= _FEWEST_ON_A_DEVICE * len(devices()) else 1
     blocks = sharing * -(-count // (sharing * job.lanes))
     lanes = count // blocks
@@ -101,6 +104,11 @@ def review(job: Job, paths: int) -> Review:
         outcomes={name: Bias.of(moments) for name, moments in outcomes.items()},
         cautions=cautions,
     )
+
+
+def _paths_to_compare(paths: int) -> int:
+    wanted = min(paths // ONE_IN, max(_PLENTY, paths // _ONE_IN_MANY), _MOST_PATHS)
+    return max(wanted, min(paths, _FEWEST_PATHS))
 
 
 def _only_row(rows: Moments) -> Moments:

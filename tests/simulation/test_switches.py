@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
-from cases import KEY, approx, array, within
+from cases import KEY, approx, array, simulate, within
 
 import jaxepi
 from jaxepi import Flow
@@ -110,6 +110,17 @@ def test_a_pulse_carries_its_noise_and_each_point_of_a_sweep_has_its_own():
     found = jaxepi.sweep(model, {"X": 50}, [0, 4], {"a": ends}, paths=2000, step=1.0, key=KEY)
     within(found.mean["X"][:, -1, 0], 50 + 10 * (ends - 1.1), found.mean_error["X"][:, -1, 0])
     within(found.sd["X"][:, -1, 0], np.sqrt(ends - 1.1), found.sd_error["X"][:, -1, 0])
+
+
+@pytest.mark.slow
+def test_a_random_event_meets_a_brief_window_in_its_rate():
+    def rate(t, state):
+        return jnp.where((t > 1.2) & (t <= 1.3), 4.0, 0.0)
+
+    visits = jaxepi.PoissonEvent(rate, target="X", amount=1.0)
+    model = Arrivals(lambda t, x, a: a, 0, components={"visits": visits})
+    found = simulate(model, {}, [0, 4], paths=4000, step=1.0, key=KEY, quantiles=())
+    within(found.mean["X"][-1], 0.4, found.mean_error["X"][-1])
 
 
 @pytest.mark.slow

@@ -178,6 +178,10 @@ class AbstractComponent(eqx.Module):
         """The rate of change of its slots that flow, where no flow gives it."""
         return {}
 
+    def hazards(self, site: Site, t: Time, y: State) -> Array:
+        """The rates at which it jumps at random, where they depend on the time or the state."""
+        return jnp.zeros(0)
+
     def draws(self, site: Site) -> int:
         """How many standard normal variates it takes at the start, and at each step."""
         return 0

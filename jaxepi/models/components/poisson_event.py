@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...numerics.arrays import Scalar, Time, derivative_of, floats, require_nonnegative
+from ...numerics.switches import positive_part
 from ..flows import State, by_group
 from ..layout import SCORE, Role, Slot
 from .base import Alarm, Effect, Site, Transition
@@ -63,11 +64,11 @@ class PoissonEvent(AbstractEvent):
     def draws(self, site: Site) -> int:
         return site.groups
 
-    def _rates(self, site: Site, t: Time, y: State) -> Array:
+    def hazards(self, site: Site, t: Time, y: State) -> Array:
         """One rate for all groups, or one for each."""
         rate = value_of(self.rate, t, site.view(t, y))
         rates = by_group(f"the rate of event '{site.name}'", rate, site.groups)[: rate.size]
-        return jnp.where(rates < 0, 0, rates)
+        return positive_part(rates)
 
     def prepare(self, length: Time) -> Scalar:
         return floats(length)
@@ -77,10 +78,10 @@ class PoissonEvent(AbstractEvent):
     ) -> State:
         """The rate is added up piece by piece, so that the time of a step in it counts exactly."""
         key = f"hazard:{site.name}"
-        return {key: before[1][key] + prepared * self._rates(site, *before)}
+        return {key: before[1][key] + prepared * self.hazards(site, *before)}
 
     def advance(self, site: Site, y: State, transition: Transition) -> State:
-        clocks = len(self._rates(site, transition.end, y))
+        clocks = len(self.hazards(site, transition.end, y))
         mean = y[f"hazard:{site.name}"][:clocks]
         count = _poisson(jax.lax.stop_gradient(mean), transition.normals[: len(mean)])
         log_chance = count * jnp.log(jnp.where(count > 0, mean, 1)) - mean
@@ -95,7 +96,7 @@ class PoissonEvent(AbstractEvent):
         }
 
     def effects(self, site: Site, t: Time, y: State) -> list[Effect]:
-        rates = self._rates(site, t, y)
+        rates = self.hazards(site, t, y)
         reached = np.eye(len(rates), dtype=bool)
         return [
             Effect(rate, y | self.happen(site, t, y, where))

@@ -15,6 +15,7 @@ from ...models.dynamics import Dynamics
 from ...models.status import Status
 from ...numerics.arrays import epsilon
 from ...simulation.ensemble import simulate
+from ...simulation.schemes.diffusion import treatment
 from .averages import QUARTERS, Landmarks, Paths, TimeAverages
 
 _SAMPLES = (255, 63)
@@ -160,7 +161,10 @@ class Run:
         infected = np.isin(simulation.names, simulation.dynamics.model.infected)
         if infected.any():
             rows = np.repeat(infected, simulation.dynamics.groups)
-            self._count_extinctions(np.abs(paths[rows]).sum(axis=0))
+            # A deficit that is carried stands for nobody.
+            signed = treatment(simulation.dynamics, simulation.negative) == "keep"
+            present = np.abs(paths[rows]) if signed else np.maximum(paths[rows], 0)
+            self._count_extinctions(present.sum(axis=0))
 
     def _simulate(self) -> Paths:
         simulation = self.simulation

@@ -52,9 +52,11 @@ def main():
         ),
     )
     results = {}
-    for number, (name, problem) in enumerate(problems().items()):
+    for name, problem in problems().items():
         if options.only in name:
-            keys = jax.random.split(jax.random.key(number), 2 if options.quick else problem.seeds)
+            keys = jax.random.split(
+                jax.random.key(problem.seed), 2 if options.quick else problem.runs
+            )
             results[name] = trials(problem, keys)
             print(f"{name}: done after {time.process_time():.0f} CPU seconds", file=sys.stderr)
     page = Page(options.out, "coverage-thresholds", "Errors of thresholds")

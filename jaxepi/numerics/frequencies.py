@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
@@ -49,7 +50,7 @@ def frequencies_of(
     """
     inputs = [_Value(t, True, jnp.ones_like(t))]
     inputs += [_Value(leaf, True) for leaf in jax.tree.leaves(state)]
-    results = _evaluate(jax.make_jaxpr(function)(t, state), inputs)
+    results = _evaluate(eqx.filter_make_jaxpr(function)(t, state)[0], inputs)
     whole = _untrended(results)
 
     def joined(arrays: Sequence[Array]) -> Array:
@@ -99,7 +100,7 @@ def _apply(equation: JaxprEqn, inputs: Sequence[_Value]) -> list[_Value]:
     if name in _NESTED:
         return _evaluate(equation.params[_NESTED[name]], inputs)
 
-    def bind(*arrays: object) -> Array:
+    def bind(*arrays: object) -> PyTree:
         return primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
 
     result = bind(*(value.array for value in inputs))

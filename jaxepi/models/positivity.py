@@ -3,12 +3,13 @@
 from collections.abc import Collection
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..errors import warn_accuracy
 from ..numerics.arrays import frozen, is_traced
-from .flows import Channel
+from .flows import transfer
 from .noise import Demographic
 from .sde import SDE
 
@@ -44,19 +45,19 @@ def warn_if_noise_leaves(sde: SDE, among: Collection[str] | None = None) -> bool
 
 @eqx.filter_jit
 def _moves_when_empty(sde: SDE, names: list[str]) -> dict[tuple[str, str], Bool[Array, ""]]:
-    """For each compartment, and each flow whose noise touches it."""
+    """For each compartment, and each flow with noise. One group is emptied at a time."""
     dynamics = sde.dynamics
     others = tuple(each for each in dynamics.model.noises if not isinstance(each, Demographic))
     sde = eqx.tree_at(lambda each: each.dynamics.model, sde, dynamics.model.with_noise(others))
     y = dynamics.at_rest(dynamics.filled(dynamics.initial))
-    found = {}
-    for name in names:
-        for channel in sde.channels(0.0, y | {name: jnp.zeros(dynamics.groups)}):
-            if _touches(channel, name):
+
+    def emptied(group: Bool[Array, " groups"]) -> dict[tuple[str, str], Array]:
+        found = {}
+        for name in names:
+            for channel in sde.channels(0.0, y | {name: jnp.where(group, 0, y[name])}):
+                moved = transfer([channel.link], [channel.amplitude], y)[name]
                 key = name, channel.link.flow or ""
-                found[key] = found.get(key, False) | (jnp.abs(channel.amplitude) > 0).any()
-    return found
+                found[key] = found.get(key, False) | (group & (jnp.abs(moved) > 0)).any()
+        return found
 
-
-def _touches(channel: Channel, name: str) -> bool:
-    return name in (channel.link.source, channel.link.target)
+    return jax.tree.map(jnp.any, jax.vmap(emptied)(jnp.eye(dynamics.groups, dtype=bool)))

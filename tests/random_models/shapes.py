@@ -81,19 +81,21 @@ class Shape:
                 "compartments": self.names[:: -1 if reverse else 1],
                 "groups": [f"half {number}" for number in range(groups)],
             },
-            "initial": {name: [f"start_{name} / {groups}"] * groups for name in self.names},
+            "initial": {name: f"start_{name} / {groups}" for name in self.names},
             "time": {"end": END * time},
             "flow": [table(flow) for flow in self.flows],
             "event": [table(event) for event in self.events if noisy or "at" in event],
             "driver": {name: each for name, each in drivers.items() if "kind" in each},
             "define": {name: each["value"] for name, each in drivers.items() if "value" in each},
         }
+        raw["initial"][self.names[0]] += " * ones"
         if noisy and self.demographic:
             raw["noise"] = {"kind": "demographic"}
         middle = {name: (each.low + each.high) / 2 for name, each in self.ranges.items()}
         words = set("".join(c if c.isalnum() or c == "_" else " " for c in str(raw)).split())
         values = self.in_units(middle, time, 1)
         raw["parameters"] = {name: value for name, value in values.items() if name in words}
+        raw["parameters"]["ones"] = [1] * groups
         return jaxepi.Scenario("random.toml", raw, Files(EXAMPLES)).problem
 
 

@@ -141,7 +141,7 @@ class Adaptive(AbstractScheme):
             diffrax.Kvaerno5() if self.stiff else diffrax.Tsit5(),
             t0=0.0,
             t1=1.0,
-            dt0=jnp.minimum(longest, 1 / 8),
+            dt0=1 / 8,
             y0=jnp.where(sound, x, 0),
             args=(dynamics, length, y),
             saveat=saved,

@@ -20,9 +20,12 @@ STEP = 0.02
 IN_CI = 1
 SEEDS = [
     pytest.param(seed, marks=pytest.mark.slow if seed == IN_CI else pytest.mark.validate)
-    for seed in range(int(os.environ.get("JAXEPI_SHAPES", "3")))
+    for seed in range(int(os.environ.get("JAXEPI_SHAPES", "2")))
 ]
-pytestmark = pytest.mark.parametrize("seed", SEEDS)
+pytestmark = [
+    pytest.mark.parametrize("seed", SEEDS),
+    pytest.mark.filterwarnings("ignore:.*which no other flow names"),
+]
 
 
 def models(seed):

@@ -14,7 +14,7 @@ from jaxepi import Flow
 
 DRAWS = 3
 HORIZON = 200.0
-SEEDS = range(int(os.environ.get("JAXEPI_SHAPES", "3")) // 3)
+SEEDS = range(max(1, int(os.environ.get("JAXEPI_SHAPES", "2")) // 6))
 
 
 class Epidemic(jaxepi.AbstractModel):
@@ -79,7 +79,7 @@ def test_a_few_infected_grow_below_the_threshold_and_die_out_above_it(seed):
     rng = np.random.default_rng(seed)
     for _ in range(DRAWS):
         criterion, model = random_epidemic(seed, rng)
-        found = jaxepi.threshold(model, criterion, {"S": 1.0}, key=KEY)
+        found = jaxepi.noise_threshold(model, criterion, {"S": 1.0}, key=KEY)
         assert found.status == jaxepi.Status.found
         for factor, sign in ((0.75, 1), (1.25, -1)):
             rate = jaxepi.simulate(

@@ -1,6 +1,6 @@
 """What must hold of any model, on random ones.
 
-Each shape takes 40 sets of values. With JAXEPI_SHAPES=25, `make validate` tries a thousand models.
+Each shape takes 100 sets of values. With JAXEPI_SHAPES=10, `make validate` tries a thousand models.
 """
 
 import os
@@ -15,7 +15,7 @@ from random_models.shapes import END, random_shape
 
 import jaxepi
 
-DRAWS = 40
+DRAWS = 100
 STEP = 0.02
 IN_CI = 1
 SEEDS = [

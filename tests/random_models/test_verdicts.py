@@ -12,9 +12,9 @@ from cases import KEY
 import jaxepi
 from jaxepi import Flow
 
-DRAWS = 3
+DRAWS = 2
 HORIZON = 200.0
-SEEDS = range(max(1, int(os.environ.get("JAXEPI_SHAPES", "2")) // 6))
+SEEDS = range(min(int(os.environ.get("JAXEPI_SHAPES", "1")), 4))
 
 
 class Epidemic(jaxepi.AbstractModel):

@@ -338,10 +338,12 @@ def test_a_driver_written_as_a_compartment_must_be_signed(signed):
                 Flow("weather", None, "X", -state["X"], noise=0.5),
             ]
 
-    found = jaxepi.stability_margin(Driven(signed=signed), Extinction(), key=KEY)
     if signed:
+        found = jaxepi.stability_margin(Driven(signed=signed), Extinction(), key=KEY)
         within(found.value, 0.4 * np.exp(1 / 16) - 0.5, found.standard_error)
     else:
+        with pytest.warns(jaxepi.AccuracyWarning, match="list X as signed"):
+            found = jaxepi.stability_margin(Driven(), Extinction(), key=KEY)
         assert "signed" in Status[found.status]
 
 

@@ -1,6 +1,7 @@
 """A shape's solution without noise, by SciPy, from its expressions read as Python."""
 
 import math
+import warnings
 
 import numpy as np
 import scipy.integrate
@@ -32,7 +33,7 @@ def solve(shape, values):
         state = dict(zip(shape.names, x.tolist(), strict=True))
         drivers = {name: _driver(table, values, t) for name, table in shape.drivers.items()}
         asked = eval(rates, known, state | drivers | {"t": min(max(t, inside[0]), inside[1])})
-        room = [min(state.get(flow["from"], 1) / _ALMOST_EMPTY, 1) for flow in shape.flows]
+        room = [math.tanh(state.get(flow["from"], 1) / _ALMOST_EMPTY) for flow in shape.flows]
         fixed = [flow["rate"].startswith("each") for flow in shape.flows]
         return changes @ (np.array(asked) * np.where(fixed, room, 1))
 
@@ -41,15 +42,24 @@ def solve(shape, values):
     x = np.array([values[f"start_{name}"] for name in shape.names])
     for start, end in zip([0, *stops], stops, strict=False):
         inside = start + 1e-10, end - 1e-10
-        solution = scipy.integrate.solve_ivp(
-            field, (start, end), x, "LSODA", args=(inside,), rtol=1e-11, atol=1e-11
-        )
-        assert solution.success
-        x = solution.y[:, -1]
+        x = _across(field, start, end, x, inside)
         if event := events.get(end):
             amount = eval(event["amount"], known, dict(zip(shape.names, x, strict=True)))
             x = x + amount * np.array(moved(event))
     return x
+
+
+def _across(field, start, end, x, inside):
+    """LSODA is quick, but can fail where a compartment runs out."""
+    for method in ("LSODA", "Radau"):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "lsoda")
+            solution = scipy.integrate.solve_ivp(
+                field, (start, end), x, method, args=(inside,), rtol=1e-11, atol=1e-10
+            )
+        if solution.success:
+            return solution.y[:, -1]
+    raise AssertionError(solution.message)
 
 
 def _driver(table, values, t):

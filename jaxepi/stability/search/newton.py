@@ -24,7 +24,7 @@ def newton_root(scale: Scalar, reading: Reading) -> Estimate:
     sampling = jnp.hypot(reading.error, (root - scale) * slope.error) / jnp.abs(slope.mean)
     curvature = (root - scale) ** 2 / scale
     rounding = epsilon() ** 0.75 * scale
-    return Estimate(mean=root, error=sampling + curvature + rounding)
+    return Estimate(mean=root, error=jnp.hypot(sampling, curvature) + rounding)
 
 
 def clearly_below_root(search: Search, reading: Reading) -> Bool[Array, ""]:

@@ -50,16 +50,19 @@ def solve(shape, values):
 
 
 def _across(field, start, end, x, inside):
-    """LSODA is quick, but can fail where a compartment runs out."""
-    for method in ("LSODA", "Radau"):
+    """LSODA is quick, but can fail or crawl where a compartment runs out."""
+    options = {"rtol": 1e-11, "atol": 1e-10}
+    for method, most_steps in ((scipy.integrate.LSODA, 2000), (scipy.integrate.Radau, 20_000)):
+        solver = method(lambda t, x: field(t, x, inside), start, x, end, **options)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "lsoda")
-            solution = scipy.integrate.solve_ivp(
-                field, (start, end), x, method, args=(inside,), rtol=1e-11, atol=1e-10
-            )
-        if solution.success:
-            return solution.y[:, -1]
-    raise AssertionError(solution.message)
+            for _ in range(most_steps):
+                solver.step()
+                if solver.status != "running":
+                    break
+        if solver.status == "finished":
+            return solver.y
+    raise AssertionError("SciPy found no solution.")
 
 
 def _driver(table, values, t):

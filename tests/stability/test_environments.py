@@ -160,7 +160,7 @@ def switching_seir_exponent(cells=4000):
     return 2 * on_cells(2 * cells) - on_cells(cells)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_switching_seir_dies_out_though_its_mean_transmission_would_not():
     model = SEIR(components={"beta": Switching([0.02, 0.54], [[0, 0.1], [0.1, 0]])})
     found = jaxepi.noise_threshold(model, Extinction(), {"S": 1}, key=KEY)
@@ -170,7 +170,7 @@ def test_switching_seir_dies_out_though_its_mean_transmission_would_not():
     assert jaxepi.reproduction_number(model, {"S": 1}).status == Status.random_environment
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_poisson_jumps():
     def scale(growth, sigma, rate, share):
         return jnp.sqrt(2 * (growth + rate * jnp.log(1 - share))) / sigma
@@ -218,7 +218,7 @@ GROWTH = np.array([-0.6, 0.1])
 SIGMA = np.array([0.2, 0.5])
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_exact_mean_square_threshold_under_switching():
     def scale(rates):
         rates = rates * (1 - np.eye(2))

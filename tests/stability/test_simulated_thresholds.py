@@ -26,7 +26,9 @@ def close(found, truth, share):
     "name",
     [
         "ratio-sirs-scaled",
-        *(pytest.param(n, marks=slow) for n in ("multigroup-sirs", "delayed-sirs", "delayed-seir")),
+        pytest.param("delayed-sirs", marks=slow),
+        pytest.param("multigroup-sirs", marks=pytest.mark.validate),
+        pytest.param("delayed-seir", marks=pytest.mark.validate),
     ],
 )
 def test_simulated_mean_square_thresholds_and_gradients(name):
@@ -49,7 +51,7 @@ def test_a_moment_that_is_not_the_second():
     )
 
 
-@slow
+@pytest.mark.validate
 def test_stated_errors_are_honest_over_forty_seeds():
     model = example("ratio-sirs-scaled")
     found = [
@@ -80,7 +82,7 @@ def test_a_search_that_runs_out_of_rounds_gives_no_number():
     assert np.isnan(flat([found.scale, found.standard_error])).all()
 
 
-@slow
+@pytest.mark.validate
 def test_correlated_stratonovich_noise_in_the_simulated_criteria():
     noise = jaxepi.AroundEquilibrium({"x": 1, "y": 0.7}, correlation=[[1, -0.6], [-0.6, 1]])
     model = jaxepi.RatioSIRSScaled(0.3, 0.5, 2, 4.5, noise=noise, convention="stratonovich")
@@ -100,7 +102,7 @@ def test_extinction_of_the_sis_model_and_its_gradient():
     assert slopes.sigma == approx(-316.228, rel=0.02)
 
 
-@slow
+@pytest.mark.validate
 @pytest.mark.parametrize(
     ("build", "expected"),
     [

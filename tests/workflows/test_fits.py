@@ -34,6 +34,7 @@ from jaxepi import Data
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.validate
 def test_the_profile_interval_of_the_boarding_school():
     summary = jaxepi.run(scenario("boarding-school", fit__interval="profile"), "fit").summary
     best, top = references.school_maximum()
@@ -67,6 +68,7 @@ def chain_error(values):
     return values.std() / np.sqrt(effective_sample_size(values))
 
 
+@pytest.mark.validate
 def test_the_posterior_of_the_boarding_school(tmp_path):
     priors = {"beta": "normal(2, 1)", "gamma": "normal(0.4, 0.5)", "1/dispersion": "exponential(5)"}
     result = jaxepi.run(

@@ -134,7 +134,7 @@ def test_each_family_has_the_rates_that_it_shows(name):
     np.testing.assert_allclose(flat(drift(flows)), flat(drift(family)), rtol=1e-12, atol=1e-15)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_a_delayed_family_restated_as_flows_gives_the_same_results():
     def results(setup):
         paths = simulate(
@@ -172,6 +172,7 @@ def test_a_family_parameter_can_follow_an_expression_a_covariate_and_a_walk(tmp_
         jaxepi.run(Scenario("s.toml", raw, Files(tmp_path), {"time.end": 50}))
 
 
+@pytest.mark.slow
 def test_a_kernel_and_a_history_from_files(tmp_path):
     (tmp_path / "kernel.csv").write_text("lag,weight\n0,7\n2,7\n")
     (tmp_path / "past.csv").write_text("time,I\n-2,2.5\n0,0.5\n")

@@ -156,4 +156,4 @@ def test_the_gradient_of_a_noisy_mean_is_that_of_its_differences_or_is_refused(s
         if has_level and jnp.isnan(slope):
             continue
         up, down = (mean(along(values, direction, h))[0] for h in (1e-9, -1e-9))
-        assert slope == approx((up - down) / 2e-9, rel=1e-2, abs=1e-4 * abs(value))
+        assert slope == approx((up - down) / 2e-9, rel=1e-2, abs=1e-4 * abs(float(value)))

@@ -93,6 +93,11 @@ def _record(tree: object) -> Record:
     return [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
 
 
+def holds_format_1(store: Store | None) -> bool:
+    """Whether a job's records must have the parts that they had then, for those to be of use."""
+    return store is not None and any(map(is_format_1, store))
+
+
 def is_format_1(key: object) -> bool:
     """Whether `key` is a bare hash, as the keys of format 1 were."""
     return re.fullmatch(f"[0-9a-f]{{{_DIGITS}}}", str(key)) is not None

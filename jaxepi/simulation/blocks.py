@@ -37,6 +37,7 @@ class Job(eqx.Module):
     times: Float[Array, " times"]
     outcomes: dict[str, AbstractOutcome]
     lanes: int = eqx.field(static=True)
+    counts_added: bool = eqx.field(static=True)
     binning: Binning | None = None
     keep_columns: bool = eqx.field(default=False, static=True)
     keep_outcomes: bool = eqx.field(default=False, static=True)
@@ -61,7 +62,7 @@ class Run(NamedTuple):
 
     Attributes:
         scores: at the saved times, if anything jumps at random.
-        outcomes: with what clipping has added among them, if paths are clipped.
+        outcomes: with what clipping has added among them, if the job counts that.
         lowest: each path's lowest value, before any clipping.
     """
 
@@ -116,7 +117,7 @@ def integrate(job: Job, paths: Paths, *, backward: bool = False) -> Run:
         }
 
     start = block.start(job.draws)
-    if process.scheme.clips:
+    if job.counts_added:
         start |= {ADDED: jnp.zeros((dynamics.groups, len(paths)))}
     blank = jnp.zeros(dynamics.groups), {name: each.init() for name, each in job.outcomes.items()}
     body = jax.checkpoint(advance) if len(job.grid.start) > 1 else advance  # pyright: ignore[reportPrivateImportUsage]
@@ -127,7 +128,7 @@ def integrate(job: Job, paths: Paths, *, backward: bool = False) -> Run:
         later,
     )
     lowest, outcomes = jax.vmap(finish, -1, -1)(y, seen, path)
-    if process.scheme.clips:
+    if job.counts_added:
         last = jax.tree.map(jnp.subtract, process.kept(y), y)
         added = sum((last[name] for name in dynamics.layout.nonnegative), y[ADDED])
         outcomes[ADDED] = jax.lax.stop_gradient(added.sum(axis=0))

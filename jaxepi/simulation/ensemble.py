@@ -18,7 +18,7 @@ from ..models.dynamics import Dynamics
 from ..models.flows import Initial
 from ..models.sde import SDE
 from ..numerics.arrays import Numbers, Tree, floats, is_traced, require_count
-from ..numerics.journal import Journal, Store
+from ..numerics.journal import Journal, Store, holds_format_1
 from ..numerics.loops import Progress
 from . import alarms, devices
 from .blocks import PILOT_PATHS, Job, PerPath, run_wave
@@ -26,7 +26,7 @@ from .cautions import refuse_gradient_of_jump, warn_below_zero
 from .draws import Draws
 from .grid import grid_through, known_times
 from .memory import require_room
-from .outcomes import AbstractOutcome, OfPath
+from .outcomes import AbstractOutcome, OfPath, Outcome
 from .process import Process
 from .quantiles import BINS, Binning
 from .schemes.diffusion import Diffusion
@@ -108,8 +108,12 @@ def simulate(
     job = _keeping(planned, paths, levels, keep_paths, keep_outcomes)
     if is_traced(job):
         checkpoint = progress = None
+    if holds_format_1(checkpoint):
+        job = dataclasses.replace(job, counts_added=False)
     job, total, each = _run(job, paths, checkpoint, progress)
     ensemble = summarise(job, total, each, paths, levels, keep_paths)
+    if planned.counts_added and not job.counts_added:
+        ensemble = dataclasses.replace(ensemble, added=_added_apart(planned, ensemble))
     refuse_gradient_of_jump(process, job.times - job.times[0], ensemble.mean)
     found = review(planned, paths) if step_error else None
     if not is_traced(ensemble):
@@ -119,6 +123,14 @@ def simulate(
         if found is not None:
             warn_of_review(process, found, ensemble)
     return ensemble if found is None else found.added_to(ensemble)
+
+
+def _added_apart(job: Job, ensemble: Ensemble) -> Outcome | None:
+    """What clipping has added to an ensemble whose records do not say."""
+    if ensemble.went_negative:
+        return summarise(*_run(job, ensemble.count, None, None), ensemble.count, (), False).added
+    nothing = floats(0)
+    return Outcome(nothing, nothing, nothing, ensemble.count - ensemble.diverged, values=None)
 
 
 def warn_of_paths(process: Process, ensemble: Ensemble) -> None:
@@ -165,6 +177,7 @@ def plan(
         times=floats(times),
         outcomes=named,
         lanes=block_size or devices.block_size(paths, size, columns),
+        counts_added=scheme.clips,
     )
 
 

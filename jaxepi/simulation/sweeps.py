@@ -1,5 +1,6 @@
 """Many parameter values at once."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -15,7 +16,7 @@ from ..models.base import AbstractModel, check_run
 from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, Selection, as_problem
 from ..numerics.arrays import Numbers, Tree, floats, is_traced, require_count
-from ..numerics.journal import Journal, Store
+from ..numerics.journal import Journal, Store, holds_format_1
 from ..numerics.loops import Progress, stage
 from . import devices
 from .ensemble import plan, planning, simulate, warn_of_paths
@@ -104,7 +105,8 @@ def sweep(
         return jax.tree.map(lambda *each: jnp.concatenate(each)[: len(points)], *parts)
 
     share = _SHARE_OF_PATHS if reviewed else 1
-    result = in_chunks(_chunk, Journal(store, tuple(shared)), stage(progress, 0, share))
+    chunk = _chunk_of_format_1 if holds_format_1(store) else _chunk
+    result = in_chunks(chunk, Journal(store, tuple(shared)), stage(progress, 0, share))
     found = None
     if reviewed:
         found = in_chunks(_reviews, Journal(store, ("step", *shared)), stage(progress, share, 1))
@@ -178,6 +180,11 @@ class _Sweep(NamedTuple):
 @eqx.filter_jit
 def _chunk(shared: _Sweep, points: Array) -> Ensemble:
     return shared.over(points, partial(simulate, step_error=False))
+
+
+def _chunk_of_format_1(shared: _Sweep, points: Array) -> Ensemble:
+    """Those records do not say what clipping has added."""
+    return dataclasses.replace(_chunk(shared, points), added=None)
 
 
 @eqx.filter_jit

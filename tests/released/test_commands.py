@@ -1,5 +1,6 @@
 """The results and the unfinished checkpoints that the release wrote, of every command."""
 
+import copy
 import functools
 import json
 import shutil
@@ -10,6 +11,7 @@ import xarray as xr
 from released.recordings import (
     DEVICES,
     RECORDED,
+    ROUNDING,
     SCENARIO_OF,
     SCENARIOS,
     SEARCHED,
@@ -76,9 +78,30 @@ def test_a_result_renders_to_the_same_files(command, tmp_path):
     assert jaxepi.load_result(tmp_path / f"{command}.nc").summary == released(command).summary
 
 
+def assert_corrected(new, old):
+    """The release took a simulated gradient short of the root, and left biases out of its error.
+
+    Those entries must agree within the errors of both, and are then taken out of `old`.
+    """
+    assert set(new) >= set(old)
+    assert new["standard_error"] == pytest.approx(old.pop("standard_error"), rel=0.01)
+    errors = old.pop("gradient_error")
+    for name, slope in old.pop("gradient").items():
+        allowed = 4 * np.hypot(errors[name], new["gradient_error"][name]) + ROUNDING
+        assert new["gradient"][name] == pytest.approx(slope, abs=allowed)
+    assert new["elasticity"] == pytest.approx(old.pop("elasticity"), rel=0.01, abs=ROUNDING)
+    for row, was in zip(new["ranked"], old["ranked"], strict=True):
+        assert row.keys() >= was.keys()
+        assert row["elasticity"] == new["elasticity"][row["name"]]
+        del was["elasticity"], was["standard_error"]
+
+
 @pytest.mark.parametrize("command", by_cost(SCENARIO_OF))
 def test_a_repeat_has_every_key_and_value(command):
-    assert_as_released(repeated(command).summary, released(command).summary, SEARCHED)
+    new, old = (copy.deepcopy(each(command).summary) for each in (repeated, released))
+    if command == "run":
+        assert_corrected(new["threshold"], old["threshold"])
+    assert_as_released(new, old, SEARCHED)
     for name, step in released(command).steps.items():
         for title, table in step.tables.items():
             assert set(repeated(command).steps[name].tables[title].variables) >= set(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...numerics.arrays import Scalar, Time, floats, optional_floats, require_finite
+from ...numerics.switches import continuous
 from ..flows import State
 from ..layout import Role, Slot
 from .base import AbstractComponent, Normals, Pace, Site, Transition
@@ -84,7 +85,7 @@ class AbstractDriver(AbstractComponent):
         return (Slot(driver_key(site.name), (self._size(site),), Role.environment),)
 
     def offer(self, site: Site, t: Time, y: State) -> State:
-        return {site.name: offered(self.value(y[driver_key(site.name)]))}
+        return {site.name: offered(continuous(self.value)(y[driver_key(site.name)]))}
 
     def draws(self, site: Site) -> int:
         return site.groups if self.by_group else 1

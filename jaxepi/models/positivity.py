@@ -3,13 +3,12 @@
 from collections.abc import Collection
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..errors import warn_accuracy
 from ..numerics.arrays import frozen, is_traced
-from .flows import transfer
+from .flows import Channel
 from .noise import Demographic
 from .sde import SDE
 
@@ -45,19 +44,19 @@ def warn_if_noise_leaves(sde: SDE, among: Collection[str] | None = None) -> bool
 
 @eqx.filter_jit
 def _moves_when_empty(sde: SDE, names: list[str]) -> dict[tuple[str, str], Bool[Array, ""]]:
-    """For each compartment, and each flow with noise. One group is emptied at a time."""
+    """For each compartment, and each flow whose noise touches it."""
     dynamics = sde.dynamics
     others = tuple(each for each in dynamics.model.noises if not isinstance(each, Demographic))
     sde = eqx.tree_at(lambda each: each.dynamics.model, sde, dynamics.model.with_noise(others))
     y = dynamics.at_rest(dynamics.filled(dynamics.initial))
-
-    def emptied(group: Bool[Array, " groups"]) -> dict[tuple[str, str], Array]:
-        found = {}
-        for name in names:
-            for channel in sde.channels(0.0, y | {name: jnp.where(group, 0, y[name])}):
-                moved = transfer([channel.link], [channel.amplitude], y)[name]
+    found = {}
+    for name in names:
+        for channel in sde.channels(0.0, y | {name: jnp.zeros(dynamics.groups)}):
+            if _touches(channel, name):
                 key = name, channel.link.flow or ""
-                found[key] = found.get(key, False) | (group & (jnp.abs(moved) > 0)).any()
-        return found
+                found[key] = found.get(key, False) | (jnp.abs(channel.amplitude) > 0).any()
+    return found
 
-    return jax.tree.map(jnp.any, jax.vmap(emptied)(jnp.eye(dynamics.groups, dtype=bool)))
+
+def _touches(channel: Channel, name: str) -> bool:
+    return name in (channel.link.source, channel.link.target)

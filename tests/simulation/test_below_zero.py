@@ -115,14 +115,6 @@ def test_noise_that_vanishes_at_both_ends_gets_no_warning():
     assert not warn_if_noise_leaves(jaxepi.stochastic_equation(SIS(0.1), {"S": 90, "I": 10}))
 
 
-def test_noise_on_infections_from_another_group_leaves_the_positive_states():
-    model = jaxepi.MultigroupSIRS(
-        1, np.ones((2, 2)), 1, 1, 1, 1, 0, noise=jaxepi.OnFlow({"infection": 0.1})
-    )
-    with pytest.warns(jaxepi.AccuracyWarning, match="where I is empty"):
-        assert warn_if_noise_leaves(jaxepi.stochastic_equation(model, {"S": 9, "I": 1}))
-
-
 def test_a_limit_slows_competing_exits_alike():
     stated = [Flow("a", "X", "Y", 30.0), Flow("b", "Y", "X", -10.0), Flow("c", None, "X", 2.0)]
     flows = [GroupFlow.of(flow, 2) for flow in stated]

@@ -152,6 +152,9 @@ def _decide(
 def _finding(estimator: AbstractEstimator, search: Search) -> Finding:
     samples = search.samples
     reading = search.read(estimator)
+    # Once a bias has shown and the step has been shortened for it, the rest of it is no chance.
+    by_chance = jnp.where(search.finer > 1, 0, reading.step_bias.error)
+    reading = reading._replace(step_bias=reading.step_bias._replace(error=by_chance))
     root = newton_root(search.scale, reading)
     found = jnp.asarray(search.status == Status.found)
     return Finding(

@@ -143,7 +143,7 @@ def prepare(dynamics: Dynamics, period: float | None) -> Prepared:
     warn_if_levels_are_crossed(sde.dynamics, general.point, general.roaming)
     if _surely(general.reducible):
         return prepared._replace(estimator=eqx.filter_jit(at_rest)(general))
-    if _surely(general.cyclic):
+    if general.seasons.cycle is not None and _surely(general.cyclic):
         floquet = floquet_of(sde, general.seasons.cycle)
         if _surely(floquet.holds):
             return prepared._replace(floquet=floquet)

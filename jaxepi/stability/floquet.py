@@ -167,7 +167,7 @@ def _over_period(sde: SDE, period: float, steps: Array, x: Vector) -> tuple[Scal
     tiny = jnp.finfo(x.dtype).tiny
 
     def advance(carry: _Carry, interval: Grid) -> tuple[_Carry, Scalar]:
-        carry = process.advance(carry, interval, take_step, interval.most)
+        carry = process.advance(carry, interval, take_step, interval.most or 1)
         # Over a period the infected can change by more than a float can hold.
         size = frozen(jnp.abs(carry.products).max()) + tiny
         return carry._replace(products=carry.products / size), jnp.log(size)

@@ -150,4 +150,4 @@ def test_a_planned_surge_in_a_forecast():
     found = run("forecast-pulse", "forecast")
     week = found["time"].index(42)
     # The rate is known to about 2%, of the 700 that it brings.
-    assert found["mean"]["cases"][week] == approx(7 * 100 + 5000, abs=30)
+    assert found["quantiles"]["cases"]["0.5"][week] == approx(7 * 100 + 5000, abs=30)

@@ -13,8 +13,6 @@ from .state import SIGNIFICANT, Search
 
 SCAN_RATIO = 1.5
 """The most by which the scale grows in one round. Two roots closer than this can be missed."""
-_BEND = 0.5
-"""That of a margin which is linear in the scale, where most are nearly so in its square."""
 BRACKET_SLACK = 1.25
 """By this factor a bracket is widened when the effort changes, since the root moves with it."""
 
@@ -24,8 +22,7 @@ def newton_root(scale: Scalar, reading: Reading) -> Estimate:
     slope = reading.slope
     root = jnp.sqrt(jnp.maximum(scale**2 - 2 * scale * reading.value.mean / slope.mean, 0))
     sampling = jnp.hypot(reading.error, (root - scale) * slope.error) / jnp.abs(slope.mean)
-    # A margin that goes as the variance to the power p leaves |p − 1| times this square.
-    curvature = _BEND * (root - scale) ** 2 / scale
+    curvature = (root - scale) ** 2 / scale
     rounding = epsilon() ** 0.75 * scale
     return Estimate(mean=root, error=sampling + curvature + rounding)
 

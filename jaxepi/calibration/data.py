@@ -1,5 +1,6 @@
 """Observed series, as the likelihoods take them."""
 
+import copy
 import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, unknown
+from .calendars import DAY, Calendar
+from .periods import continued
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,12 +37,19 @@ class Data:
         series: column → one value per time.
         start: the time of the initial state.
         rows: how each row is named in messages.
+        upper: for a column with censored values, the most that each can be. `series` then holds
+            the least, so that a count below 5 is 0 there and 4 here. It is NaN for exact values.
+        calendar: the dates that the times stand for, if they do. `from_table` sets it.
+        due: column → the rows that have a value, or had one that is held out, or will have one.
     """
 
     times: np.ndarray
     series: dict[str, np.ndarray]
     start: float
     rows: tuple[str, ...]
+    upper: dict[str, np.ndarray]
+    calendar: Calendar | None
+    due: dict[str, np.ndarray]
 
     def __init__(
         self,
@@ -47,17 +57,24 @@ class Data:
         series: Mapping[str, ArrayLike],
         start: float = 0.0,
         rows: Sequence[str] | None = None,
+        *,
+        upper: Mapping[str, ArrayLike] | None = None,
+        calendar: Calendar | None = None,
     ) -> None:
         times = _numbers("the times of the data", times)
         columns = {name: _numbers(f"column '{name}'", column) for name, column in series.items()}
         labels = list(rows or (f"the row at time {time:g}" for time in times.ravel()))
         _check_shapes(times, columns)
+        limits = _upper_limits(upper or {}, columns, times, labels)
         order = np.argsort(times, kind="stable")
         fields = {
             "times": times[order],
             "series": {name: column[order] for name, column in columns.items()},
             "start": float(start),
             "rows": tuple(labels[index] for index in order),
+            "upper": {name: column[order] for name, column in limits.items()},
+            "calendar": calendar,
+            "due": {name: ~np.isnan(column[order]) for name, column in columns.items()},
         }
         for name, value in fields.items():
             object.__setattr__(self, name, value)
@@ -80,6 +97,8 @@ class Data:
         time: str | None = None,
         start: Start = 0.0,
         unit: str = "day",
+        *,
+        upper: Mapping[str, str] | None = None,
     ) -> "Data":
         """The numeric columns of a table.
 
@@ -89,6 +108,7 @@ class Data:
             start: the time of the initial state. If the times are dates, it must be one too.
             unit: in which dates are counted from `start`: `"hour"`, `"day"`, `"week"`, `"month"`
                 or `"year"`.
+            upper: a column of censored values → the column with the most that each can be.
         """
         import pandas as pd
 
@@ -101,24 +121,49 @@ class Data:
         rows = [f"the row at {label}" for label in index]
         numeric = frame.drop(columns=[time] if time else []).select_dtypes("number")
         series = {str(name): numeric[name].to_numpy(float, na_value=np.nan) for name in numeric}
+        for name in (upper or {}).values():
+            if name not in series:
+                raise unknown("column of upper limits", name, series)
+        limits = {name: series.pop(other) for name, other in (upper or {}).items()}
         if not pd.api.types.is_numeric_dtype(index):
-            return cls(_elapsed(index, start, unit), series, 0.0, rows)
+            times = _elapsed(index, start, unit)
+            epoch = pd.Timestamp(start).tz_localize(None).to_datetime64()
+            calendar = Calendar(epoch.astype("datetime64[s]"), DAY * UNITS[unit])
+            return cls(times, series, 0.0, rows, upper=limits, calendar=calendar)
         if isinstance(start, str | datetime.date | np.datetime64):
             raise InputError(f"start is {start!r}, but the times are numbers. Give it as a number.")
-        return cls(index, series, start, rows)
+        return cls(index, series, start, rows, upper=limits)
 
     def until(self, time: float) -> "Data":
         """These rows, with every value after `time` missing."""
-        hidden = {name: np.where(self.times <= time, x, np.nan) for name, x in self.series.items()}
-        return Data(self.times, hidden, self.start, self.rows)
+
+        def hidden(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+            return {name: np.where(self.times <= time, x, np.nan) for name, x in columns.items()}
+
+        return self._with(series=hidden(self.series), upper=hidden(self.upper))
 
     def extended(self, times: np.ndarray) -> "Data":
         """These rows, and empty ones at later `times`."""
-        series = {
-            name: np.append(x, np.full(len(times), np.nan)) for name, x in self.series.items()
-        }
-        rows = [*self.rows, *(f"time {time:g}" for time in times)]
-        return Data(np.append(self.times, times), series, self.start, rows)
+
+        def longer(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+            return {name: np.append(x, np.full(len(times), np.nan)) for name, x in columns.items()}
+
+        return self._with(
+            times=np.append(self.times, times),
+            series=longer(self.series),
+            upper=longer(self.upper),
+            rows=(*self.rows, *(f"time {time:g}" for time in times)),
+            due={
+                name: np.append(due, continued(self.times[due], times, self.calendar))
+                for name, due in self.due.items()
+            },
+        )
+
+    def _with(self, **fields: object) -> "Data":
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
 
 
 def as_data(data: "Data | Tabular") -> Data:
@@ -141,6 +186,28 @@ def _check_shapes(times: np.ndarray, columns: Mapping[str, np.ndarray]) -> None:
                 f"column '{name}' has shape {column.shape}, for {len(times)} times. Give one "
                 "value per time, with NaN where it is missing."
             )
+
+
+def _upper_limits(
+    upper: Mapping[str, ArrayLike],
+    columns: Mapping[str, np.ndarray],
+    times: np.ndarray,
+    rows: Sequence[str],
+) -> dict[str, np.ndarray]:
+    """Those of the columns that have an interval, with NaN where a value is exact."""
+    limits = {name: _numbers(f"the upper limits of '{name}'", x) for name, x in upper.items()}
+    _check_shapes(times, limits)
+    for name, most in limits.items():
+        if name not in columns:
+            raise unknown("column with upper limits", name, columns)
+        if (wrong := ~np.isnan(most) & ~(most >= columns[name])).any():
+            at = int(wrong.argmax())
+            raise InputError(
+                f"{rows[at]}, column '{name}': the value {columns[name][at]:g} is not at or below"
+                f" its upper limit, {most[at]:g}. Give the least that it can be as the value."
+            )
+    wider = {name: np.where(x > columns[name], x, np.nan) for name, x in limits.items()}
+    return {name: x for name, x in wider.items() if not np.isnan(x).all()}
 
 
 def _as_frame(table: object) -> "pd.DataFrame":

@@ -18,8 +18,8 @@ from ..tables.series import Series
 from .assembly import assemble
 from .clock import Clock
 from .document import Raw, override, parse_toml
+from .kinds.columns import note_running_totals, note_summed_groups
 from .kinds.data import as_data, read_series
-from .kinds.observe import note_running_totals, note_summed_groups
 from .problem import ScenarioProblem
 from .schema import validate
 

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from ....calibration.calendars import Calendar
 from ....calibration.data import Data as Observed
 from ....errors import InputError, located, unknown
 from ...files import Files
@@ -133,4 +134,5 @@ def as_data(series: Series, file: str, clock: Clock) -> Observed:
             f"({' to '.join(map(str, span))}). Widen the span, or choose rows with data.from and "
             "data.to."
         )
-    return Observed(times, series.values, clock.start, rows)
+    calendar = None if clock.epoch is None else Calendar(clock.epoch, clock.seconds)
+    return Observed(times, series.values, clock.start, rows, calendar=calendar)

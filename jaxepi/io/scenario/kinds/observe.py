@@ -1,34 +1,20 @@
 """`[[observe]]`: how the data arise from the model."""
 
-import re
 from collections.abc import Iterator, Sequence
-from typing import Literal
-
-import numpy as np
 
 from ....calibration.binomial import BetaBinomial, Binomial
 from ....calibration.observation import LogNormal, NegativeBinomial, Normal, Poisson
 from ....calibration.rounded import RoundedNormal
 from ....errors import located, note, unknown
 from ...tables.grids import folded
-from ...tables.series import Series
 from ..clock import Clock
 from ..document import require_keys
 from ..draft import Draft
 from ..entries import Entry
-from ..forms import Choice, Formula
+from ..forms import Formula
 from ..quantities import Dependence, Quantity
-from .base import Table
+from .columns import Column
 
-Distribution = Literal[
-    "poisson",
-    "negative-binomial",
-    "binomial",
-    "beta-binomial",
-    "normal",
-    "rounded-normal",
-    "log-normal",
-]
 _DISTRIBUTIONS = {
     "poisson": (Poisson, ()),
     "negative-binomial": (NegativeBinomial, ("size",)),
@@ -40,20 +26,13 @@ _DISTRIBUTIONS = {
 }
 """Each with the keys of its parameters beyond the mean."""
 
-_LEAST_RISES = 10
-"""New counts often rise a few times in a row, but seldom this often with no fall."""
 
-
-class Observe(Table):
+class Observe(Column):
     """How one column arises from the model."""
 
-    column: str
-    mean: Formula | None = None
-    distribution: Distribution | None = None
     trials: Formula | None = None
     size: Formula | None = None
     sd: Formula | None = None
-    group: Choice | None = None
 
 
 class ObserveEntry(Entry[Observe]):
@@ -95,26 +74,3 @@ class ObserveEntry(Entry[Observe]):
                 " clearer."
             )
         return group
-
-
-def note_running_totals(tables: Sequence[Observe], series: Series) -> None:
-    """Point out a column of the `series` that looks cumulative, but is observed as new events."""
-    for table in tables:
-        values = series.values[table.column]
-        changes = np.diff(values[~np.isnan(values)])
-        rising = (changes >= 0).all() and np.count_nonzero(changes) >= _LEAST_RISES
-        if rising and re.search(r"\btotal\s*\(", str(table.mean)):
-            note(
-                f"Column '{table.column}' never falls, yet is observed as new events. If it is a "
-                "running total, list it under data.cumulative."
-            )
-
-
-def note_summed_groups(tables: Sequence[Observe], groups: Sequence[str]) -> None:
-    """Point out a column that is named after one of the `groups`, but is observed over all."""
-    for index, table in enumerate(tables if len(groups) > 1 else ()):
-        if table.group is None and folded(table.column) in map(folded, groups):
-            note(
-                f"Column '{table.column}' is named after a group, but is compared with the sum "
-                f"over all groups. For that group alone, set observe.{index}.group."
-            )

@@ -1,0 +1,52 @@
+"""The dates of rows of data: their days of the week, and the lengths of their months."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+DAY = 86_400
+"""In seconds."""
+_A_MONDAY = np.datetime64("1970-01-05", "s")
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The date at time 0, and the length of one unit of time in seconds."""
+
+    epoch: np.datetime64
+    seconds: float
+
+    def dates(self, times: np.ndarray) -> np.ndarray:
+        elapsed = np.round(np.asarray(times, dtype=float) * self.seconds)
+        return self.epoch.astype("datetime64[s]") + elapsed.astype("timedelta64[s]")
+
+    def times(self, dates: np.ndarray) -> np.ndarray:
+        return (dates - self.epoch).astype("timedelta64[s]").astype(float) / self.seconds
+
+    def by_months(self, times: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
+        """If `times` follow calendar months, the times so many `rows` after the last of them."""
+        dates = self.dates(times)
+        # A month is dated by one of its days, or by its last, which precedes the first of the next.
+        for shift in (0, DAY) if len(dates) > 1 else ():
+            months = (dates + shift).astype("datetime64[M]")
+            offsets = dates - months
+            if (offsets == offsets[0]).all():
+                return self.times(months[-1] + rows * (months[-1] - months[-2]) + offsets[0])
+        return None
+
+    def day_shares(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """For each period, the share of it that falls on each day of the week, Monday first.
+
+        A bare date names the whole day that its row closes. A period of no length gets its day.
+        """
+        first, last = ((self.dates(x) - _A_MONDAY).astype(float) / DAY for x in (begins, ends))
+        if (last % 1 == 0).all():
+            first, last = first + 1, last + 1
+            first = np.where(first < last, first, last - 1)
+        else:
+            last = np.where(first < last, last, first + 1 / DAY)
+
+        def spent(days: np.ndarray) -> np.ndarray:
+            return days[:, None] // 7 + np.clip(days[:, None] % 7 - np.arange(7), 0, 1)
+
+        return (spent(last) - spent(first)) / (last - first)[:, None]

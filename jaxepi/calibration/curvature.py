@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..numerics.arrays import epsilon
+from ..numerics.loops import Progress
 from .objective import IMPOSSIBLE_ROW, Objective
 from .quadratic import Quadratic, fit_quadratic, regression_points
 
@@ -122,13 +123,15 @@ def _method(objective: Objective) -> _Method:
     )
 
 
-def finish(objective: Objective, z: _Vector) -> Maximum:
+def finish(objective: Objective, z: _Vector, progress: Progress | None = None) -> Maximum:
     """Measure the curvature at `z`, and take the Newton steps that it still promises.
 
     Each round measures along the axes that the last one found, in units of a standard error.
     """
     method = _method(objective)
     size = len(z)
+    points = len(regression_points(np.random.default_rng(0), size)) if objective.stochastic else 0
+    objective.expect((method.least_rounds + 1) * (points or 2 * size + 1), progress)
     axes = np.eye(size) * _FIRST_WIDTH
     maximum = Maximum(z=z, information=np.zeros((size, size)), gain=np.inf, converged=False)
     for rounds in range(1, _MAX_ROUNDS + 1):

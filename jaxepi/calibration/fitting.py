@@ -1,5 +1,7 @@
 """Fitting a model to data."""
 
+import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
@@ -18,13 +20,16 @@ from ..numerics.loops import Progress, stage
 from . import curvature
 from .data import Data, as_data
 from .likelihood import AbstractLikelihood, Filtering, evaluate, report_doubts, require_possible
+from .nuts import NUTS
 from .objective import Objective, Target
-from .posterior import NUTS
-from .priors import AbstractPrior, PriorLike, parse_priors
+from .penalty import Penalty, estimated_ratios, rescaled
+from .pmcmc import PMCMC
+from .posterior import AbstractSampler, Density
+from .priors import AbstractPrior, PriorLike, by_entry, parse_priors
 from .result import Fit, Fitted, central_interval, r0_of
 from .schedule import Observed, Schedule, as_observations, schedule_for
 from .space import Space
-from .starts import best_points
+from .starts import best_points, from_warm_start
 from .trajectory import Trajectory
 from .uncertainty import DRAWS, Inference, from_maximum, from_posterior
 
@@ -34,6 +39,8 @@ if TYPE_CHECKING:
 Setting = TypeVar("Setting")
 
 _FEW_PARTICLES = 5
+_FAR_START = 100.0
+"""An estimate on a bound is infinite on the unconstrained scale, and starts from here."""
 _TIME_MARGIN = 0.05
 """A time may pass the ends of the data by this share of their span, so that it can start on one."""
 
@@ -51,8 +58,10 @@ def fit(
     starts: int | None = None,
     steps: int | None = None,
     interval: str = "wald",
-    sampler: NUTS | None = None,
+    sampler: NUTS | PMCMC | None = None,
     priors: Mapping[str, PriorLike] | None = None,
+    penalise: bool = False,
+    warm_start: Fit | None = None,
     replicates: int = 8,
     checkpoint: Store | None = None,
     progress: Progress | None = None,
@@ -77,9 +86,12 @@ def fit(
         starts: how many points to climb from. The first is the model as given.
         steps: of Adam and, for a particle filter, of the iterated filtering before it.
         interval: `"wald"` or `"profile"`.
-        sampler: `NUTS()` draws a posterior.
-        priors: for `sampler`: name, or `"1/name"`, → text such as `"normal(2, 1)"`, or a
+        sampler: `NUTS()` draws a posterior, and `PMCMC()` does so with a particle filter.
+        priors: name, or `"1/name"`, → text such as `"normal(2, 1)"`, or a
             scalar, continuous NumPyro distribution.
+        penalise: maximise the log-likelihood plus the log density of the `priors`.
+        warm_start: a fit of the same values to similar data. The climb then begins there and at
+            the model as given, and is much shorter.
         replicates: how many fresh particle filters give the reported likelihood.
         checkpoint: a mapping that records the work. Pass it again to resume.
         progress: called with the share of the work done.
@@ -89,28 +101,43 @@ def fit(
     problem = _observed(model, initial, observation, data)
     _check(likelihood, interval, sampler, starts, steps, replicates)
     space, beliefs, schedule = prepare(problem, data, likelihood, estimate, bounds, priors)
-    if priors and sampler is None:
+    if priors and sampler is None and not penalise:
         warn_accuracy(
-            "Priors are used only by NUTS. This fit maximises the likelihood, within their range."
+            "Priors are used only by NUTS and particle MCMC, or as penalties with penalise. This "
+            "fit maximises the likelihood, within their range."
         )
+    if penalise and not priors:
+        raise InputError("penalise needs priors. Give some, or remove it.")
     setup = problem.setup()
     start_key, search_key, draw_key, final_key = jax.random.split(key, 4)
     suited = likelihood.suited(setup, schedule, len(space.labels))
 
     found = Inference.of_nothing()
     trace = None
+    ratios = estimated_ratios(problem.ratio_names(), space, problem.values)
     if space.labels:
         objective = Objective(Target(problem, space, suited, schedule), search_key, checkpoint)
+        entries = by_entry(beliefs, space.selection)
+        # A sampler of filters starts from the top of the posterior, as it can tune itself little.
+        from_mode = sampler is not None and sampler.stochastic
+        if penalise or from_mode:
+            objective.penalty = Penalty(space, entries, as_density=from_mode)
         longer = sampler is not None or interval == "profile"
-        first_stage = stage(progress, 0, 0.3 if longer else 0.8)
-        ascent = best_points(objective, start_key, starts, steps, first_stage)
+        climbing, measuring, later = _stages(progress, suited.stochastic, longer)
+        if warm_start is None:
+            ascent = best_points(objective, start_key, starts, steps, climbing)
+        else:
+            ascent = from_warm_start(objective, _warm_point(space, warm_start), steps, climbing)
         trace = ascent.trace
-        top = curvature.finish(objective, ascent.points[0])
-        later = stage(progress, 0.35, 1)
+        objective.penalty = dataclasses.replace(objective.penalty, ratios=ratios)
+        top = curvature.finish(objective, rescaled(space, ratios, ascent.points[0]), measuring)
+        objective.expect(1, None)
         if sampler is None:
             found = from_maximum(objective, top, interval, draw_key, later)
         else:
-            found = from_posterior(objective, top, beliefs, sampler, draw_key, later)
+            target = Target(problem, space, likelihood.for_report(suited), schedule)
+            density = Density(target, entries, ratios)
+            found = from_posterior(objective, top, density, sampler, draw_key, later)
         problem = problem.updated(space.selection.put(problem.values, found.values))
 
     setup = problem.setup()
@@ -133,7 +160,28 @@ def fit(
         trace=trace,
         profiles=found.profiles,
         posterior=found.posterior,
+        unknowns=len(space.labels) - len(ratios),
     )
+
+
+def _stages(progress: Progress | None, noisy: bool, longer: bool) -> list[Progress | None]:
+    """The shares of the climb, of the curvature, and of profiles or a sampler if those follow."""
+    middle = 0.45 if noisy else 0.9
+    end = 0.3 if longer else 0.97
+    edges = 0, middle * end, end, 0.97
+    return [stage(progress, *pair) for pair in itertools.pairwise(edges)]
+
+
+def _warm_point(space: Space, earlier: Fit) -> np.ndarray:
+    selection = earlier.fitted.selection
+    if selection.parts != space.selection.parts:
+        raise InputError(
+            f"warm_start estimated {list(selection.names)}. Give a fit of the same values."
+        )
+    z = space.start(earlier.fitted.problem.values)
+    if np.isnan(z).any():
+        raise InputError("warm_start lies outside the bounds. Give a fit with the same bounds.")
+    return z.clip(-_FAR_START, _FAR_START)
 
 
 def _observed(
@@ -209,12 +257,16 @@ def _warn_if_thin(filtering: Filtering, data: Data) -> None:
 def _check(
     likelihood: AbstractLikelihood,
     interval: str,
-    sampler: NUTS | None,
+    sampler: AbstractSampler | None,
     *counts: int | None,
 ) -> None:
     if interval not in ("wald", "profile"):
         raise unknown("interval", interval, ("wald", "profile"))
     for name, count in zip(("starts", "steps", "replicates"), counts, strict=True):
         require_count(name, 1 if count is None else count)
-    if sampler is not None and likelihood.stochastic:
-        raise InputError("NUTS needs a smooth likelihood: use the trajectory or the Kalman one.")
+    if sampler is not None and sampler.stochastic != likelihood.stochastic:
+        raise InputError(
+            "NUTS needs a smooth likelihood: use the trajectory or the Kalman one, or PMCMC."
+            if likelihood.stochastic
+            else "PMCMC needs a particle filter: likelihood=jaxepi.ParticleFilter(particles, step)."
+        )

@@ -1,22 +1,23 @@
-"""Forecasts from a fit, Rₜ, and backtests that score forecasts against held-out data."""
+"""Forecasts from a fit, and Rₜ."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError, attributed, warn_accuracy
+from ..errors import InputError, warn_accuracy
 from ..models.sde import stochastic_equation
-from ..numerics.arrays import require_count, require_positive
+from ..numerics.arrays import require_positive
 from ..numerics.loops import Progress
 from ..simulation.ensemble import LEVELS
 from .data import Data
+from .likelihood import AbstractLikelihood
 from .particle import ParticleFilter
-from .predict import Prediction, predict
+from .predict import Prediction, jackknife_error, predict
 from .result import Fit, Fitted
 from .schedule import schedule_for
+from .trajectory import Trajectory
 
 HUB_LEVELS = (0.01, 0.025, *(round(0.05 * n, 2) for n in range(1, 20)), 0.975, 0.99)
 """The 23 levels of the forecast hubs, over which the weighted interval score is taken."""
@@ -35,40 +36,38 @@ class Forecast:
     errors: dict[str, dict[float, np.ndarray]]
 
 
-@dataclass(frozen=True)
-class Backtest:
-    """One entry for each origin, held-out row and column.
-
-    Attributes:
-        score: the weighted interval score (Bracher et al., 2021). Lower is better.
-        covered: nominal coverage → whether the central band held the observation.
-        quantiles: level → the forecast, at the 23 levels of the forecast hubs.
-    """
-
-    origin: np.ndarray
-    time: np.ndarray
-    column: np.ndarray
-    observed: np.ndarray
-    score: np.ndarray
-    covered: dict[float, np.ndarray]
-    quantiles: dict[float, np.ndarray]
-
-
 def _fitted(fit: Fit | Fitted) -> Fitted:
     return fit.fitted if isinstance(fit, Fit) else fit
 
 
-def process_for(fitted: Fitted, process: ParticleFilter | None) -> ParticleFilter | None:
-    """The filter that carries what is random in the model, or `None` if nothing is."""
+def is_random(fitted: Fitted, method: AbstractLikelihood) -> bool:
+    """Whether the model has noise of its own when `method` runs it."""
     setup = fitted.problem.setup()
-    given = process or fitted.likelihood
-    whole = isinstance(given, ParticleFilter) and given.whole
-    if not (whole or stochastic_equation(setup.model, setup.initial).random):
-        return None
-    if process is not None:
-        return process
-    schedule = schedule_for(setup, fitted.data, fitted.likelihood.step)
-    return fitted.likelihood.as_process(setup, schedule)
+    whole = isinstance(method, ParticleFilter) and method.whole
+    return whole or stochastic_equation(setup.model, setup.initial).random
+
+
+def own_method(fitted: Fitted) -> AbstractLikelihood:
+    """The fit's likelihood, as it is best run once for each of many parameter draws."""
+    method = fitted.likelihood
+    if not method.stochastic:
+        return method
+    if not is_random(fitted, method):
+        return Trajectory()
+    setup = fitted.problem.setup()
+    return method.suited(setup, schedule_for(setup, fitted.data, method.step), 0)
+
+
+def forecast_method(fitted: Fitted, process: ParticleFilter | None) -> AbstractLikelihood:
+    """What carries the state to the last row, and the model's noise beyond it."""
+    if not is_random(fitted, process or fitted.likelihood):
+        return own_method(fitted)
+    if process is None and not fitted.likelihood.uses_noise:
+        raise InputError(
+            "the model is random, which its fit did not simulate. Say how to do so: "
+            "process=jaxepi.ParticleFilter(particles, step)."
+        )
+    return process or own_method(fitted)
 
 
 def future_times(data: Data, horizon: float | np.ndarray) -> np.ndarray:
@@ -96,6 +95,7 @@ def forecast(
     key: PRNGKeyArray,
     quantiles: Sequence[float] = LEVELS,
     process: ParticleFilter | None = None,
+    progress: Progress | None = None,
 ) -> Forecast:
     """Predict the observed columns for `horizon` units of time past the last row.
 
@@ -104,35 +104,36 @@ def forecast(
     Args:
         horizon: a length of time, or the times themselves as an array.
         process: the filter for the model's noise. By default it follows the fit's likelihood.
+        progress: called with the share of the work done.
     """
     fitted = _fitted(fit)
     times = future_times(fitted.data, horizon)
-    sampled = predict(fitted, fitted.data.extended(times), key, process_for(fitted, process))
+    method = forecast_method(fitted, process)
+    if not is_random(fitted, method):
+        warn_accuracy(
+            "The model has no process noise, so its forecast assumes that nothing will ever "
+            "differ from the fitted course, and its bands are likely too narrow. Let transmission "
+            'drift, as a driver of the kind "log-ou", and fit with a filter.'
+        )
+    ahead = slice(-len(times), None)
+    sampled = predict(
+        fitted, fitted.data.extended(times), key, method, ahead=ahead, progress=progress
+    )
     _warn_if_thin(sampled, fitted)
     found = {}
     errors = {}
     for name, samples in sampled.observed.items():
-        samples = samples[:, -len(times) :]
         found[name] = dict(zip(quantiles, sampled.quantiles(samples, quantiles), strict=True))
-        errors[name] = dict(zip(quantiles, _errors(sampled, samples, quantiles), strict=True))
+        spread = jackknife_error(sampled.without_each_block(samples, quantiles))
+        errors[name] = dict(zip(quantiles, spread, strict=True))
     return Forecast(times, found, errors)
-
-
-def _errors(sampled: Prediction, samples: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-    """By a jackknife over eight blocks of parameter draws, whose samples are independent."""
-    block = np.arange(len(samples)) * 8 // len(samples)
-    without = [
-        sampled.quantiles(np.where((block == n)[:, None], np.nan, samples), levels)
-        for n in range(8)
-    ]
-    return np.sqrt(7 * np.var(without, axis=0))
 
 
 def _warn_if_thin(sampled: Prediction, fitted: Fitted) -> None:
     if fitted.selection.names and sampled.independent < 12:
         warn_accuracy(
             f"In effect only {sampled.independent:.0f} parameter draws follow the data, so the "
-            "bands understate parameter uncertainty. Use more particles, or NUTS."
+            "bands understate parameter uncertainty. Use more particles, or draw a posterior."
         )
 
 
@@ -142,74 +143,16 @@ def reproduction_over_time(
     key: PRNGKeyArray,
     quantiles: Sequence[float] = LEVELS,
     process: ParticleFilter | None = None,
+    smoothed: bool = False,
 ) -> dict[float, np.ndarray]:
-    """Level → Rₜ at each row of the data, from the filtered state and the parameter draws."""
-    fitted = _fitted(fit)
-    noisy = process is not None or fitted.likelihood.uses_noise
-    sampled = predict(fitted, fitted.data, key, process_for(fitted, process) if noisy else None)
-    return dict(zip(quantiles, sampled.quantiles(sampled.reproduction, quantiles), strict=True))
-
-
-def weighted_interval_score(
-    levels: Sequence[float], quantiles: np.ndarray, observed: np.ndarray
-) -> np.ndarray:
-    """For levels in symmetric pairs around the median, this is twice the mean pinball loss."""
-    miss = observed - quantiles
-    return 2 * np.mean(miss * (np.array(levels)[:, None] - (miss < 0)), axis=0)
-
-
-def check_backtest(data: Data, ahead: int, origins: int) -> None:
-    """The `data` must be long enough to hold out `ahead` rows for each of the `origins`."""
-    require_count("origins", origins)
-    if origins * ahead > len(data.times) - 2:
-        raise InputError(
-            f"a backtest of {origins} × {ahead} rows leaves too few of the {len(data.times)} to "
-            "fit. Use fewer origins, or a shorter horizon."
-        )
-
-
-def backtest(
-    refit: Callable[[Data], Fit],
-    data: Data,
-    horizon: float | np.ndarray,
-    origins: int = 1,
-    *,
-    key: PRNGKeyArray,
-    process: ParticleFilter | None = None,
-    progress: Progress | None = None,
-) -> Backtest:
-    """Hold out the last `origins` windows of length `horizon` in turn, refit, and score each.
-
-    Each warning from a refit names the last row that it was given.
+    """Level → Rₜ at each row of the data, from the state and the parameter draws.
 
     Args:
-        refit: fits the model to the data it is given, in which later values are missing.
+        process: a filter for the model's noise. By default it is the fit's own likelihood.
+        smoothed: use the state given later rows too, and not only the rows up to each one.
     """
-    ahead = len(future_times(data, horizon))
-    check_backtest(data, ahead, origins)
-    entries = []
-    for number in range(origins):
-        first = len(data.times) - (origins - number) * ahead
-        rows = slice(first, first + ahead)
-        origin = data.times[first - 1]
-        with attributed(f"In the backtest's refit up to {data.rows[first - 1]}"):
-            fitted = refit(data.until(origin)).fitted
-            sampled = predict(
-                fitted, fitted.data, jax.random.fold_in(key, number), process_for(fitted, process)
-            )
-        for name, samples in sampled.observed.items():
-            bands = sampled.quantiles(samples[:, rows], HUB_LEVELS)
-            table = zip(data.times[rows], data.series[name][rows], bands.T, strict=True)
-            entries += [(origin, t, name, y, band) for t, y, band in table if not np.isnan(y)]
-        if progress:
-            progress((number + 1) / origins)
-    if not entries:
-        raise InputError("every held-out value is missing, so there is nothing to score.")
-    origin, time, column, observed, bands = map(np.array, zip(*entries, strict=True))
-    at = dict(zip(HUB_LEVELS, bands.T, strict=True))
-    covered = {
-        nominal: (at[low] <= observed) & (observed <= at[high])
-        for nominal, low, high in ((0.5, 0.25, 0.75), (0.9, 0.05, 0.95))
-    }
-    score = weighted_interval_score(HUB_LEVELS, bands.T, observed)
-    return Backtest(origin, time, column, observed, score, covered, at)
+    fitted = _fitted(fit)
+    method = own_method(fitted) if process is None else forecast_method(fitted, process)
+    sampled = predict(fitted, fitted.data, key, method)
+    samples = sampled.smoothed if smoothed else sampled.reproduction
+    return dict(zip(quantiles, sampled.quantiles(samples, quantiles), strict=True))

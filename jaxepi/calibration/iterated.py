@@ -25,7 +25,7 @@ from ..simulation.resampling import resample
 from .objective import IMPOSSIBLE_ROW, Objective, Target
 from .optimisation import Ascent
 from .particle import ParticleFilter, log_weight, survivors
-from .schedule import restart_totals
+from .rows import Row, restart_paths
 
 Swarm = Float[Array, "unknowns particles"]
 
@@ -66,19 +66,20 @@ def _filter_once(
     def start(z: Array, normals: Array) -> State:
         own = schedule.dynamics(target.setup(z))
         if isinstance(process.scheme, AbstractCounts):
-            own = own.counting(process.scheme.counts)
+            own = own.with_component("", process.scheme.counts)
         return eqx.tree_at(lambda each: each.sde.dynamics, process, own).start(normals)
 
-    def weigh(z: Array, y: State, t: Scalar, row: Array) -> Scalar:
+    def weigh(z: Array, y: State, t: Scalar, row: Row) -> Scalar:
         return log_weight(personal(z).dynamics, target.setup(z).observations, y, t, row)
 
     def assimilate(
-        carry: tuple[State, Swarm], inputs: tuple[Grid, Array, Scalar, Array]
+        carry: tuple[State, Swarm], inputs: tuple[Grid, Row, Scalar, Array]
     ) -> tuple[tuple[State, Swarm], Scalar]:
         interval, row, uniform, number = inputs
         swarm = wander(carry[1], number, (1 - _FIRST_SHARE) / rows)
         block = PathBlock(process, lanes, personal=(swarm, personal))
-        y = process.kept(block.advance(restart_totals(dynamics, carry[0]), interval, draws)[0])
+        y = restart_paths(dynamics, carry[0], row)
+        y = process.kept(block.advance(y, interval, draws)[0])
         weights = jax.vmap(weigh, (-1, -1, None, None))(swarm, process.read(y), interval.end, row)
         weights, lost = survivors(weights)
         chosen, _, growth = resample((y, swarm), weights, uniform)
@@ -87,7 +88,7 @@ def _filter_once(
     swarm = wander(swarm, jnp.int32(rows), _FIRST_SHARE)
     y = jax.vmap(start, -1, -1)(swarm, draws.at_start(lanes))
     uniforms = jax.random.uniform(resampling_key, (rows,))
-    inputs = schedule.grid, schedule.values, uniforms, jnp.arange(rows, dtype=jnp.int32)
+    inputs = schedule.grid, schedule.rows, uniforms, jnp.arange(rows, dtype=jnp.int32)
     (_, swarm), conditional = jax.lax.scan(assimilate, (y, swarm), inputs)
     return swarm, conditional.sum()
 

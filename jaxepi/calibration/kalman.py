@@ -1,40 +1,38 @@
 """An extended Kalman filter: the smooth, cheap approximation to the particle likelihood."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from ..errors import InputError
 from ..models.base import AbstractModel
 from ..models.dynamics import Dynamics
 from ..models.flows import Initial, State
-from ..models.layout import Role, Vector
 from ..models.parameters import Setup
-from ..models.sde import SDE
-from ..numerics.arrays import Scalar, floats, require_positive, safe_sqrt, select
+from ..numerics.arrays import Scalar, floats, require_positive, safe_sqrt
 from ..simulation.alarms import raised
+from ..simulation.draws import Draws
 from ..simulation.grid import Grid
-from ..simulation.process import Jump, Piece, Process, Step
+from ..simulation.paths import PathBlock
+from ..simulation.process import Process
+from ..simulation.schemes.choice import scheme_for
 from ..simulation.schemes.diffusion import Diffusion
-from .likelihood import AbstractLikelihood, Pass
-from .observation import AbstractObservation
-from .particle import ParticleFilter
-from .schedule import Schedule, expected, snapshot
-
-_STORED_STEPS = 256
-_FORECAST_PARTICLES = 1000
+from .beliefs import Belief, Linearised, Update, update
+from .likelihood import AbstractLikelihood, Pass, Samples
+from .rows import Row, expected, restart_paths, snapshots
+from .schedule import Schedule
+from .smoothing import draw_from, smoothed_beliefs
 
 
-class Belief(NamedTuple):
-    """A normal law over every slot of the state."""
+class _History(NamedTuple):
+    """What a smoother needs of each row."""
 
-    mean: Vector
-    covariance: Float[Array, "size size"]
+    predicted: Belief
+    filtered: Belief
+    updates: list[Update]
 
 
 class KalmanFilter(AbstractLikelihood):
@@ -64,137 +62,79 @@ class KalmanFilter(AbstractLikelihood):
             )
 
     def process(self, dynamics: Dynamics) -> Process:
-        return _Linearised(dynamics, self.step, self.negative).process
-
-    def as_process(self, setup: Setup, schedule: Schedule) -> ParticleFilter:
-        return ParticleFilter(_FORECAST_PARTICLES, self.step, negative=self.negative)
+        return Linearised(dynamics, self.step, self.negative).process
 
     def run(self, setup: Setup, schedule: Schedule, key: PRNGKeyArray) -> Pass:
+        return self._filter(setup, schedule, transitions=False)[0]
+
+    def _filter(self, setup: Setup, schedule: Schedule, transitions: bool) -> tuple[Pass, _History]:
         self.check(setup.model, setup.initial)
         dynamics = schedule.dynamics(setup)
-        layout = dynamics.layout
-        linearised = _Linearised(dynamics, self.step, self.negative)
-        kept = floats(~layout.mask(layout.only(Role.total).keys))
+        linearised = Linearised(dynamics, self.step, self.negative)
+        identity = jnp.eye(dynamics.layout.size) if transitions else None
 
-        def assimilate(belief: Belief, inputs: tuple[Grid, Array]) -> tuple[Belief, Pass]:
+        def assimilate(
+            belief: Belief, inputs: tuple[Grid, Row]
+        ) -> tuple[Belief, tuple[Pass, _History]]:
             interval, row = inputs
             t = interval.end
-            belief = Belief(belief.mean * kept, belief.covariance * jnp.outer(kept, kept))
-            belief = linearised.process.advance(belief, interval, linearised.step, _STORED_STEPS)
-            seen, deficit = linearised.read(belief)
-            prior = layout.unpack(seen.mean)
-            belief, conditional = _update(dynamics, setup.observations, seen, t, row)
+            predicted = linearised.advance(belief._replace(transition=identity), interval, row)
+            seen, deficit = linearised.read(predicted)
+            prior = dynamics.layout.unpack(seen.mean)
+            belief, conditional, updates = update(dynamics, setup.observations, seen, t, row)
             belief = belief._replace(mean=linearised.kept(belief.mean - deficit))
             mean, sd = _reported(dynamics, belief, t)
-            return belief, Pass(
+            summary = Pass(
                 conditional=conditional,
                 mean=mean,
                 sd=sd,
-                predicted=expected(setup.observations, snapshot(dynamics, t, prior)),
+                predicted=expected(setup.observations, snapshots(dynamics, t, prior, row)),
                 alarms={key: floats(each) for key, each in raised(dynamics, prior).items()},
             )
+            return belief, (summary, _History(predicted, belief, updates))
 
-        return jax.lax.scan(assimilate, linearised.start(), (schedule.grid, schedule.values))[1]
+        return jax.lax.scan(assimilate, linearised.start(), (schedule.grid, schedule.rows))[1]
 
+    def sample_states(
+        self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
+    ) -> Samples:
+        """Normal draws up to the last value. From there, they go on as paths of the model."""
+        run, (predicted, filtered, updates) = self._filter(setup, schedule, transitions=True)
+        assert predicted.transition is not None
+        smoothed = smoothed_beliefs(filtered, predicted.transition, updates)
+        dynamics = schedule.dynamics(setup)
+        process = Process.of(*scheme_for(dynamics, "euler", self.negative), self.step)
+        state_key, path_key = jax.random.split(key)
+        normals = jax.random.normal(state_key, (len(schedule.ends), count, dynamics.layout.size))
 
-class _Linearised:
-    """Carries a belief through the process.
+        def draws(beliefs: Belief) -> State:
+            return process.read(dynamics.layout.unpack(jax.vmap(draw_from)(beliefs, normals)))
 
-    A mean below zero is treated as a path would be. The derivatives are those at zero.
-    """
-
-    def __init__(self, dynamics: Dynamics, step: float, negative: str | None) -> None:
-        sde = SDE.of(dynamics)
-        self._scheme = Diffusion.of(sde, "euler", negative)
-        self._layout = dynamics.layout
-        self.process = Process.of(sde, dataclasses.replace(self._scheme, negative="keep"), step)
-
-    def kept(self, x: Vector) -> Vector:
-        return self._layout.pack(self._scheme.kept(self.process.dynamics, self._layout.unpack(x)))
-
-    def read(self, belief: Belief) -> tuple[Belief, Vector]:
-        """The belief as the model sees it, and what its mean lacks of that."""
-        y = self._scheme.read(self.process.dynamics, self._layout.unpack(belief.mean))
-        seen = self._layout.pack(y)
-        return belief._replace(mean=seen), seen - belief.mean
-
-    def _through(
-        self,
-        belief: Belief,
-        move: Callable[[State, Array], State],
-        draws: int,
-        variance: Scalar | float = 1.0,
-    ) -> Belief:
-        """The belief after `move`, which takes `draws` independent numbers of this variance."""
-
-        def packed(x: Vector, noise: Array) -> tuple[Vector, Vector]:
-            x = self._layout.pack(move(self._layout.unpack(x), noise))
-            return x, x
-
-        seen, deficit = self.read(belief)
-        (f, g), mean = jax.jacfwd(packed, (0, 1), has_aux=True)(seen.mean, jnp.zeros(draws))
-        return Belief(self.kept(mean - deficit), f @ belief.covariance @ f.T + variance * g @ g.T)
-
-    def start(self) -> Belief:
-        size = self._layout.size
-        nothing = Belief(jnp.zeros(size), jnp.zeros((size, size)))
-        draws = self.process.dynamics.draws
-        return self._through(nothing, lambda _, normals: self.process.start(normals), draws)
-
-    def step(self, belief: Belief, step: Step) -> Belief:
-        process = self.process
-
-        def flow(belief: Belief, piece: Piece) -> Belief:
-            motions = process.sde.noise_size
-            moved = self._through(
-                belief, lambda y, dw: process.flow(piece, y, dw), motions, piece.length
-            )
-            means = self._layout.unpack(belief.mean), self._layout.unpack(moved.mean)
-            return moved._replace(mean=self._layout.pack(process.guard(piece, *means)))
-
-        def apply(belief: Belief, jump: Jump) -> Belief:
-            return self._through(belief, lambda y, _: jump(process, y), 0)
-
-        belief = process.split(step, belief, flow, apply)
-        if not (draws := process.dynamics.draws):
-            return belief
-        return self._through(belief, lambda y, normals: process.finish(step, y, normals), draws)
+        onward = process.read(_continued(process, schedule, draws(filtered), path_key))
+        return Samples(run, draws(predicted), onward, draws(smoothed))
 
 
-def _update(
-    dynamics: Dynamics,
-    observations: tuple[AbstractObservation, ...],
-    prior: Belief,
-    t: Scalar,
-    row: Array,
-) -> tuple[Belief, Scalar]:
-    """The belief given one row, and that row's log density.
+def _continued(process: Process, schedule: Schedule, states: State, key: PRNGKeyArray) -> State:
+    """`states`, by row and draw, in which those after the last value are simulated from it."""
+    states = jax.tree.map(lambda x: jnp.moveaxis(x, 1, -1), states)
+    first = jax.tree.map(lambda x: x[0], states)
+    block = PathBlock(process, jnp.arange(jax.tree.leaves(first)[0].shape[-1], dtype=jnp.int32))
+    draws = Draws(key, process.sde)
+    present = ~jnp.isnan(schedule.rows.values).all(axis=1)
+    beyond = jnp.cumsum(present[::-1])[::-1] == 0
 
-    Columns are taken one at a time, all linearised at the predicted mean.
-    """
+    def next_row(y: State, inputs: tuple[Grid, Row, Array, State]) -> tuple[State, State]:
+        interval, row, is_beyond, drawn = inputs
 
-    def residual(
-        x: Vector, observation: AbstractObservation, y: Scalar
-    ) -> tuple[Scalar, tuple[Scalar, Scalar, Scalar]]:
-        parts = observation.gaussian(y, snapshot(dynamics, t, dynamics.layout.unpack(x)))
-        return parts[0], parts
+        def simulated() -> State:
+            restarted = restart_paths(process.dynamics, y, row)
+            return process.kept(block.advance(restarted, interval, draws)[0])
 
-    belief = prior
-    total = floats(0)
-    for observation, value in zip(observations, row, strict=True):
-        missing = jnp.isnan(value)
-        slope, (gap, variance, jacobian) = jax.grad(residual, has_aux=True)(
-            prior.mean, observation, jnp.nan_to_num(value, nan=1.0)
-        )
-        gap = gap + slope @ (belief.mean - prior.mean)
-        reach = belief.covariance @ slope
-        spread = jnp.where(missing, 1, slope @ reach + variance)
-        updated = Belief(
-            belief.mean - reach * gap / spread, belief.covariance - jnp.outer(reach, reach) / spread
-        )
-        density = jacobian - (gap**2 / spread + jnp.log(2 * jnp.pi * spread)) / 2
-        belief, total = select(missing, (belief, total), (updated, total + density))
-    return Belief(belief.mean, (belief.covariance + belief.covariance.T) / 2), total
+        y = jax.lax.cond(is_beyond, simulated, lambda: drawn)
+        return y, y
+
+    paths = jax.lax.scan(next_row, first, (schedule.grid, schedule.rows, beyond, states))[1]
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1), paths)
 
 
 def _reported(dynamics: Dynamics, belief: Belief, t: Scalar) -> tuple[State, State]:

@@ -1,7 +1,7 @@
 """The log-likelihood of data under a model, by any of the methods."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,7 +24,6 @@ from .schedule import Observed, Schedule, as_observations, schedule_for
 
 if TYPE_CHECKING:
     from .data import Tabular
-    from .particle import ParticleFilter
 
 
 class Pass(eqx.Module):
@@ -39,6 +38,19 @@ class Pass(eqx.Module):
     predicted: Array
     effective_size: Array | None = None
     alarms: dict[str, Array] = eqx.field(default_factory=dict)
+
+
+class Samples(NamedTuple):
+    """A pass, with draws of the state. Each has the intervals first, and the draws second.
+
+    Attributes:
+        predicted: given the rows before. filtered: given that row too. smoothed: given later ones.
+    """
+
+    run: Pass
+    predicted: State
+    filtered: State
+    smoothed: State
 
 
 class AbstractLikelihood(eqx.Module):
@@ -82,10 +94,12 @@ class AbstractLikelihood(eqx.Module):
         """The method that gives a fit's final likelihood, if `suited` was used to climb."""
         return self
 
-    def as_process(self, setup: Setup, schedule: Schedule) -> "ParticleFilter":
-        """The filter that carries the model's noise into a forecast after a fit by this method."""
+    def sample_states(
+        self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
+    ) -> Samples:
+        """A pass with `count` draws of the state. Past the last value, those are a forecast."""
         raise InputError(
-            "the model is random, which its fit did not simulate. Say how to do so: "
+            f"the {self.name} likelihood draws no states. Say what should: "
             "process=jaxepi.ParticleFilter(particles, step)."
         )
 

@@ -9,8 +9,10 @@ from jaxtyping import Array, PRNGKeyArray
 from ..models.parameters import AbstractProblem, Setup
 from ..numerics.arrays import Scalar, floats
 from ..numerics.journal import Journal, Store
+from ..numerics.loops import Progress
 from ..simulation.devices import devices, spread
 from .likelihood import AbstractLikelihood
+from .penalty import Penalty
 from .schedule import Schedule
 from .space import Point, Space
 
@@ -61,16 +63,35 @@ def _gradients(
 
 
 class Objective:
-    """Evaluates any number of points, in batches of one size. Each gets fresh random numbers."""
+    """Evaluates any number of points, in batches of one size. Each gets fresh random numbers.
+
+    Attributes:
+        penalty: is added to every value, once it is set.
+    """
 
     def __init__(self, target: Target, key: PRNGKeyArray, store: Store | None = None) -> None:
         self.target = target
         self.key = key
+        self.penalty = Penalty(target.space, (None,) * len(target.space.labels))
         self._used = 0
+        self._progress: Progress | None = None
+        self._expected = self._evaluated = 1
         self.journal = Journal(store, (target, key))
         self.stochastic = target.likelihood.stochastic
         self.differentiable = target.likelihood.differentiable(target.problem.setup())
         self.batch = len(devices()) * (1 if self.stochastic else -(-4 // len(devices())))
+
+    def expect(self, points: int, progress: Progress | None) -> None:
+        """Report `progress` through a stage of about so many `points`, which may take more."""
+        self._progress = progress
+        self._expected = points
+        self._evaluated = 0
+
+    def _count(self) -> None:
+        self._evaluated += self.batch
+        share = self._evaluated / self._expected
+        if self._progress:
+            self._progress(share * 0.75 if share < 1 else 1 - 0.25 / share)
 
     def seeds(self, count: int) -> np.ndarray:
         """Numbers to fold into `key` that have not been used before."""
@@ -91,17 +112,19 @@ class Objective:
 
         def compute() -> tuple[np.ndarray, np.ndarray]:
             batches = (np.arange(len(zs) + -len(zs) % self.batch) % len(zs)).reshape(-1, self.batch)
-            parts = [
-                _gradients(
-                    self.target, floats(zs[rows]), self.key, seeds[rows], self.differentiable
-                )
-                for rows in batches
-            ]
+            parts = []
+            for rows in batches:
+                points = floats(zs[rows])
+                part = _gradients(self.target, points, self.key, seeds[rows], self.differentiable)
+                parts.append(jax.device_get(part))
+                self._count()
             gradients, values = (
                 np.concatenate(part)[: len(zs)] for part in zip(*parts, strict=True)
             )
             return values, gradients
 
         values, gradients = (x.astype(float) for x in self.journal.recall((zs, seeds), compute))
+        penalties, slopes = self.penalty.at(zs)
+        values, gradients = values + penalties, gradients + slopes
         failed = np.isnan(values)
         return np.where(failed, -np.inf, values), np.where(failed[:, None], np.nan, gradients)

@@ -12,15 +12,24 @@ from jaxtyping import Array
 
 from ..errors import InputError, unknown
 from ..models.flows import State
-from ..numerics.arrays import Numbers, Scalar, floats, require_positive
+from ..models.kernels import AbstractKernel
+from ..numerics.arrays import Numbers, Scalar, floats, require_nonnegative, require_positive
+
+_GAPS = ("missing", "accumulate")
 
 
 class Snapshot:
-    """A model at the time `t` of one row. Index it by name, or ask for a flow's total."""
+    """A model at the time `t` of one row. Index it by name, or ask for a flow's total.
 
-    def __init__(self, t: Scalar, state: State, totals: Mapping[str, Array]) -> None:
+    `days` is the share of the row's period on each day of the week, if a weekday effect needs it.
+    """
+
+    def __init__(
+        self, t: Scalar, state: State, totals: Mapping[str, Array], days: Array | None = None
+    ) -> None:
         self.t = t
         self.state = state
+        self.days = days
         self._totals = totals
 
     def __getitem__(self, name: str) -> Array:
@@ -29,7 +38,7 @@ class Snapshot:
         return self.state[name]
 
     def total(self, flow: str) -> Array:
-        """What passed through `flow` since the previous row, noise included."""
+        """What passed through `flow` in this row's period, noise included, after any delay."""
         return self._totals[flow]
 
 
@@ -49,6 +58,10 @@ def number_or_function(value: Numbers | OfSnapshot) -> Array | OfSnapshot:
     return value if callable(value) else floats(value)
 
 
+def _optional_floats(value: Numbers | None) -> Array | None:
+    return None if value is None else floats(value)
+
+
 class AbstractObservation(eqx.Module):
     """One column of data.
 
@@ -61,17 +74,44 @@ class AbstractObservation(eqx.Module):
         column: which series it describes. Needed only if there are several.
         group: the index of the group that is observed. By default groups are summed.
         reporting: a factor on the mean.
+        delay: a kernel of the time from a flow to its report. It acts on each total. Unless it
+            has a history, the flow is taken to have run at its first rate before the start.
+        weekday: seven factors on the mean, Monday first, which are scaled to a mean of 1. A
+            period of several days gets the mean of theirs.
+        gaps: with `"accumulate"`, a total covers all the time since this column's previous
+            value. With `"missing"` it covers the time since the previous row, as it does by
+            default, but without a warning where gaps are regular.
     """
 
     counts: ClassVar[bool] = False
+    normal_errors: ClassVar[bool] = False
+    """Whether `gaussian` is exact, from which follows the chance of an interval."""
     mean: str | OfSnapshot
     column: str | None = eqx.field(default=None, static=True, kw_only=True)
     group: int | None = eqx.field(default=None, static=True, kw_only=True)
     reporting: Array = eqx.field(default=1.0, converter=floats, kw_only=True)
+    delay: AbstractKernel | None = eqx.field(default=None, kw_only=True)
+    weekday: Array | None = eqx.field(default=None, converter=_optional_floats, kw_only=True)
+    gaps: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.gaps not in (None, *_GAPS):
+            raise unknown("treatment of gaps", self.gaps, _GAPS)
+        if not isinstance(self.delay, AbstractKernel | None):
+            raise InputError("delay must be a kernel, such as jaxepi.GammaDelay(3, mean=9).")
+        if self.weekday is not None:
+            if self.weekday.shape != (7,):
+                raise InputError(
+                    f"weekday has shape {self.weekday.shape}. Give seven factors, Monday first."
+                )
+            require_nonnegative("weekday", self.weekday)
+            require_positive("the sum of weekday", self.weekday.sum())
 
     def expected(self, snapshot: Snapshot) -> Scalar:
         value = snapshot[self.mean] if isinstance(self.mean, str) else self.mean(snapshot)
         value = floats(value) * self.reporting
+        if self.weekday is not None and snapshot.days is not None:
+            value = value * (self.weekday * snapshot.days).sum() / self.weekday.mean()
         return value.sum() if self.group is None and value.ndim < 2 else self._one("mean", value)
 
     def _one(self, what: str, value: Array) -> Scalar:
@@ -191,6 +231,7 @@ class NegativeBinomial(_AbstractCounts):
 
 
 class _AbstractGaussian(AbstractObservation):
+    normal_errors: ClassVar[bool] = True
     sd: Array | OfSnapshot = eqx.field(converter=number_or_function)
 
     def __check_init__(self) -> None:

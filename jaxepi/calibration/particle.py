@@ -1,7 +1,7 @@
 """A bootstrap particle filter on the ensemble engine, with gradients."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -35,9 +35,10 @@ from ..simulation.process import Process
 from ..simulation.resampling import resample
 from ..simulation.schemes.choice import scheme_for
 from ..simulation.schemes.diffusion import Diffusion
-from .likelihood import AbstractLikelihood, Pass
-from .observation import AbstractObservation
-from .schedule import Schedule, expected, log_density, restart_totals, snapshot
+from .likelihood import AbstractLikelihood, Pass, Samples
+from .rows import Observations, Row, expected, log_density, restart_paths, snapshots
+from .schedule import Schedule
+from .smoothing import ancestors
 
 _IMPOSSIBLE = -1e30
 _COPIES = 8
@@ -45,10 +46,10 @@ _COPIES = 8
 
 
 def log_weight(
-    dynamics: Dynamics, observations: Sequence[AbstractObservation], y: State, t: Scalar, row: Array
+    dynamics: Dynamics, observations: Observations, y: State, t: Scalar, row: Row
 ) -> Scalar:
     """One particle's log density. Zero weight is a finite number, which keeps gradients finite."""
-    density = log_density(observations, row, snapshot(dynamics, t, y))
+    density = log_density(observations, row, snapshots(dynamics, t, y, row))
     return jnp.where(
         (density > _IMPOSSIBLE) & jnp.isfinite(dynamics.pack(y)).all(), density, _IMPOSSIBLE
     )
@@ -101,9 +102,6 @@ class ParticleFilter(AbstractLikelihood):
             self, particles=max(min(self.particles, 1000), self.particles // 4)
         )
 
-    def as_process(self, setup: Setup, schedule: Schedule) -> "ParticleFilter":
-        return self.suited(setup, schedule, 0)
-
     def differentiable(self, setup: Setup) -> bool:
         dynamics = Dynamics(setup.model, setup.initial)
         return self.whole or Diffusion.obstacle_to_gradient(dynamics) is None
@@ -121,27 +119,32 @@ class ParticleFilter(AbstractLikelihood):
 
     def sample_states(
         self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
-    ) -> tuple[Pass, State]:
-        """A pass, and `count` draws of the state at each row, on the second axis."""
+    ) -> Samples:
         run_key, pick_key = jax.random.split(key)
         # Resampling leaves relatives side by side, so the picks are spread evenly.
         spots = (jnp.arange(float(count)) + jax.random.uniform(pick_key)) * self.particles / count
+        picks = spots.astype(jnp.int32)
 
-        def keep(y: State) -> State:
-            return jax.tree.map(lambda x: jnp.moveaxis(x[..., spots.astype(int)], -1, 0), y)
+        def picked(y: State) -> State:
+            return jax.tree.map(lambda x: jnp.moveaxis(x[..., picks], -1, 0), y)
 
-        run, states = self.watch(setup, schedule, run_key, keep)
-        assert states is not None
-        return run, states
+        def keep(before: State, y: State, parents: Array) -> tuple[State, State, State, Array]:
+            return picked(before), picked(y), y, parents
+
+        run, kept = self.watch(setup, schedule, run_key, keep)
+        assert kept is not None
+        predicted, filtered, particles, parents = kept
+        return Samples(run, predicted, filtered, smoothed=ancestors(particles, parents, picks))
 
     def watch(
         self,
         setup: Setup,
         schedule: Schedule,
         key: PRNGKeyArray,
-        keep: Callable[[State], Tree] | None = None,
+        keep: Callable[[State, State, Array], Tree] | None = None,
     ) -> tuple[Pass, Tree | None]:
-        """A pass, and what `keep` makes of the equally weighted particles at each row."""
+        """A pass, and what `keep` makes of the particles before each row, of those resampled
+        after it, and of their parents' places."""
         process = self.process(schedule.dynamics(setup))
         dynamics = process.dynamics
         size = dynamics.layout.size
@@ -150,17 +153,17 @@ class ParticleFilter(AbstractLikelihood):
         draws = Draws(noise_key, process.sde)
         block = PathBlock(process, jnp.arange(self.particles, dtype=jnp.int32))
 
-        def weigh(y: State, t: Scalar, row: Array) -> tuple[Scalar, Array]:
-            means = expected(setup.observations, snapshot(dynamics, t, y))
+        def weigh(y: State, t: Scalar, row: Row) -> tuple[Scalar, Array]:
+            means = expected(setup.observations, snapshots(dynamics, t, y, row))
             return log_weight(dynamics, setup.observations, y, t, row), means
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def assimilate(
-            carry: tuple[State, Array], inputs: tuple[Grid, Array, Scalar]
+            carry: tuple[State, Array], inputs: tuple[Grid, Row, Scalar]
         ) -> tuple[tuple[State, Array], tuple[Pass, Tree | None]]:
             y, carried = carry
             interval, row, uniform = inputs
-            y = process.kept(block.advance(restart_totals(dynamics, y), interval, draws)[0])
+            y = process.kept(block.advance(restart_paths(dynamics, y, row), interval, draws)[0])
             seen = process.read(y)
             density, means = jax.vmap(weigh, (-1, None, None), -1)(seen, interval.end, row)
             density, lost = survivors(density)
@@ -170,7 +173,7 @@ class ParticleFilter(AbstractLikelihood):
                 y = y | {SCORE.key: jnp.zeros_like(y[SCORE.key])}
             alarms = {key: floats(each).mean() for key, each in raised(dynamics, y).items()}
             weights = density + carried
-            y, following, growth = resample(y, weights, uniform)
+            (y, parents), following, growth = resample((y, block.paths), weights, uniform)
             shown = vmap_last(lambda y: dynamics.report(interval.end, y))(y)
             summary = Pass(
                 conditional=jnp.where(lost, -jnp.inf, growth - carried.mean()),
@@ -180,8 +183,9 @@ class ParticleFilter(AbstractLikelihood):
                 effective_size=jnp.where(lost, 0, 1 / jnp.sum(jax.nn.softmax(weights) ** 2)),
                 alarms=alarms,
             )
-            return (y, following), (summary, None if keep is None else keep(process.read(y)))
+            kept = None if keep is None else keep(seen, process.read(y), parents)
+            return (y, following), (summary, kept)
 
         uniforms = jax.random.uniform(resampling_key, schedule.ends.shape)
         start = block.start(draws), jnp.zeros(self.particles)
-        return jax.lax.scan(assimilate, start, (schedule.grid, schedule.values, uniforms))[1]
+        return jax.lax.scan(assimilate, start, (schedule.grid, schedule.rows, uniforms))[1]

@@ -1,30 +1,20 @@
-"""Posterior draws by NumPyro's No-U-Turn sampler, on a deterministic likelihood."""
+"""A posterior: its density, what a sampler must do, and the draws with their diagnostics."""
 
+import abc
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Float, PRNGKeyArray
 
-from ..numerics.arrays import Scalar, floats, require_count
-from ..numerics.journal import Journal
+from ..numerics.arrays import Scalar, require_count
 from ..numerics.loops import Progress
-from ..simulation.devices import map_over_devices
 from .curvature import Maximum
-from .objective import IMPOSSIBLE_ROW, Objective, Target
+from .objective import Objective, Target
+from .penalty import Ratios, scale_term
 from .priors import AbstractPrior, log_prior
-from .space import Point
-
-if TYPE_CHECKING:
-    from numpyro.infer.hmc import HMC, HMCState
-
-_CHUNK = 50
-"""The steps between two reports of progress, and two entries in a checkpoint."""
-_TARGET_ACCEPTANCE = 0.85
-"""Above the usual 0.8, since shorter steps diverge less often along a curved ridge."""
+from .space import Point, Space
 
 # The usual limits for trusting a posterior's mean and its 95% interval.
 _MOST_R_HAT = 1.05
@@ -32,23 +22,53 @@ _LEAST_EFFECTIVE_SIZE = 100
 _MOST_DIVERGING_SHARE = 0.01
 
 
-class NUTS(eqx.Module):
-    """The No-U-Turn sampler.
+class Density(eqx.Module):
+    """A likelihood, and a prior for each unknown. `None` is flat between the bounds."""
 
-    Attributes:
-        chains: how many independent chains to run.
-        draws: the steps that each chain keeps.
-        warmup: the steps before those, which tune the sampler and are discarded.
-    """
+    target: Target
+    priors: tuple[AbstractPrior | None, ...]
+    ratios: Ratios = eqx.field(static=True)
 
-    chains: int = eqx.field(default=4, static=True)
-    draws: int = eqx.field(default=1000, static=True)
-    warmup: int = eqx.field(default=500, static=True)
+    def log_prior(self, z: Point) -> Scalar:
+        """On the unconstrained scale."""
+        space = self.target.space
+        x = space.natural(z)
+        return log_prior(self.priors, x) + space.log_jacobian(z) + scale_term(self.ratios, x)
+
+
+class Chains(NamedTuple):
+    """The steps after the warm-up, on the unconstrained scale. The rest is as in `Posterior`."""
+
+    z: Float[np.ndarray, "chains draws unknowns"]
+    diverging: np.ndarray
+    log_density: np.ndarray
+    acceptance: float | None = None
+
+
+class AbstractSampler(eqx.Module):
+    """A way to draw from a posterior. `stochastic` is as in the likelihood that it needs."""
+
+    name: eqx.AbstractClassVar[str]
+    stochastic: ClassVar[bool] = False
+    chains: eqx.AbstractVar[int]
+    draws: eqx.AbstractVar[int]
+    warmup: eqx.AbstractVar[int]
 
     def __check_init__(self) -> None:
         require_count("chains", self.chains)
         require_count("draws", self.draws, 8)
         require_count("warmup", self.warmup, 20)
+
+    @abc.abstractmethod
+    def run(
+        self,
+        density: Density,
+        objective: Objective,
+        maximum: Maximum,
+        key: PRNGKeyArray,
+        progress: Progress | None,
+    ) -> Chains:
+        """The curvature at the `maximum` gives the first scale, and `objective` has the journal."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +79,8 @@ class Posterior:
         draws: arrays of chains × draws, as `arviz.from_dict` takes them.
         r_hat: split R-hat.
         effective_size: of the mean.
-        diverging, log_density: chains × draws.
+        diverging, log_density: chains × draws. Only NUTS can diverge.
+        acceptance: the share of its proposals that particle MCMC accepted.
     """
 
     draws: dict[str, np.ndarray]
@@ -67,6 +88,7 @@ class Posterior:
     effective_size: dict[str, np.ndarray]
     diverging: np.ndarray
     log_density: np.ndarray
+    acceptance: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -76,139 +98,18 @@ class Posterior:
         return mixed and enough and bool(self.diverging.mean() < _MOST_DIVERGING_SHARE)
 
 
-class _Steps(NamedTuple):
-    """What is kept of the sampler's steps. The first two axes are chains and steps."""
-
-    position: Array | np.ndarray
-    diverging: Array | np.ndarray
-    log_density: Array | np.ndarray
-
-
-class _Whitened(eqx.Module):
-    """The posterior in coordinates w, with z = centre + root·w, where it is nearly a unit ball."""
-
-    target: Target
-    priors: tuple[AbstractPrior | None, ...]
-    centre: Point
-    root: Float[Array, "unknowns unknowns"]
-    warmup: int = eqx.field(static=True)
-
-    def potential(self, w: Point) -> Scalar:
-        space = self.target.space
-        z = self.centre + self.root @ w
-        # The likelihood is deterministic, so it does not use its key.
-        likelihood = self.target.log_likelihood(z, jax.random.key(0))
-        total = likelihood + log_prior(self.priors, space.natural(z)) + space.log_jacobian(z)
-        return jnp.where(likelihood > IMPOSSIBLE_ROW / 2, -total, jnp.inf)
-
-    def kernel(self, key: UInt32[Array, "2"]) -> tuple["HMC", "HMCState"]:
-        """NumPyro's sampler, which exists only once it has been initialised, and a first state."""
-        from numpyro import infer
-
-        kernel = infer.NUTS(
-            potential_fn=self.potential,
-            dense_mass=True,
-            target_accept_prob=_TARGET_ACCEPTANCE,
-            forward_mode_differentiation=self.target.likelihood.forward_mode,
-        )
-        start_key, chain_key = jax.random.split(key)
-        start = jax.random.normal(start_key, self.centre.shape)
-        return kernel, kernel.init(chain_key, self.warmup, start, (), {})
-
-
-@eqx.filter_jit
-def _first_states(whitened: _Whitened, keys: UInt32[Array, "chains 2"]) -> "HMCState":
-    return jax.lax.map(lambda key: whitened.kernel(key)[1], keys)
-
-
-@eqx.filter_jit
-def _advance(whitened: _Whitened, states: "HMCState") -> tuple["HMCState", _Steps]:
-    """One chunk of steps of every chain."""
-
-    def chain(whitened: _Whitened, state: "HMCState") -> tuple["HMCState", _Steps]:
-        kernel, _ = whitened.kernel(state.rng_key)
-
-        def step(state: "HMCState", _: None) -> tuple["HMCState", _Steps]:
-            state = kernel.sample(state, (), {})
-            kept = _Steps(
-                position=state.z, diverging=state.diverging, log_density=-state.potential_energy
-            )
-            return state, kept
-
-        return jax.lax.scan(step, state, length=_CHUNK)
-
-    return map_over_devices(chain, whitened, states)
-
-
-def _run_chains(
-    whitened: _Whitened,
-    sampler: NUTS,
-    key: PRNGKeyArray,
-    journal: Journal,
-    progress: Progress | None,
-) -> _Steps:
-    """The steps after the warm-up, taken chunk by chunk through the journal."""
-    total = sampler.warmup + sampler.draws
-    keys = jax.random.bits(key, (sampler.chains, 2), jnp.uint32)
-    leaves, structure = jax.tree.flatten(_first_states(whitened, keys))
-    leaves = [np.asarray(leaf) for leaf in leaves]
-    chunks = []
-    for done in range(0, total, _CHUNK):
-        states = jax.tree.unflatten(structure, leaves)
-        recorded = journal.recall(
-            (whitened.priors, sampler, leaves), lambda states=states: _advance(whitened, states)
-        )
-        # The journal gives the leaves of the new states, and then those of the steps.
-        chunks.append(recorded[len(leaves) :])
-        leaves = recorded[: len(leaves)]
-        if progress:
-            progress(min(1.0, (done + _CHUNK) / total))
-    series = (np.concatenate(pieces, axis=1) for pieces in zip(*chunks, strict=True))
-    return _Steps(*(each[:, sampler.warmup : total] for each in series))
-
-
-def sample(
-    objective: Objective,
-    maximum: Maximum,
-    priors: tuple[AbstractPrior | None, ...],
-    sampler: NUTS,
-    key: PRNGKeyArray,
-    progress: Progress | None = None,
-) -> tuple[Posterior, Float[np.ndarray, "draws unknowns"]]:
-    """The posterior, and the draws of all its chains on the unconstrained scale.
-
-    Args:
-        objective: the log-likelihood, with the journal of the fit.
-        maximum: of the likelihood. Its curvature gives the sampler its first scale.
-        priors: one for each coordinate, or `None` for a flat one.
-        sampler: how many chains and steps.
-        key: for the chains.
-        progress: called with the share of the steps taken.
-    """
+def summarised(chains: Chains, space: Space) -> Posterior:
     from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-    space = objective.target.space
-    # A flat likelihood can have its maximum anywhere, so chains start nearer the given values.
-    given = space.start(objective.target.problem.values)
-    centre = maximum.z + maximum.covariance(floor=1.0) @ (given - maximum.z)
-    root = maximum.root()
-    whitened = _Whitened(
-        target=objective.target,
-        priors=priors,
-        centre=floats(centre),
-        root=floats(root),
-        warmup=sampler.warmup,
-    )
-    steps = _run_chains(whitened, sampler, key, objective.journal, progress)
-    z = centre + np.asarray(steps.position) @ root.T
     by_name = space.selection.split
+    z = chains.z.astype(float)
     # A chain that never moved has no variance, and gets NaN for its diagnostics.
     with np.errstate(invalid="ignore", divide="ignore"):
-        posterior = Posterior(
+        return Posterior(
             draws=by_name(np.asarray(space.natural(z), dtype=float)),
             r_hat=by_name(split_gelman_rubin(z)),
             effective_size=by_name(effective_sample_size(z)),
-            diverging=np.asarray(steps.diverging),
-            log_density=np.asarray(steps.log_density),
+            diverging=chains.diverging,
+            log_density=chains.log_density,
+            acceptance=chains.acceptance,
         )
-    return posterior, z.reshape(-1, z.shape[-1])

@@ -1,4 +1,4 @@
-"""Samples of the filtered state and of new data, with the uncertainty of a fit's parameters."""
+"""Samples of the state and of new data, with the uncertainty of a fit's parameters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,14 +16,18 @@ from ..models.flows import State
 from ..models.parameters import AbstractProblem, Selection
 from ..models.reproduction import effective_reproduction
 from ..numerics.arrays import Scalar, floats, host_generator
+from ..numerics.journal import Journal, Store
+from ..numerics.loops import Progress
 from ..simulation import alarms
 from ..simulation.cautions import find_cautions, warn_of_cautions
-from ..simulation.devices import map_over_devices
+from ..simulation.devices import devices, map_over_devices
+from ..simulation.process import Process
 from .data import Data
-from .particle import ParticleFilter
+from .likelihood import AbstractLikelihood
+from .observation import AbstractObservation
 from .result import Fitted
-from .schedule import Schedule, columns_of, expected, schedule_for, snapshot
-from .trajectory import Trajectory
+from .rows import Row, expected, snapshots
+from .schedule import Schedule, columns_of, schedule_for
 
 _SAMPLES = 2048
 _RT_SHARE = 4
@@ -31,6 +35,9 @@ _RT_SHARE = 4
 _MOST_MATRIX_WORK = 1000
 """In operations, for one batch of those. JAX shares a larger batch out among XLA's threads and
 waits for them, so with a device on each thread it never ends."""
+_BLOCKS = 8
+_CHUNKS = 8
+"""The parameter draws are taken in this many calls, each of which a checkpoint records."""
 
 
 @dataclass(frozen=True)
@@ -39,15 +46,19 @@ class Prediction:
 
     Attributes:
         observed: column → new observations. expected: column → their means.
-        reproduction: Rₜ, for every fourth sample.
         independent: the effective number of parameter draws behind the samples.
+        one_step: column → new observations, given the rows before alone.
+        reproduction: Rₜ, for every fourth sample.
+        smoothed: the same, given later rows too.
     """
 
     weights: np.ndarray
     observed: dict[str, np.ndarray]
     expected: dict[str, np.ndarray]
-    reproduction: np.ndarray
     independent: float
+    one_step: dict[str, np.ndarray]
+    reproduction: np.ndarray
+    smoothed: np.ndarray
 
     def quantiles(self, samples: np.ndarray, levels: Sequence[float]) -> np.ndarray:
         """Levels × rows. Samples that are not finite are left out."""
@@ -59,115 +70,230 @@ class Prediction:
         )
         return np.where(empty, np.nan, found)
 
+    def without_each_block(self, samples: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+        """The `quantiles` with each block of parameter draws left out in turn, on a first axis."""
+        block = (np.arange(len(samples)) * _BLOCKS // len(samples))[:, None]
+        return np.array(
+            [self.quantiles(np.where(block == n, np.nan, samples), levels) for n in range(_BLOCKS)]
+        )
+
+
+def jackknife_error(without_each: np.ndarray) -> np.ndarray:
+    """The standard error of an estimate, from its values without each independent block."""
+    return np.sqrt((len(without_each) - 1) * np.var(without_each, axis=0))
+
 
 def predict(
-    fitted: Fitted, data: Data, key: PRNGKeyArray, process: ParticleFilter | None, draws: int = 128
+    fitted: Fitted,
+    data: Data,
+    key: PRNGKeyArray,
+    method: AbstractLikelihood,
+    *,
+    ahead: slice | None = None,
+    draws: int = 128,
+    checkpoint: Store | None = None,
+    progress: Progress | None = None,
 ) -> Prediction:
-    """Run `process` (or the noiseless solution) through `data` once for each parameter draw.
+    """Run `method` through `data` once for each parameter draw.
 
-    Where `data` has no values, this is a forecast. Normal draws are reweighted by the likelihood,
-    which corrects their skew and discounts those that fell off a curved ridge.
+    Normal draws are reweighted by the likelihood, which corrects their skew and discounts those
+    that fell off a curved ridge.
+
+    Args:
+        ahead: rows after the last value. Only those are then kept, with no Rₜ or `one_step`.
     """
     setup = fitted.problem.setup()
-    known = len(fitted.selection.names) > 0
-    schedule = schedule_for(setup, data, process and process.step)
-    if process is None:
+    schedule = schedule_for(setup, data, method.step)
+    if not method.uses_noise:
         draws = _SAMPLES // _RT_SHARE
-    count = min(draws, len(fitted.draws)) if known else 8
+        method = method.suited(setup, schedule, 0)
+    count = min(draws, len(fitted.draws)) if fitted.selection.names else _CHUNKS
     each = _RT_SHARE * max(1, _SAMPLES // (_RT_SHARE * count))
-    method = process or Trajectory().suited(setup, schedule, 0)
+    method.check_run(setup, schedule)
     dynamics = schedule.dynamics(setup)
-    if process is not None:
-        process.check_run(setup, schedule)
-        _warn_of_step(process, dynamics, schedule)
-    points = floats(fitted.draws[np.arange(count) % len(fitted.draws)])
+    if process := method.process(dynamics):
+        _warn_of_step(process, schedule)
+        dynamics = process.dynamics
+    rows = np.arange(len(data.times))[ahead or slice(None)]
     shared = _Shared(fitted.problem, fitted.selection, method, schedule, key)
-    totals, parts, raised = jax.tree.map(np.asarray, _sample(shared, points, each))
-    shares = {key: by_draw.mean() for key, by_draw in raised.items()}
-    alarms.report(process.process(dynamics).dynamics if process else dynamics, shares, strict=False)
-    if not np.isfinite(totals).any():
+    found = _in_chunks(
+        shared,
+        fitted.draws[np.arange(count) % len(fitted.draws)],
+        _Plan(each, looks_back=ahead is None),
+        rows + schedule.lead,
+        Journal(checkpoint, shared),
+        progress,
+    )
+    alarms.report(dynamics, {key: x.mean() for key, x in found.alarms.items()}, strict=False)
+    weights = _weights(np.asarray(found.log_likelihood), fitted.proposal)
+    filtered, predicted, reproduction = jax.tree.map(
+        lambda x: np.moveaxis(x, 1, 2).reshape(count * x.shape[2], len(rows), *x.shape[3:]),
+        (found.filtered, found.predicted, found.reproduction),
+    )
+    generator = host_generator(key)
+    columns = columns_of(setup.observations, data)
+    # A value that accumulates has no meaning at a row where none is due.
+    blank = [
+        ~data.due[name][rows] & (observation.gaps == "accumulate")
+        for name, observation in zip(columns, setup.observations, strict=True)
+    ]
+
+    def by_column(samples: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        return {columns[at]: np.where(blank[at], np.nan, x) for at, x in enumerate(samples)}
+
+    def drawn(laws: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        pairs = zip(setup.observations, laws, strict=False)
+        return by_column([_new_values(observation, law, generator) for observation, law in pairs])
+
+    nothing = np.full((1, len(rows)), np.nan)
+    return Prediction(
+        weights=np.repeat(weights, each),
+        observed=drawn(filtered),
+        expected=by_column([law[..., 0] for law in filtered]),
+        independent=float(weights.sum() ** 2 / (weights**2).sum()),
+        one_step=drawn(predicted),
+        reproduction=reproduction[0] if reproduction else nothing,
+        smoothed=reproduction[-1] if reproduction else nothing,
+    )
+
+
+def _weights(totals: np.ndarray, proposal: np.ndarray | None) -> np.ndarray:
+    possible = np.isfinite(totals)
+    if not possible.any():
         raise ComputationError(
             "at none of the fitted values could the model follow the data. Use more particles."
         )
-    weights = np.isfinite(totals).astype(float)
-    if fitted.proposal is not None:
-        ratios = np.where(weights > 0, totals - fitted.proposal[:count], -np.inf)
-        weights = np.exp(ratios - ratios.max())
-        # Truncation (Ionides, 2008) keeps one lucky filter from taking all the weight.
-        for _ in range(8):
-            weights = np.minimum(weights, np.sqrt(count) * weights.mean())
-    means, spreads, rt = jax.tree.map(
-        lambda part: np.moveaxis(part[:, schedule.lead :], 1, 2).reshape(
-            count * part.shape[2], len(data.times), -1
-        ),
-        parts,
-    )
-    columns = columns_of(setup.observations, data)
-    generator = host_generator(key)
-    observed = {}
-    for index, (name, observation) in enumerate(zip(columns, setup.observations, strict=True)):
-        law = np.stack([means[..., index], *np.moveaxis(spreads[index], -1, 0)])
-        sound = np.isfinite(law).all(axis=0)
-        observed[name] = np.where(
-            sound, observation.sample(generator, *np.where(sound, law, 1)), np.nan
-        )
-    return Prediction(
-        np.repeat(weights, each),
-        observed,
-        {name: means[..., index] for index, name in enumerate(columns)},
-        rt[..., 0],
-        float(weights.sum() ** 2 / (weights**2).sum()),
-    )
+    if proposal is None:
+        return possible.astype(float)
+    ratios = np.where(possible, totals - proposal[: len(totals)], -np.inf)
+    weights = np.exp(ratios - ratios.max())
+    # Truncation (Ionides, 2008) keeps one lucky filter from taking all the weight.
+    for _ in range(8):
+        weights = np.minimum(weights, np.sqrt(len(totals)) * weights.mean())
+    return weights
 
 
-def _warn_of_step(method: ParticleFilter, dynamics: Dynamics, schedule: Schedule) -> None:
+def _new_values(
+    observation: AbstractObservation, law: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """`law` has the mean and the spreads on its last axis."""
+    sound = np.isfinite(law).all(axis=-1)
+    arguments = np.moveaxis(np.where(sound[..., None], law, 1), -1, 0)
+    return np.where(sound, observation.sample(generator, *arguments), np.nan)
+
+
+def _warn_of_step(process: Process, schedule: Schedule) -> None:
     """The rates may have features in time beyond the data that the fit has seen."""
-    if dynamics.depends_on_time():
-        process = method.process(dynamics)
-        start = {name: value[None] for name, value in dynamics.initial.items()}
+    if process.dynamics.depends_on_time():
+        start = {name: value[None] for name, value in process.dynamics.initial.items()}
         warn_of_cautions(process, find_cautions(process, schedule.grid, jnp.zeros(1), start))
 
 
 class _Shared(NamedTuple):
     problem: AbstractProblem
     selection: Selection
-    method: ParticleFilter | Trajectory
+    method: AbstractLikelihood
     schedule: Schedule
     key: PRNGKeyArray
 
 
-_Samples = tuple[Array, tuple[Array, list[Array], Array], dict[str, Array]]
-"""The log-likelihood; by row and sample the observations' means, their spreads, and Rₜ; and the
-share of paths that raised each alarm."""
+class _Plan(NamedTuple):
+    """How many samples each parameter draw gives, and whether they look back over the data."""
+
+    each: int
+    looks_back: bool
+
+
+class _Found(NamedTuple):
+    """Each array has the parameter draws first, and then any rows and samples.
+
+    Attributes:
+        filtered, predicted: for each observation, its mean and its spreads on a last axis.
+        reproduction: from the filtered state and, where that differs, from the smoothed one.
+        alarms: the share of paths that raised each.
+    """
+
+    log_likelihood: Array
+    filtered: list[Array]
+    predicted: list[Array]
+    reproduction: list[Array]
+    alarms: dict[str, Array]
+
+
+def _in_chunks(
+    shared: _Shared,
+    points: np.ndarray,
+    plan: _Plan,
+    rows: np.ndarray,
+    journal: Journal,
+    progress: Progress | None,
+) -> _Found:
+    size = len(devices()) * -(-len(points) // (_CHUNKS * len(devices())))
+    chunks = []
+    for first in range(0, len(points), size):
+        numbers = np.arange(first, first + size)
+        inputs = (
+            floats(points[numbers % len(points)]),
+            jnp.asarray(numbers),
+            jnp.asarray(rows),
+            plan,
+        )
+        chunks.append(jax.device_get(journal.call(_sample, (shared,), inputs)))
+        if progress:
+            progress(min(1.0, (first + size) / len(points)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *chunks)
 
 
 @eqx.filter_jit
-def _sample(shared: _Shared, points: Array, each: int) -> _Samples:
-    def one(shared: _Shared, item: tuple[Array, Array]) -> _Samples:
-        problem, selection, method, schedule, key = shared
+def _sample(shared: _Shared, points: Array, numbers: Array, rows: Array, plan: _Plan) -> _Found:
+    def one(both: tuple[_Shared, Array], item: tuple[Array, Array]) -> _Found:
+        (problem, selection, method, schedule, key), rows = both
         point, number = item
         setup = problem.build(selection.put(problem.values, point))
         dynamics = schedule.dynamics(setup)
-        run, ys = method.sample_states(setup, schedule, jax.random.fold_in(key, number), each)
+        samples = method.sample_states(setup, schedule, jax.random.fold_in(key, number), plan.each)
+        ends, seen_rows, predicted, filtered, smoothed = jax.tree.map(
+            lambda x: x[rows], (schedule.ends, schedule.rows, *samples[1:])
+        )
 
-        def observe(t: Scalar, y: State) -> tuple[Array, list[Array]]:
-            seen = snapshot(dynamics, t, y)
-            spreads = [jnp.atleast_1d(each.spread(seen)) for each in setup.observations]
-            return expected(setup.observations, seen), spreads
+        def law(t: Scalar, row: Row, y: State) -> list[Array]:
+            seen = snapshots(dynamics, t, y, row)
+            means = expected(setup.observations, seen)
+            return [
+                jnp.append(means[at], observation.spread(seen[at]))
+                for at, observation in enumerate(setup.observations)
+            ]
 
-        def rt(t: Scalar, y: State) -> Array:
-            now = dynamics.at(dynamics.origin + t).holding(y)
-            return effective_reproduction(now, dynamics.visible(y))[None]
+        def laws(states: State) -> list[Array]:
+            return jax.vmap(jax.vmap(law, (None, None, 0)))(ends, seen_rows, states)
 
-        means, spreads = jax.vmap(jax.vmap(observe, (None, 0)))(schedule.ends, ys)
-        some = jax.tree.map(lambda x: x[:, ::_RT_SHARE].reshape(-1, *x.shape[2:]), ys)
-        types = max(len(dynamics.model.infected) * dynamics.groups, 1)
-        reproduction = jax.lax.map(
-            lambda pair: rt(*pair),
-            (jnp.repeat(schedule.ends, each // _RT_SHARE), some),
-            batch_size=max(_MOST_MATRIX_WORK // types**3, 1),
-        ).reshape(len(schedule.ends), -1, 1)
-        raised = {key: by_row.max() for key, by_row in run.alarms.items()}
-        return run.conditional.sum(), (means, spreads, reproduction), raised
+        hindsight = [filtered, smoothed] if method.uses_noise else [filtered]
+        return _Found(
+            log_likelihood=samples.run.conditional.sum(),
+            filtered=laws(filtered),
+            predicted=laws(predicted) if plan.looks_back else [],
+            reproduction=_reproduction(dynamics, ends, hindsight) if plan.looks_back else [],
+            alarms={key: by_row.max() for key, by_row in samples.run.alarms.items()},
+        )
 
-    return map_over_devices(one, shared, (points, jnp.arange(len(points))))
+    return map_over_devices(one, (shared, rows), (points, numbers))
+
+
+def _reproduction(dynamics: Dynamics, ends: Array, kinds: list[State]) -> list[Array]:
+    """Rₜ for each kind of states, which are by row and sample."""
+
+    def rt(point: tuple[Scalar, State]) -> Scalar:
+        t, y = point
+        now = dynamics.at(dynamics.origin + t).holding(y)
+        return effective_reproduction(now, dynamics.visible(y))
+
+    states = jax.tree.map(lambda *x: jnp.stack(x)[:, :, ::_RT_SHARE], *kinds)
+    shape = jax.tree.leaves(states)[0].shape[:3]
+    points = jnp.broadcast_to(ends[:, None], shape), states
+    types = max(len(dynamics.model.infected) * dynamics.groups, 1)
+    found = jax.lax.map(
+        rt,
+        jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:]), points),
+        batch_size=max(_MOST_MATRIX_WORK // types**3, 1),
+    )
+    return list(found.reshape(shape))

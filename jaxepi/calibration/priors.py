@@ -213,7 +213,7 @@ def _checked_support(key: str, given: Distribution) -> Interval:
         )
     support = given.support
     if isinstance(given, distributions.Delta) or (support is not None and support.is_discrete):
-        raise InputError(f"{subject} is discrete. NUTS needs a continuous distribution.")
+        raise InputError(f"{subject} is discrete. A fit needs a continuous distribution.")
     bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
     if not bounded and support is not distributions.constraints.real:
         raise InputError(

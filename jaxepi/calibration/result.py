@@ -26,7 +26,8 @@ class Fitted:
     Attributes:
         draws: draws × the entries of `selection`: from the posterior, or else normal on the
             unconstrained scale around the maximum.
-        proposal: the log density of each normal draw, by which it can be reweighted.
+        proposal: the log density of each normal draw over that of any prior, by which it can
+            be reweighted.
     """
 
     problem: AbstractProblem
@@ -79,6 +80,7 @@ class Fit:
         r0: at the estimate; NaN if the model has none.
         trace: the log-likelihood of each start at each step of the climb.
         profiles: label → the values tried, and the profile log-likelihood at them.
+        unknowns: how many numbers were free to vary.
     """
 
     estimate: dict[str, np.ndarray]
@@ -91,6 +93,12 @@ class Fit:
     trace: np.ndarray | None = None
     profiles: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     posterior: Posterior | None = None
+    unknowns: int = 0
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion at the estimate. Lower is better."""
+        return 2 * self.unknowns - 2 * self.log_likelihood
 
     @property
     def log_likelihood(self) -> float:

@@ -1,5 +1,6 @@
 """Data laid out as the intervals that a likelihood steps through."""
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -8,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import InputError, unknown
+from ..errors import InputError, located, unknown
 from ..models.base import check_run
+from ..models.components.report import Report
 from ..models.dynamics import Dynamics
-from ..models.flows import State, total_key
-from ..models.layout import Role
 from ..models.parameters import Setup
 from ..numerics.arrays import Scalar, floats
 from ..simulation.grid import Grid, grid_through
+from . import reporting
+from .censoring import terms_needed
 from .data import Data
 from .observation import AbstractObservation, Snapshot
-
-Row = Float[Array, " observations"]
+from .rows import Row, report_name
 
 
 class Schedule(eqx.Module):
@@ -27,22 +28,34 @@ class Schedule(eqx.Module):
 
     Attributes:
         ends: counted from `origin`.
-        values: a column per observation.
-        lead: 1 if an extra interval comes first, up to where the first row's period begins.
+        lead: how many extra intervals come first, up to where the first periods begin.
         totals: the flows whose totals are observed.
         longest_step: of the grid.
+        reports: each observation, by its index, that sees a flow over a period of its own or
+            after a delay, with that flow and the bandwidth of the delay.
     """
 
     origin: Scalar
     grid: Grid
     ends: Float[Array, " intervals"]
-    values: Float[Array, "intervals observations"]
+    rows: Row
     lead: int = eqx.field(static=True)
     totals: tuple[str, ...] = eqx.field(static=True)
     longest_step: float = eqx.field(static=True)
+    reports: tuple[tuple[int, str, float], ...] = eqx.field(static=True)
 
     def dynamics(self, setup: Setup) -> Dynamics:
-        return Dynamics(setup.model, setup.initial, self.origin, self.totals)
+        plain = dynamics = Dynamics(setup.model, setup.initial, self.origin, self.totals)
+        for index, flow, bandwidth in self.reports:
+            report = Report(flow)
+            if (kernel := setup.observations[index].delay) is not None:
+                rates = {each.name: each.rate for each in plain.flows(0.0, plain.start())}
+                rate = rates.get(flow, jnp.zeros(plain.groups))
+                report = Report.delayed(
+                    flow, dataclasses.replace(kernel, bandwidth=bandwidth), rate
+                )
+            dynamics = dynamics.with_component(report_name(index, flow), report)
+        return dynamics
 
 
 Observed = AbstractObservation | Sequence[AbstractObservation]
@@ -76,71 +89,125 @@ def columns_of(observations: Sequence[AbstractObservation], data: Data) -> list[
 def schedule_for(setup: Setup, data: Data, step: float | None) -> Schedule:
     """Check `data` against the observations, and lay it out with steps of at most `step`."""
     columns = columns_of(setup.observations, data)
-    for observation, name in zip(setup.observations, columns, strict=True):
-        for row, value in zip(data.rows, data.series[name], strict=True):
-            if not np.isnan(value) and (problem := observation.problem(float(value))):
-                raise InputError(f"{row}, column '{name}': {value:g} {problem}.")
-    values = np.column_stack([data.series[name] for name in columns])
-    if np.isnan(values).all():
-        raise InputError(f"every value of {', '.join(columns)} is missing. Check the rows chosen.")
+    values, upper = _checked_values(setup.observations, columns, data)
     check_run(setup.model, data.start, float(data.times[-1]), goes_on=True)
-    totals = _totals(setup)
-    ends = np.maximum(data.times - data.start, 0)
-    lead = 0
-    if totals and len(ends) > 1:
-        period = ends[1] - ends[0]
-        if ends[0] < period * (1 - 1e-3) and not np.isnan(values[0]).all():
-            raise InputError(
-                f"{data.rows[0]} totals a period of {period:g}, as long as the second, which "
-                "would begin before the start. Start earlier, or leave that row out."
-            )
-        if ends[0] > period * (1 + 1e-3):
-            lead = 1
-            ends = np.append(ends[0] - period, ends)
-            values = np.vstack([np.full(len(columns), np.nan), values])
-    grid = grid_through(np.append(0, ends), step or max(ends[-1], 1.0))
+    flows = _observed_flows(setup)
+    times = np.maximum(data.times - data.start, 0)
+    begins = np.tile(times[:, None], len(columns))
+    for index, (observation, name) in enumerate(zip(setup.observations, columns, strict=True)):
+        if flows[index]:
+            begins[:, index], unknown_row = reporting.periods_of(observation, name, data)
+            if unknown_row is not None:
+                values[unknown_row, index] = upper[unknown_row, index] = np.nan
+    leading = np.unique(begins[(begins > 0) & (begins < times[0])])
+    ends = np.append(leading, times)
+
+    def with_lead(by_row: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.repeat(by_row[:1], len(leading), axis=0), by_row])
+
+    fresh = with_lead(begins) >= np.append(0, ends[:-1])[:, None]
+    reports = _reports(setup, columns, data, flows, fresh)
+    blank = np.full((len(leading), len(columns)), np.nan)
+    terms = _terms(setup.observations, columns, data)
+    days = _days(setup.observations, data, begins, times)
+    rows = Row(
+        values=floats(np.vstack([blank, values])),
+        upper=floats(np.vstack([blank, upper])) if terms else None,
+        fresh=None if fresh.all() else jnp.asarray(fresh),
+        days=None if days is None else floats(with_lead(days)),
+        terms=terms,
+    )
     return Schedule(
         origin=floats(data.start),
-        grid=grid,
+        grid=grid_through(np.append(0, ends), step or max(ends[-1], 1.0)),
         ends=floats(ends),
-        values=floats(values),
-        lead=lead,
-        totals=totals,
+        rows=rows,
+        lead=len(leading),
+        totals=tuple(dict.fromkeys(flow for each in flows for flow in each)),
         longest_step=float(step or np.diff(ends, prepend=0).max()),
+        reports=reports,
     )
 
 
-def _totals(setup: Setup) -> tuple[str, ...]:
-    asked: dict[str, None] = {}
+def _checked_values(
+    observations: Sequence[AbstractObservation], columns: Sequence[str], data: Data
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values and their upper limits, as rows × observations."""
+    values = np.column_stack([data.series[name] for name in columns])
+    if np.isnan(values).all():
+        raise InputError(f"every value of {', '.join(columns)} is missing. Check the rows chosen.")
+    exact = np.full(len(values), np.nan)
+    upper = np.column_stack([data.upper.get(name, exact) for name in columns])
+    for index, (observation, name) in enumerate(zip(observations, columns, strict=True)):
+        for row, least, most in zip(data.rows, values[:, index], upper[:, index], strict=True):
+            ends = [x for x in (least, most) if np.isfinite(x) and x != 0]
+            for value in [least] if np.isnan(most) else ends:
+                if not np.isnan(value) and (problem := observation.problem(float(value))):
+                    raise InputError(f"{row}, column '{name}': {value:g} {problem}.")
+    return values, upper
+
+
+def _terms(
+    observations: Sequence[AbstractObservation], columns: Sequence[str], data: Data
+) -> tuple[int, ...] | None:
+    terms = [0] * len(columns)
+    for index, name in enumerate(columns):
+        if name in data.upper and (censored := ~np.isnan(data.upper[name])).any():
+            with located(f"column '{name}'"):
+                ends = data.series[name][censored], data.upper[name][censored]
+                terms[index] = terms_needed(observations[index], *ends)
+    return tuple(terms) if any(terms) else None
+
+
+def _days(
+    observations: Sequence[AbstractObservation], data: Data, begins: np.ndarray, ends: np.ndarray
+) -> np.ndarray | None:
+    if all(each.weekday is None for each in observations):
+        return None
+    if data.calendar is None:
+        raise InputError(
+            "a weekday effect needs dates. Give time.start as a date or, in Python, use "
+            "Data.from_table(table, start=date)."
+        )
+    shares = [data.calendar.day_shares(data.start + each, data.start + ends) for each in begins.T]
+    return np.stack(shares, axis=1)
+
+
+def _reports(
+    setup: Setup,
+    columns: Sequence[str],
+    data: Data,
+    flows: Sequence[tuple[str, ...]],
+    fresh: np.ndarray,
+) -> tuple[tuple[int, str, float], ...]:
+    reports = []
+    for index, (observation, name) in enumerate(zip(setup.observations, columns, strict=True)):
+        kernel = observation.delay
+        if not flows[index] and (kernel is not None or observation.gaps == "accumulate"):
+            key = "gaps" if kernel is None else "delay"
+            raise InputError(
+                f"the {key} of column '{name}' acts on the total of a flow, and its mean has none."
+                f" Observe a flow's total, or remove {key}."
+            )
+        if kernel is not None:
+            reporting.warn_of_blurred_jumps(name, kernel, Dynamics(setup.model, setup.initial))
+        if kernel is not None or not fresh[:, index].all():
+            bandwidth = 0.0 if kernel is None else reporting.bandwidth_for(kernel, data)
+            reports += [(index, flow, bandwidth) for flow in flows[index]]
+    return tuple(reports)
+
+
+def _observed_flows(setup: Setup) -> list[tuple[str, ...]]:
+    """For each observation, the flows whose totals it asks for."""
+    asked: list[tuple[str, ...]] = []
 
     def ask(setup: Setup) -> None:
         dynamics = Dynamics(setup.model, setup.initial)
-        totals = defaultdict(lambda: jnp.ones(dynamics.groups))
-        view = Snapshot(floats(0), dynamics.view(0.0, dynamics.start()), totals)
+        view = dynamics.view(0.0, dynamics.start())
         for observation in setup.observations:
-            observation.log_density(floats(1), view)
-        asked.update(dict.fromkeys(totals))
+            totals = defaultdict(lambda: jnp.ones(dynamics.groups))
+            observation.log_density(floats(1), Snapshot(floats(0), view, totals))
+            asked.append(tuple(totals))
 
     eqx.filter_eval_shape(ask, setup)
-    return tuple(asked)
-
-
-def snapshot(dynamics: Dynamics, t: Scalar, y: State) -> Snapshot:
-    totals = {name: y[total_key(name)] for name in dynamics.totals}
-    return Snapshot(dynamics.origin + t, dynamics.view(t, y), totals)
-
-
-def log_density(observations: Sequence[AbstractObservation], row: Row, seen: Snapshot) -> Scalar:
-    """The log density of one row. A missing value adds nothing, to it or to its gradient."""
-    present = ~jnp.isnan(row)
-    values = jnp.nan_to_num(row, nan=1.0)
-    parts = [each.log_density(values[index], seen) for index, each in enumerate(observations)]
-    return jnp.where(present, jnp.stack(parts), 0).sum()
-
-
-def expected(observations: Sequence[AbstractObservation], seen: Snapshot) -> Row:
-    return jnp.stack([observation.expected(seen) for observation in observations])
-
-
-def restart_totals(dynamics: Dynamics, y: State) -> State:
-    return y | {key: jnp.zeros_like(y[key]) for key in dynamics.layout.only(Role.total).keys}
+    return asked

@@ -18,6 +18,9 @@ _SMOOTH_SCATTER = 0.8
 _SMOOTH_STEPS = 100
 _SMOOTH_RATE = 0.15
 _POLISHED = 3
+_POLISH_CALLS = 6
+"""For each unknown, about as many as BFGS takes."""
+_WARM_STEPS = 12
 _NOISY_STARTS = 4
 _NOISY_SCATTER = 0.5
 _FILTER_PASSES = 30
@@ -45,10 +48,36 @@ def best_points(
     _require_dependence(objective, values, gradients)
     if noisy:
         return _noisy_ascent(objective, points, steps, progress)
-    ascent = ascend(objective, points, steps or _SMOOTH_STEPS, _SMOOTH_RATE, progress)
+    ascent = ascend(
+        objective, points, steps or _SMOOTH_STEPS, _SMOOTH_RATE, stage(progress, 0, 0.6)
+    )
     best = ascent.points[np.argsort(-ascent.trace.max(axis=0))[:_POLISHED]]
-    ends = sorted((polish(objective, z) for z in best), key=lambda end: -end[1])
-    return Ascent(np.array([z for z, _ in ends]), ascent.trace)
+    return Ascent(_polished(objective, best, stage(progress, 0.6, 1))[0], ascent.trace)
+
+
+def from_warm_start(
+    objective: Objective, z: np.ndarray, steps: int | None, progress: Progress | None
+) -> Ascent:
+    """Where `z` leads, which is the maximum for similar data, and where the given values do.
+
+    Those guard against an earlier maximum that new data have left stranded.
+    """
+    target = objective.target
+    points = np.vstack([z, target.space.start(target.problem.values)])
+    _allow_for_jumps(objective, *objective(points))
+    if objective.stochastic:
+        return _noisy_ascent(objective, points, steps or _WARM_STEPS, progress)
+    ends, heights = _polished(objective, points, progress)
+    return Ascent(ends, heights[None])
+
+
+def _polished(
+    objective: Objective, points: np.ndarray, progress: Progress | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The maxima that are nearest to `points`, and their heights, the highest first."""
+    objective.expect(_POLISH_CALLS * objective.batch * points.size, progress)
+    ends = sorted((polish(objective, z) for z in points), key=lambda end: -end[1])
+    return np.array([z for z, _ in ends]), np.array([height for _, height in ends])
 
 
 def _allow_for_jumps(objective: Objective, values: np.ndarray, gradients: np.ndarray) -> None:

@@ -21,8 +21,9 @@ from ..simulation.grid import Grid, grid_through
 from ..simulation.process import Process
 from ..simulation.schemes.diffusion import treatment
 from ..simulation.schemes.ode import Adaptive
-from .likelihood import AbstractLikelihood, Pass
-from .schedule import Schedule, expected, log_density, restart_totals, snapshot
+from .likelihood import AbstractLikelihood, Pass, Samples
+from .rows import Row, expected, log_density, restart_totals, snapshots
+from .schedule import Schedule
 
 _FORWARD_UNKNOWNS = 16
 """Up to this many parameters, forward mode compiles and runs faster than reverse mode."""
@@ -74,45 +75,47 @@ class Trajectory(AbstractLikelihood):
         """The full state at each of `ends`, with totals since the one before. NaN if it fails."""
         times = np.append(0.0, ends)
         longest = float(np.diff(times).max())
-        return self._solve(dynamics, grid_through(times, longest), longest)
+        rows = Row(jnp.zeros((len(ends), 0)))
+        return self._solve(dynamics, grid_through(times, longest), rows, longest)
 
-    def _solve(self, dynamics: Dynamics, grid: Grid, longest: float) -> State:
+    def _solve(self, dynamics: Dynamics, grid: Grid, rows: Row, longest: float) -> State:
         if treatment(dynamics, None) == "carry":
             dynamics = dynamics.with_limit(drained(dynamics), step=None)
         scheme = Adaptive.of(dynamics, stiff=self.stiff, forward=self.forward)
         process = Process.of(SDE.unprepared(dynamics), scheme, longest)
 
-        def advance(y: State, interval: Grid) -> tuple[State, State]:
-            y = process.advance(restart_totals(dynamics, y), interval, process.solve)
+        def advance(y: State, inputs: tuple[Grid, Row]) -> tuple[State, State]:
+            interval, row = inputs
+            y = process.advance(restart_totals(dynamics, y, row), interval, process.solve)
             return y, y
 
-        return jax.lax.scan(advance, process.start(jnp.zeros(dynamics.draws)), grid)[1]
+        return jax.lax.scan(advance, process.start(jnp.zeros(dynamics.draws)), (grid, rows))[1]
 
     def run(self, setup: Setup, schedule: Schedule, key: PRNGKeyArray) -> Pass:
         return self.follow(setup, schedule)[0]
 
     def sample_states(
         self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
-    ) -> tuple[Pass, State]:
-        """A pass, and `count` copies of the state at each row, on the second axis."""
+    ) -> Samples:
         run, ys = self.follow(setup, schedule)
-        return run, jax.tree.map(lambda x: jnp.repeat(x[:, None], count, axis=1), ys)
+        copies = jax.tree.map(lambda x: jnp.repeat(x[:, None], count, axis=1), ys)
+        return Samples(run, predicted=copies, filtered=copies, smoothed=copies)
 
     def follow(self, setup: Setup, schedule: Schedule) -> tuple[Pass, State]:
         """A pass, and the full state at each row."""
         self.check(setup.model, setup.initial)
         dynamics = schedule.dynamics(setup)
-        ys = self._solve(dynamics, schedule.grid, schedule.longest_step)
+        ys = self._solve(dynamics, schedule.grid, schedule.rows, schedule.longest_step)
 
-        def row(t: Scalar, y: State, values: Array) -> Pass:
-            seen = snapshot(dynamics, t, y)
+        def at_row(t: Scalar, y: State, row: Row) -> Pass:
+            seen = snapshots(dynamics, t, y, row)
             shown = dynamics.report(t, y)
             return Pass(
-                conditional=log_density(setup.observations, values, seen),
+                conditional=log_density(setup.observations, row, seen),
                 mean=shown,
                 sd=jax.tree.map(jnp.zeros_like, shown),
                 predicted=expected(setup.observations, seen),
                 alarms={key: floats(each) for key, each in raised(dynamics, y).items()},
             )
 
-        return jax.vmap(row)(schedule.ends, ys, schedule.values), ys
+        return jax.vmap(at_row)(schedule.ends, ys, schedule.rows), ys

@@ -1,7 +1,7 @@
 """From the top of a likelihood to estimates with Wald, profile or posterior intervals."""
 
+import dataclasses
 import itertools
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,8 +12,7 @@ from ..numerics.arrays import host_generator
 from ..numerics.loops import Progress
 from .curvature import Maximum
 from .objective import Objective
-from .posterior import NUTS, Posterior, sample
-from .priors import AbstractPrior, by_entry
+from .posterior import AbstractSampler, Density, Posterior, summarised
 from .profile import profile
 from .space import Space
 
@@ -63,12 +62,15 @@ def from_maximum(
         if progress:
             progress((index + 1) / len(errors))
     normals = host_generator(key).normal(size=(DRAWS, len(errors)))
+    draws = top.z + normals @ top.root()
+    penalty = objective.penalty
+    prior = dataclasses.replace(penalty, as_density=any(penalty.priors)).at(draws)[0]
     return Inference(
         values=_natural(space, top.z),
-        draws=_natural(space, top.z + normals @ top.root()),
+        draws=_natural(space, draws),
         interval=_by_name(space, _natural(space, limits)),
         converged=top.converged,
-        proposal=-(normals**2).sum(axis=1) / 2,
+        proposal=-(normals**2).sum(axis=1) / 2 - prior,
         profiles=profiles,
     )
 
@@ -91,32 +93,35 @@ def _warn_about(top: Maximum, space: Space) -> None:
 def from_posterior(
     objective: Objective,
     top: Maximum,
-    priors: Mapping[str, AbstractPrior],
-    sampler: NUTS,
+    density: Density,
+    sampler: AbstractSampler,
     key: PRNGKeyArray,
     progress: Progress | None,
 ) -> Inference:
     space = objective.target.space
-    entries = by_entry(priors, space.selection)
-    endless = ~np.isfinite(space.high - space.low)
+    endless = ~np.isfinite(np.asarray(space.high - space.low))
+    endless[[place for places in density.ratios for place in places]] = False
     flat = [
         name
-        for name, prior, wide in zip(space.labels, entries, endless, strict=True)
+        for name, prior, wide in zip(space.labels, density.priors, endless, strict=True)
         if wide and prior is None
     ]
     if flat:
         warn_accuracy(
             f"{', '.join(flat)} has no prior, so it gets a flat one, which can be improper."
         )
-    posterior, free = sample(objective, top, entries, sampler, key, progress)
+    chains = sampler.run(density, objective, top, key, progress)
+    posterior = summarised(chains, space)
+    free = chains.z.reshape(-1, len(space.labels))
     if count := int(posterior.diverging.sum()):
         warn_accuracy(
             f"{count} of {posterior.diverging.size} draws diverged, so the posterior may be biased."
         )
     if not posterior.converged:
+        particles = ", use more particles," if sampler.stochastic else ","
         warn_accuracy(
-            "The chains did not converge: see R-hat and the effective size. Draw more, or add"
-            " priors."
+            "The chains did not converge: see R-hat and the effective size. Draw more"
+            f"{particles} or add priors."
         )
     draws = _natural(space, free)
     return Inference(

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from ..errors import AccuracyWarning, ComputationError, InputError, InputWarning
 from . import display
 from .machine import prepare
+from .progress import ProgressDisplay
 
 if TYPE_CHECKING:
     from ..io.checkpoints import CheckpointFile
@@ -74,11 +75,12 @@ class _Reporter:
     def __init__(
         self, options: argparse.Namespace, checkpoint: "CheckpointFile | None", leader: bool
     ) -> None:
-        self.progress = display.ProgressDisplay()
+        self.progress = ProgressDisplay()
         self._options = options
         self._checkpoint = checkpoint
         self._leader = leader
         self._result: Result | None = None
+        self._shown: set[tuple[str, int]] = set()
 
     def step_ended(self, result: "Result") -> None:
         from ..report.outputs import save_unfinished
@@ -86,22 +88,25 @@ class _Reporter:
         if self._checkpoint is not None:
             self._checkpoint.confirm()
         # A run that starts again, without an old checkpoint's records, repeats its first steps.
-        is_repeat = self._result is not None and len(result.steps) <= len(self._result.steps)
-        if is_repeat or not self._leader:
+        name, step = list(result.steps.items())[-1]
+        part = name, len(step.summary)
+        if part in self._shown or not self._leader:
             return
+        self._shown.add(part)
+        earlier = self._result and self._result.steps.get(name)
         if self._options.out is not None:
             save_unfinished(result, self._options.out)
         self._result = result
         self.progress.clear()
-        name, step = list(result.steps.items())[-1]
         if not self._options.json:
-            display.show(name, step)
+            display.show(name, step, again=earlier is not None)
         for warning in step.warnings:
-            display.warn(warning)
+            if earlier is None or warning not in earlier.warnings:
+                display.warn(warning)
 
     def close(self) -> None:
         """Print the one JSON document, of the steps that ended."""
-        self.progress.clear()
+        self.progress.close()
         if self._options.json and self._result is not None:
             print(json.dumps(self._result.summary, allow_nan=False), flush=True)
 

@@ -111,9 +111,9 @@ class Dynamics(eqx.Module):
         limit = Limit(names, step) if names else None
         return eqx.tree_at(lambda each: each.limit, self, limit, is_leaf=lambda x: x is None)
 
-    def counting(self, counts: AbstractComponent) -> "Dynamics":
-        """These dynamics in whole individuals, with the component that marks them so."""
-        return eqx.tree_at(lambda each: each.implied, self, (*self.implied, Named("", counts)))
+    def with_component(self, name: str, added: AbstractComponent) -> "Dynamics":
+        """With a component that a run needs, such as the one that marks whole counts."""
+        return eqx.tree_at(lambda each: each.implied, self, (*self.implied, Named(name, added)))
 
     @property
     def whole(self) -> bool:

@@ -65,6 +65,10 @@ class AbstractProblem(eqx.Module):
         """The values that are the times of curves or of events."""
         return []
 
+    def ratio_names(self) -> list[str]:
+        """The values whose entries count only in proportion to each other: weekday factors."""
+        return [name for name in self.values if re.fullmatch(r"observation\..*weekday", name)]
+
     def fixed_reasons(self) -> dict[str, str]:
         """The names that were settled when the problem was made, each with what it sets."""
         return {}
@@ -187,6 +191,9 @@ class ObservedProblem(AbstractProblem):
 
     def time_names(self) -> list[str]:
         return self.inner.time_names()
+
+    def ratio_names(self) -> list[str]:
+        return super().ratio_names() + self.inner.ratio_names()
 
     def fixed_reasons(self) -> dict[str, str]:
         return self.inner.fixed_reasons()

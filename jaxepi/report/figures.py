@@ -51,6 +51,13 @@ _PLANS = (
     ),
     _Plan(
         step="fit",
+        name="fit-residuals",
+        table="residuals",
+        caption="Each value's place in its prediction from the rows before, as a normal score.",
+        draw=lambda table, _: fits.residuals(table),
+    ),
+    _Plan(
+        step="fit",
         name="fit-diagnostics",
         table="diagnostics",
         caption="Diagnostics of the fit.",

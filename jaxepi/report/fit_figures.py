@@ -4,9 +4,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.special import ndtri
 
 from ..simulation.ensemble import LEVELS
-from .style import BLUE, GREEN, MOST_PANELS, ORANGE, fan, panels, time_axis
+from .style import BLUE, GREEN, MOST_PANELS, ORANGE, Z_95, fan, panels, time_axis
 
 
 def _by_column(table: xr.Dataset) -> tuple[Figure, list[tuple[Axes, str]]]:
@@ -33,11 +34,18 @@ def fit_over_data(table: xr.Dataset) -> Figure:
     figure, pairs = _by_column(table)
     for axes, name in pairs:
         part = table.sel(column=name)
-        x = time_axis(axes, table)
+        # A column that accumulates has no band between its values.
+        part = part.isel(time=part["expected"].notnull().any("level") | part["observed"].notnull())
+        x = time_axis(axes, part)
         low, high = part["predictive"].isel(level=[0, -1])
         axes.fill_between(x, low, high, color="0.88", lw=0, label="new observations, 95%")
         fan(axes, x, part["expected"].isel(level=[0, 2, -1]), BLUE, "expected value, ")
-        _points(axes, table, part["observed"])
+        observed = part["observed"]
+        if "upper" in part:
+            top = np.where(np.isinf(part["upper"]), np.fmax(high, observed), part["upper"])
+            axes.vlines(x, observed, top, color="black", lw=1.2, label="censored data")
+            observed = observed.where(part["upper"].isnull())
+        _points(axes, part, observed)
     pairs[0][0].legend()
     return figure
 
@@ -46,10 +54,33 @@ def reproduction(table: xr.Dataset) -> Figure | None:
     if not np.isfinite(table["rt"]).any():
         return None
     figure, (axes,) = panels(1)
-    fan(axes, time_axis(axes, table), table["rt"], GREEN)
+    x = time_axis(axes, table)
+    if "rt_smoothed" in table and not table["rt_smoothed"].equals(table["rt"]):
+        fan(axes, x, table["rt_smoothed"], GREEN, "given all rows, ")
+        filtered = table["rt"].sel(level=0.5)
+        axes.plot(x, filtered, color=ORANGE, lw=0.8, label="given the rows so far, median")
+    else:
+        fan(axes, x, table["rt"], GREEN)
     axes.axhline(1, color="0.4", lw=0.8)
     axes.set_ylabel("reproduction number Rt")
     axes.legend()
+    return figure
+
+
+def residuals(table: xr.Dataset) -> Figure:
+    """For each column, its residuals over time, and their quantiles against the normal ones."""
+    names = table["column"].to_numpy()[: MOST_PANELS // 2]
+    figure, all_axes = panels(2 * len(names), columns=2, width=4.8)
+    for name, over_time, quantiles in zip(names, all_axes[::2], all_axes[1::2], strict=True):
+        scores = table["residual"].sel(column=name).to_numpy()
+        over_time.axhspan(-Z_95, Z_95, color="0.92", lw=0, label="95% should lie here")
+        over_time.plot(time_axis(over_time, table), scores, ".", color=BLUE, ms=4)
+        over_time.set_ylabel(f"residual of {name}")
+        known = np.sort(scores[~np.isnan(scores)])
+        quantiles.axline((0, 0), slope=1, color="0.4", lw=0.8)
+        quantiles.plot(ndtri((np.arange(len(known)) + 0.5) / max(len(known), 1)), known, ".", ms=4)
+        quantiles.set(xlabel="normal quantile", ylabel="residual, in order")
+    all_axes[0].legend()
     return figure
 
 
@@ -91,7 +122,9 @@ def parameters(draws: xr.Dataset, estimates: xr.Dataset, profiles: xr.Dataset | 
 
 
 def _ahead(axes: Axes, table: xr.Dataset, bands: xr.DataArray, name: str | None = "") -> None:
-    x = time_axis(axes, table)
+    known = bands.notnull().any("level").to_numpy()
+    x = time_axis(axes, table)[known]
+    bands = bands[:, known]
     fan(axes, x, bands, ORANGE, name)
     if len(x) == 1:
         axes.vlines(x, bands[0], bands[-1], color=ORANGE)
@@ -107,13 +140,22 @@ def forecast(table: xr.Dataset, history: xr.Dataset) -> Figure:
     return figure
 
 
+def _apart(rows: xr.Dataset) -> list[float]:
+    """The origins whose windows do not overlap, from the last one back."""
+    chosen: list[float] = []
+    for origin in np.unique(rows["origin"])[::-1]:
+        if not chosen or rows["time"].where(rows["origin"] == origin).max() <= chosen[-1]:
+            chosen.append(origin)
+    return chosen
+
+
 def backtest(table: xr.Dataset, history: xr.Dataset) -> Figure:
     figure, pairs = _by_column(history)
     held_out = np.count_nonzero(history["time"] > table["origin"].min())
     recent = history.isel(time=slice(-max(30, 2 * held_out), None))
     for axes, name in pairs:
         rows = table.isel(row=table["column"] == name)
-        for number, origin in enumerate(np.unique(rows["origin"])):
+        for number, origin in enumerate(_apart(rows)):
             window = rows.isel(row=rows["origin"] == origin)
             times = history.sel(time=window["time"].to_numpy())
             _ahead(axes, times, window["quantiles"], None if number else "")

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -10,7 +11,7 @@ from ..calibration.forecasting import HUB_LEVELS
 from ..io.results import Result
 
 _ACROSS = ("level", "outcome", "parameter", "start")
-_ELSEWHERE = ("posterior", "sample_stats", "paths")
+_ELSEWHERE = ("posterior", "sample_stats", "paths", "hub")
 
 
 def _inert(value: Hashable) -> Hashable:
@@ -58,26 +59,36 @@ def _frames(table: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
         yield titles[dims], pd.concat([labels, pd.DataFrame(values)], axis=1)
 
 
-def hubverse(table: xr.Dataset) -> pd.DataFrame:
-    """A forecast as the model output that forecast hubs take, at their 23 levels."""
+def hubverse(table: xr.Dataset, labels: xr.Dataset | None = None) -> pd.DataFrame:
+    """A forecast as the model output that forecast hubs take, at their 23 levels.
+
+    Without `labels`, the targets are the columns, and the horizons count from the last row.
+    """
+    horizons = np.arange(1, table.sizes["time"] + 1) if labels is None else labels["horizon"]
+    targets = table["column"] if labels is None else labels["target"]
     ahead = (
         table["quantiles"]
         .sel(level=list(HUB_LEVELS))
-        .assign_coords(horizon=("time", range(1, table.sizes["time"] + 1)))
+        .assign_coords(
+            horizon=("time", np.asarray(horizons)), target=("column", np.asarray(targets))
+        )
     )
     rows = ahead.to_dataframe(dim_order=["column", "time", "level"]).reset_index()
+    rows = rows.dropna(subset=["horizon", "quantiles"])
+    values = rows["quantiles"]
+    whole = ((values % 1 == 0) & (values.abs() < 2**53)).all()
     return pd.DataFrame(
         {
-            "reference_date": table.attrs["origin"],
-            "target": rows["column"],
-            "horizon": rows["horizon"],
+            "reference_date": table.attrs.get("reference_date", table.attrs["origin"]),
+            "target": rows["target"],
+            "horizon": rows["horizon"].astype(int),
             "target_end_date": rows["date"].dt.strftime("%Y-%m-%d")
             if "date" in rows
             else rows["time"],
             **({"location": table.attrs["location"]} if table.attrs["location"] else {}),
             "output_type": "quantile",
             "output_type_id": rows["level"],
-            "value": rows["quantiles"],
+            "value": values.astype(int) if whole else values,
         }
     )
 
@@ -89,4 +100,5 @@ def csv_files(result: Result) -> Iterator[tuple[str, str]]:
             for at, (title, frame) in enumerate(() if name in _ELSEWHERE else _frames(table)):
                 yield f"{step}-{name}{f'-{title}' if at else ''}.csv", _text(frame)
         if step == "forecast":
-            yield "forecast-hubverse.csv", _text(hubverse(content.tables["quantiles"]))
+            rows = hubverse(content.tables["quantiles"], content.tables.get("hub"))
+            yield "forecast-hubverse.csv", _text(rows)

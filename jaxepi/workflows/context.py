@@ -28,11 +28,16 @@ STATE = ("time", "compartment", "group")
 
 @dataclass(frozen=True)
 class Findings:
-    """A step's summary, its arrays as labelled data sets, and why it failed if it did."""
+    """A step's summary, its arrays as labelled data sets, and why it failed if it did.
+
+    Attributes:
+        rest: completes findings that are worth showing and saving before that is done.
+    """
 
     summary: Summary
     tables: Tables = field(default_factory=dict)
     failure: str | None = None
+    rest: Callable[[], "Findings"] | None = None
 
 
 @dataclass

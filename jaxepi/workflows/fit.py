@@ -10,12 +10,11 @@ import xarray as xr
 
 from ..calibration import fitting
 from ..calibration.data import Data
-from ..calibration.forecasting import process_for
 from ..calibration.kalman import KalmanFilter
 from ..calibration.likelihood import AbstractLikelihood
+from ..calibration.nuts import NUTS
 from ..calibration.particle import ParticleFilter
-from ..calibration.posterior import NUTS
-from ..calibration.predict import predict
+from ..calibration.pmcmc import PMCMC
 from ..calibration.result import Fit, Fitted
 from ..calibration.trajectory import Trajectory
 from ..errors import InputError, located, warn_accuracy
@@ -24,17 +23,14 @@ from ..io.scenario import schema
 from ..models.parameters import Selection, Values, split_name
 from ..numerics.arrays import floats
 from ..numerics.loops import Progress
-from ..simulation.ensemble import LEVELS
 from ..simulation.schemes.choice import scheme_for
 from .context import Context, Findings
+from .fit_checks import add_checks
 from .fit_dates import estimated_dates
 from .fit_tables import estimate_tables, filtering_tables, posterior_tables
 from .summaries.calibration import FitSummary
 
 Setting = TypeVar("Setting")
-
-_BAND_DRAWS = 32
-"""Each draw of the parameters costs a pass over the data, and the bands are only drawn."""
 
 
 def fit_table(context: Context) -> schema.Fit:
@@ -65,7 +61,7 @@ def _whole_span(context: Context) -> float:
 
 def _likelihood(context: Context) -> AbstractLikelihood:
     table = fit_table(context)
-    name = table.likelihood if table.method == "nuts" else table.method
+    name = {"nuts": table.likelihood, "pmcmc": "particle"}.get(table.method, table.method)
     if name == "kalman":
         context.require_diffusion("the Kalman filter", 'Use the method "particle"')
         step = context.scenario.step("a Kalman filter")
@@ -73,7 +69,9 @@ def _likelihood(context: Context) -> AbstractLikelihood:
     return particle_filter(context) if name == "particle" else Trajectory()
 
 
-def _sampler(table: schema.Fit) -> NUTS | None:
+def _sampler(table: schema.Fit) -> NUTS | PMCMC | None:
+    if table.method == "pmcmc":
+        return PMCMC(table.chains, table.draws, table.warmup, correlation=table.correlation)
     return NUTS(table.chains, table.draws, table.warmup) if table.method == "nuts" else None
 
 
@@ -127,7 +125,9 @@ def _warn_of_ignored_noise(context: Context) -> None:
         )
 
 
-def fit_to(context: Context, data: Data, progress: Progress | None = None) -> Fit:
+def fit_to(
+    context: Context, data: Data, earlier: Fit | None = None, progress: Progress | None = None
+) -> Fit:
     table = _plan(context)
     problem = context.scenario.problem
     likelihood = _likelihood(context)
@@ -148,6 +148,9 @@ def fit_to(context: Context, data: Data, progress: Progress | None = None) -> Fi
             interval=table.interval,
             sampler=_sampler(table),
             priors=table.prior,
+            # An override may have fixed every value that has a prior.
+            penalise=table.penalise and bool(table.prior or context.fits),
+            warm_start=earlier,
             replicates=table.replicates,
             checkpoint=context.checkpoint,
             progress=progress,
@@ -155,22 +158,30 @@ def fit_to(context: Context, data: Data, progress: Progress | None = None) -> Fi
 
 
 def fit(context: Context) -> Findings:
-    found = fit_to(context, context.scenario.data, context.progress("fit"))
+    found = fit_to(context, context.scenario.data, progress=context.progress("fit"))
     context.fitted = found.fitted
     summary = _summary(context, found)
     if dates := estimated_dates(context.scenario, found):
         summary.dates = dates
     tables = filtering_tables(context, found) | estimate_tables(found)
-    failed = found.converged is False
-    if not failed and fit_table(context).bands:
-        summary.rt, tables["bands"] = _bands(context, found.fitted)
+    table = fit_table(context)
+    if table.penalise and found.posterior is None:
+        summary.penalised = True
     if (posterior := found.posterior) is not None:
         summary.r_hat = posterior.r_hat
         summary.effective_draws = posterior.effective_size
         summary.posterior_sd = {name: x.std(axis=(0, 1)) for name, x in posterior.draws.items()}
         summary.divergences = int(posterior.diverging.sum())
+        if posterior.acceptance is not None:
+            summary.acceptance = posterior.acceptance
         tables |= posterior_tables(posterior)
-    return Findings(summary, tables, "the fit did not converge." if failed else None)
+    if found.converged is False:
+        return Findings(summary, tables, "the fit did not converge.")
+
+    def checked() -> Findings:
+        return Findings(summary, tables | add_checks(context, table, found, summary))
+
+    return Findings(summary, tables, rest=checked)
 
 
 def _summary(context: Context, found: Fit) -> FitSummary:
@@ -195,25 +206,6 @@ def _summary(context: Context, found: Fit) -> FitSummary:
         filtered_mean=context.state(filtering.mean),
         filtered_sd=context.state(filtering.sd),
     )
-
-
-def _bands(context: Context, fitted: Fitted) -> tuple[dict[float, np.ndarray] | None, xr.Dataset]:
-    """Rₜ, and the fit over the data: bands of the expected values and of new observations."""
-    noisy = fitted.likelihood.uses_noise
-    process = process_for(fitted, particle_filter(context)) if noisy else None
-    key = jax.random.key(fit_table(context).seed)
-    sampled = predict(fitted, fitted.data, key, process, draws=_BAND_DRAWS)
-    names = list(sampled.observed)
-    table = xr.Dataset(
-        {"observed": (("time", "column"), np.column_stack([fitted.data.series[n] for n in names]))},
-        context.timeline(fitted.data.times) | {"level": list(LEVELS), "column": names},
-    )
-    for title, samples in (("expected", sampled.expected), ("predictive", sampled.observed)):
-        bands = [sampled.quantiles(samples[name], LEVELS) for name in names]
-        table[title] = ("level", "time", "column"), np.stack(bands, axis=-1)
-    rt = sampled.quantiles(sampled.reproduction, LEVELS)
-    table["rt"] = ("level", "time"), rt
-    return dict(zip(LEVELS, rt, strict=True)) if np.isfinite(rt).any() else None, table
 
 
 def restore(context: Context, saved: Step) -> Fitted:

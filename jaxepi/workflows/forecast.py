@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..calibration import forecasting
+from ..calibration import backtesting, forecasting
 from ..calibration.data import Data
 from ..calibration.particle import ParticleFilter
 from ..errors import InputError, located
@@ -14,8 +14,9 @@ from ..models.sde import stochastic_equation
 from ..simulation.ensemble import LEVELS
 from .context import Context, Findings, Tables
 from .fit import check as check_fit
-from .fit import fit_to, particle_filter
-from .summaries.calibration import BacktestSummary, ForecastSummary
+from .fit import fit_table, fit_to, particle_filter
+from .hub import HubLabels, hub_labels
+from .summaries.calibration import BacktestSummary, ForecastSummary, HorizonSummary
 
 Bands = dict[str, dict[float, np.ndarray]]
 """Column → level → one value per time."""
@@ -39,14 +40,29 @@ def forecast_plan(context: Context) -> tuple[schema.Forecast, np.ndarray]:
 def check(context: Context) -> None:
     table, times = forecast_plan(context)
     _process(context)
-    if table.backtest:
+    hub_labels(context.scenario, table, times)
+    if _has_backtest(context, table, times):
         check_fit(context)
-        with located("forecast"):
-            forecasting.check_backtest(context.scenario.data, len(times), table.backtest)
+
+
+def _has_backtest(context: Context, table: schema.Forecast, times: np.ndarray) -> bool:
+    if not table.backtest:
+        return False
+    with located("forecast"):
+        data = context.scenario.data
+        return bool(
+            backtesting.first_held_out(data, len(times), table.backtest, table.backtest_every)
+        )
 
 
 def _process(context: Context) -> ParticleFilter | None:
-    """The filter that carries whatever is random in the model into the future."""
+    """The filter that carries whatever is random in the model into the future.
+
+    A Kalman filter hands its state to paths of the model by itself.
+    """
+    table = fit_table(context)
+    if (table.likelihood if table.method == "nuts" else table.method) == "kalman":
+        return None
     setup = context.problem.setup()
     random = context.whole or stochastic_equation(setup.model, setup.initial).random
     return particle_filter(context) if random else None
@@ -59,24 +75,31 @@ def forecast(context: Context) -> Findings:
     key = jax.random.key(table.seed)
     process = _process(context)
     levels = sorted({*table.quantiles, *forecasting.HUB_LEVELS})
-    context.progress("forecast")
-    found = forecasting.forecast(fitted, times, key=key, quantiles=levels, process=process)
+    progress = context.progress("forecast")
+    found = forecasting.forecast(
+        fitted, times, key=key, quantiles=levels, process=process, progress=progress
+    )
     summary = ForecastSummary(
         time=context.scenario.clock.labels(found.times),
         seed=table.seed,
         quantiles=_at_levels(found.quantiles, table.quantiles),
         quantile_error=_at_levels(found.errors, table.quantiles),
     )
-    tables = _tables(context, found, fitted.data, levels, table.location)
-    if table.backtest:
+    tables = _tables(
+        context, found, fitted.data, levels, hub_labels(context.scenario, table, times)
+    )
+    if _has_backtest(context, table, times):
         with located("forecast"):
-            scored = forecasting.backtest(
-                lambda data: fit_to(context, data),
+            scored = backtesting.backtest(
+                lambda data, earlier: fit_to(context, data, earlier),
                 fitted.data,
                 times,
                 table.backtest,
                 key=key,
+                every=table.backtest_every,
+                warm=True,
                 process=process,
+                checkpoint=context.checkpoint,
                 progress=context.progress("backtest"),
             )
         summary.backtest = _scores(scored)
@@ -93,7 +116,7 @@ def _tables(
     found: forecasting.Forecast,
     data: Data,
     levels: list[float],
-    location: str | None,
+    hub: HubLabels,
 ) -> Tables:
     def stacked(bands: Bands) -> tuple[tuple[str, ...], np.ndarray]:
         values = np.array([list(each.values()) for each in bands.values()])
@@ -103,33 +126,66 @@ def _tables(
     quantiles = xr.Dataset(
         {"quantiles": stacked(found.quantiles), "quantile_error": stacked(found.errors)},
         context.timeline(found.times) | {"column": names, "level": levels},
-        {"origin": context.scenario.clock.labels(data.times[-1:])[0], "location": location or ""},
+        {
+            "origin": context.scenario.clock.labels(data.times[-1:])[0],
+            "location": hub.location,
+            "reference_date": hub.reference_date,
+        },
+    )
+    labels = xr.Dataset(
+        {"horizon": ("time", hub.horizons), "target": ("column", hub.targets)},
+        context.timeline(found.times) | {"column": names},
     )
     history = xr.Dataset(
         {"observed": (("time", "column"), np.column_stack([data.series[name] for name in names]))},
         context.timeline(data.times) | {"column": names},
     )
-    return {"quantiles": quantiles, "history": history}
+    return {"quantiles": quantiles, "history": history, "hub": labels}
 
 
-def _scores(scored: forecasting.Backtest) -> BacktestSummary:
+def _scores(scored: backtesting.Backtest) -> BacktestSummary:
+    skills = {str(name): scored.skill(name) for name in np.unique(scored.column)}
     return BacktestSummary(
-        weighted_interval_score={
-            str(name): scored.score[scored.column == name].mean()
-            for name in np.unique(scored.column)
-        },
+        weighted_interval_score={name: skill.score for name, skill in skills.items()},
         coverage={level: inside.mean() for level, inside in scored.covered.items()},
         forecasts=len(scored.score),
+        score_error={name: skill.score_error for name, skill in skills.items()},
+        baseline_score={name: skill.baseline for name, skill in skills.items()},
+        relative_score={name: skill.relative for name, skill in skills.items()},
+        relative_score_error={name: skill.relative_error for name, skill in skills.items()},
+        by_horizon={
+            name: [
+                _at_horizon(scored, name, int(horizon))
+                for horizon in np.unique(scored.horizon[scored.column == name])
+            ]
+            for name in skills
+        },
     )
 
 
-def _backtest_table(context: Context, scored: forecasting.Backtest) -> xr.Dataset:
+def _at_horizon(scored: backtesting.Backtest, column: str, horizon: int) -> HorizonSummary:
+    skill = scored.skill(column, horizon)
+    chosen = (scored.column == column) & (scored.horizon == horizon)
+    return HorizonSummary(
+        horizon=horizon,
+        weighted_interval_score=skill.score,
+        score_error=skill.score_error,
+        baseline_score=skill.baseline,
+        relative_score=skill.relative,
+        relative_score_error=skill.relative_error,
+        coverage={level: inside[chosen].mean() for level, inside in scored.covered.items()},
+    )
+
+
+def _backtest_table(context: Context, scored: backtesting.Backtest) -> xr.Dataset:
     rows = {
         "origin": scored.origin,
         "time": scored.time,
         "column": scored.column,
         "observed": scored.observed,
         "score": scored.score,
+        "baseline_score": scored.baseline,
+        "horizon": scored.horizon,
     }
     if context.scenario.clock.epoch is not None:
         rows["date"] = context.scenario.clock.instants(scored.time)

@@ -79,7 +79,8 @@ def run(
         curves: also compute the curves that only figures need.
         checkpoint: a mapping that records the work. Pass it again to resume.
         progress: called with a task's name and the share of it that is done.
-        on_step: called as each step ends, with the result so far.
+        on_step: called as each step ends, with the result so far. For a fit it is called before
+            that too, as soon as the estimates are known.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     if command not in (*STEPS, "run"):
@@ -125,12 +126,14 @@ def run(
         for name in names:
             context.progress(name)
             found = STEPS[name].compute(context)
-            messages = _messages([*from_checks[name], *caught])
-            steps[name] = Step(found.summary.to_json(messages), found.tables, found.failure)
-            if on_step is not None:
-                on_step(so_far())
+            while found is not None:
+                messages = _messages([*from_checks[name], *caught])
+                steps[name] = Step(found.summary.to_json(messages), found.tables, found.failure)
+                if on_step is not None:
+                    on_step(so_far())
+                found = found.rest and found.rest()
             caught.clear()
-            if found.failure and name == "fit":
+            if steps[name].failure and name == "fit":
                 break
     return so_far()
 

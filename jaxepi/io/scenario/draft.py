@@ -29,6 +29,7 @@ class Draft:
         compartments: all of them, with the walks last.
         labels: one for each group.
         fitted: whether there is a fit. Only a fit needs the observations' distributions.
+        series: the name of each observation's series in the data.
         family_arguments: the arguments of a family that are not parameters, such as its delay.
         delayed: for each of the `kernels`, the expression that it delays.
         walks: compartment → the sd of its geometric random walk.
@@ -42,6 +43,7 @@ class Draft:
     compartments: tuple[str, ...]
     labels: Sequence[str]
     fitted: bool
+    series: Sequence[str]
     initial: State = field(default_factory=dict)
     flows: list[ExpressionFlow] = field(default_factory=list)
     family_arguments: dict[str, eqx.Module] = field(default_factory=dict)

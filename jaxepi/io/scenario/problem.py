@@ -16,6 +16,7 @@ from ..expressions import Expression
 from .clock import Clock
 from .draft import Draft
 from .entries import Entry
+from .kinds.columns import series_names
 from .kinds.model import Model, finished_model
 from .kinds.outcome import stated_outcomes
 from .quantities import Quantity, Role
@@ -108,6 +109,13 @@ class ScenarioProblem(AbstractProblem):
         names = dict.fromkeys(name for each in times for name in self._names_behind(each))
         return [name for name in names if name in self.values]
 
+    def ratio_names(self) -> list[str]:
+        return [
+            each.key if each.is_value else str(each.given).strip()
+            for each in self.blueprint.quantities.values()
+            if each.role is Role.RATIOS
+        ]
+
     def fixed_reasons(self) -> dict[str, str]:
         """The parameters and keys that were settled at load, each with what it sets."""
         return {
@@ -183,6 +191,7 @@ class ScenarioProblem(AbstractProblem):
             compartments=(*table.compartment_names(), *document.walk),
             labels=self.group_labels(),
             fitted=self.blueprint.observed,
+            series=series_names(document.observe),
         )
         for entry in entries:
             entry.build(draft)

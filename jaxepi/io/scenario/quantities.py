@@ -33,6 +33,8 @@ class Role(enum.Enum):
 
     NOISE = enum.auto()
     TIME = enum.auto()
+    RATIOS = enum.auto()
+    """Factors that count only in proportion to each other."""
 
 
 @dataclass(frozen=True)

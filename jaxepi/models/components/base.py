@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ...numerics.arrays import Scalar, Time
+from ..filters import Filter
 from ..flows import State
 from ..layout import Slot
 
@@ -81,6 +82,11 @@ class Pace(NamedTuple):
 
     slowest: Scalar
     fastest: Scalar
+
+    @classmethod
+    def of(cls, filter: Filter) -> "Pace":
+        rates = jnp.abs(filter.a).sum(axis=-1)
+        return cls(slowest=rates.min(), fastest=rates.max())
 
 
 class Chain(NamedTuple):

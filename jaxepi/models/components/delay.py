@@ -1,7 +1,5 @@
 """A distributed delay, as a linear filter in the state."""
 
-import jax.numpy as jnp
-
 from ...numerics.arrays import Time
 from ..filters import Filter, FilterStep
 from ..flows import State
@@ -48,5 +46,4 @@ class Delay(AbstractComponent):
         return {key: prepared(before[1][key], first, last)}
 
     def pace(self) -> Pace:
-        rates = jnp.abs(self.filter.a).sum(axis=-1)
-        return Pace(slowest=rates.min(), fastest=rates.max())
+        return Pace.of(self.filter)

@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from ...workflows.summaries.calibration import DataSummary, FitSummary, ForecastSummary
+from ...workflows.summaries.calibration import (
+    BacktestSummary,
+    DataSummary,
+    FitSummary,
+    ForecastSummary,
+    HorizonSummary,
+)
 from ..numbers import interval, moment, number
 from .section import MOST_ROWS, Section, TextTable
 
@@ -47,6 +53,8 @@ def fit(summary: FitSummary) -> Section:
     height = number(summary.log_likelihood, summary.log_likelihood_error)
     verdict = _VERDICTS[summary.converged]
     sentences = [f"{verdict} ({summary.method} method), and the log-likelihood is {height}."]
+    if summary.penalised:
+        sentences.append("The priors acted as penalties.")
     if summary.r0 is not None and summary.r0_interval:
         low, high = summary.r0_interval
         sentences.append(f"It puts R0 at {summary.r0:.3g} (95% interval {low:.3g} to {high:.3g}).")
@@ -56,7 +64,11 @@ def fit(summary: FitSummary) -> Section:
         for name, value in summary.estimate.items()
     }
     if summary.r_hat:
-        sentences.append(f"{summary.divergences} draws diverged.")
+        sentences.append(
+            f"{summary.divergences} draws diverged."
+            if summary.acceptance is None
+            else f"The chains accepted {summary.acceptance:.0%} of their proposals."
+        )
         header += ["R-hat", "effective draws"]
         for name, row in rows.items():
             row += [number(summary.r_hat[name]), number(summary.effective_draws[name])]
@@ -68,7 +80,38 @@ def fit(summary: FitSummary) -> Section:
         TextTable(header, list(rows.values())),
         TextTable(["time", "as a date", "95% interval"], dates),
     ]
-    return Section.of("Fit", sentences, tables)
+    judged = fit_checks(summary)
+    return Section.of("Fit", [*sentences, judged.answer], tables + judged.tables)
+
+
+def fit_checks(summary: FitSummary) -> Section:
+    """The part of a fit's section that comes after its estimates."""
+    checks = summary.checks
+    if checks is None:
+        return Section.of("Checks of the fit", [], [])
+    rival = checks.benchmark_aic
+    beside = "" if rival is None else f", beside {number(rival)} for a plain autoregression"
+    sentences = [f"Its AIC is {number(checks.aic, checks.aic_error)}{beside}; lower is better."]
+    tested = {name: x for name, x in checks.residuals.items() if x.calibration_p is not None}
+    if checks.faults:
+        sentences.append("The model fits poorly: see the warning.")
+    elif tested:
+        sentences.append("Its predictions of each row from those before show no fault.")
+    rows = [
+        [
+            name,
+            _percent(each.coverage[0.5]),
+            _percent(each.coverage[0.9]),
+            f"{each.autocorrelation:.2f}",
+        ]
+        for name, each in tested.items()
+    ]
+    header = ["one step ahead", "within 50% band", "within 90% band", "residual autocorrelation"]
+    return Section.of("Checks of the fit", sentences, [TextTable(header, rows)])
+
+
+def _percent(share: float | None) -> str:
+    return f"{share or 0:.0%}"
 
 
 def forecast(summary: ForecastSummary) -> Section:
@@ -92,4 +135,36 @@ def forecast(summary: ForecastSummary) -> Section:
             f"On {scored.forecasts} held-out values the 90% band covered"
             f" {scored.coverage[0.9] or 0:.0%}, and the weighted interval score was {scores}."
         )
+        sentences += [_verdict(scored, name) for name in scored.relative_score]
+        tables += [_by_horizon(name, rows) for name, rows in scored.by_horizon.items()]
     return Section.of("Forecast", sentences, tables)
+
+
+def _verdict(scored: BacktestSummary, name: str) -> str:
+    relative = scored.relative_score[name]
+    error = scored.relative_score_error[name]
+    score = number(scored.baseline_score[name])
+    baseline = f"For {name}, a baseline that assumes no change scored {score}"
+    if relative is None:
+        return f"{baseline}."
+    verb = "beats" if relative < 1 else "loses to"
+    verb = "ties with" if abs(relative - 1) < 2 * (error or 0) else verb
+    return (
+        f"{baseline}, so the model {verb} it, with a relative score of {number(relative, error)}."
+    )
+
+
+def _by_horizon(name: str, horizons: list[HorizonSummary]) -> TextTable:
+    return TextTable(
+        [f"{name}: rows ahead", "score", "baseline", "relative", "within 90% band"],
+        [
+            [
+                str(each.horizon),
+                number(each.weighted_interval_score, each.score_error),
+                number(each.baseline_score),
+                number(each.relative_score, each.relative_score_error),
+                _percent(each.coverage[0.9]),
+            ]
+            for each in horizons
+        ],
+    )

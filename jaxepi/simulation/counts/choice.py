@@ -33,7 +33,7 @@ def in_whole_counts(dynamics: Dynamics, solver: str) -> tuple[SDE, AbstractCount
     if not flows:
         raise InputError("whole counts move along flows, and there is none. Add one.")
     counts = WholeCounts(flows, draining_flows(dynamics))
-    sde = SDE.uncorrelated(dynamics.counting(counts))
+    sde = SDE.uncorrelated(dynamics.with_component("", counts))
     noises = _gamma_noises(sde, solver)
     switching = AbstractCounts.has_switches(sde)
     if solver == "multinomial":

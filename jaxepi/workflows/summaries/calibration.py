@@ -15,6 +15,26 @@ class DateSummary(Record):
     interval: tuple[str | None, str | None]
 
 
+class ResidualsSummary(Record):
+    """As `jaxepi.Residuals`."""
+
+    scores: Numbers
+    coverage: dict[float, Number]
+    autocorrelation: Number
+    calibration_p: Number
+    independence_p: Number
+
+
+class ChecksSummary(Record):
+    """As `jaxepi.FitChecks`."""
+
+    aic: Number
+    aic_error: Number
+    benchmark_aic: Number
+    residuals: dict[str, ResidualsSummary]
+    faults: list[str]
+
+
 class FitSummary(Summary):
     """Estimates and diagnostics. The keys from `r_hat` on are there for a posterior only.
 
@@ -23,6 +43,8 @@ class FitSummary(Summary):
         dates: the estimated times of curves and events, if the clock has dates.
         converged: `None` if nothing was estimated.
         rt: level → the reproduction number over time. It is absent if the fit failed.
+        rt_smoothed: the same, given later rows too.
+        penalised: whether the priors acted as penalties. The log-likelihood leaves them out.
     """
 
     method: str
@@ -43,18 +65,45 @@ class FitSummary(Summary):
     filtered_mean: Named
     filtered_sd: Named
     rt: dict[float, Numbers] | None = None
+    rt_smoothed: dict[float, Numbers] | None = None
+    penalised: bool = False
+    checks: ChecksSummary | None = None
     r_hat: Named = {}
     effective_draws: Named = {}
     posterior_sd: Named = {}
     divergences: int = 0
+    acceptance: Number = None
+
+
+class HorizonSummary(Record):
+    """The scores of one column, so many rows ahead."""
+
+    horizon: int
+    weighted_interval_score: Number
+    score_error: Number
+    baseline_score: Number
+    relative_score: Number
+    relative_score_error: Number
+    coverage: dict[float, Number]
 
 
 class BacktestSummary(Record):
-    """`coverage` maps a band's nominal coverage to the share of held-out values inside it."""
+    """Scores are by column, and their errors are Monte Carlo standard errors.
+
+    Attributes:
+        coverage: a band's nominal coverage → the share of held-out values inside it.
+        baseline_score: of a forecast of no change.
+        relative_score: the model's score over the baseline's. Below 1, the model is better.
+    """
 
     weighted_interval_score: dict[str, Number]
     coverage: dict[float, Number]
     forecasts: int
+    score_error: dict[str, Number] = {}
+    baseline_score: dict[str, Number] = {}
+    relative_score: dict[str, Number] = {}
+    relative_score_error: dict[str, Number] = {}
+    by_horizon: dict[str, list[HorizonSummary]] = {}
 
 
 class ForecastSummary(Summary):

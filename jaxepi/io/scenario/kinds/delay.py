@@ -1,95 +1,37 @@
 """`[delay.NAME]`: distributed delays."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-
-from ....errors import InputError, located
-from ....models import kernels
+from ....errors import InputError
 from ....models.bandwidth import widen_delays
-from ....models.history import History
 from ....models.parameters import Setup
-from ....numerics.arrays import floats
-from ...files import Files
-from ...tables.matrices import read_block
 from ..clock import Clock
-from ..document import checked, require_keys
 from ..draft import Draft
-from ..entries import Entry, Outline
-from ..forms import NUMBER, TEXT, VECTOR, Formula, OneOf, Positive, Setting, is_numeric
+from ..entries import Outline
+from ..forms import Formula
 from ..quantities import Dependence, Name, Quantity
-from ..resolver import Constants, Resolver
-from .base import File, FileFormat
+from ..resolver import Constants
+from .kernel import Kernel, KernelEntry
 from .model import family_fields
 
-_KERNEL_KEYS = {
-    "uniform": ("length",),
-    "fixed": ("length",),
-    "gamma": ("shape", "mean"),
-    "table": ("file",),
-}
 
-_HISTORY_POINTS = 513
-"""A history is sampled at this many times, far more than a kernel's filter can resolve."""
-
-_FIRST_BANDWIDTH = 10.0
-"""The kernels' own default, from which `bandwidths` widens each as the model needs."""
-
-Past = Annotated[
-    float | str | list[float] | dict[str, object],
-    OneOf(
-        'a number, a list, an expression in t, or { file = "…" }',
-        lambda value: isinstance(value, str) or is_numeric(value, 1),
-        NUMBER,
-        VECTOR,
-        TEXT,
-        table=File,
-    ),
-]
-
-
-class Delay(FileFormat):
+class Delay(Kernel):
     """A distributed delay. Its name stands for ∫ f(s) of(t − s) ds."""
 
-    kernel: Literal["uniform", "fixed", "gamma", "table"]
     of: Formula | None = None
-    length: Setting | None = None
-    shape: Setting | None = None
-    mean: Setting | None = None
-    mass: Setting = 1.0
-    file: str | None = None
-    history: Past | None = None
-    tolerance: Positive = 1e-4
-    bandwidth: Positive | None = None
 
 
-class DelayFiles(eqx.Module):
-    """What a delay takes from files."""
+class DelayEntry(KernelEntry):
+    table: Delay
 
-    table: kernels.TabulatedDelay | None
-    history: History | None
-
-
-class DelayEntry(Entry[Delay]):
     def names(self) -> Iterator[Name]:
         source = None if self.table.of is None else f"{self.place}.of"
         yield Name(self.name, "a delay", changes_with=Dependence.STATE, source=source)
 
     def quantities(self, clock: Clock) -> Iterator[Quantity]:
-        table = self.table
-        for key, given in {"length": table.length, "mean": table.mean, "mass": table.mass}.items():
-            if given is not None:
-                yield Quantity(f"{self.place}.{key}", given)
-        if table.shape is not None:
-            yield Quantity(f"{self.place}.shape", table.shape, fixes="the shape of a gamma kernel")
-        if table.of is not None:
-            yield Quantity(f"{self.place}.of", str(table.of), may_use=Dependence.STATE)
-        if isinstance(table.history, str):
-            yield Quantity(f"{self.place}.history", table.history, may_use=Dependence.TIME)
+        yield from super().quantities(clock)
+        if self.table.of is not None:
+            yield Quantity(f"{self.place}.of", str(self.table.of), may_use=Dependence.STATE)
 
     def check(self, outline: Outline) -> None:
         table = self.table
@@ -100,93 +42,15 @@ class DelayEntry(Entry[Delay]):
             )
         if not is_familys and table.of is None:
             raise InputError(f"{self.place}.of is missing. Give the expression that is delayed.")
-        require_keys(
-            table,
-            self.place,
-            f"a {table.kernel} kernel",
-            needed=_KERNEL_KEYS[table.kernel],
-            among=("length", "shape", "mean", "file"),
-            allowed=("length",) if table.kernel == "table" else (),
-        )
-
-    def load(self, files: Files, clock: Clock) -> DelayFiles:
-        with located(self.place):
-            return DelayFiles(table=self._read_kernel(files), history=self._read_past(files, clock))
-
-    def _read_kernel(self, files: Files) -> kernels.TabulatedDelay | None:
-        name = self.table.file
-        if self.table.kernel != "table" or name is None:
-            return None
-        wanted = "two columns: the lag, and the kernel's weight there"
-        rows = _sorted_rows(files, name, self.table, wanted)
-        if rows.shape[1] > 2:
-            raise InputError(f"{name} has {rows.shape[1]} columns. Keep the lag and the weight.")
-        with located(name):
-            return kernels.TabulatedDelay(rows[:, 0], rows[:, 1])
-
-    def _read_past(self, files: Files, clock: Clock) -> History | None:
-        if not isinstance(self.table.history, dict):
-            return None
-        source = checked(File, self.table.history, (self.place, "history"))
-        wanted = "a column of times, and one of values for each group"
-        rows = _sorted_rows(files, source.file, source, wanted)
-        return History(rows[:, 0] - clock.start, rows[:, 1:])
-
-    def settle(self, resolver: Resolver) -> Constants:
-        return self.settled(resolver, "shape")
+        super().check(outline)
 
     def build(self, draft: Draft) -> None:
-        read = draft.loaded[self.place]
-        assert isinstance(read, DelayFiles)
-        with located(self.place):
-            kernel = self._kernel(draft, read, read.history)
-            if self.table.history is not None and read.history is None:
-                kernel = self._kernel(draft, read, self._sampled_history(draft.resolver, kernel))
+        kernel = self.kernel(draft, draft.loaded[self.place])
         if self.table.of is None:
             draft.family_arguments["delay"] = kernel
         else:
             draft.kernels[self.name] = kernel
             draft.delayed[self.name] = draft.resolver.expressions[f"{self.place}.of"]
-
-    def _kernel(
-        self, draft: Draft, read: DelayFiles, history: History | None
-    ) -> kernels.AbstractKernel:
-        table = self.table
-        resolver = draft.resolver
-        (widened,) = draft.constants.get(f"{self.place}.bandwidth", (_FIRST_BANDWIDTH,))
-        options = {
-            "mass": resolver.setting(f"{self.place}.mass"),
-            "history": history,
-            "tolerance": table.tolerance,
-            "bandwidth": table.bandwidth or widened,
-        }
-        if table.kernel == "gamma":
-            shape = draft.constants[f"{self.place}.shape"]
-            return kernels.GammaDelay(shape, resolver.setting(f"{self.place}.mean"), **options)
-        if read.table is not None:
-            length = resolver.optional(f"{self.place}.length")
-            return kernels.TabulatedDelay(read.table.lags, read.table.weights, length, **options)
-        kind = kernels.FixedDelay if table.kernel == "fixed" else kernels.UniformDelay
-        return kind(resolver.setting(f"{self.place}.length"), **options)
-
-    def _sampled_history(self, resolver: Resolver, kernel: kernels.AbstractKernel) -> History:
-        def value(since_start: jax.Array) -> jax.Array:
-            if isinstance(self.table.history, str):
-                return resolver.setting(f"{self.place}.history", resolver.origin + since_start)
-            return floats(self.table.history)
-
-        times = jnp.linspace(-1, 0, _HISTORY_POINTS) * kernel.memory.max()
-        return History(times, jax.vmap(value)(times))
-
-
-def _sorted_rows(files: Files, name: str, form: FileFormat, wanted: str) -> np.ndarray:
-    """The numbers in a file of two columns or more, in the order of the first."""
-    content = files.read(name)
-    with located(name):
-        rows = read_block(content, form.file_layout()).values
-        if rows.shape[1] < 2:
-            raise InputError(f"it needs {wanted}.")
-    return rows[np.argsort(rows[:, 0], kind="stable")]
 
 
 def bandwidths(setup: Setup) -> Constants:

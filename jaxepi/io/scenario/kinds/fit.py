@@ -9,7 +9,7 @@ from .base import Table
 class Fit(Table):
     """Calibration."""
 
-    method: Literal["trajectory", "particle", "kalman", "nuts"] = "trajectory"
+    method: Literal["trajectory", "particle", "kalman", "nuts", "pmcmc"] = "trajectory"
     estimate: list[str]
     particles: Count = 1000
     seed: Seed = 0
@@ -25,3 +25,5 @@ class Fit(Table):
     draws: Count = 1000
     warmup: Count = 500
     bands: bool = True
+    penalise: bool = False
+    correlation: Level | None = None

@@ -4,8 +4,24 @@ from typing import Annotated
 
 from pydantic import Field
 
-from ..forms import Level, Positive, Seed
+from ..forms import TEXT, Level, Moment, OneOf, Positive, Seed
 from .base import Table
+
+
+def _names_targets(value: object) -> bool:
+    names = value.values() if isinstance(value, dict) else [value]
+    return all(isinstance(name, str) for name in names)
+
+
+Targets = Annotated[
+    str | dict[str, str],
+    OneOf(
+        "a name, or a table of one for each column",
+        _names_targets,
+        TEXT,
+        {"type": "object", "additionalProperties": TEXT},
+    ),
+]
 
 
 class Forecast(Table):
@@ -15,4 +31,7 @@ class Forecast(Table):
     quantiles: list[Level] = [0.025, 0.25, 0.5, 0.75, 0.975]
     seed: Seed = 0
     backtest: Annotated[int, Field(ge=0)] = 0
+    backtest_every: Positive | None = None
     location: str | None = None
+    target: Targets | None = None
+    reference_date: Moment | None = None

@@ -2,18 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 
+import equinox as eqx
+
 from ....calibration.binomial import BetaBinomial, Binomial
 from ....calibration.observation import LogNormal, NegativeBinomial, Normal, Poisson
 from ....calibration.rounded import RoundedNormal
 from ....errors import located, note, unknown
+from ...files import Files
 from ...tables.grids import folded
 from ..clock import Clock
 from ..document import require_keys
 from ..draft import Draft
-from ..entries import Entry
-from ..forms import Formula
-from ..quantities import Dependence, Quantity
+from ..entries import Entry, Outline
+from ..forms import Formula, Setting
+from ..quantities import Axes, Dependence, Quantity, Role
+from ..resolver import Constants, Resolver
 from .columns import Column
+from .kernel import Kernel, KernelEntry
 
 _DISTRIBUTIONS = {
     "poisson": (Poisson, ()),
@@ -33,9 +38,15 @@ class Observe(Column):
     trials: Formula | None = None
     size: Formula | None = None
     sd: Formula | None = None
+    delay: Kernel | None = None
+    weekday: Setting | None = None
 
 
 class ObserveEntry(Entry[Observe]):
+    @property
+    def _delay(self) -> KernelEntry | None:
+        return self.table.delay and KernelEntry(self.place, "delay", self.table.delay)
+
     def quantities(self, clock: Clock) -> Iterator[Quantity]:
         table = self.table
         mean = None if table.mean is None else str(table.mean)
@@ -43,6 +54,21 @@ class ObserveEntry(Entry[Observe]):
         for key, given in formulas.items():
             if given is not None:
                 yield Quantity(f"{self.place}.{key}", given, may_use=Dependence.TOTALS)
+        if table.weekday is not None:
+            key = f"{self.place}.weekday"
+            yield Quantity(key, table.weekday, axes=Axes.ITEMS, role=Role.RATIOS)
+        if self._delay:
+            yield from self._delay.quantities(clock)
+
+    def check(self, outline: Outline) -> None:
+        if self._delay:
+            self._delay.check(outline)
+
+    def load(self, files: Files, clock: Clock) -> eqx.Module | None:
+        return self._delay and self._delay.load(files, clock)
+
+    def settle(self, resolver: Resolver) -> Constants:
+        return self._delay.settle(resolver) if self._delay else {}
 
     def build(self, draft: Draft) -> None:
         if not draft.fitted:
@@ -53,10 +79,18 @@ class ObserveEntry(Entry[Observe]):
         choice = f"a fit with the {kind} distribution"
         require_keys(table, self.place, choice, ("mean", "distribution", *spread), ["trials"])
         group = self._group_index(draft.labels)
+        delay = self._delay and self._delay.kernel(draft, draft.loaded[self.place])
         with located(self.place):
-            mean = draft.resolver.function(f"{self.place}.mean")
-            arguments = [draft.resolver.formula(f"{self.place}.{key}") for key in spread]
-            observation = distribution(mean, *arguments, column=table.column, group=group)
+            observation = distribution(
+                draft.resolver.function(f"{self.place}.mean"),
+                *(draft.resolver.formula(f"{self.place}.{key}") for key in spread),
+                column=draft.series[len(draft.observations)],
+                group=group,
+                delay=delay,
+                weekday=draft.resolver.optional(f"{self.place}.weekday"),
+                # Reading the file has already warned of regular gaps.
+                gaps=table.gaps or "missing",
+            )
         draft.observations.append(observation)
 
     def _group_index(self, labels: Sequence[str]) -> int | None:

@@ -1,0 +1,153 @@
+"""Judging a fit: by how it predicts each row from those before, and beside a simple benchmark."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.stats
+from jaxtyping import PRNGKeyArray
+
+from ..numerics.arrays import host_generator
+from .autoregression import benchmark
+from .forecasting import own_method
+from .predict import Prediction, predict
+from .result import Fit
+from .schedule import columns_of
+
+_SIGNIFICANCE = 0.01
+"""A sound model fails some test of its residuals about this often."""
+_LEAST_RESIDUALS = 8
+_MOST_LAGS = 7
+_CLEAR_AIC = 4.0
+"""A smaller difference in AIC favours neither model."""
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """How one column's values fell within their predictions from the rows before.
+
+    Attributes:
+        scores: at each row, the normal score of the value's place in its prediction. Under the
+            right model they are independent and standard normal. Ties are broken at random.
+        coverage: 0.5 and 0.9 → the share of values within that central band.
+        autocorrelation: of successive scores.
+        calibration_p: the Cramér–von Mises test of their law.
+        independence_p: the Ljung–Box test of their autocorrelations.
+    """
+
+    scores: np.ndarray
+    coverage: dict[float, float]
+    autocorrelation: float
+    calibration_p: float
+    independence_p: float
+
+
+@dataclass(frozen=True)
+class FitChecks:
+    """What speaks for and against a fitted model.
+
+    Attributes:
+        aic: Akaike's criterion, and its Monte Carlo standard error in `aic_error`.
+        benchmark_aic: that of an autoregression of each column. It is NaN for a short series.
+        residuals: by column.
+        faults: a sentence for each check that the model fails.
+    """
+
+    aic: float
+    aic_error: float
+    benchmark_aic: float
+    residuals: dict[str, Residuals]
+    faults: tuple[str, ...]
+
+
+def check_fit(fit: Fit, *, key: PRNGKeyArray) -> FitChecks:
+    """One-step predictive residuals, and AIC beside that of a model without epidemiology.
+
+    Args:
+        fit: what `fit` returned.
+        key: for the samples of each prediction.
+    """
+    fitted = fit.fitted
+    return checks_of(fit, predict(fitted, fitted.data, key, own_method(fitted), draws=32), key)
+
+
+def checks_of(fit: Fit, sampled: Prediction | None, key: PRNGKeyArray) -> FitChecks:
+    """Without `sampled`, there are no residuals."""
+    data = fit.fitted.data
+    observations = fit.fitted.problem.setup().observations
+    generator = host_generator(key)
+    residuals = {}
+    rival = 0.0
+    for observation, name in zip(observations, columns_of(observations, data), strict=True):
+        least = data.series[name]
+        most = data.upper.get(name, np.full(len(least), np.nan))
+        present = ~np.isnan(least)
+        found = benchmark(least[present], most[present], observation.counts)
+        rival += np.nan if found is None else found.aic
+        if sampled is not None:
+            places = _places(sampled.one_step[name], sampled.weights, least, most, generator)
+            residuals[name] = _residuals(places)
+    error = 2 * fit.log_likelihood_error
+    faults = _faults(residuals)
+    if fit.aic > rival + _CLEAR_AIC + 2 * np.nan_to_num(error):
+        faults.append(
+            f"Its AIC is {fit.aic:,.1f}, and that of a plain autoregression is {rival:,.1f}, so "
+            "the data's own past predicts them better than the model does."
+        )
+    return FitChecks(fit.aic, error, rival, residuals, tuple(faults))
+
+
+def _places(
+    samples: np.ndarray,
+    weights: np.ndarray,
+    least: np.ndarray,
+    most: np.ndarray,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """The probability integral transform of each value, which is uniform under the right model."""
+    weights = np.where(np.isfinite(samples), weights[:, None], 0)
+    censored = ~np.isnan(most)
+    below = (weights * (samples < np.where(censored & (least == 0), -np.inf, least))).sum(axis=0)
+    upto = (weights * (samples <= np.where(censored, most, least))).sum(axis=0)
+    total = weights.sum(axis=0)
+    # The value counts as one more sample, which keeps its place inside the unit interval.
+    own = total / len(samples)
+    usable = ~np.isnan(least) & (total > 0)
+    place = below + generator.uniform(size=len(least)) * (upto - below + own)
+    return np.where(usable, place / np.where(usable, total + own, 1), np.nan)
+
+
+def _residuals(places: np.ndarray) -> Residuals:
+    scores = scipy.stats.norm.ppf(places)
+    known = places[~np.isnan(places)]
+    count = len(known)
+    if count < _LEAST_RESIDUALS:
+        return Residuals(scores, dict.fromkeys((0.5, 0.9), np.nan), np.nan, np.nan, np.nan)
+    centred = scores[~np.isnan(places)] - np.nanmean(scores)
+    lags = np.arange(1, min(_MOST_LAGS, count // 5) + 1)
+    correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
+    statistic = count * (count + 2) * np.sum(correlations**2 / (count - lags))
+    return Residuals(
+        scores=scores,
+        coverage={level: float(np.mean(np.abs(known - 0.5) < level / 2)) for level in (0.5, 0.9)},
+        autocorrelation=float(correlations[0]),
+        calibration_p=float(scipy.stats.cramervonmises(known, "uniform").pvalue),
+        independence_p=float(scipy.stats.chi2.sf(statistic, len(lags))),
+    )
+
+
+def _faults(residuals: dict[str, Residuals]) -> list[str]:
+    level = _SIGNIFICANCE / max(2 * len(residuals), 1)
+    faults = []
+    for name, each in residuals.items():
+        if each.calibration_p < level:
+            faults.append(
+                f"Its predictions of '{name}' are not calibrated: their 50% and 90% bands hold "
+                f"{each.coverage[0.5]:.0%} and {each.coverage[0.9]:.0%} of the values, and the "
+                f"residuals' mean is {np.nanmean(each.scores):.2f}."
+            )
+        if each.independence_p < level:
+            faults.append(
+                f"The residuals of '{name}' are correlated in time ({each.autocorrelation:.2f} "
+                "from one value to the next), so it misses a pattern in the data."
+            )
+    return faults

@@ -1,0 +1,81 @@
+"""The state at each row given later rows too, from a Kalman filter or from particles."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..models.flows import State
+from ..models.layout import Vector
+from ..numerics.arrays import epsilon
+from .beliefs import Belief, Matrix, Update
+
+_LAG = 24
+"""A particle smoother looks this many rows ahead. Further on, all share one ancestor."""
+
+
+def smoothed_beliefs(
+    filtered: Belief, transitions: Float[Array, "rows size size"], updates: Sequence[Update]
+) -> Belief:
+    """By the Bryson–Frazier recursion, which inverts nothing: covariances here are singular.
+
+    It carries back the gradient and the curvature of the later rows' log-likelihood in the state.
+    Every argument has the rows on its first axis.
+    """
+
+    def back(
+        later: tuple[Vector, Matrix], row: tuple[Belief, Matrix, Sequence[Update]]
+    ) -> tuple[tuple[Vector, Matrix], Belief]:
+        gradient, information = later
+        (mean, covariance, _), transition, said = row
+        smoothed = Belief(
+            mean + covariance @ gradient, covariance - covariance @ information @ covariance
+        )
+        for slope, reach, pull, weight in reversed(said):
+            kept = jnp.eye(len(mean)) - weight * jnp.outer(reach, slope)
+            gradient = kept.T @ gradient - slope * pull
+            information = kept.T @ information @ kept + weight * jnp.outer(slope, slope)
+        return (transition.T @ gradient, transition.T @ information @ transition), smoothed
+
+    nothing = jnp.zeros_like(filtered.mean[0]), jnp.zeros_like(filtered.covariance[0])
+    return jax.lax.scan(back, nothing, (filtered, transitions, updates), reverse=True)[1]
+
+
+def draw_from(belief: Belief, normals: Float[Array, "count size"]) -> Float[Array, "count size"]:
+    """By Cholesky's method, with a column of zeros for each entry that those before determine."""
+    variances = jnp.diagonal(belief.covariance)
+
+    def add_column(carry: tuple[Matrix, Array], at: Array) -> tuple[tuple[Matrix, Array], None]:
+        rest, draws = carry
+        free = rest[at, at] > jnp.maximum(epsilon() ** 0.5 * variances[at], 0)
+        column = jnp.where(free, rest[at] / jnp.sqrt(jnp.where(free, rest[at, at], 1)), 0)
+        return (rest - jnp.outer(column, column), draws + jnp.outer(normals[:, at], column)), None
+
+    start = belief.covariance, jnp.broadcast_to(belief.mean, normals.shape)
+    return jax.lax.scan(add_column, start, jnp.arange(len(variances)))[0][1]
+
+
+def ancestors(
+    particles: State, parents: Int[Array, "rows particles"], picks: Int[Array, " count"]
+) -> State:
+    """At each row, the ancestors of the particles that are at `picks` some rows later.
+
+    Args:
+        particles: after resampling, with the rows first and the particles last.
+        parents: the place of each in the row before.
+        picks: places among the particles.
+
+    Returns:
+        States with the rows first, and the picks second.
+    """
+    rows = jnp.arange(len(parents))[:, None]
+
+    def up(places: Array, ahead: Array) -> tuple[Array, None]:
+        row = rows + ahead
+        exists = row < len(parents)
+        return jnp.where(exists, parents[jnp.where(exists, row, 0), places], places), None
+
+    start = jnp.broadcast_to(picks, (len(parents), len(picks)))
+    places = jax.lax.scan(up, start, jnp.arange(_LAG, 0, -1))[0]
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1)[rows, places], particles)

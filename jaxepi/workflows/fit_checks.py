@@ -1,0 +1,95 @@
+"""What follows a fit's estimates: its bands over the data, Rₜ, and the checks of the model."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ..calibration.checks import FitChecks, checks_of
+from ..calibration.forecasting import own_method
+from ..calibration.predict import Prediction, predict
+from ..calibration.result import Fit
+from ..errors import ComputationError, warn_accuracy
+from ..io.scenario import schema
+from ..simulation.ensemble import LEVELS
+from .context import Context, Tables
+from .summaries.calibration import ChecksSummary, FitSummary, ResidualsSummary
+
+_BAND_DRAWS = 32
+"""Each draw of the parameters costs a pass over the data, and the bands are only drawn."""
+
+
+def add_checks(context: Context, table: schema.Fit, found: Fit, summary: FitSummary) -> Tables:
+    """Complete the `summary` of what was `found`, and give the further tables."""
+    key = jax.random.key(table.seed)
+    sampled = _sampled(context, found, key) if table.bands else None
+    checks = checks_of(found, sampled, key)
+    summary.checks = _summary(checks)
+    if checks.faults:
+        warn_accuracy(
+            f"The model fits poorly. {' '.join(checks.faults)} Its intervals and forecasts are "
+            "then not reliable. Check the observations' distribution, and try transmission that "
+            "drifts, fitted with a filter, or a reporting delay or a weekday effect."
+        )
+    if sampled is None:
+        return {}
+    bands = _bands(context, found, sampled)
+    for name in ("rt", "rt_smoothed"):
+        rt = bands[name].to_numpy()
+        setattr(
+            summary, name, dict(zip(LEVELS, rt, strict=True)) if np.isfinite(rt).any() else None
+        )
+    scores = np.column_stack([each.scores for each in checks.residuals.values()])
+    residuals = xr.Dataset({"residual": (("time", "column"), scores)}, bands["observed"].coords)
+    return {"bands": bands, "residuals": residuals}
+
+
+def _sampled(context: Context, found: Fit, key: jax.Array) -> Prediction | None:
+    fitted = found.fitted
+    try:
+        return predict(
+            fitted,
+            fitted.data,
+            key,
+            own_method(fitted),
+            draws=_BAND_DRAWS,
+            checkpoint=context.checkpoint,
+            progress=context.progress("bands"),
+        )
+    except ComputationError as error:
+        warn_accuracy(f"There are no bands, residuals or Rₜ, because {error}")
+        return None
+
+
+def _summary(checks: FitChecks) -> ChecksSummary:
+    return ChecksSummary(
+        aic=checks.aic,
+        aic_error=checks.aic_error,
+        benchmark_aic=checks.benchmark_aic,
+        residuals={
+            name: ResidualsSummary(**dataclasses.asdict(each))
+            for name, each in checks.residuals.items()
+        },
+        faults=list(checks.faults),
+    )
+
+
+def _bands(context: Context, found: Fit, sampled: Prediction) -> xr.Dataset:
+    """Rₜ, and the fit over the data: bands of the expected values and of new observations."""
+    data = found.fitted.data
+    names = list(sampled.observed)
+    table = xr.Dataset(
+        {"observed": (("time", "column"), np.column_stack([data.series[name] for name in names]))},
+        context.timeline(data.times) | {"level": list(LEVELS), "column": names},
+    )
+    if data.upper:
+        exact = np.full(len(data.times), np.nan)
+        limits = np.column_stack([data.upper.get(name, exact) for name in names])
+        table["upper"] = ("time", "column"), limits
+    for title, samples in (("expected", sampled.expected), ("predictive", sampled.observed)):
+        bands = [sampled.quantiles(samples[name], LEVELS) for name in names]
+        table[title] = ("level", "time", "column"), np.stack(bands, axis=-1)
+    table["rt"] = ("level", "time"), sampled.quantiles(sampled.reproduction, LEVELS)
+    table["rt_smoothed"] = ("level", "time"), sampled.quantiles(sampled.smoothed, LEVELS)
+    return table

@@ -17,6 +17,8 @@ _SIGNIFICANCE = 0.01
 """A sound model fails some test of its residuals about this often."""
 _LEAST_RESIDUALS = 8
 _MOST_LAGS = 7
+_NOTABLE_CORRELATION = 0.25
+"""A long series shows the least flaw. One below this explains under 7% of what is left."""
 _CLEAR_AIC = 4.0
 """A smaller difference in AIC favours neither model."""
 
@@ -29,14 +31,14 @@ class Residuals:
         scores: at each row, the normal score of the value's place in its prediction. Under the
             right model they are independent and standard normal. Ties are broken at random.
         coverage: 0.5 and 0.9 → the share of values within that central band.
-        autocorrelation: of successive scores.
+        autocorrelation: of the scores one value apart, two apart, and so on up to seven.
         calibration_p: the Cramér–von Mises test of their law.
         independence_p: the Ljung–Box test of their autocorrelations.
     """
 
     scores: np.ndarray
     coverage: dict[float, float]
-    autocorrelation: float
+    autocorrelation: np.ndarray
     calibration_p: float
     independence_p: float
 
@@ -121,7 +123,7 @@ def _residuals(places: np.ndarray) -> Residuals:
     known = places[~np.isnan(places)]
     count = len(known)
     if count < _LEAST_RESIDUALS:
-        return Residuals(scores, dict.fromkeys((0.5, 0.9), np.nan), np.nan, np.nan, np.nan)
+        return Residuals(scores, dict.fromkeys((0.5, 0.9), np.nan), np.zeros(0), np.nan, np.nan)
     centred = scores[~np.isnan(places)] - np.nanmean(scores)
     lags = np.arange(1, min(_MOST_LAGS, count // 5) + 1)
     correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
@@ -129,7 +131,7 @@ def _residuals(places: np.ndarray) -> Residuals:
     return Residuals(
         scores=scores,
         coverage={level: float(np.mean(np.abs(known - 0.5) < level / 2)) for level in (0.5, 0.9)},
-        autocorrelation=float(correlations[0]),
+        autocorrelation=correlations,
         calibration_p=float(scipy.stats.cramervonmises(known, "uniform").pvalue),
         independence_p=float(scipy.stats.chi2.sf(statistic, len(lags))),
     )
@@ -145,9 +147,10 @@ def _faults(residuals: dict[str, Residuals]) -> list[str]:
                 f"{each.coverage[0.5]:.0%} and {each.coverage[0.9]:.0%} of the values, and the "
                 f"residuals' mean is {np.nanmean(each.scores):.2f}."
             )
-        if each.independence_p < level:
+        sizes = np.abs(each.autocorrelation)
+        if each.independence_p < level and sizes.max() > _NOTABLE_CORRELATION:
             faults.append(
-                f"The residuals of '{name}' are correlated in time ({each.autocorrelation:.2f} "
-                "from one value to the next), so it misses a pattern in the data."
+                f"The residuals of '{name}' are correlated ({each.autocorrelation[sizes.argmax()]:.2f}"
+                f" at a lag of {sizes.argmax() + 1}), so it misses a pattern in the data."
             )
     return faults

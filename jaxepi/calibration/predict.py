@@ -30,6 +30,9 @@ from .rows import Row, expected, snapshots
 from .schedule import Schedule, columns_of, schedule_for
 
 _SAMPLES = 2048
+_SMOOTH_DRAWS = 512
+_NOISY_DRAWS = 128
+"""Of the parameters, by default. Each costs a pass over the data."""
 _RT_SHARE = 4
 """Rₜ takes an eigenvalue for each sample, so it is found for one in this many."""
 _MOST_MATRIX_WORK = 1000
@@ -90,7 +93,7 @@ def predict(
     method: AbstractLikelihood,
     *,
     ahead: slice | None = None,
-    draws: int = 128,
+    draws: int | None = None,
     checkpoint: Store | None = None,
     progress: Progress | None = None,
 ) -> Prediction:
@@ -107,6 +110,7 @@ def predict(
     if not method.uses_noise:
         draws = _SAMPLES // _RT_SHARE
         method = method.suited(setup, schedule, 0)
+    draws = draws or (_NOISY_DRAWS if method.stochastic else _SMOOTH_DRAWS)
     count = min(draws, len(fitted.draws)) if fitted.selection.names else _CHUNKS
     each = _RT_SHARE * max(1, _SAMPLES // (_RT_SHARE * count))
     method.check_run(setup, schedule)

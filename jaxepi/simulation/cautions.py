@@ -63,7 +63,9 @@ def find_cautions(
 
     def look(t: Scalar, state: State) -> tuple[State, State]:
         gain, loss = gains_and_losses(dynamics.flows(t, dynamics.at_rest(state)), state)
-        y = dynamics.at_rest(dynamics.filled(state))
+        # Only what is empty is filled: a walk, for one, is far smaller than any filling.
+        filled = dynamics.filled(state)
+        y = dynamics.at_rest({name: jnp.where(x > 0, x, filled[name]) for name, x in state.items()})
         flows = dynamics.flows(t, y)
         taken = {f.name: f.rate / y[str(f.source)] for f in flows if f.name in proportional}
         return taken, {name: jnp.maximum(gain[name], loss[name]) for name in names}

@@ -12,6 +12,7 @@ from ...workflows.summaries.calibration import (
 from ..numbers import interval, moment, number
 from .section import MOST_ROWS, Section, TextTable
 
+_MOST_ESTIMATES = 48
 _VERDICTS = {
     None: "Nothing was estimated",
     True: "The fit converged",
@@ -59,10 +60,6 @@ def fit(summary: FitSummary) -> Section:
         low, high = summary.r0_interval
         sentences.append(f"It puts R0 at {summary.r0:.3g} (95% interval {low:.3g} to {high:.3g}).")
     header = ["parameter", "estimate", f"95% interval ({summary.interval_method})"]
-    rows = {
-        name: [name, number(value), interval(summary.interval[name])]
-        for name, value in summary.estimate.items()
-    }
     if summary.r_hat:
         sentences.append(
             f"{summary.divergences} draws diverged."
@@ -70,18 +67,31 @@ def fit(summary: FitSummary) -> Section:
             else f"The chains accepted {summary.acceptance:.0%} of their proposals."
         )
         header += ["R-hat", "effective draws"]
-        for name, row in rows.items():
-            row += [number(summary.r_hat[name]), number(summary.effective_draws[name])]
     dates = [
         [label, str(each.estimate), " to ".join(end or "unbounded" for end in each.interval)]
         for label, each in summary.dates.items()
     ]
     tables = [
-        TextTable(header, list(rows.values())),
+        TextTable(header, _estimates(summary), most=_MOST_ESTIMATES),
         TextTable(["time", "as a date", "95% interval"], dates),
     ]
     judged = fit_checks(summary)
     return Section.of("Fit", [*sentences, judged.answer], tables + judged.tables)
+
+
+def _estimates(summary: FitSummary) -> list[list[str]]:
+    """A row for each entry of each estimate."""
+    diagnostics = [summary.r_hat, summary.effective_draws] if summary.r_hat else []
+    return [
+        [
+            name + (str(list(at)) if at else ""),
+            number(value[at]),
+            interval(summary.interval[name][at]),
+            *(number(each[name][at]) for each in diagnostics),
+        ]
+        for name, value in summary.estimate.items()
+        for at in np.ndindex(value.shape)
+    ]
 
 
 def fit_checks(summary: FitSummary) -> Section:
@@ -102,11 +112,11 @@ def fit_checks(summary: FitSummary) -> Section:
             name,
             _percent(each.coverage[0.5]),
             _percent(each.coverage[0.9]),
-            f"{each.autocorrelation:.2f}",
+            f"{each.autocorrelation[0]:.2f}",
         ]
         for name, each in tested.items()
     ]
-    header = ["one step ahead", "within 50% band", "within 90% band", "residual autocorrelation"]
+    header = ["one step ahead", "within 50% band", "within 90% band", "correlation at lag 1"]
     return Section.of("Checks of the fit", sentences, [TextTable(header, rows)])
 
 

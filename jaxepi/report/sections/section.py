@@ -10,12 +10,13 @@ MOST_ROWS = 12
 class TextTable:
     header: list[str]
     rows: list[list[str]]
+    most: int = MOST_ROWS
 
     def shortened(self) -> "TextTable":
-        if len(self.rows) <= MOST_ROWS:
+        if len(self.rows) <= self.most:
             return self
         ellipsis = ["…"] + [""] * (len(self.header) - 1)
-        return TextTable(self.header, [*self.rows[:MOST_ROWS], ellipsis])
+        return TextTable(self.header, [*self.rows[: self.most], ellipsis], self.most + 1)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ class ResidualsSummary(Record):
 
     scores: Numbers
     coverage: dict[float, Number]
-    autocorrelation: Number
+    autocorrelation: Numbers
     calibration_p: Number
     independence_p: Number
 

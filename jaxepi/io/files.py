@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -29,6 +30,19 @@ _CODE_PAGES = (
     "latin-1",
 )
 """Legacy encodings, the likeliest first. The last one can decode anything."""
+
+EAST_ASIAN = {
+    "cp932": ("Japanese Shift JIS", "[\u3001-\u30ff\u4e00-\u9fff\uff01-\uff5e]"),
+    "cp949": ("Korean", "[\uac00-\ud7a3]"),
+    "cp936": ("Chinese GBK", "[\u3001-\u303f\u4e00-\u9fff\uff01-\uff5e]"),
+}
+"""Code page → what it is known as, and its usual letters."""
+
+_COMMON = {"cp932": (0x81, 0x98, 0x40), "cp949": (0xB0, 0xC8, 0xA1), "cp936": (0xA1, 0xD7, 0xA1)}
+"""The least and the greatest first byte of the everyday characters, and their least second byte."""
+
+_MOSTLY = 0.8
+"""The share of a text's characters that are everyday ones, at least."""
 
 _SNIFFED_BYTES = 4096
 """Enough of a file to see whether many of its bytes are zero, as in UTF-16 without a mark."""
@@ -130,3 +144,41 @@ def decodings(content: bytes, encoding: str | None = None) -> Iterator[str]:
         yield text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
         if name == "utf-8":
             return
+
+
+def legacy_encoding(content: bytes) -> str | None:
+    """The likeliest code page of a text in which no names can be looked for. `None` for Unicode."""
+    if b"\0" in content or _decoded(content, "utf-8") is not None:
+        return None
+    if any(content.startswith(mark) for mark, _ in _MARKS):
+        return None
+    for name, (_, letters) in EAST_ASIAN.items():
+        text = _decoded(content, name) or ""
+        foreign = re.sub("[\0-\x7f]", "", text)
+        # An accented letter and its neighbour may pass for one such character, but not for a word.
+        in_words = "".join(re.findall(f"{letters}{{2,}}", text))
+        if 2 * len(in_words) > len(foreign) and _are_common(in_words, name):
+            return name
+    return next(name for name in _CODE_PAGES if _decoded(content, name) is not None)
+
+
+def _are_common(characters: str, encoding: str) -> bool:
+    """Whether most are among the everyday ones, which each code page lists first."""
+    first, last, least_second = _COMMON[encoding]
+    pairs = [character.encode(encoding) for character in characters]
+    common = sum(first <= pair[0] <= last and pair[-1] >= least_second for pair in pairs)
+    return common >= _MOSTLY * len(pairs)
+
+
+def encoding_name(encoding: str) -> str:
+    """An `encoding` as its users know it."""
+    if encoding in EAST_ASIAN:
+        return f"code page {encoding.removeprefix('cp')} ({EAST_ASIAN[encoding][0]})"
+    return encoding.replace("cp125", "Windows-125")
+
+
+def _decoded(content: bytes, encoding: str) -> str | None:
+    try:
+        return content.decode(encoding)
+    except UnicodeError:
+        return None

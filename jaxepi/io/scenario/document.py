@@ -1,9 +1,10 @@
 """From TOML text and overrides to checked tables, with a plain message for each fault."""
 
+import contextlib
 import re
 import tomllib
 import typing
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from ...errors import InputError, note, unknown
-from ..files import decodings
+from ..files import EAST_ASIAN, decodings, encoding_name, legacy_encoding
 from .kinds.base import Table
 
 Checked = TypeVar("Checked", bound=Table)
@@ -39,7 +40,8 @@ _EXACT_INTEGERS = 2**53
 
 def parse_toml(content: bytes) -> Raw:
     """The tables in a scenario file's `content`, in whichever encoding it was saved."""
-    text = next(decodings(content))
+    encoding = legacy_encoding(content)
+    text = next(decodings(content, encoding))
     try:
         raw = tomllib.loads(re.sub("[\u00a0\u202f]", " ", text))
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
@@ -48,14 +50,24 @@ def parse_toml(content: bytes) -> Raw:
         remedies = (remedy for pattern, remedy in _TYPING_MISTAKES if re.search(pattern, line))
         remedy = next(remedies, "Correct that line.")
         raise InputError(f"it is not valid TOML: {error}. {remedy}") from error
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        if b"\0" not in content and not repr(raw).isascii():
-            note(
-                "The scenario is not UTF-8, and was read as Windows-1252. Check its accented names."
-            )
+    if encoding and (encoding in EAST_ASIAN or not repr(raw).isascii()):
+        note(f"{_about(encoding)} Check its accented names and other scripts, or save it as UTF-8.")
     return raw
+
+
+def _about(encoding: str) -> str:
+    return f"The scenario is not UTF-8, and was read as {encoding_name(encoding)}."
+
+
+@contextlib.contextmanager
+def encoding_named(content: bytes) -> Iterator[None]:
+    """Add the encoding of a scenario's `content` to an `InputError`, unless it is Unicode."""
+    try:
+        yield
+    except InputError as error:
+        if encoding := legacy_encoding(content):
+            raise InputError(f"{error} {_about(encoding)} Save it as UTF-8.") from error
+        raise
 
 
 def parse_override(setting: str) -> tuple[str, object]:

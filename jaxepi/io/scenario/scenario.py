@@ -17,9 +17,9 @@ from ..files import Files, named_files, read_bytes
 from ..tables.series import Series
 from .assembly import assemble
 from .clock import Clock
-from .document import Raw, override, parse_toml
-from .kinds.columns import note_running_totals, note_summed_groups
-from .kinds.data import as_data, read_series
+from .document import Raw, encoding_named, override, parse_toml
+from .kinds.columns import note_summed_groups, selections_of
+from .kinds.data import as_data, read_series, with_cases_counted
 from .problem import ScenarioProblem
 from .schema import validate
 
@@ -62,7 +62,9 @@ class Scenario:
         self.raw = copy.deepcopy(raw)
         with self.blamed():
             self.overridden = {override(self.raw, *each) for each in (overrides or {}).items()}
-            self.document = validate(self.raw)
+            document = validate(self.raw)
+            observe = with_cases_counted(document.data, document.observe)
+            self.document = document.model_copy(update={"observe": observe})
             self.clock = Clock.of(self.document.time)
         self._added = set(self.document.parameters) - set(raw.get("parameters") or ())
 
@@ -116,17 +118,17 @@ class Scenario:
     @functools.cached_property
     def series(self) -> Series:
         """The observations as they were read."""
-        table = self.document.data
-        columns = list(dict.fromkeys(each.column for each in self.document.observe))
+        document = self.document
+        table = document.data
         with self.blamed():
-            if table is None or not columns:
+            if table is None or not document.observe:
                 raise InputError(
                     "there are no data to read. Add [data], and an [[observe]] table for each"
                     " column."
                 )
-            series = read_series(table, columns, self.files, self.clock)
-        note_running_totals(self.document.observe, series)
-        return series
+            groups = document.model.groups if document.model else None
+            selections = selections_of(document.observe, table.cumulative, groups, document.define)
+            return read_series(table, selections, self.files, self.clock)
 
     @functools.cached_property
     def data(self) -> Data:
@@ -213,6 +215,7 @@ def load_scenario(path: str | Path, overrides: Mapping[str, object] | None = Non
     """
     path = Path(path)
     content = read_bytes(path, limits.SCENARIO_BYTES)
-    with located(path.name):
-        raw = parse_toml(content)
-    return Scenario(path.name, raw, Files(path.parent), overrides)
+    with encoding_named(content):
+        with located(path.name):
+            raw = parse_toml(content)
+        return Scenario(path.name, raw, Files(path.parent), overrides)

@@ -35,11 +35,15 @@ _SPACE_HANDICAP = 4
 
 @dataclass(frozen=True)
 class CellGrid:
-    """Rows that are not empty. `delimiter` is `None` for a sheet of a workbook."""
+    """Rows that are not empty. `delimiter` is `None` for a sheet of a workbook.
+
+    `quoted` holds the numbers of the lines that begin with a quotation mark.
+    """
 
     rows: list[Row]
     delimiter: str | None
     sheet: str | None = None
+    quoted: frozenset[int] = frozenset()
 
 
 def plain(cell: object) -> str:
@@ -67,8 +71,11 @@ def grids(
         if "\0" in text:
             raise InputError("it is not a table: it holds binary data. Save it as CSV or xlsx.")
         declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
+        lines = enumerate(text.split("\n") if '"' in text else (), 1)
+        quoted = frozenset(number for number, line in lines if line.startswith('"'))
         for delimiter in [declared[1]] if declared else _likely(text):
-            yield CellGrid(_split(text, delimiter, skip=1 if declared else 0), delimiter)
+            rows = _split(text, delimiter, skip=1 if declared else 0)
+            yield CellGrid(rows, delimiter, quoted=quoted)
 
 
 def _likely(text: str) -> list[str]:

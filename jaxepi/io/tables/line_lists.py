@@ -1,87 +1,125 @@
-"""A line list, with one row for each case, as a series of counts."""
+"""A line list, with one row for each case."""
 
+import collections
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...errors import InputError, note
-from .. import limits
-from .grids import Cell, plain
-from .numbers import NumberReader
-from .series import FileLayout, Series, read_times, time_columns
-from .table import find_table
+from .grids import Cell, folded, plain
+from .identifiers import is_called_identifier
+from .numbers import NumberReader, readings
+from .selections import Selection, chosen_rows, is_total, passing, table_for
+from .series import FileLayout, Reading, Rows, Track
+from .table import HeadedTable
+from .times import all_times, distinct, have_times, read_times, spelt_period, time_columns
 
 COUNT = "count"
-"""The name of the series."""
-_FEWEST_WEEKS = 5
-"""So many dates fall on one weekday by chance once in 2,400 times."""
-Limit = float | np.datetime64 | None
+"""What stands for the column of a line list's series."""
+
+_COUNT_HEADING = re.compile(r"n|freq|(?:new |case )?counts?|(?:new |number of )?(?:cases|deaths)")
+
+_MOSTLY_DISTINCT = 0.5
+"""A column of identifiers with fewer distinct values than this share names places, not cases."""
 
 
-def count_cases(content: bytes, layout: FileLayout, first: Limit, last: Limit) -> Series:
-    """The cases on each day, in each week or at each whole time, with zeros where there are none.
+def read_cases(
+    content: bytes, layout: FileLayout, selections: Sequence[Selection], whole_span: bool
+) -> Reading:
+    """The cases of each of the `selections`, as rows with the value 1, dated by their day.
 
-    The series runs from the first case to the last, or further if `first` or `last` lie beyond.
+    The span is that of the cases that pass the file's filter, or with `whole_span` of all cases.
     """
     clocks = time_columns(layout)
     if layout.missing_where:
         raise InputError("a line list has no missing values. Leave cases out with where.")
-    table = find_table(
-        content, [*clocks, *layout.where], layout.sheet, layout.encoding, layout.where
-    )
-    numbers = NumberReader(table.grid, layout.decimal, layout.missing)
+    whole = table_for(content, layout, selections, clocks)
+    numbers = NumberReader(whole.grid, layout.decimal, layout.missing)
+    table = _without_remarks(whole.where(layout.where), layout)
     table.require_rectangular()
-    stamps = zip(*(table.cells(name) for name in clocks), strict=True)
-    timed = [not any(numbers.is_missing(plain(cell)) for cell in cells) for cells in stamps]
-    if not any(timed):
-        raise InputError(f"no case has a time in column '{clocks[0]}'. Check the column.")
-    if undated := timed.count(False):
-        note(
-            f"{undated} of {len(timed)} cases have no time, and are left out. The first is at"
-            f" {table.place(timed.index(False))}."
-        )
-    table = table.only(timed)
-    times = read_times(table, layout, numbers)
-    dated = times.dtype.kind == "M"
-    if not dated and (broken := times != np.round(times)).any():
+    table = _with_times(table, clocks, selections, numbers)
+    times = read_times(table, layout, numbers, whole)
+    period = spelt_period(table, layout)
+    table = table.only((~np.isnan(times)).tolist())
+    times = _whole_times(times[~np.isnan(times)])
+    if times.dtype.kind != "M" and (broken := times != np.round(times)).any():
         raise InputError(
             f"{table.place(int(broken.argmax()), clocks[0])}: {times[broken][0]:g} is not whole, so"
             " the cases cannot be counted by period. Give dates, or whole days or weeks."
         )
-    ticks = _ticks(times)
-    width = 7 if dated and (len(clocks) == 2 or _are_weeks(table.cells(clocks[0]), ticks)) else 1
-    ends = [_ticks(np.array([each]))[0] for each in (first, last) if _is_like(each, dated)]
-    low = ticks.min() - width * ((ticks.min() - min([ticks.min(), *ends])) // width)
-    periods = (max([ticks.max(), *ends]) - low) // width + 1
-    limits.require_within(
-        "the number of periods that the cases span",
-        periods,
-        limits.ROWS,
-        "Check the times for a typing mistake.",
-    )
-    counts = np.bincount(-((low - ticks) // width), minlength=periods).astype(float)
-    every = low + width * np.arange(len(counts))
-    return Series(
-        times=every.astype("datetime64[D]").astype("datetime64[s]") if dated else every * 1.0,
-        values={COUNT: counts},
-        rows=np.full(len(counts), "the count of cases", object),
+    _note_doubts(table)
+
+    def rows_of(selection: Selection) -> Rows:
+        chosen = chosen_rows(table, selection)
+        places = np.full(len(chosen), "the count of cases", object)
+        return Rows(Track(times[chosen], np.ones((len(chosen), 2)), places), table, chosen, ())
+
+    return Reading(
+        rows={each.name: rows_of(each) for each in selections},
+        span=distinct(_whole_times(all_times(whole, layout, numbers)) if whole_span else times),
+        weekly=period == "week",
+        monthly=period == "month",
     )
 
 
-def _are_weeks(cells: Sequence[Cell], days: np.ndarray) -> bool:
-    if all(re.search(r"\d\W?W\d", plain(cell), re.IGNORECASE) for cell in cells):
-        return True
-    weekly = len(set(days)) >= _FEWEST_WEEKS and len(set(days % 7)) == 1
-    if weekly:
-        note("All the cases are dated on one day of the week, so they are counted by week.")
-    return weekly
+def _whole_times(times: np.ndarray) -> np.ndarray:
+    dated = times.dtype.kind == "M"
+    return times.astype("datetime64[D]").astype("datetime64[s]") if dated else times
 
 
-def _is_like(limit: Limit, dated: bool) -> bool:
-    return limit is not None and isinstance(limit, float) != dated
+def _without_remarks(table: HeadedTable, layout: FileLayout) -> HeadedTable:
+    """Drop comments, notes and totals, which are no cases."""
+
+    def is_remark(row: list[Cell]) -> bool:
+        first, *others = filter(None, map(plain, row)) if any(map(plain, row)) else [""]
+        is_sentence = not others and len(first.split()) > 2 and len(table.header) > 1
+        return first.startswith("#") or is_total(first) or is_sentence or ": " in f"{first} "
+
+    rows = zip(table.rows, have_times(table, layout), strict=True)
+    return table.only([timed or not is_remark(row) for (_, row), timed in rows])
 
 
-def _ticks(times: np.ndarray) -> np.ndarray:
-    """Whole days since 1970, or whole numbers."""
-    return (times.astype("datetime64[D]") if times.dtype.kind == "M" else times).astype(np.int64)
+def _with_times(
+    table: HeadedTable,
+    clocks: Sequence[str],
+    selections: Sequence[Selection],
+    numbers: NumberReader,
+) -> HeadedTable:
+    """Leave out the cases whose time is blank, or a word such as unknown, and say so."""
+
+    def is_given(cells: tuple[Cell, ...]) -> bool:
+        return not any(map(numbers.is_missing, cells)) and bool(re.search(r"\d", plain(cells[0])))
+
+    stamps = list(zip(*(table.cells(name) for name in clocks), strict=True))
+    given = {cells: is_given(cells) for cells in set(stamps)}
+    timed = np.array([given[cells] for cells in stamps], bool)
+    if not timed.any():
+        raise InputError(f"no case has a time in column '{clocks[0]}'. Check the column.")
+    wanted = np.any([passing(table, each.where) for each in selections], axis=0)
+    if (undated := wanted & ~timed).any():
+        note(
+            f"{undated.sum()} of {wanted.sum()} cases have no time, and are left out. The first is"
+            f" at {table.place(int(undated.argmax()))}."
+        )
+    return table.only(timed.tolist())
+
+
+def _note_doubts(table: HeadedTable) -> None:
+    """Point out signs that a row is not one case."""
+    for at, heading in enumerate(map(plain, table.header)):
+        cells = [row[at] for _, row in table.rows]
+        is_count = _COUNT_HEADING.fullmatch(folded(heading).replace("_", " "))
+        if is_count and any(set(readings(cell).values()) - {1} for cell in set(cells)):
+            note(
+                f"Each row is counted as one case, though the file has a column '{heading}'. If"
+                " that holds numbers of cases, observe it instead, and remove the key combine."
+            )
+        if is_called_identifier(heading):
+            uses = collections.Counter(filter(None, map(plain, cells)))
+            repeated = [name for name, count in uses.items() if count > 1]
+            if repeated and len(uses) > _MOSTLY_DISTINCT * len(cells):
+                note(
+                    f"{len(repeated)} value(s) of '{heading}' are in more than one row, such as"
+                    f" '{repeated[0][:40]}'. Each row is counted as a case."
+                )

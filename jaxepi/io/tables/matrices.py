@@ -28,7 +28,8 @@ def _trimmed(row: list[Cell]) -> list[Cell]:
     return row[: filled[-1] + 1]
 
 
-def _only_grid(content: bytes, layout: FileLayout) -> CellGrid:
+def only_grid(content: bytes, layout: FileLayout) -> CellGrid:
+    """The likeliest reading of a text file, or the one sheet that is not empty."""
     found = []
     for grid in grids(content, layout.sheet, layout.encoding):
         found += [grid] if grid.rows else []
@@ -45,7 +46,7 @@ def read_block(content: bytes, layout: FileLayout, *, square: bool = False) -> L
 
     With `square`, a first row or column of numbers is taken for labels if that leaves a square.
     """
-    grid = _only_grid(content, layout)
+    grid = only_grid(content, layout)
     above, body = _heading_and_body(grid, square)
     width = len(body[0][1])
     margin = 0
@@ -147,7 +148,7 @@ def read_edges(
         rows = table.rows
         positions = [table.index(str(column)) for column in columns]
     else:
-        rows = _only_grid(content, layout).rows
+        rows = only_grid(content, layout).rows
         positions = [int(column) for column in columns]
     rows = [
         (line, row)

@@ -16,6 +16,12 @@ MISSING = frozenset(
 )
 _GAPS = str.maketrans({"−": "-", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
 
+_RELATIONS = str.maketrans({"≤": "<=", "≦": "<=", "≥": ">=", "≧": ">=", "＜": "<", "＞": ">"})
+_LIMIT = re.compile(r"([<>]=?) ?([\d.,].*)")
+_AT_LEAST = re.compile(r"(\d{1,15})\+", re.ASCII)
+_RANGE = re.compile(r"(0|[1-9]\d{0,14}) ?(?:-|–|to) ?([1-9]\d{0,14})", re.ASCII)
+"""Whole numbers without leading zeros, so that a date such as 01-04 is none."""
+
 _LONGEST_NUMBER = 400
 """Longer than any float written in full. It keeps the patterns fast on a huge cell."""
 
@@ -46,6 +52,35 @@ def readings(cell: Cell) -> dict[str, float]:
         for decimal, pattern in _PATTERNS.items()
         if len(text) < _LONGEST_NUMBER and pattern.fullmatch(text)
     }
+
+
+def is_value(cell: Cell) -> bool:
+    """Whether a cell holds a number, exact or censored."""
+    return bool(readings(cell) or censored(cell))
+
+
+def censored(cell: Cell) -> tuple[str, list[str]] | None:
+    """For a cell such as `<5` or `1-4`, its relation (`-` for a range) and its numbers."""
+    if not isinstance(cell, str) or cell.isdigit():
+        return None
+    text = folded(cell).translate(_RELATIONS).removeprefix("'")
+    if match := _LIMIT.fullmatch(text):
+        return (match[1], [match[2]]) if readings(match[2]) else None
+    if match := _AT_LEAST.fullmatch(text):
+        return ">=", [match[1]]
+    match = _RANGE.fullmatch(text)
+    return ("-", [match[1], match[2]]) if match and int(match[1]) < int(match[2]) else None
+
+
+def _interval(relation: str, limits: Sequence[float], counts: bool) -> tuple[float, float]:
+    limit = limits[0]
+    # No count lies strictly between 4 and 5.
+    strict = 1 if counts and relation in ("<", ">") else 0
+    if relation.startswith("<"):
+        return 0, max(np.ceil(limit) - 1, 0) if strict else limit
+    if relation.startswith(">"):
+        return np.floor(limit) + 1 if strict else limit, np.inf
+    return limit, limits[1]
 
 
 def _evidence(cells: Iterable[Cell]) -> set[str]:
@@ -80,6 +115,11 @@ class NumberReader:
         values = np.full(len(cells), np.nan)
         for index, meanings in found.items():
             if decimal not in meanings or not np.isfinite(meanings[decimal]):
+                if censored(cells[index]):
+                    raise InputError(
+                        f"{place(index)}: '{str(cells[index]).strip()[:40]}' is not a number, and"
+                        " only an observed series can hold an interval. Give a number there."
+                    )
                 mark = f" with the decimal mark '{decimal}' used elsewhere" if meanings else ""
                 raise InputError(
                     f"{place(index)}: '{str(cells[index]).strip()[:40]}' is not a number{mark}."
@@ -87,6 +127,31 @@ class NumberReader:
                 )
             values[index] = meanings[decimal]
         return values
+
+    def bounds(
+        self, cells: Sequence[Cell], place: Callable[[int], str], counts: bool | None
+    ) -> np.ndarray:
+        """The least and the most that each value can be. A cell such as `<5` is an interval.
+
+        Args:
+            cells: a column.
+            place: names the cell at an index, in messages.
+            counts: whether the values are counts. With `None` they are, if all are whole.
+        """
+        kinds = {cell: censored(cell) for cell in set(cells) if not self.is_missing(cell)}
+        intervals = {i: kind for i, cell in enumerate(cells) if (kind := kinds.get(cell))}
+        # The limits are read with the other numbers, as they share their decimal mark.
+        firsts = [intervals[i][1][0] if i in intervals else cell for i, cell in enumerate(cells)]
+        values = self.column(firsts, place)
+        if counts is None:
+            counts = not (values % 1 > 0).any()
+        bounds = np.column_stack([values, values])
+        for index, (relation, limits) in intervals.items():
+            first = values[index]
+            # A limit may equal a mark for missing values, such as 99.
+            first = min(readings(limits[0]).values()) if np.isnan(first) else first
+            bounds[index] = _interval(relation, [first, *map(float, limits[1:])], counts)
+        return bounds
 
     def _decide(
         self, cells: Sequence[Cell], found: dict[int, dict[str, float]], place: Callable[[int], str]

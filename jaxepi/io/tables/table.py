@@ -1,11 +1,13 @@
 """A table with a header, found by the names of the columns that are wanted from it."""
 
 import difflib
+import functools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from ...errors import InputError, unknown
+from ...errors import InputError, note, unknown
+from .dates import DATE_HEADING, DateStyle, are_dated
 from .grids import Cell, CellGrid, Row, folded, grids, plain
 from .numbers import readings
 
@@ -62,16 +64,19 @@ class HeadedTable:
         values = wanted if isinstance(wanted, list) else [wanted]
         texts = {folded(value) for value in values}
         numbers = {value for value in values if isinstance(value, int | float)}
-        return [
-            folded(cell) in texts or bool(numbers and numbers & set(readings(cell).values()))
-            for cell in self.cells(column)
-        ]
+        cells = self.cells(column)
+        matches = {
+            cell
+            for cell in set(cells)
+            if folded(cell) in texts or (numbers and numbers & set(readings(cell).values()))
+        }
+        return [cell in matches for cell in cells]
 
     def where(self, filters: Mapping[str, object]) -> "HeadedTable":
         """With the rows that match all the `filters`: column → a value, or a list of them."""
         table = self
         for column, wanted in filters.items():
-            present = dict.fromkeys(map(plain, table.cells(column)))
+            present = map(plain, dict.fromkeys(table.cells(column)))
             for value in wanted if isinstance(wanted, list) else [wanted]:
                 if not any(table.matching(column, value)):
                     raise unknown(f"value under where, in column '{column}':", value, present)
@@ -84,7 +89,8 @@ class HeadedTable:
             if any(plain(cell) for cell in row[len(self.header) :]):
                 raise InputError(
                     f"{self.place(index)} has more cells than the header. Put quotation marks "
-                    f"around any value that holds '{self.grid.delimiter}'."
+                    f"around any value that holds '{self.grid.delimiter}', or give every column a"
+                    " heading."
                 )
 
 
@@ -100,18 +106,36 @@ def under(grid: CellGrid, at: int) -> HeadedTable:
         header.pop()
     rows = [row for row in grid.rows[at + 1 :] if row[1][: len(header)] != header]
     # R writes a name before each row, and no header for those names.
-    full = [row for _, row in rows if len(row) > 1]
-    if full and all(len(row) == len(grid.rows[at][1]) + 1 for row in full) and _names_rows(full):
+    full = [(n, row) for n, row in rows if len(row) > 1 and not plain(row[0]).startswith("#")]
+    is_wider = full and all(len(row) == len(grid.rows[at][1]) + 1 for _, row in full)
+    if is_wider and header and _names_rows(grid, header, full):
         header.insert(0, "")
     return HeadedTable(
         grid, header, [(n, row + [""] * (len(header) - len(row))) for n, row in rows]
     )
 
 
-def _names_rows(rows: list[list[Cell]]) -> bool:
-    names = [plain(row[0]) for row in rows]
-    counted = all(name.isdigit() for name in names) and len(set(names)) == len(names)
-    return counted and any(plain(row[-1]) for row in rows)
+def _names_rows(grid: CellGrid, header: list[Cell], rows: list[Row]) -> bool:
+    """Whether the cell that each of the `rows` has too many is its first, and not its last."""
+    names = [plain(row[0]) for _, row in rows]
+    if len(set(names)) < len(names) or not any(plain(row[-1]) for _, row in rows):
+        return False
+    if all(name.isdigit() for name in names):
+        return True
+    following = [row[1] for _, row in rows]
+    is_first_dated = any(are_dated(names, DateStyle()))
+    is_second_dated = any(are_dated(following, DateStyle()))
+    if is_first_dated and not is_second_dated and DATE_HEADING.search(plain(header[0])):
+        return False
+    if all(line in grid.quoted for line, _ in rows):
+        return True
+    if grid.delimiter not in (" ", "\t"):
+        return False
+    note(
+        f"Each row has one cell more than the header, so its first, such as '{names[0][:40]}', is"
+        " taken for its name, as R writes it. If that is wrong, give every column a heading."
+    )
+    return True
 
 
 def _likeness(names: set[str], cells: set[str]) -> tuple[int, int]:
@@ -137,7 +161,21 @@ def find_table(
         encoding: of a text file. By default, the likeliest in which the names appear.
         filters: column → the value, or the values, of the rows to keep.
     """
-    names = {_bare(name) for name in wanted}
+    return find_whole_table(content, wanted, sheet, encoding, [[filters or {}]]).where(
+        filters or {}
+    )
+
+
+def find_whole_table(
+    content: bytes,
+    wanted: Sequence[str],
+    sheet: str | int | None,
+    encoding: str | None,
+    choices: Sequence[Sequence[Mapping[str, object]]],
+) -> HeadedTable:
+    """As `find_table`, but unfiltered. Each list of filters in `choices` must keep some rows."""
+    # The names of R's rows are a column without a heading.
+    names = {_bare(name) for name in wanted if name}
     found: list[HeadedTable] = []
     nearest: list[Cell] = []
     best_likeness = (-1, 0)
@@ -147,7 +185,10 @@ def find_table(
             cells = {_bare(cell) for cell in row}
             if names <= cells:
                 try:
-                    found.append(under(grid, at).where(filters or {}))
+                    table = under(grid, at)
+                    for filters in choices:
+                        functools.reduce(HeadedTable.where, filters, table)
+                    found.append(table)
                 except InputError as error:
                     # In another code page the filter may match.
                     failure = failure or error

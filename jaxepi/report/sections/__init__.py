@@ -5,12 +5,13 @@ from typing import TypeVar
 
 from ...io.results import Result, Step
 from ...workflows.summaries.base import Summary
-from ...workflows.summaries.calibration import DataSummary, FitSummary, ForecastSummary
+from ...workflows.summaries.calibration import FitSummary, ForecastSummary
+from ...workflows.summaries.data import DataSummary
 from ...workflows.summaries.ensembles import SimulateSummary, SweepSummary
 from ...workflows.summaries.equilibria import AnalyzeSummary
 from ...workflows.summaries.stability import ExploreSummary, ThresholdSummary
 from ...workflows.summaries.stationary import StationarySummary
-from . import calibration, ensembles, equilibria, stability, stationary
+from . import calibration, data, ensembles, equilibria, stability, stationary
 from .section import Section
 
 _Summary = TypeVar("_Summary", bound=Summary)
@@ -23,7 +24,7 @@ def _reading(
 
 
 _SECTIONS = {
-    "data": _reading(DataSummary, calibration.data),
+    "data": _reading(DataSummary, data.data),
     "fit": _reading(FitSummary, calibration.fit),
     "analyze": _reading(AnalyzeSummary, equilibria.analyze),
     "simulate": _reading(SimulateSummary, ensembles.simulate),

@@ -1,15 +1,18 @@
 """What all of a scenario's tables have in common, and the keys of those that name a file."""
 
 import datetime
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from ....errors import InputError
 from ...tables.dates import DateStyle
 from ...tables.series import FileLayout
+from ...tables.window import Window
 from ..forms import TEXT, Choice, OneOf
+
+if TYPE_CHECKING:
+    from ..clock import Clock
 
 _DATE_STYLES = ("day-first", "month-first", "excel", "numbers")
 
@@ -40,14 +43,14 @@ class File(FileFormat):
 
 def _names_time_columns(value: object) -> bool:
     if isinstance(value, list):
-        return [type(item) for item in value] == [str, str]
+        return [type(item) for item in value] in ([str, str], [str, str, str])
     return isinstance(value, str)
 
 
 TimeColumns = Annotated[
     str | list[str],
     OneOf(
-        "a column, or a year and a week column",
+        "a column, or a list of columns: a year and a week, or a year, a month and perhaps a day",
         _names_time_columns,
         TEXT,
         {"type": "array", "items": TEXT},
@@ -64,17 +67,25 @@ class SeriesFile(File):
     where: dict[str, object] = {}
     missing: list[object] = []
 
-    def series_layout(self, epoch: np.datetime64 | None) -> FileLayout:
-        """How to read it. The `epoch` sets the century of two-digit years."""
+    def series_layout(self, clock: "Clock", window: Window | None = None) -> FileLayout:
+        """How to read it, for a run with this `clock`. Only the `window` needs to be sound."""
         if self.dates is not None and "%" not in self.dates and self.dates not in _DATE_STYLES:
             raise InputError(
                 f"dates is '{self.dates}'. Give {', '.join(_DATE_STYLES)}, or a format such as"
                 " %d.%m.%Y."
             )
-        near = None if epoch is None else epoch.astype(datetime.datetime)
+        window = window or Window()
+        limits = (window.first, window.last)
+        style = DateStyle(
+            dates=self.dates,
+            weeks=self.weeks,
+            near=None if clock.epoch is None else clock.epoch.astype(datetime.datetime),
+            numbered=bool(clock.start or clock.end) or any(isinstance(x, float) for x in limits),
+            window=window,
+        )
         return FileLayout(
             time=self.time,
-            style=DateStyle(dates=self.dates, weeks=self.weeks, near=near),
+            style=style,
             sheet=self.sheet,
             encoding=self.encoding,
             decimal=self.decimal,

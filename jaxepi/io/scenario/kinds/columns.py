@@ -1,14 +1,15 @@
 """The keys of `[[observe]]` that say which values of the file are meant."""
 
+import collections
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Literal
 
-import numpy as np
-
-from ....errors import note
-from ...tables.grids import folded
-from ...tables.series import Series
+from ....errors import InputError, note, unknown
+from ...tables.age_bands import Band, bands_of
+from ...tables.grids import folded, plain
+from ...tables.selections import AgeGroup, Selection
 from ..forms import Choice, Formula
 from .base import Table
 
@@ -22,14 +23,16 @@ Distribution = Literal[
     "log-normal",
 ]
 
-_LEAST_RISES = 10
-"""New counts often rise a few times in a row, but seldom this often with no fall."""
+_CONTINUOUS = ("normal", "log-normal")
 
 
 class Column(Table):
     """One observed series, as far as reading it needs to know."""
 
     column: str
+    name: str | None = None
+    where: dict[str, object] = {}
+    ages: str | None = None
     mean: Formula | None = None
     distribution: Distribution | None = None
     group: Choice | None = None
@@ -37,28 +40,133 @@ class Column(Table):
 
 
 def series_names(tables: Sequence[Column]) -> list[str]:
-    """What the series of each table is called in the data and in results."""
-    return [table.column for table in tables]
+    """What the series of each table is called in the data and in results.
 
-
-def note_running_totals(tables: Sequence[Column], series: Series) -> None:
-    """Point out a column of the `series` that looks cumulative, but is observed as new events."""
+    It is the table's `name`, or else its `column`, with its filter in brackets if another series
+    has that column too. Tables that read the same values share one name.
+    """
+    firsts: dict[Hashable, Column] = {}
     for table in tables:
-        values = series.values[table.column]
-        changes = np.diff(values[~np.isnan(values)])
-        rising = (changes >= 0).all() and np.count_nonzero(changes) >= _LEAST_RISES
-        if rising and re.search(r"\btotal\s*\(", str(table.mean)):
-            note(
-                f"Column '{table.column}' never falls, yet is observed as new events. If it is a "
-                "running total, list it under data.cumulative."
+        firsts.setdefault(_source(table), table)
+    columns = collections.Counter(table.column for table in firsts.values())
+    brief = collections.Counter(_described(table, keys=False) for table in firsts.values())
+
+    def name_of(table: Column) -> str:
+        if table.name or columns[table.column] == 1:
+            return table.name or table.column
+        return _described(table, keys=brief[_described(table, keys=False)] > 1)
+
+    return [name_of(firsts[_source(table)]) for table in tables]
+
+
+def _listed(wanted: object) -> list[object]:
+    return wanted if isinstance(wanted, list) else [wanted]
+
+
+def _source(table: Column) -> Hashable:
+    """What is equal for two tables that read the same values."""
+    filters = frozenset(
+        (folded(key), frozenset(map(folded, _listed(wanted))))
+        for key, wanted in table.where.items()
+    )
+    ages = None if table.ages is None else (folded(table.ages), folded(table.group))
+    return table.column, filters, ages
+
+
+def _described(table: Column, keys: bool) -> str:
+    choices = [(key, "+".join(map(plain, _listed(each)))) for key, each in table.where.items()]
+    choices += [(table.ages, plain(table.group))] if table.ages else []
+    words = [f"{key} = {value}" if keys else value for key, value in choices]
+    return f"{table.column} ({', '.join(words)})" if words else table.column
+
+
+def selections_of(
+    tables: Sequence[Column],
+    cumulative: Sequence[str],
+    groups: Sequence[Choice] | None,
+    definitions: Mapping[str, Formula],
+) -> list[Selection]:
+    """The distinct series that the `tables` ask for.
+
+    Args:
+        tables: the scenario's `[[observe]]`.
+        cumulative: the columns, or the series, that are running totals.
+        groups: the model's, if they have labels.
+        definitions: the scenario's `[define]`, through which a mean may reach `total(…)`.
+    """
+    names = series_names(tables)
+    known = dict.fromkeys([*(table.column for table in tables), *names])
+    for name in cumulative:
+        if folded(name) not in map(folded, known):
+            raise unknown("column in data.cumulative:", name, known)
+    totals = set(map(folded, cumulative))
+    selections = {}
+    for index, (name, table) in enumerate(zip(names, tables, strict=True)):
+        first = names.index(name)
+        if _source(tables[first]) != _source(table):
+            raise InputError(
+                f"observe.{first} and observe.{index} read different values, and both are called"
+                f" '{name}'. Give one another name."
             )
+        selection = Selection(
+            name=name,
+            column=table.column,
+            where=table.where,
+            ages=_age_group(table, groups, f"observe.{index}"),
+            cumulative=bool({folded(table.column), folded(name)} & totals),
+            gaps=table.gaps,
+            counts=None if table.distribution is None else table.distribution not in _CONTINUOUS,
+            events=None if table.mean is None else _has_total(str(table.mean), definitions),
+        )
+        selections.setdefault(name, selection)
+    return list(selections.values())
+
+
+def _has_total(expression: str, definitions: Mapping[str, Formula]) -> bool:
+    used = set(re.findall(r"\w+", expression)) & set(definitions)
+    # Leaving out the names that were followed ends a circle of definitions.
+    others = {name: each for name, each in definitions.items() if name not in used}
+    return bool(re.search(r"\btotal\s*\(", expression)) or (
+        bool(used) and _has_total(" ".join(str(definitions[name]) for name in used), others)
+    )
+
+
+def _age_group(table: Column, groups: Sequence[Choice] | None, place: str) -> AgeGroup | None:
+    if table.ages is None:
+        return None
+    if table.group is None:
+        raise InputError(
+            f'{place}.ages needs the key group, such as group = "20-64", to say which ages to add.'
+        )
+    labels = [plain(each) for each in groups or [table.group]]
+    if folded(table.group) in map(folded, labels):
+        label = labels[list(map(folded, labels)).index(folded(table.group))]
+    elif isinstance(table.group, int) and 0 <= table.group < len(labels):
+        label = labels[table.group]
+    else:
+        raise unknown(f"group in {place}:", table.group, labels)
+    bands = bands_of(labels)
+    if len(bands) < len(labels) or (not groups and isinstance(table.group, int)):
+        raise InputError(
+            f'{place} is by age, so model.groups must be age bands, such as ["0-19", "20-64",'
+            ' "65+"].'
+        )
+    band = bands[label]
+    if label.isdecimal():
+        # A bare number is where a group begins, as it is for populations.
+        later = [each.low for each in bands.values() if each.low > band.low]
+        band = Band(band.low, min(later, default=math.inf))
+    return AgeGroup(column=table.ages, label=label, band=band)
 
 
 def note_summed_groups(tables: Sequence[Column], groups: Sequence[str]) -> None:
     """Point out a column that is named after one of the `groups`, but is observed over all."""
     for index, table in enumerate(tables if len(groups) > 1 else ()):
-        if table.group is None and folded(table.column) in map(folded, groups):
+        chosen = [table.column, *(each for each in table.where.values() if isinstance(each, str))]
+        named = [each for each in chosen if folded(each) in map(folded, groups)]
+        if table.group is None and named:
+            relation = "is named after" if named[0] == table.column else "is filtered to"
             note(
-                f"Column '{table.column}' is named after a group, but is compared with the sum "
-                f"over all groups. For that group alone, set observe.{index}.group."
+                f"Column '{series_names(tables)[index]}' {relation} a group, but is compared with"
+                f" the sum over all groups. For that group alone, set observe.{index}.group."
             )

@@ -8,9 +8,10 @@ from ....errors import InputError, located, note
 from ....numerics.interpolation import Interpolant
 from ...expressions import Expression
 from ...files import Files
-from ...tables import cleaning
 from ...tables.grids import folded, plain
-from ...tables.series import read_long
+from ...tables.long_tables import read_long
+from ...tables.repeats import refuse_repeats
+from ...tables.selections import Selection
 from ...tables.table import find_table
 from ..clock import Clock
 from ..quantities import Name
@@ -75,11 +76,14 @@ def check_not_hidden(
 def read(table: Covariates, names: Sequence[str], files: Files, clock: Clock) -> Interpolant:
     """The columns with these `names`, over the times that all of them cover."""
     with located(table.file):
-        layout = table.series_layout(clock.epoch)
-        series = cleaning.in_order(read_long(files.read(table.file), layout, names))
-        times = clock.time(series.times, "its time")
+        selections = [Selection(name=name, column=name) for name in names]
+        layout = table.series_layout(clock)
+        reading = read_long(files.read(table.file), layout, selections, intervals=False)
+        refuse_repeats(reading.rows[names[0]], selections[0], can_combine=False)
+        times = clock.time(reading.span, "its time")
         columns = []
-        for name, values in series.values.items():
+        for name, rows in reading.rows.items():
+            values = rows.track.bounds[np.argsort(rows.track.times), 0]
             known = ~np.isnan(values)
             if known.sum() < 2:
                 raise InputError(

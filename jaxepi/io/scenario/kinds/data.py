@@ -1,23 +1,34 @@
 """`[data]`: the file of observations."""
 
 import dataclasses
+import datetime
+import re
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 from pydantic import Field
 
-from ....calibration.calendars import Calendar
+from ....calibration.calendars import DAY, Calendar
 from ....calibration.data import Data as Observed
-from ....errors import InputError, located, unknown
+from ....errors import InputError, located
 from ...files import Files
-from ...tables import cleaning
-from ...tables.grids import folded
-from ...tables.line_lists import COUNT, Limit, count_cases
-from ...tables.series import Series, read_long, read_wide
+from ...tables import findings
+from ...tables.cleaning import cleaned
+from ...tables.identifiers import is_called_identifier
+from ...tables.line_lists import COUNT, read_cases
+from ...tables.long_tables import read_long
+from ...tables.rules import Rules
+from ...tables.selections import Selection
+from ...tables.series import FileLayout, Reading, Series
+from ...tables.wide_tables import VALUE, read_wide
+from ...tables.window import Window, time_label
 from ..clock import Clock, moment
 from ..forms import Moment
 from .base import SeriesFile
+from .columns import Column
+
+_Column = TypeVar("_Column", bound=Column)
 
 _ROUNDING = 1e-9
 """A row may lie outside the run by this share of the times' size, as they are rounded."""
@@ -33,98 +44,96 @@ class Data(SeriesFile):
     revisions: Literal["keep", "zero", "missing", "backfill"] = "keep"
     missing_where: dict[str, object] = {}
     combine: Literal["sum", "count"] | None = None
+    absent: Literal["missing", "zero"] | None = None
+    every: Literal["day", "week", "month"] | None = None
 
-
-def read_series(table: Data, columns: Sequence[str], files: Files, clock: Clock) -> Series:
-    """The series of `columns`: in order, with gaps marked, differenced, and cut to its window."""
-    names = {folded(name): name for name in columns}
-    for name in table.cumulative:
-        if folded(name) not in names:
-            raise unknown("column in data.cumulative:", name, columns)
-    cumulative = [names[folded(name)] for name in table.cumulative]
-    if table.layout == "wide" and list(columns) != ["value"]:
-        raise InputError(
-            'the one series of a wide table is called value. Set column = "value" in [[observe]].'
+    def window(self) -> Window:
+        """`from` and `to`. A bare date as `to` takes in the whole of its day."""
+        first = None if self.first is None else moment(self.first, "data.from")
+        last = None if self.last is None else moment(self.last, "data.to")
+        has_clock = isinstance(self.last, datetime.datetime) or re.search(
+            r"\d[T ]\d", str(self.last)
         )
+        if isinstance(last, np.datetime64) and not has_clock:
+            last += DAY - 1
+        return Window(first, last)
+
+
+def with_cases_counted(table: Data | None, columns: Sequence[_Column]) -> list[_Column]:
+    """In a line list, counting the cases' identifiers is counting the cases."""
+    is_line_list = table is not None and table.combine == "count"
+    return [
+        each.model_copy(update={"column": COUNT})
+        if is_line_list and is_called_identifier(each.column)
+        else each
+        for each in columns
+    ]
+
+
+def read_series(table: Data, selections: Sequence[Selection], files: Files, clock: Clock) -> Series:
+    """The `selections` from the file: in order, with gaps marked, and cut to their window."""
+    _check_kind(table, selections)
+    rules = Rules(
+        window=table.window(),
+        combine="sum" if table.layout == "wide" else table.combine,
+        absent=table.absent,
+        every=table.every,
+        weeks=table.weeks,
+        revisions=table.revisions,
+    )
     with located("data.file"):
         content = files.read(table.file)
     with located(table.file):
-        layout = dataclasses.replace(
-            table.series_layout(clock.epoch), missing_where=table.missing_where
-        )
-        if table.combine == "count":
-            _check_line_list(table, columns)
-            series = count_cases(content, layout, *_span_of_cases(table))
-        elif table.layout == "wide":
-            series = read_wide(content, layout)
-        else:
-            series = read_long(content, layout, columns)
-        if not series.dated and np.isnan(series.times).any():
-            raise InputError(
-                f"{series.rows[np.argmax(np.isnan(series.times))]} has no time. Give it one."
-            )
-        series = cleaning.in_order(series, table.combine)
-    inside = _window(series, table)
-    # The row before the window gives the first difference. No other row outside it has a say in
-    # whether the series is regular.
-    used = inside | (np.append(inside[1:], False) & bool(cumulative))
-
-    def differences(series: Series, revisions: str) -> Series:
-        with located(table.file):
-            filled = cleaning.with_gaps_filled(series.take(used))
-        return cleaning.differenced(filled, cumulative, revisions).take(_window(filled, table))
-
-    raw = differences(series, "keep")
-    cleaning.report(raw, cumulative, table.revisions)
-    if table.revisions == "backfill":
-        series = cleaning.backfilled(series, cumulative)
-    return raw if table.revisions == "keep" else differences(series, table.revisions)
+        layout = table.series_layout(clock, rules.window)
+        layout = dataclasses.replace(layout, missing_where=table.missing_where)
+        reading = _read(table, content, layout, selections)
+        series = cleaned(reading, selections, rules)
+    findings.note_hidden_intervals(series, table.missing, reading.rows.values())
+    findings.note_findings(series, selections)
+    return series
 
 
-def _check_line_list(table: Data, columns: Sequence[str]) -> None:
-    if table.layout == "wide" or table.cumulative:
+def _read(
+    table: Data, content: bytes, layout: FileLayout, selections: Sequence[Selection]
+) -> Reading:
+    whole_span = table.absent == "zero"
+    if table.combine == "count":
+        return read_cases(content, layout, selections, whole_span)
+    if table.layout == "wide":
+        return read_wide(content, layout, selections)
+    try:
+        return read_long(content, layout, selections, whole_span=whole_span)
+    except InputError as error:
+        if str(error).startswith(f"unknown column '{COUNT}'"):
+            raise InputError(f'{error} If each row is one case, set combine = "count".') from error
+        raise
+
+
+def _check_kind(table: Data, selections: Sequence[Selection]) -> None:
+    """Refuse keys and columns that a line list or a wide table does not have."""
+    columns = {each.column for each in selections}
+    if table.combine == "count" and (table.layout == "wide" or table.cumulative):
         raise InputError(
             'combine = "count" reads a line list, with one row for each case. Remove layout and'
             " cumulative, or that key."
         )
-    if list(columns) != [COUNT]:
+    if table.combine == "count" and columns != {COUNT}:
         raise InputError(
-            f'the one series of a line list is called {COUNT}. Set column = "{COUNT}" in'
-            " [[observe]]."
+            f'the column of a line list is called {COUNT}. Set column = "{COUNT}" in [[observe]],'
+            " and tell several series apart with its key where."
         )
-
-
-def _span_of_cases(table: Data) -> list[Limit]:
-    limits = {"from": table.first, "to": table.last}
-    return [None if each is None else moment(each, f"data.{key}") for key, each in limits.items()]
-
-
-def _window(series: Series, table: Data) -> np.ndarray:
-    inside = np.ones(len(series.times), bool)
-    for key, value, test in (
-        ("from", table.first, np.greater_equal),
-        ("to", table.last, np.less_equal),
-    ):
-        if value is not None:
-            limit = moment(value, f"data.{key}")
-            if isinstance(limit, float) == series.dated:
-                kind = "date" if series.dated else "number"
-                raise InputError(
-                    f"data.{key} is {value}, but the file's times are {kind}s. Give a {kind}."
-                )
-            inside &= test(series.times, limit)
-    if not inside.any():
-        span = f"{cleaning.time_label(series, 0)} to {cleaning.time_label(series, len(inside) - 1)}"
-        raise InputError(f"no row lies between data.from and data.to. The file runs from {span}.")
-    return inside
+    if table.layout == "wide" and columns != {VALUE}:
+        raise InputError(
+            f'the column of a wide table is called {VALUE}. Set column = "{VALUE}" in [[observe]],'
+            " and tell several series apart with its key where."
+        )
 
 
 def as_data(series: Series, file: str, clock: Clock) -> Observed:
     """The `series` that was read from `file`, on the model's `clock`."""
     times = clock.time(series.times, f"the time in {file}")
-    rows = [
-        f"{file}, {row} ({cleaning.time_label(series, at)})" for at, row in enumerate(series.rows)
-    ]
+    named = zip(series.rows, series.times, strict=True)
+    rows = [f"{file}, {row} ({time_label(time)})" for row, time in named]
     end = np.inf if clock.end is None else clock.end
     slack = _ROUNDING * max(1.0, abs(clock.start), np.abs(times).max())
     if (outside := (times < clock.start - slack) | (times > end + slack)).any():
@@ -135,4 +144,4 @@ def as_data(series: Series, file: str, clock: Clock) -> Observed:
             "data.to."
         )
     calendar = None if clock.epoch is None else Calendar(clock.epoch, clock.seconds)
-    return Observed(times, series.values, clock.start, rows, calendar=calendar)
+    return Observed(times, series.values, clock.start, rows, upper=series.upper, calendar=calendar)

@@ -11,26 +11,36 @@ from ....errors import InputError, located, note, unknown
 from ....models import ages
 from ...expressions import Expression
 from ...files import Files
+from ...tables.age_bands import lower_edges, overlapping
 from ...tables.grids import folded
 from ...tables.matrices import LabelledMatrix, read_block, read_column
+from ...tables.populations import read_by_age, read_positions
 from ..document import checked
 from ..entries import Entry
-from ..forms import DATE, DATES, MATRIX, NUMBER, Numbers, OneOf, is_numeric
+from ..forms import DATE, DATES, MATRIX, NUMBER, TEXT, Choice, Numbers, OneOf, is_numeric
 from ..quantities import Dependence, Name
 from .base import File
 
-_BAND = re.compile(
-    r"(?:age ?_?|x)?[\[(]?(\d+)(?: ?(?:-|–|to|,|_) ?(?:\d+|inf)[\])]?|\+| ?(?:and|or)"
-    r" (?:over|older))?(?: years?)?"
-)
+_POPULATION_NAME = re.compile(r"n0?|pop\w*|people", re.IGNORECASE)
+
+AgeColumn = Annotated[
+    str | int | bool,
+    OneOf(
+        "the name or the position of a column, or true",
+        lambda value: isinstance(value, str | int) and value is not False,
+        TEXT,
+        {"type": "integer"},
+        {"const": True},
+    ),
+]
 
 
 class ParameterFile(File):
     """A vector or a matrix from a file."""
 
-    column: str | None = None
+    column: Choice | None = None
     where: dict[str, object] = {}
-    ages: str | None = None
+    ages: AgeColumn | None = None
     bands: Numbers | None = None
     population: str | None = None
     reciprocal: bool = False
@@ -80,13 +90,6 @@ def check_used(
         note(f"The parameter '{name}' is used by nothing.")
 
 
-def lower_edges(labels: Sequence[object]) -> np.ndarray | None:
-    """The age at which each label's band begins, if all are such as 0-4, 75+, 30 or <5."""
-    texts = [re.sub(r"^(<|under ) ?\d+", "0", folded(label)) for label in labels]
-    matches = [_BAND.fullmatch(text) for text in texts]
-    return np.array([float(match[1]) for match in matches if match]) if all(matches) else None
-
-
 class ParameterReader:
     """Reads parameters, with their rows in the order of the model's groups.
 
@@ -110,8 +113,8 @@ class ParameterReader:
             return np.array(given, dtype=float)
         spec = checked(ParameterFile, given, ("parameters", name))
         with located(f"parameters.{name}"):
-            if spec.ages is not None:
-                return ages.rebin_population(*self._population(spec), self._group_edges())
+            if by_age := self._by_age(name, spec):
+                return ages.rebin_population(*by_age, self._group_edges())
             block = self._block(spec)
             if 1 in block.values.shape:
                 labels = block.row_labels if block.values.shape[1] == 1 else block.column_labels
@@ -122,9 +125,60 @@ class ParameterReader:
         content = self._files.read(spec.file)
         layout = dataclasses.replace(spec.file_layout(), where=spec.where)
         with located(spec.file):
-            if spec.column is None:
+            if spec.column is None and spec.ages is None:
                 return read_block(content, layout, square=True)
-            return read_column(content, layout, spec.column, spec.ages)
+            if spec.column is None:
+                return read_by_age(content, layout)
+            if isinstance(spec.column, str) and not isinstance(spec.ages, int):
+                return read_column(content, layout, spec.column, spec.ages)
+            if isinstance(spec.column, int) and type(spec.ages) is int:
+                return read_positions(content, layout, spec.ages, spec.column)
+            raise InputError(
+                "give ages and column as two names, or as two positions counted from 0. With ages"
+                " = true, give no column."
+            )
+
+    def _by_age(self, name: str, spec: ParameterFile) -> tuple[np.ndarray, np.ndarray] | None:
+        """The counts and the lower edges of their ages, if they are to be added into the groups."""
+        if spec.ages is not None:
+            return self._population(spec)
+        if spec.population or lower_edges(self._groups or ["none"]) is None:
+            return None
+        if spec.bands is not None:
+            block = self._block(spec)
+            counts = block.values.ravel()
+            if 1 in block.values.shape and len(counts) != len(self._groups or ()):
+                return counts, _given_bands(spec.bands, len(counts))
+        # Only people can be added up. A rate by age must say so, or be given for the groups.
+        if spec.column is not None or not self._is_population(name):
+            return None
+        try:
+            counts, edges = self._population(spec.model_copy(update={"ages": True}))
+        except InputError:
+            # Without ages it may still be a plain list, with one count for each group.
+            if self._is_by_group(spec):
+                return None
+            raise
+        if not self._is_by_group(spec):
+            return counts, edges
+        if not np.array_equal(edges, np.sort(self._group_edges())):
+            note(
+                f"The ages in {spec.file} are not those of model.groups, yet its counts are taken"
+                f" for the groups in turn. To regroup them, set parameters.{name}.ages = true."
+            )
+        return None
+
+    def _is_by_group(self, spec: ParameterFile) -> bool:
+        """Whether the file is a vector or a matrix with one entry for each group."""
+        try:
+            shape = self._block(spec).values.shape
+        except InputError:
+            return False
+        return set(shape) <= {1, len(self._groups or ())}
+
+    def _is_population(self, name: str) -> bool:
+        named = [each.get("population") for each in self._given.values() if isinstance(each, dict)]
+        return name in named or bool(_POPULATION_NAME.fullmatch(name))
 
     def _order(self, labels: list[str] | None, size: int) -> np.ndarray:
         """Rows that are labelled with the groups' names are put in the groups' order."""
@@ -144,10 +198,6 @@ class ParameterReader:
         return edges
 
     def _population(self, spec: ParameterFile) -> tuple[np.ndarray, np.ndarray]:
-        if spec.column is None:
-            raise InputError(
-                "ages names the column of ages. Name the column of counts too, with column."
-            )
         block = self._block(spec)
         labels = block.row_labels or []
         odd = next((label for label in labels if lower_edges([label]) is None), None)
@@ -160,6 +210,11 @@ class ParameterReader:
             )
             raise InputError(
                 f"{spec.file}: {cause}. Correct it, or choose rows with the key where."
+            )
+        if pair := overlapping(labels):
+            raise InputError(
+                f"{spec.file}: the ages '{pair[0]}' and '{pair[1]}' overlap, so their people would"
+                " count twice. Delete one, or choose rows with the key where."
             )
         return block.values.ravel()[np.argsort(edges)], np.sort(edges)
 
@@ -196,15 +251,20 @@ class ParameterReader:
         given = self._given[name]
         if isinstance(given, dict):
             spec = checked(ParameterFile, given, ("parameters", name))
-            if spec.ages:
-                return self._population(spec)
+            if by_age := self._by_age(name, spec):
+                return by_age
         return self.value(name), self._group_edges()
+
+
+def _given_bands(bands: Numbers, count: int) -> np.ndarray:
+    """The lower edges of `count` bands, from these or from their width."""
+    given = np.array(bands, dtype=float)
+    return given if given.ndim else given * np.arange(count)
 
 
 def _bands(spec: ParameterFile, block: LabelledMatrix) -> np.ndarray:
     if spec.bands is not None:
-        given = np.array(spec.bands, dtype=float)
-        return given if given.ndim else given * np.arange(len(block.values))
+        return _given_bands(spec.bands, len(block.values))
     labels = block.column_labels or block.row_labels or ["none"]
     edges = None if all(label.lstrip("XV").isdigit() for label in labels) else lower_edges(labels)
     if edges is None:

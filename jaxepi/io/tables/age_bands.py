@@ -1,0 +1,90 @@
+"""Ages and age bands, as files and scenarios spell them."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .grids import folded
+
+OLDEST = 130
+"""A greater number is a year, a count or a code for an unknown age."""
+
+_PREFIX = re.compile(r"^(?:ages?d? ?_?|[xay]_?)(?=[\d\[(<>]|lt|ge)")
+_UNIT = re.compile(r" ?(?:years?(?: old)?|yrs?|y|ans|jahre|años|anos)\b")
+_SINGLE = re.compile(r"[\[(]?(\d+)([.,]\d+)?")
+_INFANT = re.compile(r"(\d+) ?(month|week|day)s?")
+_PER_YEAR = {"month": 12, "week": 52, "day": 365}
+_RANGE = re.compile(r"([\[(]?)(\d+) ?(?:-|–|—|to|à|bis|,|_to_|_) ?a?(\d+|inf)([\])]?)")
+_UNDER = re.compile(r"(<=|≤|<|under |lt) ?(\d+)")
+_OVER = re.compile(r"(>=|≥|ge|>|over ) ?(\d+)")
+_AND_OVER = re.compile(r"[\[(]?(\d+)(?: ?\+|[ _]?plus| ?(?:and|or) (?:over|older|above|more))")
+
+
+class Band(NamedTuple):
+    """The ages from `low` up to, but not including, `high`."""
+
+    low: float
+    high: float
+
+    def holds(self, other: "Band") -> bool:
+        return self.low <= other.low and other.high <= self.high
+
+    def meets(self, other: "Band") -> bool:
+        return self.low < other.high and other.low < self.high
+
+
+def band_of(label: object) -> Band | None:
+    """The band that a `label` such as 30, 0-4, 75+, <5 or [20,25) names, if it names one."""
+    text = _UNIT.sub("", _PREFIX.sub("", folded(label)))
+    if match := _SINGLE.fullmatch(text):
+        return Band(float(match[1]), float(match[1]) + 1)
+    if match := _INFANT.fullmatch(text):
+        years = float(match[1]) // _PER_YEAR[match[2]]
+        return Band(years, years + 1)
+    if match := _RANGE.fullmatch(text):
+        # R's cut writes [20,25) or (20,25] for the five years from one birthday to another.
+        between_birthdays = match[1] == "(" or match[4] == ")"
+        return Band(float(match[2]), float(match[3]) + (not between_birthdays))
+    if match := _UNDER.fullmatch(text):
+        return Band(0, float(match[2]) + (match[1] in ("<=", "≤")))
+    if match := _OVER.fullmatch(text):
+        return Band(float(match[2]) + (match[1] in (">", "over ")), math.inf)
+    match = _AND_OVER.fullmatch(text)
+    return Band(float(match[1]), math.inf) if match else None
+
+
+def bands_of(labels: Iterable[str]) -> dict[str, Band]:
+    """The band of each of the `labels` of one column that names an age.
+
+    Where each band ends with the number that begins another, as in 0-5 and 5-10, that age is
+    taken to belong to the later one.
+    """
+    found = {label: band_of(label) for label in dict.fromkeys(labels)}
+    bands = {
+        label: band for label, band in found.items() if band and band.low < min(band.high, OLDEST)
+    }
+    lows = {band.low for band in bands.values()}
+    inner = [band for band in bands.values() if band.low + 1 < band.high <= max(lows) + 1]
+    if not inner or not all(band.high - 1 in lows and band.high not in lows for band in inner):
+        return bands
+    wide = {label: band for label, band in bands.items() if band.high > band.low + 1}
+    return bands | {label: Band(band.low, band.high - 1) for label, band in wide.items()}
+
+
+def overlapping(labels: Iterable[str]) -> tuple[str, str] | None:
+    """Two of the `labels` that name different bands with an age in common, if there are any."""
+    ordered = sorted((band, label) for label, band in bands_of(labels).items())
+    for (band, label), (later, other) in itertools.pairwise(ordered):
+        if band != later and band.meets(later):
+            return label, other
+    return None
+
+
+def lower_edges(labels: Sequence[object]) -> np.ndarray | None:
+    """The age at which each label's band begins, if all are ages or bands."""
+    bands = [band_of(label) for label in labels]
+    return np.array([band.low for band in bands if band], float) if all(bands) else None

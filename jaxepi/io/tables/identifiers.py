@@ -1,0 +1,39 @@
+"""Columns that number the rows, as a line list has, rather than count anything."""
+
+import itertools
+import re
+from collections.abc import Sequence
+
+ADVICE = (
+    'If each row is one case, set combine = "count" in [data] and column = "count" in [[observe]].'
+)
+
+_HEADING = re.compile(
+    r"(?:.*[ ._-])?(?:id|uid|uuid|identifier)(?:[ ._-].*)?"
+    r"|(?:case|patient|person|record|subject|sample|object|row)[ ._-]?id"
+    r"|(?:case|patient|record|serial|row)[ ._-]?(?:no\.?|nr\.?|#)",
+    re.IGNORECASE,
+)
+_CODE = re.compile(r"[^\W\d_]+[-_ /]?\d+")
+
+_FEWEST_NUMBERED = 4
+"""Fewer counts than this often run 1, 2, 3 by chance."""
+
+
+def is_called_identifier(heading: str) -> bool:
+    """Whether a `heading` is such as id, case_ID or PatientId."""
+    return bool(_HEADING.fullmatch(heading.strip()))
+
+
+def are_identifiers(heading: str, texts: Sequence[str]) -> bool:
+    """Whether a column has a name, a code or a running number for each row."""
+    if len(set(texts)) < len(texts):
+        return False
+    if is_called_identifier(heading):
+        return True
+    if len(texts) < _FEWEST_NUMBERED:
+        return False
+    if all(text.isdecimal() for text in texts):
+        numbers = sorted(map(float, texts))
+        return all(later == earlier + 1 for earlier, later in itertools.pairwise(numbers))
+    return all(map(_CODE.fullmatch, texts))

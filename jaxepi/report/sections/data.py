@@ -1,0 +1,56 @@
+"""Words for the data as they were read."""
+
+import numpy as np
+
+from ...workflows.summaries.data import DataSummary
+from ..numbers import moment, number
+from .section import MOST_ROWS, Section, TextTable
+
+
+def data(summary: DataSummary) -> Section:
+    times = summary.time
+    sentences = [
+        f"The data have {len(times)} rows, from {moment(times[0])} to {moment(times[-1])}."
+    ]
+    shown = np.unique(np.linspace(0, len(times) - 1, MOST_ROWS).round().astype(int))
+    if len(shown) < len(times):
+        sentences.append(f"{len(shown)} are shown. With --out, a figure and a table hold them all.")
+    bounds = {name: (least, _most(summary, name)) for name, least in summary.series.items()}
+    columns = TextTable(
+        ["column", "values", "missing", "lowest", "highest"],
+        [_column(name, least, most) for name, (least, most) in bounds.items()],
+    )
+    sample = TextTable(
+        ["time", *summary.series],
+        [
+            [str(times[at]), *(_value(least[at], most[at]) for least, most in bounds.values())]
+            for at in shown
+        ],
+    )
+    return Section.of("Data", sentences, [columns, sample])
+
+
+def _most(summary: DataSummary, name: str) -> np.ndarray:
+    """The most that each value can be, whether it is exact or not."""
+    most = np.fmax(summary.series[name], summary.upper.get(name, np.nan))
+    most[summary.unbounded.get(name, [])] = np.inf
+    return most
+
+
+def _value(least: float, most: float) -> str:
+    if np.isinf(most):
+        return f"{number(least)} or more"
+    return f"{number(least)} to {number(most)}" if most > least else number(least)
+
+
+def _column(name: str, least: np.ndarray, most: np.ndarray) -> list[str]:
+    known = np.isfinite(least)
+    if not known.any():
+        return [name, "0", str(len(least)), number(None), number(None)]
+    return [
+        name,
+        str(known.sum()),
+        str((~known).sum()),
+        _value(least[known].min(), most[known].min()),
+        _value(least[known].max(), most[known].max()),
+    ]

@@ -14,6 +14,9 @@ _HEADING = re.compile(
     r"|(?:case|patient|record|serial|row)[ ._-]?(?:no\.?|nr\.?|#)",
     re.IGNORECASE,
 )
+_COUNT_HEADING = re.compile(
+    r"n|freq|(?:new[ _.]|case[ _.])?counts?|(?:new[ _.]|number.of.)?(?:cases|deaths)", re.IGNORECASE
+)
 _CODE = re.compile(r"[^\W\d_]+[-_ /]?\d+")
 
 _FEWEST_NUMBERED = 4
@@ -25,13 +28,18 @@ def is_called_identifier(heading: str) -> bool:
     return bool(_HEADING.fullmatch(heading.strip()))
 
 
+def is_called_count(heading: str) -> bool:
+    """Whether a `heading` is such as n, count or new_cases."""
+    return bool(_COUNT_HEADING.fullmatch(heading.strip()))
+
+
 def are_identifiers(heading: str, texts: Sequence[str]) -> bool:
     """Whether a column has a name, a code or a running number for each row."""
     if len(set(texts)) < len(texts):
         return False
     if is_called_identifier(heading):
         return True
-    if len(texts) < _FEWEST_NUMBERED:
+    if len(texts) < _FEWEST_NUMBERED or is_called_count(heading):
         return False
     if all(text.isdecimal() for text in texts):
         numbers = sorted(map(float, texts))

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import InputError, note
-from .grids import Cell, folded, plain
-from .identifiers import is_called_identifier
+from .grids import Cell, plain
+from .identifiers import is_called_count, is_called_identifier
 from .numbers import NumberReader, readings
 from .selections import Selection, chosen_rows, is_total, passing, table_for
 from .series import FileLayout, Reading, Rows, Track
@@ -17,8 +17,6 @@ from .times import all_times, distinct, have_times, read_times, spelt_period, ti
 
 COUNT = "count"
 """What stands for the column of a line list's series."""
-
-_COUNT_HEADING = re.compile(r"n|freq|(?:new |case )?counts?|(?:new |number of )?(?:cases|deaths)")
 
 _MOSTLY_DISTINCT = 0.5
 """A column of identifiers with fewer distinct values than this share names places, not cases."""
@@ -109,8 +107,9 @@ def _note_doubts(table: HeadedTable) -> None:
     """Point out signs that a row is not one case."""
     for at, heading in enumerate(map(plain, table.header)):
         cells = [row[at] for _, row in table.rows]
-        is_count = _COUNT_HEADING.fullmatch(folded(heading).replace("_", " "))
-        if is_count and any(set(readings(cell).values()) - {1} for cell in set(cells)):
+        if is_called_count(heading) and any(
+            set(readings(cell).values()) - {1} for cell in set(cells)
+        ):
             note(
                 f"Each row is counted as one case, though the file has a column '{heading}'. If"
                 " that holds numbers of cases, observe it instead, and remove the key combine."

@@ -64,7 +64,8 @@ def read_long(
             bounds = np.repeat(numbers.column(cells, place)[:, None], 2, axis=1)
         bounds[void[chosen]] = np.nan
         places = np.array([table.place(index) for index in chosen], object)
-        return Rows(Track(times[chosen], bounds, places), table, chosen, describing)
+        track = Track(times[chosen], bounds, places)
+        return Rows(track, table, chosen, describing, table.index(selection.column))
 
     return Reading(
         rows={each.name: rows_of(each) for each in selections},

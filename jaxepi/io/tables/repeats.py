@@ -39,7 +39,8 @@ def refuse_repeats(rows: Rows, selection: Selection, can_combine: bool = True) -
             advice += f" {identifiers.ADVICE}"
     elif not named:
         advice = f"They differ in '{strata.identifiers[0]}', which names each row. "
-        advice += identifiers.ADVICE if can_combine else "Delete all but one."
+        has_counts = identifiers.is_called_count(selection.column) and track.bounds.max() > 1
+        advice += identifiers.ADVICE if can_combine and not has_counts else "Keep one."
     else:
         advice = _choice(strata, named, pair)
         advice += _about_adding(rows, selection, strata) if can_combine else ""
@@ -67,7 +68,8 @@ def _choice(strata: Strata, named: list[str], pair: list[int]) -> str:
 
 def _about_adding(rows: Rows, selection: Selection, strata: Strata) -> str:
     """The sum is offered only if nothing suggests that it would count cases twice."""
-    if strata.identifiers or _may_be_cases(rows, selection):
+    is_numbered = strata.identifiers and not identifiers.is_called_count(selection.column)
+    if not strata.complete and (is_numbered or _may_be_cases(rows, selection)):
         return f" {identifiers.ADVICE}"
     if overlap := overlap_in(rows, strata):
         return f" Do not add them all up: {overlap.reason}."
@@ -83,8 +85,9 @@ def _may_be_cases(rows: Rows, selection: Selection) -> bool:
 
 
 def _numbers_rows(rows: Rows, selection: Selection) -> bool:
-    texts = rows.texts(rows.table.index(selection.column)).tolist()
-    return identifiers.are_identifiers(selection.column, texts)
+    if rows.column is None or len(rows.origins) < 2:
+        return False
+    return identifiers.are_identifiers(selection.column, rows.texts(rows.column).tolist())
 
 
 def check_not_identifiers(rows: Rows, selection: Selection) -> None:
@@ -92,6 +95,8 @@ def check_not_identifiers(rows: Rows, selection: Selection) -> None:
     is_called = identifiers.is_called_identifier(selection.column)
     has_repeats = len(np.unique(rows.track.times)) < len(rows.track.times)
     if not (is_called or has_repeats) or not _numbers_rows(rows, selection):
+        return
+    if not is_called and strata_of(rows).complete:
         return
     problem = f"'{selection.column}' has a different number in each row, as if it named the rows."
     if is_called and has_repeats:

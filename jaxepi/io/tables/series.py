@@ -90,12 +90,14 @@ class Rows:
         table: what they were read from.
         origins: for each value, the index of its row in the `table`.
         describing: the positions of the columns that hold neither times nor observed values.
+        column: the position of the column of values, if they all stand in one.
     """
 
     track: Track
     table: HeadedTable
     origins: np.ndarray
     describing: Sequence[int]
+    column: int | None = None
 
     def take(self, chosen: np.ndarray) -> "Rows":
         """With the values that are `chosen`, by a mask or by their indices."""

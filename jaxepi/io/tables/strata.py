@@ -43,12 +43,14 @@ class Strata:
         identifiers: the columns that differ too, but only name or number the rows.
         codes: a number for each row, which is the same for the rows of one part.
         separate: whether no part has two rows at one time.
+        complete: whether, besides, each part has a row at each of several times.
     """
 
     labels: dict[str, np.ndarray]
     identifiers: list[str]
     codes: np.ndarray
     separate: bool
+    complete: bool
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,14 @@ def strata_of(rows: Rows) -> Strata:
                 codes = coded(codes, texts)
                 labels[heading] = texts
     separate = coded(moments, codes).max() == len(moments) - 1
-    return Strata(labels, identifiers, codes, bool(separate))
+    filled = len(moments) == (moments.max() + 1) * (codes.max() + 1)
+    return Strata(
+        labels=labels,
+        identifiers=identifiers,
+        codes=codes,
+        separate=bool(separate),
+        complete=bool(separate and filled and moments.max()),
+    )
 
 
 def overlap_in(rows: Rows, strata: Strata) -> Overlap | None:

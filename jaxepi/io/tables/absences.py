@@ -182,7 +182,8 @@ def _has_regular_gaps(track: Track) -> bool:
         blanks = np.bincount(weekdays, ~known[inner], minlength=7)
         rare = blanks >= _USUALLY * np.maximum(rows, 1)
         only_weekends = rare[5:].all() and not blanks[:5].any()
-        if only_weekends or (rare & (rows > 1)).any():
+        reported = (rows > 0) & (2 * blanks < rows)
+        if only_weekends or ((rare & (rows > 1)).any() and reported.any()):
             return True
     if np.count_nonzero(gaps > 1) + (positions[0] > 0) < 2:
         return False

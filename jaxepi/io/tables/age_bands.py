@@ -13,9 +13,11 @@ from .grids import folded
 OLDEST = 130
 """A greater number is a year, a count or a code for an unknown age."""
 
-_PREFIX = re.compile(r"^(?:ages?d? ?_?|[xay]_?)(?=[\d\[(<>]|lt|ge)")
+_PREFIX = re.compile(r"^(?:(?:ages?|aged) ?_?|x)(?=[\d\[(<>])|^[ay]_?(?=\d+[-+]|lt|ge)")
 _UNIT = re.compile(r" ?(?:years?(?: old)?|yrs?|y|ans|jahre|años|anos)\b")
 _SINGLE = re.compile(r"[\[(]?(\d+)([.,]\d+)?")
+_FRACTION = re.compile(r"x?\d+[.,]\d+")
+"""A person may be 2.5 years old, but no band begins there."""
 _INFANT = re.compile(r"(\d+) ?(month|week|day)s?")
 _PER_YEAR = {"month": 12, "week": 52, "day": 365}
 _RANGE = re.compile(r"([\[(]?)(\d+) ?(?:-|–|—|to|à|bis|,|_to_|_) ?a?(\d+|inf)([\])]?)")
@@ -68,23 +70,24 @@ def bands_of(labels: Iterable[str]) -> dict[str, Band]:
         label: band for label, band in found.items() if band and band.low < min(band.high, OLDEST)
     }
     lows = {band.low for band in bands.values()}
-    inner = [band for band in bands.values() if band.low + 1 < band.high <= max(lows) + 1]
-    if not inner or not all(band.high - 1 in lows and band.high not in lows for band in inner):
-        return bands
     wide = {label: band for label, band in bands.items() if band.high > band.low + 1}
-    return bands | {label: Band(band.low, band.high - 1) for label, band in wide.items()}
+    unmet = {label: band for label, band in wide.items() if band.high not in lows}
+    inner = [band for band in unmet.values() if band.high <= max(lows) + 1]
+    if not inner or not all(band.high - 1 in lows for band in inner):
+        return bands
+    return bands | {label: Band(band.low, band.high - 1) for label, band in unmet.items()}
 
 
-def overlapping(labels: Iterable[str]) -> tuple[str, str] | None:
-    """Two of the `labels` that name different bands with an age in common, if there are any."""
+def overlapping(labels: Iterable[str], allowed: int = 0) -> tuple[str, str] | None:
+    """Two of the `labels` whose bands differ, and share more than the `allowed` years."""
     ordered = sorted((band, label) for label, band in bands_of(labels).items())
     for (band, label), (later, other) in itertools.pairwise(ordered):
-        if band != later and band.meets(later):
+        if band != later and later.low + allowed < band.high:
             return label, other
     return None
 
 
 def lower_edges(labels: Sequence[object]) -> np.ndarray | None:
     """The age at which each label's band begins, if all are ages or bands."""
-    bands = [band_of(label) for label in labels]
+    bands = [None if _FRACTION.fullmatch(folded(each)) else band_of(each) for each in labels]
     return np.array([band.low for band in bands if band], float) if all(bands) else None

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import InputError, note
 from . import absences, clock_times, repeats
-from .periods import by_period
+from .periods import by_period, with_reported_weeks
 from .rules import Rules
 from .running_totals import new_counts
 from .selections import Selection
@@ -84,7 +84,7 @@ def _note_negative(track: Track, selection: Selection) -> None:
     """This looks at the rows, since a sum can hide a code such as -999."""
     negative = np.flatnonzero(track.bounds[:, 0] < 0)
     if len(negative) and (selection.counts is not False or selection.events):
-        first = negative[0]
+        first = int(negative[0])
         note(
             f"'{selection.name}' has {len(negative)} negative value(s), the first"
             f" {track.bounds[first, 0]:g} at {track.places[first]}"
@@ -128,6 +128,8 @@ def _by_period(
     wholes: Mapping[str, Track], reading: Reading, selections: Sequence[Selection], rules: Rules
 ) -> dict[str, Track]:
     """The series added up into days, weeks or months."""
+    if not rules.counts_cases:
+        rules = with_reported_weeks(list(wholes.values()), selections, rules)
     steps = {}
     tracks = {}
     for each in selections:

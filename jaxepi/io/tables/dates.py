@@ -10,6 +10,7 @@ from ...errors import InputError, note
 from .date_orders import is_day_first, week_system
 from .grids import Cell, plain
 from .month_names import is_month, month_numbers
+from .numbers import readings
 from .spellings import NUMERIC, WEEK, by_format, date_text, month_word, named, whole_month
 from .window import Window
 
@@ -74,9 +75,11 @@ class NoSuchDate(ValueError):
 def are_dated(cells: Sequence[Cell], style: DateStyle) -> list[bool]:
     """Which cells are spelt as a date, a week or a month, rather than as a number or as text."""
     dated = {cell: _is_dated(cell, style) for cell in set(cells)}
-    # Among days, a cell such as March 2020 is a heading or a subtotal.
     if not any(dated.values()) and not style.pattern:
-        dated = {cell: bool(whole_month(date_text(cell))) for cell in dated}
+        months = {cell: not readings(cell) and bool(whole_month(date_text(cell))) for cell in dated}
+        # Among days or numbers, a cell such as March 2020 is a heading or a subtotal.
+        if sum(months.values()) > sum(map(bool, map(readings, dated))):
+            dated = months
     return [dated[cell] for cell in cells]
 
 

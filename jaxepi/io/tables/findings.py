@@ -58,7 +58,7 @@ def _note_intervals(series: Series, name: str) -> None:
     example = f"{least:g} to {most:g}" if np.isfinite(most) else f"{least:g} or more"
     note(
         f"{len(rows)} value(s) of '{name}' are intervals, because the file has censored cells. The"
-        f" first is {example}, at {time_label(series.times[rows[0]])}."
+        f" first is {example}, at {time_label(series.times[int(rows[0])])}."
     )
 
 

@@ -91,7 +91,8 @@ def _likely(text: str) -> list[str]:
         return 1.0 if share > _CLEAR_AGREEMENT else share
 
     ranked = sorted(_DELIMITERS, key=lambda delimiter: -agreement(delimiter))
-    return [delimiter for delimiter in ranked if agreement(delimiter) > 0] or ["\t"]
+    # Cutting at tabs where there are none leaves a file of one column whole.
+    return [delimiter for delimiter in ranked if agreement(delimiter) > 0 or delimiter == "\t"]
 
 
 def _split(text: str, delimiter: str, skip: int) -> list[Row]:

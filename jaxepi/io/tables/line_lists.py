@@ -18,6 +18,8 @@ from .times import all_times, distinct, have_times, read_times, spelt_period, ti
 COUNT = "count"
 """What stands for the column of a line list's series."""
 
+_UNIT = re.compile(r"[(\[].*[)\]]")
+
 _MOSTLY_DISTINCT = 0.5
 """A column of identifiers with fewer distinct values than this share names places, not cases."""
 
@@ -67,12 +69,15 @@ def _whole_times(times: np.ndarray) -> np.ndarray:
 
 
 def _without_remarks(table: HeadedTable, layout: FileLayout) -> HeadedTable:
-    """Drop comments, notes and totals, which are no cases."""
+    """Drop comments, units, notes and totals, which are no cases."""
 
     def is_remark(row: list[Cell]) -> bool:
-        first, *others = filter(None, map(plain, row)) if any(map(plain, row)) else [""]
-        is_sentence = not others and len(first.split()) > 2 and len(table.header) > 1
-        return first.startswith("#") or is_total(first) or is_sentence or ": " in f"{first} "
+        texts = [text for text in map(plain, row) if text]
+        first = texts[0] if texts else ""
+        is_sentence = len(texts) == 1 and len(first.split()) > 2 and len(table.header) > 1
+        is_marked = first.startswith(("#", "`")) or ": " in f"{first} "
+        are_units = all(_UNIT.fullmatch(text) for text in texts)
+        return is_marked or is_sentence or are_units or is_total(first)
 
     rows = zip(table.rows, have_times(table, layout), strict=True)
     return table.only([timed or not is_remark(row) for (_, row), timed in rows])

@@ -1,5 +1,8 @@
 """Adding rows up into days, weeks or months, each dated by its last day."""
 
+import dataclasses
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...errors import InputError, note
@@ -13,6 +16,28 @@ from .window import time_label
 
 _LAST_DAYS = {"iso": np.datetime64("1970-01-04", "s"), "mmwr": np.datetime64("1970-01-03", "s")}
 """A Sunday and a Saturday."""
+
+
+def with_reported_weeks(
+    tracks: Sequence[Track], selections: Sequence[Selection], rules: Rules
+) -> Rules:
+    """With weeks that end on the last day with a report, if no Sunday has one.
+
+    Where Monday's value holds the weekend, only a week from Saturday to Friday has a known sum.
+    """
+    if rules.every != "week" or rules.weeks or not all(each.accumulates for each in selections):
+        return rules
+    days = days_of(np.concatenate([track.times[track.known] for track in tracks]))
+    days = days[rules.window.holds(days)]
+    until_sunday = (_LAST_DAYS["iso"] - days).astype(int) % WEEK
+    if not len(days) or until_sunday.min() == 0:
+        return rules
+    end = days[until_sunday.argmin()]
+    note(
+        f"No value is dated on a Sunday, so each week ends on a {end.item():%A}, the last day that"
+        " has values. Only so are the sums of values that accumulate known."
+    )
+    return dataclasses.replace(rules, week_end=end)
 
 
 def whole_periods(times: np.ndarray, spacing: Spacing, rules: Rules) -> np.ndarray:
@@ -31,7 +56,8 @@ def _periods(times: np.ndarray, spacing: Spacing, rules: Rules) -> tuple[np.ndar
         return months.astype("datetime64[s]"), (months + 1).astype("datetime64[s]") - DAY
     on_saturdays = spacing.is_long and not (days[0] - _LAST_DAYS["mmwr"]).astype(int) % WEEK
     system = rules.weeks or ("mmwr" if on_saturdays else "iso")
-    lasts = days + (_LAST_DAYS[system] - days).astype(int) % WEEK
+    an_end = _LAST_DAYS[system] if rules.week_end is None else rules.week_end
+    lasts = days + (an_end - days).astype(int) % WEEK
     return lasts - 6 * DAY, lasts
 
 

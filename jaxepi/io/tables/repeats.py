@@ -69,7 +69,8 @@ def _choice(strata: Strata, named: list[str], pair: list[int]) -> str:
 def _about_adding(rows: Rows, selection: Selection, strata: Strata) -> str:
     """The sum is offered only if nothing suggests that it would count cases twice."""
     is_numbered = strata.identifiers and not identifiers.is_called_count(selection.column)
-    if not strata.complete and (is_numbered or _may_be_cases(rows, selection)):
+    may_be_cases = is_numbered or _may_be_cases(rows, selection)
+    if _is_age(selection) or (may_be_cases and not strata.complete):
         return f" {identifiers.ADVICE}"
     if overlap := overlap_in(rows, strata):
         return f" Do not add them all up: {overlap.reason}."
@@ -80,8 +81,12 @@ def _about_adding(rows: Rows, selection: Selection, strata: Strata) -> str:
 
 def _may_be_cases(rows: Rows, selection: Selection) -> bool:
     """Whether the observed column is one that a line list would have."""
-    is_age = selection.column.casefold() in ("age", "age_years")
-    return is_age or _numbers_rows(rows, selection) or bool((rows.track.bounds == 1).all())
+    all_ones = bool((rows.track.bounds == 1).all())
+    return _is_age(selection) or _numbers_rows(rows, selection) or all_ones
+
+
+def _is_age(selection: Selection) -> bool:
+    return selection.column.casefold() in ("age", "age_years")
 
 
 def _numbers_rows(rows: Rows, selection: Selection) -> bool:

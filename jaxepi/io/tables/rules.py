@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from .window import Window
 
 
 @dataclass(frozen=True)
 class Rules:
-    """The keys of `[data]` with these names, and its `from` and `to` as a `window`."""
+    """The keys of `[data]` with these names, and its `from` and `to` as a `window`.
+
+    `week_end` is a date that ends a week, where the rows decide that rather than `weeks`.
+    """
 
     window: Window = field(default_factory=Window)
     combine: str | None = None
@@ -15,6 +20,7 @@ class Rules:
     every: str | None = None
     weeks: str | None = None
     revisions: str = "keep"
+    week_end: np.datetime64 | None = None
 
     @property
     def counts_cases(self) -> bool:

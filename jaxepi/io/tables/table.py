@@ -110,6 +110,11 @@ def under(grid: CellGrid, at: int) -> HeadedTable:
     is_wider = full and all(len(row) == len(grid.rows[at][1]) + 1 for _, row in full)
     if is_wider and header and _names_rows(grid, header, full):
         header.insert(0, "")
+    elif len(header) == 1 and grid.delimiter in (" ", ","):
+        # A lone column has no delimiter: the spaces and commas are those of its dates.
+        joint = grid.delimiter.strip() + " "
+        cells: list[Cell] = [joint.join(filter(None, map(plain, row))) for _, row in rows]
+        rows = [(n, [cell]) for (n, _), cell in zip(rows, cells, strict=True)]
     return HeadedTable(
         grid, header, [(n, row + [""] * (len(header) - len(row))) for n, row in rows]
     )
@@ -129,7 +134,7 @@ def _names_rows(grid: CellGrid, header: list[Cell], rows: list[Row]) -> bool:
         return False
     if all(line in grid.quoted for line, _ in rows):
         return True
-    if grid.delimiter not in (" ", "\t"):
+    if grid.delimiter not in (" ", "\t") or len(header) == 1:
         return False
     note(
         f"Each row has one cell more than the header, so its first, such as '{names[0][:40]}', is"

@@ -97,7 +97,11 @@ def _time_positions(table: HeadedTable, layout: FileLayout) -> list[int]:
 def _first_wide(content: bytes, layout: FileLayout) -> HeadedTable:
     for grid in grids(content, layout.sheet, layout.encoding):
         for at, (_, row) in enumerate(grid.rows[:HEADER_DEPTH]):
-            if sum(are_dated(row, layout.style)) + sum(map(bool, map(readings, row))) > 1:
+            dated = sum(are_dated(row, layout.style))
+            below = grid.rows[at + 1][1] if at + 1 < len(grid.rows) else []
+            # The names of months may stand above the days.
+            is_title = dated and sum(are_dated(below, layout.style)) > dated
+            if dated + sum(map(bool, map(readings, row))) > 1 and not is_title:
                 return under(grid, at)
     raise InputError(
         'no row has dates as column headings. If times run down a column, use layout = "long".'

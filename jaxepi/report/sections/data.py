@@ -24,7 +24,7 @@ def data(summary: DataSummary) -> Section:
         ["time", *summary.series],
         [
             [str(times[at]), *(_value(least[at], most[at]) for least, most in bounds.values())]
-            for at in shown
+            for at in map(int, shown)
         ],
     )
     return Section.of("Data", sentences, [columns, sample])

@@ -53,6 +53,8 @@ def test_absent_weekends():
     once = read(daily([1, 2, 3, None, 4, 5, 6, 7, 8, 9]), EVENTS).warnings
     assert 'absent = "zero"' in once
     assert ACCUMULATE not in once
+    rare = daily([1 if at in (0, 3, 11, 12, 30) else "" for at in range(31)])
+    assert ACCUMULATE not in read(rare, EVENTS).warnings
 
 
 def test_months():
@@ -149,6 +151,18 @@ def test_a_line_list_is_not_added_up():
         message = refusal(text, {"column": column})
         assert COUNT in message
         assert SUM not in message
+
+
+@pytest.mark.parametrize("spelling", ["{} mars 2031", "March {}, 2031", "2031-03-0{} 10:0{}"])
+def test_a_line_list_of_one_column(spelling):
+    rows = "".join(spelling.format(date, at) + "\n" for at, date in enumerate((1, 3, 3)))
+    for heading in ("onset", "date of onset"):
+        assert read(f"{heading}\n{rows}", time=heading, combine="count").values == [1, 0, 2]
+
+
+def test_remarks_in_a_line_list_are_no_cases():
+    text = "id,date\n[-],[day]\n1,2031-05-01\n2,unknown\nTotal,\nSource: an agency\n"
+    assert "1 of 2 cases have no time" in read(text, combine="count").warnings
 
 
 def test_signs_that_a_row_is_not_one_case():

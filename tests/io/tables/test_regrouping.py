@@ -113,7 +113,7 @@ def test_a_weekly_sum_is_right_or_missing(counts, hidden, first, cumulative, acc
     since = dict(zip(reported, np.diff(totals[reported], prepend=0), strict=True))
     values = totals if cumulative else since if accumulates else counts
     cells = [blank if at in hidden else values[at] for at in range(len(counts))]
-    keys = {"every": "week", "cumulative": ["cases"] * cumulative}
+    keys = {"every": "week", "weeks": "iso", "cumulative": ["cases"] * cumulative}
     found = read(daily(cells, first), ACCUMULATING if accumulates else EVENTS, **keys)
     previous = None
     for time, value in zip(found.times, found.values, strict=True):
@@ -154,6 +154,14 @@ def test_weeks_keep_their_intervals_and_their_saturdays():
     assert (found.values, found.upper) == ([7], {"cases": [15]})
     weekly = daily([5, *[None] * 6] * 3, first=5)
     assert read(weekly, every="week") == read(weekly)
+
+
+def test_weeks_of_working_days_end_on_friday():
+    text = daily([3, 1, 1, 1, 1, None, None] * 3)
+    found = read(text, ACCUMULATING, every="week")
+    assert (found.times, found.values) == ([str(day(11)), str(day(18))], [7, 7])
+    assert "ends on a Friday" in found.warnings
+    assert read(text, ACCUMULATING, every="week", weeks="iso").values == [None, None]
 
 
 def test_running_totals_that_accumulate():
@@ -219,6 +227,7 @@ def test_names():
     [
         ["<5", "5-19", "20-64", "65+"],
         ["0-5", "5-20", "20-65", "≥65"],
+        ["<5", "5-20", "20-65", ">64"],
         ["[0,5)", "[5,20)", "[20,65)", "[65,Inf)"],
         ["A00-A04", "A05-A19", "A20-A64", "A65+"],
         ["under 5", "5 to 19 years", "20 - 64", "65 and over"],
@@ -239,7 +248,7 @@ def test_ages_that_fit_no_group():
     found = read(text, BY_AGE[0], tables=MODEL)
     assert found.values == [1]
     assert "2 of 5 rows have an unknown age ('NA', '999')" in found.warnings
-    with pytest.raises(InputError, match="line 6.*'60-69' lie partly inside the group '20-64'"):
+    with pytest.raises(InputError, match=r"line 6.*'60-69' lie partly inside the group '20-64'"):
         read(text, BY_AGE[1], tables=MODEL)
     with pytest.raises(InputError, match="differ in 'sex'"):
         read("date,age,sex,cases\n1,3,f,1\n1,4,f,5\n1,3,m,2\n", BY_AGE[0], tables=MODEL)
@@ -278,7 +287,9 @@ def test_what_is_not_added_into_a_population():
         parameter(across.replace("0-9", "0-19"))
     with pytest.raises(InputError, match="'10-Oct' is not an age"):
         parameter(across.replace("10-19", "10-Oct"))
-    with pytest.warns(InputWarning, match="not those of model.groups"):
+    with pytest.raises(InputError, match="set ages = true"):
+        parameter(across, ages="age", column="people")
+    with pytest.warns(InputWarning, match=r"not those of model\.groups"):
         parameter("0-14,15-64,65+\n1,2,3\n")
 
 

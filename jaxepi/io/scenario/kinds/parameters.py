@@ -15,6 +15,7 @@ from ...tables.age_bands import lower_edges, overlapping
 from ...tables.grids import folded
 from ...tables.matrices import LabelledMatrix, read_block, read_column
 from ...tables.populations import read_by_age, read_positions
+from ...tables.series import FileLayout
 from ..document import checked
 from ..entries import Entry
 from ..forms import DATE, DATES, MATRIX, NUMBER, TEXT, Choice, Numbers, OneOf, is_numeric
@@ -130,7 +131,7 @@ class ParameterReader:
             if spec.column is None:
                 return read_by_age(content, layout)
             if isinstance(spec.column, str) and not isinstance(spec.ages, int):
-                return read_column(content, layout, spec.column, spec.ages)
+                return _named_column(content, layout, spec.column, spec.ages)
             if isinstance(spec.column, int) and type(spec.ages) is int:
                 return read_positions(content, layout, spec.ages, spec.column)
             raise InputError(
@@ -211,7 +212,8 @@ class ParameterReader:
             raise InputError(
                 f"{spec.file}: {cause}. Correct it, or choose rows with the key where."
             )
-        if pair := overlapping(labels):
+        # In 0-5 and 5-9, the 5 is only a way of writing where one band ends.
+        if pair := overlapping(labels, allowed=1):
             raise InputError(
                 f"{spec.file}: the ages '{pair[0]}' and '{pair[1]}' overlap, so their people would"
                 " count twice. Delete one, or choose rows with the key where."
@@ -254,6 +256,20 @@ class ParameterReader:
             if by_age := self._by_age(name, spec):
                 return by_age
         return self.value(name), self._group_edges()
+
+
+def _named_column(
+    content: bytes, layout: FileLayout, column: str, labels: str | None
+) -> LabelledMatrix:
+    try:
+        return read_column(content, layout, column, labels)
+    except InputError as error:
+        if labels is None or not str(error).startswith("unknown column"):
+            raise
+        raise InputError(
+            f"{error} If the ages are the headings, or there is no header, set ages = true and"
+            " remove the key column."
+        ) from error
 
 
 def _given_bands(bands: Numbers, count: int) -> np.ndarray:

@@ -36,7 +36,10 @@ def spacing_for(track: Track, reading: Reading, selection: Selection, rules: Rul
         others = _preferably_inside(reading.span, rules)
         times = np.union1d(own, _at_clock_of(own, others)) if rules.fills_zeros else own
         spacing = spacing_of(times if len(times) else others)
-        if spacing.is_long and rules.every == "day" and len(times) < FEWEST_TELLING:
+        # A few days with cases may well share a weekday, or a day of the month.
+        by_chance = rules.fills_zeros and spacing.is_long and len(times) < FEWEST_TELLING
+        own_period = "month" if spacing.seconds is None else "week"
+        if by_chance and rules.every not in (None, own_period):
             spacing = spacing_by("day", times[0] if len(times) else others[0])
         if rules.fills_zeros and rules.every is None:
             _note_doubtful(spacing, times)

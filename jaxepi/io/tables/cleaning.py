@@ -29,7 +29,7 @@ def cleaned(reading: Reading, selections: Sequence[Selection], rules: Rules) -> 
     rows = reading.rows
     sums = rules.combine is not None or any(each.ages for each in selections)
     if rules.every is None:
-        rows = clock_times.without_stamps(rows, rules.window, sums)
+        rows = clock_times.without_stamps(rows, rules, sums)
     wholes = {each.name: _one_at_a_time(rows[each.name], each, rules) for each in selections}
     if rules.every is None:
         tracks = _by_row(wholes, reading, selections, rules)

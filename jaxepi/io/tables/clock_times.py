@@ -5,30 +5,34 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ...errors import note
+from .rules import Rules
 from .selections import Selection
 from .series import Rows
 from .spacing import DAY, days_of, steps_between
 from .strata import coded, strata_of
-from .window import Window
+
+_LEAST_DRIFT = DAY // 4
+"""Equal gaps that differ from whole days by less than this are a daily report that drifts."""
 
 _FULL = 0.75
 """Rows within a day are at fixed hours if this share of those hours have one."""
 
 
-def without_stamps(rows: Mapping[str, Rows], window: Window, sums: bool) -> Mapping[str, Rows]:
+def without_stamps(rows: Mapping[str, Rows], rules: Rules, sums: bool) -> Mapping[str, Rows]:
     """Dated by the day, if there is one row a day and its time of day varies.
 
     Args:
         rows: by the name of the series.
-        window: the rows outside it have no say.
+        rules: the scenario's. The rows outside its window have no say.
         sums: whether rows are to be added up, so that each place may have its own row each day.
     """
-    inside = [each.take(window.holds(each.track.times)) for each in rows.values()]
+    inside = [each.take(rules.window.holds(each.track.times)) for each in rows.values()]
     times = np.unique(np.concatenate([each.track.times for each in inside]))
-    if times.dtype.kind != "M" or len(np.unique(np.diff(times))) < 2:
+    if times.dtype.kind != "M" or len(times) < 2 or _have_own_rhythm(times):
         return rows
     days = np.unique(days_of(times))
-    if len(np.unique(times - days_of(times))) == 1 or not _are_routine(days):
+    is_routine = rules.fills_zeros or _are_routine(days)
+    if len(np.unique(times - days_of(times))) == 1 or not is_routine:
         return rows
     if not all(_has_one_a_day(each, sums) for each in inside):
         if not are_at_fixed_hours(times):
@@ -39,6 +43,15 @@ def without_stamps(rows: Mapping[str, Rows], window: Window, sums: bool) -> Mapp
         return rows
     note("There is one row a day, at a time of day that varies. Each is dated by its day alone.")
     return {name: each.at(_days_where_single(each, sums)) for name, each in rows.items()}
+
+
+def _have_own_rhythm(times: np.ndarray) -> bool:
+    """Whether they are evenly spaced, and by nothing like whole days, as by 1 or by 36 hours."""
+    gaps = np.unique(np.diff(times).astype(int))
+    if len(gaps) != 1:
+        return False
+    days = max(1, round(gaps[0] / DAY))
+    return bool(abs(gaps[0] - days * DAY) >= _LEAST_DRIFT or gaps[0] % DAY == 0)
 
 
 def _are_routine(days: np.ndarray) -> bool:

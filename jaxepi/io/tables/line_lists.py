@@ -18,7 +18,7 @@ from .times import all_times, distinct, have_times, read_times, spelt_period, ti
 COUNT = "count"
 """What stands for the column of a line list's series."""
 
-_UNIT = re.compile(r"[(\[].*[)\]]")
+_UNIT = re.compile(r"[(\[].*[)\]]|\W+")
 
 _MOSTLY_DISTINCT = 0.5
 """A column of identifiers with fewer distinct values than this share names places, not cases."""

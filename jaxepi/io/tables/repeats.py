@@ -70,7 +70,7 @@ def _about_adding(rows: Rows, selection: Selection, strata: Strata) -> str:
     """The sum is offered only if nothing suggests that it would count cases twice."""
     is_numbered = strata.identifiers and not identifiers.is_called_count(selection.column)
     may_be_cases = is_numbered or _may_be_cases(rows, selection)
-    if _is_age(selection) or (may_be_cases and not strata.complete):
+    if _describes_case(selection) or (may_be_cases and not strata.complete):
         return f" {identifiers.ADVICE}"
     if overlap := overlap_in(rows, strata):
         return f" Do not add them all up: {overlap.reason}."
@@ -82,11 +82,13 @@ def _about_adding(rows: Rows, selection: Selection, strata: Strata) -> str:
 def _may_be_cases(rows: Rows, selection: Selection) -> bool:
     """Whether the observed column is one that a line list would have."""
     all_ones = bool((rows.track.bounds == 1).all())
-    return _is_age(selection) or _numbers_rows(rows, selection) or all_ones
+    return _describes_case(selection) or _numbers_rows(rows, selection) or all_ones
 
 
-def _is_age(selection: Selection) -> bool:
-    return selection.column.casefold() in ("age", "age_years")
+def _describes_case(selection: Selection) -> bool:
+    """Whether the observed column is named for a person's age or number."""
+    column = selection.column
+    return column.casefold() in ("age", "age_years") or identifiers.may_be_called_identifier(column)
 
 
 def _numbers_rows(rows: Rows, selection: Selection) -> bool:
@@ -101,7 +103,7 @@ def check_not_identifiers(rows: Rows, selection: Selection) -> None:
     has_repeats = len(np.unique(rows.track.times)) < len(rows.track.times)
     if not (is_called or has_repeats) or not _numbers_rows(rows, selection):
         return
-    if not is_called and strata_of(rows).complete:
+    if not _describes_case(selection) and strata_of(rows).complete:
         return
     problem = f"'{selection.column}' has a different number in each row, as if it named the rows."
     if is_called and has_repeats:

@@ -80,6 +80,10 @@ def test_clock_times():
     found = case("stamp")
     assert (found.times, found.values) == (MAY, [4, 6, 9])
     assert case("stamp", data__to="2031-05-03T12:00:00").values == [4, 6]
+    drifting = "date,cases\n2031-05-01 18:00,1\n2031-05-02 17:00,1\n2031-05-03 16:00,1\n"
+    assert read(drifting).times == MAY
+    rhythmic = "date,cases\n2031-05-01 00:00,1\n2031-05-02 12:00,1\n2031-05-04 00:00,1\n"
+    assert read(rhythmic).times[1] == "2031-05-02T12:00:00"
     hours = np.datetime64("2031-05-01T00:00") + np.arange(72) * 60
     hourly = "date,cases\n" + "".join(f"{hour},1\n" for hour in hours)
     found = read(hourly, to="2031-05-02")
@@ -163,6 +167,16 @@ def test_a_line_list_of_one_column(spelling):
 def test_remarks_in_a_line_list_are_no_cases():
     text = "id,date\n[-],[day]\n1,2031-05-01\n2,unknown\nTotal,\nSource: an agency\n"
     assert "1 of 2 cases have no time" in read(text, combine="count").warnings
+
+
+@pytest.mark.parametrize("heading", ["patient", "case_number", "ref"])
+def test_other_columns_that_number_the_cases(heading):
+    rows = "".join(f"{100 + at * at},{day(at // 3)},{'fmx'[at % 3]}\n" for at in range(7))
+    text = f"{heading},date,sex\n{rows}"
+    message = refusal(text, {"column": heading})
+    assert COUNT in message
+    assert SUM not in message
+    assert COUNT in read(text, {"column": heading}, combine="sum").warnings
 
 
 def test_signs_that_a_row_is_not_one_case():

@@ -185,6 +185,9 @@ def test_zeros_span_the_file_or_the_window():
     assert beyond.values == [0, 4, 0, 0, 0]
     assert "count as zeros too" in beyond.warnings
     assert 'absent = "zero"' in read(daily([1, 1, None, None, 2, None, None, None, 1])).warnings
+    fortnight = daily([1, *[None] * 13, 2])
+    whole_may = {"from_": day(-4), "to": day(26)}
+    assert read(fortnight, absent="zero", every="month", **whole_may).values == [3]
     weeks = "date,cases\n2031-W01,4\n2031-W04,6\n"
     assert read(weeks, absent="zero").values == [4, 0, 0, 6]
     months = "date,cases\n2031-01-31,4\n2031-04-30,6\n"

@@ -21,6 +21,7 @@ from .rows import Observations, Row, restart_totals, snapshots
 
 Matrix = Float[Array, "size size"]
 _STORED_STEPS = 256
+_SMALL_MATRIX = 24
 
 
 class Belief(NamedTuple):
@@ -33,6 +34,13 @@ class Belief(NamedTuple):
     mean: Vector
     covariance: Matrix
     transition: Matrix | None = None
+
+
+def _product(left: Array, right: Array) -> Array:
+    """For small matrices, one fused loop is faster than a call to a library."""
+    if len(left) > _SMALL_MATRIX:
+        return left @ right
+    return (left[:, :, None] * right).sum(axis=1)
 
 
 class Linearised:
@@ -73,8 +81,8 @@ class Linearised:
         (f, g), mean = jax.jacfwd(packed, (0, 1), has_aux=True)(seen.mean, jnp.zeros(draws))
         return Belief(
             mean=self.kept(mean - deficit),
-            covariance=f @ belief.covariance @ f.T + variance * g @ g.T,
-            transition=None if belief.transition is None else f @ belief.transition,
+            covariance=_product(_product(f, belief.covariance), f.T) + variance * _product(g, g.T),
+            transition=None if belief.transition is None else _product(f, belief.transition),
         )
 
     def start(self) -> Belief:

@@ -1,16 +1,15 @@
-"""Words for data, fits and forecasts."""
+"""Words for fits and forecasts."""
 
 import numpy as np
 
 from ...workflows.summaries.calibration import (
     BacktestSummary,
-    DataSummary,
     FitSummary,
     ForecastSummary,
     HorizonSummary,
 )
 from ..numbers import interval, moment, number
-from .section import MOST_ROWS, Section, TextTable
+from .section import Section, TextTable
 
 _MOST_ESTIMATES = 48
 _VERDICTS = {
@@ -18,36 +17,6 @@ _VERDICTS = {
     True: "The fit converged",
     False: "The fit did not converge",
 }
-
-
-def data(summary: DataSummary) -> Section:
-    times = summary.time
-    sentences = [
-        f"The data have {len(times)} rows, from {moment(times[0])} to {moment(times[-1])}."
-    ]
-    shown = np.unique(np.linspace(0, len(times) - 1, MOST_ROWS).round().astype(int))
-    if len(shown) < len(times):
-        sentences.append(f"{len(shown)} are shown. With --out, a figure and a table hold them all.")
-    columns = TextTable(
-        ["column", "values", "missing", "lowest", "highest"],
-        [_column(name, values) for name, values in summary.series.items()],
-    )
-    sample = TextTable(
-        ["time", *summary.series],
-        [[str(times[at]), *(number(x[at]) for x in summary.series.values())] for at in shown],
-    )
-    return Section.of("Data", sentences, [columns, sample])
-
-
-def _column(name: str, values: np.ndarray) -> list[str]:
-    known = values[np.isfinite(values)].tolist()
-    return [
-        name,
-        str(len(known)),
-        str(len(values) - len(known)),
-        number(min(known, default=None)),
-        number(max(known, default=None)),
-    ]
 
 
 def fit(summary: FitSummary) -> Section:

@@ -1,11 +1,6 @@
-"""The summaries of `data`, `fit` and `forecast`."""
+"""The summaries of `fit` and `forecast`."""
 
 from .base import Named, Number, Numbers, Record, Summary, Times
-
-
-class DataSummary(Summary):
-    time: Times
-    series: Named
 
 
 class DateSummary(Record):

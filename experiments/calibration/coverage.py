@@ -128,10 +128,49 @@ def trial(rows, number):
     return found.converged, *inside, low[-1] <= counts[-1] <= high[-1], *exact_wald(counts[:rows])
 
 
+def posterior_trial(number):
+    """Whether particle MCMC converged on a short series, and whether it covered each value."""
+    counts = simulated(np.random.default_rng(number), SHORT + AHEAD)[:SHORT]
+    found = jaxepi.fit(
+        SIS(1.4, noise=jaxepi.OnFlow({"infection": 0.1})),
+        INITIAL,
+        jaxepi.Data(np.arange(1, SHORT + 1), {"y": counts}),
+        jaxepi.Poisson("I", reporting=REPORTING),
+        estimate=list(TRUTH),
+        key=jax.random.key(number),
+        likelihood=jaxepi.ParticleFilter(128, STEP),
+        sampler=jaxepi.PMCMC(chains=2, draws=1500, warmup=300),
+        priors=dict(zip(TRUTH, ["uniform(0, 5)", "uniform(0, 2)"], strict=True)),
+        starts=2,
+        steps=15,
+    )
+    inside = [found.interval[name][0] < x < found.interval[name][1] for name, x in TRUTH.items()]
+    return found.converged, *inside
+
+
+def posterior_coverage(page, sets):
+    """The same series as Wald's intervals get, with flat priors."""
+    converged, *hits = np.sum([posterior_trial(number) for number in range(sets)], axis=0)
+    page.text(
+        f"With {SHORT} rows, particle MCMC converged on {converged} of {sets}. All are counted."
+    )
+    rows = [
+        [name, hit, f"{scipy.stats.binomtest(int(hit), sets, 0.95).pvalue:.2g}"]
+        for name, hit in zip(TRUTH, hits, strict=True)
+    ]
+    page.table(["95% posterior interval", "covered", "p-value"], rows)
+
+
 def main():
-    options = start(__doc__)
+    def more(parser):
+        parser.add_argument("--posterior", action="store_true", help="only particle MCMC")
+
+    options = start(__doc__, more=more)
     warnings.simplefilter("ignore", jaxepi.AccuracyWarning)
     sets, page, table = 2 if options.quick else 100, Page(options.out, "coverage", "Coverage"), []
+    posterior_coverage(page, sets)
+    if options.posterior:
+        return page.save()
     nominals = {"transmission": 0.95, "noise intensity": 0.95, "forecast, two rows ahead": 0.9}
     for rows in (SHORT, LONG):
         converged, *hits = np.sum([trial(rows, number) for number in range(sets)], axis=0)

@@ -149,8 +149,9 @@ def _faults(residuals: dict[str, Residuals]) -> list[str]:
             )
         sizes = np.abs(each.autocorrelation)
         if each.independence_p < level and sizes.max() > _NOTABLE_CORRELATION:
+            worst = sizes.argmax()
             faults.append(
-                f"The residuals of '{name}' are correlated ({each.autocorrelation[sizes.argmax()]:.2f}"
-                f" at a lag of {sizes.argmax() + 1}), so it misses a pattern in the data."
+                f"The residuals of '{name}' are correlated ({each.autocorrelation[worst]:.2f} at a "
+                f"lag of {worst + 1}), so it misses a pattern in the data."
             )
     return faults

@@ -60,12 +60,19 @@ class Maximum:
         """A square root of the covariance, with flat directions cut to a usable width."""
         return _power(self.information, -0.5, floor=1.0)
 
-    def identifiability_warnings(self, labels: Sequence[str]) -> list[str]:
-        """Messages that name the parameters which the data leave open."""
+    def identifiability_warnings(
+        self, labels: Sequence[str], tied: Sequence[int] = ()
+    ) -> list[str]:
+        """Messages that name the parameters which the data leave open.
+
+        Those at the places `tied` have a fixed mean, so they trade off by design.
+        """
         variances = np.diag(self.covariance())
         own_information = np.diag(self.information)
         flat = own_information < _FLAT
-        collinear = ~flat & ((variances * own_information > _INFLATION) | (variances > 1 / _FLAT))
+        inflated = variances * own_information > _INFLATION
+        inflated[list(tied)] = False
+        collinear = ~flat & (inflated | (variances > 1 / _FLAT))
         messages = []
         if flat.any():
             names = ", ".join(itertools.compress(labels, flat))

@@ -50,7 +50,7 @@ def from_maximum(
     objective: Objective, top: Maximum, interval: str, key: PRNGKeyArray, progress: Progress | None
 ) -> Inference:
     space = objective.target.space
-    _warn_about(top, space)
+    _warn_about(top, space, [place for each in objective.penalty.ratios for place in each])
     errors = np.sqrt(np.diag(top.covariance()))
     limits = top.z + _Z95 * np.outer([-1, 1], np.where(errors < _UNBOUNDED, errors, np.inf))
     profiles = {}
@@ -75,8 +75,10 @@ def from_maximum(
     )
 
 
-def _warn_about(top: Maximum, space: Space) -> None:
-    for message in top.identifiability_warnings(space.labels) if np.isfinite(top.gain) else ():
+def _warn_about(top: Maximum, space: Space, tied: list[int]) -> None:
+    for message in (
+        top.identifiability_warnings(space.labels, tied) if np.isfinite(top.gain) else ()
+    ):
         warn_accuracy(message)
     pinned = np.isfinite(space.high - space.low) & (np.abs(top.z) > _ON_BOUND)
     for label in itertools.compress(space.labels, pinned):

@@ -13,6 +13,8 @@ nav:
   - Errors: errors.md
   - Calibration: calibration.md
   - Data files: data.md
+  - From a flow to a report: reporting.md
+  - Forecasts: forecasts.md
   - The papers' theorems: theorems/index.md
   - Scenario reference: scenarios.md
   - Command reference: commands.md

@@ -61,20 +61,17 @@ def _fitted(
         spread, level, *slopes = z
         if law == "counts":
             size = np.exp(spread)
-            mean = np.exp(level) + earlier @ np.exp(slopes)
-            found = scipy.stats.nbinom(size, size / (size + mean))
-            density, below = found.logpmf(least), found.cdf(least - 1)
+            shape = size, size / (size + np.exp(level) + earlier @ np.exp(slopes))
+            density = scipy.stats.nbinom.logpmf(least, *shape)
+            below, upto = scipy.stats.nbinom.cdf([least - 1, most], *shape)
         else:
             mean = scale * level + earlier @ slopes
             sd = scale * np.exp(spread)
-            normal = law == "normal"
-            found = (
-                scipy.stats.norm(mean, sd) if normal else scipy.stats.lognorm(sd, 0, np.exp(mean))
-            )
-            density, below = found.logpdf(least), np.where(least == 0, 0, found.cdf(least))
-        chances = (
-            density if exact.all() else np.where(exact, density, np.log(found.cdf(most) - below))
-        )
+            family = scipy.stats.norm if law == "normal" else scipy.stats.lognorm
+            shape = (mean, sd) if law == "normal" else (sd, 0, np.exp(mean))
+            density = family.logpdf(least, *shape)
+            below, upto = family.cdf([np.where(least == 0, -np.inf, least), most], *shape)
+        chances = np.where(exact, density, np.log(upto - below))
         return -float(np.fmax(chances, _IMPOSSIBLE).sum())
 
     shares = np.full(len(lags), 0.9 / len(lags))

@@ -174,7 +174,8 @@ def _state(density: Density, z: Point, seeds: Seeds, ordered: bool) -> _State:
 
 @eqx.filter_jit
 def _first_states(density: Density, zs: Array, seeds: np.ndarray, ordered: bool) -> _State:
-    return map_over_devices(lambda own, item: _state(own, *item, ordered), density, (zs, seeds))
+    items = zs, jnp.asarray(seeds)
+    return map_over_devices(lambda own, item: _state(own, *item, ordered), density, items)
 
 
 _Steps = tuple[Array, Array, Array]

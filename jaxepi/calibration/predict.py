@@ -181,9 +181,9 @@ def _new_values(
     observation: AbstractObservation, law: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
     """`law` has the mean and the spreads on its last axis."""
-    sound = np.isfinite(law).all(axis=-1)
-    arguments = np.moveaxis(np.where(sound[..., None], law, 1), -1, 0)
-    return np.where(sound, observation.sample(generator, *arguments), np.nan)
+    arguments = np.moveaxis(law, -1, 0)
+    sound = np.isfinite(arguments).all(axis=0)
+    return np.where(sound, observation.sample(generator, *np.where(sound, arguments, 1)), np.nan)
 
 
 def _warn_of_step(process: Process, schedule: Schedule) -> None:

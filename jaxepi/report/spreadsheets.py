@@ -76,7 +76,7 @@ def hubverse(table: xr.Dataset, labels: xr.Dataset | None = None) -> pd.DataFram
     rows = ahead.to_dataframe(dim_order=["column", "time", "level"]).reset_index()
     rows = rows.dropna(subset=["horizon", "quantiles"])
     values = rows["quantiles"]
-    whole = ((values % 1 == 0) & (values.abs() < 2**53)).all()
+    whole = bool(np.all((values % 1 == 0) & (values.abs() < 2**53)))
     return pd.DataFrame(
         {
             "reference_date": table.attrs.get("reference_date", table.attrs["origin"]),

@@ -99,7 +99,7 @@ class _Reporter:
         self._result = result
         self.progress.clear()
         if not self._options.json:
-            display.show(name, step, again=earlier is not None)
+            display.show(name, step, rest=earlier is not None)
         for warning in step.warnings:
             if earlier is None or warning not in earlier.warnings:
                 display.warn(warning)

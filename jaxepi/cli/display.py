@@ -30,15 +30,11 @@ def table(header: list[str], rows: list[list[str]]) -> None:
     Console(width=None if sys.stdout.isatty() else 120).print(drawn, "")
 
 
-def show(name: str, step: "Step", again: bool = False) -> None:
-    """With `again`, the step is a fit whose estimates have been shown, and its checks follow."""
-    from ..report.sections import calibration, section_of
-    from ..workflows.summaries.calibration import FitSummary
+def show(name: str, step: "Step", rest: bool = False) -> None:
+    """With `rest`, only what has been added since the step was first shown."""
+    from ..report.sections import section_of
 
-    if again:
-        section = calibration.fit_checks(FitSummary.from_json(step.summary))
-    else:
-        section = section_of(name, step)
+    section = section_of(name, step, rest)
     Console().print(
         Text(section.title, style="bold"), Text(_printable(section.answer) + "\n"), sep="\n"
     )

@@ -88,7 +88,10 @@ def forecast(context: Context) -> Findings:
     tables = _tables(
         context, found, fitted.data, levels, hub_labels(context.scenario, table, times)
     )
-    if _has_backtest(context, table, times):
+    if not _has_backtest(context, table, times):
+        return Findings(summary, tables)
+
+    def with_backtest() -> Findings:
         with located("forecast"):
             scored = backtesting.backtest(
                 lambda data, earlier: fit_to(context, data, earlier),
@@ -103,8 +106,9 @@ def forecast(context: Context) -> Findings:
                 progress=context.progress("backtest"),
             )
         summary.backtest = _scores(scored)
-        tables["backtest"] = _backtest_table(context, scored)
-    return Findings(summary, tables)
+        return Findings(summary, tables | {"backtest": _backtest_table(context, scored)})
+
+    return Findings(summary, tables, rest=with_backtest)
 
 
 def _at_levels(bands: Bands, levels: list[float]) -> Bands:

@@ -79,8 +79,8 @@ def run(
         curves: also compute the curves that only figures need.
         checkpoint: a mapping that records the work. Pass it again to resume.
         progress: called with a task's name and the share of it that is done.
-        on_step: called as each step ends, with the result so far. For a fit it is called before
-            that too, as soon as the estimates are known.
+        on_step: called as each step ends, with the result so far. It is also called before a
+            fit's bands and checks, and before a forecast's backtest.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     if command not in (*STEPS, "run"):

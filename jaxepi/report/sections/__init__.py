@@ -34,11 +34,15 @@ _SECTIONS = {
     "explore": _reading(ExploreSummary, stability.explore),
     "forecast": _reading(ForecastSummary, calibration.forecast),
 }
+_RESTS = {
+    "fit": _reading(FitSummary, calibration.fit_checks),
+    "forecast": _reading(ForecastSummary, calibration.backtest),
+}
 
 
-def section_of(name: str, step: Step) -> Section:
-    """The section for the `step` with this `name`."""
-    return _SECTIONS[name](step)
+def section_of(name: str, step: Step, rest: bool = False) -> Section:
+    """The section for the `step` with this `name`, or the `rest` after its first findings."""
+    return (_RESTS if rest else _SECTIONS)[name](step)
 
 
 def sections(result: Result) -> dict[str, Section]:

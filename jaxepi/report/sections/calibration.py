@@ -106,24 +106,32 @@ def forecast(summary: ForecastSummary) -> Section:
         )
         for name, bands in summary.quantiles.items()
     ]
-    if scored := summary.backtest:
-        scores = ", ".join(
-            f"{number(score)} for {name}" for name, score in scored.weighted_interval_score.items()
-        )
-        sentences.append(
-            f"On {scored.forecasts} held-out values the 90% band covered"
-            f" {scored.coverage[0.9] or 0:.0%}, and the weighted interval score was {scores}."
-        )
-        sentences += [_verdict(scored, name) for name in scored.relative_score]
-        tables += [_by_horizon(name, rows) for name, rows in scored.by_horizon.items()]
-    return Section.of("Forecast", sentences, tables)
+    scored = backtest(summary)
+    return Section.of("Forecast", [*sentences, scored.answer], tables + scored.tables)
+
+
+def backtest(summary: ForecastSummary) -> Section:
+    """The part of a forecast's section that comes after its quantiles."""
+    scored = summary.backtest
+    if scored is None:
+        return Section.of("Backtest", [], [])
+    scores = ", ".join(
+        f"{number(score)} for '{name}'" for name, score in scored.weighted_interval_score.items()
+    )
+    sentences = [
+        f"On {scored.forecasts} held-out values the 90% band covered"
+        f" {_percent(scored.coverage[0.9])}, and the weighted interval score was {scores}.",
+        *(_verdict(scored, name) for name in scored.relative_score),
+    ]
+    tables = [_by_horizon(name, rows) for name, rows in scored.by_horizon.items()]
+    return Section.of("Backtest", sentences, tables)
 
 
 def _verdict(scored: BacktestSummary, name: str) -> str:
     relative = scored.relative_score[name]
     error = scored.relative_score_error[name]
     score = number(scored.baseline_score[name])
-    baseline = f"For {name}, a baseline that assumes no change scored {score}"
+    baseline = f"For '{name}', a baseline that assumes no change scored {score}"
     if relative is None:
         return f"{baseline}."
     verb = "beats" if relative < 1 else "loses to"

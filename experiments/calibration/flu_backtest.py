@@ -44,12 +44,12 @@ def backtest(file, location, population, year):
         raise jaxepi.ComputationError(f"{location}, {year}: {result.failure}")
     table = result.steps["forecast"].tables["backtest"].drop_dims("level").to_dataframe()
     table = table[table["origin"] >= (datetime.date(year, 12, 1) - (first - WEEK)).days]
-    return table.assign(location=location), time.perf_counter() - began
+    return table.assign(location=location, year=year), time.perf_counter() - began
 
 
 def relative(table):
-    """The geometric mean over locations of the model's mean score over the baseline's."""
-    means = table.groupby("location")[["score", "baseline_score"]].mean()
+    """The geometric mean over locations and seasons of the model's mean score over the baseline's."""
+    means = table.groupby(["location", "year"])[["score", "baseline_score"]].mean()
     return float(np.exp(np.log(means["score"] / means["baseline_score"]).mean()))
 
 

@@ -11,10 +11,11 @@ from jaxtyping import PRNGKeyArray
 from ..errors import InputError, attributed, note, warn_accuracy
 from ..numerics.arrays import require_count, require_positive
 from ..numerics.journal import Store
+from ..numerics.levels import HUB_LEVELS
 from ..numerics.loops import Progress
 from .baseline import flat_forecast
 from .data import Data
-from .forecasting import HUB_LEVELS, forecast_method, future_times
+from .forecasting import forecast_method, future_times
 from .particle import ParticleFilter
 from .predict import Prediction, jackknife_error, predict
 from .result import Fit

@@ -9,8 +9,8 @@ from jaxtyping import PRNGKeyArray
 from ..errors import InputError, warn_accuracy
 from ..models.sde import stochastic_equation
 from ..numerics.arrays import require_positive
+from ..numerics.levels import LEVELS
 from ..numerics.loops import Progress
-from ..simulation.ensemble import LEVELS
 from .data import Data
 from .likelihood import AbstractLikelihood
 from .particle import ParticleFilter
@@ -18,9 +18,6 @@ from .predict import Prediction, jackknife_error, predict
 from .result import Fit, Fitted
 from .schedule import schedule_for
 from .trajectory import Trajectory
-
-HUB_LEVELS = (0.01, 0.025, *(round(0.05 * n, 2) for n in range(1, 20)), 0.975, 0.99)
-"""The 23 levels of the forecast hubs, over which the weighted interval score is taken."""
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from ..numerics.arrays import (
 )
 from ..numerics.lanes import vmap_last
 from ..simulation.alarms import raised
-from ..simulation.counts.choice import is_whole
+from ..simulation.counts.names import is_whole
 from ..simulation.draws import Draws
 from ..simulation.grid import Grid
 from ..simulation.memory import require_room

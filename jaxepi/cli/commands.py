@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import AccuracyWarning, ComputationError, InputError, InputWarning
 from . import display
-from .machine import prepare
+from .machine import in_cluster, prepare
 from .progress import ProgressDisplay
 
 if TYPE_CHECKING:
@@ -30,13 +30,23 @@ def _load(options: argparse.Namespace) -> tuple["Scenario", "Result | None"]:
     from_fit = load_result(path) if path else None
     if options.scenario.suffix != ".nc":
         scenario = load_scenario(options.scenario, overrides)
-        prepare(options)
+        _prepare(options)
         return scenario, from_fit
     earlier = load_result(options.scenario)
-    prepare(options, earlier.environment["precision"])
+    _prepare(options, earlier.environment["precision"])
     scenario = earlier.scenario.with_overrides(overrides)
     inherits = earlier.from_fit is not None and options.command not in ("fit", "data")
     return scenario, from_fit or (earlier if inherits else None)
+
+
+def _reads_alone(options: argparse.Namespace) -> bool:
+    """Whether the command only reads data, in one process. It then needs no JAX."""
+    return options.command == "data" and not in_cluster(options)
+
+
+def _prepare(options: argparse.Namespace, precision: int = 64) -> None:
+    if not _reads_alone(options):
+        prepare(options, precision)
 
 
 def run_command(options: argparse.Namespace) -> None:
@@ -46,6 +56,8 @@ def run_command(options: argparse.Namespace) -> None:
         scenario, from_fit = _load(options)
     for message in dict.fromkeys(str(each.message) for each in caught):
         display.warn(message)
+    if _reads_alone(options):
+        return _run(options, scenario, from_fit, leader=True)
     import jax
 
     try:
@@ -119,13 +131,26 @@ class _Reporter:
             print(f"kept {', '.join(self._result.steps)} in {path}", file=sys.stderr)
 
 
-def _run(
+def _checkpoint(
     options: argparse.Namespace, scenario: "Scenario", from_fit: "Result | None", leader: bool
-) -> None:
+) -> "CheckpointFile":
     import jax
 
     from ..io.checkpoints import CheckpointFile
     from ..numerics.journal import fingerprint
+
+    start = from_fit and from_fit.fit
+    precision = str(jax.dtypes.canonicalize_dtype(float))
+    owner = fingerprint((scenario.digest(), start and start.summary["estimate"], precision))
+    checkpoint = CheckpointFile(options.out / f"{options.command}.checkpoint", owner, write=leader)
+    if len(checkpoint) and leader:
+        print(f"resuming from {checkpoint.path}", file=sys.stderr)
+    return checkpoint
+
+
+def _run(
+    options: argparse.Namespace, scenario: "Scenario", from_fit: "Result | None", leader: bool
+) -> None:
     from ..report.outputs import discard_unfinished, require_writable, save_result
     from ..workflows.runner import run
 
@@ -133,12 +158,8 @@ def _run(
     folder = options.out
     if folder is not None:
         require_writable(folder)
-        start = from_fit and from_fit.fit
-        precision = str(jax.dtypes.canonicalize_dtype(float))
-        owner = fingerprint((scenario.digest(), start and start.summary["estimate"], precision))
-        checkpoint = CheckpointFile(folder / f"{options.command}.checkpoint", owner, write=leader)
-        if len(checkpoint) and leader:
-            print(f"resuming from {checkpoint.path}", file=sys.stderr)
+    if folder is not None and options.command != "data":
+        checkpoint = _checkpoint(options, scenario, from_fit, leader)
     reporter = _Reporter(options, checkpoint, leader)
     job = functools.partial(
         run,

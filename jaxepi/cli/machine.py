@@ -37,6 +37,12 @@ def prepare(options: argparse.Namespace, precision: int = 64) -> None:
     use_cache()
 
 
+def in_cluster(options: argparse.Namespace) -> bool:
+    """Whether any flag asks to join other processes."""
+    flags = [getattr(options, name, None) for name in ("coordinator", "processes", "rank")]
+    return getattr(options, "distributed", False) or any(flag is not None for flag in flags)
+
+
 def _join_other_processes(options: argparse.Namespace) -> None:
     from ..simulation.machine.cluster import join_cluster
 

@@ -163,3 +163,11 @@ def first_problem(*checks: tuple[object, Status]) -> Status:
     for failed, reason in reversed(checks):
         status = Status.where(jnp.asarray(failed), reason, status)
     return status
+
+
+def is_among(status: Status, *members: Status) -> bool:
+    return any(bool(jnp.asarray(status == member)) for member in members)
+
+
+def reason_for(status: Status) -> str | None:
+    return None if is_among(status, Status.found) else Status[status]

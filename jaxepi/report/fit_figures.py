@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from ..simulation.ensemble import LEVELS
+from ..numerics.levels import LEVELS
 from .style import BLUE, GREEN, MOST_PANELS, ORANGE, Z_95, fan, panels, time_axis
 
 

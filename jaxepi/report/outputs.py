@@ -10,9 +10,6 @@ import xarray as xr
 
 from ..errors import InputError
 from ..io.results import UNFINISHED, Result, write_netcdf
-from .figures import pictures
-from .page import render
-from .spreadsheets import csv_files
 
 
 def require_writable(folder: Path) -> None:
@@ -35,6 +32,10 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
     Returns:
         The paths of the files.
     """
+    # Matplotlib is slow to import, and a command without --out has no use for it.
+    from .figures import pictures
+    from .spreadsheets import csv_files
+
     folder = Path(folder)
     require_writable(folder)
     folder.mkdir(parents=True, exist_ok=True)
@@ -44,6 +45,8 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
         texts = dict(csv_files(result))
         texts[f"{result.command}.json"] = _json(result)
         if result.command == "run":
+            from .page import render
+
             texts["report.html"] = render(result, drawn)
         for title, text in texts.items():
             (staging / title).write_text(text, encoding="utf-8")

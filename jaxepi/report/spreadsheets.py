@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..calibration.forecasting import HUB_LEVELS
 from ..io.results import Result
+from ..numerics.levels import HUB_LEVELS
 
 _ACROSS = ("level", "outcome", "parameter", "start")
 _ELSEWHERE = ("posterior", "sample_stats", "paths", "hub")

@@ -19,6 +19,7 @@ from ..models.dynamics import Dynamics
 from ..models.flows import Initial
 from ..numerics.arrays import Numbers, floats, is_traced, require_count
 from ..numerics.journal import Journal, Store, holds_format_1
+from ..numerics.levels import LEVELS
 from ..numerics.loops import Progress
 from . import alarms, devices
 from .blocks import PILOT_PATHS, Job, PerPath, run_wave
@@ -36,7 +37,6 @@ from .step_bias import review, warn_of_review
 from .summary import Ensemble, summarise, warn_of_losses
 from .tally import Tally
 
-LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 MAX_PATHS = 2_000_000_000
 _WAVES = 25
 """With progress to show or a checkpoint to write, the work is done in this many parts."""

@@ -19,7 +19,7 @@ from ..numerics.arrays import Numbers, Tree, floats, is_traced, require_count
 from ..numerics.journal import Journal, Store, holds_format_1
 from ..numerics.loops import Progress, stage
 from . import devices
-from .counts.choice import is_whole
+from .counts.names import is_whole
 from .ensemble import plan, planning, simulate, warn_of_paths
 from .grid import known_times
 from .memory import require_room

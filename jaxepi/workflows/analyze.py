@@ -17,13 +17,13 @@ from ..models.flows import State
 from ..models.parameters import Setup
 from ..models.periodicity import period_of, with_period
 from ..models.reproduction import effective_reproduction, obstacle_to_r0
-from ..models.status import Status
+from ..models.status import Status, is_among, reason_for
 from ..models.uninfected import uninfected
 from ..numerics.arrays import Scalar, epsilon, nan_unless
 from ..stability.theorems import conditions
 from .advice.case import unstable_words
 from .advice.explanation import advice_for
-from .context import STATE, Context, Findings, Tables, is_among, reason_for
+from .context import STATE, Context, Findings, Tables
 from .summaries.equilibria import (
     AnalyzeSummary,
     ConditionSummary,

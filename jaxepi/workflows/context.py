@@ -3,23 +3,25 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..calibration.result import Fitted
 from ..errors import InputError
 from ..io.scenario import schema
-from ..io.scenario.problem import ScenarioProblem
 from ..io.scenario.scenario import Scenario
-from ..models.dynamics import Dynamics
-from ..models.status import Status
-from ..numerics.journal import Store
-from ..numerics.loops import Progress
-from ..simulation.counts.choice import is_whole
+from ..simulation.counts.names import is_whole
 from .summaries.base import Named, Summary
+
+# The step `data` needs no JAX, so nothing that does is imported here before it is used.
+if TYPE_CHECKING:
+    from ..calibration.result import Fitted
+    from ..io.scenario.problem import ScenarioProblem
+    from ..models.dynamics import Dynamics
+    from ..numerics.journal import Store
+    from ..numerics.loops import Progress
 
 Tables = dict[str, xr.Dataset]
 STATE = ("time", "compartment", "group")
@@ -50,10 +52,10 @@ class Context:
     """
 
     scenario: Scenario
-    checkpoint: Store | None
+    checkpoint: "Store | None"
     watcher: Callable[[str, float], None] | None
     curves: bool
-    fitted: Fitted | None = None
+    fitted: "Fitted | None" = None
     fits: bool = False
 
     @property
@@ -62,7 +64,7 @@ class Context:
         return self.fits and self.fitted is None
 
     @property
-    def problem(self) -> ScenarioProblem:
+    def problem(self) -> "ScenarioProblem":
         problem = self.scenario.problem
         return problem if self.fitted is None else problem.updated(self.fitted.problem.values)
 
@@ -92,7 +94,9 @@ class Context:
             )
 
     @property
-    def dynamics(self) -> Dynamics:
+    def dynamics(self) -> "Dynamics":
+        from ..models.dynamics import Dynamics
+
         problem = self.problem
         setup = problem.setup()
         return Dynamics(setup.model, setup.initial, problem.origin)
@@ -102,7 +106,7 @@ class Context:
         """The names in a simulated state: the compartments, and then the drivers."""
         return self.dynamics.reported
 
-    def progress(self, task: str) -> Progress | None:
+    def progress(self, task: str) -> "Progress | None":
         watcher = self.watcher
         if watcher is None:
             return None
@@ -137,11 +141,3 @@ class Context:
         clock = self.scenario.clock
         dates = {} if clock.epoch is None else {"date": ("time", clock.instants(times))}
         return {"time": np.asarray(times, dtype=float), **dates}
-
-
-def is_among(status: Status, *members: Status) -> bool:
-    return any(bool(jnp.asarray(status == member)) for member in members)
-
-
-def reason_for(status: Status) -> str | None:
-    return None if is_among(status, Status.found) else Status[status]

@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 from ..errors import InputError, located
 from ..io.scenario import schema
 from ..models.parameters import Selection
+from ..models.status import reason_for
 from ..numerics.arrays import require_count
 from ..stability.boundary import StabilityMap, stability_map
 from ..stability.criteria import Moment
@@ -16,7 +17,7 @@ from ..stability.critical import critical_value
 from ..stability.dangerous import most_dangerous_noise
 from ..stability.design import stabilise
 from ..stability.threshold import stability_margin
-from .context import Context, Findings, Tables, reason_for
+from .context import Context, Findings, Tables
 from .criterion import check as check_criterion
 from .criterion import criterion_of, state_judged
 from .fit import fit_table

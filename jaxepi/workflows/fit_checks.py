@@ -12,7 +12,7 @@ from ..calibration.predict import Prediction, predict
 from ..calibration.result import Fit
 from ..errors import ComputationError, warn_accuracy
 from ..io.scenario import schema
-from ..simulation.ensemble import LEVELS
+from ..numerics.levels import LEVELS
 from .context import Context, Tables
 from .summaries.calibration import ChecksSummary, FitSummary, ResidualsSummary
 

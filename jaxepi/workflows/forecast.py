@@ -11,7 +11,7 @@ from ..errors import InputError, located
 from ..io.scenario import schema
 from ..io.tables.cleaning import following
 from ..models.sde import stochastic_equation
-from ..simulation.ensemble import LEVELS
+from ..numerics.levels import HUB_LEVELS, LEVELS
 from .context import Context, Findings, Tables
 from .fit import check as check_fit
 from .fit import fit_table, fit_to, particle_filter
@@ -74,7 +74,7 @@ def forecast(context: Context) -> Findings:
     assert fitted is not None
     key = jax.random.key(table.seed)
     process = _process(context)
-    levels = sorted({*table.quantiles, *forecasting.HUB_LEVELS})
+    levels = sorted({*table.quantiles, *HUB_LEVELS})
     progress = context.progress("forecast")
     found = forecasting.forecast(
         fitted, times, key=key, quantiles=levels, process=process, progress=progress

@@ -4,28 +4,17 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
-
-import jax
+from typing import TYPE_CHECKING
 
 from ..errors import AccuracyWarning, InputError, InputWarning, unknown
 from ..io.results import Environment, Result, Step, package_versions
 from ..io.scenario.scenario import Scenario, load_scenario
-from ..numerics.journal import Store
-from ..simulation.devices import devices
-from . import (
-    analyze,
-    criterion,
-    data,
-    explore,
-    fit,
-    forecast,
-    simulate,
-    stationary,
-    sweep,
-    threshold,
-)
 from .context import Context, Findings
+
+if TYPE_CHECKING:
+    from ..numerics.journal import Store
 
 
 @dataclass(frozen=True)
@@ -42,16 +31,29 @@ class _Command:
     rehearse: Callable[[Context], object] | None = None
 
 
+def _step(name: str, checked_by: str | None = None, rehearses: bool = False) -> _Command:
+    """The functions of the module `name`, which is imported only if the step is taken."""
+
+    def function(module: str, attribute: str) -> Callable[[Context], Findings]:
+        return lambda context: getattr(import_module(f".{module}", __package__), attribute)(context)
+
+    return _Command(
+        compute=function(name, name),
+        check=function(checked_by or name, "check"),
+        rehearse=function(name, "rehearse") if rehearses else None,
+    )
+
+
 STEPS = {
-    "data": _Command(data.data, check=data.check),
-    "fit": _Command(fit.fit, check=fit.check),
-    "analyze": _Command(analyze.analyze, check=analyze.check),
-    "simulate": _Command(simulate.simulate, check=simulate.check, rehearse=simulate.rehearse),
-    "sweep": _Command(sweep.sweep, check=sweep.check, rehearse=sweep.rehearse),
-    "stationary": _Command(stationary.stationary, check=stationary.check),
-    "threshold": _Command(threshold.threshold, check=criterion.check),
-    "explore": _Command(explore.explore, check=explore.check),
-    "forecast": _Command(forecast.forecast, check=forecast.check),
+    "data": _step("data"),
+    "fit": _step("fit"),
+    "analyze": _step("analyze"),
+    "simulate": _step("simulate", rehearses=True),
+    "sweep": _step("sweep", rehearses=True),
+    "stationary": _step("stationary"),
+    "threshold": _step("threshold", checked_by="criterion"),
+    "explore": _step("explore"),
+    "forecast": _step("forecast"),
 }
 _REPORTED_WARNINGS = (AccuracyWarning, InputWarning)
 
@@ -62,7 +64,7 @@ def run(
     *,
     from_fit: Result | None = None,
     curves: bool = True,
-    checkpoint: Store | None = None,
+    checkpoint: "Store | None" = None,
     progress: Callable[[str, float], None] | None = None,
     on_step: Callable[[Result], None] | None = None,
 ) -> Result:
@@ -109,7 +111,7 @@ def run(
             command=command,
             steps=dict(steps),
             scenario=scenario,
-            environment=_environment(),
+            environment=_environment(command),
             from_fit=saved,
         )
 
@@ -117,7 +119,9 @@ def run(
         for category in _REPORTED_WARNINGS:
             warnings.simplefilter("always", category)
         if saved is not None:
-            context.fitted = fit.restore(context, saved)
+            from .fit import restore
+
+            context.fitted = restore(context, saved)
         from_checks = {}
         for name in names:
             _check(STEPS[name], context, is_first=name == names[0])
@@ -167,7 +171,13 @@ def _messages(caught: list[warnings.WarningMessage]) -> list[str]:
     return list(dict.fromkeys(ours))
 
 
-def _environment() -> Environment:
+def _environment(command: str) -> Environment:
+    if command == "data":
+        return Environment(versions=package_versions(), precision=64, devices="none")
+    import jax
+
+    from ..simulation.devices import devices
+
     used = devices()
     return Environment(
         versions=package_versions(),

@@ -7,13 +7,13 @@ import xarray as xr
 from ..errors import InputError, located
 from ..io.scenario import schema
 from ..models.equilibria import disease_free_state, endemic_state
-from ..models.status import Status
+from ..models.status import Status, reason_for
 from ..simulation.schemes.choice import scheme_for
 from ..stability.fluctuations import stationary_fluctuations
 from ..stability.stationary.conditioned import can_die_out
 from ..stability.stationary.law import long_run_period, stationary_law
 from ..stability.stationary.result import Marginals, StationaryLaw
-from .context import Context, Findings, Tables, reason_for
+from .context import Context, Findings, Tables
 from .summaries.base import Named
 from .summaries.stationary import (
     DensitySummary,

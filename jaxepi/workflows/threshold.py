@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..calibration.result import Fitted, central_interval
 from ..errors import warn_accuracy
-from ..models.status import Status
+from ..models.status import Status, is_among
 from ..numerics.arrays import host_generator
 from ..stability.criterion import AbstractCriterion
 from ..stability.fluctuations import stationary_fluctuations
@@ -18,7 +18,7 @@ from ..stability.signs import warn_if_signs_change
 from ..stability.threshold import noise_threshold
 from .advice.explanation import advice_for, warn_if_bistable
 from .analyze import describe_conditions
-from .context import Context, Findings, Tables, is_among
+from .context import Context, Findings, Tables
 from .criterion import criterion_of, state_judged, threshold_table
 from .summaries.stability import (
     ElasticitySummary,

@@ -15,7 +15,7 @@ from jaxepi.calibration import checks
 from jaxepi.calibration.autoregression import benchmark
 from jaxepi.calibration.backtesting import first_held_out
 from jaxepi.calibration.baseline import flat_forecast
-from jaxepi.calibration.forecasting import HUB_LEVELS
+from jaxepi.numerics.levels import HUB_LEVELS
 
 
 @given(

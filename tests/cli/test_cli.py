@@ -94,3 +94,17 @@ def test_a_sweep_and_an_intervention(tmp_path):
     assert {"sweep.png", "sweep-points.csv", "sweep-interventions.png"} <= {
         path.name for path in tmp_path.iterdir()
     }
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status"),
+    [(["data", "--out", "out"], 0), (["fit", "--set", "fit.methd=kalman"], 2)],
+)
+def test_reading_data_and_refusing_a_key_import_no_jax(arguments, status, tmp_path):
+    program = (
+        "import sys; from jaxepi.cli import main; "
+        "print(main(sys.argv[1:]), 'jax' in sys.modules, file=sys.stderr)"
+    )
+    command = [sys.executable, "-c", program, *arguments, EXAMPLES / "weekly-cases.toml"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=tmp_path)
+    assert done.stderr.split()[-2:] == [str(status), "False"]

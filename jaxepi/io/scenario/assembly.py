@@ -13,11 +13,13 @@ from ..expressions import Expression, parse
 from ..files import Files
 from . import names
 from .clock import Clock, date_in
-from .entries import Outline, entries_of
+from .entries import Outline
 from .groups import count_groups
+from .keys.model import Model
 from .kinds import covariates, delay, flow, model, parameters
 from .problem import Blueprint, ScenarioProblem
 from .quantities import Dependence, Name, Quantity
+from .registry import entries_of
 from .resolver import Constants
 from .schema import Document
 from .scope import Vocabulary
@@ -36,8 +38,8 @@ def assemble(
         added: the parameters that only an override gave.
         stored: whether the scenario comes from a result, which must open as it was computed.
     """
-    table = document.model or model.Model()
-    compartments = table.compartment_names()
+    table = document.model or Model()
+    compartments = model.compartment_names(table)
     entries = tuple(entries_of(document))
     quantities = {
         item.key: item
@@ -51,7 +53,7 @@ def assemble(
         expressions=expressions,
         compartments=compartments,
         family=table.family,
-        flows=(*table.family_flows(), *names.flow_names(document)),
+        flows=(*model.family_flows(table), *names.flow_names(document)),
         clock=clock,
         horizon=document.forecast.horizon if document.forecast else 0.0,
     )
@@ -67,7 +69,7 @@ def assemble(
     covariates.check_not_hidden(
         _unclaimed(document, columns, vocabulary), offered, expressions, stored
     )
-    parameters.check_used(document.parameters, expressions, table.family_parameters(), added)
+    parameters.check_used(document.parameters, expressions, model.family_parameters(table), added)
     model.require_family_parameters(table, offered)
     flow.note_negative_contacts(outline, vocabulary, numbers)
 

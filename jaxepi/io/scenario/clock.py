@@ -12,7 +12,7 @@ from ...calibration.data import UNITS
 from ...errors import InputError
 from ..tables.series import iso_dates
 from .forms import Moments
-from .kinds.time import Time
+from .keys.time import Time
 from .quantities import Given
 
 _DAY_SECONDS = 86_400

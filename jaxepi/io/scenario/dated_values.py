@@ -4,7 +4,7 @@ import datetime
 
 from .clock import Clock, moment
 from .document import Raw, checked
-from .kinds.time import Time
+from .keys.time import Time
 
 
 def with_model_times(raw: Raw) -> Raw:

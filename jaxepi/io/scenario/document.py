@@ -13,7 +13,7 @@ from pydantic_core import ErrorDetails
 
 from ...errors import InputError, note, unknown
 from ..files import EAST_ASIAN, decodings, encoding_name, legacy_encoding
-from .kinds.base import Table
+from .keys.base import Table
 
 Checked = TypeVar("Checked", bound=Table)
 

@@ -1,7 +1,7 @@
 """The interface of a table that is part of the model. The assembly folds over these entries.
 
-To add a kind of table, write a file in `kinds` with its keys (a `Table`) and a subclass of `Entry`,
-and name both in one line of `schema.Document`.
+To add a kind of table, write its keys in `keys` and name them in `schema.Document`. Then write a
+subclass of `Entry` in `kinds`, and name it in `registry`.
 """
 
 import contextlib
@@ -103,22 +103,6 @@ class Entry(Generic[Content]):
             for key in dotted
             if key in resolver.quantities
         }
-
-
-def entries_of(document: BaseModel) -> Iterator[Entry[object]]:
-    """An entry for each table under those keys of the `document` that name a kind of entry."""
-    for heading, field in type(document).model_fields.items():
-        content = getattr(document, heading)
-        for kind in field.metadata:
-            if content is None or not (isinstance(kind, type) and issubclass(kind, Entry)):
-                continue
-            if isinstance(content, dict):
-                named = list(content.items())
-            elif isinstance(content, list):
-                named = [(kind.name_in_list(table, at), table) for at, table in enumerate(content)]
-            else:
-                named = [("", content)]
-            yield from (kind(heading=heading, name=name, table=table) for name, table in named)
 
 
 @dataclass(frozen=True)

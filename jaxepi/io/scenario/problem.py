@@ -16,8 +16,9 @@ from ..expressions import Expression
 from .clock import Clock
 from .draft import Draft
 from .entries import Entry
-from .kinds.columns import series_names
-from .kinds.model import Model, finished_model
+from .keys.columns import series_names
+from .keys.model import Model
+from .kinds.model import compartment_names, family_parameters, finished_model
 from .kinds.outcome import stated_outcomes
 from .quantities import Quantity, Role
 from .resolver import Constants, Resolver
@@ -85,14 +86,14 @@ class ScenarioProblem(AbstractProblem):
         """The values behind each σ, but for those that set more than noise: β in `0.2 * β`."""
         table = self.blueprint.document.model or Model()
         behind_noise: list[str] = []
-        behind_the_rest = set(table.family_parameters())
+        behind_the_rest = set(family_parameters(table))
         for key, quantity in self.blueprint.quantities.items():
             heading, _, rest = key.partition(".")
             if quantity.role is Role.NOISE:
                 behind_noise += self._names_behind(quantity)
             elif heading == "flow" and rest.endswith(".noise"):
                 continue
-            elif heading not in _READING_THE_MODEL or rest in table.family_parameters():
+            elif heading not in _READING_THE_MODEL or rest in family_parameters(table):
                 behind_the_rest.update(self._names_behind(quantity))
         names = [name for name in dict.fromkeys(behind_noise) if name in self.values]
         # A σ that is plainly a parameter remains one, though it may correct the drift too.
@@ -188,7 +189,7 @@ class ScenarioProblem(AbstractProblem):
             resolver=self.resolver(values),
             constants=self.blueprint.constants,
             loaded=self.loaded,
-            compartments=(*table.compartment_names(), *document.walk),
+            compartments=(*compartment_names(table), *document.walk),
             labels=self.group_labels(),
             fitted=self.blueprint.observed,
             series=series_names(document.observe),

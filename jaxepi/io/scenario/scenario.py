@@ -7,6 +7,7 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,13 +16,14 @@ from ...errors import InputError, located
 from .. import limits
 from ..files import Files, named_files, read_bytes
 from ..tables.series import Series
-from .assembly import assemble
 from .clock import Clock
 from .document import Raw, encoding_named, override, parse_toml
-from .kinds.columns import note_summed_groups, selections_of
-from .kinds.data import as_data, read_series, with_cases_counted
-from .problem import ScenarioProblem
+from .keys.columns import note_summed_groups, selections_of
+from .keys.data import as_data, read_series, with_cases_counted
 from .schema import validate
+
+if TYPE_CHECKING:
+    from .problem import ScenarioProblem
 
 _ROUNDING = 1e-6
 """Times that differ by this share of a span count as equal, even in single precision."""
@@ -109,7 +111,10 @@ class Scenario:
             raise InputError(f"{self.name}: {error}") from error
 
     @functools.cached_property
-    def problem(self) -> ScenarioProblem:
+    def problem(self) -> "ScenarioProblem":
+        # Until a model is needed, JAX is not imported.
+        from .assembly import assemble
+
         with self.blamed():
             problem = assemble(self.document, self.files, self.clock, self._added, self.stored)
             self._require_covariates(problem, self.clock.end)
@@ -154,7 +159,7 @@ class Scenario:
         """Refuse covariates that end before the time `until`."""
         self._require_covariates(self.problem, until)
 
-    def _require_covariates(self, problem: ScenarioProblem, until: float | None) -> None:
+    def _require_covariates(self, problem: "ScenarioProblem", until: float | None) -> None:
         if problem.covariates is None:
             return
         first, last = problem.covariates.span

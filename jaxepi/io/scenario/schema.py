@@ -1,6 +1,6 @@
-"""The tables of a scenario, format 1. Each is described in its own file under `kinds`."""
+"""The tables of a scenario, format 1. Each is described in its own file under `keys`."""
 
-from typing import Annotated, Literal
+from typing import Literal
 
 from pydantic import ConfigDict
 
@@ -8,50 +8,37 @@ from ...errors import InputError
 from .dated_values import with_model_times
 from .document import Raw, checked
 from .forms import Formula, Setting
-from .kinds.base import File as File
-from .kinds.base import Table as Table
-from .kinds.covariates import Covariates as Covariates
-from .kinds.curve import Curve as Curve
-from .kinds.curve import CurveEntry
-from .kinds.data import Data as Data
-from .kinds.define import DefinitionEntry
-from .kinds.delay import Delay as Delay
-from .kinds.delay import DelayEntry
-from .kinds.driver import Driver as Driver
-from .kinds.driver import DriverEntry
-from .kinds.event import Event as Event
-from .kinds.event import EventEntry
-from .kinds.explore import Design as Design
-from .kinds.explore import Explore as Explore
-from .kinds.explore import Map as Map
-from .kinds.fit import Fit as Fit
-from .kinds.flow import Flow as Flow
-from .kinds.flow import FlowEntry
-from .kinds.forecast import Forecast as Forecast
-from .kinds.initial import InitialEntry
-from .kinds.intervention import Intervention as Intervention
-from .kinds.model import Model as Model
-from .kinds.model import ModelEntry
-from .kinds.network import Network as Network
-from .kinds.network import NetworkEntry
-from .kinds.noise import Correlations as Correlations
-from .kinds.noise import Noise as Noise
-from .kinds.noise import NoiseEntry, Noises
-from .kinds.observe import Observe as Observe
-from .kinds.observe import ObserveEntry
-from .kinds.outcome import Outcome as Outcome
-from .kinds.outcome import OutcomeEntry
-from .kinds.parameters import Parameter as Parameter
-from .kinds.parameters import ParameterEntry
-from .kinds.parameters import ParameterFile as ParameterFile
-from .kinds.simulate import Simulate as Simulate
-from .kinds.stationary import Stationary as Stationary
-from .kinds.sweep import Span as Span
-from .kinds.sweep import Sweep as Sweep
-from .kinds.threshold import Threshold as Threshold
-from .kinds.time import Time as Time
-from .kinds.walk import Walk as Walk
-from .kinds.walk import WalkEntry
+from .keys.base import File as File
+from .keys.base import Table as Table
+from .keys.covariates import Covariates as Covariates
+from .keys.curve import Curve as Curve
+from .keys.data import Data as Data
+from .keys.delay import Delay as Delay
+from .keys.driver import Driver as Driver
+from .keys.event import Event as Event
+from .keys.explore import Design as Design
+from .keys.explore import Explore as Explore
+from .keys.explore import Map as Map
+from .keys.fit import Fit as Fit
+from .keys.flow import Flow as Flow
+from .keys.forecast import Forecast as Forecast
+from .keys.intervention import Intervention as Intervention
+from .keys.model import Model as Model
+from .keys.network import Network as Network
+from .keys.noise import Correlations as Correlations
+from .keys.noise import Noise as Noise
+from .keys.noise import Noises
+from .keys.observe import Observe as Observe
+from .keys.outcome import Outcome as Outcome
+from .keys.parameters import Parameter as Parameter
+from .keys.parameters import ParameterFile as ParameterFile
+from .keys.simulate import Simulate as Simulate
+from .keys.stationary import Stationary as Stationary
+from .keys.sweep import Span as Span
+from .keys.sweep import Sweep as Sweep
+from .keys.threshold import Threshold as Threshold
+from .keys.time import Time as Time
+from .keys.walk import Walk as Walk
 
 FORMAT = 1
 
@@ -61,28 +48,27 @@ class Document(Table):
 
     model_config = ConfigDict(title="jaxepi scenario")
     format: Literal[1]
-    # A key that names a kind of entry is part of the model. Entries are built in this order.
-    model: Annotated[Model | None, ModelEntry] = None
-    parameters: Annotated[dict[str, Parameter], ParameterEntry] = {}
-    define: Annotated[dict[str, Formula], DefinitionEntry] = {}
-    curve: Annotated[dict[str, Curve], CurveEntry] = {}
-    driver: Annotated[dict[str, Driver], DriverEntry] = {}
-    event: Annotated[list[Event], EventEntry] = []
-    flow: Annotated[list[Flow], FlowEntry] = []
-    delay: Annotated[dict[str, Delay], DelayEntry] = {}
-    walk: Annotated[dict[str, Walk], WalkEntry] = {}
-    network: Annotated[Network | None, NetworkEntry] = None
-    noise: Annotated[Noises, NoiseEntry] = Noise()
-    initial: Annotated[dict[str, Setting], InitialEntry] = {}
+    model: Model | None = None
+    parameters: dict[str, Parameter] = {}
+    define: dict[str, Formula] = {}
+    curve: dict[str, Curve] = {}
+    driver: dict[str, Driver] = {}
+    event: list[Event] = []
+    flow: list[Flow] = []
+    delay: dict[str, Delay] = {}
+    walk: dict[str, Walk] = {}
+    network: Network | None = None
+    noise: Noises = Noise()
+    initial: dict[str, Setting] = {}
     time: Time = Time()
     covariates: Covariates | None = None
     simulate: Simulate | None = None
-    outcome: Annotated[list[Outcome], OutcomeEntry] = []
+    outcome: list[Outcome] = []
     stationary: Stationary | None = None
     threshold: Threshold | None = None
     explore: Explore | None = None
     data: Data | None = None
-    observe: Annotated[list[Observe], ObserveEntry] = []
+    observe: list[Observe] = []
     fit: Fit | None = None
     forecast: Forecast | None = None
     sweep: Sweep | None = None

@@ -5,7 +5,7 @@ from types import EllipsisType
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...simulation.counts.choice import is_whole
+from ...simulation.counts.names import is_whole
 from ...workflows.summaries.ensembles import OutcomeSummary, SimulateSummary, SweepSummary
 from ..numbers import number, rounded
 from .section import MOST_ROWS, Section, TextTable

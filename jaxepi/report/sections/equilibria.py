@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ...workflows.advice.case import root_words
+from ...workflows.advice.words import root_words
 from ...workflows.summaries.base import Named
 from ...workflows.summaries.equilibria import AnalyzeSummary, ConditionSummary, RootSummary
 from ..numbers import number

@@ -16,18 +16,13 @@ from .base import AbstractCounts
 from .gillespie import Gillespie
 from .multinomial import Multinomial
 
-SOLVERS = ("multinomial", "gillespie")
 _DIFFUSION = 'use a diffusion, such as the solver "euler"'
 _ROUNDING = 1e-6
 """A count such as 0.3 × 1000 misses a whole number by less, and is meant to be one."""
 
 
-def is_whole(solver: object) -> bool:
-    return isinstance(solver, str) and solver in SOLVERS
-
-
 def in_whole_counts(dynamics: Dynamics, solver: str) -> tuple[SDE, AbstractCounts]:
-    """The equation and the scheme by which one of `SOLVERS` runs a model."""
+    """The equation and the scheme by which a solver of whole counts runs a model."""
     _check_initial(dynamics)
     flows = tuple(flow.name for flow in dynamics.routes())
     if not flows:

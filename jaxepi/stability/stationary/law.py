@@ -16,8 +16,8 @@ from ...models.flows import Initial
 from ...models.periodicity import period_of, repeats
 from ...models.status import Status
 from ...numerics.arrays import is_traced, require_positive
+from ...numerics.levels import LEVELS
 from ...numerics.loops import Progress
-from ...simulation.ensemble import LEVELS
 from ...simulation.schemes.choice import scheme_for
 from .averages import BINS, QUARTERS, Statistics
 from .conditioned import ConditionedRun, can_die_out, fastest_exit

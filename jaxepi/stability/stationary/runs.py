@@ -14,7 +14,7 @@ from ...errors import AccuracyWarning
 from ...models.dynamics import Dynamics
 from ...models.status import Status
 from ...numerics.arrays import epsilon
-from ...simulation.counts.choice import is_whole
+from ...simulation.counts.names import is_whole
 from ...simulation.ensemble import simulate
 from ...simulation.schemes.diffusion import treatment
 from .averages import QUARTERS, Landmarks, Paths, TimeAverages

@@ -10,15 +10,10 @@ from jaxtyping import Array
 from ...errors import InputError
 from ...models.dynamics import Dynamics
 from ...models.equilibria import Located, is_past_hopf, locate_disease_free, locate_endemic
-from ...models.status import Status
+from ...models.status import Status, is_among
 from ...stability import escape
 from ...stability.criterion import AbstractCriterion
-from ..context import is_among
-
-
-def root_words(root: complex) -> str:
-    """To four digits, which is what a delay's filter keeps by default."""
-    return f"{root.real:.4g} ± {root.imag:.4g}i" if root.imag else f"{root.real:.4g}"
+from .words import root_words
 
 
 def unstable_words(about: str, root: Array) -> str:

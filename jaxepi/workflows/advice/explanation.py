@@ -5,10 +5,9 @@ from ...models.base import AbstractModel
 from ...models.dynamics import Dynamics
 from ...models.equilibria import locate_disease_free, locate_endemic
 from ...models.flows import Initial
-from ...models.status import Status
+from ...models.status import Status, is_among
 from ...numerics.arrays import Numbers
 from ...stability.criterion import AbstractCriterion
-from ..context import is_among
 from . import states, thresholds
 from .case import Case
 

@@ -10,7 +10,7 @@ from table_reading import EVENTS, daily, day, found_in, read, scenario_of
 import jaxepi
 from jaxepi import InputError
 from jaxepi.errors import InputWarning
-from jaxepi.io.scenario.kinds.data import as_data
+from jaxepi.io.scenario.keys.data import as_data
 from jaxepi.report.sections import section_of
 
 CASES = Path(__file__).with_name("cases")

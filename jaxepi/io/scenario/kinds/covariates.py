@@ -14,12 +14,8 @@ from ...tables.repeats import refuse_repeats
 from ...tables.selections import Selection
 from ...tables.table import find_table
 from ..clock import Clock
+from ..keys.covariates import Covariates
 from ..quantities import Name
-from .base import SeriesFile
-
-
-class Covariates(SeriesFile):
-    """A table whose columns become names, interpolated linearly."""
 
 
 def column_names(table: Covariates, files: Files) -> list[str]:

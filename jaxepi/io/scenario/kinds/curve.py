@@ -1,7 +1,6 @@
 """`[curve.NAME]`: known functions of time."""
 
 from collections.abc import Iterator
-from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,22 +11,11 @@ from ....models.dynamics import Dynamics
 from ..clock import Clock
 from ..draft import Draft
 from ..entries import Entry, Outline
-from ..forms import Formula, Listing, Moments
+from ..keys.curve import Curve
 from ..quantities import Axes, Dependence, Name, Quantity, Role
 from ..resolver import Constants, Resolver
-from .base import Table
 
 _CURVES = {"steps": StepCurve, "linear": LinearCurve, "spline": SplineCurve}
-
-
-class Curve(Table):
-    """A function of time through `values`, which stand `at` given times or `every` so often."""
-
-    kind: Literal["steps", "linear", "spline"]
-    at: Moments | None = None
-    every: Formula | None = None
-    values: Listing
-    period: Formula | None = None
 
 
 class CurveEntry(Entry[Curve]):

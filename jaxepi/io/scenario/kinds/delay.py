@@ -8,17 +8,11 @@ from ....models.parameters import Setup
 from ..clock import Clock
 from ..draft import Draft
 from ..entries import Outline
-from ..forms import Formula
+from ..keys.delay import Delay
 from ..quantities import Dependence, Name, Quantity
 from ..resolver import Constants
-from .kernel import Kernel, KernelEntry
+from .kernel import KernelEntry
 from .model import family_fields
-
-
-class Delay(Kernel):
-    """A distributed delay. Its name stands for ∫ f(s) of(t − s) ds."""
-
-    of: Formula | None = None
 
 
 class DelayEntry(KernelEntry):

@@ -1,7 +1,7 @@
 """`[driver.NAME]`: random parameters."""
 
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +15,9 @@ from ..clock import Clock
 from ..document import require_keys
 from ..draft import Draft
 from ..entries import Entry, Outline
-from ..forms import Listing, Setting
+from ..keys.driver import Driver
 from ..quantities import Axes, Dependence, Name, Quantity, Role
 from ..resolver import Constants, Resolver
-from .base import Table
 
 
 class _Keys(NamedTuple):
@@ -40,27 +39,6 @@ _DIFFUSIONS = {"ou": OrnsteinUhlenbeck, "log-ou": LogOrnsteinUhlenbeck, "walk": 
 
 _SAME_VALUE = 1e-6
 """`initial` is one of the values if it is this near, which allows for single precision."""
-
-
-class Driver(Table):
-    """A random parameter, which any expression that may change in time can use."""
-
-    kind: Literal["ou", "log-ou", "switching", "walk"] | None = None
-    reversion: Setting | None = None
-    mean: Setting | None = None
-    median: Setting | None = None
-    sigma: Setting | None = None
-    values: Listing | None = None
-    rates: Listing | None = None
-    follows: str | None = None
-    initial: Setting | None = None
-    by_group: bool = False
-
-    @property
-    def process(self) -> str | None:
-        """Its `kind`, or `follower` if it switches with another."""
-        follows = self.follows is not None and self.kind in (None, "switching")
-        return "follower" if follows else self.kind
 
 
 class DriverEntry(Entry[Driver]):

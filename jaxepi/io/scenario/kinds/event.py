@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
-from pydantic import Field
 
 from ....errors import InputError, located, note
 from ....models.components.event import AbstractEvent, value_of
@@ -20,30 +19,12 @@ from ...conditions import gap_of
 from ..clock import Clock, date_in
 from ..draft import Draft
 from ..entries import Entry, Outline
-from ..forms import Formula, Moments, Setting
+from ..keys.event import Event
 from ..quantities import Axes, Dependence, Quantity, Role
 from ..resolver import Constants, Resolver
 from ..scope import Bound
-from .base import Table
 
 _TIMINGS = ("at", "rate", "when")
-
-
-class Event(Table):
-    """It happens `at` times, at a `rate` or `when` a condition comes true.
-
-    It moves an `amount` as a flow does, or it `set`s compartments.
-    """
-
-    name: str | None = None
-    at: Moments | None = None
-    every: Formula | None = None
-    rate: Setting | None = None
-    when: str | None = None
-    source: str | None = Field(None, alias="from")
-    target: str | None = Field(None, alias="to")
-    amount: Setting | None = None
-    set: dict[str, Setting] | None = None
 
 
 class EventEntry(Entry[Event]):

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-from pydantic import Field
 
 from ....errors import InputError, note, unknown
 from ....models.flows import require_shares
@@ -11,27 +10,13 @@ from ..clock import Clock
 from ..draft import Draft
 from ..entries import Entry, Outline
 from ..expression_model import ExpressionFlow
-from ..forms import Formula, Listing
+from ..keys.flow import Flow
 from ..quantities import Axes, Dependence, Quantity
 from ..resolver import Constants, Resolver
 from ..scope import Vocabulary
-from .base import Table
 from .noise import Noise
 
 _NEXT = "next"
-
-
-class Flow(Table):
-    """Individuals moving at `rate dt + noise dW`."""
-
-    name: str | None = None
-    source: str | None = Field(None, alias="from")
-    target: str | None = Field(None, alias="to")
-    rate: Formula
-    infection: bool = False
-    noise: Formula | None = None
-    brownian: str | None = None
-    route: Listing | None = None
 
 
 class FlowEntry(Entry[Flow]):

@@ -1,7 +1,6 @@
-"""The keys that state a kernel, in `[delay.NAME]` and in an observation's `delay`."""
+"""Building a kernel, for `[delay.NAME]` and for an observation's `delay`."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal
 
 import equinox as eqx
 import jax
@@ -18,10 +17,10 @@ from ..clock import Clock
 from ..document import checked, require_keys
 from ..draft import Draft
 from ..entries import Entry, Outline
-from ..forms import NUMBER, TEXT, VECTOR, OneOf, Positive, Setting, is_numeric
+from ..keys.base import File, FileFormat
+from ..keys.kernel import Kernel
 from ..quantities import Dependence, Quantity
 from ..resolver import Constants, Resolver
-from .base import File, FileFormat
 
 _KERNEL_KEYS = {
     "uniform": ("length",),
@@ -35,32 +34,6 @@ _HISTORY_POINTS = 513
 
 _FIRST_BANDWIDTH = 10.0
 """The kernels' own default, from which `bandwidths` widens each as the model needs."""
-
-Past = Annotated[
-    float | str | list[float] | dict[str, object],
-    OneOf(
-        'a number, a list, an expression in t, or { file = "…" }',
-        lambda value: isinstance(value, str) or is_numeric(value, 1),
-        NUMBER,
-        VECTOR,
-        TEXT,
-        table=File,
-    ),
-]
-
-
-class Kernel(FileFormat):
-    """A distribution of delays."""
-
-    kernel: Literal["uniform", "fixed", "gamma", "table"]
-    length: Setting | None = None
-    shape: Setting | None = None
-    mean: Setting | None = None
-    mass: Setting = 1.0
-    file: str | None = None
-    history: Past | None = None
-    tolerance: Positive = 1e-4
-    bandwidth: Positive | None = None
 
 
 class DelayFiles(eqx.Module):

@@ -14,10 +14,9 @@ from ..clock import Clock
 from ..draft import Draft
 from ..entries import Entry, Outline
 from ..expression_model import ExpressionModel
-from ..forms import Choice, Formula
+from ..keys.model import Model
 from ..quantities import Dependence, Name, Quantity
 from ..resolver import Constants, Resolver
-from .base import Table
 
 _FROM_TABLES = ("delay", "network")
 """The arguments of families that have tables of their own, and are not parameters."""
@@ -31,41 +30,33 @@ def family_fields(family: str | None) -> dict[str, bool]:
     }
 
 
-class Model(Table):
-    """A built-in family, or the compartments of a model stated as flows."""
+def compartment_names(table: Model) -> tuple[str, ...]:
+    """Those of the family, or those listed."""
+    if (table.family is None) == (table.compartments is None):
+        raise InputError(
+            "[model] needs either family, or compartments with [[flow]] tables. Give one."
+        )
+    if table.family is None:
+        return tuple(table.compartments or ())
+    if table.family not in FAMILIES:
+        raise unknown("value of model.family:", table.family, FAMILIES)
+    return tuple(FAMILIES[table.family].compartments)
 
-    family: str | None = None
-    compartments: list[str] | None = None
-    infected: list[str] = []
-    groups: list[Choice] | None = None
-    signed: list[str] = []
-    period: Formula | None = None
 
-    def compartment_names(self) -> tuple[str, ...]:
-        """Those of the family, or those listed."""
-        if (self.family is None) == (self.compartments is None):
-            raise InputError(
-                "[model] needs either family, or compartments with [[flow]] tables. Give one."
-            )
-        if self.family is None:
-            return tuple(self.compartments or ())
-        if self.family not in FAMILIES:
-            raise unknown("value of model.family:", self.family, FAMILIES)
-        return tuple(FAMILIES[self.family].compartments)
+def family_flows(table: Model) -> list[str]:
+    """The names of the family's flows."""
+    return list(FAMILIES[table.family].rates) if table.family else []
 
-    def family_flows(self) -> list[str]:
-        """The names of the family's flows."""
-        return list(FAMILIES[self.family].rates) if self.family else []
 
-    def family_parameters(self) -> dict[str, bool]:
-        """The family's parameters, and whether each must be given."""
-        fields = family_fields(self.family)
-        return {name: needed for name, needed in fields.items() if name not in _FROM_TABLES}
+def family_parameters(table: Model) -> dict[str, bool]:
+    """The family's parameters, and whether each must be given."""
+    fields = family_fields(table.family)
+    return {name: needed for name, needed in fields.items() if name not in _FROM_TABLES}
 
 
 class ModelEntry(Entry[Model]):
     def names(self) -> Iterator[Name]:
-        for name in self.table.compartment_names():
+        for name in compartment_names(self.table):
             yield Name(name, "a compartment", changes_with=Dependence.STATE)
 
     def quantities(self, clock: Clock) -> Iterator[Quantity]:
@@ -102,7 +93,7 @@ class ModelEntry(Entry[Model]):
 def require_family_parameters(table: Model, names: Sequence[Name]) -> None:
     """Each parameter that the family of `table` needs is among the `names`."""
     given = {name.text for name in names if name.fills_family}
-    for name, needed in table.family_parameters().items():
+    for name, needed in family_parameters(table).items():
         if needed and name not in given:
             raise InputError(
                 f"parameters.{name} is missing, and the family {table.family} needs it. Add it."
@@ -126,7 +117,7 @@ def finished_model(table: Model, draft: Draft, names: Sequence[Name]) -> Abstrac
         "forcing_period": draft.duration("model.period"),
     }
     offered = {name.text for name in names if name.fills_family}
-    supplied = [name for name in table.family_parameters() if name in offered]
+    supplied = [name for name in family_parameters(table) if name in offered]
     varying = tuple(name for name in supplied if name not in scope.parameters)
     family = None
     if table.family:

@@ -1,10 +1,8 @@
 """`[network]`: the degree distribution of a network family."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Literal
 
 import equinox as eqx
-from pydantic import Field
 
 from ....errors import InputError, located
 from ....models.networks import Degrees
@@ -15,10 +13,10 @@ from ..clock import Clock
 from ..document import require_keys
 from ..draft import Draft
 from ..entries import Entry, Outline
-from ..forms import Choice, Count, Formula, Setting
+from ..keys.base import FileFormat
+from ..keys.network import Network
 from ..quantities import Quantity
 from ..resolver import Resolver
-from .base import FileFormat
 
 _NEEDED = {
     "poisson": ("mean", "max_degree"),
@@ -26,20 +24,6 @@ _NEEDED = {
     "edges": ("file", "columns"),
     "table": ("weights",),
 }
-
-
-class Network(FileFormat):
-    """The degree distribution of a network model."""
-
-    degrees: Literal["poisson", "power-law", "edges", "table"]
-    mean: Formula | None = None
-    exponent: Formula | None = None
-    min_degree: Count | None = None
-    max_degree: Count | None = None
-    file: str | None = None
-    columns: Annotated[list[Choice], Field(min_length=2, max_length=2)] | None = None
-    weights: Setting | None = None
-    mean_degree: Formula | None = None
 
 
 class NetworkEntry(Entry[Network]):

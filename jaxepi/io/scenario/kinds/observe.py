@@ -14,11 +14,10 @@ from ..clock import Clock
 from ..document import require_keys
 from ..draft import Draft
 from ..entries import Entry, Outline
-from ..forms import Formula, Setting
+from ..keys.observe import Observe
 from ..quantities import Axes, Dependence, Quantity, Role
 from ..resolver import Constants, Resolver
-from .columns import Column
-from .kernel import Kernel, KernelEntry
+from .kernel import KernelEntry
 
 _DISTRIBUTIONS = {
     "poisson": (Poisson, ()),
@@ -30,16 +29,6 @@ _DISTRIBUTIONS = {
     "log-normal": (LogNormal, ("sd",)),
 }
 """Each with the keys of its parameters beyond the mean."""
-
-
-class Observe(Column):
-    """How one column arises from the model."""
-
-    trials: Formula | None = None
-    size: Formula | None = None
-    sd: Formula | None = None
-    delay: Kernel | None = None
-    weekday: Setting | None = None
 
 
 class ObserveEntry(Entry[Observe]):

@@ -1,7 +1,6 @@
 """`[[outcome]]`: numbers that sum up each path."""
 
 from collections.abc import Iterator, Sequence
-from typing import Literal
 
 import numpy as np
 
@@ -9,21 +8,9 @@ from ....errors import InputError, located
 from ....simulation import outcomes
 from ..clock import Clock, moment
 from ..entries import Entry
-from ..forms import Moment
+from ..keys.outcome import Outcome
 from ..quantities import Dependence, Quantity
 from ..resolver import Resolver
-from .base import Table
-
-
-class Outcome(Table):
-    """One number per path."""
-
-    kind: Literal["peak-size", "peak-time", "final-size", "fade-out", "exceeds", "extinction-time"]
-    name: str | None = None
-    of: str | None = None
-    level: float | None = None
-    by: Moment | None = None
-    flows: list[str] | None = None
 
 
 class OutcomeEntry(Entry[Outcome]):

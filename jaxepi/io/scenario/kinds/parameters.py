@@ -3,7 +3,6 @@
 import dataclasses
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Annotated
 
 import numpy as np
 
@@ -18,48 +17,11 @@ from ...tables.populations import read_by_age, read_positions
 from ...tables.series import FileLayout
 from ..document import checked
 from ..entries import Entry
-from ..forms import DATE, DATES, MATRIX, NUMBER, TEXT, Choice, Numbers, OneOf, is_numeric
+from ..forms import Numbers
+from ..keys.parameters import Parameter, ParameterFile
 from ..quantities import Dependence, Name
-from .base import File
 
 _POPULATION_NAME = re.compile(r"n0?|pop\w*|people", re.IGNORECASE)
-
-AgeColumn = Annotated[
-    str | int | bool,
-    OneOf(
-        "the name or the position of a column, or true",
-        lambda value: isinstance(value, str | int) and value is not False,
-        TEXT,
-        {"type": "integer"},
-        {"const": True},
-    ),
-]
-
-
-class ParameterFile(File):
-    """A vector or a matrix from a file."""
-
-    column: Choice | None = None
-    where: dict[str, object] = {}
-    ages: AgeColumn | None = None
-    bands: Numbers | None = None
-    population: str | None = None
-    reciprocal: bool = False
-    transpose: bool = False
-
-
-Parameter = Annotated[
-    float | list[float] | list[list[float]] | dict[str, object],
-    OneOf(
-        'a number, a list, a matrix with rows of equal length, or { file = "…" }',
-        lambda value: is_numeric(value, 2),
-        NUMBER,
-        DATE,
-        DATES,
-        MATRIX,
-        table=ParameterFile,
-    ),
-]
 
 
 class ParameterEntry(Entry[Parameter]):

@@ -6,16 +6,8 @@ from ....numerics.arrays import require_nonnegative
 from ..clock import Clock
 from ..draft import Draft
 from ..entries import Entry
-from ..forms import Setting
+from ..keys.walk import Walk
 from ..quantities import Dependence, Name, Quantity
-from .base import Table
-
-
-class Walk(Table):
-    """A positive quantity that drifts at random: dx = sd·x dW."""
-
-    initial: Setting
-    sd: Setting
 
 
 class WalkEntry(Entry[Walk]):

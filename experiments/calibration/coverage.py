@@ -47,22 +47,41 @@ def simulated(generator, rows):
     return np.array(counts)
 
 
+def exact_log_likelihood(counts, beta, sigma):
+    """Of one series, or of several along a first axis, by a filter on a grid of states."""
+    states = np.arange(50.0, 900, 5)
+    force = beta * (SIZE - states) * states / SIZE
+    mean, sd = states + STEP * (force - 0.5 * states), force * sigma * STEP**0.5
+    move = np.exp(-(((states - mean[:, None]) / sd[:, None]) ** 2) / 2)
+    move = np.linalg.matrix_power(move / move.sum(axis=1, keepdims=True), round(1 / STEP))
+    densities = scipy.stats.poisson.pmf(np.arange(counts.max() + 1)[:, None], REPORTING * states)
+    belief, total = states == INITIAL["I"], 0
+    for count in counts.T:
+        belief = belief @ move * densities[count] + 1e-300
+        total = total + np.log(belief.sum(axis=-1))
+        belief = belief / belief.sum(axis=-1, keepdims=True)
+    return total
+
+
+def exact_posterior(counts):
+    """How many of the series' posterior intervals, with flat priors, hold each true value."""
+    # The true values lie halfway between two nodes.
+    nodes = np.arange(0.825, 1.3, 0.01), np.arange(0.04, 0.8, 0.02)
+    heights = np.array([[exact_log_likelihood(counts, b, s) for s in nodes[1]] for b in nodes[0]])
+    weights = np.exp(heights - heights.max(axis=(0, 1)))
+    marginals = weights.sum(axis=1), weights.sum(axis=0)
+    below = [
+        mass[x < truth].sum(axis=0) / mass.sum(axis=0)
+        for mass, x, truth in zip(marginals, nodes, TRUTH.values(), strict=True)
+    ]
+    return np.sum(np.abs(np.array(below) - 0.5) < 0.475, axis=1)
+
+
 def exact_wald(counts):
     """Whether Wald's intervals from the exact likelihood hold each true value."""
-    states = np.arange(50.0, 900, 5)
-    densities = scipy.stats.poisson.pmf(counts[:, None], REPORTING * states)
 
     def loss(z):
-        beta, sigma = np.exp(z)
-        force = beta * (SIZE - states) * states / SIZE
-        mean, sd = states + STEP * (force - 0.5 * states), force * sigma * STEP**0.5
-        move = scipy.stats.norm.pdf(states, mean[:, None], sd[:, None])
-        move = np.linalg.matrix_power(move / move.sum(axis=1, keepdims=True), round(1 / STEP))
-        belief, total = states == INITIAL["I"], 0
-        for density in densities:
-            belief = belief @ move * density
-            total, belief = total - np.log(belief.sum()), belief / belief.sum()
-        return total
+        return -exact_log_likelihood(counts, *np.exp(z))
 
     truth, steps = np.log(list(TRUTH.values())), np.diag([0.005, 0.05])
     # Below this noise, a step is narrower than the grid.
@@ -154,11 +173,17 @@ def posterior_coverage(page, sets):
     page.text(
         f"With {SHORT} rows, particle MCMC converged on {converged} of {sets}. All are counted."
     )
-    rows = [
-        [name, hit, f"{scipy.stats.binomtest(int(hit), sets, 0.95).pvalue:.2g}"]
-        for name, hit in zip(TRUTH, hits, strict=True)
+    series = np.array([simulated(np.random.default_rng(n), SHORT) for n in range(10 * sets)])
+    exact = exact_posterior(series[:sets]), exact_posterior(series)
+    chances = [f"{scipy.stats.binomtest(int(hit), sets, 0.95).pvalue:.2g}" for hit in hits]
+    header = [
+        "95% posterior interval",
+        "covered",
+        "p-value",
+        "by the exact posterior",
+        f"the same, of {len(series)}",
     ]
-    page.table(["95% posterior interval", "covered", "p-value"], rows)
+    page.table(header, zip(TRUTH, hits, chances, *exact, strict=True))
 
 
 def main():

@@ -1,10 +1,7 @@
 """What the experiments share: their flags, their set-up, and the page that each one writes."""
 
 import argparse
-import os
 from pathlib import Path
-
-import jax
 
 import jaxepi
 from jaxepi.report.style import png
@@ -12,7 +9,7 @@ from jaxepi.report.style import png
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-def start(description, *, data=False, configure=True, more=None):
+def start(description, *, data=False, configure=True, cache=True, more=None):
     """Parse the flags and set JAX up. `more(parser)` adds an experiment's own."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="far less work, to check that it runs")
@@ -27,10 +24,7 @@ def start(description, *, data=False, configure=True, more=None):
         more(parser)
     options = parser.parse_args()
     if configure:
-        jaxepi.configure()
-    if cache := os.environ.get("JAXEPI_CACHE"):
-        jax.config.update("jax_compilation_cache_dir", cache)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        jaxepi.configure(cache=cache)
     return options
 
 

@@ -23,10 +23,8 @@ install_import_hook(["jaxepi.numerics", "jaxepi.models"], "typecheck.checked")
 from hypothesis import settings  # noqa: E402
 
 import jaxepi  # noqa: E402
-from jaxepi.cli.cache import use_cache  # noqa: E402
 
 jaxepi.configure(cores=2)
-use_cache()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

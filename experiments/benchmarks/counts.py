@@ -154,7 +154,7 @@ def installed(page, makers, size):
 
 def main():
     options = start(__doc__, data=True, configure=False)
-    jaxepi.configure(cores=1)
+    jaxepi.configure(cores=1, cache=False)
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     particles, paths, rounds = (2000, 1000, 1) if options.quick else (5000, 10_000, ROUNDS)

@@ -48,7 +48,9 @@ def threshold(quick):
 
 def main():
     options = start(
-        __doc__, more=lambda parser: parser.add_argument("job", choices=("gradient", "threshold"))
+        __doc__,
+        cache=False,
+        more=lambda parser: parser.add_argument("job", choices=("gradient", "threshold")),
     )
     run = {"gradient": gradient, "threshold": threshold}[options.job](options.quick)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (

@@ -55,7 +55,7 @@ def ours(scenario, particles, copies):
 
 
 def main():
-    options = start(__doc__, data=True)
+    options = start(__doc__, cache=False, data=True)
     particles, copies = 200 if options.quick else 2000, len(jax.devices())
     runs = ours(load("dacca", options.data), particles, copies), theirs(particles, copies)
     assert all(run[0].result.dtype == np.float64 for run in runs)

@@ -237,7 +237,7 @@ def other_models(page, paths):
 
 
 def main():
-    options = start(__doc__)
+    options = start(__doc__, cache=False)
     warnings.simplefilter("ignore", jaxepi.AccuracyWarning)
     paths, scenario = 6_400 if options.quick else 200_000, example("multigroup-sirs")
     setup = scenario.problem.setup()

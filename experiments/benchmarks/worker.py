@@ -58,6 +58,7 @@ def main():
     if not Path(jaxepi.__file__).is_relative_to(checkout):
         sys.exit(f"jaxepi was imported from {jaxepi.__file__}, and not from {checkout}.")
     jaxepi.configure()
+    jax.config.update("jax_enable_compilation_cache", False)
     warnings.simplefilter("ignore", jaxepi.AccuracyWarning)
     builders = {
         "ensemble": functools.cache(functools.partial(ensemble, checkout)),

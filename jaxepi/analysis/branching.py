@@ -26,6 +26,7 @@ from ..models.reproduction import has_infection, obstacle_to_r0
 from ..models.status import Status, first_problem
 from ..models.uninfected import uninfected
 from ..numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, is_traced, nan_unless
+from ..numerics.compiling import jit_once
 
 Chances = Float[Array, " types"]
 Matrix = Float[Array, "types types"]
@@ -105,7 +106,7 @@ def _missing(dynamics: Dynamics, status: Status) -> Outbreak:
     return Outbreak(floats(jnp.nan), unknown, error=floats(jnp.nan), status=status)
 
 
-@eqx.filter_jit
+@jit_once
 def _in_fractions(dynamics: Dynamics) -> Bool[Array, ""]:
     cases = _cases(dynamics)
     return ((cases > 0) & (cases < 1)).any()
@@ -115,14 +116,14 @@ def _cases(dynamics: Dynamics) -> Float[Array, " types"]:
     return jnp.concatenate([dynamics.initial[name] for name in dynamics.model.infected])
 
 
-@eqx.filter_jit
+@jit_once
 def _is_at_rest(dynamics: Dynamics) -> Bool[Array, ""]:
     y = dynamics.at_rest(uninfected(dynamics))
     turnover = jnp.stack([jnp.abs(flow.rate) for flow in dynamics.flows(0.0, y)]).max()
     return jnp.abs(dynamics.field(dynamics.pack(y))).max() <= epsilon() ** 0.75 * turnover
 
 
-@eqx.filter_jit
+@jit_once
 def _outbreak(dynamics: Dynamics, moving: bool) -> Outbreak:
     names = dynamics.model.infected
     state = uninfected(dynamics)

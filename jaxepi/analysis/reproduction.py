@@ -5,7 +5,6 @@ neither to grow nor to fall over one period (Bacaër and Guernaoui, 2006; Wang a
 Events enter that period as they happen, so this covers pulses too.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +25,7 @@ from ..models.reproduction import (
 )
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, nan_unless
+from ..numerics.compiling import jit_once
 from ..numerics.roots import first_root, implicit
 from ..numerics.spectral import abscissa
 from ..simulation.grid import Grid
@@ -53,7 +53,7 @@ def reproduction_number(
     return reproduction_of(with_period(Dynamics(model, initial, start)))
 
 
-@eqx.filter_jit
+@jit_once
 def reproduction_of(dynamics: Dynamics) -> Reproduction:
     period = period_of(dynamics)
     if period is None or not dynamics.depends_on_time() or not has_infection(dynamics):

@@ -21,9 +21,9 @@ def prepare(options: argparse.Namespace, precision: int = 64) -> None:
     # The runtime's own log lines would bury the one message that matters.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     logging.getLogger("jax._src.xla_bridge").setLevel(logging.ERROR)
+    from ..simulation.machine.cache import use_cache
     from ..simulation.machine.configuration import choose_device, set_up, start
     from ..simulation.machine.gpus import warn_of_fallback
-    from .cache import use_cache
 
     set_up(options.precision or precision)
     _join_other_processes(options)

@@ -4,13 +4,13 @@ import dataclasses
 import math
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..errors import warn_accuracy
 from ..numerics.arrays import Tree, frozen, is_traced
+from ..numerics.compiling import jit_once
 from .base import AbstractModel, Model
 from .dynamics import Dynamics
 from .equilibria import locate_endemic
@@ -24,7 +24,7 @@ _WIDEST = 120.0
 """A wider band would need more states than a kernel may have."""
 
 
-@eqx.filter_jit
+@jit_once
 def _responses(dynamics: Dynamics, y: State) -> dict[str, Array]:
     """For each delay, the rate at which it feeds back on what it delays, times its length."""
     model = dynamics.model

@@ -18,6 +18,7 @@ from ..numerics.arrays import (
     require_finite,
     require_nonnegative,
 )
+from ..numerics.compiling import jit_once
 from ..numerics.dependence import depends_on
 from ..numerics.switches import Hold, Switched, with_switches
 from .base import AbstractModel, count_groups
@@ -346,7 +347,7 @@ def _moves(component: AbstractComponent) -> bool:
     return component.moves()
 
 
-@eqx.filter_jit
+@jit_once
 def _route_matrices(dynamics: Dynamics) -> dict[str, Array]:
     flows = dynamics.flows(0.0, dynamics.start())
     return {flow.name: flow.link.route for flow in flows if isinstance(flow.link.route, Array)}

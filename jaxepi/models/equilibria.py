@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Complex, Int
 
 from ..numerics import steady
 from ..numerics.arrays import epsilon, floats, frozen, is_steep, is_traced, nan_unless, select
+from ..numerics.compiling import jit_once
 from ..numerics.spectral import as_eigenvalue
 from .base import AbstractModel
 from .dynamics import Dynamics
@@ -149,7 +150,7 @@ def _disturbed(dynamics: Dynamics, x: Vector) -> Array | bool:
     return jumps_at_random(dynamics) and eqx.filter_jit(jumps_move)(*frozen((dynamics, x)))
 
 
-@eqx.filter_jit
+@jit_once
 def locate_disease_free(dynamics: Dynamics, *, freeze_time: bool = False) -> Located:
     """With `freeze_time`, rates keep the values they have at the origin, and nothing jumps."""
     given = uninfected_start(dynamics)
@@ -231,7 +232,7 @@ def _moved_by_time(dynamics: Dynamics, x: Vector) -> Bool[Array, ""]:
     return (rates != rates[:1]).any()
 
 
-@eqx.filter_jit
+@jit_once
 def locate_endemic(dynamics: Dynamics) -> Located:
     reference = dynamics.pack(dynamics.start())
     if dynamics.depends_on_time() or not dynamics.model.infected:
@@ -252,7 +253,7 @@ def locate_endemic(dynamics: Dynamics) -> Located:
     return Located(x=x, status=status, count=met.distinct(met.stable).sum(), root=root)
 
 
-@eqx.filter_jit
+@jit_once
 def locate(dynamics: Dynamics, about: str | None) -> Located:
     """The endemic or the disease-free state, stable or not. `None` prefers the endemic one."""
     if about == "disease-free":
@@ -274,7 +275,7 @@ def _candidates(dynamics: Dynamics, *, thorough: bool) -> Candidates:
     return search_endemic(dynamics, healthy, thorough=thorough)
 
 
-@eqx.filter_jit
+@jit_once
 def _thorough_search(dynamics: Dynamics) -> tuple[Candidates, Bool[Array, " starts"]]:
     """The candidates, and which of them are distinct endemic states."""
     met = _candidates(dynamics, thorough=True)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_traced
+from ..numerics.compiling import jit_once
 from ..numerics.frequencies import frequencies_of
 from .components.base import Stops
 from .dynamics import Dynamics
@@ -77,7 +78,7 @@ def with_period(dynamics: Dynamics) -> Dynamics:
     return eqx.combine(jax.tree.unflatten(structure, guarded), rest)
 
 
-@eqx.filter_jit
+@jit_once
 def _read_frequencies(
     dynamics: Dynamics,
 ) -> tuple[Float[Array, " frequencies"], Bool[Array, ""], list[Array]]:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool
 
 from ..errors import warn_accuracy
 from ..numerics.arrays import frozen, is_traced
+from ..numerics.compiling import jit_once
 from .flows import Channel
 from .noise import Demographic
 from .sde import SDE
@@ -42,7 +43,7 @@ def warn_if_noise_leaves(sde: SDE, among: Collection[str] | None = None) -> bool
     return True
 
 
-@eqx.filter_jit
+@jit_once
 def _moves_when_empty(sde: SDE, names: list[str]) -> dict[tuple[str, str], Bool[Array, ""]]:
     """For each compartment, and each flow whose noise touches it."""
     dynamics = sde.dynamics

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_lipschitz, is_steep, nan_unless
+from ..numerics.compiling import jit_once
 from ..numerics.spectral import abscissa
 from .dynamics import Dynamics
 from .environment import environments, in_each, jumps_at_random
@@ -39,7 +40,7 @@ class Reproduction(eqx.Module):
     period: float | None = eqx.field(default=None, static=True, kw_only=True)
 
 
-@eqx.filter_jit
+@jit_once
 def constant_reproduction(dynamics: Dynamics) -> Reproduction:
     """R0 at the disease-free equilibrium."""
     if not has_infection(dynamics):

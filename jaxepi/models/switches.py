@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..numerics.arrays import Scalar, epsilon, frozen
+from ..numerics.compiling import jit_once
 from ..numerics.switches import Hold, Sides
 from .dynamics import Dynamics
 from .flows import Rates, State
@@ -106,7 +107,7 @@ def _unless_jumped_jvp(
     }
 
 
-@eqx.filter_jit
+@jit_once
 def jumps_along(dynamics: Dynamics, times: Float[Array, " times"], path: State) -> Bool[Array, ""]:
     """Whether a rate jumps along a `path` of the compartments, which is straight between times."""
 

@@ -3,7 +3,6 @@
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool
 
 from ..numerics import steady
 from ..numerics.arrays import Scalar, epsilon, floats, frozen
+from ..numerics.compiling import jit_once
 from ..numerics.dependence import depends_on
 from ..numerics.spectral import eigenvalues
 from .dynamics import Dynamics
@@ -30,7 +30,7 @@ class Settled(NamedTuple):
     status: Status
 
 
-@eqx.filter_jit
+@jit_once
 def uninfected(dynamics: Dynamics) -> State:
     """The initial state, with its infected moved back to where infection draws from."""
     infected = dynamics.model.infected
@@ -49,7 +49,7 @@ def uninfected(dynamics: Dynamics) -> State:
     return state
 
 
-@eqx.filter_jit
+@jit_once
 def uninfected_start(dynamics: Dynamics) -> Vector:
     """`uninfected` as a packed state, with its delays at rest."""
     return dynamics.pack(dynamics.at_rest(uninfected(dynamics)))
@@ -74,7 +74,7 @@ def search_start(dynamics: Dynamics) -> Vector:
     return dynamics.pack(dynamics.at_rest(filled))
 
 
-@eqx.filter_jit
+@jit_once
 def settle_uninfected(dynamics: Dynamics) -> Settled:
     """Follow the uninfected to their rest, under the rates at the origin of time.
 

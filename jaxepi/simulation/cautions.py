@@ -15,6 +15,7 @@ from ..models.outflows import gains_and_losses
 from ..models.positivity import is_demographic, warn_if_noise_leaves
 from ..models.switches import JUMP_HAS_NO_GRADIENT, jumps_along
 from ..numerics.arrays import Scalar, epsilon, frozen, is_traced
+from ..numerics.compiling import jit_once
 from .counts.gillespie import Gillespie
 from .features import missed_shares
 from .grid import Grid
@@ -51,7 +52,7 @@ class Cautions(eqx.Module):
     rounded: dict[str, Array]
 
 
-@eqx.filter_jit
+@jit_once
 def find_cautions(
     process: Process, grid: Grid, times: Float[Array, " times"], path: State
 ) -> Cautions:

@@ -19,6 +19,7 @@ from ..models.layout import SCORE, Vector
 from ..models.sde import SDE
 from ..models.status import Status
 from ..numerics.arrays import Scalar, derivative_of, floats, frozen, safe_sqrt, select
+from ..numerics.compiling import jit_once
 from ..numerics.loops import repeat
 from ..numerics.steady import speed
 from ..simulation.brownian import Brownian
@@ -67,7 +68,7 @@ def prepare(dynamics: Dynamics, about: str, ball: Ball, negative: str | None) ->
     return prepared
 
 
-@eqx.filter_jit
+@jit_once
 def _prepare(
     dynamics: Dynamics, about: str, ball: Ball, negative: str | None
 ) -> tuple[Prepared, Vector]:

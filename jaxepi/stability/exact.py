@@ -1,6 +1,5 @@
 """The exact mean-square margin and threshold, by whichever method suits the model."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -9,6 +8,7 @@ from ..models.dynamics import Dynamics
 from ..models.environment import jumps_at_random
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, floats, frozen, nan_unless
+from ..numerics.compiling import jit_once
 from . import regimes
 from .linear import Linearisation, checked_linearisation
 from .mean_square import critical_scale, growth_rate
@@ -76,24 +76,24 @@ def _as_scale(scale: Scalar, converged: Array, possible: Status) -> tuple[Scalar
     return nan_unless(status == Status.found, scale), status
 
 
-@eqx.filter_jit
+@jit_once
 def _margin(linear: Linearisation, scale: Scalar) -> Margin:
     return _as_margin(growth_rate(linear, scale), linear.status)
 
 
-@eqx.filter_jit
+@jit_once
 def _scale(linear: Linearisation) -> tuple[Scalar, Status]:
     scale, converged = critical_scale(linear) if len(linear.gains) else (floats(0), jnp.array(True))
     possible = searchable(linear.status, linear.noise_rate, linear.decay <= 0)
     return _as_scale(scale, converged, possible)
 
 
-@eqx.filter_jit
+@jit_once
 def _margin_with_jumps(equation: regimes.MomentEquation, scale: Scalar) -> Margin:
     return _as_margin(equation.growth_rate(scale**2), equation.status)
 
 
-@eqx.filter_jit
+@jit_once
 def _scale_with_jumps(equation: regimes.MomentEquation) -> tuple[Scalar, Status]:
     possible = searchable(equation.status, jnp.abs(equation.noise).max(), ~equation.decays)
     return _as_scale(equation.critical_scale(), jnp.array(True), possible)

@@ -18,6 +18,7 @@ from ..models.periodicity import with_period
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_traced
+from ..numerics.compiling import jit_once
 from ..numerics.spectral import eigenvalues
 from ..simulation.process import Process
 from .averaged import AveragedEstimator, can_average
@@ -121,7 +122,7 @@ def at_rest(general: ExtinctionEstimator) -> ConstantEstimator:
     return ConstantEstimator(block, floats(0), weighted=False, positive=True, rates=general.rates)
 
 
-@eqx.filter_jit
+@jit_once
 def _prepare(dynamics: Dynamics, period: float | None) -> tuple[ExtinctionEstimator, Status]:
     estimator = ExtinctionEstimator(dynamics, period)
     return estimator, searchable(estimator.status, estimator.rates.all_noise)

@@ -16,6 +16,7 @@ from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..models.transitions import advance_components
 from ..numerics.arrays import Numbers, floats, nan_unless, safe_sqrt
+from ..numerics.compiling import jit_once
 from ..numerics.gramian import gramian
 from ..numerics.spectral import eigenvalues
 from .linear import LEAK, Linearisation, around, linearise
@@ -63,7 +64,7 @@ def stationary_fluctuations(
     return _fluctuations(Dynamics(model, initial), about, chosen)
 
 
-@eqx.filter_jit
+@jit_once
 def _fluctuations(dynamics: Dynamics, about: str, frequencies: Array | None) -> Fluctuations:
     linear = linearise(dynamics, about)
     sde, x, status = around(dynamics, about)

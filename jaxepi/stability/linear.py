@@ -14,6 +14,7 @@ from ..models.layout import Vector
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_lipschitz, is_steep
+from ..numerics.compiling import jit_once
 from ..numerics.spectral import eigenvalues, left_null_space
 from ..numerics.steady import deflate, speed
 
@@ -105,7 +106,7 @@ def vanishes(function: Callable[[Vector], Array], x: Vector, towards: Array) -> 
     return is_lipschitz(function, x, direction)
 
 
-@eqx.filter_jit
+@jit_once
 def linearise(dynamics: Dynamics, about: str) -> Linearisation:
     sde, x, status = around(dynamics, about)
     jacobian = jax.jacfwd(dynamics.field)(x)

@@ -25,6 +25,7 @@ from ..models.flows import State
 from ..models.layout import FLOWING
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen
+from ..numerics.compiling import jit_once
 from ..numerics.roots import implicit
 from ..numerics.spectral import abscissa, eigenvalues
 from ..numerics.steady import deflate
@@ -89,7 +90,7 @@ def _joint_chain(dynamics: Dynamics) -> tuple[list[State], Float[Array, "regimes
     return settings, generator
 
 
-@eqx.filter_jit
+@jit_once
 def moment_equation(dynamics: Dynamics, about: str) -> MomentEquation:
     sde, x, status = around(dynamics, about)
     settings, generator = _joint_chain(dynamics)

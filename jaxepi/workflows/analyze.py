@@ -1,6 +1,5 @@
 """`jaxepi analyze`: R0, the equilibria or the disease-free cycle, and the papers' conditions."""
 
-import equinox as eqx
 import numpy as np
 import xarray as xr
 
@@ -20,6 +19,7 @@ from ..models.reproduction import effective_reproduction, obstacle_to_r0
 from ..models.status import Status, is_among, reason_for
 from ..models.uninfected import uninfected
 from ..numerics.arrays import Scalar, epsilon, nan_unless
+from ..numerics.compiling import jit_once
 from ..stability.theorems import conditions
 from .advice.case import unstable_words
 from .advice.explanation import advice_for
@@ -170,7 +170,7 @@ def _starts_elsewhere(dynamics: Dynamics, free: Equilibrium) -> bool:
     return bool(dynamics.model.infected and start.any()) and not stays and not without_meaning
 
 
-@eqx.filter_jit
+@jit_once
 def _reproduction_at_start(dynamics: Dynamics) -> Scalar:
     state = uninfected(dynamics)
     defined = obstacle_to_r0(dynamics, state) == Status.found

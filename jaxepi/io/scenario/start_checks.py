@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import numpy as np
 
 from ...errors import InputError, located
 from ...models.dynamics import Dynamics
 from ...models.flows import GroupFlow
 from ...models.sde import SDE
+from ...numerics.compiling import jit_once
 from .entries import Outline
 
 
@@ -46,7 +46,7 @@ def _is_net_growth(filled: GroupFlow, doubled: GroupFlow) -> bool:
     return is_source and not np.array_equal(filled.rate, doubled.rate)
 
 
-@eqx.filter_jit
+@jit_once
 def _trial_flows(
     dynamics: Dynamics,
 ) -> tuple[Sequence[GroupFlow], Sequence[GroupFlow], Sequence[GroupFlow]]:

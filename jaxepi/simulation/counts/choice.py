@@ -1,6 +1,5 @@
 """Stating a model in whole counts, or saying why that cannot be done."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from ...models.drains import draining_flows
 from ...models.dynamics import Dynamics
 from ...models.sde import SDE
 from ...numerics.arrays import floats, frozen, is_traced
+from ...numerics.compiling import jit_once
 from ...numerics.dependence import depends_on
 from .base import AbstractCounts
 from .gillespie import Gillespie
@@ -121,7 +121,7 @@ def _require_proportion(sde: SDE) -> None:
             )
 
 
-@eqx.filter_jit
+@jit_once
 def _intensities(sde: SDE) -> dict[str, jax.Array]:
     """For each noisy flow, its amplitude over its rate, in two unrelated states."""
     dynamics = sde.dynamics

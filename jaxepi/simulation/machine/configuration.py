@@ -6,6 +6,7 @@ import jax
 
 from ...errors import InputError
 from . import gpus, limits
+from .cache import use_cache
 
 _UNLIMITED = -1
 _THREE_WEEKS = 21 * 24 * 3600
@@ -25,7 +26,9 @@ _CPU_FLAGS = {
 }
 
 
-def configure(precision: int = 64, device: str | None = None, cores: int | None = None) -> None:
+def configure(
+    precision: int = 64, device: str | None = None, cores: int | None = None, cache: bool = True
+) -> None:
     """Set JAX up as the command line does.
 
     Call it before any other JAX computation. Importing jaxepi changes no setting.
@@ -36,12 +39,16 @@ def configure(precision: int = 64, device: str | None = None, cores: int | None 
             every device of JAX's preferred platform.
         cores: how many CPU cores to use. By default, all that the machine, a container and Slurm
             allow this process.
+        cache: keep compiled programs on disk for later processes, in `JAXEPI_CACHE` or else in
+            the user's cache folder. A cache folder that JAX has already been given stays.
 
     Warns:
         RuntimeWarning: if no device is chosen and JAX will run on the CPU, though there is a GPU or
             a plugin for one. A plugin that fails to start is reported when devices are first used.
     """
     set_up(precision, cores)
+    if cache and not jax.config.values["jax_compilation_cache_dir"]:
+        use_cache()
     if device is not None:
         choose_device(device)
     elif gpus.foreseen_obstacle():

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from ...models.dynamics import Dynamics
 from ...models.flows import Link, State, transfer
+from ...numerics.compiling import jit_once
 
 
 class LatentExits(eqx.Module):
@@ -46,7 +47,7 @@ class LatentExits(eqx.Module):
         return jax.tree.map(jnp.add, y, transfer(self.links, amounts, y))
 
 
-@eqx.filter_jit
+@jit_once
 def _exits(dynamics: Dynamics, stages: list[str]) -> LatentExits:
     y = dynamics.filled(dynamics.initial)
     nobody = {name: jnp.zeros(dynamics.groups) for name in dynamics.model.infected}

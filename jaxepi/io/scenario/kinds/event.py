@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Iterator
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -15,6 +14,7 @@ from ....models.components.state_event import StateEvent
 from ....models.components.timed_event import TimedEvent
 from ....models.dynamics import Dynamics
 from ....models.flows import by_group
+from ....numerics.compiling import jit_once
 from ...conditions import gap_of
 from ..clock import Clock, date_in
 from ..draft import Draft
@@ -187,7 +187,7 @@ class EventEntry(Entry[Event]):
             return np.asarray(_first_value(formula, dynamics))
 
 
-@eqx.filter_jit
+@jit_once
 def _first_value(formula: EventFormula, dynamics: Dynamics) -> Float[Array, " groups"]:
     value = value_of(formula, dynamics.origin, dynamics.view(0.0, dynamics.start()))
     return by_group("it", value, dynamics.groups)

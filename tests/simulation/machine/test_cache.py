@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax._src import compilation_cache
 
-from jaxepi.cli.cache import CompilationCache, use_cache
+from jaxepi.simulation.machine.cache import CompilationCache, use_cache
 
 PROGRAM = bytes(1000)
 DAMAGE = {

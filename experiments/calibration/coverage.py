@@ -173,17 +173,10 @@ def posterior_coverage(page, sets):
     page.text(
         f"With {SHORT} rows, particle MCMC converged on {converged} of {sets}. All are counted."
     )
-    series = np.array([simulated(np.random.default_rng(n), SHORT) for n in range(10 * sets)])
-    exact = exact_posterior(series[:sets]), exact_posterior(series)
+    series = np.array([simulated(np.random.default_rng(n), SHORT) for n in range(sets)])
     chances = [f"{scipy.stats.binomtest(int(hit), sets, 0.95).pvalue:.2g}" for hit in hits]
-    header = [
-        "95% posterior interval",
-        "covered",
-        "p-value",
-        "by the exact posterior",
-        f"the same, of {len(series)}",
-    ]
-    page.table(header, zip(TRUTH, hits, chances, *exact, strict=True))
+    header = ["95% posterior interval", "covered", "p-value", "by the exact posterior"]
+    page.table(header, zip(TRUTH, hits, chances, exact_posterior(series), strict=True))
 
 
 def main():

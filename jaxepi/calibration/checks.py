@@ -13,6 +13,8 @@ from .predict import Prediction, predict
 from .result import Fit
 from .schedule import columns_of
 
+BAND_DRAWS = 128
+"""Of the parameters. With fewer, the ends of a 95% band rest on one or two."""
 _SIGNIFICANCE = 0.01
 """A sound model fails some test of its residuals about this often."""
 _LEAST_RESIDUALS = 8
@@ -69,7 +71,9 @@ def check_fit(fit: Fit, *, key: PRNGKeyArray) -> FitChecks:
         key: for the samples of each prediction.
     """
     fitted = fit.fitted
-    return checks_of(fit, predict(fitted, fitted.data, key, own_method(fitted), draws=32), key)
+    return checks_of(
+        fit, predict(fitted, fitted.data, key, own_method(fitted), draws=BAND_DRAWS), key
+    )
 
 
 def checks_of(fit: Fit, sampled: Prediction | None, key: PRNGKeyArray) -> FitChecks:

@@ -30,6 +30,8 @@ from .rows import Row, expected, snapshots
 from .schedule import Schedule, columns_of, schedule_for
 
 _SAMPLES = 2048
+_FORECAST_SAMPLES = 8192
+"""A forecast has few rows, and the hubs ask for its 1% and 99% quantiles."""
 _SMOOTH_DRAWS = 512
 _NOISY_DRAWS = 128
 """Of the parameters, by default. Each costs a pass over the data."""
@@ -112,7 +114,8 @@ def predict(
         method = method.suited(setup, schedule, 0)
     draws = draws or (_NOISY_DRAWS if method.stochastic else _SMOOTH_DRAWS)
     count = min(draws, len(fitted.draws)) if fitted.selection.names else _CHUNKS
-    each = _RT_SHARE * max(1, _SAMPLES // (_RT_SHARE * count))
+    samples = _SAMPLES if ahead is None else _FORECAST_SAMPLES
+    each = _RT_SHARE * max(1, samples // (_RT_SHARE * count))
     method.check_run(setup, schedule)
     dynamics = schedule.dynamics(setup)
     if process := method.process(dynamics):

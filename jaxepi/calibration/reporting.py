@@ -50,17 +50,23 @@ def _first_begin(column: str, data: Data, ends: np.ndarray) -> float:
     begin = ends[0] - period if month is None else float(month[0]) - data.start
     if begin > -SLACK * period or not data.due[column][0]:
         return begin if begin > SLACK * period else 0.0
+    needed = _label(data.start + begin, data)
     if ends[0] < period * (1 - SLACK) and (month is None or begin < -period / 10):
-        length = "as long as the second" if month is None else "by the calendar"
         raise InputError(
-            f"{data.rows[0]} totals a period of {ends[0] - begin:g}, {length}, which would begin "
-            "before the start. Start earlier, or leave that row out."
+            f"{data.rows[0]} totals the time from {needed} on, as each row covers the time since "
+            f"the one before, and that is before the start. Start at {needed} or earlier."
         )
     note(
         f"The period of {data.rows[0]} begins {-begin:g} before the start, and is taken from the "
-        "start. To cover it all, start on the last day of the period before."
+        f"start. To cover it all, start at {needed}."
     )
     return 0.0
+
+
+def _label(time: float, data: Data) -> str:
+    if data.calendar is None:
+        return f"{time:g}"
+    return str(data.calendar.dates(np.array(time))).removesuffix("T00:00:00")
 
 
 def _since_last_value(column: str, data: Data) -> Periods:

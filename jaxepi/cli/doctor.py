@@ -87,7 +87,7 @@ def doctor(options: argparse.Namespace) -> None:
     from ..io.results import package_versions
     from ..simulation.devices import devices
     from ..simulation.machine import gpus, limits
-    from .cache import size_limit
+    from ..simulation.machine.cache import size_limit
 
     checks = [_check(device) for device in devices()]
     cache = jax.config.jax_compilation_cache_dir  # pyright: ignore[reportAttributeAccessIssue]

@@ -46,12 +46,14 @@ def jit_once(function: Callable[Arguments, Returned]) -> Callable[Arguments, Ret
     """As `eqx.filter_jit`, but a small program for a CPU is compiled without optimisation."""
     usual = eqx.filter_jit(function)
 
+    # It calls `usual`, so that both share one trace.
+    @functools.wraps(function)
+    def outer(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        return usual(*arguments, **keywords)
+
     @functools.cache
     def unoptimised() -> Callable[Arguments, Returned]:
-        # It calls `usual`, so that both share one trace.
-        return eqx.filter_jit(
-            functools.wraps(function)(lambda *a, **k: usual(*a, **k)), compiler_options=_options()
-        )
+        return eqx.filter_jit(outer, compiler_options=_options())  # pyright: ignore[reportCallIssue]
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:

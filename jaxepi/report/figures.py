@@ -46,7 +46,7 @@ _PLANS = (
         step="fit",
         name="fit",
         table="bands",
-        caption="The fit over the data.",
+        caption="The fit over the data. With a filter, each band is given the rows up to it.",
         draw=lambda table, _: fits.fit_over_data(table),
     ),
     _Plan(
@@ -67,7 +67,7 @@ _PLANS = (
         step="fit",
         name="fit-parameters",
         table="draws",
-        caption="Each estimate, with its 95% interval dashed.",
+        caption="The estimates, up to twelve, with their 95% intervals dashed.",
         draw=lambda table, step: fits.parameters(
             table, step.tables["estimates"], step.tables.get("profiles")
         ),

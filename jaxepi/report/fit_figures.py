@@ -9,6 +9,9 @@ from scipy.special import ndtri
 from ..numerics.levels import LEVELS
 from .style import BLUE, GREEN, MOST_PANELS, ORANGE, Z_95, fan, panels, time_axis
 
+_WIDE_RANGE = 25
+"""Where the peak is so many times the median, a linear axis would hide the smaller waves."""
+
 
 def _by_column(table: xr.Dataset) -> tuple[Figure, list[tuple[Axes, str]]]:
     names = [str(name) for name in table["column"].to_numpy()[:MOST_PANELS]]
@@ -46,6 +49,9 @@ def fit_over_data(table: xr.Dataset) -> Figure:
             axes.vlines(x, observed, top, color="black", lw=1.2, label="censored data")
             observed = observed.where(part["upper"].isnull())
         _points(axes, part, observed)
+        if float(observed.min()) >= 0 and observed.max() > _WIDE_RANGE * max(observed.median(), 1):
+            axes.set_yscale("symlog", linthresh=max(float(observed.quantile(0.1)), 1))
+            axes.set_ylim(bottom=0)
     pairs[0][0].legend()
     return figure
 

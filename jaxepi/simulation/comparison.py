@@ -1,6 +1,5 @@
 """Interventions compared on the same noise."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -101,6 +100,4 @@ def _with_bias(changes: dict[str, Outcome], new: Review, old: Review) -> dict[st
         biases[key] = Bias(signed, error, size=jnp.abs(signed))
     if not is_traced((changes, biases)):
         warn_of_outcomes(biases, changes, float(np.max(new.cautions.step)), "the change in")
-    return {
-        key: dataclasses.replace(each, step_error=biases[key].size) for key, each in changes.items()
-    }
+    return {key: biases[key].added_to(each) for key, each in changes.items()}

@@ -195,6 +195,7 @@ class Outcome(eqx.Module):
         values: by path, with NaN where the path diverged, unless they were not kept.
         step_error: the estimated size of the step's bias in the mean, unless that was skipped.
         censored: for a time, on how many paths it had not come by the end.
+        step_error_bound: how large that bias may be: its estimate, and two standard errors.
     """
 
     mean: Float[Array, "*shape"]
@@ -204,3 +205,4 @@ class Outcome(eqx.Module):
     values: Float[Array, "paths *shape"] | None
     step_error: Float[Array, "*shape"] | None = None
     censored: Int[Array, ""] | None = None
+    step_error_bound: Float[Array, "*shape"] | None = None

@@ -57,6 +57,10 @@ class Bias(NamedTuple):
         error = jnp.nan_to_num(moments.mean_error)
         return cls(moments.mean, error, size=safe_sqrt(moments.mean**2 - error**2))
 
+    def added_to(self, outcome: Outcome) -> Outcome:
+        bound = jnp.abs(self.signed) + 2 * self.error
+        return dataclasses.replace(outcome, step_error=self.size, step_error_bound=bound)
+
 
 class Review(NamedTuple):
     """The bias of an ensemble's means, and what else shows along the paths that measure it."""
@@ -70,7 +74,7 @@ class Review(NamedTuple):
             ensemble,
             step_error={name: self.states[name].size for name in ensemble.mean},
             outcomes={
-                name: dataclasses.replace(outcome, step_error=self.outcomes[name].size)
+                name: self.outcomes[name].added_to(outcome)
                 for name, outcome in ensemble.outcomes.items()
             },
         )

@@ -102,6 +102,8 @@ def _add_equilibria(summary: AnalyzeSummary, context: Context, dynamics: Dynamic
         summary.reasons |= {"disease_free": reason}
         if is_among(free.status, Status.time_dependent):
             summary.reasons |= {"endemic": reason}
+            if dynamics.model.infected:
+                summary.r_at_start = float(_reproduction_at_start(dynamics))
             return {}
     else:
         states["disease_free"] = free.state

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..calibration.checks import FitChecks, checks_of
+from ..calibration.checks import BAND_DRAWS, FitChecks, checks_of
 from ..calibration.forecasting import own_method
 from ..calibration.predict import Prediction, predict
 from ..calibration.result import Fit
@@ -15,9 +15,6 @@ from ..io.scenario import schema
 from ..numerics.levels import LEVELS
 from .context import Context, Tables
 from .summaries.calibration import ChecksSummary, FitSummary, ResidualsSummary
-
-_BAND_DRAWS = 32
-"""Each draw of the parameters costs a pass over the data, and the bands are only drawn."""
 
 
 def add_checks(context: Context, table: schema.Fit, found: Fit, summary: FitSummary) -> Tables:
@@ -30,7 +27,7 @@ def add_checks(context: Context, table: schema.Fit, found: Fit, summary: FitSumm
         warn_accuracy(
             f"The model fits poorly. {' '.join(checks.faults)} Its intervals and forecasts are "
             "then not reliable. Check the observations' distribution, and try transmission that "
-            "drifts, fitted with a filter, or a reporting delay or a weekday effect."
+            "drifts, fitted with a filter, and whatever it lacks of a delay and a weekday effect."
         )
     if sampled is None:
         return {}
@@ -53,7 +50,7 @@ def _sampled(context: Context, found: Fit, key: jax.Array) -> Prediction | None:
             fitted.data,
             key,
             own_method(fitted),
-            draws=_BAND_DRAWS,
+            draws=BAND_DRAWS,
             checkpoint=context.checkpoint,
             progress=context.progress("bands"),
         )

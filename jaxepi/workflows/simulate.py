@@ -118,6 +118,7 @@ def _describe(outcome: outcomes.Outcome) -> OutcomeSummary:
     )
     if outcome.step_error is not None:
         summary.step_error = np.asarray(outcome.step_error)
+        summary.step_error_bound = np.asarray(outcome.step_error_bound)
     if outcome.censored is not None:
         summary.censored = np.asarray(outcome.censored)
     return summary

@@ -16,9 +16,10 @@ from jaxepi import InputError, InputWarning
 from jaxepi.calibration import predict
 from jaxepi.cli.progress import TaskClock
 from jaxepi.io.files import Files
-from jaxepi.report.sections import sections
+from jaxepi.report.sections import ensembles, sections
 from jaxepi.report.spreadsheets import csv_files
 from jaxepi.workflows.hub import hub_labels
+from jaxepi.workflows.summaries.ensembles import OutcomeSummary
 
 FILES = Path(__file__).parents[1] / "inputs" / "files"
 ARRIVALS = """
@@ -255,3 +256,17 @@ def test_particle_mcmc_from_a_scenario_has_the_files_of_nuts(tmp_path):
     )
     assert summary["r_hat"]["rate"] < 1.05
     assert "posterior.nc" in [path.name for path in jaxepi.save_result(result, tmp_path / "out")]
+
+
+@pytest.mark.validate
+def test_a_model_with_a_lockdown_has_its_reproduction_number_at_the_start():
+    summary = jaxepi.run(scenario("lockdown"), "analyze").summary
+    assert summary["r0"] is None
+    assert summary["r_at_start"] == approx(2, rel=1e-3)
+
+
+def test_a_bias_that_is_not_resolved_is_shown_as_a_bound():
+    outcome = {"mean": 11.66, "standard_error": 0.15, "sd": 20, "step_error": 0}
+    unsure, small = (OutcomeSummary(**outcome, step_error_bound=bound) for bound in (2.4, 0.2))
+    assert "unsure: up to 2.4" in ensembles._outcome_row("size", unsure)
+    assert "unsure" not in str(ensembles._outcome_row("size", small))

@@ -147,7 +147,8 @@ def _by_period(
         note(
             f"The last case is on {time_label(reading.span[-1])}, before its {rules.every} ends on"
             f" {time_label(times[-1])}. If the list stops short of that day, the last count is too"
-            " low. Set data.to to the last day that the list covers."
+            " low: end data.to with the period before. If the list is complete, set data.to ="
+            f" {time_label(times[-1])}."
         )
     return {name: track.on(times) for name, track in tracks.items()}
 

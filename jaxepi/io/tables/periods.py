@@ -114,7 +114,9 @@ def by_period(
             f" {time_label(track.times[-1])}, cover no whole {rules.every}. Widen from and to, or"
             " remove the key every."
         )
-    _note_cut(ends[touched & ~complete], rules)
+    cut = touched & ~complete
+    lost = np.add.reduceat(np.where(given, np.nan_to_num(full.bounds[:, 0]), 0), starts)[cut].sum()
+    _note_cut(ends[cut], 0 if selection.cumulative else lost, rules)
     partly_known = complete & ~periods.known & np.logical_or.reduceat(full.known, starts)
     # The first of a cumulative series is always missing.
     partly_known[0] &= not selection.cumulative
@@ -123,12 +125,13 @@ def by_period(
     return periods.take(complete)
 
 
-def _note_cut(ends: np.ndarray, rules: Rules) -> None:
+def _note_cut(ends: np.ndarray, lost: float, rules: Rules) -> None:
     if len(ends):
         dates = " and ".join(map(time_label, ends))
+        size = f" The values there add up to {lost:,.10g}." if lost else ""
         note(
             f"Left out the incomplete {rules.every}(s) ending {dates}: the file, or from and to,"
-            " cover only a part."
+            f" cover only a part.{size}"
         )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .age_bands import overlapping
+from .age_bands import bands_of, overlapping
 from .grids import plain
 from .identifiers import are_identifiers
 from .numbers import MISSING, is_value, readings
@@ -130,6 +130,11 @@ def _by_name(heading: str, texts: np.ndarray) -> Overlap | None:
     return None
 
 
+def _is_an_age_band(heading: str, texts: np.ndarray, name: str) -> bool:
+    """The oldest often outweigh the rest. Whether bands overlap shows in their names."""
+    return bool(_AGE_HEADING.search(heading)) and name in bands_of(list(dict.fromkeys(texts)))
+
+
 def _by_size(heading: str, texts: np.ndarray, rows: Rows) -> Overlap | None:
     """Compare the largest part with all the others, at each time when it has a value."""
     values = np.nan_to_num(rows.track.bounds[:, 0])
@@ -151,7 +156,7 @@ def _by_size(heading: str, texts: np.ndarray, rows: Rows) -> Overlap | None:
         return None
     if (abs(largest - others) <= _NEARLY * largest)[used].mean() >= _MOST_TIMES:
         return Overlap(f"{where} is the sum of the others")
-    if (largest >= others).all():
+    if not _is_an_age_band(heading, texts, name) and (largest >= others).all():
         likely = len(sizes) > _MANY_PARTS and used.sum() >= _MANY_TIMES
         return Overlap(f"{where} outweighs the others together, and may hold them", bool(likely))
     return None

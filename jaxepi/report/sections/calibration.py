@@ -11,7 +11,8 @@ from ...workflows.summaries.calibration import (
 from ..numbers import interval, moment, number
 from .section import Section, TextTable
 
-_MOST_ESTIMATES = 48
+_MOST_LISTED = 48
+"""Estimates and forecasts are the answer itself, so their tables may be long."""
 _VERDICTS = {
     None: "Nothing was estimated",
     True: "The fit converged",
@@ -41,7 +42,7 @@ def fit(summary: FitSummary) -> Section:
         for label, each in summary.dates.items()
     ]
     tables = [
-        TextTable(header, _estimates(summary), most=_MOST_ESTIMATES),
+        TextTable(header, _estimates(summary), most=_MOST_LISTED),
         TextTable(["time", "as a date", "95% interval"], dates),
     ]
     judged = fit_checks(summary)
@@ -75,7 +76,7 @@ def fit_checks(summary: FitSummary) -> Section:
     if checks.faults:
         sentences.append("The model fits poorly: see the warning.")
     elif tested:
-        sentences.append("Its predictions of each row from those before show no fault.")
+        sentences.append("Its residuals pass the tests of their law and of their independence.")
     rows = [
         [
             name,
@@ -100,14 +101,22 @@ def forecast(summary: ForecastSummary) -> Section:
         TextTable(
             [name, *map(str, bands)],
             [
-                [moment(time), *(number(band[at]) for band in bands.values())]
+                [moment(time), *(_quantile(summary, name, level, at) for level in bands)]
                 for at, time in enumerate(times)
             ],
+            most=_MOST_LISTED,
         )
         for name, bands in summary.quantiles.items()
     ]
     scored = backtest(summary)
     return Section.of("Forecast", [*sentences, scored.answer], tables + scored.tables)
+
+
+def _quantile(summary: ForecastSummary, column: str, level: float, at: int) -> str:
+    """With its Monte Carlo error, where that is above a hundredth of it."""
+    value = summary.quantiles[column][level][at]
+    error = summary.quantile_error[column][level][at]
+    return number(value, error) if error > max(abs(value) / 100, value % 1 == 0) else number(value)
 
 
 def backtest(summary: ForecastSummary) -> Section:

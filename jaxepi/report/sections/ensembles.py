@@ -27,6 +27,15 @@ def _mean(outcome: OutcomeSummary, at: int | EllipsisType = ...) -> str:
     return mean if bias is None or not np.any(bias) else f"{mean} (step {_bias(bias)})"
 
 
+def _outcome_row(name: str, outcome: OutcomeSummary) -> list[str]:
+    """A bias that its few paths could not resolve, but that may matter, is shown as a bound."""
+    error, size, bound = outcome.standard_error, outcome.step_error, outcome.step_error_bound
+    row = _row(name, outcome.mean, error, size, outcome.sd, error)
+    if size is not None and bound is not None and np.any(bound > 2 * np.fmax(size, error)):
+        row[1 + _MOMENTS.index("bias of the step")] = f"unsure: up to {_bias(bound)}"
+    return row
+
+
 def _roughly(outcome: OutcomeSummary) -> str:
     # In a sentence, one digit of the error is enough.
     bias = None if outcome.step_error is None else 10 * outcome.step_error
@@ -73,10 +82,7 @@ def simulate(summary: SimulateSummary) -> Section:
         )
     if (added := summary.added_by_clipping) is not None:
         sentences.append(f"On average, clipping added {_mean(added)} individuals to a path.")
-    by_outcome = [
-        _row(name, each.mean, each.standard_error, each.step_error, each.sd, each.standard_error)
-        for name, each in outcomes.items()
-    ]
+    by_outcome = [_outcome_row(name, each) for name, each in outcomes.items()]
     at_the_end = [
         _row(
             name,

@@ -67,6 +67,8 @@ def _r0(summary: AnalyzeSummary) -> str:
 def _at_start(summary: AnalyzeSummary) -> str:
     if summary.r_at_start is None or number(summary.r_at_start) == number(summary.r0):
         return ""
+    if summary.disease_free is None and summary.r0 is None:
+        return f"At the start, the reproduction number is {number(summary.r_at_start)}."
     return (
         "The uninfected are not at rest in the initial state, where the reproduction number is"
         f" {number(summary.r_at_start)}."

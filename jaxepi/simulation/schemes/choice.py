@@ -5,7 +5,9 @@ import diffrax
 from ...errors import unknown
 from ...models.dynamics import Dynamics
 from ...models.sde import SDE
-from ..counts import choice as counts
+from ..counts.choice import in_whole_counts
+from ..counts.names import SOLVERS as WHOLE_SOLVERS
+from ..counts.names import is_whole
 from . import solvers
 from .base import AbstractScheme
 from .diffusion import Diffusion, treatment
@@ -17,12 +19,12 @@ def scheme_for(
     dynamics: Dynamics, solver: Solver, negative: str | None
 ) -> tuple[SDE, AbstractScheme]:
     """The equation to solve, and its scheme. `solver` and `negative` are as in `simulate`."""
-    names = *solvers.SOLVERS, *counts.SOLVERS
+    names = *solvers.SOLVERS, *WHOLE_SOLVERS
     if isinstance(solver, str) and solver not in names:
         raise unknown("solver", solver, names)
-    if not counts.is_whole(solver):
+    if not is_whole(solver):
         sde = SDE.of(dynamics)
         return sde, Diffusion.of(sde, solver, negative)
     # Whole counts never go below zero, so any treatment of that will do.
     treatment(dynamics, negative)
-    return counts.in_whole_counts(dynamics, str(solver))
+    return in_whole_counts(dynamics, str(solver))

@@ -32,8 +32,8 @@ def _time_dependent(case: Case) -> str | None:
     if names := _unrepeated(case.dynamics):
         return (
             f"The model changes with time through {quoted(names)}, without repeating, so there is "
-            "no equilibrium. Leave that out, or hold it at one value, to analyse the model before "
-            "or after the change."
+            "no equilibrium. To analyse the model before or after the change, remove that table, "
+            "and give any value that it offers as a parameter."
         )
     return None
 

@@ -10,6 +10,7 @@ class OutcomeSummary(Record):
     standard_error: Numbers
     sd: Numbers
     step_error: Numbers | None = None
+    step_error_bound: Numbers | None = None
     censored: Numbers | None = None
     gradient: Named = {}
     gradient_error: Named = {}

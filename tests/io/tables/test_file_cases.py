@@ -227,6 +227,20 @@ def test_a_sum_of_separate_parts_is_offered():
     assert read(text, combine="sum")[1:] == ({"cases": [9, 11]}, {}, "")
 
 
+def test_an_age_band_that_outweighs_the_others_is_no_total():
+    text = parts("age", **{"0-24": [1, 0], "25-44": [2, 1], "45-64": [9, 8]})
+    assert SUM in refusal(text)
+
+
+def test_a_wide_table_that_is_read_as_a_long_one_is_named():
+    text = ",".join(["place", *(str(day(n)) for n in range(12))]) + "\nA" + ",1" * 12
+    assert 'Set layout = "wide" and column = "value"' in refusal(text)
+
+
+def test_an_incomplete_week_says_what_is_lost():
+    assert "add up to 17." in read(daily([1] * 7 + [8, 9]), EVENTS, every="week").warnings
+
+
 def test_a_total_in_a_wide_table():
     text = "place,2031-05-01,2031-05-02\nA,1,2\nB,<5,4\nTotal,4,6\n"
     assert "may count cases twice" in read(text, {"column": "value"}, layout="wide").warnings

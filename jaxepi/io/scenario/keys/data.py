@@ -15,12 +15,15 @@ from ....errors import InputError, located
 from ...files import Files
 from ...tables import findings
 from ...tables.cleaning import cleaned
+from ...tables.dates import are_dated
+from ...tables.grids import grids
 from ...tables.identifiers import is_called_identifier
 from ...tables.line_lists import COUNT, read_cases
 from ...tables.long_tables import read_long
 from ...tables.rules import Rules
 from ...tables.selections import Selection
 from ...tables.series import FileLayout, Reading, Series
+from ...tables.table import HEADER_DEPTH
 from ...tables.wide_tables import VALUE, read_wide
 from ...tables.window import Window, time_label
 from ..clock import Clock, moment
@@ -30,6 +33,8 @@ from .columns import Column
 
 _Column = TypeVar("_Column", bound=Column)
 
+_MOST_DATES = 9
+"""A row of a long table, or of a line list, holds no more dates."""
 _ROUNDING = 1e-9
 """A row may lie outside the run by this share of the times' size, as they are rounded."""
 
@@ -106,7 +111,18 @@ def _read(
     except InputError as error:
         if str(error).startswith(f"unknown column '{COUNT}'"):
             raise InputError(f'{error} If each row is one case, set combine = "count".') from error
+        if str(error).startswith("unknown column") and _is_wide(content, layout):
+            raise InputError(
+                f'it has a column for each date. Set layout = "wide" and column = "{VALUE}" and, '
+                f'for running totals, cumulative = ["{VALUE}"].'
+            ) from error
         raise
+
+
+def _is_wide(content: bytes, layout: FileLayout) -> bool:
+    grid = next(grids(content, layout.sheet, layout.encoding))
+    top = grid.rows[:HEADER_DEPTH]
+    return any(sum(are_dated(row, layout.style)) > _MOST_DATES for _, row in top)
 
 
 def _check_kind(table: Data, selections: Sequence[Selection]) -> None:

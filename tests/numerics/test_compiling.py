@@ -1,0 +1,31 @@
+"""A program that is compiled without optimisation behaves as any other."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cases import approx
+
+from jaxepi.numerics import compiling
+
+
+def test_it_is_traced_once_and_works_under_every_transformation():
+    traces = []
+
+    @compiling.jit_once
+    def cube(x, *, label):
+        traces.append(label)
+        return x**3
+
+    two = jnp.asarray(np.float64(2))
+    assert cube(two, label="a") == 8
+    assert jax.jit(lambda: cube(two, label="a"))() == 8
+    assert jax.grad(lambda x: cube(x, label="a"))(two) == 12
+    assert jax.vmap(lambda x: cube(x, label="a"))(two[None]) == approx([8])
+    assert traces == ["a"]
+
+
+def test_an_option_that_the_compiler_does_not_know_is_left_out(monkeypatch):
+    monkeypatch.setitem(compiling._UNOPTIMISED, "xla_no_such_option", True)
+    options = compiling._options.__wrapped__()
+    assert "xla_backend_optimization_level" in options
+    assert "xla_no_such_option" not in options

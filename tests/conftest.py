@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -11,11 +12,11 @@ os.environ.setdefault("JAXEPI_CACHE", str(Path(tempfile.gettempdir()) / "jaxepi-
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 # Most tests take far longer to compile than to run. `make validate` sets this to nothing, and so
 # compiles as a user's process does.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
-    " --xla_cpu_parallel_codegen_split_count=1",
-)
+_FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+if version("jaxlib").startswith("0.10."):
+    # Later versions abort on this flag.
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
 # The hook must be in place before anything of the package is imported.
 install_import_hook(["jaxepi.numerics", "jaxepi.models"], "typecheck.checked")

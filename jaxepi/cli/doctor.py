@@ -25,6 +25,7 @@ class _Check:
     kind: str
     mean_miss_in_standard_errors: float | None
     threshold_relative_error: float | None
+    repeats: bool
     ok: bool
 
 
@@ -52,6 +53,7 @@ def _check(device: "jax.Device") -> _Check:  # pyright: ignore[reportInvalidType
             quantiles=(),
         )
         scale = float(jaxepi.noise_threshold(model, jaxepi.MeanSquare(about="disease-free")).scale)
+        repeats = _repeats()
     miss = float((ensemble.mean["I"][-1, 0] - math.exp(-decay)) / ensemble.mean_error["I"][-1, 0])
     error = abs(scale * sigma / math.sqrt(2 * decay) - 1)
     return _Check(
@@ -59,8 +61,31 @@ def _check(device: "jax.Device") -> _Check:  # pyright: ignore[reportInvalidType
         kind=device.device_kind,
         mean_miss_in_standard_errors=miss if math.isfinite(miss) else None,
         threshold_relative_error=error if math.isfinite(error) else None,
+        repeats=repeats,
         ok=abs(miss) < _MOST_STANDARD_ERRORS and error < _THRESHOLD_ERROR,
     )
+
+
+def _repeats() -> bool:
+    """Whether adding into shared places, as resampling's gradient does, gives the same bits."""
+    import jax
+    import numpy as np
+
+    values = np.random.default_rng(0).lognormal(sigma=5, size=100_000).astype(np.float32)
+    added = jax.jit(lambda x: jax.ops.segment_sum(x, np.arange(len(x)) % 7, 7))
+    return len({np.asarray(added(values)).tobytes() for _ in range(10)}) == 1
+
+
+def _devices_exchange() -> bool:
+    """Whether every device's part of a result reaches the others."""
+    import jax
+    import numpy as np
+
+    from ..simulation.devices import devices, map_over_devices
+
+    numbers = np.arange(4 * len(devices()), dtype=np.int32)
+    squares = jax.jit(lambda x: map_over_devices(lambda _, each: each**2, None, x))(numbers)
+    return all(np.array_equal(each.data, numbers**2) for each in squares.addressable_shards)
 
 
 def _show(checks: list[_Check]) -> None:
@@ -73,11 +98,12 @@ def _show(checks: list[_Check]) -> None:
             each.kind,
             number(each.mean_miss_in_standard_errors),
             number(each.threshold_relative_error),
+            "yes" if each.repeats else "no",
             "ok" if each.ok else "WRONG",
         ]
         for each in checks
     ]
-    display.table([*header, "verdict"], rows)
+    display.table([*header, "sums repeat", "verdict"], rows)
 
 
 def doctor(options: argparse.Namespace) -> None:
@@ -90,6 +116,7 @@ def doctor(options: argparse.Namespace) -> None:
     from ..simulation.machine.cache import size_limit
 
     checks = [_check(device) for device in devices()]
+    exchange = _devices_exchange()
     cache = jax.config.jax_compilation_cache_dir  # pyright: ignore[reportAttributeAccessIssue]
     precision = options.precision or 64
     cores = limits.cores()
@@ -103,6 +130,7 @@ def doctor(options: argparse.Namespace) -> None:
             "cores": asdict(cores),
             "memory_bytes": asdict(memory),
             "gpu_fallback": fallback,
+            "devices_exchange": exchange,
             "versions": package_versions(),
             "devices": [asdict(each) for each in checks],
         }
@@ -114,12 +142,17 @@ def doctor(options: argparse.Namespace) -> None:
             ["memory", f"{memory.amount / 1e9:,.1f} GB, set by {memory.source}"],
             ["compilation cache", cache or "none: its folder cannot be made"],
             ["cache limit", f"{size_limit() / 1e6:,.0f} MB"],
+            ["exchange between devices", "ok" if exchange else "WRONG"],
         ]
         if fallback:
             rows.append(["GPU", f"NOT USED. {fallback}"])
         rows += [[package, version] for package, version in package_versions().items()]
         display.table(["setting", "value"], rows)
         _show(checks)
+    if not exchange:
+        raise ComputationError(
+            "the devices did not exchange their results. Check NCCL, or choose one with --device."
+        )
     if wrong := [each.device for each in checks if not each.ok]:
         raise ComputationError(
             f"a known answer came out wrong on {', '.join(wrong)}. Check the driver and the JAX"

@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend.core import get_opaque_trace_state, take_current_trace
+from jax.extend.core import take_current_trace
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -37,9 +37,9 @@ def _options() -> dict[str, int | bool]:
 
 def _is_outermost() -> bool:
     """Whether no transformation is under way. Only such a call can set the compiler's options."""
-    inside = get_opaque_trace_state()
-    with take_current_trace():
-        return inside == get_opaque_trace_state()
+    with take_current_trace() as trace:
+        # JAX does not export this class. Under another name, every program is optimised.
+        return type(trace).__name__ == "EvalTrace"
 
 
 def jit_once(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:

@@ -49,7 +49,11 @@ def vmap_last(function: Callable[..., Result], *, backward: bool = False) -> Cal
         lanes = leaves[0].shape[-1]
         single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments)
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*single)
-        values = _evaluate(traced, [_Value(leaf, True) for leaf in leaves], lanes, backward)
+        try:
+            values = _evaluate(traced, [_Value(leaf, True) for leaf in leaves], lanes, backward)
+        except (AttributeError, KeyError, TypeError):
+            # Another version of JAX may lay its traces out otherwise. This is slower, but equal.
+            return jax.vmap(function, -1, -1)(*arguments)
         results = [
             value.spread(a.shape, lanes) for value, a in zip(values, traced.out_avals, strict=True)
         ]

@@ -8,7 +8,7 @@ from cases import KEY, SIR, Immigration, approx, within
 
 import jaxepi
 from jaxepi import Data, KalmanFilter, ParticleFilter, Total, Trajectory
-from jaxepi.calibration.forecasting import weighted_interval_score
+from jaxepi.calibration.backtesting import weighted_interval_score
 from jaxepi.calibration.priors import parse_priors
 from jaxepi.calibration.profile import adjusted_interval
 

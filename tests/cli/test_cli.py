@@ -72,6 +72,8 @@ def test_a_failed_computation_has_status_1(tmp_path):
 def test_doctor_in_float32_on_one_device():
     report = strict_json(cli("doctor", "--json", "--precision", "32", "--device", "cpu:0").stdout)
     assert [(each["device"], each["ok"]) for each in report["devices"]] == [("cpu:0", True)]
+    assert report["devices"][0]["repeats"]
+    assert report["devices_exchange"]
     assert "no device 'tpu'" in cli("doctor", "--device", "tpu", status=2).stderr
 
 

@@ -1,11 +1,11 @@
-"""A program that is compiled without optimisation behaves as any other."""
+"""What leans on the internals of JAX and XLA does without them where they differ."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from cases import approx
 
-from jaxepi.numerics import compiling
+from jaxepi.numerics import compiling, lanes
 
 
 def test_it_is_traced_once_and_works_under_every_transformation():
@@ -29,3 +29,17 @@ def test_an_option_that_the_compiler_does_not_know_is_left_out(monkeypatch):
     options = compiling._options.__wrapped__()
     assert "xla_backend_optimization_level" in options
     assert "xla_no_such_option" not in options
+
+
+def test_only_an_outermost_call_sets_options():
+    seen = []
+    jax.eval_shape(lambda: seen.append(compiling._is_outermost()))
+    assert [compiling._is_outermost(), *seen] == [True, False]
+
+
+def test_paths_fall_back_to_a_plain_vmap(monkeypatch):
+    monkeypatch.setattr(lanes, "_apply", lambda equation, *_: equation.no_such_field)
+    paths = np.arange(6.0).reshape(2, 3)
+    assert lanes.vmap_last(lambda x: x * x.sum())(jnp.asarray(paths)) == approx(
+        paths * paths.sum(axis=0)
+    )

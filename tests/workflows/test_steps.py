@@ -157,7 +157,7 @@ def test_each_warning_of_a_refit_names_its_origin():
 @pytest.mark.parametrize("category", [jaxepi.AccuracyWarning, jaxepi.InputWarning, RuntimeWarning])
 def test_any_warning_while_loading_is_shown(category, monkeypatch, capsys):
     monkeypatch.setattr(
-        "jaxepi.cli.commands.prepare", lambda *_: warnings.warn("mind", category, stacklevel=1)
+        "jaxepi.cli.commands._prepare", lambda *_: warnings.warn("mind", category, stacklevel=1)
     )
     assert main(["data", str(EXAMPLES / "boarding-school.toml"), "--json"]) == 0
     assert capsys.readouterr().err.count("warning: mind") == 1
@@ -183,7 +183,7 @@ def test_a_result_from_a_fit_and_an_override_repeats(monkeypatch, capsys, tmp_pa
     school = scenario("boarding-school", parameters__beta=3)
     school.files.read("boarding-school.csv")
     saved = saved_fit({"beta": 2.0, "gamma": 0.5}, np.ones((1, 2)))
-    result = Result("fit", {"fit": saved}, school, runner._environment())
+    result = Result("fit", {"fit": saved}, school, runner._environment("fit"))
     result.to_datatree().to_netcdf(tmp_path / "fit.nc", engine="h5netcdf")
     fitted = r0(tmp_path / "fit.nc", "--from-fit", tmp_path)
     assert fitted == approx(2 / 0.5, rel=2e-3)

@@ -61,6 +61,9 @@ def set_up(precision: int, cores: int | None = None) -> None:
     if precision not in (32, 64):
         raise InputError(f"precision is {precision}. Choose 32 or 64.")
     jax.config.update("jax_enable_x64", precision == 64)
+    if jax.config.values["jax_default_matmul_precision"] is None:
+        # A GPU would otherwise multiply float32 matrices with three digits.
+        jax.config.update("jax_default_matmul_precision", "highest")
     flags = os.environ.get("XLA_FLAGS", "")
     added = [f"--{name}={value}" for name, value in _CPU_FLAGS.items() if name not in flags]
     os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()

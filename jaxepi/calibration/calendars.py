@@ -28,7 +28,7 @@ class Calendar:
         dates = self.dates(times)
         # A month is dated by one of its days, or by its last, which precedes the first of the next.
         for shift in (0, DAY) if len(dates) > 1 else ():
-            months = (dates + shift).astype("datetime64[M]")
+            months = (dates + np.timedelta64(shift, "s")).astype("datetime64[M]")
             offsets = dates - months
             if (offsets == offsets[0]).all():
                 return self.times(months[-1] + rows * (months[-1] - months[-2]) + offsets[0])

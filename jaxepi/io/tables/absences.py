@@ -11,7 +11,17 @@ from .repeats import held
 from .rules import Rules
 from .selections import Selection
 from .series import ABSENT, Reading, Track
-from .spacing import DAY, FEWEST_TELLING, WEEK, Scale, Spacing, days_of, spacing_by, spacing_of
+from .spacing import (
+    DAY,
+    FEWEST_TELLING,
+    SECOND,
+    WEEK,
+    Scale,
+    Spacing,
+    days_of,
+    spacing_by,
+    spacing_of,
+)
 from .window import time_label
 
 _USUALLY = 0.8
@@ -102,7 +112,7 @@ def at_every_step(
     earliest, latest = extent[[0, -1]]
     if spacing.is_long or spacing.seconds == DAY:
         # The file's other rows may be stamped earlier or later in the day.
-        earliest, latest = days_of(extent[[0, -1]]) + np.array([0, DAY - 1])
+        earliest, latest = days_of(extent[[0, -1]]) + np.array([0, DAY - 1]) * SECOND
     first = earliest if window.first is None else window.first
     last = latest if window.last is None else window.last
     if not rules.fills_zeros:

@@ -11,7 +11,7 @@ from .rules import Rules
 from .running_totals import new_counts
 from .selections import Selection
 from .series import ABSENT, Reading, Rows, Series, Track
-from .spacing import DAY, Scale, days_of, spacing_by, with_gaps_filled
+from .spacing import DAY, SECOND, Scale, days_of, spacing_by, with_gaps_filled
 from .window import time_label
 
 _MONTH_SECONDS = DAY * 365.25 / 12
@@ -158,7 +158,7 @@ def _note_beyond_file(times: np.ndarray, reading: Reading, rules: Rules) -> None
         return
     span = reading.span[[0, -1]]
     if span.dtype.kind == "M":
-        span = days_of(span) + np.array([0, DAY - 1])
+        span = days_of(span) + np.array([0, DAY - 1]) * SECOND
     early = rules.window.first is not None and times[0] < span[0]
     late = rules.window.last is not None and times[-1] > span[1]
     is_redated = rules.every is not None and (reading.monthly or Scale.of(reading.span).unit == "M")

@@ -11,7 +11,7 @@ from .rules import Rules
 from .running_totals import new_counts
 from .selections import Selection
 from .series import Track
-from .spacing import DAY, WEEK, Spacing, days_of
+from .spacing import DAY, MONTH, SECOND, WEEK, Spacing, days_of
 from .window import time_label
 
 _LAST_DAYS = {"iso": np.datetime64("1970-01-04", "s"), "mmwr": np.datetime64("1970-01-03", "s")}
@@ -43,7 +43,7 @@ def with_reported_weeks(
 def whole_periods(times: np.ndarray, spacing: Spacing, rules: Rules) -> np.ndarray:
     """The `times`, which have this `spacing`, and the rest of their first and last periods."""
     firsts, lasts = _periods(times[[0, -1]], spacing, rules)
-    return spacing.between(firsts[0], lasts[-1] + (DAY - 1))
+    return spacing.between(firsts[0], lasts[-1] + (DAY - 1) * SECOND)
 
 
 def _periods(times: np.ndarray, spacing: Spacing, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
@@ -53,12 +53,14 @@ def _periods(times: np.ndarray, spacing: Spacing, rules: Rules) -> tuple[np.ndar
         return days, days
     if rules.every == "month":
         months = times.astype("datetime64[M]")
-        return months.astype("datetime64[s]"), (months + 1).astype("datetime64[s]") - DAY
+        return months.astype("datetime64[s]"), (months + MONTH).astype(
+            "datetime64[s]"
+        ) - DAY * SECOND
     on_saturdays = spacing.is_long and not (days[0] - _LAST_DAYS["mmwr"]).astype(int) % WEEK
     system = rules.weeks or ("mmwr" if on_saturdays else "iso")
     an_end = _LAST_DAYS[system] if rules.week_end is None else rules.week_end
-    lasts = days + (an_end - days).astype(int) % WEEK
-    return lasts - 6 * DAY, lasts
+    lasts = days + (an_end - days).astype(int) % WEEK * SECOND
+    return lasts - 6 * DAY * SECOND, lasts
 
 
 def require_fitting(spacing: Spacing, selection: Selection, every: str) -> None:

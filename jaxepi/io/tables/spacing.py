@@ -11,6 +11,8 @@ from .window import Moment
 DAY = 86_400
 WEEK = 7 * DAY
 """In seconds."""
+SECOND = np.timedelta64(1, "s")
+MONTH = np.timedelta64(1, "M")
 
 FEWEST_TELLING = 5
 """So many dates fall on one weekday by chance once in 2,400 times."""
@@ -48,7 +50,7 @@ class Scale:
             return cls(None)
         # A month is dated by one of its days, or by its last, which precedes the first of the next.
         for shift in (DAY, 0):
-            offsets = (times - (times + shift).astype("datetime64[M]")).astype(int)
+            offsets = (times - (times + shift * SECOND).astype("datetime64[M]")).astype(int)
             if (offsets == offsets[0]).all():
                 return cls("M", int(offsets[0]))
         return cls("s")
@@ -56,13 +58,13 @@ class Scale:
     def numbers(self, times: np.ndarray) -> np.ndarray:
         if self.unit is None:
             return times
-        return (times - self.offset).astype(f"datetime64[{self.unit}]").astype(float)
+        return (times - self.offset * SECOND).astype(f"datetime64[{self.unit}]").astype(float)
 
     def times(self, numbers: np.ndarray) -> np.ndarray:
         if self.unit is None:
             return numbers
         whole = np.round(numbers).astype(np.int64).astype(f"datetime64[{self.unit}]")
-        return whole.astype("datetime64[s]") + self.offset
+        return whole.astype("datetime64[s]") + self.offset * SECOND
 
 
 @dataclass(frozen=True)

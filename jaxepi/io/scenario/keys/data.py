@@ -60,7 +60,7 @@ class Data(SeriesFile):
             r"\d[T ]\d", str(self.last)
         )
         if isinstance(last, np.datetime64) and not has_clock:
-            last += DAY - 1
+            last += np.timedelta64(DAY - 1, "s")
         return Window(first, last)
 
 

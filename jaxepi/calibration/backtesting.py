@@ -17,7 +17,8 @@ from .baseline import flat_forecast
 from .data import Data
 from .forecasting import forecast_method, future_times
 from .particle import ParticleFilter
-from .predict import Prediction, jackknife_error, predict
+from .predict import predict
+from .prediction import Prediction, jackknife_error
 from .result import Fit
 
 _LEAST_ROWS = 4
@@ -195,7 +196,7 @@ def _entries(sampled: Prediction, data: Data, name: str, rows: slice) -> list[_E
     model = sampled.quantiles(samples, HUB_LEVELS)
     resampled = sampled.without_each_block(samples, HUB_LEVELS)
     values = data.series[name]
-    upper = data.upper.get(name, np.full(len(values), np.nan))
+    upper = data.upper_limits(name)
     history = np.where(np.isfinite(upper), (values + upper) / 2, values)[: rows.start]
     past = np.flatnonzero(~np.isnan(history))
     if not len(past):

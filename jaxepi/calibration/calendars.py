@@ -9,6 +9,18 @@ DAY = 86_400
 _A_MONDAY = np.datetime64("1970-01-05", "s")
 
 
+def offset_in_months(dates: np.ndarray) -> np.timedelta64 | None:
+    """The time from the start of a month to each of the `dates`, if that is the same for all.
+
+    A month is dated by one of its days, or by its last, which precedes the first of the next.
+    """
+    for shift in (DAY, 0):
+        offsets = dates - (dates + np.timedelta64(shift, "s")).astype("datetime64[M]")
+        if (offsets == offsets[0]).all():
+            return offsets[0]
+    return None
+
+
 @dataclass(frozen=True)
 class Calendar:
     """The date at time 0, and the length of one unit of time in seconds."""
@@ -26,13 +38,11 @@ class Calendar:
     def by_months(self, times: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
         """If `times` follow calendar months, the times so many `rows` after the last of them."""
         dates = self.dates(times)
-        # A month is dated by one of its days, or by its last, which precedes the first of the next.
-        for shift in (0, DAY) if len(dates) > 1 else ():
-            months = (dates + np.timedelta64(shift, "s")).astype("datetime64[M]")
-            offsets = dates - months
-            if (offsets == offsets[0]).all():
-                return self.times(months[-1] + rows * (months[-1] - months[-2]) + offsets[0])
-        return None
+        offset = offset_in_months(dates) if len(dates) > 1 else None
+        if offset is None:
+            return None
+        months = (dates - offset).astype("datetime64[M]")
+        return self.times(months[-1] + rows * (months[-1] - months[-2]) + offset)
 
     def day_shares(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """For each period, the share of it that falls on each day of the week, Monday first.

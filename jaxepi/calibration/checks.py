@@ -9,7 +9,8 @@ from jaxtyping import PRNGKeyArray
 from ..numerics.arrays import host_generator
 from .autoregression import benchmark
 from .forecasting import own_method
-from .predict import Prediction, predict
+from .predict import predict
+from .prediction import Prediction
 from .result import Fit
 from .schedule import columns_of
 
@@ -85,7 +86,7 @@ def checks_of(fit: Fit, sampled: Prediction | None, key: PRNGKeyArray) -> FitChe
     rival = 0.0
     for observation, name in zip(observations, columns_of(observations, data), strict=True):
         least = data.series[name]
-        most = data.upper.get(name, np.full(len(least), np.nan))
+        most = data.upper_limits(name)
         present = ~np.isnan(least)
         found = benchmark(least[present], most[present], observation.counts)
         rival += np.nan if found is None else found.aic

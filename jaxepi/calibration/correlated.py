@@ -17,8 +17,8 @@ from ..simulation.draws import Draws
 from ..simulation.grid import Grid
 from ..simulation.paths import PathBlock
 from ..simulation.resampling import resample
-from .particle import ParticleFilter, log_weight, survivors
-from .rows import Row, expected, restart_paths, snapshots
+from .particle import ParticleFilter, survivors, weigh
+from .rows import Row, restart_paths
 from .schedule import Schedule
 
 Seeds = UInt32[Array, "intervals 2"]
@@ -36,14 +36,10 @@ def log_likelihood_given(
         keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
         return Draws(keys[0], process.sde), jax.random.uniform(keys[1])
 
-    def weigh(y: State, t: Scalar, row: Row) -> tuple[Scalar, Array]:
-        means = expected(setup.observations, snapshots(dynamics, t, y, row))
-        return log_weight(dynamics, setup.observations, y, t, row), means
-
     def assimilate(y: State, inputs: tuple[Grid, Row, Draws, Scalar]) -> tuple[State, Scalar]:
         interval, row, draws, uniform = inputs
         y = process.kept(block.advance(restart_paths(dynamics, y, row), interval, draws)[0])
-        weights, means = jax.vmap(weigh, (-1, None, None), -1)(process.read(y), interval.end, row)
+        weights, means = weigh(dynamics, setup.observations, process.read(y), interval.end, row)
         weights, lost = survivors(weights)
         order = _in_order(means) if ordered else block.paths
         parents, _, growth = resample(order, weights[order], uniform)

@@ -134,6 +134,10 @@ class Data:
             raise InputError(f"start is {start!r}, but the times are numbers. Give it as a number.")
         return cls(index, series, start, rows, upper=limits)
 
+    def upper_limits(self, column: str) -> np.ndarray:
+        """Of the `column`, with NaN for each value that is not censored."""
+        return self.upper.get(column, np.full(len(self.times), np.nan))
+
     def until(self, time: float) -> "Data":
         """These rows, with every value after `time` missing."""
 

@@ -14,7 +14,8 @@ from ..numerics.loops import Progress
 from .data import Data
 from .likelihood import AbstractLikelihood
 from .particle import ParticleFilter
-from .predict import Prediction, jackknife_error, predict
+from .predict import predict
+from .prediction import Prediction, jackknife_error
 from .result import Fit, Fitted
 from .schedule import schedule_for
 from .trajectory import Trajectory

@@ -55,6 +55,18 @@ def log_weight(
     )
 
 
+def weigh(
+    dynamics: Dynamics, observations: Observations, particles: State, t: Scalar, row: Row
+) -> tuple[Array, Array]:
+    """Each particle's log weight, and its expected observations. Particles are on the last axis."""
+
+    def one(y: State) -> tuple[Scalar, Array]:
+        means = expected(observations, snapshots(dynamics, t, y, row))
+        return log_weight(dynamics, observations, y, t, row), means
+
+    return jax.vmap(one, -1, -1)(particles)
+
+
 def survivors(log_weights: Array) -> tuple[Array, Array]:
     """The weights to resample by, and whether all were zero. They are then made equal."""
     lost = (log_weights <= _IMPOSSIBLE).all()
@@ -153,10 +165,6 @@ class ParticleFilter(AbstractLikelihood):
         draws = Draws(noise_key, process.sde)
         block = PathBlock(process, jnp.arange(self.particles, dtype=jnp.int32))
 
-        def weigh(y: State, t: Scalar, row: Row) -> tuple[Scalar, Array]:
-            means = expected(setup.observations, snapshots(dynamics, t, y, row))
-            return log_weight(dynamics, setup.observations, y, t, row), means
-
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def assimilate(
             carry: tuple[State, Array], inputs: tuple[Grid, Row, Scalar]
@@ -165,7 +173,7 @@ class ParticleFilter(AbstractLikelihood):
             interval, row, uniform = inputs
             y = process.kept(block.advance(restart_paths(dynamics, y, row), interval, draws)[0])
             seen = process.read(y)
-            density, means = jax.vmap(weigh, (-1, None, None), -1)(seen, interval.end, row)
+            density, means = weigh(dynamics, setup.observations, seen, interval.end, row)
             density, lost = survivors(density)
             carried = self.discount * carried
             if SCORE.key in y:

@@ -136,8 +136,7 @@ def _checked_values(
     values = np.column_stack([data.series[name] for name in columns])
     if np.isnan(values).all():
         raise InputError(f"every value of {', '.join(columns)} is missing. Check the rows chosen.")
-    exact = np.full(len(values), np.nan)
-    upper = np.column_stack([data.upper.get(name, exact) for name in columns])
+    upper = np.column_stack([data.upper_limits(name) for name in columns])
     for index, (observation, name) in enumerate(zip(observations, columns, strict=True)):
         for row, least, most in zip(data.rows, values[:, index], upper[:, index], strict=True):
             ends = [x for x in (least, most) if np.isfinite(x) and x != 0]

@@ -59,9 +59,13 @@ def _whole_span(context: Context) -> float:
     return float(data.times[-1] - data.start)
 
 
-def _likelihood(context: Context) -> AbstractLikelihood:
+def likelihood_name(context: Context) -> str:
     table = fit_table(context)
-    name = {"nuts": table.likelihood, "pmcmc": "particle"}.get(table.method, table.method)
+    return {"nuts": table.likelihood, "pmcmc": "particle"}.get(table.method, table.method)
+
+
+def _likelihood(context: Context) -> AbstractLikelihood:
+    name = likelihood_name(context)
     if name == "kalman":
         context.require_diffusion("the Kalman filter", 'Use the method "particle"')
         step = context.scenario.step("a Kalman filter")

@@ -8,7 +8,8 @@ import xarray as xr
 
 from ..calibration.checks import BAND_DRAWS, FitChecks, checks_of
 from ..calibration.forecasting import own_method
-from ..calibration.predict import Prediction, predict
+from ..calibration.predict import predict
+from ..calibration.prediction import Prediction
 from ..calibration.result import Fit
 from ..errors import ComputationError, warn_accuracy
 from ..io.scenario import schema
@@ -81,8 +82,7 @@ def _bands(context: Context, found: Fit, sampled: Prediction) -> xr.Dataset:
         context.timeline(data.times) | {"level": list(LEVELS), "column": names},
     )
     if data.upper:
-        exact = np.full(len(data.times), np.nan)
-        limits = np.column_stack([data.upper.get(name, exact) for name in names])
+        limits = np.column_stack([data.upper_limits(name) for name in names])
         table["upper"] = ("time", "column"), limits
     for title, samples in (("expected", sampled.expected), ("predictive", sampled.observed)):
         bands = [sampled.quantiles(samples[name], LEVELS) for name in names]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..calibration.calendars import DAY
 from ..calibration.result import Fit
 from ..io.scenario.clock import Clock
 from ..io.scenario.quantities import Role
@@ -9,7 +10,6 @@ from ..io.scenario.scenario import Scenario
 from ..models.parameters import Selection
 from .summaries.calibration import DateSummary
 
-_DAY = 86_400
 _FARTHEST = 1e11
 """In seconds from the start, about 3,000 years. An interval that reaches further is open."""
 
@@ -51,6 +51,6 @@ def _date(clock: Clock, time: float) -> str | None:
     if not abs(time) * clock.seconds < _FARTHEST:
         return None
     instant = clock.instants(time)
-    if clock.seconds < _DAY:
+    if clock.seconds < DAY:
         return str(instant.astype("datetime64[m]"))
-    return str((instant + np.timedelta64(_DAY // 2, "s")).astype("datetime64[D]"))
+    return str((instant + np.timedelta64(DAY // 2, "s")).astype("datetime64[D]"))

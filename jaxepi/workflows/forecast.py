@@ -14,7 +14,7 @@ from ..models.sde import stochastic_equation
 from ..numerics.levels import HUB_LEVELS, LEVELS
 from .context import Context, Findings, Tables
 from .fit import check as check_fit
-from .fit import fit_table, fit_to, particle_filter
+from .fit import fit_to, likelihood_name, particle_filter
 from .hub import HubLabels, hub_labels
 from .summaries.calibration import BacktestSummary, ForecastSummary, HorizonSummary
 
@@ -60,8 +60,7 @@ def _process(context: Context) -> ParticleFilter | None:
 
     A Kalman filter hands its state to paths of the model by itself.
     """
-    table = fit_table(context)
-    if (table.likelihood if table.method == "nuts" else table.method) == "kalman":
+    if likelihood_name(context) == "kalman":
         return None
     setup = context.problem.setup()
     random = context.whole or stochastic_equation(setup.model, setup.initial).random

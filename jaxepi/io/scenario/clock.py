@@ -8,14 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...calibration.calendars import DAY, Calendar
 from ...calibration.data import UNITS
 from ...errors import InputError
 from ..tables.series import iso_dates
 from .forms import Moments
 from .keys.time import Time
 from .quantities import Given
-
-_DAY_SECONDS = 86_400
 
 _ISO_DATE = re.compile(r"\b\d{4}-\d\d-\d\d(?!\d)")
 _ANY_DATE = re.compile(
@@ -64,7 +63,7 @@ class Clock:
     def of(cls, table: Time) -> "Clock":
         """The clock that the `[time]` `table` sets."""
         start = moment(table.start, "time.start")
-        seconds = _DAY_SECONDS * UNITS[table.unit]
+        seconds = DAY * UNITS[table.unit]
         if isinstance(start, np.datetime64):
             clock = cls(start=0.0, end=None, epoch=start, seconds=seconds)
         else:
@@ -78,16 +77,20 @@ class Clock:
             )
         return dataclasses.replace(clock, end=end)
 
+    @property
+    def calendar(self) -> Calendar | None:
+        return None if self.epoch is None else Calendar(self.epoch, self.seconds)
+
     def time(self, moments: ArrayLike, what: str) -> np.ndarray:
         """`moments`, which are numbers or dates, as model time. `what` names them in a message."""
         moments = np.asarray(moments)
         if moments.dtype.kind != "M":
             return moments.astype(float)
-        if self.epoch is None:
+        if self.calendar is None:
             raise InputError(
                 f"{what} is given as a date, and time.start as a number. Make time.start a date."
             )
-        return (moments - self.epoch).astype("timedelta64[s]").astype(float) / self.seconds
+        return self.calendar.times(moments)
 
     def without_dates(self, given: Moments, key: str) -> Given:
         """The times that are `given` under `key`, with each date as model time."""
@@ -111,9 +114,8 @@ class Clock:
 
     def instants(self, times: ArrayLike) -> np.ndarray:
         """Model `times` as dates. There must be an epoch."""
-        assert self.epoch is not None
-        elapsed = np.round(np.asarray(times, dtype=float) * self.seconds)
-        return self.epoch + elapsed.astype("timedelta64[s]")
+        assert self.calendar is not None
+        return self.calendar.dates(np.asarray(times))
 
     def labels(self, times: ArrayLike) -> list[str] | list[float]:
         """Model `times` as ISO dates if there is an epoch, and otherwise as they are."""

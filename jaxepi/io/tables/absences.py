@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ...calibration.calendars import DAY
 from ...calibration.periods import cycle
 from ...errors import note
 from .periods import require_fitting, whole_periods
@@ -11,17 +12,7 @@ from .repeats import held
 from .rules import Rules
 from .selections import Selection
 from .series import ABSENT, Reading, Track
-from .spacing import (
-    DAY,
-    FEWEST_TELLING,
-    SECOND,
-    WEEK,
-    Scale,
-    Spacing,
-    days_of,
-    spacing_by,
-    spacing_of,
-)
+from .spacing import FEWEST_TELLING, SECOND, WEEK, Scale, Spacing, days_of, spacing_by, spacing_of
 from .window import time_label
 
 _USUALLY = 0.8

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ...calibration.calendars import DAY
 from ...errors import InputError, note
 from . import absences, clock_times, repeats
 from .periods import by_period, with_reported_weeks
@@ -11,7 +12,7 @@ from .rules import Rules
 from .running_totals import new_counts
 from .selections import Selection
 from .series import ABSENT, Reading, Rows, Series, Track
-from .spacing import DAY, SECOND, Scale, days_of, spacing_by, with_gaps_filled
+from .spacing import SECOND, Scale, days_of, spacing_by, with_gaps_filled
 from .window import time_label
 
 _MONTH_SECONDS = DAY * 365.25 / 12

@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ...calibration.calendars import DAY
 from ...errors import note
 from .rules import Rules
 from .selections import Selection
 from .series import Rows
-from .spacing import DAY, days_of, steps_between
+from .spacing import days_of, steps_between
 from .strata import coded, strata_of
 
 _LEAST_DRIFT = DAY // 4

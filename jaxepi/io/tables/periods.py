@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...calibration.calendars import DAY
 from ...errors import InputError, note
 from .repeats import carried
 from .rules import Rules
 from .running_totals import new_counts
 from .selections import Selection
 from .series import Track
-from .spacing import DAY, MONTH, SECOND, WEEK, Spacing, days_of
+from .spacing import MONTH, SECOND, WEEK, Spacing, days_of
 from .window import time_label
 
 _LAST_DAYS = {"iso": np.datetime64("1970-01-04", "s"), "mmwr": np.datetime64("1970-01-03", "s")}

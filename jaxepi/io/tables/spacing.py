@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...calibration.calendars import DAY, offset_in_months
 from ...errors import InputError
 from .. import limits
 from .window import Moment
 
-DAY = 86_400
 WEEK = 7 * DAY
 """In seconds."""
 SECOND = np.timedelta64(1, "s")
@@ -48,12 +48,8 @@ class Scale:
     def of(cls, times: np.ndarray) -> "Scale":
         if times.dtype.kind != "M":
             return cls(None)
-        # A month is dated by one of its days, or by its last, which precedes the first of the next.
-        for shift in (DAY, 0):
-            offsets = (times - (times + shift * SECOND).astype("datetime64[M]")).astype(int)
-            if (offsets == offsets[0]).all():
-                return cls("M", int(offsets[0]))
-        return cls("s")
+        offset = offset_in_months(times)
+        return cls("s") if offset is None else cls("M", int(offset // SECOND))
 
     def numbers(self, times: np.ndarray) -> np.ndarray:
         if self.unit is None:

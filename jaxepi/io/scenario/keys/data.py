@@ -9,7 +9,7 @@ from typing import Literal, TypeVar
 import numpy as np
 from pydantic import Field
 
-from ....calibration.calendars import DAY, Calendar
+from ....calibration.calendars import DAY
 from ....calibration.data import Data as Observed
 from ....errors import InputError, located
 from ...files import Files
@@ -159,5 +159,6 @@ def as_data(series: Series, file: str, clock: Clock) -> Observed:
             f"({' to '.join(map(str, span))}). Widen the span, or choose rows with data.from and "
             "data.to."
         )
-    calendar = None if clock.epoch is None else Calendar(clock.epoch, clock.seconds)
-    return Observed(times, series.values, clock.start, rows, upper=series.upper, calendar=calendar)
+    return Observed(
+        times, series.values, clock.start, rows, upper=series.upper, calendar=clock.calendar
+    )

@@ -60,7 +60,7 @@ def test_the_reference_gives_the_closed_form_of_a_spiral():
     ("transform", "sigma", "tolerance", "keys", "share"),
     [
         (lambda f: f, 0.5, 0.003, 1, 0.02),
-        (eqx.filter_jit, 0.5, 0.02, 1, 0.04),
+        pytest.param(eqx.filter_jit, 0.5, 0.02, 1, 0.04, marks=pytest.mark.validate),
         # Strong noise often reverses a deviation, which gives each path's gradient heavy tails.
         pytest.param(lambda f: f, SIGMA, 0.003, 24, 0.2, marks=pytest.mark.validate),
     ],

@@ -26,7 +26,7 @@ def close(found, truth, share):
     "name",
     [
         "ratio-sirs-scaled",
-        pytest.param("delayed-sirs", marks=slow),
+        pytest.param("delayed-sirs", marks=pytest.mark.validate),
         pytest.param("multigroup-sirs", marks=pytest.mark.validate),
         pytest.param("delayed-seir", marks=pytest.mark.validate),
     ],
@@ -136,7 +136,7 @@ def test_seasonal_extinction_follows_the_mean_growth():
     )
 
 
-@slow
+@pytest.mark.validate
 def test_escape_matches_the_running_maximum_of_geometric_brownian_motion():
     def closed_form(drift):
         def chance(sigma):

@@ -5,6 +5,7 @@ March, one to four weeks ahead.
 """
 
 import datetime
+import sys
 import time
 
 import numpy as np
@@ -42,6 +43,8 @@ def backtest(file, location, population, year):
     result = jaxepi.run(example("flu-forecast", yours), "forecast")
     if result.failure:
         raise jaxepi.ComputationError(f"{location}, {year}: {result.failure}")
+    for warning in result.warnings:
+        print(f"{location}, {year}: {warning}", file=sys.stderr)
     table = result.steps["forecast"].tables["backtest"].drop_dims("level").to_dataframe()
     table = table[table["origin"] >= (datetime.date(year, 12, 1) - (first - WEEK)).days]
     return table.assign(location=location, year=year), time.perf_counter() - began

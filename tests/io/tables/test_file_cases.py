@@ -84,10 +84,15 @@ def test_clock_times():
     assert read(drifting).times == MAY
     rhythmic = "date,cases\n2031-05-01 00:00,1\n2031-05-02 12:00,1\n2031-05-04 00:00,1\n"
     assert read(rhythmic).times[1] == "2031-05-02T12:00:00"
-    hours = np.datetime64("2031-05-01T00:00") + np.arange(72) * 60
+    hours = np.datetime64("2031-05-01T00:00") + np.arange(72) * np.timedelta64(1, "h")
     hourly = "date,cases\n" + "".join(f"{hour},1\n" for hour in hours)
     found = read(hourly, to="2031-05-02")
     assert (found.times[-1], len(found.times), found.warnings) == ("2031-05-02T23:00:00", 48, "")
+    ending = read(
+        hourly, to="2031-05-02", tables={"time": {"start": "2031-04-30", "end": "2031-05-02"}}
+    )
+    assert (ending.times[-1], len(ending.times)) == ("2031-05-02T00:00:00", 25)
+    assert "23 row(s) on the day of data.to" in ending.warnings
     assert read(hourly, every="day").values == [24, 24, 24]
     assert read(hourly.replace("2031-05-02T07:00,1\n", ""), every="day").values == [24, None, 24]
 

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from ....calibration.calendars import DAY
 from ....calibration.data import Data as Observed
-from ....errors import InputError, located
+from ....errors import InputError, located, note
 from ...files import Files
 from ...tables import findings
 from ...tables.cleaning import cleaned
@@ -23,6 +23,7 @@ from ...tables.long_tables import read_long
 from ...tables.rules import Rules
 from ...tables.selections import Selection
 from ...tables.series import FileLayout, Reading, Series
+from ...tables.spacing import days_of
 from ...tables.table import HEADER_DEPTH
 from ...tables.wide_tables import VALUE, read_wide
 from ...tables.window import Window, time_label
@@ -95,7 +96,7 @@ def read_series(table: Data, selections: Sequence[Selection], files: Files, cloc
         series = cleaned(reading, selections, rules)
     findings.note_hidden_intervals(series, table.missing, reading.rows.values())
     findings.note_findings(series, selections)
-    return series
+    return _within_last_day(series, table, clock)
 
 
 def _read(
@@ -143,6 +144,25 @@ def _check_kind(table: Data, selections: Sequence[Selection]) -> None:
             f'the column of a wide table is called {VALUE}. Set column = "{VALUE}" in [[observe]],'
             " and tell several series apart with its key where."
         )
+
+
+def _within_last_day(series: Series, table: Data, clock: Clock) -> Series:
+    """Where `to` and the end of the run lie on one day, without that day's rows after the end."""
+    last = table.window().last
+    if clock.end is None or clock.epoch is None or not isinstance(last, np.datetime64):
+        return series
+    end = clock.instants(clock.end)
+    kept = series.times <= end
+    if kept.all() or not kept.any() or days_of(end) != days_of(np.array(last)):
+        return series
+    note(
+        f"{np.count_nonzero(~kept)} row(s) on the day of data.to lie after time.end, and are left "
+        "out. To use them, end a day later."
+    )
+    values, upper = (
+        {name: x[kept] for name, x in each.items()} for each in (series.values, series.upper)
+    )
+    return Series(series.times[kept], values, series.rows[kept], upper)
 
 
 def as_data(series: Series, file: str, clock: Clock) -> Observed:

@@ -10,6 +10,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 _LOG_SECONDS = 8.0
 _BAR_SECONDS = 0.5
+_FIRST_SHARE = 0.03
+"""Until this much is done, a new task's pace is mostly that of compiling."""
 _RECENT_SECONDS = 60
 """The time left follows the pace over about this long, since compiling makes the start slow."""
 
@@ -40,7 +42,7 @@ class TaskClock:
 
     def times(self, now: float) -> str:
         taken = f"{_duration(now - self._began)} so far"
-        if not self._marks:
+        if not self._marks or (self.share < _FIRST_SHARE and now - self._began < _RECENT_SECONDS):
             return f"{taken}, time left not known yet"
         then, done = self._marks[0] if len(self._marks) > 1 else (self._began, 0.0)
         left = (now - then) / (self.share - done) * max(1 - self.share, 0)

@@ -79,12 +79,14 @@ def test_a_column_that_accumulates_is_forecast_in_its_own_rhythm():
 
 
 @pytest.mark.validate
-def test_weekday_factors_are_the_shares_of_each_day_with_their_intervals(tmp_path):
+@pytest.mark.parametrize("interval", ["wald", "profile"])
+def test_weekday_factors_are_the_shares_of_each_day_with_their_intervals(tmp_path, interval):
     counts = np.random.default_rng(0).poisson(np.tile([50, 150, 140, 130, 120, 70, 40], 6))
     overrides = {
         "parameters.week": [2] * 7,
         "observe.0.weekday": "week",
         "fit.estimate": ["rate", "week"],
+        "fit.interval": interval,
     }
     summary = jaxepi.run(arrivals(tmp_path, counts, overrides), "fit").summary
     sums = counts.reshape(6, 7).sum(axis=0)

@@ -89,10 +89,10 @@ def idle_plugin(tmp_path):
 
 @pytest.mark.slow
 def test_the_commands_say_so_once(idle_plugin):
-    data = "data", EXAMPLES / "boarding-school.toml"
-    assert cli(*data, env=idle_plugin).stderr.count("warning: JAX runs on the CPU") == 1
-    assert "CPU" not in cli(*data, "--device", "cpu", env=idle_plugin).stderr
-    refused = cli(*data, env=idle_plugin | {"JAX_PLATFORMS": "cuda"}, status=2)
+    job = "analyze", EXAMPLES / "boarding-school.toml"
+    assert cli(*job, env=idle_plugin).stderr.count("warning: JAX runs on the CPU") == 1
+    assert "CPU" not in cli(*job, "--device", "cpu", env=idle_plugin).stderr
+    refused = cli(*job, env=idle_plugin | {"JAX_PLATFORMS": "cuda"}, status=2)
     assert "JAX cannot start" in refused.stderr
 
 

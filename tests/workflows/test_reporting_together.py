@@ -18,7 +18,7 @@ format = 1
 model = { compartments = ["X"], groups = ["young", "old"] }
 parameters = { rate = [25, 5], week = [1, 1, 1, 1, 1, 1, 1], lag = 4 }
 flow = [{ name = "arrival", to = "X", rate = "rate" }]
-time = { start = 2023-01-01, step = 0.5 }
+time = { start = 2023-01-01, end = 2023-02-12, step = 0.5 }
 data = { file = "y.csv", time = "date" }
 forecast = { horizon = 7, backtest = 1 }
 
@@ -107,6 +107,9 @@ def maximum():
             {
                 "fit.method": "pmcmc",
                 "simulate.solver": "gillespie",
+                # A random walk in nine dimensions would need far more draws.
+                "fit.estimate": ["rate", "lag"],
+                "parameters.week": maximum()[0]["week"].tolist(),
                 "fit.particles": 50,
                 "fit.draws": 1500,
                 "forecast.backtest": 0,
@@ -121,9 +124,9 @@ def test_each_method_lands_near_the_maximum_and_reaches_a_report(path, overrides
     assert result.failure is None
     summary = result.summary["fit"]
     best, top = maximum()
-    for name, value in best.items():
+    for name in overrides.get("fit.estimate", best):
         error = np.diff(summary["interval"][name])[..., 0] / 3.92
-        within(summary["estimate"][name], value, error, errors)
+        within(summary["estimate"][name], best[name], error, errors)
     if "fit.method" not in overrides:
         assert summary["log_likelihood"] == approx(top, abs=1e-3)
     assert not summary["checks"]["faults"]

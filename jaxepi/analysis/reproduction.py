@@ -53,7 +53,6 @@ def reproduction_number(
     return reproduction_of(with_period(Dynamics(model, initial, start)))
 
 
-@jit_once
 def reproduction_of(dynamics: Dynamics) -> Reproduction:
     period = period_of(dynamics)
     if period is None or not dynamics.depends_on_time() or not has_infection(dynamics):
@@ -61,6 +60,7 @@ def reproduction_of(dynamics: Dynamics) -> Reproduction:
     return _periodic_reproduction(dynamics, period)
 
 
+@jit_once
 def _periodic_reproduction(dynamics: Dynamics, period: float) -> Reproduction:
     cycle = locate_cycle(dynamics, period)
     matrix = _averaged_matrix(dynamics, period, cycle.xs)

@@ -1,5 +1,5 @@
 """The command line. It adds only file handling and display to the Python API."""
 
-from .main import main
+from .main import as_process, main
 
-__all__ = ["main"]
+__all__ = ["as_process", "main"]

@@ -1,6 +1,7 @@
 """The entry point: dispatch, and turning failures into one message and an exit status."""
 
 import argparse
+import gc
 import io
 import json
 import os
@@ -9,6 +10,19 @@ from collections.abc import Sequence
 
 from ..errors import ComputationError, InputError
 from .parser import SCENARIO_COMMANDS, build_parser
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+"""Importing and tracing make millions of objects that stay. By default Python would look through
+the new ones for garbage after every few hundred."""
+
+
+def as_process() -> int:
+    """`main`, for a process that does nothing else."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status = main()
+    # Python would look through all that is left once more as it exits, which takes half a second.
+    gc.freeze()
+    return status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

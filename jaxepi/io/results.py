@@ -4,17 +4,21 @@ import importlib.metadata
 import json
 import platform
 import tomllib
+from collections.abc import MutableMapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
 import numpy as np
 import tomli_w
-import xarray as xr
 
 from ..errors import InputError
 from .files import Files
 from .scenario.scenario import Scenario
+
+# Xarray is slow to import, and a command without --out has no use for it.
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT = 1
 UNFINISHED = "unfinished"
@@ -45,7 +49,7 @@ class Step:
     """One step's JSON object, its arrays as labelled data sets, and any `failure`."""
 
     summary: dict[str, Any]
-    tables: dict[str, xr.Dataset] = field(default_factory=dict)
+    tables: MutableMapping[str, "xr.Dataset"] = field(default_factory=dict)
     failure: str | None = None
 
     @property
@@ -106,8 +110,10 @@ class Result:
         """Those of every step."""
         return [warning for step in self.steps.values() for warning in step.warnings]
 
-    def to_datatree(self) -> xr.DataTree:
+    def to_datatree(self) -> "xr.DataTree":
         """Everything, with a group for each step and, within it, one for each table."""
+        import xarray as xr
+
         scenario = self.scenario
         root = {
             "jaxepi_format": FORMAT,
@@ -133,13 +139,15 @@ class Result:
         return xr.DataTree.from_dict(groups)
 
 
-def _stored(content: bytes, **attributes: str) -> xr.Dataset:
+def _stored(content: bytes, **attributes: str) -> "xr.Dataset":
+    import xarray as xr
+
     stored = xr.Dataset({"content": ("byte", np.frombuffer(content, np.uint8))}, attrs=attributes)
     stored["content"].encoding["zlib"] = bool(content)
     return stored
 
 
-def write_netcdf(tree: xr.DataTree, path: Path) -> None:
+def write_netcdf(tree: "xr.DataTree", path: Path) -> None:
     tree.to_netcdf(path, engine="h5netcdf")
 
 
@@ -150,6 +158,8 @@ def load_result(path: str | Path) -> Result:
         path: its `.nc` file. In a folder, the latest of `run`, `fit` and `forecast` is taken.
             If there is none, it is the latest of those that a command left unfinished.
     """
+    import xarray as xr
+
     path = Path(path)
     if path.is_dir():
         path = _latest(path) or _latest(path / UNFINISHED) or path / "run.nc"
@@ -178,7 +188,7 @@ def _latest(folder: Path) -> Path | None:
     return max(existing, key=lambda each: each.stat().st_mtime, default=None)
 
 
-def _result(tree: xr.DataTree, path: Path) -> Result:
+def _result(tree: "xr.DataTree", path: Path) -> Result:
     groups = tree.children
     inputs = groups["inputs"].children.values() if "inputs" in groups else ()
     files = Files(path.parent, {node.attrs["name"]: _content(node) for node in inputs})
@@ -194,11 +204,11 @@ def _result(tree: xr.DataTree, path: Path) -> Result:
     )
 
 
-def _content(node: xr.DataTree) -> bytes:
+def _content(node: "xr.DataTree") -> bytes:
     return node.dataset["content"].to_numpy().tobytes()
 
 
-def _step(node: xr.DataTree) -> Step:
+def _step(node: "xr.DataTree") -> Step:
     saved = json.loads(_content(node))
     tables = {title: node.children[title].to_dataset(inherit=False) for title in saved["tables"]}
     return Step(summary=saved["summary"], tables=tables, failure=saved["failure"])

@@ -37,24 +37,23 @@ _NEAR_MISSES = 3
 
 
 class Candidates(NamedTuple):
-    """Where each start leads, whether that is endemic, and its rightmost root."""
+    """Where each start leads, whether that is endemic, and its rightmost root.
+
+    Attributes:
+        distinct: it is endemic, and does not repeat an earlier one that is.
+    """
 
     xs: Float[Array, "starts size"]
     endemic: Bool[Array, " starts"]
     roots: Complex[Array, " starts"]
+    distinct: Bool[Array, " starts"]
 
     @property
     def stable(self) -> Bool[Array, " starts"]:
         return self.endemic & (self.roots.real < 0)
 
-    def distinct(self, keep: Bool[Array, " starts"]) -> Bool[Array, " starts"]:
-        """`keep`, less the states that repeat an earlier kept one."""
-        gaps = jnp.abs(self.xs[:, None] - self.xs[None]).max(axis=-1)
-        same = gaps <= 1e-3 * jnp.abs(self.xs).max(axis=-1, keepdims=True)
-        return keep & ~(jnp.tril(same, -1) & keep[None]).any(axis=1)
 
-
-def search_endemic(dynamics: Dynamics, healthy: State, *, thorough: bool) -> Candidates:
+def search_endemic(dynamics: Dynamics, healthy: State, *, thorough: Bool[Array, ""]) -> Candidates:
     """Look for endemic states. Nothing may be differentiated.
 
     Args:
@@ -65,14 +64,14 @@ def search_endemic(dynamics: Dynamics, healthy: State, *, thorough: bool) -> Can
     reference = dynamics.pack(dynamics.start())
     infected = dynamics.mask(dynamics.model.infected)
     positive = dynamics.mask(dynamics.layout.nonnegative)
-    shares = _GENTLE_SHARES + (_BOLD_SHARES if thorough else ())
+    shares = _GENTLE_SHARES + _BOLD_SHARES
     seeded = jax.vmap(lambda share: _seeded(dynamics, healthy, share))(floats(shares))
     starts = seeded.at[0].set(jnp.where((infected & (reference > 0)).any(), reference, seeded[0]))
     ends, misses = _follow_and_scan(dynamics, starts, thorough=thorough)
 
-    promising = _promising(misses[len(starts) :], _NEAR_MISSES if thorough else 1)
+    promising = _promising(misses[len(starts) :], _NEAR_MISSES)
     # Two states within one stride of the scan show as a near miss, with one on each side of it.
-    rows = promising[:, None] + np.array([[-1, 0, 1] if thorough else [-1]])
+    rows = promising[:, None] + np.array([[-1, 0, 1]])
     guesses = ends[jnp.append(jnp.arange(len(starts)), len(starts) + jnp.maximum(rows, 0))]
     size = jnp.abs(seeded[0]).max()
 
@@ -86,7 +85,17 @@ def search_endemic(dynamics: Dynamics, healthy: State, *, thorough: bool) -> Can
         root = steady.rightmost_root(jax.jacfwd(dynamics.field)(x))
         return x, found.converged & noticeable & physical, root
 
-    return Candidates(*jax.lax.map(polish, guesses))
+    def skip(guess: Vector) -> tuple[Vector, Array, Array]:
+        return guess, jnp.array(False), jnp.array(jnp.nan, dtype=complex)
+
+    always = np.isin(np.arange(len(guesses)), [*range(len(_GENTLE_SHARES)), len(starts)])
+    xs, endemic, roots = jax.lax.map(
+        lambda row: jax.lax.cond(row[0], polish, skip, row[1]), (thorough | always, guesses)
+    )
+    gaps = jnp.abs(xs[:, None] - xs[None]).max(axis=-1)
+    same = gaps <= 1e-3 * jnp.abs(xs).max(axis=-1, keepdims=True)
+    repeats = (jnp.tril(same, -1) & endemic[None]).any(axis=1)
+    return Candidates(xs=xs, endemic=endemic, roots=roots, distinct=endemic & ~repeats)
 
 
 def _seeded(dynamics: Dynamics, healthy: State, share: Scalar) -> Vector:
@@ -114,7 +123,7 @@ class _Progress(NamedTuple):
 
 
 def _follow_and_scan(
-    dynamics: Dynamics, starts: Float[Array, "starts size"], *, thorough: bool
+    dynamics: Dynamics, starts: Float[Array, "starts size"], *, thorough: Bool[Array, ""]
 ) -> tuple[Float[Array, "rows size"], Float[Array, " rows"]]:
     """Where the flow leads from each start, then the scan's states from the top, with log(P/s).
 
@@ -152,12 +161,13 @@ def _follow_and_scan(
         miss = jnp.where(flow.arrived, jnp.log(reached / old.level), jnp.nan)
         level = jnp.where(scanning, jnp.minimum(old.level / _RATIO, _LEAP * reached), old.level)
         steps = old.steps + jnp.where(scanning, flow.attempts, 0)
-        crossed = scanning & (miss > 0) & (not thorough)
-        more = (row + 1 < first) | (bool(counted.any()) & (level > depth * top) & ~crossed)
+        crossed = scanning & (miss > 0) & ~thorough
+        following = jnp.where(~thorough & (row + 1 == len(_GENTLE_SHARES)), first, row + 1)
+        more = (following < first) | (bool(counted.any()) & (level > depth * top) & ~crossed)
         return _Progress(
             ends=old.ends.at[row].set(flow.x),
             misses=old.misses.at[row].set(miss),
-            row=row + 1,
+            row=following,
             level=level,
             steps=steps,
             going=more & (steps < _SCAN_STEPS),

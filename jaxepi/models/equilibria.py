@@ -1,5 +1,7 @@
 """Disease-free and endemic equilibria of any model, differentiable in its parameters."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Int
 
 from ..numerics import steady
 from ..numerics.arrays import epsilon, floats, frozen, is_steep, is_traced, nan_unless, select
-from ..numerics.compiling import jit_once
+from ..numerics.compiling import is_outermost, jit_once
 from ..numerics.spectral import as_eigenvalue
 from .base import AbstractModel
 from .dynamics import Dynamics
@@ -19,6 +21,7 @@ from .layout import Vector
 from .periodicity import period_of
 from .status import Status, first_problem
 from .uninfected import (
+    Settled,
     has_vanished,
     population,
     search_start,
@@ -90,7 +93,7 @@ class Located(eqx.Module):
 
     def state(self, dynamics: Dynamics) -> State:
         """The compartments, which are NaN unless it was found."""
-        return dynamics.visible(dynamics.unpack(nan_unless(self.status == Status.found, self.x)))
+        return _compartments(dynamics, self.x, self.status)
 
     def public(self, dynamics: Dynamics) -> Equilibrium:
         root = self.root
@@ -103,6 +106,11 @@ class Located(eqx.Module):
             count=self.count,
             root=root,
         )
+
+
+@jit_once
+def _compartments(dynamics: Dynamics, x: Vector, status: Status) -> State:
+    return dynamics.visible(dynamics.unpack(nan_unless(status == Status.found, x)))
 
 
 def disease_free_state(model: AbstractModel, initial: Initial | None = None) -> Equilibrium:
@@ -133,13 +141,15 @@ def endemic_states(model: AbstractModel, initial: Initial | None = None) -> list
 def every_endemic(dynamics: Dynamics) -> list[Equilibrium]:
     if dynamics.depends_on_time() or not dynamics.model.infected:
         return []
-    met, distinct = _thorough_search(dynamics)
-    found = [
-        Located(x=x, status=Status.found, count=(root.real < 0).astype(int), root=root)
-        for x, root, keep in zip(met.xs, met.roots, np.asarray(distinct), strict=True)
-        if keep and not _disturbed(dynamics, x)
-    ]
-    return [each.public(dynamics) for each in found]
+    met = _candidates(dynamics, thorough=True)
+    found = [_candidate(met, np.array(row)) for row in np.flatnonzero(met.distinct)]
+    return [each.public(dynamics) for each in found if not _disturbed(dynamics, each.x)]
+
+
+@jit_once
+def _candidate(met: Candidates, row: Int[Array, ""]) -> Located:
+    count = met.stable[row].astype(int)
+    return Located(x=met.xs[row], status=Status.found, count=count, root=met.roots[row])
 
 
 def _timed_status(dynamics: Dynamics) -> Status:
@@ -150,16 +160,23 @@ def _disturbed(dynamics: Dynamics, x: Vector) -> Array | bool:
     return jumps_at_random(dynamics) and eqx.filter_jit(jumps_move)(*frozen((dynamics, x)))
 
 
-@jit_once
 def locate_disease_free(dynamics: Dynamics, *, freeze_time: bool = False) -> Located:
     """With `freeze_time`, rates keep the values they have at the origin, and nothing jumps."""
-    given = uninfected_start(dynamics)
-    timed = dynamics.depends_on_time()
-    if timed and not freeze_time:
-        return Located.missing(given, _timed_status(dynamics))
-    x, _, settling = settle_uninfected(dynamics)
-    still, point, start = frozen((dynamics, x, given))
-    infected = np.flatnonzero(dynamics.mask(dynamics.model.infected))
+    if not freeze_time and dynamics.depends_on_time():
+        return Located.missing(uninfected_start(dynamics), _timed_status(dynamics))
+    settled = settle_uninfected(dynamics)
+    at_random = not freeze_time and jumps_at_random(dynamics)
+    judged = _judge_disease_free(*frozen((dynamics, settled)), at_random)
+    return dataclasses.replace(judged, x=settled.x)
+
+
+@jit_once
+def _judge_disease_free(still: Dynamics, settled: Settled, at_random: bool) -> Located:
+    """With `at_random`, random jumps that move the state count against it."""
+    point, _, settling = settled
+    start = uninfected_start(still)
+    timed = still.depends_on_time()
+    infected = np.flatnonzero(still.mask(still.model.infected))
     rates = still.field(point)
     undefined = ~jnp.isfinite(rates).all()
     jacobian = jax.jacfwd(still.field)(point)
@@ -172,11 +189,11 @@ def locate_disease_free(dynamics: Dynamics, *, freeze_time: bool = False) -> Loc
         (undefined, Status.undefined_rate),
         (settling != Status.found, settling),
         (not timed and _fires_between(still, start, point), Status.triggered),
-        (not freeze_time and _disturbed(dynamics, x), Status.random_environment),
+        (at_random and _disturbed(still, point), Status.random_environment),
     )
     linear = (status == Status.found) & ~is_steep(still.field, point)
     root = jnp.where(linear, steady.rightmost_root(jacobian), _no_root())
-    return Located(x=x, status=status, count=(root.real < 0).astype(int), root=root)
+    return Located(x=point, status=status, count=(root.real < 0).astype(int), root=root)
 
 
 def _fires_between(dynamics: Dynamics, start: Vector, end: Vector) -> Bool[Array, ""]:
@@ -232,51 +249,66 @@ def _moved_by_time(dynamics: Dynamics, x: Vector) -> Bool[Array, ""]:
     return (rates != rates[:1]).any()
 
 
-@jit_once
 def locate_endemic(dynamics: Dynamics) -> Located:
-    reference = dynamics.pack(dynamics.start())
     if dynamics.depends_on_time() or not dynamics.model.infected:
         status = _timed_status(dynamics) if dynamics.model.infected else Status.no_infection
-        return Located.missing(reference, status)
-    met = _candidates(dynamics, thorough=False)
+        return Located.missing(dynamics.pack(dynamics.start()), status)
+    located = _best_endemic(frozen(dynamics), _candidates(dynamics, thorough=False))
+    if is_outermost():
+        return located
+    return dataclasses.replace(located, x=_differentiable(dynamics, located.x))
+
+
+@jit_once
+def _best_endemic(dynamics: Dynamics, met: Candidates) -> Located:
     best = jnp.argmax(met.endemic.astype(int) + met.stable.astype(int))
     exists = met.endemic.any()
-    x = steady.differentiable(dynamics.field, met.xs[best], reference, totals_vary=dynamics.delayed)
+    x = met.xs[best]
     # Without an endemic state in one regime, any state shows whether the others differ from it.
-    disturbed = _disturbed(dynamics, jnp.where(exists, x, reference + 1))
+    disturbed = _disturbed(dynamics, jnp.where(exists, x, dynamics.pack(dynamics.start()) + 1))
     status = first_problem(
         (disturbed, Status.random_environment),
         (~exists, Status.no_endemic),
         (~met.stable.any(), Status.unstable_endemic),
     )
     root = jnp.where(exists & ~jnp.asarray(disturbed), met.roots[best], _no_root())
-    return Located(x=x, status=status, count=met.distinct(met.stable).sum(), root=root)
+    return Located(x=x, status=status, count=(met.distinct & met.stable).sum(), root=root)
 
 
 @jit_once
+def _differentiable(dynamics: Dynamics, x: Vector) -> Vector:
+    reference = dynamics.pack(dynamics.start())
+    return steady.differentiable(dynamics.field, x, reference, totals_vary=dynamics.delayed)
+
+
 def locate(dynamics: Dynamics, about: str | None) -> Located:
     """The endemic or the disease-free state, stable or not. `None` prefers the endemic one."""
     if about == "disease-free":
         return locate_disease_free(dynamics)
     endemic = locate_endemic(dynamics)
-    exists = (endemic.status == Status.found) | (endemic.status == Status.unstable_endemic)
-    status = Status.where(exists, Status.found, endemic.status)
-    endemic = eqx.tree_at(lambda located: located.status, endemic, status)
+    exists, status = _stable_or_not(endemic.status)
+    endemic = dataclasses.replace(endemic, status=status)
     if about == "endemic":
         return endemic
-    return jax.lax.cond(exists, lambda: endemic, lambda: locate(dynamics, "disease-free"))
-
-
-def _candidates(dynamics: Dynamics, *, thorough: bool) -> Candidates:
-    dynamics = frozen(dynamics)
-    free = settle_uninfected(dynamics)
-    usable = free.converged & (population(dynamics, free.x) > 0)
-    healthy = select(usable, dynamics.visible(dynamics.unpack(free.x)), uninfected(dynamics))
-    return search_endemic(dynamics, healthy, thorough=thorough)
+    if is_traced(exists):
+        return jax.lax.cond(exists, lambda: endemic, lambda: locate_disease_free(dynamics))
+    return endemic if exists else locate_disease_free(dynamics)
 
 
 @jit_once
-def _thorough_search(dynamics: Dynamics) -> tuple[Candidates, Bool[Array, " starts"]]:
-    """The candidates, and which of them are distinct endemic states."""
-    met = _candidates(dynamics, thorough=True)
-    return met, met.distinct(met.endemic)
+def _stable_or_not(status: Status) -> tuple[Bool[Array, ""], Status]:
+    exists = (status == Status.found) | (status == Status.unstable_endemic)
+    return exists, Status.where(exists, Status.found, status)
+
+
+def _candidates(dynamics: Dynamics, *, thorough: bool) -> Candidates:
+    still = frozen(dynamics)
+    # As an array, the flag does not call for a second compilation.
+    return _search(still, frozen(settle_uninfected(still)), jnp.asarray(np.array(thorough)))
+
+
+@jit_once
+def _search(dynamics: Dynamics, free: Settled, thorough: Bool[Array, ""]) -> Candidates:
+    usable = free.converged & (population(dynamics, free.x) > 0)
+    healthy = select(usable, dynamics.visible(dynamics.unpack(free.x)), uninfected(dynamics))
+    return search_endemic(dynamics, healthy, thorough=thorough)

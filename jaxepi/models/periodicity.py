@@ -159,3 +159,9 @@ def repeats(dynamics: Dynamics, period: float) -> Bool[Array, ""]:
     values = jax.vmap(everything)(floats(times.ravel())).reshape(*times.shape, -1)
     sizes = jnp.abs(values).max(axis=(0, 1), keepdims=True)
     return (jnp.abs(values - values[:1]) <= _SAME * sizes).all()
+
+
+def follows_cycle(dynamics: Dynamics, about: str) -> bool:
+    """Whether deviations from the state `about` are from a periodic solution, and not a point."""
+    periodic = about == "disease-free" and period_of(dynamics) is not None
+    return periodic and dynamics.depends_on_time()

@@ -12,7 +12,7 @@ from ..numerics.compiling import jit_once
 from ..numerics.spectral import abscissa
 from .dynamics import Dynamics
 from .environment import environments, in_each, jumps_at_random
-from .equilibria import locate_disease_free
+from .equilibria import Located, locate_disease_free
 from .flows import State, transfer
 from .status import Status, first_problem
 from .uninfected import population, uninfected_start
@@ -40,12 +40,15 @@ class Reproduction(eqx.Module):
     period: float | None = eqx.field(default=None, static=True, kw_only=True)
 
 
-@jit_once
 def constant_reproduction(dynamics: Dynamics) -> Reproduction:
     """R0 at the disease-free equilibrium."""
     if not has_infection(dynamics):
         return Reproduction(jnp.array(jnp.nan), jnp.zeros((0, 0)), Status.no_infection)
-    free = locate_disease_free(dynamics)
+    return _next_generation(dynamics, locate_disease_free(dynamics))
+
+
+@jit_once
+def _next_generation(dynamics: Dynamics, free: Located) -> Reproduction:
     state = dynamics.visible(dynamics.unpack(free.x))
     new, other = linearised_flows(dynamics, state)
     matrix = jnp.linalg.solve(-other.T, new.T).T

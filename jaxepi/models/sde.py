@@ -1,8 +1,8 @@
 """A model with its noise: the stochastic differential equation that everything else solves."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, no_type_check
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,10 @@ from .flows import Channel, Initial, State, transfer
 from .layout import FLOWING, Vector
 from .noise import correlation_factor
 from .status import Status
+
+# Diffrax is slow to import, and an equilibrium or an exact threshold does without it.
+if TYPE_CHECKING:
+    import diffrax
 
 Increment = Float[Array, " motions"]
 Amplitudes = Float[Array, " noises"]
@@ -240,12 +244,15 @@ class SDE(eqx.Module):
         """Flat vectors, such as a solution's `ys`, by compartment."""
         return self.dynamics.visible(self.dynamics.unpack(ys))
 
-    def terms(self, brownian: diffrax.AbstractPath | None = None) -> diffrax.AbstractTerm:
+    @no_type_check
+    def terms(self, brownian: "diffrax.AbstractPath | None" = None) -> "diffrax.AbstractTerm":
         """Plain Diffrax terms, for an Itô solver and a path of shape `(noise_size,)`.
 
         Without a path, the one term of the model without its noise. A model whose components
         jump or have their own transitions is no such equation, and is refused.
         """
+        import diffrax
+
         layout = self.dynamics.layout
         if layout != layout.only(*FLOWING):
             raise InputError(

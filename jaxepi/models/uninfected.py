@@ -1,16 +1,17 @@
 """Where a population comes to rest when nobody in it is infected."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..numerics import steady
-from ..numerics.arrays import Scalar, epsilon, floats, frozen
-from ..numerics.compiling import jit_once
+from ..numerics.arrays import Scalar, Tree, epsilon, floats, frozen
+from ..numerics.compiling import is_outermost, jit_once
 from ..numerics.dependence import depends_on
 from ..numerics.spectral import eigenvalues
 from .dynamics import Dynamics
@@ -74,62 +75,92 @@ def search_start(dynamics: Dynamics) -> Vector:
     return dynamics.pack(dynamics.at_rest(filled))
 
 
-@jit_once
 def settle_uninfected(dynamics: Dynamics) -> Settled:
     """Follow the uninfected to their rest, under the rates at the origin of time.
 
     Totals that their flows conserve keep the initial values. The state is differentiable.
     """
+    if not len(_free(dynamics)) or not _can_move(dynamics):
+        return Settled(uninfected_start(dynamics), jnp.asarray(np.True_), Status.found)
+    settled, ends = _search(frozen(dynamics))
+    return settled if is_outermost() else settled._replace(x=_differentiable(dynamics, ends))
+
+
+def _free(dynamics: Dynamics) -> np.ndarray:
+    """Where the entries that are not infected lie in a packed state."""
+    return np.flatnonzero(~dynamics.mask(dynamics.model.infected))
+
+
+def _embedded(dynamics: Dynamics, part: Array) -> Vector:
+    """The packed state with these free entries, and nobody infected."""
+    return jnp.zeros(len(dynamics.mask(()))).at[_free(dynamics)].set(part)
+
+
+def _free_field(dynamics: Dynamics) -> steady.Field:
+    return lambda part: dynamics.field(_embedded(dynamics, part))[_free(dynamics)]
+
+
+def _for_each_start(
+    dynamics: Dynamics, function: Callable[..., Tree], *rows: Float[Array, "starts free"]
+) -> Tree:
+    """`function` of the given start's free entries, and of those with the delays' past, if any."""
+    free = _free(dynamics)
     given = uninfected_start(dynamics)
-    free = np.flatnonzero(~dynamics.mask(dynamics.model.infected))
-    if not len(free) or not _can_move(dynamics):
-        return Settled(given, jnp.array(True), Status.found)
-
-    def embed(part: Array) -> Vector:
-        return jnp.zeros(len(given)).at[free].set(part)
-
-    def field(system: Dynamics) -> steady.Field:
-        return lambda part: system.field(embed(part))[free]
-
-    positive = dynamics.mask(dynamics.layout.nonnegative)
-    still, guess = frozen((dynamics, search_start(dynamics)))
-
-    def settle(reference: Vector) -> tuple[Vector, tuple[steady.Steady, steady.Continuation]]:
-        totals = reference[free]
-        found, flow = steady.settle(
-            field(still), guess[free], frozen(totals), positive[free], floats(0.5)
-        )
-        x = embed(found.x)
-        rounding = (jnp.abs(x) < 4 * epsilon() * x.max()) | has_vanished(still, x, guess)
-        part = jnp.where(positive & rounding, 0, x)[free]
-        part = steady.differentiable(field(dynamics), part, totals, totals_vary=True)
-        return embed(part), (found, flow)
-
     if under_way := _under_way(dynamics):
         with_past = dynamics.pack(dynamics.unpack(given) | under_way)
-        both, results = jax.vmap(settle)(jnp.stack([given, with_past]))
-        x = _as_far_as_possible(both[0], both[1], positive)
-        found, flow = jax.tree.map(lambda rows: rows[0], results)
-        found = found._replace(converged=results[0].converged.all())
-    else:
-        x, (found, flow) = settle(given)
+        return jax.vmap(function)(jnp.stack([given[free], with_past[free]]), *rows)
+    return jax.tree.map(lambda x: x[None], function(given[free], *(each[0] for each in rows)))
 
-    end = frozen(x)
-    size = population(still, embed(flow.x))
-    rests_there = found.converged & (population(still, end) > size / _GROWN)
-    grows = ~flow.arrived & ~rests_there & (size > _GROWN * population(still, guess))
+
+def _resting_state(dynamics: Dynamics, ends: Float[Array, "starts free"]) -> Vector:
+    states = [_embedded(dynamics, end) for end in ends]
+    if len(states) == 1:
+        return states[0]
+    return _as_far_as_possible(states[0], states[1], dynamics.mask(dynamics.layout.nonnegative))
+
+
+@jit_once
+def _differentiable(dynamics: Dynamics, ends: Float[Array, "starts free"]) -> Vector:
+    def with_derivative(totals: Array, end: Array) -> Array:
+        return steady.differentiable(_free_field(dynamics), end, totals, totals_vary=True)
+
+    return _resting_state(dynamics, _for_each_start(dynamics, with_derivative, ends))
+
+
+@jit_once
+def _search(dynamics: Dynamics) -> tuple[Settled, Float[Array, "starts free"]]:
+    """The result, and where each start led. Nothing may be differentiated."""
+    free = _free(dynamics)
+    field = _free_field(dynamics)
+    positive = dynamics.mask(dynamics.layout.nonnegative)
+    guess = search_start(dynamics)
+
+    def settle(totals: Array) -> tuple[Array, steady.Steady, steady.Continuation]:
+        found, flow = steady.settle(field, guess[free], totals, positive[free], floats(0.5))
+        x = _embedded(dynamics, found.x)
+        rounding = (jnp.abs(x) < 4 * epsilon() * x.max()) | has_vanished(dynamics, x, guess)
+        return jnp.where(positive & rounding, 0, x)[free], found, flow
+
+    ends, every, flows = _for_each_start(dynamics, settle)
+    found, flow = jax.tree.map(lambda rows: rows[0], (every, flows))
+    found = found._replace(converged=every.converged.all())
+
+    end = _resting_state(dynamics, ends)
+    size = population(dynamics, _embedded(dynamics, flow.x))
+    rests_there = found.converged & (population(dynamics, end) > size / _GROWN)
+    grows = ~flow.arrived & ~rests_there & (size > _GROWN * population(dynamics, guess))
     on_the_way = jnp.stack([guess[free], (guess[free] + flow.x) / 2])
-    keeps_totals = steady.conserves(field(still), found, on_the_way)
+    keeps_totals = steady.conserves(field, found, on_the_way)
     negative = (positive & (end < -(epsilon() ** 0.6) * jnp.abs(end).max())).any()
     # A model without infection is often asked whether noise can steady an unstable state.
     repels = bool(dynamics.model.infected) and _repels(found.jacobian, end[free], guess[free])
     status = first_problem(
         (grows, Status.grows),
-        (has_vanished(still, end, guess), Status.found),
+        (has_vanished(dynamics, end, guess), Status.found),
         (flow.arrived & ~keeps_totals, Status.path_dependent),
         (~found.converged | negative | repels, Status.no_disease_free),
     )
-    return Settled(x, found.converged, status)
+    return Settled(end, found.converged, status), ends
 
 
 def _can_move(dynamics: Dynamics) -> bool:

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 from jaxtyping import Array, Bool, Complex, Float
 
 from .arrays import Scalar, epsilon, select
@@ -166,16 +165,7 @@ def polish(field: Field, near: Vector, reference: Vector, start: Vector) -> Stea
     rate = speed(jacobian)
     pinned = _pinned(field, conserved.T, conserved * 2 * rate, reference)
     aim = epsilon() ** _NEWTON_AIM * jnp.abs(near).max() + rounding
-    solution = optx.root_find(
-        # One tolerance bounds both the move and the residual, so they are put in the same units.
-        lambda x, _: pinned(x) / rate,
-        optx.Newton(rtol=0.0, atol=aim),  # pyright: ignore[reportArgumentType]
-        near,
-        max_steps=_MAX_NEWTON_STEPS,
-        throw=False,
-    )
-    found = solution.value
-    remainder = jnp.abs(solution.state.diff)
+    found, remainder = _newton(pinned, near, aim)
     size = jnp.abs(found).max()
     # An ill-conditioned state misses the aim, and is still good to many digits.
     close = remainder.max() <= epsilon() ** _ACCEPTED_MOVE * size + rounding
@@ -190,6 +180,26 @@ def polish(field: Field, near: Vector, reference: Vector, start: Vector) -> Stea
         jacobian=jacobian,
         conserved=conserved,
     )
+
+
+def _newton(field: Field, start: Vector, aim: Scalar) -> tuple[Vector, Vector]:
+    """Where Newton's method ends, and the size of its last move.
+
+    Optimistix has this too, but importing and tracing it would add a fifth to the time of an R0.
+    """
+
+    def unfinished(state: tuple[Vector, Vector, Array]) -> Bool[Array, ""]:
+        _, move, count = state
+        return (move.max() > aim) & (count < _MAX_NEWTON_STEPS)
+
+    def advance(state: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
+        x, _, count = state
+        jacobian, value = jax.jacfwd(lambda x: (field(x),) * 2, has_aux=True)(x)
+        move = jnp.linalg.solve(jacobian, value)
+        return x - move, jnp.abs(move), count + 1
+
+    first = start, jnp.full_like(start, jnp.inf), jnp.array(0)
+    return jax.lax.while_loop(unfinished, advance, first)[:2]
 
 
 def _pinned(field: Field, totals: Matrix, push: Matrix, reference: Vector) -> Field:

@@ -6,8 +6,6 @@ import os
 import tempfile
 from pathlib import Path
 
-import xarray as xr
-
 from ..errors import InputError
 from ..io.results import UNFINISHED, Result, write_netcdf
 
@@ -32,7 +30,9 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
     Returns:
         The paths of the files.
     """
-    # Matplotlib is slow to import, and a command without --out has no use for it.
+    # These are slow to import, and a command without --out has no use for them.
+    import xarray as xr
+
     from .figures import pictures
     from .spreadsheets import csv_files
 

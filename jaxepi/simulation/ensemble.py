@@ -18,6 +18,7 @@ from ..models.base import AbstractModel, check_run
 from ..models.dynamics import Dynamics
 from ..models.flows import Initial
 from ..numerics.arrays import Numbers, floats, is_traced, require_count
+from ..numerics.compiling import jit_summary
 from ..numerics.journal import Journal, Store, holds_format_1
 from ..numerics.levels import LEVELS
 from ..numerics.loops import Progress
@@ -246,7 +247,8 @@ def _check(paths: int, antithetic: bool, lanes: int | None) -> None:
         raise InputError("antithetic paths come in pairs. Make paths and block_size even.")
 
 
-_merge = eqx.filter_jit(Tally.merge)
+_merge = jit_summary(Tally.merge)
+_binning_around = jit_summary(Binning.around)
 
 
 def _run(
@@ -258,7 +260,7 @@ def _run(
     if job.binning is not None:
         job = devices.replicated(job)
         pilot = run_wave(job, jnp.int32(0), jnp.int32(PILOT_PATHS), blocks)[2]
-        job = eqx.tree_at(lambda job: job.binning, job, eqx.filter_jit(Binning.around)(pilot))
+        job = eqx.tree_at(lambda job: job.binning, job, _binning_around(pilot))
     journal = Journal(store, (job, paths, row * blocks))
     total = None
     kept = []

@@ -15,7 +15,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from ..errors import warn_accuracy
+from ..models.flows import State
 from ..numerics.arrays import frozen, safe_sqrt
+from ..numerics.compiling import jit_summary
 from .blocks import Job, integrate
 from .cautions import Cautions, find_cautions, round_down, warn_of_cautions
 from .devices import devices, map_over_devices
@@ -80,12 +82,19 @@ class Review(NamedTuple):
         )
 
 
-@eqx.filter_jit
 def review(job: Job, paths: int) -> Review:
     """For an ensemble of this many paths. Nothing in it has a gradient."""
     job = frozen(job)
     if job.process.scheme.is_exact:
         return _of_exact(job)
+    states, outcomes, typical = _merged(job, *_compare_blocks(job, paths))
+    times = job.times - job.times[0]
+    return Review(states, outcomes, find_cautions(job.process, job.grid, times, typical))
+
+
+@eqx.filter_jit
+def _compare_blocks(job: Job, paths: int) -> tuple[Moments, dict[str, Moments], Moments]:
+    """As `_compare`, with a row for each block."""
     count = _paths_to_compare(paths)
     sharing = len(devices()) if count >= _FEWEST_ON_A_DEVICE * len(devices()) else 1
     blocks = sharing * -(-count // (sharing * job.lanes))
@@ -96,22 +105,25 @@ def review(job: Job, paths: int) -> Review:
 
     starts = lanes * jnp.arange(blocks, dtype=jnp.int32)
     if sharing > 1:
-        rows = map_over_devices(block, job, starts)
-    else:
-        rows = jax.lax.map(lambda first: block(job, first), starts)
-    merge = Moments.merge_rows if blocks > 1 else _only_row
-    columns, outcomes, typical = jax.tree.map(merge, rows, is_leaf=lambda x: isinstance(x, Moments))
-    cautions = find_cautions(
-        job.process, job.grid, job.times - job.times[0], by_name(job, typical.mean)
-    )
-    parts = zip(*(by_name(job, part).values() for part in Bias.of(columns)), strict=True)
-    return Review(
-        states=dict(zip(job.process.dynamics.reported, map(Bias._make, parts), strict=True)),
-        outcomes={name: Bias.of(moments) for name, moments in outcomes.items()},
-        cautions=cautions,
+        return map_over_devices(block, job, starts)
+    return jax.lax.map(lambda first: block(job, first), starts)
+
+
+@jit_summary
+def _merged(
+    job: Job, columns: Moments, outcomes: dict[str, Moments], typical: Moments
+) -> tuple[dict[str, Bias], dict[str, Bias], State]:
+    """The biases of the states and of the outcomes, and the mean path."""
+    merge = Moments.merge_rows if len(columns.centre) > 1 else _only_row
+    parts = zip(*(by_name(job, part).values() for part in Bias.of(merge(columns))), strict=True)
+    return (
+        dict(zip(job.process.dynamics.reported, map(Bias._make, parts), strict=True)),
+        {name: Bias.of(merge(moments)) for name, moments in outcomes.items()},
+        by_name(job, merge(typical).mean),
     )
 
 
+@eqx.filter_jit
 def _of_exact(job: Job) -> Review:
     """The step has no bias, but may still pass over a feature of the rates."""
     run = jax.eval_shape(lambda: integrate(job, jnp.zeros(1, jnp.int32)))

@@ -13,6 +13,7 @@ from ..errors import warn_accuracy
 from ..models.flows import State
 from ..models.layout import SCORE
 from ..numerics.arrays import Tree, floats, no_derivative
+from ..numerics.compiling import jit_summary
 from .blocks import Job, PerPath
 from .outcomes import Outcome
 from .paths import PathBlock
@@ -72,7 +73,7 @@ def by_name(job: Job, columns: Array) -> State:
     return {name: shaped[..., index, :] for index, name in enumerate(names)}
 
 
-@eqx.filter_jit
+@jit_summary
 def summarise(
     job: Job, total: Tally, each: PerPath, count: int, levels: tuple[float, ...], keep_paths: bool
 ) -> Ensemble:

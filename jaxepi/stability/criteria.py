@@ -16,10 +16,12 @@ from ..models.noise import EQUILIBRIA
 from ..models.status import Status
 from ..numerics.arrays import Scalar, floats, frozen, nan_unless, require_positive
 from ..numerics.loops import Progress
-from . import escape, exact, extinction, perturbation, search
+from . import exact, search
 from .criterion import AbstractCriterion
 from .results import Margin, Threshold
 from .simulated import Prepared, required, simulated_margin, simulated_threshold
+
+# The estimators are imported where they are used, since an exact threshold needs none of them.
 
 
 class _AbstractSimulated(AbstractCriterion):
@@ -93,6 +95,8 @@ class MeanSquare(_AbstractLocal):
             exact.check(Dynamics(model, initial), self.about)
 
     def _prepare(self, dynamics: Dynamics) -> Prepared:
+        from . import perturbation
+
         return perturbation.prepare(dynamics, self.about, floats(self.p), weighted=True)
 
     def _margin(self, dynamics: Dynamics, scale: Scalar, key: PRNGKeyArray | None) -> Margin:
@@ -127,6 +131,8 @@ class Moment(_AbstractLocal):
             )
 
     def _prepare(self, dynamics: Dynamics) -> Prepared:
+        from . import perturbation
+
         return perturbation.prepare(dynamics, self.about, floats(self.p), weighted=True)
 
 
@@ -141,6 +147,8 @@ class AlmostSure(_AbstractLocal):
     p: ClassVar[float] = 0.0
 
     def _prepare(self, dynamics: Dynamics) -> Prepared:
+        from . import perturbation
+
         return perturbation.prepare(dynamics, self.about, floats(self.p), weighted=False)
 
 
@@ -162,6 +170,8 @@ class Extinction(_AbstractSimulated):
             require_positive("period", self.period)
 
     def _prepare(self, dynamics: Dynamics) -> Prepared:
+        from . import extinction
+
         return extinction.prepare(dynamics, self.period)
 
 
@@ -194,9 +204,13 @@ class Escape(_AbstractLocal):
         return self.probability
 
     def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
+        from . import escape
+
         escape.check(Dynamics(model, initial))
 
     def _prepare(self, dynamics: Dynamics) -> Prepared:
+        from . import escape
+
         ball = escape.Ball(floats(self.radius), floats(self.horizon), floats(self.probability))
         return escape.prepare(dynamics, self.about, ball, self.negative)
 

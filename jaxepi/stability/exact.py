@@ -6,13 +6,13 @@ from jaxtyping import Array
 from ..errors import InputError
 from ..models.dynamics import Dynamics
 from ..models.environment import jumps_at_random
+from ..models.periodicity import follows_cycle
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, floats, frozen, nan_unless
 from ..numerics.compiling import jit_once
 from . import regimes
 from .linear import Linearisation, checked_linearisation
 from .mean_square import critical_scale, growth_rate
-from .perturbation import follows_cycle
 from .results import Margin, Threshold
 from .simulated import searchable
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,9 +102,13 @@ class ExtinctionEstimator(AbstractInvasionEstimator):
 
 def at_rest(general: ExtinctionEstimator) -> ConstantEstimator:
     """Where the disease-free state is at rest, the infected follow one linear equation."""
+    return _linear_at(general, locate_disease_free(general.process.dynamics).x)
+
+
+@jit_once
+def _linear_at(general: ExtinctionEstimator, x: Vector) -> ConstantEstimator:
     sde = general.process.sde
     dynamics = sde.dynamics
-    x = locate_disease_free(dynamics).x
     infected = np.flatnonzero(dynamics.mask(dynamics.model.infected))
     block = Linearisation(
         point=x[infected],
@@ -128,7 +131,7 @@ def _prepare(dynamics: Dynamics, period: float | None) -> tuple[ExtinctionEstima
     return estimator, searchable(estimator.status, estimator.rates.all_noise)
 
 
-@eqx.filter_jit
+@jit_once
 def _averaged(general: ExtinctionEstimator) -> AveragedEstimator:
     return AveragedEstimator(general.process.sde, general.point, general.seasons, general.rates)
 
@@ -143,7 +146,7 @@ def prepare(dynamics: Dynamics, period: float | None) -> Prepared:
     sde = general.process.sde
     warn_if_levels_are_crossed(sde.dynamics, general.point, general.roaming)
     if _surely(general.reducible):
-        return prepared._replace(estimator=eqx.filter_jit(at_rest)(general))
+        return prepared._replace(estimator=at_rest(general))
     if general.seasons.cycle is not None and _surely(general.cyclic):
         floquet = floquet_of(sde, general.seasons.cycle)
         if _surely(floquet.holds):

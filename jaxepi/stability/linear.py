@@ -84,11 +84,15 @@ def noise_rate(directions: Array, gains: Array) -> Scalar:
 def around(dynamics: Dynamics, about: str) -> tuple[SDE, Vector, Status]:
     """The equation with its noise centred on an equilibrium, and that state, packed."""
     located = locate(dynamics, about)
+    return _centred(dynamics, about, located.x), located.x, located.status
+
+
+def _centred(dynamics: Dynamics, about: str, x: Vector) -> SDE:
     pinned = any(
         getattr(noise, "about", None) not in (None, about) for noise in dynamics.model.noises
     )
-    centre = None if pinned else dynamics.visible(dynamics.unpack(located.x))
-    return SDE.of(dynamics, centre), located.x, located.status
+    centre = None if pinned else dynamics.visible(dynamics.unpack(x))
+    return SDE.of(dynamics, centre)
 
 
 def has_no_slope(dynamics: Dynamics, x: Vector) -> Bool[Array, ""]:
@@ -106,9 +110,14 @@ def vanishes(function: Callable[[Vector], Array], x: Vector, towards: Array) -> 
     return is_lipschitz(function, x, direction)
 
 
-@jit_once
 def linearise(dynamics: Dynamics, about: str) -> Linearisation:
-    sde, x, status = around(dynamics, about)
+    located = locate(dynamics, about)
+    return _linearise(dynamics, about, located.x, located.status)
+
+
+@jit_once
+def _linearise(dynamics: Dynamics, about: str, x: Vector, status: Status) -> Linearisation:
+    sde = _centred(dynamics, about, x)
     jacobian = jax.jacfwd(dynamics.field)(x)
     directions = sde.directions(x)
     gains = jax.jacfwd(sde.amplitudes)(x)
@@ -140,5 +149,6 @@ def linearise(dynamics: Dynamics, about: str) -> Linearisation:
 def checked_linearisation(dynamics: Dynamics, about: str) -> Linearisation:
     """`linearise`, with a warning if a delay's filter is too coarse for that state."""
     linear = linearise(dynamics, about)
-    warn_if_narrow(dynamics, dynamics.unpack(linear.point))
+    if dynamics.delayed:
+        warn_if_narrow(dynamics, dynamics.unpack(linear.point))
     return linear

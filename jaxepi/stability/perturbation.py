@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..models.dynamics import Dynamics
 from ..models.equilibria import seasonal_start
 from ..models.layout import Vector
-from ..models.periodicity import period_of, with_period
+from ..models.periodicity import follows_cycle, with_period
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen
@@ -25,12 +25,6 @@ from .simulated import Prepared, searchable
 from .survey import Swing, memory_of, systems_at
 from .tangent import AbstractTangentEstimator, Seasons, Tangents
 from .triggers import untriggered, watches_more_than
-
-
-def follows_cycle(dynamics: Dynamics, about: str) -> bool:
-    """Whether deviations are from a periodic solution, rather than from a point."""
-    periodic = about == "disease-free" and period_of(dynamics) is not None
-    return periodic and dynamics.depends_on_time()
 
 
 def prepare(dynamics: Dynamics, about: str, p: Scalar, *, weighted: bool) -> Prepared:

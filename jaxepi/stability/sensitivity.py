@@ -1,6 +1,5 @@
 """What moves a threshold: its gradient in every named value, with errors, and elasticities."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
@@ -14,6 +13,7 @@ from ..models.base import AbstractModel
 from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, Selection, Setup, Values, as_problem
 from ..numerics.arrays import floats
+from ..numerics.compiling import in_separate_passes
 from ..numerics.loops import Progress
 from .criterion import AbstractCriterion
 from .results import Margin, Threshold
@@ -104,19 +104,16 @@ def margins_along_noise(
     progress: Progress | None = None,
 ) -> Float[np.ndarray, "2 scales"]:
     """The margin and its standard error at each scale, as two rows."""
-
-    def margin(values: Values, scale: float, key: PRNGKeyArray) -> tuple[Array, Margin]:
-        setup = problem.build(values)
-        found = criterion.margin(
-            setup.model, setup.initial, scale=floats(scale), key=key, start=floats(problem.origin)
-        )
-        return found.replicates, found
-
+    setup = problem.setup()
     rows = []
     for number, scale in enumerate(scales):
-        at_scale = functools.partial(margin, scale=scale, key=jax.random.fold_in(key, number))
-        # Tracing as `sensitivities` does reuses its compilations.
-        _, _, found = jax.vjp(at_scale, problem.values, has_aux=True)
+        found = criterion.margin(
+            setup.model,
+            setup.initial,
+            scale=floats(scale),
+            key=jax.random.fold_in(key, number),
+            start=floats(problem.origin),
+        )
         rows.append((float(found.value), float(found.standard_error)))
         if progress:
             progress((number + 1) / len(scales))
@@ -129,7 +126,8 @@ def differentiate(
     """A result, its gradient in the chosen values, and that gradient's standard error."""
 
     def replicates(varied: Values) -> tuple[Array, Result]:
-        result = compute(problem.build(problem.values | varied))
+        with in_separate_passes():
+            result = compute(problem.build(problem.values | varied))
         return _copies(result), result
 
     varied = {whole: problem.values[whole] for whole, _, _ in chosen.parts}

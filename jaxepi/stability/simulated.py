@@ -1,6 +1,6 @@
 """The margin and the threshold of a criterion that is estimated from paths."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 from jaxtyping import ArrayLike, PRNGKeyArray
@@ -12,9 +12,11 @@ from ..numerics.loops import Progress, stage
 from . import search
 from .criterion import AbstractCriterion
 from .estimator import AbstractEstimator
-from .floquet import Floquet
 from .replicates import attach, attach_with_biases
 from .results import Margin, Threshold
+
+if TYPE_CHECKING:
+    from .floquet import Floquet
 
 _SEARCH_SHARE = 0.7
 _CHECK_SHARE = 0.1
@@ -31,7 +33,7 @@ class Prepared(NamedTuple):
     estimator: AbstractEstimator
     defined: Status
     searchable: Status
-    floquet: Floquet | None = None
+    floquet: "Floquet | None" = None
 
 
 def searchable(status: Status, noise: Scalar, unstable: ArrayLike = False) -> Status:

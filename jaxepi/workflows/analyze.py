@@ -1,13 +1,13 @@
 """`jaxepi analyze`: R0, the equilibria or the disease-free cycle, and the papers' conditions."""
 
 import numpy as np
-import xarray as xr
 
 from ..analysis.attractors import Equilibria, equilibria_of
 from ..analysis.branching import IGNORES_NOISE, has_other_noise, outbreak_of
 from ..analysis.cycle import Cycle, disease_free_cycle
 from ..analysis.reproduction import reproduction_of
 from ..errors import warn_accuracy
+from ..io.datasets import LabelledArrays
 from ..models.bandwidth import warn_if_narrow
 from ..models.dynamics import Dynamics
 from ..models.environment import jumps_at_random
@@ -87,7 +87,7 @@ def _add_cycle(summary: AnalyzeSummary, context: Context, dynamics: Dynamics) ->
     summary.disease_free = context.state(first)
     summary.disease_free_cycle = _describe_cycle(context, cycle)
     summary.reasons |= {"endemic": Status[Status.seasonal]}
-    table = xr.Dataset(
+    table = LabelledArrays(
         {"value": (STATE, context.stacked(cycle.state))},
         context.coordinates(cycle.state, cycle.times),
     )
@@ -194,7 +194,7 @@ def _describe_cycle(context: Context, cycle: Cycle) -> CycleSummary:
 def _state_table(context: Context, states: dict[str, State]) -> Tables:
     if not states:
         return {}
-    table = xr.Dataset(
+    table = LabelledArrays(
         {key: (("compartment", "group"), context.stacked(x)) for key, x in states.items()},
         context.coordinates(next(iter(states.values()))),
     )

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..io.datasets import LabelledArrays
 from ..io.scenario import schema
 from ..io.scenario.scenario import Scenario
 from ..simulation.counts.names import is_whole
@@ -17,13 +17,15 @@ from .summaries.base import Named, Summary
 
 # The step `data` needs no JAX, so nothing that does is imported here before it is used.
 if TYPE_CHECKING:
+    import xarray as xr
+
     from ..calibration.result import Fitted
     from ..io.scenario.problem import ScenarioProblem
     from ..models.dynamics import Dynamics
     from ..numerics.journal import Store
     from ..numerics.loops import Progress
 
-Tables = dict[str, xr.Dataset]
+Tables = dict[str, "xr.Dataset | LabelledArrays"]
 STATE = ("time", "compartment", "group")
 """The dimensions of a state over time, in a table."""
 

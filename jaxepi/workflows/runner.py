@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import AccuracyWarning, InputError, InputWarning, unknown
+from ..io.datasets import Datasets
 from ..io.results import Environment, Result, Step, package_versions
 from ..io.scenario.scenario import Scenario, load_scenario
 from .context import Context, Findings
@@ -132,7 +133,8 @@ def run(
             found = STEPS[name].compute(context)
             while found is not None:
                 messages = _messages([*from_checks[name], *caught])
-                steps[name] = Step(found.summary.to_json(messages), found.tables, found.failure)
+                summary = found.summary.to_json(messages)
+                steps[name] = Step(summary, Datasets(found.tables), found.failure)
                 if on_step is not None:
                     on_step(so_far())
                 found = found.rest and found.rest()

@@ -6,10 +6,10 @@ from typing import TypedDict
 import equinox as eqx
 import jax
 import numpy as np
-import xarray as xr
 from jaxtyping import PRNGKeyArray
 
 from ..errors import InputError, located, warn_accuracy
+from ..io.datasets import LabelledArrays
 from ..models.base import check_run
 from ..models.parameters import Selection, Setup
 from ..numerics.journal import Store
@@ -214,12 +214,12 @@ def _tables(context: Context, found: Ensemble, times: np.ndarray) -> Tables:
         for key, by_level in quantiles.items()
         if by_level
     }
-    tables = {"ensemble": xr.Dataset(columns, coordinates | {"level": list(found.quantiles)})}
+    tables = {"ensemble": LabelledArrays(columns, coordinates | {"level": list(found.quantiles)})}
     kept = {name: each.values for name, each in found.outcomes.items() if each.values is not None}
     if kept:
         values = ("path", "outcome"), np.column_stack(list(kept.values()))
-        tables["outcomes"] = xr.Dataset({"value": values}, {"outcome": list(kept)})
+        tables["outcomes"] = LabelledArrays({"value": values}, {"outcome": list(kept)})
     if found.paths is not None:
         paths = ("path", *STATE), context.stacked(found.paths)
-        tables["paths"] = xr.Dataset({"value": paths}, coordinates)
+        tables["paths"] = LabelledArrays({"value": paths}, coordinates)
     return tables

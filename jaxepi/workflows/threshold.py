@@ -3,11 +3,11 @@
 import dataclasses
 
 import numpy as np
-import xarray as xr
 from jaxtyping import PRNGKeyArray
 
 from ..calibration.result import Fitted, central_interval
 from ..errors import warn_accuracy
+from ..io.datasets import LabelledArrays
 from ..models.status import Status, is_among
 from ..numerics.arrays import host_generator
 from ..stability.criterion import AbstractCriterion
@@ -150,18 +150,18 @@ def _add_gradient(summary: ThresholdSummary, context: Context, response: Sensiti
         warn_accuracy("The gradient of the threshold is noisy: see gradient_error.")
 
 
-def _ranking(ranked: list[ElasticitySummary]) -> xr.Dataset:
+def _ranking(ranked: list[ElasticitySummary]) -> LabelledArrays:
     errors = np.array([row.standard_error for row in ranked], dtype=float)
     columns = {
         "elasticity": ("parameter", [row.elasticity for row in ranked]),
         "standard_error": ("parameter", errors),
     }
-    return xr.Dataset(columns, {"parameter": [row.name for row in ranked]})
+    return LabelledArrays(columns, {"parameter": [row.name for row in ranked]})
 
 
 def _curve(
     context: Context, criterion: AbstractCriterion, found: Threshold, key: PRNGKeyArray
-) -> xr.Dataset:
+) -> LabelledArrays:
     reach = _CURVE_REACH * float(found.scale) if found.found else _CURVE_REACH_WITHOUT_THRESHOLD
     points = _EXACT_CURVE_POINTS if criterion.exact else _SIMULATED_CURVE_POINTS
     scales = np.linspace(0, reach, points)
@@ -170,7 +170,7 @@ def _curve(
         context.problem, rough, scales, key, context.progress("curve")
     )
     columns = {"value": ("scale", values + criterion.level), "standard_error": ("scale", errors)}
-    return xr.Dataset(columns, {"scale": scales}, {"level": criterion.level})
+    return LabelledArrays(columns, {"scale": scales}, {"level": criterion.level})
 
 
 def _fluctuations(context: Context, about: str) -> tuple[FluctuationSummary, Tables]:
@@ -186,7 +186,7 @@ def _fluctuations(context: Context, about: str) -> tuple[FluctuationSummary, Tab
         frequency=frequencies,
         spectrum=context.state(found.spectrum),
     )
-    table = xr.Dataset(
+    table = LabelledArrays(
         {"power": (("frequency", "compartment", "group"), context.stacked(found.spectrum))},
         context.coordinates(found.spectrum) | {"frequency": frequencies},
     )

@@ -24,6 +24,31 @@ def test_it_is_traced_once_and_works_under_every_transformation():
     assert traces == ["a"]
 
 
+def test_separate_passes_give_the_same_gradient_and_compile_only_those_that_count():
+    pulled = []
+
+    @jax.custom_vjp
+    def noted(x):
+        return x
+
+    noted.defvjp(lambda x: (x, None), lambda _, cotangent: (pulled.append(1) or cotangent,))
+
+    @compiling.jit_once
+    def powers(x, n, *, shift):
+        return {"used": x**n + shift, "unused": noted(x), "sign": x > 0, "name": "powers"}
+
+    def outer(x):
+        with compiling.in_separate_passes():
+            found = powers(x, 3, shift=jnp.sin(x))
+            assert found["sign"] and found["name"] == "powers"
+            # Forward mode within it takes the usual way.
+            slope = jax.jacfwd(lambda y: powers(y, 2, shift=0.0)["name"] and y * y)(x)
+            return found["used"] + slope, found["unused"]
+
+    assert jax.grad(outer, has_aux=True)(2.0)[0] == approx(12 + np.cos(2) + 2)
+    assert not pulled
+
+
 def test_an_option_that_the_compiler_does_not_know_is_left_out(monkeypatch):
     monkeypatch.setitem(compiling._UNOPTIMISED, "xla_no_such_option", True)
     options = compiling._options.__wrapped__()
@@ -33,8 +58,8 @@ def test_an_option_that_the_compiler_does_not_know_is_left_out(monkeypatch):
 
 def test_only_an_outermost_call_sets_options():
     seen = []
-    jax.eval_shape(lambda: seen.append(compiling._is_outermost()))
-    assert [compiling._is_outermost(), *seen] == [True, False]
+    jax.eval_shape(lambda: seen.append(compiling.is_outermost()))
+    assert [compiling.is_outermost(), *seen] == [True, False]
 
 
 def test_paths_fall_back_to_a_plain_vmap(monkeypatch):

@@ -3,14 +3,16 @@
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import connected_components
 
 from ...errors import InputError
 
 
 def is_irreducible(matrix: Float[np.ndarray, "vertices vertices"]) -> bool:
     """Whether every vertex reaches every other along the non-zero entries."""
-    return connected_components(matrix != 0, connection="strong")[0] == 1
+    reached = (matrix != 0) | np.eye(len(matrix), dtype=bool)
+    for _ in range(len(matrix).bit_length()):
+        reached = reached.astype(float) @ reached > 0
+    return bool(reached.all())
 
 
 def tree_weights(matrix: ArrayLike) -> Float[np.ndarray, " vertices"]:

@@ -11,7 +11,6 @@ from ...errors import InputError
 from ...models.dynamics import Dynamics
 from ...models.equilibria import Located, is_past_hopf, locate_disease_free, locate_endemic
 from ...models.status import Status, is_among
-from ...stability import escape
 from ...stability.criterion import AbstractCriterion
 from .words import root_words
 
@@ -63,6 +62,8 @@ class Case:
     @property
     def can_escape(self) -> bool:
         """Whether the escape criterion takes this model."""
+        from ...stability import escape
+
         try:
             escape.check(self.dynamics)
         except InputError:

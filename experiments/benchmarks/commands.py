@@ -1,0 +1,114 @@
+"""The time from a command to its answer, against version 0.1.0, as whole processes in turns.
+
+The other checkout runs in this interpreter, and so on the same libraries, unless `--python` names
+that of an environment of its own.
+"""
+
+import argparse
+import io
+import os
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+CHECKOUT = Path(__file__).parents[2]
+RELEASE = "820a94b"
+SCENARIOS = Path(__file__).with_name("scenarios")
+SIRS = CHECKOUT / "examples" / "multigroup-sirs.toml"
+SCHOOL = CHECKOUT / "examples" / "boarding-school.toml"
+
+
+class Job(NamedTuple):
+    arguments: tuple
+    warm: bool = False
+    """Whether it is also timed with the cache of its first run."""
+    released: bool = True
+    """Whether version 0.1.0 gives an answer at all."""
+
+
+def threshold(name, **options):
+    return Job(("threshold", SCENARIOS / f"{name}.toml"), **options)
+
+
+JOBS = {
+    "analyze": Job(("analyze", SIRS), warm=True),
+    "exact": Job(("threshold", SIRS), warm=True),
+    "simulate": Job(("simulate", SIRS), warm=True),
+    "demo": Job(("run", SCHOOL, "--out", "demo"), warm=True),
+    "saturated": threshold("saturated"),
+    "quadratic": threshold("quadratic"),
+    "sixteen-groups": threshold("sixteen-groups"),
+    "heavy-tail": threshold("heavy-tail", released=False),
+    "seasonal": threshold("seasonal", released=False),
+    "pulse": threshold("pulse", released=False),
+}
+
+
+def unpack_release(folder):
+    """The released checkout, from this repository's history."""
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=CHECKOUT, capture_output=True)
+    if archive.returncode:
+        sys.exit(f"This clone has no commit {RELEASE}. Give a checkout of it with --other.")
+    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+    return folder
+
+
+def seconds(python, checkout, job):
+    """With an empty cache, and then warm if the job asks for that."""
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"PYTHONPATH": str(checkout), "JAXEPI_CACHE": f"{folder}/cache"}
+        taken = []
+        for _ in range(1 + job.warm):
+            began = time.perf_counter()
+            command = [python, "-m", "jaxepi", *map(str, job.arguments)]
+            done = subprocess.run(command, cwd=folder, env=environment, capture_output=True)
+            if done.returncode:
+                sys.exit(f"{checkout}: {done.stderr.decode()}")
+            taken.append(time.perf_counter() - began)
+    return taken
+
+
+def rows(name, sides, rounds):
+    job = JOBS[name]
+    sides = sides if job.released else sides[:1]
+    taken = {side: [] for side in sides}
+    for number in range(rounds):
+        for side in sides[::-1] if number % 2 else sides:
+            taken[side].append(seconds(*side, job))
+    for index, cache in enumerate(["empty", "warm"][: 1 + job.warm]):
+        ours, *theirs = ([run[index] for run in taken[side]] for side in sides)
+        cells = [name, cache, f"{statistics.median(ours):.1f}", "no answer", ""]
+        if theirs:
+            ratio = statistics.median(b / a for a, b in zip(ours, theirs[0], strict=True))
+            cells[3:] = f"{statistics.median(theirs[0]):.1f}", f"{ratio:.2f}"
+        yield cells
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", help=f"some of {', '.join(JOBS)}; by default all")
+    parser.add_argument("--other", type=Path, help="a checkout of the release")
+    parser.add_argument("--python", default=sys.executable, help="the interpreter that runs it")
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    if unknown := set(options.jobs) - set(JOBS):
+        parser.error(f"there is no job {unknown.pop()}. Choose from {', '.join(JOBS)}.")
+    with tempfile.TemporaryDirectory() as folder:
+        other = (options.other or unpack_release(Path(folder))).resolve()
+        sides = (sys.executable, CHECKOUT), (options.python, other)
+        for python, checkout in sides:
+            subprocess.run([python, "-m", "compileall", "-q", checkout / "jaxepi"], check=True)
+        print("| Job | Cache | Seconds | Version 0.1.0, seconds | Times as fast |")
+        print("| --- " * 5 + "|")
+        for name in options.jobs or JOBS:
+            for cells in rows(name, sides, options.rounds):
+                print("| " + " | ".join(cells) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -6,6 +6,7 @@ that of an environment of its own.
 
 import argparse
 import io
+import json
 import os
 import statistics
 import subprocess
@@ -42,11 +43,26 @@ JOBS = {
     "demo": Job(("run", SCHOOL, "--out", "demo"), warm=True),
     "saturated": threshold("saturated"),
     "quadratic": threshold("quadratic"),
-    "sixteen-groups": threshold("sixteen-groups"),
     "heavy-tail": threshold("heavy-tail", released=False),
     "seasonal": threshold("seasonal", released=False),
     "pulse": threshold("pulse", released=False),
 }
+
+
+def sixteen_groups(data):
+    """The age-structured example with the UK's population and contacts."""
+    groups = [f"{age}-{age + 4}" for age in range(0, 75, 5)] + ["75+"]
+    people = json.dumps(str(data.resolve() / "population_uk_single_year.csv"))
+    contacts = json.dumps(str(data.resolve() / "contacts_uk_prem2021_all.csv"))
+    settings = [
+        f"model.groups={json.dumps(groups)}",
+        f'parameters.N={{file={people}, column="value", ages="group_name"}}',
+        f'parameters.contacts={{file={contacts}, bands=5, population="N", reciprocal=true}}',
+        "parameters.infectivity=0.05",
+        "intervention=[]",
+    ]
+    example = CHECKOUT / "examples" / "age-structured.toml"
+    return Job(("threshold", example, *(f"--set={each}" for each in settings)))
 
 
 def unpack_release(folder):
@@ -73,8 +89,7 @@ def seconds(python, checkout, job):
     return taken
 
 
-def rows(name, sides, rounds):
-    job = JOBS[name]
+def rows(name, job, sides, rounds):
     sides = sides if job.released else sides[:1]
     taken = {side: [] for side in sides}
     for number in range(rounds):
@@ -94,10 +109,12 @@ def main():
     parser.add_argument("jobs", nargs="*", help=f"some of {', '.join(JOBS)}; by default all")
     parser.add_argument("--other", type=Path, help="a checkout of the release")
     parser.add_argument("--python", default=sys.executable, help="the interpreter that runs it")
+    parser.add_argument("--data", type=Path, help="the public data, for the job sixteen-groups")
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
-    if unknown := set(options.jobs) - set(JOBS):
-        parser.error(f"there is no job {unknown.pop()}. Choose from {', '.join(JOBS)}.")
+    jobs = JOBS | ({"sixteen-groups": sixteen_groups(options.data)} if options.data else {})
+    if unknown := set(options.jobs) - set(jobs):
+        parser.error(f"there is no job {unknown.pop()}. Choose from {', '.join(jobs)}.")
     with tempfile.TemporaryDirectory() as folder:
         other = (options.other or unpack_release(Path(folder))).resolve()
         sides = (sys.executable, CHECKOUT), (options.python, other)
@@ -105,8 +122,8 @@ def main():
             subprocess.run([python, "-m", "compileall", "-q", checkout / "jaxepi"], check=True)
         print("| Job | Cache | Seconds | Version 0.1.0, seconds | Times as fast |")
         print("| --- " * 5 + "|")
-        for name in options.jobs or JOBS:
-            for cells in rows(name, sides, options.rounds):
+        for name in options.jobs or jobs:
+            for cells in rows(name, jobs[name], sides, options.rounds):
                 print("| " + " | ".join(cells) + " |", flush=True)
 
 

@@ -3,11 +3,8 @@
 Each takes a number of paths and returns a `Timed` whose result is the share that end with I₂ > 5.
 """
 
-import platform
-import subprocess
 import tempfile
 import time
-from pathlib import Path
 
 import diffrax
 import jax
@@ -16,6 +13,7 @@ import lineax
 import numpy as np
 
 from .timing import Timed, timed
+from .yardsticks import compile_kernel, run_kernel
 
 INITIAL = np.array([2, 9, 4, 4, 6, 0.5])
 SIGMA = np.array([0.4, 0.5, 0.73, 0.67, 0.45, 0.5])
@@ -36,20 +34,12 @@ def drift(s1, s2, i1, i2, r1, r2):
 
 
 def c_kernel(paths):
-    flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp"]
-    flags += ["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")
     with tempfile.TemporaryDirectory() as folder:
-        program, began = Path(folder) / "kernel", time.perf_counter()
-        subprocess.run(
-            ["gcc", *flags, Path(__file__).with_name("sirs_kernel.c"), "-o", program, "-lm"],
-            check=True,
-        )
+        began = time.perf_counter()
+        program = compile_kernel("sirs", folder)
         compiling = time.perf_counter() - began
-        runs = [
-            subprocess.check_output([program, str(paths), "1000"], text=True).split()
-            for _ in range(2)
-        ]
-    return Timed(paths * 1000 / max(float(run[0]) for run in runs), compiling, float(runs[0][1]))
+        seconds, share = min(run_kernel(program, paths) for _ in range(2))
+    return Timed(seconds, compiling, share)
 
 
 def diffeqsolve(paths):

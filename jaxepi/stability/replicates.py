@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..numerics.arrays import Scalar, epsilon, nan_unless, safe_sqrt
+from ..numerics.compiling import jit_summary
 from ..simulation.devices import map_over_devices, replicated
 from .estimator import AbstractEstimator, Effort, MarginSample
 
@@ -235,7 +236,7 @@ def relative_error(gradients: Gradients, estimator: AbstractEstimator) -> Scalar
     return jnp.sqrt(rows.var(axis=0, ddof=1).sum() / REPLICATES / (rows.mean(axis=0) ** 2).sum())
 
 
-@eqx.filter_jit
+@jit_summary
 def attach(
     value: Scalar,
     gradients: Float[Array, "*replicates values"],
@@ -257,7 +258,7 @@ def attach(
     return replicates.mean(), replicates
 
 
-@eqx.filter_jit
+@jit_summary
 def attach_with_biases(
     value: Scalar,
     gradients: Float[Array, "rows replicates values"],

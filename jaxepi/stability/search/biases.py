@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...numerics.arrays import frozen
-from ...numerics.compiling import jit_once
+from ...numerics.compiling import jit_summary
 from ...numerics.loops import Progress, iterate
 from ...simulation.devices import replicated
 from ..estimator import AbstractEstimator
@@ -56,7 +56,7 @@ def checked_gradients(
     return _gradients(estimator, found, end)
 
 
-@jit_once
+@jit_summary
 def _start(found: Finding) -> _Checks:
     samples = found.search.samples
     rounds = jnp.where(found.found, -(-samples.gradient_rounds // CHECKED_EVERY), 0)
@@ -64,7 +64,7 @@ def _start(found: Finding) -> _Checks:
     return replicated(_Checks(done=jnp.int32(0), wanted=_KINDS * rounds, sums=sums))
 
 
-@jit_once
+@jit_summary
 def _plan(
     estimator: AbstractEstimator, found: Finding, key: PRNGKeyArray, done: Int[Array, ""]
 ) -> Round:
@@ -76,13 +76,13 @@ def _plan(
     return replicated(plan._replace(scale=scale))
 
 
-@jit_once
+@jit_summary
 def _added(checks: _Checks, sampled: Sampled) -> _Checks:
     sums = checks.sums.at[checks.done % _KINDS].add(sampled.with_slopes)
     return replicated(checks._replace(done=checks.done + 1, sums=sums))
 
 
-@jit_once
+@jit_summary
 def _gradients(estimator: AbstractEstimator, found: Finding, checks: _Checks) -> Array:
     scale = found.search.scale
     samples = found.search.samples

@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from ...models.status import Status
 from ...numerics.arrays import Scalar, floats, frozen, is_traced, nan_unless, select
-from ...numerics.compiling import jit_once
+from ...numerics.compiling import jit_summary
 from ...numerics.loops import Progress, iterate
 from ...simulation.devices import replicated
 from ..criterion import AbstractCriterion
@@ -81,7 +81,7 @@ def run(
     return _finding(estimator, end)
 
 
-@jit_once
+@jit_summary
 def _start(
     estimator: AbstractEstimator, status: Status, scale: Scalar, phase: Int[Array, ""]
 ) -> Search:
@@ -105,7 +105,7 @@ def _start(
     return replicated(search)
 
 
-@jit_once
+@jit_summary
 def _plan(
     estimator: AbstractEstimator, search: Search, key: PRNGKeyArray, tolerance: Scalar
 ) -> tuple[Round, Array]:
@@ -115,7 +115,7 @@ def _plan(
     return plan, wants_gradient(estimator, search, tolerance)
 
 
-@jit_once
+@jit_summary
 def _decide(
     estimator: AbstractEstimator,
     search: Search,
@@ -149,7 +149,7 @@ def _decide(
     return replicated(select(spent & (following.phase != DONE), failed, following))
 
 
-@jit_once
+@jit_summary
 def _finding(estimator: AbstractEstimator, search: Search) -> Finding:
     samples = search.samples
     reading = search.read(estimator)

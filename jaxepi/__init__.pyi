@@ -41,6 +41,7 @@ from .errors import AccuracyWarning as AccuracyWarning
 from .errors import ComputationError as ComputationError
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
+from .errors import SearchInterrupted as SearchInterrupted
 from .io.results import Result as Result
 from .io.results import load_result as load_result
 from .io.scenario.scenario import Scenario as Scenario

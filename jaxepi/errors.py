@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 
@@ -64,3 +65,25 @@ def note(message: str) -> None:
 
 def warn_accuracy(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+class SearchInterrupted(KeyboardInterrupt):
+    """An interrupt of the search for a threshold.
+
+    Attributes:
+        bracket: the two noise scales between which the threshold was known to lie.
+    """
+
+    def __init__(self, bracket: tuple[float, float]) -> None:
+        super().__init__(f"The search was interrupted. {bracket_words(bracket)}")
+        self.bracket = bracket
+
+
+def bracket_words(bracket: tuple[float, float]) -> str:
+    """What a search knows, in a sentence."""
+    low, high = bracket
+    if high < math.inf:
+        return f"The threshold lies between {low:.4g} and {high:.4g} times this noise."
+    if low > 0:
+        return f"There is no threshold below {low:.4g} times this noise."
+    return "Nothing is known yet of where the threshold lies."

@@ -26,7 +26,9 @@ def compile_kernel(name, folder):
     flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp"]
     flags += ["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")
     program = Path(folder) / name
-    subprocess.run(["gcc", *flags, HERE / "kernels" / f"{name}.c", "-o", program, "-lm"], check=True)
+    subprocess.run(
+        ["gcc", *flags, HERE / "kernels" / f"{name}.c", "-o", program, "-lm"], check=True
+    )
     return program
 
 

@@ -14,7 +14,7 @@ from jaxepi import Flow
 from . import answers
 
 TOLERANCE = 0.02
-EXTINCTION = jaxepi.Extinction(tolerance=TOLERANCE)
+EXTINCTION = jaxepi.Extinction(method="simulation", tolerance=TOLERANCE)
 ROUGH = jaxepi.Extinction(tolerance=0.05)
 """A search may then end on one round. It keeps the problems that need the whole solver cheap."""
 FREE = {"about": "disease-free", "tolerance": TOLERANCE}

@@ -1,5 +1,6 @@
 """Progress on standard error: a bar on a terminal, and in a log a line every few seconds."""
 
+import math
 import sys
 import threading
 import time
@@ -28,6 +29,7 @@ class TaskClock:
     def __init__(self, name: str, now: float) -> None:
         self.name = name
         self.share = 0.0
+        self.bracket: tuple[float, float] | None = None
         self._began = now
         self._marks: deque[tuple[float, float]] = deque()
 
@@ -37,6 +39,7 @@ class TaskClock:
         if share > self.share:
             self._marks.append((now, share))
         self.share = share
+        self.bracket = getattr(share, "bracket", None)
         while len(self._marks) > 2 and now - self._marks[1][0] > _RECENT_SECONDS:
             self._marks.popleft()
 
@@ -85,6 +88,11 @@ class ProgressDisplay:
 
     def _draw(self, task: TaskClock) -> None:
         times = task.times(time.monotonic())
+        if task.bracket is not None and task.bracket != (0, math.inf):
+            low, high = task.bracket
+            times += (
+                f"; between {low:.4g} and {high:.4g}" if high < math.inf else f"; above {low:.4g}"
+            )
         if not self._on_terminal:
             print(f"{task.name}: {task.share:.0%}, {times}", file=sys.stderr, flush=True)
             return

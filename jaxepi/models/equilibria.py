@@ -214,9 +214,14 @@ def seasonal_start(dynamics: Dynamics, *, always_settle: bool = False) -> Locate
     could take people where they never return from.
     """
     frozen_rates = locate_disease_free(dynamics, freeze_time=True)
-    timed = dynamics.depends_on_time()
-    if not timed and not jumps_at_random(dynamics):
+    if not dynamics.depends_on_time() and not jumps_at_random(dynamics):
         return frozen_rates
+    return _usable_start(dynamics, frozen_rates, always_settle)
+
+
+@jit_once
+def _usable_start(dynamics: Dynamics, frozen_rates: Located, always_settle: bool) -> Located:
+    timed = dynamics.depends_on_time()
     given = uninfected_start(dynamics)
     status = frozen_rates.status
     unsettled = (Status.no_disease_free, Status.grows, Status.path_dependent, Status.undefined_rate)

@@ -1,4 +1,4 @@
-"""Compiling a program that runs once or twice, where optimising costs more than it saves.
+"""Compiling a program with no more optimisation than it will repay.
 
 Only a call outside every transformation can set the compiler's options. A function that is made of
 several such programs, and is not compiled itself, also shares them with its other callers.
@@ -6,6 +6,7 @@ several such programs, and is not compiled itself, also shares them with its oth
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
@@ -26,6 +27,8 @@ _UNOPTIMISED = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 """Together these compile for a CPU in a third of the time. Each alone gives little."""
+_LIGHTLY_OPTIMISED = {"xla_backend_optimization_level": 1}
+"""This takes a quarter off the time to compile a loop over paths, which runs as fast as before."""
 _SMALL = 1000
 """With more numbers than this in its arguments, a program may run long enough to be optimised."""
 _MODERATE = 2_000_000
@@ -35,20 +38,13 @@ _reverse_trace: ContextVar[object | None] = ContextVar("reverse_trace", default=
 
 
 @functools.cache
-def _options() -> dict[str, int | bool]:
+def _known(*options: tuple[str, int | bool]) -> dict[str, int | bool]:
     """Those that this version of XLA knows."""
-    lowered = jax.jit(lambda: None).lower()
-
-    def are_known(options: dict[str, int | bool]) -> bool:
-        try:
-            lowered.compile(dict(options))
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    if are_known(_UNOPTIMISED):
-        return _UNOPTIMISED
-    return {name: value for name, value in _UNOPTIMISED.items() if are_known({name: value})}
+    try:
+        jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return dict(each for each in options if len(options) > 1 and _known(each))
+    return dict(options)
 
 
 def _current_trace() -> object:
@@ -76,17 +72,29 @@ def in_separate_passes() -> Iterator[None]:
         _reverse_trace.reset(token)
 
 
+def takes_separate_passes() -> bool:
+    return _current_trace() is _reverse_trace.get()
+
+
 def jit_once(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """As `eqx.filter_jit`, but a small program for a CPU is compiled without optimisation."""
-    return _jit(function, _SMALL)
+    return _jit(function, _UNOPTIMISED, _SMALL)
 
 
 def jit_summary(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """As `jit_once`, for a function whose work is about in proportion to its arguments."""
-    return _jit(function, _MODERATE)
+    return _jit(function, _UNOPTIMISED, _MODERATE)
 
 
-def _jit(function: Callable[Arguments, Returned], most: int) -> Callable[Arguments, Returned]:
+def jit_loop(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """As `eqx.filter_jit`, for a long loop over paths. A CPU gets only the passes that pay."""
+    return _jit(function, _LIGHTLY_OPTIMISED, math.inf)
+
+
+def _jit(
+    function: Callable[Arguments, Returned], options: dict[str, int | bool], most: float
+) -> Callable[Arguments, Returned]:
+    """`options` hold on a CPU, for arguments of up to `most` numbers."""
     usual = eqx.filter_jit(function)
 
     # It calls `usual`, so that both share one trace.
@@ -95,22 +103,25 @@ def _jit(function: Callable[Arguments, Returned], most: int) -> Callable[Argumen
         return usual(*arguments, **keywords)
 
     @functools.cache
-    def unoptimised() -> Callable[Arguments, Returned]:
-        return eqx.filter_jit(outer, compiler_options=_options())  # pyright: ignore[reportCallIssue]
+    def with_options() -> Callable[Arguments, Returned]:
+        return eqx.filter_jit(outer, compiler_options=_known(*options.items()))  # pyright: ignore[reportCallIssue]
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
-        if _current_trace() is _reverse_trace.get():
-            return _with_separate_gradient(call, (arguments, keywords))
         leaves = jax.tree.leaves((arguments, keywords))
         small = sum(leaf.size for leaf in leaves if eqx.is_array(leaf)) <= most
+        if takes_separate_passes():
+            pull_back = _quick_pull_back if small and options is _UNOPTIMISED else _usual_pull_back
+            return _with_separate_gradient(call, pull_back, (arguments, keywords))
         once = small and is_outermost() and jax.default_backend() == "cpu"
-        return (unoptimised() if once else usual)(*arguments, **keywords)
+        return (with_options() if once else usual)(*arguments, **keywords)
 
     return call
 
 
-def _with_separate_gradient(function: Callable[..., Returned], given: PyTree) -> Returned:
+def _with_separate_gradient(
+    function: Callable[..., Returned], pull_back: Callable[..., PyTree], given: PyTree
+) -> Returned:
     arguments, keywords = frozen(given)
     with jax.core.eval_context():
         result = function(*arguments, **keywords)
@@ -129,12 +140,11 @@ def _with_separate_gradient(function: Callable[..., Returned], given: PyTree) ->
 
     @linked.def_bwd
     def backward(_: None, cotangent: PyTree, perturbed: PyTree, varied: PyTree) -> PyTree:
-        return _pull_back(function, varied, (arguments, keywords), cotangent)
+        return pull_back(function, varied, (arguments, keywords), cotangent)
 
     return eqx.combine(linked(varied), rest)
 
 
-@jit_once
 def _pull_back(
     function: Callable[..., object], varied: PyTree, given: PyTree, cotangent: PyTree
 ) -> PyTree:
@@ -147,3 +157,7 @@ def _pull_back(
         return [each for each, weight in zip(results, weights, strict=True) if weight is not None]
 
     return jax.vjp(weighted, varied)[1]([each for each in weights if each is not None])[0]
+
+
+_usual_pull_back = eqx.filter_jit(_pull_back)
+_quick_pull_back = _jit(_pull_back, _UNOPTIMISED, math.inf)

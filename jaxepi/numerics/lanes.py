@@ -19,6 +19,9 @@ _ELEMENTWISE = frozenset(
     | {"and", "or", "eq", "ne", "lt", "le", "gt", "ge"}
 )
 
+_MOST_TERMS = 16
+"""A sum of more terms is not written out, since that would take long to compile."""
+
 
 class _Value(NamedTuple):
     array: ArrayLike
@@ -62,6 +65,10 @@ def vmap_last(function: Callable[..., Result], *, backward: bool = False) -> Cal
     return mapped
 
 
+def _is_short(axes: Sequence[int], array: ArrayLike) -> bool:
+    return len(axes) == 1 and 1 < jnp.shape(array)[axes[0]] <= _MOST_TERMS
+
+
 def _evaluate(
     traced: ClosedJaxpr, inputs: Sequence[_Value], lanes: int, backward: bool
 ) -> list[_Value]:
@@ -100,6 +107,10 @@ def _apply(
     if primitive.name in _ELEMENTWISE:
         shape = equation.outvars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
         results = bind(*(value.spread(shape, lanes) for value in inputs))
+    elif primitive.name == "reduce_sum" and not backward and _is_short(settings["axes"], arrays[0]):
+        # XLA hands a sum to a library, whose call costs more than these additions.
+        terms = list(jnp.moveaxis(arrays[0], settings["axes"][0], 0))
+        results = [sum(terms[1:], terms[0])]
     elif primitive.name == "squeeze":
         results = bind(*arrays)
     elif primitive.name == "broadcast_in_dim":

@@ -15,6 +15,19 @@ Carry = TypeVar("Carry")
 Progress = Callable[[float], None]
 """Called with the share of the work that is done, from 0 to 1."""
 
+
+class SearchShare(float):
+    """The share of a search that is done, with the `bracket` that holds its result so far."""
+
+    bracket: tuple[float, float]
+
+    @classmethod
+    def of(cls, share: float, bracket: tuple[float, float]) -> "SearchShare":
+        noted = cls(share)
+        noted.bracket = bracket
+        return noted
+
+
 _KEEP_STORED = jax.checkpoint_policies.save_only_these_names("stored")
 
 
@@ -95,4 +108,11 @@ def apart(function: Callable[[Array], Carry], argument: Array) -> Carry:
 
 def stage(progress: Progress | None, begin: float, end: float) -> Progress | None:
     """The progress of a part that takes the whole from `begin` to `end`."""
-    return progress and (lambda share: progress(begin + share * (end - begin)))
+    if progress is None:
+        return None
+
+    def report(share: float) -> None:
+        whole = begin + share * (end - begin)
+        progress(SearchShare.of(whole, share.bracket) if isinstance(share, SearchShare) else whole)
+
+    return report

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ..models.flows import State
 from ..models.layout import SCORE
 from ..numerics.arrays import Scalar, no_derivative, select
+from ..numerics.compiling import jit_loop
 from ..numerics.lanes import vmap_last
 from .alarms import raised
 from .devices import devices, spread
@@ -232,7 +233,7 @@ class _Running(NamedTuple):
     pilot: Float[Array, "columns pilot"]
 
 
-@eqx.filter_jit
+@jit_loop
 def run_wave(job: Job, first: Array, stop: Array, blocks: int) -> tuple[Tally, PerPath, Array]:
     """Up to `blocks` blocks on each device, for the paths from `first` up to `stop`.
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from ..errors import warn_accuracy
 from ..models.flows import State
 from ..numerics.arrays import frozen, safe_sqrt
-from ..numerics.compiling import jit_summary
+from ..numerics.compiling import jit_loop, jit_summary
 from .blocks import Job, integrate
 from .cautions import Cautions, find_cautions, round_down, warn_of_cautions
 from .devices import devices, map_over_devices
@@ -92,7 +92,7 @@ def review(job: Job, paths: int) -> Review:
     return Review(states, outcomes, find_cautions(job.process, job.grid, times, typical))
 
 
-@eqx.filter_jit
+@jit_loop
 def _compare_blocks(job: Job, paths: int) -> tuple[Moments, dict[str, Moments], Moments]:
     """As `_compare`, with a row for each block."""
     count = _paths_to_compare(paths)

@@ -63,6 +63,10 @@ class ConstantEstimator(AbstractGrowthEstimator):
         self.order = jnp.where(crossed & (linear.factor is not None), 1.0, 2.0)
 
     @property
+    def size(self) -> int:
+        return len(self.linear.jacobian)
+
+    @property
     def noises(self) -> int:
         return len(self.linear.gains) if self.linear.factor is None else self.linear.factor.shape[1]
 

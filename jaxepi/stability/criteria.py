@@ -158,21 +158,25 @@ class Extinction(_AbstractSimulated):
     Attributes:
         period: if given, time wraps around after this long. Give it for rates that are known
             over a limited time, such as covariates. By default it is the model's own period.
+        method: `"simulation"` draws paths even where a formula gives the exponent.
     """
 
     name: ClassVar[str] = "extinction"
     about: ClassVar[str | None] = "disease-free"
     noise_stabilises: ClassVar[bool] = True
     period: float | None = None
+    method: str | None = eqx.field(default=None, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
+        if self.method not in (None, "simulation"):
+            raise unknown("method", self.method, ("simulation",))
         if self.period is not None:
             require_positive("period", self.period)
 
     def _prepare(self, dynamics: Dynamics) -> Prepared:
         from . import extinction
 
-        return extinction.prepare(dynamics, self.period)
+        return extinction.prepare(dynamics, self.period, sampled=self.method == "simulation")
 
 
 class Escape(_AbstractLocal):

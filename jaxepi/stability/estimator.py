@@ -15,6 +15,7 @@ from ..simulation.brownian import Brownian
 SEGMENT = 8
 """Steps in a segment, after which weighted paths are resampled."""
 MAX_SEGMENTS = 16_384
+_SMALL_MODEL = 8
 
 
 class Effort(NamedTuple):
@@ -82,6 +83,16 @@ class AbstractEstimator(eqx.Module):
     last: eqx.AbstractVar[Scalar]
     unit: eqx.AbstractVar[Scalar]
     paths: eqx.AbstractVar[int]
+
+    @property
+    def size(self) -> int:
+        """How many numbers a path carries, where that sets the cost of a round."""
+        return 1
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it pays to compile rounds without a gradient, for where none is needed."""
+        return self.size > _SMALL_MODEL
 
     @abc.abstractmethod
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:

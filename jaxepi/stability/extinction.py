@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..models.base import check_cover
 from ..models.dynamics import Dynamics
 from ..models.environment import environments, in_each
-from ..models.equilibria import IMPORT_SHARE, locate_disease_free, seasonal_start
+from ..models.equilibria import IMPORT_SHARE, Located, locate_disease_free, seasonal_start
 from ..models.flows import State
 from ..models.layout import Vector
 from ..models.periodicity import with_period
@@ -28,6 +28,7 @@ from .growth import Rates
 from .levels import warn_if_levels_are_crossed
 from .linear import Linearisation, has_no_slope, noise_rate, vanishes
 from .local import Local, local_system
+from .quadrature import Quadrature, may_suit, quadrature_of
 from .sample_times import SampleTimes
 from .simulated import Prepared, searchable
 from .survey import Swing, memory_of
@@ -57,9 +58,8 @@ class ExtinctionEstimator(AbstractInvasionEstimator):
     cyclic: Array
     roaming: Vector
 
-    def __init__(self, dynamics: Dynamics, period: float | None) -> None:
+    def __init__(self, dynamics: Dynamics, period: float | None, free: Located) -> None:
         sde = SDE.of(dynamics)
-        free = seasonal_start(dynamics)
         self.seasons = Seasons.of(dynamics, period)
         self.process = self.seasons.process(sde, clip=True)
         self.point = free.x
@@ -126,8 +126,10 @@ def _linear_at(general: ExtinctionEstimator, x: Vector) -> ConstantEstimator:
 
 
 @jit_once
-def _prepare(dynamics: Dynamics, period: float | None) -> tuple[ExtinctionEstimator, Status]:
-    estimator = ExtinctionEstimator(dynamics, period)
+def _prepare(
+    dynamics: Dynamics, period: float | None, free: Located
+) -> tuple[ExtinctionEstimator, Status]:
+    estimator = ExtinctionEstimator(dynamics, period, free)
     return estimator, searchable(estimator.status, estimator.rates.all_noise)
 
 
@@ -136,23 +138,36 @@ def _averaged(general: ExtinctionEstimator) -> AveragedEstimator:
     return AveragedEstimator(general.process.sde, general.point, general.seasons, general.rates)
 
 
-def prepare(dynamics: Dynamics, period: float | None) -> Prepared:
-    """The cheapest estimator with this margin. Under `jit` or `vmap` that cannot be told."""
+@jit_once
+def _quadrature(general: ExtinctionEstimator) -> Quadrature:
+    scales = general.first, general.last
+    return quadrature_of(general.process.sde, general.point, scales, general.unit)
+
+
+def prepare(dynamics: Dynamics, period: float | None, sampled: bool) -> Prepared:
+    """The cheapest way to this margin, among those that draw paths if it must be `sampled`.
+
+    Under `jit` or `vmap`, that cannot be told.
+    """
     if period is not None and not is_traced((dynamics.origin, period)):
         start = float(dynamics.origin)
         check_cover(dynamics.model, start, start + period)
-    general, possible = _prepare(with_period(dynamics), period)
+    periodic = with_period(dynamics)
+    general, possible = _prepare(periodic, period, seasonal_start(periodic))
     prepared = Prepared(general, general.status, possible)
     sde = general.process.sde
     warn_if_levels_are_crossed(sde.dynamics, general.point, general.roaming)
     if _surely(general.reducible):
         return prepared._replace(estimator=at_rest(general))
-    if general.seasons.cycle is not None and _surely(general.cyclic):
+    if not sampled and general.seasons.cycle is not None and _surely(general.cyclic):
         floquet = floquet_of(sde, general.seasons.cycle)
         if _surely(floquet.holds):
             return prepared._replace(floquet=floquet)
-    if can_average(sde, general.seasons):
-        return prepared._replace(estimator=_averaged(general))
+    if not can_average(sde, general.seasons):
+        return prepared
+    prepared = prepared._replace(estimator=_averaged(general))
+    if not sampled and may_suit(sde) and _surely(general.status == Status.found):
+        return prepared._replace(integral=_quadrature(general))
     return prepared
 
 

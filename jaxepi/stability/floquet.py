@@ -24,6 +24,7 @@ from ..models.layout import Vector
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, derivative_of, epsilon, floats, frozen, nan_unless
+from ..numerics.compiling import jit_once
 from ..numerics.spectral import abscissa
 from ..simulation.grid import Grid
 from ..simulation.process import Jump, Piece, Process, Step
@@ -94,7 +95,7 @@ def is_alike(amplitudes: Array, matrices: Float[Array, "motions infected infecte
     return (amplitudes == 0).all() & (jnp.abs(unlike) <= rounding).all()
 
 
-@eqx.filter_jit
+@jit_once
 def floquet_of(sde: SDE, period: float) -> Floquet:
     """For a model without delays, drivers or random events."""
     cycle = locate_cycle(sde.dynamics, period)

@@ -1,6 +1,5 @@
 """Growth exponents of a small deviation from an equilibrium, or from the disease-free cycle."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -12,6 +11,7 @@ from ..models.periodicity import follows_cycle, with_period
 from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen
+from ..numerics.compiling import jit_once
 from ..numerics.spectral import eigenvalues
 from ..numerics.steady import deflate, speed
 from ..simulation.paths import repeated
@@ -36,13 +36,13 @@ def prepare(dynamics: Dynamics, about: str, p: Scalar, *, weighted: bool) -> Pre
     return _constant(checked_linearisation(dynamics, about), p, weighted)
 
 
-@eqx.filter_jit
+@jit_once
 def _constant(linear: Linearisation, p: Scalar, weighted: bool) -> Prepared:
     possible = searchable(linear.status, linear.noise_rate, weighted & (linear.decay <= 0))
     return Prepared(ConstantEstimator(linear, p, weighted=weighted), linear.status, possible)
 
 
-@eqx.filter_jit
+@jit_once
 def _varying(dynamics: Dynamics, about: str, p: Scalar | None) -> Prepared:
     estimator = PerturbationEstimator(dynamics, about, p)
     status = estimator.status

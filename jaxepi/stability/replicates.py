@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..numerics.arrays import Scalar, epsilon, nan_unless, safe_sqrt
-from ..numerics.compiling import jit_summary
+from ..numerics.compiling import jit_loop, jit_summary
 from ..simulation.devices import map_over_devices, replicated
 from .estimator import AbstractEstimator, Effort, MarginSample
 
@@ -119,7 +119,7 @@ class Sampled(NamedTuple):
         return jnp.column_stack([self.gradients, self.rows[:, _SLOPE]])
 
 
-@eqx.filter_jit
+@jit_loop
 def simulate(estimator: AbstractEstimator, plan: Round, differentiate: bool) -> Sampled:
     """One round of paths. Without `differentiate`, it takes about a tenth as long."""
     shared = estimator, plan, differentiate

@@ -49,6 +49,8 @@ class Threshold(eqx.Module):
             smoothing, and `probability_error` its standard error.
         gradient_biases: zeros. The gradients of each row are independent samples of what one cause
             adds to the gradient of `scale`: the step, the horizon, and the error of `scale` itself.
+        bracket: for a simulated search, two scales between which the threshold lies, even if the
+            search did not converge. The second is infinite if no change of verdict has been seen.
     """
 
     scale: Scalar
@@ -64,6 +66,7 @@ class Threshold(eqx.Module):
     probability: Scalar | None = None
     probability_error: Scalar | None = None
     gradient_biases: Float[Array, "kinds samples"] | None = None
+    bracket: Float[Array, " 2"] | None = None
 
     @property
     def found(self) -> Bool[Array, ""]:

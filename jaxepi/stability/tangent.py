@@ -124,6 +124,10 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         return min(256, max(32, 2048 // len(self.point)))
 
     @property
+    def size(self) -> int:
+        return len(self.point)
+
+    @property
     def noises(self) -> int:
         return self.process.sde.noise_size + self.process.dynamics.draws
 

@@ -67,7 +67,7 @@ def _build(
     if table.method == "exact":
         raise InputError(f'the criterion {name} has no exact method. Set method = "simulation".')
     if name == "extinction":
-        return criteria.Extinction(period, **effort)
+        return criteria.Extinction(period, method=table.method, **effort)
     if name == "escape":
         return criteria.Escape(
             radius=table.radius or 0,

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..calibration.result import Fitted, central_interval
-from ..errors import warn_accuracy
+from ..errors import SearchInterrupted, bracket_words, warn_accuracy
 from ..io.datasets import LabelledArrays
 from ..models.status import Status, is_among
 from ..numerics.arrays import host_generator
@@ -40,9 +40,12 @@ _CURVE_TOLERANCE = 0.05
 
 def threshold(context: Context) -> Findings:
     criterion, key = criterion_of(context)
-    response = sensitivities(
-        context.problem, criterion, key=key, progress=context.progress("threshold")
-    )
+    try:
+        response = sensitivities(
+            context.problem, criterion, key=key, progress=context.progress("threshold")
+        )
+    except SearchInterrupted as interrupt:
+        return _interrupted(context, criterion, interrupt)
     found = response.threshold
     if is_among(found.margin.status, Status.not_converged):
         warn_accuracy("The exponent at the scenario's own noise did not converge, and is left out.")
@@ -65,28 +68,57 @@ def threshold(context: Context) -> Findings:
     return Findings(summary, tables, failure)
 
 
-def _summary(context: Context, criterion: AbstractCriterion, found: Threshold) -> ThresholdSummary:
-    table = threshold_table(context)
-    setup = context.problem.setup()
-    margin = found.margin
-    side = "below" if found.stable_below else "above"
-    summary = ThresholdSummary(
-        criterion=table.criterion,
+def _interrupted(
+    context: Context, criterion: AbstractCriterion, interrupt: SearchInterrupted
+) -> Findings:
+    """What the search knew. It is shown and saved, and the interrupt then takes its course."""
+
+    def stop() -> Findings:
+        raise interrupt
+
+    summary = _blank_summary(context, criterion)
+    summary.reason = str(interrupt)
+    summary.bracket = list(interrupt.bracket)
+    return Findings(summary, failure="the search was interrupted.", rest=stop)
+
+
+def _blank_summary(context: Context, criterion: AbstractCriterion) -> ThresholdSummary:
+    return ThresholdSummary(
+        criterion=threshold_table(context).criterion,
         method="exact" if criterion.exact else "simulation",
-        convention=setup.model.convention,
+        convention=context.problem.setup().model.convention,
         about=state_judged(criterion),
-        scale=float(found.scale),
-        stable=side if found.found else None,
-        standard_error=float(found.standard_error),
-        reason=_reason(context, criterion, found),
-        exponent=float(found.exponent),
-        exponent_error=float(margin.standard_error),
+        scale=None,
+        stable=None,
+        standard_error=None,
+        reason=None,
+        exponent=None,
+        exponent_error=None,
         gradient=None,
         gradient_error=None,
         elasticity=None,
         ranked=[],
-        conditions=[each for each in describe_conditions(setup) if each.scale is not None],
+        conditions=[],
     )
+
+
+def _summary(context: Context, criterion: AbstractCriterion, found: Threshold) -> ThresholdSummary:
+    table = threshold_table(context)
+    setup = context.problem.setup()
+    margin = found.margin
+    summary = _blank_summary(context, criterion)
+    summary.scale = float(found.scale)
+    summary.standard_error = float(found.standard_error)
+    if found.found:
+        summary.stable = "below" if found.stable_below else "above"
+    summary.reason = _reason(context, criterion, found)
+    summary.exponent = float(found.exponent)
+    summary.exponent_error = float(margin.standard_error)
+    summary.conditions = [each for each in describe_conditions(setup) if each.scale is not None]
+    if found.bracket is not None and is_among(found.status, Status.not_converged):
+        low, high = found.bracket.tolist()
+        summary.bracket = [low, high]
+        summary.reason = f"{summary.reason} {bracket_words((low, high))}"
     if warn_if_signs_change(criterion, setup.model, setup.initial):
         summary.leaves_positive_states = True
     if criterion.is_probability:

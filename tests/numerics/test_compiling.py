@@ -37,21 +37,22 @@ def test_separate_passes_give_the_same_gradient_and_compile_only_those_that_coun
     def powers(x, n, *, shift):
         return {"used": x**n + shift, "unused": noted(x), "sign": x > 0, "name": "powers"}
 
+    square = compiling.jit_once(jnp.square)
+
     def outer(x):
         with compiling.in_separate_passes():
             found = powers(x, 3, shift=jnp.sin(x))
             assert found["sign"] and found["name"] == "powers"
             # Forward mode within it takes the usual way.
-            slope = jax.jacfwd(lambda y: powers(y, 2, shift=0.0)["name"] and y * y)(x)
+            slope = jax.jacfwd(square)(x)
             return found["used"] + slope, found["unused"]
 
     assert jax.grad(outer, has_aux=True)(2.0)[0] == approx(12 + np.cos(2) + 2)
     assert not pulled
 
 
-def test_an_option_that_the_compiler_does_not_know_is_left_out(monkeypatch):
-    monkeypatch.setitem(compiling._UNOPTIMISED, "xla_no_such_option", True)
-    options = compiling._options.__wrapped__()
+def test_an_option_that_the_compiler_does_not_know_is_left_out():
+    options = compiling._known(("xla_no_such_option", True), *compiling._UNOPTIMISED.items())
     assert "xla_backend_optimization_level" in options
     assert "xla_no_such_option" not in options
 

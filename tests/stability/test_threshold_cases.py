@@ -41,8 +41,14 @@ def root(exponent):
     return scipy.optimize.brentq(exponent, 0.5, 3, xtol=1e-12)
 
 
+METHODS = pytest.mark.parametrize(
+    "method", [{}, {"threshold__method": "simulation"}], ids=["integrated", "sampled"]
+)
+
+
 @validate
-def test_saturated_incidence():
+@METHODS
+def test_saturated_incidence(method):
     def scale(beta):
         def exponent(s):
             variance = (0.4 * s) ** 2
@@ -54,7 +60,7 @@ def test_saturated_incidence():
 
     slope = differences(scale, 0.5, 1e-4)
     assert (scale(0.5), slope * 0.5 / scale(0.5)) == approx((1.87693, 1.642), abs=1e-3)
-    summary = run("saturated")
+    summary = run("saturated", **method)
     agrees(summary, scale(0.5), 1e-3)
     slope_agrees(summary, "beta", slope)
 
@@ -78,31 +84,34 @@ def quadratic_exponent(scale):
 
 @validate
 @pytest.mark.parametrize("tolerance", [0.01, 0.05])
-def test_quadratic_noise(tolerance):
+@METHODS
+def test_quadratic_noise(tolerance, method):
     scale = root(quadratic_exponent)
     assert (scale, quadratic_exponent(1)) == approx((1.48960, 0.16653), abs=1e-5)
-    summary = run("quadratic", threshold__tolerance=tolerance)
+    summary = run("quadratic", threshold__tolerance=tolerance, **method)
     agrees(summary, scale, tolerance)
     within(summary["exponent"], quadratic_exponent(1), summary["exponent_error"], errors=3)
 
 
 @validate
-def test_a_heavy_tail_whose_mean_is_known():
-    summary = run("heavy-tail")
+@METHODS
+def test_a_heavy_tail_whose_mean_is_known(method):
+    summary = run("heavy-tail", **method)
     scale = np.sqrt(2 * (0.5 - 0.3)) / 0.3
     agrees(summary, scale, 1e-6)
     slope_agrees(summary, "beta", 1 / (0.09 * scale), slack=1e-8)
 
 
 @validate
-def test_a_heavy_tail_whose_square_counts_too():
+@METHODS
+def test_a_heavy_tail_whose_square_counts_too(method):
     # With white noise on transmission the exponent loses ½σ²E S², and S is inverse-gamma.
     def exponent(s):
         return 0.5 - 0.3 - (0.3 * s) ** 2 / 2 / (1 - (0.15 * s) ** 2 / (2 * 0.02))
 
     noises = {"flow__infection__noise": "0.3*S*I", "noise__sigma": {"S": 0.15}}
     scale = scipy.optimize.brentq(exponent, 0.5, 1.33, xtol=1e-12)
-    agrees(run("heavy-tail", **noises), scale, 1e-4, slack=1e-8)
+    agrees(run("heavy-tail", **noises, **method), scale, 1e-4, slack=1e-8)
 
 
 def seasonal_exponent(factor=1.0, on_exposed=1.0):

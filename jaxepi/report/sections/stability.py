@@ -52,6 +52,9 @@ def threshold(summary: ThresholdSummary) -> Section:
 
 def _finding(summary: ThresholdSummary) -> str:
     convention = CONVENTIONS[summary.convention]
+    if summary.bracket is not None:
+        unsettled = f"The {summary.criterion} threshold is not settled ({convention} noise)."
+        return f"{unsettled} {summary.reason}"
     if summary.scale is None:
         return f"No {summary.criterion} threshold ({convention} noise). {summary.reason}"
     stable = criterion_words(summary.criterion, summary.about).stable

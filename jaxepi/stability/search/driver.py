@@ -7,12 +7,12 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 from ...models.status import Status
 from ...numerics.arrays import Scalar, floats, frozen, is_traced, nan_unless, select
 from ...numerics.compiling import jit_summary
-from ...numerics.loops import Progress, iterate
+from ...numerics.loops import Progress, SearchShare, iterate
 from ...simulation.devices import replicated
 from ..criterion import AbstractCriterion
 from ..estimator import MAX_SEGMENTS, AbstractEstimator, Effort
 from ..replicates import REPLICATES, Gradients, Reading, Round, RunningMoments, Sampled, simulate
-from .newton import newton_root
+from .newton import known_bracket, newton_root
 from .refine import refine, wants_gradient
 from .scan import record_secant, scan
 from .state import DONE, MEASURE, SCAN, Search
@@ -48,6 +48,7 @@ def run(
     status: Status,
     at: ArrayLike | None = None,
     progress: Progress | None = None,
+    gradient: bool = True,
 ) -> Finding:
     """Search for the scale at which a margin is zero, or measure the margin at one scale.
 
@@ -58,6 +59,7 @@ def run(
         status: nothing is simulated unless it is `Status.found`.
         at: the scale at which to measure. Without it, the root is sought.
         progress: called after each round, except under tracing.
+        gradient: whether that of a margin `at` one scale is wanted.
     """
     estimator = frozen(estimator)
     tolerance = floats(criterion.tolerance)
@@ -68,15 +70,21 @@ def run(
     def next_round(search: Search) -> Search:
         # Under tracing this cannot be told, and every round is differentiated.
         plan, wanted = _plan(estimator, search, key, tolerance)
-        differentiate = is_traced(wanted) or bool(wanted)
+        differentiate = gradient and (is_traced(wanted) or bool(wanted))
         sampled = simulate(estimator, plan, differentiate)
         return _decide(estimator, search, sampled, jnp.array(differentiate), tolerance, budget)
+
+    def report(search: Search) -> None:
+        assert progress is not None
+        share = float(search.done_share)
+        low, high = search.known.tolist()
+        progress(SearchShare.of(share, (low, high)) if at is None else share)
 
     end = iterate(
         lambda search: search.phase != DONE,
         next_round,
         _start(estimator, status, scale, phase),
-        progress and (lambda search: progress(float(search.done_share))),
+        report if progress else None,
     )
     return _finding(estimator, end)
 
@@ -92,6 +100,7 @@ def _start(
         scale=scale,
         low=floats(0),
         high=floats(jnp.inf),
+        known=floats([0, jnp.inf]),
         rising=jnp.array(True),
         finer=floats(1),
         longer=floats(1),
@@ -128,6 +137,7 @@ def _decide(
     samples = search.samples.add(sampled, differentiated)
     search = record_secant(estimator, search.change(samples=samples, rounds=search.rounds + 1))
     reading = search.read(estimator)
+    search = search.change(known=known_bracket(search, reading))
     following = select(
         search.phase == SCAN,
         scan(estimator, search, reading),

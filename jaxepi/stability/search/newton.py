@@ -5,11 +5,11 @@ point. Here a bracket narrows only on a significant sign, and the root comes wit
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ...numerics.arrays import Scalar, epsilon
 from ..replicates import Estimate, Reading
-from .state import SIGNIFICANT, Search
+from .state import ROOT, SIGNIFICANT, Search
 
 SCAN_RATIO = 1.5
 """The most by which the scale grows in one round. Two roots closer than this can be missed."""
@@ -29,17 +29,29 @@ def newton_root(scale: Scalar, reading: Reading) -> Estimate:
 
 def clearly_below_root(search: Search, reading: Reading) -> Bool[Array, ""]:
     """Whether the margin surely still has the sign that it has without noise."""
-    return _sign_is_clear(reading) & _below_root(search, reading)
+    return sign_is_clear(reading) & _below_root(search, reading)
 
 
 def narrowed(search: Search, reading: Reading) -> Search:
     """The search with one end of its bracket moved to its scale, if the sign there is clear."""
-    clear = _sign_is_clear(reading)
+    clear = sign_is_clear(reading)
     below = _below_root(search, reading)
     return search.change(
         low=jnp.where(clear & below, search.scale, search.low),
         high=jnp.where(clear & ~below, search.scale, search.high),
     )
+
+
+def known_bracket(search: Search, reading: Reading) -> Float[Array, " 2"]:
+    """Where the root lies, from the signs that were clear and, close to it, from a Newton step."""
+    # The scan learns the sign without noise from this very reading.
+    signs = narrowed(search, reading)
+    by_signs = jnp.where(search.scale > 0, jnp.stack([signs.low, signs.high]), search.known)
+    root = newton_root(search.scale, reading)
+    by_step = root.mean + SIGNIFICANT * root.error * jnp.array([-1.0, 1.0])
+    inside = (by_step[0] > by_signs[0]) & (by_step[1] < by_signs[1])
+    sloped = jnp.abs(reading.slope.mean) > SIGNIFICANT * reading.slope.error
+    return jnp.where((search.phase == ROOT) & inside & sloped, by_step, by_signs)
 
 
 def next_scale(search: Search, reading: Reading) -> Scalar:
@@ -52,7 +64,7 @@ def next_scale(search: Search, reading: Reading) -> Scalar:
     return jnp.where(usable, root, (search.scale + end) / 2)
 
 
-def _sign_is_clear(reading: Reading) -> Bool[Array, ""]:
+def sign_is_clear(reading: Reading) -> Bool[Array, ""]:
     return jnp.abs(reading.value.mean) > SIGNIFICANT * reading.error
 
 

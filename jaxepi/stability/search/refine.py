@@ -18,7 +18,7 @@ from .newton import (
     newton_root,
     next_scale,
 )
-from .state import DONE, NEAR_SHARE, ROOT, SIGNIFICANT, Search
+from .state import DONE, NEAR_SHARE, ROOT, SCAN, SIGNIFICANT, Search
 
 # One round can show a small error by luck, and hide a bias. Only a rough search may stop on it.
 _LEAST_ROUNDS = 3
@@ -77,7 +77,8 @@ def wants_gradient(estimator: AbstractEstimator, search: Search, tolerance: Scal
     enough = (samples.rounds >= _MAX_GRADIENT_ROUNDS) | (
         precise & (samples.rounds >= _LEAST_ROUNDS)
     )
-    return ~enough & (samples.gradient_rounds == samples.rounds)
+    spared = (search.phase == SCAN) & estimator.is_large
+    return ~enough & ~spared & (samples.gradient_rounds == samples.rounds)
 
 
 def _allowed_error(

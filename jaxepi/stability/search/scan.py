@@ -5,15 +5,27 @@ import jax.numpy as jnp
 from ...numerics.arrays import Scalar, select
 from ..estimator import AbstractEstimator
 from ..replicates import Reading
-from .newton import BRACKET_SLACK, SCAN_RATIO, clearly_below_root, narrowed, next_scale
-from .state import ROOT, SCAN, SCANNED_SHARE, Search
+from .newton import (
+    BRACKET_SLACK,
+    SCAN_RATIO,
+    clearly_below_root,
+    narrowed,
+    next_scale,
+    sign_is_clear,
+)
+from .state import ROOT, SCAN, SCANNED_SHARE, SIGNIFICANT, Search
+
+_LONGEST = 4
+"""The scan extends the horizon by up to this factor to make a sign clear."""
 
 
 def record_secant(estimator: AbstractEstimator, search: Search) -> Search:
     """During the scan, note the margin just sampled and its slope since the last scale."""
     margin = search.samples.read(estimator, search.effort(estimator)).value.mean
+    # A scale that is sampled again is compared with the one before it again.
+    moves_on = (search.scale == 0) | sign_is_clear(search.read(estimator))
     secant = (margin - search.previous) / (search.scale - search.low)
-    recorded = search.change(previous=margin, secant=secant)
+    recorded = search.change(previous=jnp.where(moves_on, margin, search.previous), secant=secant)
     return select((search.phase == SCAN) & jnp.isfinite(margin), recorded, search)
 
 
@@ -36,6 +48,14 @@ def scan(estimator: AbstractEstimator, search: Search, reading: Reading) -> Sear
         high=bracketed.high * BRACKET_SLACK,
         scale=next_scale(bracketed, reading),
     )
+    if estimator.is_large:
+        # Longer paths may settle a doubtful sign, for far less than Newton's gradients cost.
+        unsettled = (reading.transient(SIGNIFICANT) > 0) & (search.longer < _LONGEST)
+        again = search.without_samples(estimator).change(
+            hasty=False, longer=jnp.where(search.hasty, 1, 2) * search.longer
+        )
+        doubtful = ~sign_is_clear(reading) & (search.hasty | unsettled)
+        handed_over = select(doubtful, again, handed_over)
     return select(noiseless | clearly_below_root(bracketed, reading), onward, handed_over)
 
 

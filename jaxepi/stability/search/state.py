@@ -5,7 +5,7 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ...models.status import Status
 from ...numerics.arrays import Scalar, select
@@ -31,7 +31,8 @@ class Search(eqx.Module):
         phase: `SCAN`, `ROOT`, `MEASURE` or `DONE`.
         status: `Status.found`, until the search learns that there is no root or gives up.
         scale: the noise scale of the next round.
-        low, high: the bracket around the root.
+        low, high: the bracket within which the search moves.
+        known: the narrowest bracket that it can vouch for, which is what a user is told.
         rising: the margin is negative without noise.
         finer, longer: by what factors the step has been cut and the horizon extended.
         hasty: the scan needs only signs, so it runs shorter paths.
@@ -47,6 +48,7 @@ class Search(eqx.Module):
     scale: Scalar
     low: Scalar
     high: Scalar
+    known: Float[Array, " 2"]
     rising: Bool[Array, ""]
     finer: Scalar
     longer: Scalar
@@ -99,6 +101,7 @@ class Search(eqx.Module):
         slope = reading.slope
         # The margin may have flattened since the scan, and too steep a slope would hide an error.
         steepest = jnp.abs(slope.mean) + SIGNIFICANT * slope.error
+        steepest = jnp.where(self.samples.gradient_rounds > 0, steepest, jnp.inf)
         secant = jnp.clip(self.secant, -steepest, steepest)
         fallback = Estimate(mean=secant, error=jnp.abs(secant) / 2)
         significant = jnp.abs(slope.mean) > SIGNIFICANT * slope.error

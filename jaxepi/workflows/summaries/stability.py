@@ -38,6 +38,7 @@ class ThresholdSummary(Summary):
         fluctuations: where the noise persists at the equilibrium.
         leaves_positive_states: set if the noise takes counts below zero, so that the verdict is
             about the equation and not about an epidemic.
+        bracket: where a search that was interrupted, or did not converge, had placed `scale`.
     """
 
     criterion: str
@@ -65,6 +66,7 @@ class ThresholdSummary(Summary):
     probability_beyond_error: Number = None
     fluctuations: FluctuationSummary | None = None
     leaves_positive_states: bool | None = None
+    bracket: list[Number] | None = None
 
 
 class CriticalSummary(Record):

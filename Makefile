@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PAPERS := fan_2014 rifhat_2013 cai_2013 zhao_2014 fan_2012
 
-.PHONY: demo test test-slow validate lint docs papers papers-quick benchmark
+.PHONY: demo test test-slow validate lint docs papers papers-quick benchmark gpu-check
 
 demo: $(VENV)/.with-test
 	$(BIN)/jaxepi run examples/boarding-school.toml --out results/demo
@@ -36,7 +36,15 @@ papers-quick: $(VENV)/.with-test
 	printf '%s\n' $(PAPERS) | xargs -P 2 -I {} $(BIN)/python -m experiments.papers.{} --quick > /dev/null
 
 benchmark: $(VENV)/.with-benchmark
+	$(BIN)/python -m experiments.benchmarks.commands $(if $(DATA),--data $(DATA))
+	$(BIN)/python -m experiments.benchmarks.large threshold --against-release
+	$(BIN)/python -m experiments.benchmarks.yardsticks
 	$(BIN)/python -m experiments.benchmarks.speed
+
+# JAX's CUDA plugin takes 6 GB, so it gets an environment of its own.
+gpu-check:
+	$(MAKE) VENV=$(VENV)-cuda $(VENV)-cuda/.with-cuda
+	$(VENV)-cuda/bin/python -m experiments.gpu.check
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -7,6 +7,7 @@ from jax.scipy.special import log_ndtr
 from jaxtyping import Array
 
 from ..errors import InputError
+from ..numerics.accelerator import either
 from ..numerics.arrays import Scalar
 from .observation import AbstractObservation, Snapshot
 
@@ -58,7 +59,7 @@ def log_chance(
         large = rest > _SMALL_TAIL
         return jnp.where(large, jnp.log(jnp.where(large, rest, 1)), added_up(low, high))
 
-    chance = jax.lax.cond(jnp.isinf(high), open_ended, lambda: added_up(low, high))
+    chance = either(jnp.isinf(high), open_ended, lambda: added_up(low, high))
     return jnp.where(chance > _NOTHING / 2, chance, -jnp.inf)
 
 

@@ -19,7 +19,14 @@ from ..numerics.journal import Store
 from ..numerics.loops import Progress, stage
 from . import curvature
 from .data import Data, as_data
-from .likelihood import AbstractLikelihood, Filtering, evaluate, report_doubts, require_possible
+from .likelihood import (
+    AbstractLikelihood,
+    Filtering,
+    evaluate,
+    placed_for,
+    report_doubts,
+    require_possible,
+)
 from .nuts import NUTS
 from .objective import Objective, Target
 from .penalty import Penalty, estimated_ratios, rescaled
@@ -115,34 +122,35 @@ def fit(
     found = Inference.of_nothing()
     trace = None
     ratios = estimated_ratios(problem.ratio_names(), space, problem.values)
-    if space.labels:
-        objective = Objective(Target(problem, space, suited, schedule), search_key, checkpoint)
-        entries = by_entry(beliefs, space.selection)
-        # A sampler of filters starts from the top of the posterior, as it can tune itself little.
-        from_mode = sampler is not None and sampler.stochastic
-        if penalise or from_mode:
-            objective.penalty = Penalty(space, entries, as_density=from_mode)
-        longer = sampler is not None or interval == "profile"
-        climbing, measuring, later = _stages(progress, suited.stochastic, longer)
-        if warm_start is None:
-            ascent = best_points(objective, start_key, starts, steps, climbing)
-        else:
-            ascent = from_warm_start(objective, _warm_point(space, warm_start), steps, climbing)
-        trace = ascent.trace
-        objective.penalty = dataclasses.replace(objective.penalty, ratios=ratios)
-        top = curvature.finish(objective, rescaled(space, ratios, ascent.points[0]), measuring)
-        objective.expect(1, None)
-        if sampler is None:
-            found = from_maximum(objective, top, interval, draw_key, later)
-        else:
-            target = Target(problem, space, likelihood.for_report(suited), schedule)
-            density = Density(target, entries, ratios)
-            found = from_posterior(objective, top, density, sampler, draw_key, later)
-        problem = problem.updated(space.selection.put(problem.values, found.values))
+    with placed_for(likelihood, setup, schedule):
+        if space.labels:
+            objective = Objective(Target(problem, space, suited, schedule), search_key, checkpoint)
+            entries = by_entry(beliefs, space.selection)
+            # A sampler of filters can tune itself little, so it starts from the mode.
+            from_mode = sampler is not None and sampler.stochastic
+            if penalise or from_mode:
+                objective.penalty = Penalty(space, entries, as_density=from_mode)
+            longer = sampler is not None or interval == "profile"
+            climbing, measuring, later = _stages(progress, suited.stochastic, longer)
+            if warm_start is None:
+                ascent = best_points(objective, start_key, starts, steps, climbing)
+            else:
+                ascent = from_warm_start(objective, _warm_point(space, warm_start), steps, climbing)
+            trace = ascent.trace
+            objective.penalty = dataclasses.replace(objective.penalty, ratios=ratios)
+            top = curvature.finish(objective, rescaled(space, ratios, ascent.points[0]), measuring)
+            objective.expect(1, None)
+            if sampler is None:
+                found = from_maximum(objective, top, interval, draw_key, later)
+            else:
+                target = Target(problem, space, likelihood.for_report(suited), schedule)
+                density = Density(target, entries, ratios)
+                found = from_posterior(objective, top, density, sampler, draw_key, later)
+            problem = problem.updated(space.selection.put(problem.values, found.values))
 
-    setup = problem.setup()
-    final = likelihood.for_report(suited)
-    filtering = evaluate(final, setup, schedule, final_key, replicates)
+        setup = problem.setup()
+        final = likelihood.for_report(suited)
+        filtering = evaluate(final, setup, schedule, final_key, replicates)
     report_doubts(filtering, final, setup, schedule)
     require_possible(filtering, data, likelihood)
     _warn_if_thin(filtering, data)

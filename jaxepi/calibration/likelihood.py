@@ -1,6 +1,7 @@
 """The log-likelihood of data under a model, by any of the methods."""
 
 import abc
+import contextlib
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,9 @@ from ..models.base import AbstractModel
 from ..models.dynamics import Dynamics
 from ..models.flows import Initial, State
 from ..models.parameters import Setup
+from ..numerics.accelerator import is_accelerated, on_host
 from ..numerics.arrays import Scalar, floats, frozen, is_traced, named_floats, require_count
+from ..numerics.compiling import is_outermost, jit_loop
 from ..simulation import alarms
 from ..simulation.cautions import find_cautions, refuse_gradient_of_jump, warn_of_cautions
 from ..simulation.devices import map_over_devices
@@ -24,6 +27,9 @@ from .schedule import Observed, Schedule, as_observations, schedule_for
 
 if TYPE_CHECKING:
     from .data import Tabular
+
+_SMALL_STATE = 256
+"""In numbers. The covariance of a larger state gives an accelerator enough to do."""
 
 
 class Pass(eqx.Module):
@@ -158,9 +164,9 @@ def log_likelihood(
         raise InputError("a particle filter needs a key: key=jax.random.key(0).")
     schedule = schedule_for(setup, data, likelihood.step)
     likelihood.check_run(setup, schedule)
-    result = evaluate(
-        likelihood, setup, schedule, jax.random.key(0) if key is None else key, replicates
-    )
+    key = jax.random.key(0) if key is None else key
+    with placed_for(likelihood, setup, schedule):
+        result = evaluate(likelihood, setup, schedule, key, replicates)
     if not is_traced(result):
         report_doubts(result, likelihood, setup, schedule)
         require_possible(result, data, likelihood)
@@ -171,7 +177,17 @@ def log_likelihood(
     return result
 
 
-@eqx.filter_jit
+def placed_for(
+    likelihood: AbstractLikelihood, setup: Setup, schedule: Schedule
+) -> contextlib.AbstractContextManager[None]:
+    """The CPU, for a method that follows one small state. An accelerator would mostly wait."""
+    serial = is_accelerated() and is_outermost() and not likelihood.stochastic
+    if serial and schedule.dynamics(setup).layout.size <= _SMALL_STATE:
+        return on_host()
+    return contextlib.nullcontext()
+
+
+@jit_loop
 def evaluate(
     likelihood: AbstractLikelihood,
     setup: Setup,

@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..models.parameters import AbstractProblem, Setup
+from ..numerics.accelerator import is_accelerated, map_within_memory
 from ..numerics.arrays import Scalar, floats
+from ..numerics.compiling import jit_loop
 from ..numerics.journal import Journal, Store
 from ..numerics.loops import Progress
 from ..simulation.devices import devices, spread
@@ -18,6 +20,10 @@ from .space import Point, Space
 
 IMPOSSIBLE_ROW = -1e9
 """What a row of zero probability counts for while climbing, so that other rows still guide."""
+_TOGETHER = 4
+"""Points in a batch, over all devices. A CPU takes particle filters one at a time."""
+_MULTIPLES = (1, 4, 32)
+"""An accelerator takes so many batches at once, in the launches of one. Each size is compiled."""
 
 
 class Target(eqx.Module):
@@ -36,7 +42,7 @@ class Target(eqx.Module):
         return jnp.where(jnp.isneginf(conditional), IMPOSSIBLE_ROW, conditional).sum()
 
 
-@eqx.filter_jit
+@jit_loop
 def _gradients(
     target: Target, zs: Array, key: PRNGKeyArray, seeds: np.ndarray, differentiable: bool
 ) -> tuple[Array, Array]:
@@ -56,14 +62,14 @@ def _gradients(
             return derivative(twice, has_aux=True)(z, seed)
 
         if target.likelihood.stochastic:
-            return jax.lax.map(lambda pair: gradient_and_value(*pair), part)
+            return map_within_memory(lambda pair: gradient_and_value(*pair), part)
         return jax.vmap(gradient_and_value)(part[0], jnp.asarray(part[1]))
 
     return spread(on_device, (target, key), (zs, seeds))
 
 
 class Objective:
-    """Evaluates any number of points, in batches of one size. Each gets fresh random numbers.
+    """Evaluates any number of points, in batches of a fixed size. Each gets fresh random numbers.
 
     Attributes:
         penalty: is added to every value, once it is set.
@@ -79,7 +85,8 @@ class Objective:
         self.journal = Journal(store, (target, key))
         self.stochastic = target.likelihood.stochastic
         self.differentiable = target.likelihood.differentiable(target.problem.setup())
-        self.batch = len(devices()) * (1 if self.stochastic else -(-4 // len(devices())))
+        together = _TOGETHER if is_accelerated() or not self.stochastic else 1
+        self.batch = len(devices()) * -(-together // len(devices()))
 
     def expect(self, points: int, progress: Progress | None) -> None:
         """Report `progress` through a stage of about so many `points`, which may take more."""
@@ -87,11 +94,15 @@ class Objective:
         self._expected = points
         self._evaluated = 0
 
-    def _count(self) -> None:
-        self._evaluated += self.batch
+    def _count(self, points: int) -> None:
+        self._evaluated += points
         share = self._evaluated / self._expected
         if self._progress:
             self._progress(share * 0.75 if share < 1 else 1 - 0.25 / share)
+
+    def _batch_for(self, points: int) -> int:
+        sizes = [self.batch * each for each in (_MULTIPLES if is_accelerated() else (1,))]
+        return next((size for size in sizes if size >= points), sizes[-1])
 
     def seeds(self, count: int) -> np.ndarray:
         """Numbers to fold into `key` that have not been used before."""
@@ -111,13 +122,14 @@ class Objective:
         seeds = self.seeds(len(zs))
 
         def compute() -> tuple[np.ndarray, np.ndarray]:
-            batches = (np.arange(len(zs) + -len(zs) % self.batch) % len(zs)).reshape(-1, self.batch)
+            size = self._batch_for(len(zs))
+            batches = (np.arange(len(zs) + -len(zs) % size) % len(zs)).reshape(-1, size)
             parts = []
             for rows in batches:
                 points = floats(zs[rows])
                 part = _gradients(self.target, points, self.key, seeds[rows], self.differentiable)
                 parts.append(jax.device_get(part))
-                self._count()
+                self._count(size)
             gradients, values = (
                 np.concatenate(part)[: len(zs)] for part in zip(*parts, strict=True)
             )

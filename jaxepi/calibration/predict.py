@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,9 @@ from ..models.dynamics import Dynamics
 from ..models.flows import State
 from ..models.parameters import AbstractProblem, Selection
 from ..models.reproduction import effective_reproduction
+from ..numerics.accelerator import is_accelerated
 from ..numerics.arrays import Scalar, floats, host_generator
+from ..numerics.compiling import jit_loop
 from ..numerics.journal import Journal, Store
 from ..numerics.loops import Progress
 from ..simulation import alarms
@@ -191,7 +192,8 @@ def _in_chunks(
     journal: Journal,
     progress: Progress | None,
 ) -> _Found:
-    size = len(devices()) * -(-len(points) // (_CHUNKS * len(devices())))
+    parts = 1 if is_accelerated() else _CHUNKS
+    size = len(devices()) * -(-len(points) // (parts * len(devices())))
     chunks = []
     for first in range(0, len(points), size):
         numbers = np.arange(first, first + size)
@@ -207,7 +209,7 @@ def _in_chunks(
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *chunks)
 
 
-@eqx.filter_jit
+@jit_loop
 def _sample(shared: _Shared, points: Array, numbers: Array, rows: Array, plan: _Plan) -> _Found:
     def one(both: tuple[_Shared, Array], item: tuple[Array, Array]) -> _Found:
         (problem, selection, method, schedule, key), rows = both

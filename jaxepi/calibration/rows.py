@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..models.components.report import Report
 from ..models.dynamics import Dynamics
 from ..models.flows import State, total_key
+from ..numerics.accelerator import either
 from ..numerics.arrays import Scalar
 from ..numerics.lanes import vmap_last
 from .censoring import log_chance
@@ -106,7 +106,7 @@ def log_density(observations: Observations, row: Row, seen: Sequence[Snapshot]) 
             return exact
         censored, low, high = interval
         terms = row.terms[index]
-        return jax.lax.cond(
+        return either(
             censored, lambda: log_chance(observation, low, high, seen[index], terms), lambda: exact
         )
 

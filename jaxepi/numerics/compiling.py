@@ -16,6 +16,7 @@ import jax
 from jax.extend.core import take_current_trace
 from jaxtyping import Array, PyTree
 
+from .accelerator import on_host, runs_on_cpu
 from .arrays import frozen, is_traced
 
 Arguments = ParamSpec("Arguments")
@@ -77,8 +78,8 @@ def takes_separate_passes() -> bool:
 
 
 def jit_once(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """As `eqx.filter_jit`, but a small program for a CPU is compiled without optimisation."""
-    return _jit(function, _UNOPTIMISED, _SMALL)
+    """As `eqx.filter_jit`, but a small program runs on the CPU, compiled without optimisation."""
+    return _jit(function, _UNOPTIMISED, _SMALL, serial=True)
 
 
 def jit_summary(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
@@ -92,9 +93,12 @@ def jit_loop(function: Callable[Arguments, Returned]) -> Callable[Arguments, Ret
 
 
 def _jit(
-    function: Callable[Arguments, Returned], options: dict[str, int | bool], most: float
+    function: Callable[Arguments, Returned],
+    options: dict[str, int | bool],
+    most: float,
+    serial: bool = False,
 ) -> Callable[Arguments, Returned]:
-    """`options` hold on a CPU, for arguments of up to `most` numbers."""
+    """`options` hold on a CPU, for arguments of up to `most` numbers. `serial` work goes there."""
     usual = eqx.filter_jit(function)
 
     # It calls `usual`, so that both share one trace.
@@ -113,8 +117,11 @@ def _jit(
         if takes_separate_passes():
             pull_back = _quick_pull_back if small and options is _UNOPTIMISED else _usual_pull_back
             return _with_separate_gradient(call, pull_back, (arguments, keywords))
-        once = small and is_outermost() and jax.default_backend() == "cpu"
-        return (with_options() if once else usual)(*arguments, **keywords)
+        if not is_outermost():
+            return usual(*arguments, **keywords)
+        movable = not any(getattr(leaf, "committed", False) for leaf in leaves)
+        with on_host() if serial and movable else contextlib.nullcontext():
+            return (with_options() if small and runs_on_cpu() else usual)(*arguments, **keywords)
 
     return call
 
@@ -160,4 +167,4 @@ def _pull_back(
 
 
 _usual_pull_back = eqx.filter_jit(_pull_back)
-_quick_pull_back = _jit(_pull_back, _UNOPTIMISED, math.inf)
+_quick_pull_back = _jit(_pull_back, _UNOPTIMISED, math.inf, serial=True)

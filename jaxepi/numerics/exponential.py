@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .accelerator import matmul
+
 _TERMS = 11
 """At a norm of 1/8, the next term of the series is below the rounding of a double."""
 _MAX_SQUARINGS = 48
@@ -19,14 +21,11 @@ def expm(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     squarings = jnp.maximum(jnp.ceil(jnp.log2(8 * norm)), 0)
     small = matrix * jnp.where(squarings > _MAX_SQUARINGS, jnp.nan, 2**-squarings)
 
-    def product(a: Array, b: Array) -> Array:
-        return jnp.matmul(a, b, precision="highest")
-
     def horner(total: Array, k: Array) -> tuple[Array, None]:
-        return (small + product(small, total)) / k, None
+        return (small + matmul(small, total)) / k, None
 
     def square(total: Array, k: Array) -> tuple[Array, None]:
-        return jnp.where(k < squarings, 2 * total + product(total, total), total), None
+        return jnp.where(k < squarings, 2 * total + matmul(total, total), total), None
 
     total, _ = jax.lax.scan(horner, jnp.zeros_like(small), jnp.arange(_TERMS, 0.0, -1))
     total, _ = jax.lax.scan(square, total, jnp.arange(float(_MAX_SQUARINGS)))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
+from .accelerator import either, is_accelerated
 from .arrays import is_traced
 
 Carry = TypeVar("Carry")
@@ -27,6 +28,11 @@ class SearchShare(float):
         noted.bracket = bracket
         return noted
 
+
+_FUSED_TURNS = 10
+"""An accelerator fuses this many turns into a few kernels. A CPU would lose its vectorisation."""
+_UNBROKEN = 16
+"""In a loop of unknown length, an accelerator asks whether to go on after this many turns."""
 
 _KEEP_STORED = jax.checkpoint_policies.save_only_these_names("stored")
 
@@ -63,6 +69,39 @@ def repeat(
     its memory grows with the logarithm of the number of steps.
     """
     exact = isinstance(count, int)
+    if not exact and is_accelerated():
+        return _in_unbroken_runs(advance, carry, count, most, chunk)
+    return _nested(advance, carry, count, most, chunk, _FUSED_TURNS if is_accelerated() else 1)
+
+
+def _in_unbroken_runs(
+    advance: Callable[[Carry, Array], Carry], carry: Carry, count: Array, most: int, chunk: int
+) -> Carry:
+    """The turns of a run that lie beyond `count` are taken too, and their results dropped."""
+    length = min(most, _UNBROKEN)
+
+    def run(carry: Carry, number: Array) -> Carry:
+        def turn(carry: Carry, offset: Array) -> Carry:
+            index = length * number + offset
+            return either(index < count, lambda carry: advance(carry, index), lambda c: c, carry)
+
+        return _nested(turn, carry, length, length, length)
+
+    if most <= _UNBROKEN:
+        return run(carry, jnp.int32(0))
+    # A run is computed again for its gradient, like a piece of an outer level.
+    return _nested(jax.checkpoint(run), carry, -(-count // length), -(-most // length), chunk)  # pyright: ignore[reportPrivateImportUsage]
+
+
+def _nested(
+    advance: Callable[[Carry, Array], Carry],
+    carry: Carry,
+    count: Array | int,
+    most: int,
+    chunk: int,
+    unroll: int = 1,
+) -> Carry:
+    exact = isinstance(count, int)
 
     def span(carry: Carry, first: Array, length: int) -> Carry:
         size = 1
@@ -83,10 +122,22 @@ def repeat(
             return run(carry) if exact else jax.lax.cond(start < count, run, lambda c: c, carry)
 
         starts = first + size * jnp.arange(pieces, dtype=jnp.int32)
-        carry, _ = jax.lax.scan(lambda c, start: (piece(c, start), None), carry, starts)
+        together = unroll if size == 1 else 1
+        carry, _ = jax.lax.scan(lambda c, at: (piece(c, at), None), carry, starts, unroll=together)
         return span(carry, first + size * pieces, rest) if rest else carry
 
     return span(carry, jnp.int32(0), count if exact else most)
+
+
+def until_finished(
+    unfinished: Callable[[Carry], Array], advance: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`jax.lax.while_loop`, for turns that do nothing after the end. Several more may be taken."""
+
+    def run(carry: Carry) -> Carry:
+        return jax.lax.scan(lambda carry, _: (advance(carry), None), carry, length=_UNBROKEN)[0]
+
+    return jax.lax.while_loop(unfinished, run if is_accelerated() else advance, carry)
 
 
 def stored(value: Array) -> Array:
@@ -96,6 +147,8 @@ def stored(value: Array) -> Array:
 
 def apart(function: Callable[[Array], Carry], argument: Array) -> Carry:
     """`function(argument)`, computed once. XLA would otherwise copy it into each use of it."""
+    if is_accelerated():
+        return jax.lax.optimization_barrier(function(argument))
     shapes = jax.eval_shape(function, argument)
     # A barrier alone is gone before operations are fused, but it keeps the branch, which is not.
     return jax.lax.cond(

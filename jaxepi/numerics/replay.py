@@ -10,6 +10,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
 from .arrays import frozen
+from .loops import until_finished
 
 Carry = TypeVar("Carry")
 Some = list[Array | None]
@@ -24,7 +25,8 @@ def scored_loop(
     """The last carry, which has no derivative, and zeros with that of the sum of the scores.
 
     `advance` gives the next carry and a score. No derivative passes from one turn to the next, so
-    the backward pass runs the loop again forwards, and adds up those of the turns.
+    the backward pass runs the loop again forwards, and adds up those of the turns. Turns after
+    the end must do nothing, as in `until_finished`.
     """
     start = frozen(start)
     traced, shapes = jax.make_jaxpr(advance, return_shape=True)(start)
@@ -34,7 +36,7 @@ def scored_loop(
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
     def run(closed_over: list[Array], start: Carry) -> tuple[Carry, Array]:
-        end = jax.lax.while_loop(unfinished, lambda carry: turn(closed_over, carry)[0], start)
+        end = until_finished(unfinished, lambda carry: turn(closed_over, carry)[0], start)
         return end, jnp.zeros_like(shapes[1])
 
     def backward(
@@ -51,7 +53,7 @@ def scored_loop(
             return following, jax.tree.map(jnp.add, state[1], pull(cotangents[1])[0])
 
         first = inputs[1], jax.tree.map(jnp.zeros_like, varying)
-        return jax.lax.while_loop(lambda state: unfinished(state[0]), again, first)[1], None
+        return until_finished(lambda state: unfinished(state[0]), again, first)[1], None
 
     loop = jax.custom_vjp(run)
     loop.defvjp(lambda *inputs: (run(*inputs), inputs), backward)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..models.flows import State
 from ..models.layout import SCORE
+from ..numerics.accelerator import map_few
 from ..numerics.arrays import Scalar, no_derivative, select
 from ..numerics.compiling import jit_loop
 from ..numerics.lanes import vmap_last
@@ -163,9 +164,7 @@ def _tally(job: Job, run: Run, wanted: Chosen, keep: Chosen) -> Tally:
         return (wanted & marked).sum(dtype=jnp.int32)
 
     # One time at a time stays in the cache through the several passes that moments take.
-    rows = jax.lax.map(
-        lambda row: Sample.of(row[0], keep, antithetic, row[1]), (run.saved, run.scores)
-    )
+    rows = map_few(lambda row: Sample.of(row[0], keep, antithetic, row[1]), (run.saved, run.scores))
     return Tally(
         columns=jax.tree.map(lambda x: x.ravel() if x.ndim > 1 else x[0], rows),
         outcomes={

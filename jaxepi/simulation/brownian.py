@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex64, DTypeLike, Float, Float32, Integer, PRNGKeyArray, UInt32
 
+from ..numerics.accelerator import map_few
+
 Bits = UInt32[Array, "..."]
 Packed = Complex64[Array, "pairs paths"]
 
@@ -94,7 +96,7 @@ class Brownian(eqx.Module):
         self, paths: Integer[Array, " paths"], step: Integer[Array, ""], jumps: Sequence[bool] = ()
     ) -> Packed:
         """As `draw`, for the same noise at twice the step. `jumps` is as in `segment`."""
-        pairs = jax.lax.map(
+        pairs = map_few(
             lambda half: self.draw(paths, 2 * step + half), jnp.arange(2, dtype=step.dtype)
         )
         normals = jnp.concatenate([pairs.real, pairs.imag], axis=1)
@@ -117,7 +119,7 @@ class Brownian(eqx.Module):
         """
         indices = first + jnp.arange(steps, dtype=first.dtype)
         # A loop keeps XLA from copying the generator into each of its consumers.
-        normals = jax.vmap(self.unpack)(jax.lax.map(lambda index: self.draw(paths, index), indices))
+        normals = jax.vmap(self.unpack)(map_few(lambda index: self.draw(paths, index), indices))
         return normals, _two_by_two(normals, jumps)
 
 

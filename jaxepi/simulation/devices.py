@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..numerics.accelerator import is_accelerated, map_within_memory, usable_bytes
 from ..numerics.arrays import Tree
 from .machine.gpus import warn_of_fallback
 
@@ -28,8 +29,8 @@ _ACCELERATOR_BYTES_PER_VALUE = 64
 """Eight times a float64, which leaves room for summaries and for a backward pass."""
 _WORKING_COPIES = 16
 """A generous count of the copies of the state that a step holds."""
-_ASSUMED_ACCELERATOR_BYTES = 2**32
-"""An accelerator that does not tell its memory is taken to be a small one."""
+_MANY_BLOCKS = 8
+"""With so many on each device, a last block that is nearly empty wastes little."""
 _VECTOR_LANES = 16
 """Blocks are a multiple of the float32 values in a 512-bit vector."""
 
@@ -43,23 +44,22 @@ def devices() -> list[jax.Device]:  # pyright: ignore[reportInvalidTypeForm]
     return jax.devices(default) if isinstance(default, str) else [default]
 
 
-def accelerator_bytes() -> int | None:
-    """The memory of one of the devices in use, or None if they do not tell it, as on a CPU."""
-    local = jax.local_devices(backend=devices()[0].platform)[0]
-    return (local.memory_stats() or {}).get("bytes_limit")
+def block_size(paths: int, state_size: int, saved_size: int, *, even: bool = False) -> int:
+    """Paths per block: what stays in a core's cache, or what fills an accelerator.
 
-
-def block_size(paths: int, state_size: int, saved_size: int) -> int:
-    """Paths per block: what stays in a core's cache, or what fills an accelerator."""
-    if devices()[0].platform == "cpu":
+    For many paths it does not depend on their number, so that one compiled program serves all,
+    unless the blocks must be `even`.
+    """
+    if not is_accelerated():
         cached = max(_CPU_BLOCK_VALUES // state_size, _CPU_FEWEST_PATHS)
         most = min(cached, _CPU_MOST_PATHS, _CPU_SAVED_VALUES // saved_size)
     else:
-        memory = accelerator_bytes() or _ASSUMED_ACCELERATOR_BYTES
         path_bytes = _ACCELERATOR_BYTES_PER_VALUE * (saved_size + _WORKING_COPIES * state_size)
-        most = min(_ACCELERATOR_MOST_PATHS, memory // path_bytes)
+        most = min(_ACCELERATOR_MOST_PATHS, usable_bytes() // path_bytes)
     share = _divide_up(paths, len(devices()))
     blocks = _divide_up(share, max(most, _VECTOR_LANES))
+    if blocks >= _MANY_BLOCKS and not even:
+        return _VECTOR_LANES * max(most // _VECTOR_LANES, 1)
     return _VECTOR_LANES * _divide_up(share, _VECTOR_LANES * blocks)
 
 
@@ -106,7 +106,7 @@ def map_over_devices(function: Callable[[Shared, Item], Tree], shared: Shared, i
     padded = np.arange(count + -count % len(devices())) % count
 
     def each(shared: Shared, part: Item) -> Tree:
-        return jax.lax.map(lambda item: function(shared, item), part)
+        return map_within_memory(lambda item: function(shared, item), part)
 
     results = spread(each, shared, jax.tree.map(lambda leaf: leaf[padded], items))
     return jax.tree.map(lambda leaf: leaf[:count], results)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from ..models.sde import SDE
+from ..numerics.accelerator import either
 from ..numerics.arrays import Scalar, safe_sqrt
 from ..numerics.loops import stored
 from .brownian import Brownian, Packed
@@ -91,7 +92,7 @@ class Draws(eqx.Module):
             )
             return self.motions.merged(paths, step), own
 
-        return single() if self.merged is None else jax.lax.cond(self.merged, double, single)
+        return single() if self.merged is None else either(self.merged, double, single)
 
     def unpack(self, drawn: Drawn, paths: Paths, step: Array) -> Variates:
         def normals(stream: Brownian | None, packed: Packed | None) -> Array:

@@ -10,13 +10,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..errors import InputError, warn_accuracy
 from ..models.bandwidth import warn_if_narrow
 from ..models.base import AbstractModel, check_run
 from ..models.dynamics import Dynamics
 from ..models.flows import Initial
+from ..models.sde import SDE
+from ..numerics.accelerator import is_accelerated
 from ..numerics.arrays import Numbers, floats, is_traced, require_count
 from ..numerics.compiling import jit_summary
 from ..numerics.journal import Journal, Store, holds_format_1
@@ -113,7 +115,8 @@ def simulate(
     if is_traced(job):
         checkpoint = progress = None
     if holds_format_1(checkpoint):
-        job = dataclasses.replace(job, counts_added=False)
+        lanes = block_size or _block_size(process.sde, len(job.times), paths, even=True)
+        job = dataclasses.replace(job, counts_added=False, lanes=lanes)
     job, total, each = _run(job, paths, checkpoint, progress)
     ensemble = summarise(job, total, each, paths, levels, keep_paths)
     if planned.counts_added and not job.counts_added:
@@ -177,18 +180,23 @@ def plan(
     if step is None:
         raise InputError("step is missing, and this solver needs it for this model. Give one.")
     grid = grid_through(times, step)
-    columns = len(times) * len(dynamics.reported) * dynamics.groups
-    # A backward pass keeps several times as many arrays in the cache.
-    size = sde.dynamics.layout.size * (3 if is_traced(sde) else 1)
     return Job(
         process=Process.of(sde, scheme, float(step)),
         draws=Draws(key, sde, antithetic),
         grid=grid,
         times=floats(times),
         outcomes=named,
-        lanes=block_size or devices.block_size(paths, size, columns),
+        lanes=block_size or _block_size(sde, len(times), paths),
         counts_added=scheme.clips,
     )
+
+
+def _block_size(sde: SDE, times: int, paths: int, even: bool = False) -> int:
+    dynamics = sde.dynamics
+    columns = times * len(dynamics.reported) * dynamics.groups
+    # A backward pass keeps several times as many arrays in the cache.
+    size = dynamics.layout.size * (3 if is_traced(sde) else 1)
+    return devices.block_size(paths, size, columns, even=even)
 
 
 def planning(options: Mapping[str, object]) -> dict[str, Any]:
@@ -251,15 +259,26 @@ _merge = jit_summary(Tally.merge)
 _binning_around = jit_summary(Binning.around)
 
 
+def _pilot(job: Job, blocks: int) -> Float[Array, "columns pilot"]:
+    """The first few paths. On a CPU, a whole block of them costs less than a second program."""
+    if is_accelerated():
+        job = dataclasses.replace(job, lanes=min(job.lanes, PILOT_PATHS), keep_outcomes=False)
+        blocks = 1
+    return run_wave(job, jnp.int32(0), jnp.int32(PILOT_PATHS), blocks)[2]
+
+
 def _run(
     job: Job, paths: int, store: Store | None, progress: Progress | None
 ) -> tuple[Job, Tally, PerPath]:
     """Run all blocks, in several waves if there is something to do between them."""
     row = job.lanes * len(devices.devices())
     blocks = -(-paths // (row * (_WAVES if progress or store is not None else 1)))
+    if not (holds_format_1(store) or is_traced(job) or job.keep_columns):
+        # A block beyond the last path is skipped, so one program serves many numbers of paths.
+        blocks = 1 << (blocks - 1).bit_length()
     if job.binning is not None:
         job = devices.replicated(job)
-        pilot = run_wave(job, jnp.int32(0), jnp.int32(PILOT_PATHS), blocks)[2]
+        pilot = _pilot(job, blocks)
         job = eqx.tree_at(lambda job: job.binning, job, _binning_around(pilot))
     journal = Journal(store, (job, paths, row * blocks))
     total = None

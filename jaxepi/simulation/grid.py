@@ -1,5 +1,7 @@
 """The fixed grid of steps between the times at which a solve is saved."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +42,11 @@ class Grid(eqx.Module):
             most=None,
             even=False,
         )
+
+    def halved(self) -> "Grid":
+        """As `divided` in two, with the numbers of steps still known."""
+        most = None if self.most is None else 2 * self.most
+        return dataclasses.replace(self.divided(jnp.int32(2)), most=most, even=self.even)
 
 
 def known_times(times: Numbers) -> np.ndarray:

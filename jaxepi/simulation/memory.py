@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax
 
 from ..errors import InputError
-from .devices import accelerator_bytes
+from ..numerics.accelerator import accelerator_bytes
 from .machine import limits
 
 

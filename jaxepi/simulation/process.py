@@ -21,6 +21,7 @@ from ..models.flows import State
 from ..models.sde import SDE, Increment
 from ..models.switches import count_switches, refusing_jumps
 from ..models.transitions import start_path
+from ..numerics.accelerator import is_accelerated, switch
 from ..numerics.arrays import Scalar, derivative_of, floats, nan_unless
 from ..numerics.loops import repeat
 from ..numerics.switches import Hold, Sides
@@ -201,7 +202,8 @@ class Process(eqx.Module):
         def one_step(carry: Carry, index: Array) -> Carry:
             end = jnp.where(index + 1 == interval.count, interval.end, time_of(index + 1))
             step = Step(time_of(index), interval.step, end, interval.first + index, prepared)
-            return take_step(carry, step)
+            with jax.named_scope("time_step"):
+                return take_step(carry, step)
 
         if interval.most is None:
             steps = jnp.int32(0), interval.count
@@ -273,6 +275,8 @@ class Process(eqx.Module):
         if not self.scheme.noisy:
             # One path takes longer to compile than to run, so one copy of the scheme serves both.
             return in_pieces(carry)
+        if is_accelerated() and most <= _FEW_STOPS:
+            return in_pieces(carry)
         sides = None if switches is None else switches.sides[0]
         return jax.lax.cond(needed > 0, in_pieces, lambda carry: whole(carry, sides), carry)
 
@@ -318,7 +322,7 @@ class Process(eqx.Module):
             return lambda carry: apply(carry, jump)
 
         branches = [of_component(place) for place in self._timetable().components]
-        return jax.lax.switch(stop.component, [*branches, lambda carry: carry], carry)
+        return switch(stop.component, [*branches, lambda carry: carry], carry)
 
 
 def _always(advance: Callable[[Carry, Array], Carry], carry: Carry, count: int) -> Carry:

@@ -16,11 +16,13 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from ..errors import warn_accuracy
 from ..models.flows import State
+from ..numerics.accelerator import is_accelerated, map_within_memory
 from ..numerics.arrays import frozen, safe_sqrt
 from ..numerics.compiling import jit_loop, jit_summary
 from .blocks import Job, integrate
 from .cautions import Cautions, find_cautions, round_down, warn_of_cautions
 from .devices import devices, map_over_devices
+from .grid import Grid
 from .moments import Moments
 from .outcomes import Outcome
 from .process import Process
@@ -87,15 +89,14 @@ def review(job: Job, paths: int) -> Review:
     job = frozen(job)
     if job.process.scheme.is_exact:
         return _of_exact(job)
-    states, outcomes, typical = _merged(job, *_compare_blocks(job, paths))
+    states, outcomes, typical = _merged(job, *_compare_blocks(job, _paths_to_compare(paths)))
     times = job.times - job.times[0]
     return Review(states, outcomes, find_cautions(job.process, job.grid, times, typical))
 
 
 @jit_loop
-def _compare_blocks(job: Job, paths: int) -> tuple[Moments, dict[str, Moments], Moments]:
-    """As `_compare`, with a row for each block."""
-    count = _paths_to_compare(paths)
+def _compare_blocks(job: Job, count: int) -> tuple[Moments, dict[str, Moments], Moments]:
+    """As `_compare`, for `count` paths, with a row for each block."""
     sharing = len(devices()) if count >= _FEWEST_ON_A_DEVICE * len(devices()) else 1
     blocks = sharing * -(-count // (sharing * job.lanes))
     lanes = count // blocks
@@ -106,7 +107,7 @@ def _compare_blocks(job: Job, paths: int) -> tuple[Moments, dict[str, Moments], 
     starts = lanes * jnp.arange(blocks, dtype=jnp.int32)
     if sharing > 1:
         return map_over_devices(block, job, starts)
-    return jax.lax.map(lambda first: block(job, first), starts)
+    return map_within_memory(lambda first: block(job, first), starts)
 
 
 @jit_summary
@@ -152,15 +153,22 @@ def _only_row(rows: Moments) -> Moments:
 def _compare(job: Job, paths: Array) -> tuple[Moments, dict[str, Moments], Moments]:
     """The bias of the columns and of the outcomes, and the columns themselves."""
 
-    def run(whole: Bool[Array, ""]) -> tuple[Array, dict[str, Array], Array]:
-        grid = job.grid.divided(jnp.where(whole, 1, 2).astype(jnp.int32))
+    def run(whole: Bool[Array, ""], grid: Grid) -> tuple[Array, dict[str, Array], Array]:
         found = integrate(
             dataclasses.replace(job, grid=grid, draws=job.draws.merging(whole)), paths
         )
         outcomes = {name: found.outcomes[name] for name in job.outcomes}
         return found.saved.reshape(-1, len(paths)), outcomes, found.finite
 
-    columns, outcomes, finite = jax.lax.map(run, jnp.array([True, False]))
+    if is_accelerated():
+        # Each is compiled, so that the number of its steps is known.
+        runs = run(jnp.array(True), job.grid), run(jnp.array(False), job.grid.halved())
+        columns, outcomes, finite = jax.tree.map(lambda *both: jnp.stack(both), *runs)
+    else:
+        columns, outcomes, finite = jax.lax.map(
+            lambda whole: run(whole, job.grid.divided(jnp.where(whole, 1, 2).astype(jnp.int32))),
+            jnp.array([True, False]),
+        )
 
     def bias(both: Array) -> Moments:
         values = 2 * (both[0] - both[1])

@@ -13,8 +13,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..errors import InputError, warn_accuracy
 from ..models.base import AbstractModel, check_run
+from ..models.dynamics import Dynamics
 from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, Selection, as_problem
+from ..numerics.accelerator import is_accelerated
 from ..numerics.arrays import Numbers, Tree, floats, is_traced, require_count
 from ..numerics.journal import Journal, Store, holds_format_1
 from ..numerics.loops import Progress, stage
@@ -84,10 +86,7 @@ def sweep(
             setup = problem.setup(chosen.put(problem.values, points[row]))
             plan(setup.model, setup.initial, saved, paths=paths, key=key, **planning(options))
     # Points with few paths each are vectorised together, until they fill a block.
-    size = 8 * len(problem.setup().model.compartments)
-    together = max(
-        1, devices.block_size(2**30, size, size * len(saved)) * len(devices.devices()) // paths
-    )
+    together = _points_together(problem, len(saved), paths)
     stepwise = not is_traced((problem, points, key)) and (progress or checkpoint is not None)
     together = min(together, len(points))
     length = together * -(-len(points) // (together * (_CHUNKS if stepwise else 1)))
@@ -136,6 +135,20 @@ def sweep(
         if found is not None:
             warn_of_review(process, found, result)
     return result if found is None else found.added_to(result)
+
+
+def _points_together(problem: AbstractProblem, times: int, paths: int) -> int:
+    setup = problem.setup()
+    if is_accelerated():
+        dynamics = Dynamics(setup.model, setup.initial)
+        size = dynamics.layout.size * (3 if is_traced(problem) else 1)
+        columns = times * len(dynamics.reported) * dynamics.groups
+    else:
+        # On a CPU, batches gain nothing from being larger than they would be for eight groups.
+        size = 8 * len(setup.model.compartments)
+        columns = size * times
+    lanes = devices.block_size(2**30, size, columns, even=True)
+    return max(1, lanes * len(devices.devices()) // paths)
 
 
 def checked_points(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..numerics.accelerator import matmul
 from ..numerics.arrays import Scalar, floats, frozen
 from ..numerics.exponential import expm
 from ..numerics.gramian import gramian
@@ -78,23 +79,23 @@ class ConstantEstimator(AbstractGrowthEstimator):
     def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray) -> Move[Deviations]:
         linear = self.linear
         flow = expm(step * linear.drift(scale**2))
-        flow = flow - linear.conserved @ (linear.conserved.T @ flow)
+        flow = flow - matmul(linear.conserved, matmul(linear.conserved.T, flow))
         frame = jax.lax.stop_gradient(self.frame)
         back = jnp.linalg.inv(frame)
-        directions = frame @ linear.directions
-        flow = frame @ flow @ back
-        gains = scale * linear.gains @ back
+        directions = matmul(frame, linear.directions)
+        flow = matmul(matmul(frame, flow), back)
+        gains = matmul(scale * linear.gains, back)
         slopes = scale * linear.slopes[:, None]
         root = jnp.sqrt(step)
         forwards = scale * jnp.tril(linear.crossed)
         backwards = scale * jnp.triu(linear.crossed)
 
         def move(x: Array, t: Scalar, normals: Array) -> Moved[Deviations]:
-            x = flow @ x
-            amplitudes = gains @ x
+            x = matmul(flow, x)
+            amplitudes = matmul(gains, x)
             ratio = 0.0
             if self.weighted:
-                tilt = amplitudes * (directions.T @ x) / jnp.sum(x * x, axis=0, keepdims=True)
+                tilt = amplitudes * matmul(directions.T, x) / jnp.sum(x * x, axis=0, keepdims=True)
                 tilt = self.p * root * (tilt if linear.factor is None else linear.factor.T @ tilt)
                 # Any fixed tilt is unbiased, and a moving one makes the gradient far noisier.
                 tilt = jax.lax.stop_gradient(tilt)
@@ -104,8 +105,8 @@ class ConstantEstimator(AbstractGrowthEstimator):
             increments = geometric_increment(slopes, dw, step)
             if linear.factor is None:
                 earlier = jnp.where(jnp.round(t / step) % 2 == 0, forwards, backwards)
-                amplitudes = amplitudes + earlier @ (amplitudes * increments)
-            x = x + directions @ (amplitudes * increments)
+                amplitudes = amplitudes + matmul(earlier, amplitudes * increments)
+            x = x + matmul(directions, amplitudes * increments)
             square = jnp.sum(x * x, axis=0)
             power = self.p if self.weighted else 1.0
             return Moved(x * jax.lax.rsqrt(square)[None], ratio + power / 2 * jnp.log(square))

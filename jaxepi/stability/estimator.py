@@ -4,11 +4,11 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from ..numerics.accelerator import either
 from ..numerics.arrays import Scalar, floats
 from ..simulation.brownian import Brownian
 
@@ -50,7 +50,7 @@ class Effort(NamedTuple):
             _, pairs = brownian.segment(lanes, 2 * SEGMENT * segment, 2 * SEGMENT, jumps)
             return pairs, pairs[::2]
 
-        return jax.lax.cond(self.merged, merged, plain)
+        return either(self.merged, merged, plain)
 
 
 class MarginSample(NamedTuple):

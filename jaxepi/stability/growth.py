@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ..numerics.accelerator import is_accelerated
 from ..numerics.arrays import Scalar, floats, frozen
 from ..numerics.loops import repeat
 from ..simulation.brownian import Brownian
@@ -186,6 +187,7 @@ class AbstractGrowthEstimator(AbstractEstimator):
         fine = self.mover(scale, effort.step, mover_key)
         coarse = frozen(self).mover(frozen(scale), 2 * frozen(effort.step), mover_key)
 
+        @jax.named_scope("time_step")
         def segment(runs: tuple[_Run, _Run], number: Array) -> tuple[_Run, _Run]:
             times = effort.step * (SEGMENT * number.astype(float) + jnp.arange(float(SEGMENT)))
             normals, merged = effort.normals(brownian, lanes, number, jumps)
@@ -251,7 +253,7 @@ class AbstractGrowthEstimator(AbstractEstimator):
             return (moved.paths, weights + moved.gained, sums + jnp.vstack([score, *rows])), None
 
         first = run.paths, run.weights, jnp.zeros((1 + self.controls + self.balances, self.paths))
-        (paths, weights, sums), _ = jax.lax.scan(step, first, drawn)
+        (paths, weights, sums), _ = jax.lax.scan(step, first, drawn, unroll=is_accelerated())
         by_path = run.by_path
         if by_path is not None:
             by_path = by_path + jnp.where(eighth[:, None], jnp.vstack([weights, sums])[:, None], 0)

@@ -12,6 +12,7 @@ from references import khasminskii
 import jaxepi
 from jaxepi import AlmostSure, Extinction, Flow
 from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.equilibria import seasonal_start
 from jaxepi.stability.estimator import Effort
 from jaxepi.stability.extinction import ExtinctionEstimator, at_rest
 
@@ -90,7 +91,7 @@ def test_such_noises_leave_no_first_order_bias_in_a_long_step():
     @eqx.filter_jit
     def samples(dynamics):
         estimator, effort = (
-            at_rest(ExtinctionEstimator(dynamics, None)),
+            at_rest(ExtinctionEstimator(dynamics, None, seasonal_start(dynamics))),
             Effort(jnp.asarray(0.2), jnp.int32(128)),
         )
         return jax.lax.map(

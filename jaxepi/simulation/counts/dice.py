@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Integer, PRNGKeyArray, UInt32
 
+from ...numerics.accelerator import map_few
 from ...numerics.loops import apart
 from ..brownian import Bits, threefry
 from .samplers import Tail, normal, uniform
@@ -104,7 +105,7 @@ class Roll(NamedTuple):
             packed = apart(draw, self.step)
             return [Uniforms(tail(packed, index), None) for index in range(count)]
         steps = jnp.where(self.merged, 2 * self.step + np.arange(2, dtype=np.int32), self.step)
-        first, second = jax.lax.map(draw, steps)
+        first, second = map_few(draw, steps)
         return [
             Uniforms(tail(first, index), (self.merged, tail(first, index), tail(second, index)))
             for index in range(count)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32
 
+from ...numerics.accelerator import either, is_accelerated
 from ...numerics.arrays import epsilon
 
 Tail = Float32[Array, "..."]
@@ -86,10 +87,10 @@ def _count(tail: Tail, mean: Array, chance: Array | None) -> Array:
     p = 0.0 if chance is None else chance
     large = mean >= EXACT_BELOW
     # Each method is skipped where no entry needs it, which leaves every entry's result as it is.
-    by_expansion = jax.lax.cond(
+    by_expansion = either(
         _anywhere(large), lambda: _by_expansion(tail, mean, p), lambda: jnp.zeros_like(mean)
     )
-    by_summing = jax.lax.cond(
+    by_summing = either(
         _anywhere(~large),
         lambda: _by_summing(tail, jnp.where(large, 0, mean), p),
         lambda: jnp.zeros_like(mean),
@@ -146,11 +147,16 @@ def _by_summing(tail: Tail, mean: Array, p: Array | float) -> Array:
     beyond = jnp.where(signed > 0, signed - nobody, one_minus_exp(exponent) + signed)
     beyond = beyond * (1 - _ROUNDING_UNITS * epsilon())
     remaining = jnp.where(beyond > 0, beyond / (nobody * mean * by_failure), -1)
-    _, ended = jax.lax.while_loop(
-        lambda search: (search[0] < _MOST_TERMS) & _anywhere(search[1] >= 0),
-        lambda search: (search[0] + _MORE_TERMS, onward(search[1], search[0], _MORE_TERMS)),
-        (jnp.array(1.0 + _FIRST_TERMS, mean.dtype), onward(remaining, 1.0, _FIRST_TERMS)),
-    )
+    ended = onward(remaining, 1.0, _FIRST_TERMS)
+    if is_accelerated():
+        firsts = jnp.arange(1 + _FIRST_TERMS, _MOST_TERMS, _MORE_TERMS, dtype=mean.dtype)
+        ended, _ = jax.lax.scan(lambda x, k: (onward(x, k, _MORE_TERMS), None), ended, firsts)
+    else:
+        _, ended = jax.lax.while_loop(
+            lambda search: (search[0] < _MOST_TERMS) & _anywhere(search[1] >= 0),
+            lambda search: (search[0] + _MORE_TERMS, onward(search[1], search[0], _MORE_TERMS)),
+            (jnp.array(1.0 + _FIRST_TERMS, mean.dtype), ended),
+        )
     return jnp.where(ended < 0, -1 - ended, _MOST_TERMS)
 
 

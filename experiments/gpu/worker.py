@@ -1,0 +1,173 @@
+"""Runs one job on the CPU, notes its calls of compiled programs, and compiles those for A100s.
+
+It is a script, so that it can import the jaxepi of any checkout. It prints a JSON list.
+"""
+
+import contextlib
+import importlib
+import json
+import os
+import sys
+import time
+import warnings
+from pathlib import Path
+from unittest import mock
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import equinox as eqx
+import jax
+import numpy as np
+from hlo import cost
+from jax.experimental import topologies
+
+import jaxepi
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+A100_BYTES = 60 * 10**9
+"""JAX takes three quarters of a card of 80 GB."""
+A100 = """
+platform_name: "CUDA"
+device_description_str: "NVIDIA A100-SXM4-80GB"
+dnn_version_info { major: 9 minor: 8 }
+gpu_device_info {
+  cuda_compute_capability { major: 8 }
+  core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41
+  device_memory_size: 85100068864 memory_bandwidth: 2039040000000 l2_cache_size: 41943040
+  threads_per_warp: 32 threads_per_block_limit: 1024 threads_per_core_limit: 2048
+  registers_per_block_limit: 65536 registers_per_core_limit: 65536
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912
+  shared_memory_per_core: 167936
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+}
+"""
+IS_RELEASE = importlib.util.find_spec("jaxepi.numerics.accelerator") is None
+
+
+class Enough(Exception):
+    """Ends a job that is too large to run, once its program is known."""
+
+
+def run(example, command, **overrides):
+    changes = {key.replace("__", "."): value for key, value in overrides.items()}
+    jaxepi.run(jaxepi.load_scenario(EXAMPLES / f"{example}.toml", changes), command, curves=False)
+
+
+def particle_fit():
+    settings = {"fit__method": "particle", "fit__particles": 100, "time__step": 0.05}
+    run("boarding-school", "fit", **settings, **({} if IS_RELEASE else {"fit__bands": False}))
+
+
+def sweep():
+    problem = jaxepi.load_scenario(EXAMPLES / "network-si.toml").problem
+    name = next(name for name in problem.values if "transmission" in name)
+    values = {name: np.multiply.outer(np.linspace(0.5, 2, 1000), problem.values[name])}
+    options = {"paths": 1000, "step": 0.01, "key": jax.random.key(0)}
+    jaxepi.sweep(problem, None, np.linspace(0, 40, 81), values, **options)
+
+
+def counts(solver):
+    whole = {"flow__infection__noise": 0} if solver == "gillespie" else {}
+    run("boarding-school", "simulate", simulate__solver=solver, simulate__paths=2000, **whole)
+
+
+ENSEMBLE = ["simulation.ensemble:run_wave", "simulation.step_bias:_compare_blocks"]
+FIT = [
+    "calibration.objective:_gradients",
+    "calibration.iterated:_filter_all",
+    "calibration.fitting:evaluate",
+]
+ROUND = ["stability.search:_round" if IS_RELEASE else "stability.search.driver:simulate"]
+JOBS = {
+    "ensemble": (lambda: run("boarding-school", "simulate", simulate__paths=20_000), ENSEMBLE),
+    "multinomial": (lambda: counts("multinomial"), ENSEMBLE),
+    "gillespie": (lambda: counts("gillespie"), ENSEMBLE[:1]),
+    "sweep": (sweep, ["simulation.sweeps:_chunk"]),
+    "particle-fit": (particle_fit, FIT),
+    "forecast": (
+        lambda: run("boarding-school", "forecast", forecast__horizon=3),
+        ["calibration.predict:_sample"],
+    ),
+    "moment": (
+        lambda: run("multigroup-sirs", "threshold", threshold__criterion="moment", threshold__p=3),
+        ROUND,
+    ),
+    "extinction": (lambda: run("boarding-school", "threshold"), ROUND),
+}
+FIRST_CALL_ONLY = {"sweep", "moment", "extinction"}
+
+
+def calls_of(name):
+    """Each program that the job calls, as [function, arguments, how often]."""
+    job, watched = JOBS[name]
+    calls = {}
+
+    def recording(function):
+        def call(*arguments):
+            leaves = jax.tree.leaves(arguments)
+            if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+                shapes = [
+                    np.shape(leaf) if eqx.is_array(leaf) else id(type(leaf)) for leaf in leaves
+                ]
+                key = function, str(jax.tree.structure(arguments)), str(shapes)
+                calls.setdefault(key, [function, arguments, 0])[2] += 1
+                if name in FIRST_CALL_ONLY:
+                    raise Enough
+            return function(*arguments)
+
+        return call
+
+    with contextlib.ExitStack() as stack, contextlib.suppress(Enough):
+        for place in watched:
+            path, attribute = place.split(":")
+            module = importlib.import_module(f"jaxepi.{path}")
+            recorder = recording(getattr(module, attribute))
+            stack.enter_context(mock.patch.object(module, attribute, recorder))
+        job()
+    return list(calls.values())
+
+
+def compiled(function, arguments, cards):
+    everywhere = jax.NamedSharding(jax.sharding.Mesh(np.array(cards), ("devices",)), jax.P())
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=everywhere), arrays
+    )
+    here = jax.local_devices()
+    with mock.patch.multiple(jax, devices=lambda *_: cards, local_devices=lambda **_: here):
+        lowered = jax.jit(lambda arrays: function(*eqx.combine(arrays, rest))).lower(shapes)
+    began = time.process_time()
+    return lowered.compile(), time.process_time() - began
+
+
+def main():
+    name, count = sys.argv[1], int(sys.argv[2])
+    jaxepi.configure(cores=count)
+    warnings.simplefilter("ignore")
+    cards = topologies.get_topology_desc(
+        platform="cuda", target_config=A100, topology=f"1x1x{count}"
+    ).devices
+    layout = contextlib.nullcontext()
+    if not IS_RELEASE:
+        from jaxepi.numerics.accelerator import pretended_bytes
+
+        layout = pretended_bytes(A100_BYTES)
+    rows = []
+    with layout:
+        calls = calls_of(name)
+        # Traces that name the CPU's devices must not be used again.
+        jax.clear_caches()
+        jax.config.update("jax_enable_compilation_cache", False)
+        for function, arguments, times in calls:
+            program, seconds = compiled(function, arguments, cards)
+            memory = program.memory_analysis()
+            held = memory.temp_size_in_bytes + memory.output_size_in_bytes
+            counted = cost(program.as_text())._asdict()
+            rows.append({"calls": times, "seconds": seconds, "bytes": held, **counted})
+            if folder := os.environ.get("JAXEPI_HLO"):
+                (Path(folder) / f"{name}-{len(rows)}.txt").write_text(program.as_text())
+    print(json.dumps(rows))
+
+
+if __name__ == "__main__":
+    main()

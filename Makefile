@@ -37,7 +37,6 @@ papers-quick: $(VENV)/.with-test
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m experiments.benchmarks.commands $(if $(DATA),--data $(DATA))
-	$(BIN)/python -m experiments.benchmarks.large threshold --against-release
 	$(BIN)/python -m experiments.benchmarks.yardsticks
 	$(BIN)/python -m experiments.benchmarks.speed
 

@@ -30,6 +30,8 @@ class Job(NamedTuple):
     """Whether it is also timed with the cache of its first run."""
     released: bool = True
     """Whether version 0.1.0 gives an answer at all."""
+    script: bool = False
+    """Whether it is a script that times itself, once compiled, rather than a command."""
 
 
 def threshold(name, **options):
@@ -41,6 +43,7 @@ JOBS = {
     "exact": Job(("threshold", SIRS), warm=True),
     "simulate": Job(("simulate", SIRS), warm=True),
     "demo": Job(("run", SCHOOL, "--out", "demo"), warm=True),
+    "hundred-groups": Job((Path(__file__).with_name("hundred_groups.py"),), script=True),
     "saturated": threshold("saturated"),
     "quadratic": threshold("quadratic"),
     "heavy-tail": threshold("heavy-tail", released=False),
@@ -82,11 +85,11 @@ def seconds(python, checkout, job):
         taken = []
         for _ in range(1 + job.warm):
             began = time.perf_counter()
-            command = [python, "-m", "jaxepi", *map(str, job.arguments)]
+            command = [python, *([] if job.script else ["-m", "jaxepi"]), *map(str, job.arguments)]
             done = subprocess.run(command, cwd=folder, env=environment, capture_output=True)
             if done.returncode:
                 sys.exit(f"{checkout}: {done.stderr.decode()}")
-            taken.append(time.perf_counter() - began)
+            taken.append(float(done.stdout) if job.script else time.perf_counter() - began)
     return taken
 
 
@@ -96,7 +99,8 @@ def rows(name, job, sides, rounds):
     for number in range(rounds):
         for side in sides[::-1] if number % 2 else sides:
             taken[side].append(seconds(*side, job))
-    for index, cache in enumerate(["empty", "warm"][: 1 + job.warm]):
+    caches = ["compiled"] if job.script else ["empty", "warm"]
+    for index, cache in enumerate(caches[: 1 + job.warm]):
         ours, *theirs = ([run[index] for run in taken[side]] for side in sides)
         cells = [name, cache, f"{statistics.median(ours):.1f}", "no answer", ""]
         if theirs:

@@ -138,7 +138,7 @@ def footprints(quick):
         EXAMPLES / "multigroup-sirs.toml",
         *(f"--set={each}" for each in settings),
     )
-    _, backward = python("-m", "experiments.benchmarks.large", "gradient", *["--quick"] * quick)
+    _, backward = python("-m", "experiments.benchmarks.large", *["--quick"] * quick)
     helped = min(
         timeit.repeat(
             lambda: subprocess.check_output([sys.executable, "-m", "jaxepi", "--help"]),

@@ -3,15 +3,18 @@
 import argparse
 import json
 import math
+import warnings
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
-from ..errors import ComputationError
+from ..errors import AccuracyWarning, ComputationError
 from . import display
 from .machine import prepare
 
 if TYPE_CHECKING:
     import jax
+
+    from .timings import Timing
 
 _MOST_STANDARD_ERRORS = 5
 """A sound device misses by more once in two million runs."""
@@ -106,6 +109,26 @@ def _show(checks: list[_Check]) -> None:
     display.table([*header, "sums repeat", "verdict"], rows)
 
 
+def _timings() -> list["Timing"]:
+    from .timings import timings
+
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        return timings()
+
+
+def _show_timings(measured: list["Timing"]) -> None:
+    rows = [
+        [
+            each.job,
+            f"{each.first_call:.1f}",
+            f"{each.second_call:.3g}",
+            f"{each.million_steps_a_second:.3g}" if each.million_steps_a_second else "",
+        ]
+        for each in measured
+    ]
+    display.table(["job", "first call, s", "second call, s", "million steps a second"], rows)
+
+
 def doctor(options: argparse.Namespace) -> None:
     prepare(options)
     import jax
@@ -122,6 +145,7 @@ def doctor(options: argparse.Namespace) -> None:
     cores = limits.cores()
     memory = limits.memory()
     fallback = gpus.fallback_message()
+    measured = _timings() if options.benchmark else []
     if options.json:
         report = {
             "precision": precision,
@@ -134,6 +158,8 @@ def doctor(options: argparse.Namespace) -> None:
             "versions": package_versions(),
             "devices": [asdict(each) for each in checks],
         }
+        if options.benchmark:
+            report["benchmark"] = [asdict(each) for each in measured]
         print(json.dumps(report))
     else:
         rows = [
@@ -149,6 +175,8 @@ def doctor(options: argparse.Namespace) -> None:
         rows += [[package, version] for package, version in package_versions().items()]
         display.table(["setting", "value"], rows)
         _show(checks)
+        if options.benchmark:
+            _show_timings(measured)
     if not exchange:
         raise ComputationError(
             "the devices did not exchange their results. Check NCCL, or choose one with --device."

@@ -103,9 +103,11 @@ def build_parser() -> argparse.ArgumentParser:
     new.add_argument(
         "--out", type=Path, default=Path(), metavar="DIR", help="the folder (default: this one)"
     )
-    _machine(
-        command("doctor", "show the devices and the precision, and check a known answer on each")
+    doctor = command(
+        "doctor", "show the devices and the precision, and check a known answer on each"
     )
+    doctor.add_argument("--benchmark", action="store_true", help="also time four typical jobs")
+    _machine(doctor)
     command("schema", "print the JSON Schema of scenarios")
     command("completion", "print a shell completion script").add_argument(
         "shell", choices=("bash", "zsh", "tcsh")

@@ -34,6 +34,11 @@ _SCAN_STEPS = 2000
 """One s takes about three implicit steps, so a scan that needs more has lost its way."""
 _NEAR_MISSES = 3
 """A thorough search looks around this many points of the scan."""
+_SAME_SHARE = 1e-7
+"""A guess whose every entry is this near to those of a state already found is not looked at."""
+
+_Rows = tuple[Array, Array, Array]
+"""The first three fields of `Candidates`."""
 
 
 class Candidates(NamedTuple):
@@ -88,9 +93,21 @@ def search_endemic(dynamics: Dynamics, healthy: State, *, thorough: Bool[Array, 
     def skip(guess: Vector) -> tuple[Vector, Array, Array]:
         return guess, jnp.array(False), jnp.array(jnp.nan, dtype=complex)
 
-    always = np.isin(np.arange(len(guesses)), [*range(len(_GENTLE_SHARES)), len(starts)])
-    xs, endemic, roots = jax.lax.map(
-        lambda row: jax.lax.cond(row[0], polish, skip, row[1]), (thorough | always, guesses)
+    def add(met: _Rows, row: tuple[Array, Array]) -> tuple[_Rows, None]:
+        number, wanted = row
+        guess = guesses[number]
+
+        def unless_met(guess: Vector) -> tuple[Vector, Array, Array]:
+            near = (jnp.abs(met[0] - guess[None]) <= _SAME_SHARE * jnp.abs(met[0])).all(axis=1)
+            return jax.lax.cond((near & met[1]).any(), skip, polish, guess)
+
+        found = jax.lax.cond(wanted, unless_met, skip, guess)
+        return jax.tree.map(lambda rows, new: rows.at[number].set(new), met, found), None
+
+    numbers = np.arange(len(guesses))
+    always = np.isin(numbers, [*range(len(_GENTLE_SHARES)), len(starts)])
+    (xs, endemic, roots), _ = jax.lax.scan(
+        add, jax.vmap(skip)(guesses), (numbers, thorough | always)
     )
     gaps = jnp.abs(xs[:, None] - xs[None]).max(axis=-1)
     same = gaps <= 1e-3 * jnp.abs(xs).max(axis=-1, keepdims=True)

@@ -14,15 +14,20 @@ from ..errors import InputError
 from ..numerics.arrays import Scalar, epsilon, floats, frozen
 from ..numerics.gramian import gramian
 from ..numerics.roots import first_root, implicit
-from ..numerics.spectral import abscissa
+from ..numerics.spectral import abscissa, eigenvalues
 from .linear import Linearisation
 
 MAX_CORRELATED = 64
 """G has a row for each pair of correlated noises, or of flows that share a Brownian motion."""
 
 
-def loop_gain(linear: Linearisation, drift: Array) -> tuple[Scalar, Bool[Array, ""]]:
-    """ρ(G) for this drift matrix, and whether it was found: the drift must be stable."""
+def loop_gain(
+    linear: Linearisation, drift: Array, spectrum: Array | None = None, value_only: bool = False
+) -> tuple[Scalar, Bool[Array, ""]]:
+    """ρ(G) for this drift matrix, and whether it was found: the drift must be stable.
+
+    The last two arguments are those of `gramian`.
+    """
     gains = linear.gains
     correlation = linear.correlation
     count = len(gains)
@@ -33,7 +38,10 @@ def loop_gain(linear: Linearisation, drift: Array) -> tuple[Scalar, Bool[Array, 
         )
 
     def square(coefficient: Array) -> Array:
-        h = gains.astype(coefficient.dtype) @ coefficient
+        # Two real products take a fifth of the time of a complex one.
+        h = gains @ coefficient.real
+        if jnp.iscomplexobj(coefficient):
+            h = jax.lax.complex(h, gains @ coefficient.imag)
         if correlation is None:
             return h.real**2 + h.imag**2
         # Correlated channels pass on covariances too, so G has a row for each pair of them.
@@ -41,7 +49,9 @@ def loop_gain(linear: Linearisation, drift: Array) -> tuple[Scalar, Bool[Array, 
         both = h[np.ix_(i, i)] * h[np.ix_(j, j)].conj() + h[np.ix_(i, j)] * h[np.ix_(j, i)].conj()
         return both.real * (correlation[i, j] * floats(np.where(i == j, 0.5, 1)))[None]
 
-    matrix, converged = gramian(drift, linear.directions, square)
+    matrix, converged = gramian(
+        drift, linear.directions, square, spectrum=spectrum, value_only=value_only
+    )
     return abscissa(matrix), converged
 
 
@@ -74,9 +84,12 @@ def growth_rate(linear: Linearisation, scale: Scalar) -> Scalar:
     if not len(linear.gains):
         return floor
 
-    def slack(parts: tuple[Linearisation, Array, Scalar], rate: Scalar) -> Scalar:
+    spectrum = eigenvalues(drift)
+
+    def slack(parts: tuple[Linearisation, Array, Scalar], rate: Scalar, still: bool) -> Scalar:
         system, drift, scale = parts
-        gain, converged = loop_gain(system, drift - rate / 2 * jnp.eye(len(drift)))
+        moved = spectrum - frozen(rate / 2).astype(spectrum.dtype)
+        gain, converged = loop_gain(system, drift - rate / 2 * jnp.eye(len(drift)), moved, still)
         return jnp.where(converged, 1 / jnp.maximum(scale**2 * gain, 1e-6) - 1, -1)
 
     parts = linear, drift, scale
@@ -85,14 +98,14 @@ def growth_rate(linear: Linearisation, scale: Scalar) -> Scalar:
     low = lowest + epsilon() ** 0.55 * (linear.fastest + jnp.abs(lowest))
 
     root = first_root(
-        lambda rate: slack(still, rate),
+        lambda rate: slack(still, rate, True),
         low,
         lambda count: low + jnp.where(count == 0, 0, push * 2 ** (count - 1)),
         60,
     )
 
     def raised() -> Scalar:
-        rate = implicit(lambda rate: slack(parts, rate), root.value)
+        rate = implicit(lambda rate: slack(parts, rate, False), root.value)
         return jnp.where(root.found, rate, jnp.nan)
 
     # Where the noise does not reach the slowest mode, that mode can still set the rate.

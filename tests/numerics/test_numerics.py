@@ -79,3 +79,22 @@ def test_vmap_last_is_vmap_in_values_and_gradients(backward):
     jax.tree.map(
         lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12, strict=True), ours, theirs
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("turning", [0.0, 5.0], ids=["near the real axis", "oscillating"])
+def test_the_gramian_of_a_large_system_and_its_derivative(turning):
+    generator = np.random.default_rng(0)
+    size = 70
+    skew = np.triu(generator.normal(size=(size, size)), 1) / size**0.5
+    matrix = 0.1 * skew + turning * (skew - skew.T) - np.diag(np.geomspace(0.05, 50, size))
+    inputs = generator.normal(size=(size, 3))
+
+    def reference(matrix):
+        return scipy.linalg.solve_continuous_lyapunov(matrix, -inputs @ inputs.T)
+
+    found, converged = covariance(matrix, inputs)
+    assert converged and found == approx(reference(matrix), abs=1e-10)
+    adjoint = scipy.linalg.solve_continuous_lyapunov(matrix.T, -np.eye(size))
+    slope = jax.grad(lambda matrix: covariance(matrix, inputs)[0].trace())(matrix)
+    assert slope == approx(2 * adjoint @ reference(matrix), abs=1e-6)

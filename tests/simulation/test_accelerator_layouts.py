@@ -100,7 +100,7 @@ def test_an_ensemble_with_its_quantiles_and_a_pilot_of_few_paths(monkeypatch):
 @pytest.mark.parametrize("solver", ["euler", "multinomial", "gillespie"])
 def test_an_event_under_each_kind_of_solver_with_a_gradient(solver):
     scenario = school(
-        event=[{"name": "jab", "at": 2.33, "from": "S", "to": "R", "fraction": 0.3}],
+        event=[{"name": "jab", "at": 2.33, "from": "S", "to": "R", "amount": "0.3 * S"}],
         flow__infection__noise=0,
     )
     setup = scenario.problem.setup()

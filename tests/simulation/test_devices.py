@@ -9,7 +9,7 @@ import time
 import jax
 import numpy as np
 import pytest
-from cases import EXAMPLES, KEY, Immigration, cli, command, example, strict_json
+from cases import EXAMPLES, KEY, Immigration, Linear, approx, cli, command, example, strict_json
 
 import jaxepi
 
@@ -148,3 +148,24 @@ def test_values_and_gradients_lower_for_cuda_without_host_callbacks(function):
             disabled_checks=unchecked,
         )
         assert not host_calls(exporter(example("ratio-sirs-scaled")).mlir_module())
+
+
+@pytest.mark.slow
+def test_other_values_and_a_similar_number_of_paths_reuse_the_programs_that_step(caplog):
+    def run(rate, paths):
+        model = Linear([[rate]], noise=jaxepi.Proportional({"x": 0.1}))
+        jaxepi.simulate(model, {"x": 1}, [0, 1], paths=paths, step=0.25, key=KEY)
+
+    run(-1.0, 100_000)
+    with jax.log_compiles():
+        run(-2.0, 115_000)
+    compiled = " ".join(each for each in caplog.messages if each.startswith("Compiling"))
+    assert "summarise" in compiled
+    assert "run_wave" not in compiled and "_compare_blocks" not in compiled
+
+
+@pytest.mark.validate
+def test_the_doctor_times_its_jobs():
+    rows = strict_json(cli("doctor", "--benchmark", "--json").stdout)["benchmark"]
+    assert len(rows) == 4
+    assert rows[0]["million_steps_a_second"] == approx(100 / rows[0]["second_call"])

@@ -92,7 +92,10 @@ JOBS = {
         lambda: run("multigroup-sirs", "threshold", threshold__criterion="moment", threshold__p=3),
         ROUND,
     ),
-    "extinction": (lambda: run("boarding-school", "threshold"), ROUND),
+    "extinction": (
+        lambda: run("boarding-school", "threshold", threshold__method="simulation"),
+        ROUND,
+    ),
 }
 FIRST_CALL_ONLY = {"sweep", "moment", "extinction"}
 

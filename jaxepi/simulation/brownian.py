@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex64, DTypeLike, Float, Float32, Integer, PRNGKeyArray, UInt32
 
 from ..numerics.accelerator import map_few
+from ..numerics.compiling import jit_summary
 
 Bits = UInt32[Array, "..."]
 Packed = Complex64[Array, "pairs paths"]
@@ -62,6 +63,11 @@ def _series(square: Array, odd: int) -> Array:
     return total
 
 
+@jit_summary
+def _keys(key: PRNGKeyArray, pairs: int) -> UInt32[Array, "2 pairs 1"]:
+    return jax.random.bits(key, (pairs, 2), jnp.uint32).T[:, :, None]
+
+
 class Brownian(eqx.Module):
     """The normals of `size` Brownian motions. They are float32 in either precision.
 
@@ -73,7 +79,7 @@ class Brownian(eqx.Module):
     antithetic: bool = eqx.field(static=True)
 
     def __init__(self, key: PRNGKeyArray, size: int, antithetic: bool = False) -> None:
-        self.keys = jax.random.bits(key, ((size + 1) // 2, 2), jnp.uint32).T[:, :, None]
+        self.keys = _keys(key, (size + 1) // 2)
         self.size = size
         self.antithetic = antithetic
 

@@ -124,12 +124,18 @@ def simulate(
     refuse_gradient_of_jump(process, job.times - job.times[0], ensemble.mean)
     found = review(planned, paths) if step_error else None
     if not is_traced(ensemble):
-        warn_of_paths(process, ensemble)
+        known, reviewed = jax.device_get((_without_paths(ensemble), found))
+        warn_of_paths(process, known)
         warn_if_narrow(process.dynamics, process.dynamics.start())
-        warn_of_losses(ensemble)
-        if found is not None:
-            warn_of_review(process, found, ensemble)
+        warn_of_losses(known)
+        if reviewed is not None:
+            warn_of_review(process, reviewed, known)
     return ensemble if found is None else found.added_to(ensemble)
+
+
+def _without_paths(ensemble: Ensemble) -> Ensemble:
+    outcomes = {n: dataclasses.replace(each, values=None) for n, each in ensemble.outcomes.items()}
+    return dataclasses.replace(ensemble, paths=None, outcomes=outcomes)
 
 
 def _added_apart(job: Job, ensemble: Ensemble) -> Outcome | None:
@@ -255,7 +261,18 @@ def _check(paths: int, antithetic: bool, lanes: int | None) -> None:
         raise InputError("antithetic paths come in pairs. Make paths and block_size even.")
 
 
-_merge = jit_summary(Tally.merge)
+@jit_summary
+def _merge_moments(total: Tally, other: Tally) -> Tally:
+    return total.merge(other)
+
+
+def _merge(total: Tally, other: Tally) -> Tally:
+    """A histogram is too large to go through a program that is not optimised."""
+    merged = _merge_moments(*(dataclasses.replace(each, histogram=None) for each in (total, other)))
+    histogram = jax.tree.map(jnp.add, total.histogram, other.histogram)
+    return dataclasses.replace(merged, histogram=histogram)
+
+
 _binning_around = jit_summary(Binning.around)
 
 

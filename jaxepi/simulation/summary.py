@@ -1,5 +1,6 @@
 """The result of an ensemble, from what its blocks kept."""
 
+import dataclasses
 from functools import partial
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from ..errors import warn_accuracy
 from ..models.flows import State
 from ..models.layout import SCORE
 from ..numerics.arrays import Tree, floats, no_derivative
-from ..numerics.compiling import jit_summary
+from ..numerics.compiling import jit_loop, jit_summary
 from .blocks import Job, PerPath
 from .outcomes import Outcome
 from .paths import PathBlock
@@ -73,9 +74,44 @@ def by_name(job: Job, columns: Array) -> State:
     return {name: shaped[..., index, :] for index, name in enumerate(names)}
 
 
-@jit_summary
 def summarise(
     job: Job, total: Tally, each: PerPath, count: int, levels: tuple[float, ...], keep_paths: bool
+) -> Ensemble:
+    """The ensemble of the first `count` paths."""
+    exact = None
+    if levels and job.binning is None:
+        exact = _stored_quantiles(job, total, each.columns, count, levels)
+    each = each if keep_paths else dataclasses.replace(each, columns=None)
+    return _summarise(job, total, each, exact, count, levels, keep_paths)
+
+
+def _sharing(job: Job) -> int:
+    """The members of an antithetic pair are dependent, so a pair is counted as one path."""
+    return 2 if job.draws.antithetic else 1
+
+
+def _wanted_levels(job: Job, total: Tally, levels: tuple[float, ...]) -> Array:
+    return with_neighbours(levels, total.columns.single.count // _sharing(job)).ravel()
+
+
+@jit_loop
+def _stored_quantiles(
+    job: Job, total: Tally, columns: Array | None, count: int, levels: tuple[float, ...]
+) -> Array:
+    """Apart from the rest, since sorting is the one part that repays being optimised."""
+    values = _without_chances(jnp.asarray(columns)[..., :count], job)
+    return exact_quantiles(values, total.columns.single.count, _wanted_levels(job, total, levels))
+
+
+@jit_summary
+def _summarise(
+    job: Job,
+    total: Tally,
+    each: PerPath,
+    exact: Array | None,
+    count: int,
+    levels: tuple[float, ...],
+    keep_paths: bool,
 ) -> Ensemble:
     moments = total.columns.single
     each = _without_chances(jax.tree.map(lambda x: x[..., :count], each), job)
@@ -85,15 +121,13 @@ def summarise(
     def by_level(rows: Array | tuple[()]) -> dict[float, State]:
         return {level: state(row) for level, row in zip(levels, rows, strict=True)}
 
-    # The members of an antithetic pair are dependent, so a pair is counted as one path.
-    sharing = 2 if job.draws.antithetic else 1
     quantiles = errors = bounds = ()
     if levels:
-        wanted = with_neighbours(levels, moments.count // sharing).ravel()
         if job.binning is None:
-            found = exact_quantiles(jnp.asarray(each.columns), moments.count, wanted)
+            found = jnp.asarray(exact)
             bounds = jnp.zeros_like(found)
         else:
+            wanted = _wanted_levels(job, total, levels)
             counts = jnp.asarray(total.histogram).reshape(len(moments.centre), -1)
             found, bounds = job.binning.quantiles(counts, wanted, moments.lowest, moments.highest)
             found = _no_gradient(found, moments.centre, "Pass keep_paths=True for exact quantiles.")
@@ -106,7 +140,7 @@ def summarise(
         sd=state(moments.sd),
         quantiles=by_level(quantiles),
         mean_error=state(total.columns.mean_error),
-        sd_error=state(moments.sd_error * sharing**0.5),
+        sd_error=state(moments.sd_error * _sharing(job) ** 0.5),
         quantile_error=by_level(errors),
         quantile_bound=by_level(bounds),
         carriers=state(moments.carriers),

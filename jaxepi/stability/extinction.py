@@ -23,7 +23,7 @@ from ..simulation.process import Process
 from .averaged import AveragedEstimator, can_average
 from .balances import usual_sizes
 from .constant import ConstantEstimator
-from .floquet import floquet_of, is_alike
+from .floquet import floquet_of, is_alike, of_one_number
 from .growth import Rates
 from .levels import warn_if_levels_are_crossed
 from .linear import Linearisation, has_no_slope, noise_rate, vanishes
@@ -158,7 +158,9 @@ def prepare(dynamics: Dynamics, period: float | None, sampled: bool) -> Prepared
     sde = general.process.sde
     warn_if_levels_are_crossed(sde.dynamics, general.point, general.roaming)
     if _surely(general.reducible):
-        return prepared._replace(estimator=at_rest(general))
+        constant = at_rest(general)
+        formula = of_one_number(constant.linear) if constant.size == 1 and not sampled else None
+        return prepared._replace(estimator=constant, floquet=formula)
     if not sampled and general.seasons.cycle is not None and _surely(general.cyclic):
         floquet = floquet_of(sde, general.seasons.cycle)
         if _surely(floquet.holds):

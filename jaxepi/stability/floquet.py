@@ -29,11 +29,14 @@ from ..numerics.spectral import abscissa
 from ..simulation.grid import Grid
 from ..simulation.process import Jump, Piece, Process, Step
 from ..simulation.schemes.runge_kutta import RungeKutta
+from .linear import Linearisation
 from .results import Margin, Threshold
 
 Matrix = Float[Array, "infected infected"]
 ByStep = Float[Array, " 2"]
 """At the step that the cycle was found with, and at twice that."""
+_ROUNDINGS = 1000
+"""A generous count of the units of rounding in a rate at an equilibrium."""
 
 
 class Floquet(eqx.Module):
@@ -42,6 +45,7 @@ class Floquet(eqx.Module):
     Attributes:
         holds: the cycle was found, the noise is of the right kind all along it, and the step
             resolves both.
+        rounding: the error that it adds to the exponent.
     """
 
     calm: ByStep
@@ -49,14 +53,15 @@ class Floquet(eqx.Module):
     holds: Bool[Array, ""]
     step: Scalar
     period: Scalar
+    rounding: Scalar
 
-    @eqx.filter_jit
+    @jit_once
     def margin(self, scale: Scalar) -> Margin:
         fine, coarse = self.calm - scale**2 * self.damping
-        error = jnp.abs(coarse - fine) + _rounding(self.step)
+        error = jnp.abs(coarse - fine) + self.rounding
         return Margin(fine, frozen(error), Status.found, fine[None])
 
-    @eqx.filter_jit
+    @jit_once
     def threshold(self, searchable: Status) -> Threshold:
         stable = self.calm[0] <= 0
         status = first_problem(
@@ -67,7 +72,7 @@ class Floquet(eqx.Module):
         exists = status == Status.found
         variances = jnp.where(exists, self.calm, 1) / jnp.where(exists, self.damping, 1)
         fine, coarse = nan_unless(exists, jnp.sqrt(variances))
-        error = jnp.abs(coarse - fine) + fine * _rounding(self.step) / (2 * self.calm[0])
+        error = jnp.abs(coarse - fine) + fine * self.rounding / (2 * self.calm[0])
         return Threshold(
             scale=fine,
             standard_error=frozen(error),
@@ -83,9 +88,19 @@ class Floquet(eqx.Module):
         )
 
 
-def _rounding(step: Scalar) -> Scalar:
-    """Each step rounds the size of the infected."""
-    return epsilon() / step
+@jit_once
+def of_one_number(linear: Linearisation) -> Floquet:
+    """For one infected number at rest, whose exponent is J − ½ Σₖ bₖ²."""
+    by_motion = linear.slopes if linear.factor is None else linear.slopes @ linear.factor
+    damping = floats(0) if linear.stratonovich else jnp.sum(by_motion**2) / 2
+    return Floquet(
+        calm=jnp.full(2, linear.jacobian[0, 0]),
+        damping=jnp.full(2, damping),
+        holds=jnp.array(True),
+        step=floats(0),
+        period=floats(0),
+        rounding=frozen(_ROUNDINGS * epsilon() * (linear.fastest + damping)),
+    )
 
 
 def is_alike(amplitudes: Array, matrices: Float[Array, "motions infected infected"]) -> Array:
@@ -105,12 +120,15 @@ def floquet_of(sde: SDE, period: float) -> Floquet:
     )
     size = jnp.abs(calm[0]) + damping[0] + 1 / period
     resolved = jnp.ptp(calm) + jnp.ptp(damping) <= TOLERANCE * size
+    step = period / (INTERVALS * cycle.steps.astype(float))
     return Floquet(
         calm=calm,
         damping=damping,
         holds=(cycle.status == Status.found) & alike.all() & resolved,
-        step=period / (INTERVALS * cycle.steps.astype(float)),
+        step=step,
         period=floats(period),
+        # Each step rounds the size of the infected.
+        rounding=epsilon() / step,
     )
 
 

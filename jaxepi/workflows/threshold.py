@@ -107,6 +107,9 @@ def _summary(context: Context, criterion: AbstractCriterion, found: Threshold) -
     setup = context.problem.setup()
     margin = found.margin
     summary = _blank_summary(context, criterion)
+    if found.bracket is None:
+        # A formula has taken the place of the search.
+        summary.method = "exact"
     summary.scale = float(found.scale)
     summary.standard_error = float(found.standard_error)
     if found.found:

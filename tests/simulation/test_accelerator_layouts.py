@@ -119,7 +119,7 @@ def test_an_event_under_each_kind_of_solver_with_a_gradient(solver):
     [
         ("forecast", {"fit__method": "particle", "fit__steps": 3, "forecast__horizon": 2}),
         ("fit", {"fit__method": "pmcmc", "fit__steps": 3, "fit__draws": 50, "fit__warmup": 50}),
-        ("threshold", {"threshold__tolerance": 0.02}),
+        ("threshold", {"threshold__tolerance": 0.02, "threshold__method": "simulation"}),
         ("sweep", {"sweep": {"paths": 40, "grid": {"beta": [1, 1.5, 2]}}}),
     ],
     ids=["particle fit and forecast", "chains", "extinction", "sweep"],

@@ -18,12 +18,14 @@ SCALE = 1 / 0.4
 @pytest.mark.slow
 def test_every_bracket_holds_the_threshold_and_a_spent_budget_keeps_the_last():
     shares = []
-    found = jaxepi.noise_threshold(MODEL, jaxepi.Extinction(), key=KEY, progress=shares.append)
+    found = jaxepi.noise_threshold(
+        MODEL, jaxepi.Extinction(method="simulation"), key=KEY, progress=shares.append
+    )
     low, high = np.transpose([share.bracket for share in shares])
     assert (low <= SCALE).all() and (high >= SCALE).all()
     assert high[0] == np.inf and high[-1] - low[-1] < 8 * found.standard_error
 
-    impossible = jaxepi.Extinction(tolerance=1e-9, max_rounds=8)
+    impossible = jaxepi.Extinction(method="simulation", tolerance=1e-9, max_rounds=8)
     spent = jaxepi.noise_threshold(MODEL, impossible, key=KEY)
     assert spent.status == jaxepi.Status.not_converged and np.isnan(spent.scale)
     assert 0.9 * SCALE < spent.bracket[0] < SCALE < spent.bracket[1] < 1.1 * SCALE
@@ -38,7 +40,19 @@ def test_an_interrupted_command_prints_and_keeps_its_bracket(monkeypatch, capsys
     monkeypatch.setattr(commands, "prepare", lambda *_: None)
     monkeypatch.setattr(ProgressDisplay, "update", update)
     scenario = str(EXAMPLES / "boarding-school.toml")
-    assert main(["threshold", scenario, "--json", "--out", str(tmp_path)]) == 130
+    assert (
+        main(
+            [
+                "threshold",
+                scenario,
+                "--set=threshold.method=simulation",
+                "--json",
+                "--out",
+                str(tmp_path),
+            ]
+        )
+        == 130
+    )
     summary = json.loads(capsys.readouterr().out)
     low, high = summary["bracket"]
     assert summary["scale"] is None and low < np.sqrt(2 * 0.7) / 0.2 < high

@@ -91,13 +91,15 @@ def test_correlated_stratonovich_noise_in_the_simulated_criteria():
 
 
 @slow
-def test_extinction_of_the_sis_model_and_its_gradient():
+@pytest.mark.parametrize("method", [None, "simulation"])
+def test_extinction_of_the_sis_model_and_its_gradient(method):
     def threshold(model):
-        found = jaxepi.noise_threshold(model, Extinction(), {"S": 99, "I": 1}, key=KEY)
+        found = jaxepi.noise_threshold(model, Extinction(method=method), {"S": 99, "I": 1}, key=KEY)
         return found.scale, found
 
     slopes, found = eqx.filter_grad(threshold, has_aux=True)(SIS(0.01))
-    close(found, 3.16228, 0.02)
+    close(found, 10**0.5, 0.02)
+    assert (found.paths > 0) == (method is not None)
     assert not found.stable_below
     assert slopes.sigma == approx(-316.228, rel=0.02)
 
@@ -113,9 +115,9 @@ def test_extinction_of_the_sis_model_and_its_gradient():
     ids=["noise on the susceptible too", "two groups", "network"],
 )
 def test_extinction_thresholds(build, expected):
-    assert jaxepi.noise_threshold(build(), Extinction(), key=KEY).scale == approx(
-        expected, rel=0.02
-    )
+    assert jaxepi.noise_threshold(
+        build(), Extinction(method="simulation"), key=KEY
+    ).scale == approx(expected, rel=0.02)
 
 
 class Seasonal(jaxepi.AbstractModel):

@@ -21,11 +21,15 @@ def prepare(options: argparse.Namespace, precision: int = 64) -> None:
     # The runtime's own log lines would bury the one message that matters.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     logging.getLogger("jax._src.xla_bridge").setLevel(logging.ERROR)
+    import jax
+
     from ..simulation.machine.cache import use_cache
     from ..simulation.machine.configuration import choose_device, set_up, start
     from ..simulation.machine.gpus import warn_of_fallback
 
     set_up(options.precision or precision)
+    # Nobody reads where in the source each operation came from, and recording it takes time.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     _join_other_processes(options)
     start()
     if options.device:

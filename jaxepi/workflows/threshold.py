@@ -1,11 +1,11 @@
 """`jaxepi threshold`: the critical noise, with its error and what moves it."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..calibration.result import Fitted, central_interval
 from ..errors import SearchInterrupted, bracket_words, warn_accuracy
 from ..io.datasets import LabelledArrays
 from ..models.status import Status, is_among
@@ -26,6 +26,10 @@ from .summaries.stability import (
     SearchEffort,
     ThresholdSummary,
 )
+
+# Calibration is slow to import, and is needed only after a fit.
+if TYPE_CHECKING:
+    from ..calibration.result import Fitted
 
 _NOISY_GRADIENT = 0.25
 """Errors above this share of the elasticities leave their ranking in doubt."""
@@ -229,7 +233,7 @@ def _fluctuations(context: Context, about: str) -> tuple[FluctuationSummary, Tab
 
 
 def _scales_over_draws(
-    fitted: Fitted, criterion: AbstractCriterion, response: Sensitivity, key: PRNGKeyArray
+    fitted: "Fitted", criterion: AbstractCriterion, response: Sensitivity, key: PRNGKeyArray
 ) -> np.ndarray:
     """The threshold at each of a fit's draws."""
     if criterion.exact:
@@ -249,6 +253,8 @@ def _scales_over_draws(
 
 def _add_uncertainty(summary: ThresholdSummary, scales: np.ndarray) -> None:
     """The threshold's interval over a fit's draws, and how likely the noise is to lie past it."""
+    from ..calibration.result import central_interval
+
     count = len(scales)
     known = scales[np.isfinite(scales)]
     if len(known) < count:

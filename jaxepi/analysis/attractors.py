@@ -6,10 +6,11 @@ from ..models.base import AbstractModel
 from ..models.dynamics import Dynamics
 from ..models.equilibria import Equilibrium, every_endemic, locate_disease_free
 from ..models.flows import Initial
+from ..numerics.presenting import Tabulated
 
 
-@dataclass(frozen=True, kw_only=True)
-class Equilibria:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Equilibria(Tabulated):
     """The equilibria of a model without its noise.
 
     Attributes:

@@ -27,6 +27,7 @@ from ..models.status import Status, first_problem
 from ..models.uninfected import uninfected
 from ..numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, is_traced, nan_unless
 from ..numerics.compiling import jit_once
+from ..numerics.presenting import Described
 
 Chances = Float[Array, " types"]
 Matrix = Float[Array, "types types"]
@@ -43,7 +44,7 @@ _TOLERANCE = 1e-3
 """Of a chance, where the uninfected move."""
 
 
-class Outbreak(eqx.Module):
+class Outbreak(Described, eqx.Module):
     """The chance of a major outbreak. It is NaN unless `status` is `Status.found`.
 
     Attributes:

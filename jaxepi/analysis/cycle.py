@@ -30,6 +30,7 @@ from ..numerics.arrays import (
     frozen,
     nan_unless,
 )
+from ..numerics.presenting import Drawn
 from ..numerics.spectral import eigenvalues
 from ..simulation.grid import Grid
 from ..simulation.process import Process
@@ -48,7 +49,7 @@ _SAMPLED_PHASES = 16
 _MOST_ITERATIONS = 60
 
 
-class Cycle(eqx.Module):
+class Cycle(Drawn, eqx.Module):
     """The periodic solution with nobody infected, or the reason why there is none.
 
     Attributes:

@@ -13,6 +13,7 @@ from ..numerics.arrays import require_count, require_positive
 from ..numerics.journal import Store
 from ..numerics.levels import HUB_LEVELS
 from ..numerics.loops import Progress
+from ..numerics.presenting import Tabulated
 from .baseline import flat_forecast
 from .data import Data
 from .forecasting import forecast_method, future_times
@@ -40,8 +41,8 @@ class Skill(NamedTuple):
     relative_error: float
 
 
-@dataclass(frozen=True)
-class Backtest:
+@dataclass(frozen=True, repr=False)
+class Backtest(Tabulated):
     """One entry for each origin, held-out row and column.
 
     Attributes:

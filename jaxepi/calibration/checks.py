@@ -7,6 +7,7 @@ import scipy.stats
 from jaxtyping import PRNGKeyArray
 
 from ..numerics.arrays import host_generator
+from ..numerics.presenting import Drawn
 from .autoregression import benchmark
 from .forecasting import own_method
 from .predict import predict
@@ -46,8 +47,8 @@ class Residuals:
     independence_p: float
 
 
-@dataclass(frozen=True)
-class FitChecks:
+@dataclass(frozen=True, repr=False)
+class FitChecks(Drawn):
     """What speaks for and against a fitted model.
 
     Attributes:

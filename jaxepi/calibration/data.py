@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, unknown
+from ..numerics.presenting import Drawn
 from .calendars import DAY, Calendar
 from .periods import continued
 
@@ -28,8 +29,8 @@ _ROUNDING = 1e-9
 """A time that is this close to the start, relatively, is taken to be the start."""
 
 
-@dataclass(frozen=True, init=False)
-class Data:
+@dataclass(frozen=True, init=False, repr=False)
+class Data(Drawn):
     """Observations at increasing times, with NaN where a value is missing.
 
     Attributes:

@@ -11,6 +11,7 @@ from ..models.sde import stochastic_equation
 from ..numerics.arrays import require_positive
 from ..numerics.levels import LEVELS
 from ..numerics.loops import Progress
+from ..numerics.presenting import Drawn
 from .data import Data
 from .likelihood import AbstractLikelihood
 from .particle import ParticleFilter
@@ -21,17 +22,19 @@ from .schedule import schedule_for
 from .trajectory import Trajectory
 
 
-@dataclass(frozen=True)
-class Forecast:
+@dataclass(frozen=True, repr=False)
+class Forecast(Drawn):
     """Predictive quantiles. `errors` are their Monte Carlo standard errors.
 
     Attributes:
         quantiles: column → level → one value per time.
+        data: those that it continues.
     """
 
     times: np.ndarray
     quantiles: dict[str, dict[float, np.ndarray]]
     errors: dict[str, dict[float, np.ndarray]]
+    data: Data | None = None
 
 
 def _fitted(fit: Fit | Fitted) -> Fitted:
@@ -124,7 +127,7 @@ def forecast(
         found[name] = dict(zip(quantiles, sampled.quantiles(samples, quantiles), strict=True))
         spread = jackknife_error(sampled.without_each_block(samples, quantiles))
         errors[name] = dict(zip(quantiles, spread, strict=True))
-    return Forecast(times, found, errors)
+    return Forecast(times, found, errors, fitted.data)
 
 
 def _warn_if_thin(sampled: Prediction, fitted: Fitted) -> None:

@@ -18,6 +18,7 @@ from ..models.parameters import Setup
 from ..numerics.accelerator import is_accelerated, on_host
 from ..numerics.arrays import Scalar, floats, frozen, is_traced, named_floats, require_count
 from ..numerics.compiling import is_outermost, jit_loop
+from ..numerics.presenting import Tabulated
 from ..simulation import alarms
 from ..simulation.cautions import find_cautions, refuse_gradient_of_jump, warn_of_cautions
 from ..simulation.devices import map_over_devices
@@ -114,7 +115,7 @@ class AbstractLikelihood(eqx.Module):
         return False
 
 
-class Filtering(eqx.Module):
+class Filtering(Tabulated, eqx.Module):
     """A log-likelihood and its diagnostics. Arrays have one entry per row of data.
 
     Attributes:

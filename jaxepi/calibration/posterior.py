@@ -10,6 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ..numerics.arrays import Scalar, require_count
 from ..numerics.loops import Progress
+from ..numerics.presenting import Tabulated
 from .curvature import Maximum
 from .objective import Objective, Target
 from .penalty import Ratios, scale_term
@@ -71,8 +72,8 @@ class AbstractSampler(eqx.Module):
         """The curvature at the `maximum` gives the first scale, and `objective` has the journal."""
 
 
-@dataclass(frozen=True)
-class Posterior:
+@dataclass(frozen=True, repr=False)
+class Posterior(Tabulated):
     """Draws and their diagnostics, by the names that were estimated.
 
     Attributes:

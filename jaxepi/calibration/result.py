@@ -14,6 +14,7 @@ from ..models.dynamics import Dynamics
 from ..models.flows import State
 from ..models.parameters import AbstractProblem, Selection, Setup
 from ..numerics.arrays import Time, floats
+from ..numerics.presenting import Drawn
 from .data import Data
 from .likelihood import AbstractLikelihood, Filtering
 from .posterior import Posterior
@@ -68,8 +69,8 @@ def central_interval(samples: np.ndarray) -> tuple[float, float] | None:
     return float(low), float(high)
 
 
-@dataclass(frozen=True)
-class Fit:
+@dataclass(frozen=True, repr=False)
+class Fit(Drawn):
     """Estimates, their uncertainty and diagnostics.
 
     Attributes:

@@ -13,6 +13,7 @@ import numpy as np
 import tomli_w
 
 from ..errors import InputError
+from ..numerics.presenting import Described
 from .files import Files
 from .scenario.scenario import Scenario
 
@@ -71,8 +72,8 @@ def package_versions() -> dict[str, str]:
     }
 
 
-@dataclass(frozen=True)
-class Result:
+@dataclass(frozen=True, repr=False)
+class Result(Described):
     """The steps of one command, with all that is needed to repeat it.
 
     Attributes:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Int
 from ..numerics import steady
 from ..numerics.arrays import epsilon, floats, frozen, is_steep, is_traced, nan_unless, select
 from ..numerics.compiling import is_outermost, jit_once
+from ..numerics.presenting import Tabulated
 from ..numerics.spectral import as_eigenvalue
 from .base import AbstractModel
 from .dynamics import Dynamics
@@ -40,7 +41,7 @@ def _no_root() -> Complex[Array, ""]:
     return jnp.asarray(np.array(complex(np.nan, np.nan), dtype=jnp.result_type(complex)))
 
 
-class Equilibrium(eqx.Module):
+class Equilibrium(Tabulated, eqx.Module):
     """An equilibrium, or the reason why there is none.
 
     Attributes:

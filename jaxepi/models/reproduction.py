@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_lipschitz, is_steep, nan_unless
 from ..numerics.compiling import jit_once
+from ..numerics.presenting import Described
 from ..numerics.spectral import abscissa
 from .dynamics import Dynamics
 from .environment import environments, in_each, jumps_at_random
@@ -20,7 +21,7 @@ from .uninfected import population, uninfected_start
 Matrix = Float[Array, "infected infected"]
 
 
-class Reproduction(eqx.Module):
+class Reproduction(Described, eqx.Module):
     """R0, or the reason why there is none.
 
     Attributes:

@@ -91,10 +91,17 @@ def _mean_projector(
     identity = jnp.eye(len(matrix), dtype=top.dtype)
     shifted = top * identity - matrix.astype(top.dtype)
 
+    # Around a real eigenvalue, the lower half of the circle mirrors the upper one.
+    mirrored = top.imag == 0
+
     def add(total: Array, offset: Array) -> tuple[Array, None]:
-        return total + offset * jnp.linalg.inv(shifted + offset * identity), None
+        def term() -> Array:
+            return total + offset * jnp.linalg.inv(shifted + offset * identity)
+
+        return jax.lax.cond(mirrored & (offset.imag < 0), lambda: total, term), None
 
     projector, _ = jax.lax.scan(add, jnp.zeros_like(identity), offsets)
+    projector = jnp.where(mirrored, projector + projector.conj(), projector)
     return projector / jnp.trace(projector)
 
 

@@ -2,27 +2,33 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .style import BLUE, MOST_PANELS, Z_95, fan, panels, shown_groups, time_axis
 
 
+def draw_fan(axes: Axes, table: xr.Dataset, name: str) -> None:
+    """One compartment's bands, or its mean if there are no quantiles."""
+    groups = table["group"].to_numpy()
+    x = time_axis(axes, table)
+    for group, colour in shown_groups(table):
+        part = table.sel(compartment=name).isel(group=group)
+        if "quantiles" in part:
+            fan(axes, x, part["quantiles"], colour, "" if len(groups) == 1 else None)
+        else:
+            axes.plot(x, part["mean"], color=colour, label="mean" if len(groups) == 1 else None)
+        if len(groups) > 1:
+            axes.plot([], [], color=colour, label=f" {groups[group]}")
+    axes.set_ylabel(name)
+
+
 def fans(table: xr.Dataset) -> Figure:
     """A panel per compartment. Of many groups, a few are drawn, evenly spread."""
     names = table["compartment"].to_numpy()[:MOST_PANELS]
-    groups = table["group"].to_numpy()
     figure, all_axes = panels(len(names))
     for axes, name in zip(all_axes, names, strict=True):
-        x = time_axis(axes, table)
-        for group, colour in shown_groups(table):
-            part = table.sel(compartment=name).isel(group=group)
-            if "quantiles" in part:
-                fan(axes, x, part["quantiles"], colour, "" if len(groups) == 1 else None)
-            else:
-                axes.plot(x, part["mean"], color=colour, label="mean" if len(groups) == 1 else None)
-            if len(groups) > 1:
-                axes.plot([], [], color=colour, label=f" {groups[group]}")
-        axes.set_ylabel(name)
+        draw_fan(axes, table, name)
     if all_axes[0].get_legend_handles_labels()[0]:
         all_axes[0].legend()
     return figure
@@ -82,16 +88,19 @@ def sweep_outcomes(table: xr.Dataset) -> Figure | None:
     return figure
 
 
+def draw_differences(axes: Axes, table: xr.Dataset, name: str) -> None:
+    """What each intervention changes in one outcome."""
+    rows = np.arange(table.sizes["intervention"])
+    part = table.sel(outcome=name)
+    axes.errorbar(part["difference"], rows, xerr=Z_95 * part["standard_error"], fmt="o", color=BLUE)
+    axes.axvline(0, color="0.5", lw=0.8)
+    axes.set_yticks(rows, table["intervention"].to_numpy())
+    axes.set(xlabel=f"change in {name}", ylim=(len(rows) - 0.5, -0.5))
+
+
 def intervention_differences(table: xr.Dataset) -> Figure:
     names = table["outcome"].to_numpy()[:MOST_PANELS]
-    rows = np.arange(table.sizes["intervention"])
-    figure, all_axes = panels(len(names), height=1.2 + 0.35 * len(rows))
+    figure, all_axes = panels(len(names), height=1.2 + 0.35 * table.sizes["intervention"])
     for axes, name in zip(all_axes, names, strict=True):
-        part = table.sel(outcome=name)
-        axes.errorbar(
-            part["difference"], rows, xerr=Z_95 * part["standard_error"], fmt="o", color=BLUE
-        )
-        axes.axvline(0, color="0.5", lw=0.8)
-        axes.set_yticks(rows, table["intervention"].to_numpy())
-        axes.set(xlabel=f"change in {name}", ylim=(len(rows) - 0.5, -0.5))
+        draw_differences(axes, table, name)
     return figure

@@ -1,25 +1,45 @@
 """A scenario's model as equations."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
+from ..errors import InputError
 from ..io.scenario import schema
 from ..io.scenario.scenario import Scenario
 from ..models.families import FAMILIES
 from ..models.flows import GroupFlow
+from . import mathml
 from .outline import flows_of, tables_of
 
 _MOST_LISTED = 8
 _CURVES = {"steps": "steps to", "linear": "straight lines through", "spline": "a spline through"}
 
 
-def equations(scenario: Scenario) -> list[str]:
+class Line(NamedTuple):
+    """An equation as text and, unless it is mostly words, as MathML."""
+
+    text: str
+    markup: str | None = None
+
+    def then(self, *parts: "Line") -> "Line":
+        whole = (self, *parts)
+        return Line("".join(each.text for each in whole), "".join(str(x.markup) for x in whole))
+
+
+_D = '<mi mathvariant="normal">d</mi>'
+_THIN = '<mspace width="0.2em"></mspace>'
+_EQUALS = Line(" = ", mathml.operator("="))
+_PLUS = Line(" + ", mathml.operator("+"))
+_MINUS = Line(" − ", mathml.operator("-"))
+
+
+def typeset(scenario: Scenario) -> list[Line]:
     """A line for each compartment, then for each flow, and then for whatever else the model has."""
     document = scenario.document
     flows = flows_of(scenario)
-    convention = scenario.problem.setup().model.convention
-    product = "∘" if convention == "stratonovich" else " "
-    others = [
-        *(f"{name} = {text}" for name, text in document.define.items()),
+    stratonovich = scenario.model.convention == "stratonovich"
+    product = Line("∘", mathml.operator("∘")) if stratonovich else Line(" ", _THIN)
+    worded = [
         *(_delay(name, table) for name, table in document.delay.items()),
         *(_driver(name, table) for name, table in document.driver.items()),
         *(_curve(name, table) for name, table in document.curve.items()),
@@ -27,11 +47,45 @@ def equations(scenario: Scenario) -> list[str]:
     ]
     return [
         *(_balance(scenario, name, flows, product) for name in scenario.compartments),
-        "",
         *(_flow(scenario, flow, product) for flow in flows),
-        *([""] if others else []),
-        *others,
+        *(_name(name).then(_EQUALS, _formula(text)) for name, text in document.define.items()),
+        *map(Line, worded),
     ]
+
+
+def equations(scenario: Scenario) -> list[str]:
+    """The same as plain text."""
+    return [line.text for line in typeset(scenario)]
+
+
+def _name(name: str) -> Line:
+    return Line(name, mathml.name(name))
+
+
+def _formula(given: object, *, factor: bool = False) -> Line:
+    """A number, an expression or a list. A `factor` is ready to be multiplied."""
+    text = f"({_text(given)})" if factor else _text(given)
+    try:
+        return Line(text, (mathml.factor if factor else mathml.expression)(_text(given)))
+    except InputError:
+        # Lists, files and some of the families' rates are no expressions.
+        return Line(text, mathml.word(text))
+
+
+def _moved(flow: str) -> Line:
+    """How many a flow moves in an instant."""
+    return Line(f"d[{flow}]", _D + mathml.subscripted(mathml.name("F"), flow))
+
+
+def _sigma(name: str) -> Line:
+    return Line(f"σ_{name} ", mathml.subscripted(mathml.name("sigma"), name) + _THIN)
+
+
+def _motion(name: str | None = None) -> Line:
+    motion = mathml.name("W")
+    if name is None:
+        return Line("dW", _D + motion)
+    return Line(f"dW_{name}", _D + mathml.subscripted(motion, name))
 
 
 def _text(given: object) -> str:
@@ -49,54 +103,66 @@ def _factor(given: object) -> str:
     return text if simple else f"({text})"
 
 
-def _balance(scenario: Scenario, name: str, flows: list[GroupFlow], product: str) -> str:
+def _balance(scenario: Scenario, name: str, flows: list[GroupFlow], product: Line) -> Line:
     stated = tables_of(scenario, schema.Flow)
     terms = []
     for flow in flows:
         if flow.target == name:
             route = stated[flow.name].route if flow.name in stated else None
-            terms.append(f"+ {_arrivals(flow.name, route)}")
-    terms += [f"− d[{flow.name}]" for flow in flows if flow.source == name]
-    sizes = {"proportional": name, "around-equilibrium": f"({name} − {name}*)"}
+            terms += [_PLUS, _arrivals(flow.name, route)]
+    terms += [part for flow in flows if flow.source == name for part in (_MINUS, _moved(flow.name))]
+    state = mathml.name(name)
+    deviation = f"{state}{mathml.operator('-')}<msup><mrow>{state}</mrow><mo>∗</mo></msup>"
+    sizes = {
+        "proportional": _name(name),
+        "around-equilibrium": Line(f"({name} − {name}*)", mathml.bracketed(deviation)),
+    }
     for noise in tables_of(scenario, schema.Noise).values():
         if name in noise.sigma and noise.kind in sizes:
-            terms.append(f"+ σ_{name} {sizes[noise.kind]}{product}dW")
-    return f"d{name} = " + (" ".join(terms).removeprefix("+ ") or "0")
+            terms += [_PLUS, _sigma(name), sizes[noise.kind], product, _motion()]
+    terms = terms[1:] if terms[:1] == [_PLUS] else terms
+    return Line(f"d{name}", _D + state).then(_EQUALS, *(terms or [_formula(0)]))
 
 
-def _arrivals(flow: str, route: object) -> str:
+def _arrivals(flow: str, route: object) -> Line:
     if route is None:
-        return f"d[{flow}]"
+        return _moved(flow)
     if route == "next":
-        return f"d[{flow}] of the group before"
-    return f"{_factor(route)} @ d[{flow}]"
+        return _moved(flow).then(
+            Line(" of the group before", _THIN + mathml.word("of the group before"))
+        )
+    matrix = _formula(route, factor=True)._replace(text=_factor(route))
+    return matrix.then(Line(" @ ", mathml.operator("@")), _moved(flow))
 
 
-def _flow(scenario: Scenario, flow: GroupFlow, product: str) -> str:
+def _flow(scenario: Scenario, flow: GroupFlow, product: Line) -> Line:
     document = scenario.document
     table = tables_of(scenario, schema.Flow).get(flow.name)
     family = document.model and document.model.family
     family_rates = FAMILIES[family].rates if family else {}
     rate = str(table.rate) if table else family_rates.get(flow.name)
+    start = _moved(flow.name).then(_EQUALS)
     if rate is None:
-        walk = document.walk[str(flow.target)]
-        return f"d[{flow.name}] = ({walk.sd} * {flow.target}){product}dW"
-    noises = (f"({size}){product}{motion}" for size, motion in _noises(scenario, flow, table, rate))
-    return f"d[{flow.name}] = " + " + ".join([f"({rate}) dt", *noises])
+        size = f"{document.walk[str(flow.target)].sd} * {flow.target}"
+        return start.then(_formula(size, factor=True), product, _motion())
+    line = start.then(_formula(rate, factor=True), Line(" dt", _THIN + _D + mathml.name("t")))
+    for size, motion in _noises(scenario, flow, table, rate):
+        line = line.then(_PLUS, size, product, motion)
+    return line
 
 
 def _noises(
     scenario: Scenario, flow: GroupFlow, table: schema.Flow | None, rate: str
-) -> Iterator[tuple[str, str]]:
+) -> Iterator[tuple[Line, Line]]:
     """Each amplitude on a flow, with its Brownian motion. One that is shared has a name."""
-    motion = f"dW_{flow.brownian}" if flow.brownian else "dW"
+    motion = _motion(flow.brownian)
     if table is not None and table.noise is not None:
-        yield str(table.noise), motion
+        yield _formula(table.noise, factor=True), motion
     for noise in tables_of(scenario, schema.Noise).values():
         if noise.kind == "demographic":
-            yield f"√({rate})", "dW"
+            yield Line(f"(√({rate}))", f"<msqrt>{_formula(rate).markup}</msqrt>"), _motion()
         if noise.kind == "flow" and flow.name in noise.sigma:
-            yield f"σ_{flow.name} · ({rate})", motion
+            yield _sigma(flow.name).then(_formula(rate, factor=True)), motion
 
 
 def _delay(name: str, table: schema.Delay) -> str:

@@ -21,7 +21,7 @@ def _by_column(table: xr.Dataset) -> tuple[Figure, list[tuple[Axes, str]]]:
     return figure, list(zip(all_axes, names, strict=True))
 
 
-def _points(axes: Axes, table: xr.Dataset, values: xr.DataArray) -> None:
+def draw_points(axes: Axes, table: xr.Dataset, values: xr.DataArray) -> None:
     size = 4.5 if values.size < 80 else 2
     axes.plot(time_axis(axes, table), values, "o", color="black", ms=size, label="data")
 
@@ -29,29 +29,34 @@ def _points(axes: Axes, table: xr.Dataset, values: xr.DataArray) -> None:
 def observed(table: xr.Dataset) -> Figure:
     figure, pairs = _by_column(table)
     for axes, name in pairs:
-        _points(axes, table, table["value"].sel(column=name))
+        draw_points(axes, table, table["value"].sel(column=name))
     return figure
+
+
+def draw_fit(axes: Axes, table: xr.Dataset, name: str) -> None:
+    part = table.sel(column=name)
+    # A column that accumulates has no band between its values.
+    part = part.isel(time=part["expected"].notnull().any("level") | part["observed"].notnull())
+    x = time_axis(axes, part)
+    low, high = part["predictive"].isel(level=[0, -1])
+    axes.fill_between(x, low, high, color="0.88", lw=0, label="new observations, 95%")
+    fan(axes, x, part["expected"].isel(level=[0, 2, -1]), BLUE, "expected value, ")
+    observed = part["observed"]
+    if "upper" in part:
+        top = np.where(np.isinf(part["upper"]), np.fmax(high, observed), part["upper"])
+        axes.vlines(x, observed, top, color="black", lw=1.2, label="censored data")
+        observed = observed.where(part["upper"].isnull())
+    draw_points(axes, part, observed)
+    if float(observed.min()) >= 0 and observed.max() > _WIDE_RANGE * max(observed.median(), 1):
+        axes.set_yscale("symlog", linthresh=max(float(observed.quantile(0.1)), 1))
+        axes.set_ylim(bottom=0)
+    axes.set_ylabel(name)
 
 
 def fit_over_data(table: xr.Dataset) -> Figure:
     figure, pairs = _by_column(table)
     for axes, name in pairs:
-        part = table.sel(column=name)
-        # A column that accumulates has no band between its values.
-        part = part.isel(time=part["expected"].notnull().any("level") | part["observed"].notnull())
-        x = time_axis(axes, part)
-        low, high = part["predictive"].isel(level=[0, -1])
-        axes.fill_between(x, low, high, color="0.88", lw=0, label="new observations, 95%")
-        fan(axes, x, part["expected"].isel(level=[0, 2, -1]), BLUE, "expected value, ")
-        observed = part["observed"]
-        if "upper" in part:
-            top = np.where(np.isinf(part["upper"]), np.fmax(high, observed), part["upper"])
-            axes.vlines(x, observed, top, color="black", lw=1.2, label="censored data")
-            observed = observed.where(part["upper"].isnull())
-        _points(axes, part, observed)
-        if float(observed.min()) >= 0 and observed.max() > _WIDE_RANGE * max(observed.median(), 1):
-            axes.set_yscale("symlog", linthresh=max(float(observed.quantile(0.1)), 1))
-            axes.set_ylim(bottom=0)
+        draw_fit(axes, table, name)
     pairs[0][0].legend()
     return figure
 
@@ -73,15 +78,19 @@ def reproduction(table: xr.Dataset) -> Figure | None:
     return figure
 
 
+def draw_residuals(axes: Axes, table: xr.Dataset, name: str) -> None:
+    axes.axhspan(-Z_95, Z_95, color="0.92", lw=0, label="95% should lie here")
+    axes.plot(time_axis(axes, table), table["residual"].sel(column=name), ".", color=BLUE, ms=4)
+    axes.set_ylabel(f"residual of {name}")
+
+
 def residuals(table: xr.Dataset) -> Figure:
     """For each column, its residuals over time, and their quantiles against the normal ones."""
     names = table["column"].to_numpy()[: MOST_PANELS // 2]
     figure, all_axes = panels(2 * len(names), columns=2, width=4.8)
     for name, over_time, quantiles in zip(names, all_axes[::2], all_axes[1::2], strict=True):
         scores = table["residual"].sel(column=name).to_numpy()
-        over_time.axhspan(-Z_95, Z_95, color="0.92", lw=0, label="95% should lie here")
-        over_time.plot(time_axis(over_time, table), scores, ".", color=BLUE, ms=4)
-        over_time.set_ylabel(f"residual of {name}")
+        draw_residuals(over_time, table, name)
         known = np.sort(scores[~np.isnan(scores)])
         quantiles.axline((0, 0), slope=1, color="0.4", lw=0.8)
         quantiles.plot(ndtri((np.arange(len(known)) + 0.5) / max(len(known), 1)), known, ".", ms=4)
@@ -136,12 +145,18 @@ def _ahead(axes: Axes, table: xr.Dataset, bands: xr.DataArray, name: str | None 
         axes.vlines(x, bands[0], bands[-1], color=ORANGE)
 
 
+def draw_forecast(axes: Axes, table: xr.Dataset, history: xr.Dataset | None, name: str) -> None:
+    _ahead(axes, table, table["quantiles"].sel(column=name))
+    if history is not None:
+        recent = history.isel(time=slice(-max(30, 5 * table.sizes["time"]), None))
+        draw_points(axes, recent, recent["observed"].sel(column=name))
+    axes.set_ylabel(name)
+
+
 def forecast(table: xr.Dataset, history: xr.Dataset) -> Figure:
     figure, pairs = _by_column(table)
-    recent = history.isel(time=slice(-max(30, 5 * table.sizes["time"]), None))
     for axes, name in pairs:
-        _ahead(axes, table, table["quantiles"].sel(column=name, level=list(LEVELS)))
-        _points(axes, recent, recent["observed"].sel(column=name))
+        draw_forecast(axes, table.sel(level=list(LEVELS)), history, name)
     pairs[0][0].legend()
     return figure
 
@@ -165,6 +180,6 @@ def backtest(table: xr.Dataset, history: xr.Dataset) -> Figure:
             window = rows.isel(row=rows["origin"] == origin)
             times = history.sel(time=window["time"].to_numpy())
             _ahead(axes, times, window["quantiles"], None if number else "")
-        _points(axes, recent, recent["observed"].sel(column=name))
+        draw_points(axes, recent, recent["observed"].sel(column=name))
     pairs[0][0].legend()
     return figure

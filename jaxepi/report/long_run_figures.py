@@ -17,17 +17,32 @@ def cycle(table: xr.Dataset) -> Figure | None:
     names = table["compartment"].to_numpy()[occupied][:MOST_PANELS]
     if not len(names):
         return None
-    groups = table["group"].to_numpy()
     figure, all_axes = panels(len(names))
     for axes, name in zip(all_axes, names, strict=True):
-        x = time_axis(axes, table)
-        for group, colour in shown_groups(table):
-            values = table["value"].sel(compartment=name).isel(group=group)
-            axes.plot(x, values, color=colour, label=f" {groups[group]}")
-        axes.set_ylabel(name)
-    if len(groups) > 1:
+        draw_cycle(axes, table, name)
+    if table.sizes["group"] > 1:
         all_axes[0].legend()
     return figure
+
+
+def draw_cycle(axes: Axes, table: xr.Dataset, name: str) -> None:
+    x = time_axis(axes, table)
+    for group, colour in shown_groups(table):
+        values = table["value"].sel(compartment=name).isel(group=group)
+        axes.plot(x, values, color=colour, label=f" {values['group'].item()}")
+    axes.set_ylabel(name)
+
+
+def draw_density(axes: Axes, table: xr.Dataset, name: str, linear_noise: xr.Dataset | None) -> None:
+    for group, colour in shown_groups(table):
+        part = table.sel(compartment=name).isel(group=group)
+        label = "long paths" if table.sizes["group"] == 1 else f" {part['group'].item()}"
+        axes.fill_between(part["x"], part["density"], step="mid", color=colour, alpha=0.2, lw=0)
+        axes.step(part["x"], part["density"], where="mid", color=colour, lw=1.2, label=label)
+        if linear_noise is not None and name in linear_noise["compartment"]:
+            normal = linear_noise.sel(compartment=name).isel(group=group)
+            _normal(axes, float(normal["mean"]), float(normal["sd"]), float(part["x"].std()))
+    axes.set(xlabel=name, ylabel="density", ylim=(0, None))
 
 
 def densities(table: xr.Dataset, linear_noise: xr.Dataset | None) -> Figure | None:
@@ -36,18 +51,9 @@ def densities(table: xr.Dataset, linear_noise: xr.Dataset | None) -> Figure | No
     names = table["compartment"].to_numpy()[has_density][:MOST_PANELS]
     if not len(names):
         return None
-    groups = table["group"].to_numpy()
     figure, all_axes = panels(len(names))
     for axes, name in zip(all_axes, names, strict=True):
-        for group, colour in shown_groups(table):
-            part = table.sel(compartment=name).isel(group=group)
-            label = "long paths" if len(groups) == 1 else f" {groups[group]}"
-            axes.fill_between(part["x"], part["density"], step="mid", color=colour, alpha=0.2, lw=0)
-            axes.step(part["x"], part["density"], where="mid", color=colour, lw=1.2, label=label)
-            if linear_noise is not None and name in linear_noise["compartment"]:
-                normal = linear_noise.sel(compartment=name).isel(group=group)
-                _normal(axes, float(normal["mean"]), float(normal["sd"]), float(part["x"].std()))
-        axes.set(xlabel=name, ylabel="density", ylim=(0, None))
+        draw_density(axes, table, name, linear_noise)
     if any(line.get_linestyle() == "--" for axes in all_axes for line in axes.lines):
         all_axes[0].plot([], [], color="0.3", ls="--", lw=1, label="linear noise approximation")
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)

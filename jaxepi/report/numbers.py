@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 _MOST_ENTRIES = 6
-_MOST_INTERVALS = 4
 _MOST_DIGITS = 8
 _ROUNDING = 1e-13
 """An error of no more than this share of a value is none."""
@@ -35,7 +34,7 @@ def _listed(show: Callable[[float, float, float], str], *parts: ArrayLike | None
     shown = [_listed(show, *row) for row in islice(zip(*arrays, strict=True), _MOST_ENTRIES)]
     comma = "; " if any("," in each for each in shown) else ", "
     if len(arrays[0]) > _MOST_ENTRIES:
-        shown.append("…")
+        shown.append(f"and {len(arrays[0]) - _MOST_ENTRIES} more")
     return f"[{comma.join(shown)}]"
 
 
@@ -44,7 +43,7 @@ def _scalar(value: float, error: float, bias: float) -> str:
         return "none"
     larger = max((each for each in (error, bias) if each < np.inf), default=0)
     if larger <= _ROUNDING * abs(value):
-        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.5g}"
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:,.5g}"
     # The larger of the two keeps two digits.
     places = 1 - int(np.floor(np.log10(larger)))
 
@@ -64,12 +63,12 @@ def interval(limits: ArrayLike) -> str:
     limits = np.asarray(limits, dtype=float)
     if limits.ndim == 1:
         return " to ".join(number(end) if np.isfinite(end) else "unbounded" for end in limits)
-    shown = [interval(pair) for pair in limits[:_MOST_INTERVALS]]
-    if len(limits) > _MOST_INTERVALS:
-        shown.append("…")
-    return "; ".join(shown)
+    return "; ".join(map(interval, limits))
 
 
 def moment(time: float | str) -> str:
-    """A model time, or a date."""
-    return time if isinstance(time, str) else number(time)
+    """A model time, which may be a year, or a date with any time of day."""
+    if not isinstance(time, str):
+        return f"{time:.7g}"
+    day, _, clock = time.partition("T")
+    return day if clock in ("", "00:00:00") else f"{day} {clock.removesuffix(':00')}"

@@ -9,8 +9,9 @@ import tomli_w
 from ..io.results import Result
 from ..models.parameters import Selection
 from ..workflows.summaries.calibration import FitSummary
+from . import mathml
 from .diagram import flow_diagram
-from .equations import equations
+from .equations import typeset
 from .figures import Picture
 from .numbers import number
 from .sections import sections
@@ -25,6 +26,7 @@ def render(result: Result, pictures: list[Picture]) -> str:
     environment.filters["embed"] = lambda image: (
         "data:image/png;base64," + base64.b64encode(image).decode()
     )
+    environment.filters["math"] = mathml.line
     template = environment.from_string(
         Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
     )
@@ -37,7 +39,7 @@ def render(result: Result, pictures: list[Picture]) -> str:
         sections=sections(result),
         warnings=result.warnings,
         diagram=diagram,
-        equations=equations(scenario),
+        equations=typeset(scenario),
         values=_values(result),
         pictures=pictures,
         scenario=tomli_w.dumps(scenario.raw),

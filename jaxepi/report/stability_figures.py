@@ -44,24 +44,38 @@ def margin_curve(table: xr.Dataset, summary: ThresholdSummary) -> Figure:
     return figure
 
 
-def elasticities(table: xr.Dataset) -> Figure | None:
+def _largest(table: xr.Dataset) -> xr.Dataset:
     visible = np.flatnonzero(np.abs(table["elasticity"].to_numpy()) > _INVISIBLE_BAR)
-    top = table.isel(parameter=visible[:_MOST_BARS])
-    if not (count := top.sizes["parameter"]):
+    return table.isel(parameter=visible[:_MOST_BARS])
+
+
+def elasticities(table: xr.Dataset) -> Figure | None:
+    if not (count := _largest(table).sizes["parameter"]):
         return None
     figure, (axes,) = panels(1)
     figure.set_figheight(1.2 + 0.25 * count)
+    draw_elasticities(axes, table)
+    return figure
+
+
+def draw_elasticities(axes: Axes, table: xr.Dataset) -> None:
+    top = _largest(table)
+    rows = range(top.sizes["parameter"])
     colours = np.where(top["elasticity"] > 0, BLUE, ORANGE)
-    axes.barh(range(count), top["elasticity"], xerr=Z_95 * top["standard_error"], color=colours)
-    axes.set_yticks(range(count), top["parameter"].to_numpy())
+    axes.barh(rows, top["elasticity"], xerr=Z_95 * top["standard_error"], color=colours)
+    axes.set_yticks(rows, top["parameter"].to_numpy())
     axes.axvline(0, color="0.4", lw=0.8)
     axes.invert_yaxis()
     axes.set_xlabel("elasticity: % change of the threshold for a 1% rise")
-    return figure
 
 
 def spectrum(table: xr.Dataset) -> Figure:
     figure, (axes,) = panels(1)
+    draw_spectrum(axes, table)
+    return figure
+
+
+def draw_spectrum(axes: Axes, table: xr.Dataset) -> None:
     for name in table["compartment"].to_numpy()[: len(COLOURS)]:
         power = table["power"].sel(compartment=name).sum("group").to_numpy()
         axes.plot(
@@ -71,7 +85,6 @@ def spectrum(table: xr.Dataset) -> Figure:
         )
     axes.set(xlabel="log10 angular frequency", ylabel="log10 spectral density, summed over groups")
     axes.legend()
-    return figure
 
 
 def moment_exponents(table: xr.Dataset) -> Figure:

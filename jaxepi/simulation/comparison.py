@@ -12,6 +12,7 @@ from ..models.base import AbstractModel
 from ..models.flows import Initial
 from ..models.parameters import AbstractProblem
 from ..numerics.arrays import Numbers, is_traced
+from ..numerics.presenting import Drawn
 from .cautions import warn_of_cautions
 from .ensemble import plan, planning, simulate
 from .outcomes import AbstractOutcome, Outcome
@@ -19,8 +20,8 @@ from .step_bias import Bias, Review, review, warn_of_outcomes
 from .tally import Sample
 
 
-@dataclass(frozen=True)
-class Comparison:
+@dataclass(frozen=True, repr=False)
+class Comparison(Drawn):
     """Each variant's outcomes, and their differences from the first variant's, path by path."""
 
     outcomes: dict[str, dict[str, Outcome]]

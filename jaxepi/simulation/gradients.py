@@ -17,6 +17,7 @@ from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, Selection, as_problem
 from ..numerics.arrays import Numbers, floats, require_count
 from ..numerics.loops import Progress
+from ..numerics.presenting import Described
 from . import alarms
 from .ensemble import plan, planning, simulate
 from .grid import known_times
@@ -27,8 +28,8 @@ _BATCHES = 32
 _FEWEST_IN_A_BATCH = 8
 
 
-@dataclass(frozen=True)
-class OutcomeGradient:
+@dataclass(frozen=True, repr=False)
+class OutcomeGradient(Described):
     """How the mean of an outcome changes with some values. For an event that is its probability.
 
     Attributes:

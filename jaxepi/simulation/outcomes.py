@@ -12,6 +12,7 @@ from ..errors import InputError, unknown
 from ..models.dynamics import Dynamics
 from ..models.flows import State, total_key
 from ..numerics.arrays import Numbers, Scalar, floats
+from ..numerics.presenting import Described
 
 Quantity = str | tuple[str, ...] | Callable[[Scalar, State], Numbers] | None
 """A compartment, several, or a function of time and state; summed over groups. `None` is all
@@ -184,7 +185,7 @@ class OfPath(AbstractOutcome):
         return floats(self.function(times, path))
 
 
-class Outcome(eqx.Module):
+class Outcome(Described, eqx.Module):
     """An outcome over an ensemble.
 
     Attributes:

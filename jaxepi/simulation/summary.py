@@ -15,6 +15,7 @@ from ..models.flows import State
 from ..models.layout import SCORE
 from ..numerics.arrays import Tree, floats, no_derivative
 from ..numerics.compiling import jit_loop, jit_summary
+from ..numerics.presenting import Drawn
 from .blocks import Job, PerPath
 from .outcomes import Outcome
 from .paths import PathBlock
@@ -25,7 +26,7 @@ from .tally import Sample, Tally
 _FEW_CARRIERS = 5
 
 
-class Ensemble(eqx.Module):
+class Ensemble(Drawn, eqx.Module):
     """Summaries of the paths that stayed finite. A state's arrays are times × groups.
 
     A state holds the compartments, and then any drivers.

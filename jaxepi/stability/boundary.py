@@ -11,6 +11,7 @@ from ..models.flows import Initial
 from ..models.parameters import AbstractProblem
 from ..numerics.arrays import require_count
 from ..numerics.loops import Progress
+from ..numerics.presenting import Drawn
 from .contour import Place, zero_contours
 from .criterion import AbstractCriterion
 from .margin_function import Evaluation, MarginFunction
@@ -29,8 +30,8 @@ _REGION_REFINEMENT = 4
 """A theorem's condition is cheap and has no traced boundary, so its grid is this much finer."""
 
 
-@dataclass(frozen=True)
-class StabilityMap:
+@dataclass(frozen=True, repr=False)
+class StabilityMap(Drawn):
     """Arrays over the map have a row for each `y` and a column for each `x`.
 
     Attributes:

@@ -15,6 +15,7 @@ from ..models.base import AbstractModel
 from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, as_problem
 from ..numerics.arrays import epsilon
+from ..numerics.presenting import Described
 from .alone import without_other_noise
 from .criterion import AbstractCriterion
 from .margin_function import Evaluation, MarginFunction, verdicts_differ
@@ -40,8 +41,8 @@ _MarginAlong = Callable[[float, bool], Evaluation]
 """The margin at a position, rough or not."""
 
 
-@dataclass(frozen=True)
-class CriticalValue:
+@dataclass(frozen=True, repr=False)
+class CriticalValue(Described):
     """The value of a parameter at which stability changes, or the reason why none was found.
 
     Attributes:

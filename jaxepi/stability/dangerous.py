@@ -14,6 +14,7 @@ from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, as_problem
 from ..numerics.arrays import floats
 from ..numerics.loops import Progress, stage
+from ..numerics.presenting import Described
 from .criterion import AbstractCriterion
 from .margin_function import Entries, MarginFunction
 
@@ -31,8 +32,8 @@ _FIRST_RATE = 0.1
 _LAST_RATE_SHARE = 0.002
 
 
-@dataclass(frozen=True)
-class DangerousNoise:
+@dataclass(frozen=True, repr=False)
+class DangerousNoise(Described):
     """The least noise that reaches the threshold, or the reason why there is none.
 
     Attributes:

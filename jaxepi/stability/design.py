@@ -19,6 +19,7 @@ from ..models.flows import Initial
 from ..models.parameters import AbstractProblem
 from ..numerics.arrays import Scalar, floats, require_nonnegative, require_positive
 from ..numerics.loops import Progress
+from ..numerics.presenting import Described
 from .criterion import AbstractCriterion
 from .margin_function import Entries, Evaluation, MarginFunction
 
@@ -48,8 +49,8 @@ _OVERSHOOT = 1e-6
 _CostAndGradient = Callable[[Float[Array, " entries"]], tuple[Scalar, Float[Array, " entries"]]]
 
 
-@dataclass(frozen=True)
-class Design:
+@dataclass(frozen=True, repr=False)
+class Design(Described):
     """Values that are stable, with their cost and margin; or the reason why there are none.
 
     Attributes:

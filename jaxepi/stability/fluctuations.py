@@ -18,11 +18,12 @@ from ..models.transitions import advance_components
 from ..numerics.arrays import Numbers, floats, nan_unless, safe_sqrt
 from ..numerics.compiling import jit_once
 from ..numerics.gramian import gramian
+from ..numerics.presenting import Drawn
 from ..numerics.spectral import eigenvalues
 from .linear import LEAK, Linearisation, around, linearise
 
 
-class Fluctuations(eqx.Module):
+class Fluctuations(Drawn, eqx.Module):
     """The linear noise approximation dx = Jx dt + g(x*) dW. NaN unless `status` is found.
 
     It is good while each sd is small beside the distance to zero.

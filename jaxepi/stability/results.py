@@ -6,9 +6,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Numbers, Scalar, floats, frozen, nan_unless
+from ..numerics.presenting import Described, Tabulated
 
 
-class Margin(eqx.Module):
+class Margin(Described, eqx.Module):
     """How far a model is from the edge of a criterion. It is negative while stable.
 
     Attributes:
@@ -33,7 +34,7 @@ class Margin(eqx.Module):
         return cls(value, error, status, value[None])
 
 
-class Threshold(eqx.Module):
+class Threshold(Tabulated, eqx.Module):
     """The noise at which a criterion changes its verdict, or the reason why there is none.
 
     Attributes:

@@ -15,6 +15,7 @@ from ..models.parameters import AbstractProblem, Selection, Setup, Values, as_pr
 from ..numerics.arrays import floats
 from ..numerics.compiling import in_separate_passes
 from ..numerics.loops import Progress
+from ..numerics.presenting import Drawn
 from .criterion import AbstractCriterion
 from .results import Margin, Threshold
 from .threshold import noise_threshold
@@ -26,8 +27,8 @@ _BIAS_SIGNIFICANT = (2, 3, 1)
 one is, the more a false alarm would widen the error."""
 
 
-@dataclass(frozen=True)
-class Sensitivity:
+@dataclass(frozen=True, repr=False)
+class Sensitivity(Drawn):
     """A threshold, and how its scale responds to each value. All are NaN if there is none.
 
     Attributes:

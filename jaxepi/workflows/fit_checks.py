@@ -32,7 +32,7 @@ def add_checks(context: Context, table: schema.Fit, found: Fit, summary: FitSumm
         )
     if sampled is None:
         return {}
-    bands = _bands(context, found, sampled)
+    bands = _bands(found, sampled, context.timeline(found.fitted.data.times))
     for name in ("rt", "rt_smoothed"):
         rt = bands[name].to_numpy()
         setattr(
@@ -73,13 +73,20 @@ def _summary(checks: FitChecks) -> ChecksSummary:
     )
 
 
-def _bands(context: Context, found: Fit, sampled: Prediction) -> xr.Dataset:
+def bands_over_data(found: Fit, key: jax.Array, timeline: dict[str, object]) -> xr.Dataset:
+    """The table from which a fit is drawn, with these labels of its times."""
+    fitted = found.fitted
+    sampled = predict(fitted, fitted.data, key, own_method(fitted), draws=BAND_DRAWS)
+    return _bands(found, sampled, timeline)
+
+
+def _bands(found: Fit, sampled: Prediction, timeline: dict[str, object]) -> xr.Dataset:
     """Rₜ, and the fit over the data: bands of the expected values and of new observations."""
     data = found.fitted.data
     names = list(sampled.observed)
     table = xr.Dataset(
         {"observed": (("time", "column"), np.column_stack([data.series[name] for name in names]))},
-        context.timeline(data.times) | {"level": list(LEVELS), "column": names},
+        timeline | {"level": list(LEVELS), "column": names},
     )
     if data.upper:
         limits = np.column_stack([data.upper_limits(name) for name in names])

@@ -33,6 +33,9 @@ if TYPE_CHECKING:
 
 _NOISY_GRADIENT = 0.25
 """Errors above this share of the elasticities leave their ranking in doubt."""
+_ROUNDED_SUM = 1e-3
+_PLAIN_MISS = 0.1
+"""However noisy the elasticities, a sum that is this far from −1 is not taken for it."""
 _CURVE_REACH = 1.3
 """The curve of the margin runs this far past the threshold, so that the crossing shows."""
 _CURVE_REACH_WITHOUT_THRESHOLD = 3.0
@@ -58,6 +61,7 @@ def threshold(context: Context) -> Findings:
     tables: Tables = {}
     if found.found:
         _add_gradient(summary, context, response)
+        _add_critical_noise(summary, context, response)
         tables["sensitivities"] = _ranking(summary.ranked)
         if context.fitted is not None and context.fitted.selection.names:
             _add_uncertainty(summary, _scales_over_draws(context.fitted, criterion, response, key))
@@ -187,6 +191,22 @@ def _add_gradient(summary: ThresholdSummary, context: Context, response: Sensiti
     length = np.linalg.norm([size for _, size, _ in ranked])
     if np.linalg.norm([error for _, _, error in ranked]) > _NOISY_GRADIENT * length:
         warn_accuracy("The gradient of the threshold is noisy: see gradient_error.")
+
+
+def _add_critical_noise(summary: ThresholdSummary, context: Context, response: Sensitivity) -> None:
+    """The scale in the user's own terms, if multiplying the intensities is what it does.
+
+    Their elasticities then add up to −1. They do not for a variance, or if some noise has no name.
+    """
+    problem = context.problem
+    values = {name: np.asarray(problem.values[name]) for name in problem.noise_names(of_flows=True)}
+    if not values:
+        return
+    scale = float(response.threshold.scale)
+    total = sum(np.nansum(response.elasticity[name]) for name in values)
+    error = sum(np.nansum(response.gradient_error[name] * values[name]) for name in values) / scale
+    if abs(total + 1) < min(_ROUNDED_SUM + 4 * error, _PLAIN_MISS):
+        summary.critical_noise = {name: scale * x for name, x in values.items() if x.any()}
 
 
 def _ranking(ranked: list[ElasticitySummary]) -> LabelledArrays:

@@ -161,8 +161,10 @@ def test_the_report_in_a_browser(folder, tmp_path):
     arguments = [browser, *(f"--{flag}" for flag in flags), (folder / "report.html").as_uri()]
     page = subprocess.run(arguments, capture_output=True, text=True, check=True, timeout=120).stdout
     assert "<title>boarding-school: jaxepi report</title>" in page
-    assert page.index("A small outbreak dies out above 7.") < page.index("<img")
+    assert page.index("A small outbreak dies out above sigma = 1.5") < page.index("<img")
     assert page.count("<img") >= 8
+    assert "<mfrac>" in page and "around 1978-01-27" in page
+    assert "T00:00" not in page and "--out" not in page
 
 
 @pytest.mark.slow

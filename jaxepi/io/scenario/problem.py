@@ -82,8 +82,11 @@ class ScenarioProblem(AbstractProblem):
     loaded: dict[str, eqx.Module | None]
     blueprint: Blueprint = eqx.field(static=True)
 
-    def noise_names(self) -> list[str]:
-        """The values behind each σ, but for those that set more than noise: β in `0.2 * β`."""
+    def noise_names(self, *, of_flows: bool = False) -> list[str]:
+        """The values behind each σ, but for those that set more than noise: β in `0.2 * β`.
+
+        With `of_flows`, those behind a flow's own noise count too.
+        """
         table = self.blueprint.document.model or Model()
         behind_noise: list[str] = []
         behind_the_rest = set(family_parameters(table))
@@ -92,7 +95,7 @@ class ScenarioProblem(AbstractProblem):
             if quantity.role is Role.NOISE:
                 behind_noise += self._names_behind(quantity)
             elif heading == "flow" and rest.endswith(".noise"):
-                continue
+                behind_noise += self._names_behind(quantity) if of_flows else []
             elif heading not in _READING_THE_MODEL or rest in family_parameters(table):
                 behind_the_rest.update(self._names_behind(quantity))
         names = [name for name in dict.fromkeys(behind_noise) if name in self.values]

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...calibration.data import Data
 from ...errors import InputError, located
+from ...numerics.presenting import Described
 from .. import limits
 from ..files import Files, named_files, read_bytes
 from ..tables.series import Series
@@ -23,6 +24,9 @@ from .keys.data import as_data, read_series, with_cases_counted
 from .schema import validate
 
 if TYPE_CHECKING:
+    from ...calibration.observation import AbstractObservation
+    from ...models.base import AbstractModel
+    from ...models.flows import State
     from .problem import ScenarioProblem
 
 _ROUNDING = 1e-6
@@ -32,7 +36,7 @@ _SAVED_TIMES = 100
 """Enough for a smooth figure."""
 
 
-class Scenario:
+class Scenario(Described):
     """A validated scenario with its overrides applied.
 
     Args:
@@ -48,7 +52,7 @@ class Scenario:
         overridden: the keys whose values stand even where a saved fit has estimated them.
         stored: whether it was read from a result.
         problem: its named values and its model, which the exploration functions, `fit` and
-            `sweep` take in place of a model. `problem.setup()` gives the model itself.
+            `sweep` take in place of a model.
     """
 
     def __init__(
@@ -119,6 +123,22 @@ class Scenario:
             problem = assemble(self.document, self.files, self.clock, self._added, self.stored)
             self._require_covariates(problem, self.clock.end)
         return problem
+
+    @property
+    def model(self) -> "AbstractModel":
+        """Its model, at the values that it states."""
+        return self.problem.setup().model
+
+    @property
+    def initial(self) -> "State":
+        """Its initial state: compartment → one value for each group."""
+        return self.problem.setup().initial
+
+    @property
+    def observations(self) -> tuple["AbstractObservation", ...]:
+        """Its `[[observe]]` tables, one for each column of `data`."""
+        with self.blamed():
+            return self.problem.observed().setup().observations
 
     @functools.cached_property
     def series(self) -> Series:

@@ -11,9 +11,9 @@ from ...workflows.summaries.calibration import (
 from ..numbers import interval, moment, number
 from .section import Section, TextTable
 
-_MOST_LISTED = 48
+MOST_LISTED = 48
 """Estimates and forecasts are the answer itself, so their tables may be long."""
-_VERDICTS = {
+VERDICTS = {
     None: "Nothing was estimated",
     True: "The fit converged",
     False: "The fit did not converge",
@@ -22,7 +22,7 @@ _VERDICTS = {
 
 def fit(summary: FitSummary) -> Section:
     height = number(summary.log_likelihood, summary.log_likelihood_error)
-    verdict = _VERDICTS[summary.converged]
+    verdict = VERDICTS[summary.converged]
     sentences = [f"{verdict} ({summary.method} method), and the log-likelihood is {height}."]
     if summary.penalised:
         sentences.append("The priors acted as penalties.")
@@ -42,7 +42,7 @@ def fit(summary: FitSummary) -> Section:
         for label, each in summary.dates.items()
     ]
     tables = [
-        TextTable(header, _estimates(summary), most=_MOST_LISTED),
+        TextTable(header, _estimates(summary), most=MOST_LISTED),
         TextTable(["time", "as a date", "95% interval"], dates),
     ]
     judged = fit_checks(summary)
@@ -104,7 +104,7 @@ def forecast(summary: ForecastSummary) -> Section:
                 [moment(time), *(_quantile(summary, name, level, at) for level in bands)]
                 for at, time in enumerate(times)
             ],
-            most=_MOST_LISTED,
+            most=MOST_LISTED,
         )
         for name, bands in summary.quantiles.items()
     ]

@@ -12,21 +12,25 @@ def data(summary: DataSummary) -> Section:
     sentences = [
         f"The data have {len(times)} rows, from {moment(times[0])} to {moment(times[-1])}."
     ]
-    shown = np.unique(np.linspace(0, len(times) - 1, MOST_ROWS).round().astype(int))
-    if len(shown) < len(times):
-        sentences.append(f"{len(shown)} are shown. With --out, a figure and a table hold them all.")
     bounds = {name: (least, _most(summary, name)) for name, least in summary.series.items()}
     columns = TextTable(
         ["column", "values", "missing", "lowest", "highest"],
         [_column(name, least, most) for name, (least, most) in bounds.items()],
     )
-    sample = TextTable(
-        ["time", *summary.series],
-        [
-            [str(times[at]), *(_value(least[at], most[at]) for least, most in bounds.values())]
-            for at in map(int, shown)
-        ],
-    )
+
+    def row(at: int) -> list[str]:
+        return [
+            moment(times[at]),
+            *(_value(least[at], most[at]) for least, most in bounds.values()),
+        ]
+
+    if len(times) <= MOST_ROWS:
+        rows = list(map(row, range(len(times))))
+    else:
+        each_end = (MOST_ROWS - 1) // 2
+        gap = [f"{len(times) - 2 * each_end:,} more rows", *["…"] * len(bounds)]
+        rows = [*map(row, range(each_end)), gap, *map(row, range(-each_end, 0))]
+    sample = TextTable(["time", *summary.series], rows)
     return Section.of("Data", sentences, [columns, sample])
 
 

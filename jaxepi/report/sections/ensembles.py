@@ -8,11 +8,9 @@ from numpy.typing import ArrayLike
 from ...simulation.counts.names import is_whole
 from ...workflows.summaries.ensembles import OutcomeSummary, SimulateSummary, SweepSummary
 from ..numbers import number, rounded
-from .section import MOST_ROWS, Section, TextTable
+from .section import Section, TextTable
 
 _MOMENTS = ["mean ± standard error", "bias of the step", "sd"]
-_MIDNIGHT = "T00:00:00"
-"""Every saved date has a time of day if any needs one."""
 
 
 def _bias(size: ArrayLike | None) -> str:
@@ -44,6 +42,17 @@ def _roughly(outcome: OutcomeSummary) -> str:
     )
 
 
+def _when(summary: SimulateSummary, time: OutcomeSummary) -> str:
+    """The mean of a time, as a date if the scenario has dates."""
+    words = f"at time {_roughly(time)}"
+    if not summary.date or not np.isfinite(time.mean):
+        return words
+    seconds = np.array(summary.date, "datetime64[s]").astype(np.int64)
+    instant = np.datetime64(round(np.interp(float(time.mean), summary.time, seconds)), "s")
+    # A bare date is the instant at which a row of that day is read, so the nearest one is given.
+    return f"around {(instant + np.timedelta64(12, 'h')).astype('datetime64[D]')} ({words})"
+
+
 def _row(
     name: str,
     mean: ArrayLike,
@@ -65,12 +74,9 @@ def simulate(summary: SimulateSummary) -> Section:
         sentences = [f"There are {summary.paths:,} paths of whole counts{lost}."]
     outcomes = summary.outcomes
     if {"peak_size", "peak_time"} <= set(outcomes) and np.isfinite(outcomes["peak_size"].mean):
-        start = str(summary.date[0]).removesuffix(_MIDNIGHT) if summary.date else None
-        since = f" (counted from {start})" if start else ""
-        sentences.append(
-            f"On average the infected peak at {_roughly(outcomes['peak_size'])}, at time"
-            f" {_roughly(outcomes['peak_time'])}{since}."
-        )
+        size = _roughly(outcomes["peak_size"])
+        when = _when(summary, outcomes["peak_time"])
+        sentences.append(f"On average the infected peak at {size}, {when}.")
     sentences += [
         f"For {name}, {int(each.censored):,} paths last to the end, and are not in its mean."
         for name, each in outcomes.items()
@@ -113,7 +119,7 @@ def sweep(summary: SweepSummary) -> Section:
     if summary.points:
         count = len(summary.diverged)
         sentences.append(f"The sweep ran {summary.paths:,} paths at each of {count:,} points.")
-        rows = [_point(summary, at) for at in range(min(count, MOST_ROWS + 1))]
+        rows = [_point(summary, at) for at in range(count)]
         tables.append(TextTable([*summary.points, *summary.outcomes], rows))
     changes = {
         name: each.difference

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-MOST_ROWS = 12
-"""A table is for reading at a glance. The files under --out hold every row."""
+MOST_ROWS = 16
+"""A table is for reading at a glance. The CSV files hold every row."""
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class TextTable:
     def shortened(self) -> "TextTable":
         if len(self.rows) <= self.most:
             return self
-        ellipsis = ["…"] + [""] * (len(self.header) - 1)
+        ellipsis = [f"and {len(self.rows) - self.most:,} more"] + [""] * (len(self.header) - 1)
         return TextTable(self.header, [*self.rows[: self.most], ellipsis], self.most + 1)
 
 

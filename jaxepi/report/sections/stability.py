@@ -42,6 +42,7 @@ def threshold(summary: ThresholdSummary) -> Section:
     ]
     tables = [
         _facts(summary),
+        TextTable(["noise", "at the threshold"], _critical_noise(summary)),
         condition_table(summary.conditions),
         TextTable(["value", "elasticity"], ranked),
     ]
@@ -64,10 +65,17 @@ def _finding(summary: ThresholdSummary) -> str:
     place = f"on the {side} side"
     if abs(summary.scale - 1) < _CLEAR * (summary.standard_error or 0):
         place = "too near it to tell on which side"
-    return (
-        f"{stable} {summary.stable} {number(summary.scale, summary.standard_error)} times the"
-        f" scenario's noise ({convention}). The scenario is {place}."
-    )
+    factor = f"{number(summary.scale, summary.standard_error)} times the scenario's noise"
+    critical = _critical_noise(summary)
+    if len(critical) == 1:
+        ((name, value),) = critical
+        factor = f"{name} = {value}, which is {factor}"
+    return f"{stable} {summary.stable} {factor} ({convention}). The scenario is {place}."
+
+
+def _critical_noise(summary: ThresholdSummary) -> list[list[str]]:
+    share = (summary.standard_error or 0) / (summary.scale or 1)
+    return [[name, number(x, share * x)] for name, x in (summary.critical_noise or {}).items()]
 
 
 def _facts(summary: ThresholdSummary) -> TextTable:

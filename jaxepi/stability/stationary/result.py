@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...models.status import Status
+from ...numerics.presenting import Drawn
 
 Marginals = dict[str, np.ndarray]
 """A compartment or a driver → an array whose last axis runs over groups."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class StationaryLaw:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class StationaryLaw(Drawn):
     """The marginal laws that paths settle to. They are NaN unless `status` is `Status.found`.
 
     An error joins the standard error from sampling, which allows for autocorrelation, with the

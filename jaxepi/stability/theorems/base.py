@@ -15,6 +15,7 @@ from ...models.dynamics import Dynamics
 from ...models.equilibria import locate
 from ...models.flows import Initial
 from ...models.noise import AbstractNoise, AroundEquilibrium
+from ...numerics.presenting import Described
 from .graphs import is_irreducible
 
 ByGroup = Float[np.ndarray, " groups"]
@@ -36,8 +37,8 @@ class TimeAverageBound:
     bound: float
 
 
-@dataclass(frozen=True)
-class Condition:
+@dataclass(frozen=True, repr=False)
+class Condition(Described):
     """A theorem, as printed. That its hypotheses hold does not make its claim true.
 
     Attributes:

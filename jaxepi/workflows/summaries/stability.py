@@ -38,6 +38,8 @@ class ThresholdSummary(Summary):
         fluctuations: where the noise persists at the equilibrium.
         leaves_positive_states: set if the noise takes counts below zero, so that the verdict is
             about the equation and not about an epidemic.
+        critical_noise: each noise intensity at the threshold, where the noise is in proportion to
+            those.
         bracket: where a search that was interrupted, or did not converge, had placed `scale`.
     """
 
@@ -66,6 +68,7 @@ class ThresholdSummary(Summary):
     probability_beyond_error: Number = None
     fluctuations: FluctuationSummary | None = None
     leaves_positive_states: bool | None = None
+    critical_noise: Named | None = None
     bracket: list[Number] | None = None
 
 

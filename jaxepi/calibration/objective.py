@@ -61,9 +61,10 @@ def _gradients(
             derivative = jax.jacfwd if target.likelihood.forward_mode else jax.grad
             return derivative(twice, has_aux=True)(z, seed)
 
+        batch = part[0], jnp.asarray(part[1])
         if target.likelihood.stochastic:
-            return map_within_memory(lambda pair: gradient_and_value(*pair), part)
-        return jax.vmap(gradient_and_value)(part[0], jnp.asarray(part[1]))
+            return map_within_memory(lambda pair: gradient_and_value(*pair), batch)
+        return jax.vmap(gradient_and_value)(*batch)
 
     return spread(on_device, (target, key), (zs, seeds))
 

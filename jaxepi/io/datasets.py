@@ -7,7 +7,7 @@ prints needs neither.
 import functools
 from collections import UserDict
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -39,7 +39,8 @@ class Datasets(UserDict[str, "xr.Dataset"]):
             for name, each in self._given.items()
         }
 
-    def __copy__(self) -> "Datasets":
-        return Datasets(self.data)
+    def __copy__(self) -> Self:
+        return type(self)(self.data)
 
-    copy = __copy__
+    def copy(self) -> Self:
+        return self.__copy__()

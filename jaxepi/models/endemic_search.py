@@ -107,7 +107,7 @@ def search_endemic(dynamics: Dynamics, healthy: State, *, thorough: Bool[Array, 
     numbers = np.arange(len(guesses))
     always = np.isin(numbers, [*range(len(_GENTLE_SHARES)), len(starts)])
     (xs, endemic, roots), _ = jax.lax.scan(
-        add, jax.vmap(skip)(guesses), (numbers, thorough | always)
+        add, jax.vmap(skip)(guesses), (jnp.asarray(numbers), thorough | always)
     )
     gaps = jnp.abs(xs[:, None] - xs[None]).max(axis=-1)
     same = gaps <= 1e-3 * jnp.abs(xs).max(axis=-1, keepdims=True)

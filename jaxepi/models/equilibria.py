@@ -143,7 +143,7 @@ def every_endemic(dynamics: Dynamics) -> list[Equilibrium]:
     if dynamics.depends_on_time() or not dynamics.model.infected:
         return []
     met = _candidates(dynamics, thorough=True)
-    found = [_candidate(met, np.array(row)) for row in np.flatnonzero(met.distinct)]
+    found = [_candidate(met, jnp.asarray(np.array(row))) for row in np.flatnonzero(met.distinct)]
     return [each.public(dynamics) for each in found if not _disturbed(dynamics, each.x)]
 
 

@@ -42,7 +42,7 @@ _reverse_trace: ContextVar[object | None] = ContextVar("reverse_trace", default=
 def _known(*options: tuple[str, int | bool]) -> dict[str, int | bool]:
     """Those that this version of XLA knows."""
     try:
-        jax.jit(lambda: None).lower().compile(dict(options))
+        jax.jit(lambda: None).lower().compile(dict(options))  # pyright: ignore[reportArgumentType]
     except jax.errors.JaxRuntimeError:
         return dict(each for each in options if len(options) > 1 and _known(each))
     return dict(options)
@@ -130,7 +130,7 @@ def _with_separate_gradient(
     function: Callable[..., Returned], pull_back: Callable[..., PyTree], given: PyTree
 ) -> Returned:
     arguments, keywords = frozen(given)
-    with jax.core.eval_context():
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         result = function(*arguments, **keywords)
     if not is_traced(given):
         return result

@@ -229,7 +229,7 @@ def _map(
         {"x": found.x, "y": found.y},
         {"x_name": table.x, "y_name": table.y},
     )
-    tables = {"map": margins}
+    tables: Tables = {"map": margins}
     if found.boundaries:
         tables["boundary"] = _boundary(found.boundaries)
     if found.regions:

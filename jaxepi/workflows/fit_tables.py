@@ -40,7 +40,7 @@ def estimate_tables(found: Fit) -> Tables:
     draws = xr.Dataset({"value": (("draw", "parameter"), fitted.draws)}, labels)
     if fitted.proposal is not None:
         draws["log_proposal"] = "draw", fitted.proposal
-    tables = {
+    tables: Tables = {
         "estimates": xr.Dataset({name: ("parameter", x) for name, x in columns.items()}, labels),
         "draws": draws,
         "climb": xr.Dataset({"log_likelihood": (("step", "start"), found.trace)}),

@@ -214,7 +214,8 @@ def _tables(context: Context, found: Ensemble, times: np.ndarray) -> Tables:
         for key, by_level in quantiles.items()
         if by_level
     }
-    tables = {"ensemble": LabelledArrays(columns, coordinates | {"level": list(found.quantiles)})}
+    levels = {"level": list(found.quantiles)}
+    tables: Tables = {"ensemble": LabelledArrays(columns, coordinates | levels)}
     kept = {name: each.values for name, each in found.outcomes.items() if each.values is not None}
     if kept:
         values = ("path", "outcome"), np.column_stack(list(kept.values()))

@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PAPERS := fan_2014 rifhat_2013 cai_2013 zhao_2014 fan_2012
 
-.PHONY: demo test test-slow validate lint docs papers papers-quick benchmark gpu-check
+.PHONY: demo test test-slow validate lint docs guides papers papers-quick benchmark gpu-check
 
 demo: $(VENV)/.with-test
 	$(BIN)/jaxepi run examples/boarding-school.toml --out results/demo
@@ -27,6 +27,9 @@ lint: $(VENV)/.with-lint
 
 docs: $(VENV)/.with-docs
 	$(BIN)/mkdocs build --strict
+
+guides: $(VENV)/.with-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python docs/hooks/run_guides.py notebooks/*.ipynb
 
 papers: $(VENV)/.with-test
 	printf '%s\n' $(PAPERS) | xargs -P 2 -I {} $(BIN)/python -m experiments.papers.{} --out docs/theorems

@@ -1,29 +1,66 @@
 site_name: jaxepi
+use_directory_urls: false
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false
+  palette: {primary: blue grey}
+  features: [content.code.copy, navigation.footer, navigation.tabs]
+extra_css: [manual.css]
 nav:
-  - Tutorial: index.md
-  - Models: models.md
-  - Drivers, curves and events: components.md
-  - Ensembles: ensembles.md
-  - Whole counts: counts.md
-  - The stationary law: stationary.md
-  - Thresholds: thresholds.md
-  - Errors: errors.md
-  - Calibration: calibration.md
-  - Data files: data.md
-  - From a flow to a report: reporting.md
-  - Forecasts: forecasts.md
-  - The papers' theorems: theorems/index.md
-  - Scenario reference: scenarios.md
-  - Command reference: commands.md
-  - API reference: api.md
-  - GPUs and clusters: devices.md
-  - Performance: performance.md
-  - Experiments: experiments.md
-  - Architecture: architecture.md
-  - Contributing: contributing.md
+  - Start: index.md
+  - Guides:
+      - Gallery: guides/index.md
+      - guides/first-model.md
+      - guides/fitting.md
+      - guides/forecasting.md
+      - guides/interventions.md
+      - guides/small-outbreaks.md
+      - guides/noise-threshold.md
+      - guides/theorem.md
+      - guides/random-environments.md
+      - guides/gpu-box.md
+      - guides/extending.md
+      - From pomp or odin: migrating.md
+  - Reference:
+      - Scenarios: scenarios.md
+      - Commands: commands.md
+      - Python: api.md
+      - Data files: data.md
+      - Families:
+          - families/multigroup-sirs.md
+          - families/delayed-sirs.md
+          - families/delayed-seir.md
+          - families/ratio-sirs.md
+          - families/ratio-sirs-scaled.md
+          - families/network-si.md
+      - Warnings: warnings.md
+      - Glossary: glossary.md
+      - GPUs and clusters: devices.md
+  - Methods:
+      - Models: models.md
+      - Drivers, curves and events: components.md
+      - Ensembles: ensembles.md
+      - Whole counts: counts.md
+      - The stationary law: stationary.md
+      - Thresholds: thresholds.md
+      - Calibration: calibration.md
+      - From a flow to a report: reporting.md
+      - Forecasts: forecasts.md
+      - Errors: errors.md
+  - Evidence:
+      - The papers' theorems: theorems/index.md
+      - Experiments: experiments.md
+      - Performance: performance.md
+  - Developing:
+      - Architecture: architecture.md
+      - Contributing: contributing.md
+markdown_extensions:
+  - attr_list
+  - def_list
+  - md_in_html
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+  - toc: {permalink: true}
 plugins:
   - search
   - mkdocstrings:
@@ -31,6 +68,8 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/hooks/public_api.py]
+            docstring_section_style: list
             show_source: false
             show_bases: false
             show_root_heading: true
@@ -43,7 +82,12 @@ plugins:
             members_order: source
             separate_signature: true
             show_signature_annotations: true
-hooks: [docs/api_page.py]
-exclude_docs: "*.py"
+            line_length: 80
+hooks:
+  - docs/hooks/api_page.py
+  - docs/hooks/families.py
+  - docs/hooks/guides.py
+  - docs/hooks/mathematics.py
+exclude_docs: hooks/
 validation:
   anchors: warn

@@ -8,15 +8,43 @@ from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
-    """Something the caller supplied is wrong. The message names the place and a remedy."""
+    """Something the caller supplied is wrong. The message names the place and a remedy.
+
+    Example:
+        ```python
+        try:
+            jaxepi.reproduction_number(model, {"Z": 1})
+        except jaxepi.InputError as error:
+            print(error)
+        ```
+    """
 
 
 class ComputationError(RuntimeError):
-    """The input was sound, but a computation failed or did not converge."""
+    """The input was sound, but a computation failed or did not converge.
+
+    Example:
+        ```python
+        impossible = jaxepi.Binomial("I", trials=300, reporting=0.0)
+        try:
+            jaxepi.log_likelihood(model, initial, data, impossible, jaxepi.Trajectory())
+        except jaxepi.ComputationError as error:
+            print(error)
+        ```
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A result stands, but may be less accurate than it looks."""
+    """A result stands, but may be less accurate than it looks.
+
+    Example:
+        ```python
+        import warnings
+
+        with warnings.catch_warnings(action="error", category=jaxepi.AccuracyWarning):
+            jaxepi.reproduction_number(model)  # any such warning now stops the program
+        ```
+    """
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
@@ -31,7 +59,16 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
 
 
 class InputWarning(UserWarning):
-    """Input was accepted, but read in a way that its author should know of."""
+    """Input was accepted, but read in a way that its author should know of.
+
+    Example:
+        ```python
+        import warnings
+
+        with warnings.catch_warnings(action="ignore", category=jaxepi.InputWarning):
+            jaxepi.load_scenario("boarding-school.toml", {"parameters.N": 800})
+        ```
+    """
 
 
 @contextlib.contextmanager
@@ -72,6 +109,14 @@ class SearchInterrupted(KeyboardInterrupt):
 
     Attributes:
         bracket: the two noise scales between which the threshold was known to lie.
+
+    Example:
+        ```python
+        try:
+            jaxepi.noise_threshold(settled, jaxepi.MeanSquare())
+        except jaxepi.SearchInterrupted as interrupt:
+            print(interrupt.bracket)
+        ```
     """
 
     def __init__(self, bracket: tuple[float, float]) -> None:

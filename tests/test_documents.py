@@ -43,7 +43,8 @@ def test_notebooks(notebook, tmp_path):
 
 def test_the_api_reference_has_every_public_name(tmp_path):
     run(sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path, cwd=ROOT)
-    page = (tmp_path / "api" / "index.html").read_text()
+    page = (tmp_path / "api.html").read_text()
+    assert "reporting" in page.partition('.Poisson"')[2].partition("<h3")[0]
     assert set(re.findall(r'<h3 id="[\w.]+\.(\w+)"', page)) == set(jaxepi.__all__)
 
 
@@ -54,6 +55,15 @@ def test_the_python_of_the_tutorial():
     best, _ = references.school_maximum()
     critical = (2 * (best["beta"] - best["gamma"])) ** 0.5
     assert float(scale) == pytest.approx(critical / (0.2 * best["beta"]), rel=0.01)
+
+
+def test_the_readme_shows_what_its_model_prints():
+    code, shown = re.findall(
+        r"```(?:python|text)\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL
+    )
+    assert run(sys.executable, "-c", code) == shown
+    # The infected die out once the variance of transmission is above twice their growth rate.
+    assert f"{(2 * (0.5 - 0.25)) ** 0.5 / 0.5:.4f}" in shown
 
 
 def test_the_python_of_the_page_on_components():

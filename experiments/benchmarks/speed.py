@@ -36,18 +36,25 @@ def as_flows(scenario):
 
 
 def rivals(page, ours, paths):
-    """Rows of the table of targets. Each rival is first checked to compute the same thing."""
-    share, rows, targets = float(ours.result.outcomes["above"].mean), [], []
+    """Rows of the table of ratios. Each rival is first checked to compute the same thing."""
+    share, rows, ratios = float(ours.result.outcomes["above"].mean), [], []
     field = [
-        ("the C kernel", contenders.c_kernel, 1, "at least 0.5; the goal is 1"),
+        (
+            "the C kernel",
+            contenders.c_kernel,
+            1,
+        ),
         (
             "`vmap(diffeqsolve)` with `UnsafeBrownianPath`",
             contenders.diffeqsolve,
             25,
-            "at least 10",
         ),
-        ("Numba `prange` with its own `np.random`", contenders.numba_loop, 10, "at least 7"),
-        ("torchsde", contenders.torch_sde, 50, "none"),
+        (
+            "Numba `prange` with its own `np.random`",
+            contenders.numba_loop,
+            10,
+        ),
+        ("torchsde", contenders.torch_sde, 50),
     ]
 
     def row(name, count, run, found):
@@ -61,19 +68,17 @@ def rivals(page, ours, paths):
             f"{to_error:.3g}",
         ]
 
-    for name, contender, fewer, target in field:
+    for name, contender, fewer in field:
         count = 64 * max(paths // fewer // 64, 8)
         try:
             run = contender(count)
         except (ImportError, FileNotFoundError) as error:
-            targets.append([f"Against {name}", target, f"not run: {error}"])
+            ratios.append([f"Against {name}", f"not run: {error}"])
             continue
         if abs(run.result - share) > 4 * np.sqrt(share * (1 - share) * (1 / count + 1 / paths)):
             sys.exit(f"{name} computes another distribution: {run.result} against {share}")
         rows.append(row(name, count, run, float(run.result)))
-        targets.append(
-            [f"Against {name}", target, f"{(paths / ours.seconds) / (count / run.seconds):.2f}"]
-        )
+        ratios.append([f"Against {name}", f"{(paths / ours.seconds) / (count / run.seconds):.2f}"])
     page.text("## Contenders")
     header = [
         "way",
@@ -84,7 +89,7 @@ def rivals(page, ours, paths):
         "seconds to a 1% error in it",
     ]
     page.table(header, [row("jaxepi", paths, ours, share), *rows])
-    return targets
+    return ratios
 
 
 def scaling(scenario, paths):
@@ -110,22 +115,19 @@ def scaling(scenario, paths):
     return [
         [
             "Stated as flows, against the family",
-            "at least 0.9",
             f"{stated:.2f}",
         ],
         [
             "Mean, sd and quantiles at 81 times, against the final state only",
-            "at least 0.6",
             f"{summaries:.2f}",
         ],
         [
             "Time for the value and all gradients, against the value",
-            "at most 5",
             f"{both:.1f}",
         ],
-        ["Time for ten times the paths", "at most 12", f"{wider:.1f}"],
-        ["Time for ten times the steps", "at most 12", f"{longer:.1f}"],
-        ["Time for ten times the degree classes", "at most 12", f"{classes:.1f}"],
+        ["Time for ten times the paths", f"{wider:.1f}"],
+        ["Time for ten times the steps", f"{longer:.1f}"],
+        ["Time for ten times the degree classes", f"{classes:.1f}"],
     ]
 
 
@@ -149,11 +151,10 @@ def footprints(quick):
     return [
         [
             "Ten million paths with summaries, from the command line",
-            "under 1.5 GB",
             f"{streamed:.2f} GB",
         ],
-        ["A gradient over 100,000 steps of 1,000 paths", "under 1.5 GB", f"{backward:.2f} GB"],
-        ["`jaxepi --help`", "under 0.3 s", f"{helped:.2f} s"],
+        ["A gradient over 100,000 steps of 1,000 paths", f"{backward:.2f} GB"],
+        ["`jaxepi --help`", f"{helped:.2f} s"],
     ]
 
 
@@ -244,9 +245,9 @@ def main():
     page = Page(options.out, "speed", "Speed")
     page.text(f"{machine()}. {paths:,} paths of 1,000 Euler steps in float64, unless stated.")
     ours = timed(lambda: ensemble(setup, paths, outcomes=ABOVE_FIVE), 3)
-    targets = rivals(page, ours, paths) + scaling(scenario, paths) + footprints(options.quick)
-    page.text("## Targets")
-    page.table(["what", "target", "measured"], targets)
+    ratios = rivals(page, ours, paths) + scaling(scenario, paths) + footprints(options.quick)
+    page.text("## Ratios and sizes")
+    page.table(["what", "measured"], ratios)
     other_models(page, paths)
     page.save()
 

@@ -16,6 +16,11 @@ class Equilibria(Tabulated):
     Attributes:
         disease_free: with its `status`, which says if there is none.
         endemic: every endemic state that the search met, each with its stability and its root.
+
+    Example:
+        ```python
+        jaxepi.all_equilibria(model).bistable
+        ```
     """
 
     disease_free: Equilibrium
@@ -38,6 +43,15 @@ def all_equilibria(model: AbstractModel, initial: Initial | None = None) -> Equi
     Args:
         model: any model whose rates do not depend on time.
         initial: needed only where it sets a conserved total, as in a closed population.
+
+    Returns:
+        The states, each with its stability.
+
+    Example:
+        ```python
+        for each in jaxepi.all_equilibria(model).endemic:
+            print(each.state["I"], each.stable)
+        ```
     """
     return equilibria_of(Dynamics(model, initial))
 

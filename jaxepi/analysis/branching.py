@@ -52,6 +52,11 @@ class Outbreak(Described, eqx.Module):
         by_case: infected compartment → that chance from one case there, in each group.
         error: of those, from solving along the path of the uninfected. It is zero if they rest.
         status: `Status[status]` explains a missing value.
+
+    Example:
+        ```python
+        jaxepi.outbreak_probability(model.with_noise(None), initial).by_case["I"]
+        ```
     """
 
     probability: Scalar
@@ -70,6 +75,9 @@ def outbreak_probability(
             differentiable in it.
         initial: compartment → a number, or one per group. The uninfected set the rates.
         start: the time of `initial`.
+
+    Returns:
+        The chance, for those infected and for one case of each kind.
 
     Example:
         ```python

@@ -57,6 +57,12 @@ class Cycle(Drawn, eqx.Module):
         state: compartment → times × groups. NaN unless `status` is `Status.found`.
         status: `Status[status]` explains a missing cycle.
         period: `None` if the model has none.
+
+    Example:
+        ```python
+        season = jaxepi.LinearCurve(at=[0, 50], values=[8, 12], period=100)
+        jaxepi.disease_free_cycle(model.with_components(recruitment=season)).to_pandas()
+        ```
     """
 
     times: Float[Array, " times"]
@@ -84,6 +90,15 @@ def disease_free_cycle(
         model: with a `forcing_period`, or with rates, curves or repeating events that imply one.
         initial: needed only where it sets a conserved total, as in a closed population.
         start: the time at which the reported period begins.
+
+    Returns:
+        The state over one period.
+
+    Example:
+        ```python
+        season = jaxepi.LinearCurve(at=[0, 50], values=[8, 12], period=100)
+        jaxepi.disease_free_cycle(model.with_components(recruitment=season)).state["S"].max()
+        ```
     """
     dynamics = with_period(Dynamics(model, initial, start))
     period = period_of(dynamics)

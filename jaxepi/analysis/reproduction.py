@@ -49,6 +49,14 @@ def reproduction_number(
         model: any model. The result is differentiable in it.
         initial: needed only where the disease-free state depends on it.
         start: the time of `initial`.
+
+    Returns:
+        R0 as its `value`, with the next-generation matrix.
+
+    Example:
+        ```python
+        jaxepi.reproduction_number(model).value
+        ```
     """
     return reproduction_of(with_period(Dynamics(model, initial, start)))
 

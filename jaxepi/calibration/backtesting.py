@@ -31,7 +31,16 @@ class Skill(NamedTuple):
     """Mean scores over some entries of a backtest, with their Monte Carlo standard errors.
 
     Attributes:
+        score: the model's weighted interval score, in the units of the data.
+        baseline: that of a forecast of no change.
         relative: `score` over `baseline`. Below 1, the model forecasts better.
+        score_error: the error of `score`.
+        relative_error: the error of `relative`.
+
+    Example:
+        ```python
+        jaxepi.backtest(refit, data, 5, key=key, process=process).skill("ill").relative
+        ```
     """
 
     score: float
@@ -46,12 +55,21 @@ class Backtest(Tabulated):
     """One entry for each origin, held-out row and column.
 
     Attributes:
+        origin: the time of the last row that its fit was given.
+        time: that of the held-out row.
+        column: its column.
+        observed: its value.
         score: the weighted interval score (Bracher et al., 2021). Lower is better.
         covered: nominal coverage → whether the central band held the observation.
         quantiles: level → the forecast, at the 23 levels of the forecast hubs.
         horizon: how many rows after its origin the entry lies.
         baseline: the score of a forecast of no change, whose spread is that of past changes.
         resampled: `score` with each of some blocks of the samples left out, on a first axis.
+
+    Example:
+        ```python
+        jaxepi.backtest(refit, data, 5, key=key, process=process).to_pandas()
+        ```
     """
 
     origin: np.ndarray
@@ -135,12 +153,24 @@ def backtest(
 
     Args:
         refit: fits the model to the data it is given, in which later values are missing.
+        data: the observations.
+        horizon: how far each forecast reaches: a length of time, or the times themselves.
+        origins: how many forecasts to make.
+        key: the source of its random numbers, such as `jax.random.key(0)`.
         every: the time between origins. By default it is `horizon`, so that no windows overlap.
         warm: call `refit(data, previous)`, with the fit at the origin before or else `None`.
             `fit` takes that as its `warm_start`.
         process: as in `forecast`.
         checkpoint: a mapping that records the forecasts. Pass it again to resume.
         progress: called with the share of the origins done.
+
+    Returns:
+        A score for each origin, held-out row and column.
+
+    Example:
+        ```python
+        print(jaxepi.backtest(refit, data, 5, origins=1, key=key, process=process))
+        ```
     """
     later = future_times(data, horizon)
     firsts = first_held_out(data, len(later), origins, every)

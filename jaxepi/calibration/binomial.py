@@ -17,6 +17,12 @@ _ROUNDING_UNITS = 64
 
 
 class _AbstractBounded(AbstractObservation):
+    """Counts with an upper limit.
+
+    Attributes:
+        trials: that limit: a number, or a function of a `Snapshot`.
+    """
+
     counts: ClassVar[bool] = True
     trials: Array | OfSnapshot = eqx.field(converter=number_or_function)
 
@@ -101,6 +107,14 @@ class BetaBinomial(_AbstractBounded):
     """As `Binomial`, with a chance that varies from row to row about p = `mean`/`trials`.
 
     That chance is Beta(p·size, (1 − p)·size), so a large `size` gives the binomial.
+
+    Attributes:
+        size: above zero. The smaller it is, the more the chance varies.
+
+    Example:
+        ```python
+        jaxepi.BetaBinomial("I", trials=1000, size=50.0)
+        ```
     """
 
     size: Array | OfSnapshot = eqx.field(converter=number_or_function)

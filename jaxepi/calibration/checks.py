@@ -38,6 +38,11 @@ class Residuals:
         autocorrelation: of the scores one value apart, two apart, and so on up to seven.
         calibration_p: the Cramér–von Mises test of their law.
         independence_p: the Ljung–Box test of their autocorrelations.
+
+    Example:
+        ```python
+        jaxepi.check_fit(fitted, key=key).residuals["ill"].scores
+        ```
     """
 
     scores: np.ndarray
@@ -53,9 +58,15 @@ class FitChecks(Drawn):
 
     Attributes:
         aic: Akaike's criterion, and its Monte Carlo standard error in `aic_error`.
+        aic_error: zero unless the likelihood is a particle filter's.
         benchmark_aic: that of an autoregression of each column. It is NaN for a short series.
         residuals: by column.
         faults: a sentence for each check that the model fails.
+
+    Example:
+        ```python
+        jaxepi.check_fit(fitted, key=key).faults
+        ```
     """
 
     aic: float
@@ -71,6 +82,14 @@ def check_fit(fit: Fit, *, key: PRNGKeyArray) -> FitChecks:
     Args:
         fit: what `fit` returned.
         key: for the samples of each prediction.
+
+    Returns:
+        The checks, with a sentence for each that fails.
+
+    Example:
+        ```python
+        print(jaxepi.check_fit(fitted, key=key))
+        ```
     """
     fitted = fit.fitted
     return checks_of(

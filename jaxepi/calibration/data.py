@@ -42,6 +42,11 @@ class Data(Drawn):
             the least, so that a count below 5 is 0 there and 4 here. It is NaN for exact values.
         calendar: the dates that the times stand for, if they do. `from_table` sets it.
         due: column → the rows that have a value, or had one that is held out, or will have one.
+
+    Example:
+        ```python
+        jaxepi.Data([7, 14, 21], {"cases": [3, np.nan, 12]})
+        ```
     """
 
     times: np.ndarray

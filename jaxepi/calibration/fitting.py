@@ -102,6 +102,15 @@ def fit(
         replicates: how many fresh particle filters give the reported likelihood.
         checkpoint: a mapping that records the work. Pass it again to resume.
         progress: called with the share of the work done.
+
+    Returns:
+        The estimates with their intervals, and the model at them.
+
+    Example:
+        ```python
+        observation = jaxepi.Poisson("I")
+        jaxepi.fit(model, initial, data, observation, estimate=["recovery"], key=key).interval
+        ```
     """
     data = as_data(data)
     likelihood = likelihood or Trajectory()

@@ -27,8 +27,15 @@ class Forecast(Drawn):
     """Predictive quantiles. `errors` are their Monte Carlo standard errors.
 
     Attributes:
+        times: those of the rows that would follow the data.
         quantiles: column → level → one value per time.
+        errors: shaped as `quantiles`.
         data: those that it continues.
+
+    Example:
+        ```python
+        jaxepi.forecast(fitted, 10, key=key, process=process).to_pandas()
+        ```
     """
 
     times: np.ndarray
@@ -103,9 +110,20 @@ def forecast(
     Paths start from the filtered state, and carry parameter, process and observation uncertainty.
 
     Args:
+        fit: what `fit` returned.
         horizon: a length of time, or the times themselves as an array.
+        key: the source of its random numbers, such as `jax.random.key(0)`.
+        quantiles: the levels to report, from 0 to 1.
         process: the filter for the model's noise. By default it follows the fit's likelihood.
         progress: called with the share of the work done.
+
+    Returns:
+        Quantiles of each column at each future row.
+
+    Example:
+        ```python
+        jaxepi.forecast(fitted, 10, key=key, process=process).quantiles["ill"][0.5]
+        ```
     """
     fitted = _fitted(fit)
     times = future_times(fitted.data, horizon)
@@ -149,8 +167,19 @@ def reproduction_over_time(
     """Level → Rₜ at each row of the data, from the state and the parameter draws.
 
     Args:
+        fit: what `fit` returned.
+        key: the source of its random numbers, such as `jax.random.key(0)`.
+        quantiles: the levels to report, from 0 to 1.
         process: a filter for the model's noise. By default it is the fit's own likelihood.
         smoothed: use the state given later rows too, and not only the rows up to each one.
+
+    Returns:
+        For each level, one value for each row.
+
+    Example:
+        ```python
+        jaxepi.reproduction_over_time(fitted, key=key)[0.5]
+        ```
     """
     fitted = _fitted(fit)
     method = own_method(fitted) if process is None else forecast_method(fitted, process)

@@ -45,6 +45,12 @@ class KalmanFilter(AbstractLikelihood):
     Attributes:
         step: the longest step.
         negative: as in `simulate`, for the mean.
+
+    Example:
+        ```python
+        method = jaxepi.KalmanFilter(step=0.1)
+        jaxepi.log_likelihood(model, initial, data, jaxepi.Poisson("I"), method)
+        ```
     """
 
     name: ClassVar[str] = "kalman"

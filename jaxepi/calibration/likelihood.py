@@ -66,6 +66,11 @@ class AbstractLikelihood(eqx.Module):
     Attributes:
         stochastic: whether its value has a Monte Carlo error.
         uses_noise: whether the model's noise, and its drivers', enter it.
+
+    Example:
+        ```python
+        isinstance(jaxepi.Trajectory(), jaxepi.AbstractLikelihood)
+        ```
     """
 
     name: eqx.AbstractClassVar[str]
@@ -119,6 +124,7 @@ class Filtering(Tabulated, eqx.Module):
     """A log-likelihood and its diagnostics. Arrays have one entry per row of data.
 
     Attributes:
+        log_likelihood: of all the rows.
         log_likelihood_error: its Monte Carlo standard error: zero for a deterministic method,
             and NaN for a single particle filter.
         conditional: the log-likelihood of each row, given those before.
@@ -127,6 +133,11 @@ class Filtering(Tabulated, eqx.Module):
         effective_size: of a particle filter's weights at each row.
         alarms: for each thing that can go wrong with an event, the share of paths on which it had
             by each row.
+
+    Example:
+        ```python
+        fitted.filtering.conditional
+        ```
     """
 
     log_likelihood: Scalar
@@ -152,11 +163,22 @@ def log_likelihood(
     """The log-likelihood of `data`. It works under `jit`, `vmap` and `grad`.
 
     Args:
+        model: the model.
+        initial: the initial state: compartment → a number, or one for each group.
         data: a `Data`, or a pandas or xarray object indexed by time.
         observation: such as `Poisson("I")`, or a list with one per column.
         likelihood: `Trajectory()`, `KalmanFilter(...)` or `ParticleFilter(...)`.
         key: for the particle filter.
         replicates: how many independent particle filters to average. Their spread is the error.
+
+    Returns:
+        The log-likelihood, with the state and the prediction at each row.
+
+    Example:
+        ```python
+        found = jaxepi.log_likelihood(model, initial, data, jaxepi.Poisson("I"), process, key=key)
+        print(found.log_likelihood, found.log_likelihood_error)
+        ```
     """
     setup = Setup(model, named_floats(initial), as_observations(observation))
     data = as_data(data)

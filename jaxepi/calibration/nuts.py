@@ -33,6 +33,11 @@ class NUTS(AbstractSampler):
         chains: how many independent chains to run.
         draws: the steps that each chain keeps.
         warmup: the steps before those, which tune the sampler and are discarded.
+
+    Example:
+        ```python
+        sampler = jaxepi.NUTS(chains=2, draws=500)  # for fit(..., sampler=sampler)
+        ```
     """
 
     name: ClassVar[str] = "NUTS"

@@ -22,6 +22,11 @@ class Snapshot:
     """A model at the time `t` of one row. Index it by name, or ask for a flow's total.
 
     `days` is the share of the row's period on each day of the week, if a weekday effect needs it.
+
+    Example:
+        ```python
+        jaxepi.Poisson(lambda snapshot: snapshot["I"] + 0.5 * snapshot.total("recovery"))
+        ```
     """
 
     def __init__(
@@ -43,7 +48,16 @@ class Snapshot:
 
 
 class Total(eqx.Module):
-    """Incidence as a mean: what passed through `flow` since the previous row."""
+    """Incidence as a mean: what passed through `flow` since the previous row.
+
+    Attributes:
+        flow: the name of a flow, or of an event.
+
+    Example:
+        ```python
+        jaxepi.Poisson(jaxepi.Total("infection"))
+        ```
+    """
 
     flow: str = eqx.field(static=True)
 
@@ -81,6 +95,11 @@ class AbstractObservation(eqx.Module):
         gaps: with `"accumulate"`, a total covers all the time since this column's previous
             value. With `"missing"` it covers the time since the previous row, as it does by
             default, but without a warning where gaps are regular.
+
+    Example:
+        ```python
+        jaxepi.Poisson(jaxepi.Total("infection"), reporting=0.3, delay=jaxepi.GammaDelay(2, 4.0))
+        ```
     """
 
     counts: ClassVar[bool] = False
@@ -186,7 +205,13 @@ def _poisson(generator: np.random.Generator, mean: np.ndarray) -> np.ndarray:
 
 
 class Poisson(_AbstractCounts):
-    """Counts whose variance is their mean."""
+    """Counts whose variance is their mean.
+
+    Example:
+        ```python
+        jaxepi.Poisson("I", reporting=0.5)
+        ```
+    """
 
     def _log_mass(self, y: Scalar, mean: Scalar, snapshot: Snapshot) -> Scalar:
         return y * jnp.log(mean) - mean - gammaln(y + 1)
@@ -204,7 +229,16 @@ class Poisson(_AbstractCounts):
 
 
 class NegativeBinomial(_AbstractCounts):
-    """Counts with variance m + m²/size. `size` is a number, or a function of a `Snapshot`."""
+    """Counts with variance m + m²/size. `size` is a number, or a function of a `Snapshot`.
+
+    Attributes:
+        size: above zero. The larger it is, the nearer the counts are to Poisson's.
+
+    Example:
+        ```python
+        jaxepi.NegativeBinomial(jaxepi.Total("infection"), size=10.0)
+        ```
+    """
 
     size: Array | OfSnapshot = eqx.field(converter=number_or_function)
 
@@ -231,6 +265,12 @@ class NegativeBinomial(_AbstractCounts):
 
 
 class _AbstractGaussian(AbstractObservation):
+    """Normal errors on some scale.
+
+    Attributes:
+        sd: their standard deviation: a number, or a function of a `Snapshot`.
+    """
+
     normal_errors: ClassVar[bool] = True
     sd: Array | OfSnapshot = eqx.field(converter=number_or_function)
 
@@ -253,7 +293,13 @@ class _AbstractGaussian(AbstractObservation):
 
 
 class Normal(_AbstractGaussian):
-    """Normal errors. `sd` is a number, or a function of a `Snapshot`."""
+    """Normal errors. `sd` is a number, or a function of a `Snapshot`.
+
+    Example:
+        ```python
+        jaxepi.Normal("I", sd=lambda snapshot: 1 + 0.1 * snapshot["I"].sum())
+        ```
+    """
 
     def gaussian(self, y: Scalar, snapshot: Snapshot) -> tuple[Scalar, Scalar, Scalar]:
         return y - self.expected(snapshot), self.spread(snapshot) ** 2, floats(0)
@@ -265,7 +311,13 @@ class Normal(_AbstractGaussian):
 
 
 class LogNormal(_AbstractGaussian):
-    """log y is normal, with mean log m and the given `sd`."""
+    """log y is normal, with mean log m and the given `sd`.
+
+    Example:
+        ```python
+        jaxepi.LogNormal("I", sd=0.2)
+        ```
+    """
 
     def problem(self, value: float) -> str | None:
         if value <= 0:

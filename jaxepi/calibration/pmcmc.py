@@ -51,6 +51,11 @@ class PMCMC(AbstractSampler):
         correlation: the share of the filter's random numbers that a step keeps. By default it is
             0 if the log-likelihood's standard deviation is below 1, and otherwise enough to make
             up for that.
+
+    Example:
+        ```python
+        sampler = jaxepi.PMCMC(chains=2, draws=2000)  # for fit(..., sampler=sampler)
+        ```
     """
 
     name: ClassVar[str] = "PMCMC"

@@ -82,6 +82,12 @@ class Posterior(Tabulated):
         effective_size: of the mean.
         diverging, log_density: chains × draws. Only NUTS can diverge.
         acceptance: the share of its proposals that particle MCMC accepted.
+
+    Example:
+        ```python
+        if fitted.posterior is not None:  # only after a fit with a sampler
+            print(fitted.posterior.r_hat)
+        ```
     """
 
     draws: dict[str, np.ndarray]

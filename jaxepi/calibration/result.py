@@ -78,10 +78,19 @@ class Fit(Drawn):
         interval: name → 95% limits, on a last axis of two. An open end is a bound, or infinite.
         converged: `None` if nothing was estimated.
         filtering: the likelihood at the estimate, from fresh random numbers.
+        fitted: what a forecast needs of it.
         r0: at the estimate; NaN if the model has none.
+        r0_interval: its 95% limits.
         trace: the log-likelihood of each start at each step of the climb.
         profiles: label → the values tried, and the profile log-likelihood at them.
+        posterior: the draws, if there was a sampler.
         unknowns: how many numbers were free to vary.
+
+    Example:
+        ```python
+        print(fitted.estimate["recovery"], fitted.aic)
+        jaxepi.reproduction_number(fitted.model)
+        ```
     """
 
     estimate: dict[str, np.ndarray]

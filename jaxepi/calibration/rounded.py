@@ -24,6 +24,14 @@ class RoundedNormal(AbstractObservation):
     """The normal's mass between y − ½ and y + ½, and for y = 0 all of it below ½.
 
     `sd` is a number, or a function of a `Snapshot`. Where it is 0, the rounded mean is certain.
+
+    Attributes:
+        sd: in the units of the data.
+
+    Example:
+        ```python
+        jaxepi.RoundedNormal("I", sd=5.0)
+        ```
     """
 
     counts: ClassVar[bool] = True

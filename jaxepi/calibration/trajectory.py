@@ -41,6 +41,11 @@ class Trajectory(AbstractLikelihood):
         stiff: use an implicit solver. A fit chooses it by itself for very short delays.
         forward: differentiate in forward mode, which compiles and runs faster for a few
             parameters. A fit chooses it by itself.
+
+    Example:
+        ```python
+        jaxepi.log_likelihood(model, initial, data, jaxepi.Poisson("I"), jaxepi.Trajectory())
+        ```
     """
 
     name: ClassVar[str] = "trajectory"

@@ -82,6 +82,12 @@ class Result(Described):
         scenario: with its overrides applied, its seeds, and the contents of the files it read.
         environment: the package versions, the precision and the devices.
         from_fit: the saved fit that it started from, if any.
+
+    Example:
+        ```python
+        result = jaxepi.run("boarding-school.toml", "data")
+        result.steps["data"].tables["series"]
+        ```
     """
 
     command: str
@@ -158,6 +164,15 @@ def load_result(path: str | Path) -> Result:
     Args:
         path: its `.nc` file. In a folder, the latest of `run`, `fit` and `forecast` is taken.
             If there is none, it is the latest of those that a command left unfinished.
+
+    Returns:
+        The result, as `run` returned it.
+
+    Example:
+        ```python
+        jaxepi.save_result(jaxepi.run("boarding-school.toml", "data"), "results")
+        jaxepi.load_result("results/data.nc").summary
+        ```
     """
     import xarray as xr
 

@@ -17,6 +17,14 @@ def rebin_population(counts: Numbers, edges: Numbers, into: Numbers) -> Float[np
         counts: the people in each of the old bands.
         edges: the old bands.
         into: the new bands.
+
+    Returns:
+        The people in each new band.
+
+    Example:
+        ```python
+        jaxepi.rebin_population([2, 5, 3], [0, 20, 60, 100], [0, 60, 100])
+        ```
     """
     shares = _shares(edges, into)
     if np.shape(counts) != shares.shape[1:]:
@@ -43,6 +51,15 @@ def rebin_contacts(
         into: the new bands.
         counts: the population, which may be in bands of its own.
         count_edges: the bands of `counts`.
+
+    Returns:
+        The matrix for the new bands.
+
+    Example:
+        ```python
+        bands = [0, 20, 60, 100]
+        jaxepi.rebin_contacts(np.ones((3, 3)), bands, [0, 60, 100], [2, 5, 3], bands)
+        ```
     """
     old_edges = _checked_edges(edges)
     new_edges = _checked_edges(into)
@@ -72,6 +89,14 @@ def reciprocal_contacts(matrix: Numbers, population: Numbers) -> Float[np.ndarra
     Args:
         matrix: the contacts per person, C.
         population: the people in each of its bands, N.
+
+    Returns:
+        A matrix of the same shape.
+
+    Example:
+        ```python
+        jaxepi.reciprocal_contacts([[4, 2], [1, 3]], [1000, 3000])
+        ```
     """
     people = np.asarray(population, dtype=float)
     if np.shape(matrix) != people.shape * 2 or not (people > 0).all():

@@ -59,6 +59,19 @@ def widen_delays(model: Model, initial: Initial | None = None) -> Model:
     """`model`, with each kernel's bandwidth at least three times the rate at which it feeds back.
 
     That rate is taken at `initial` and at the endemic state. Scenarios do this by themselves.
+
+    Args:
+        model: the model.
+        initial: the initial state: compartment → a number, or one for each group.
+
+    Returns:
+        The same model, with wider filters where it needs them.
+
+    Example:
+        ```python
+        delayed = jaxepi.DelayedSIRS(1, 0.5, 0.1, 0.2, 0.15, 0.3, 0.2, jaxepi.UniformDelay(2.0))
+        jaxepi.widen_delays(delayed, {"S": 5, "I": 0.5}).delay.bandwidth
+        ```
     """
     if not _approximate(model):
         return model

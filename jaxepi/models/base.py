@@ -40,6 +40,24 @@ class AbstractModel(eqx.Module):
         forcing_period: the rates repeat with it, so R0 is the periodic one. Periodic curves,
             repeating events and rates such as cos(2πt) imply it.
         noise_scale: a factor on all the noise and on each driver's, as a threshold's `scale` is.
+
+    Example:
+        ```python
+        class SIS(jaxepi.AbstractModel):
+            compartments = ("S", "I")
+            infected = ("I",)
+            transmission: jax.Array
+
+            def flows(self, t, state):
+                infections = self.transmission * state["S"] * state["I"]
+                return [
+                    jaxepi.Flow("infection", "S", "I", infections, infection=True),
+                    jaxepi.Flow("recovery", "I", "S", 0.2 * state["I"]),
+                ]
+
+
+        SIS(jax.numpy.array(0.5))
+        ```
     """
 
     compartments: eqx.AbstractVar[tuple[str, ...]]
@@ -211,6 +229,18 @@ def mix(matrix: Float[Array, "..."], values: Float[Array, " groups"]) -> Float[A
 
     Prefer this to `@` for contact matrices: small ones are multiplied elementwise, which lets
     the compiler fuse the product into the rest of a step.
+
+    Args:
+        matrix: groups × groups.
+        values: one for each group.
+
+    Returns:
+        One sum for each group.
+
+    Example:
+        ```python
+        jaxepi.mix(jax.numpy.array([[2.0, 1.0], [1.0, 3.0]]), jax.numpy.array([0.1, 0.2]))
+        ```
     """
     groups = len(values)
     matrix = jnp.broadcast_to(matrix, (groups, groups))

@@ -53,6 +53,12 @@ class Equilibrium(Tabulated, eqx.Module):
         root: the rightmost root of the characteristic equation, delays included. Small deviations
             grow at its real part, and oscillate at its imaginary part. It is also given under
             `Status.unstable_endemic`, and is NaN where the model cannot be linearised.
+
+    Example:
+        ```python
+        found = jaxepi.endemic_state(model)
+        print(found.state["I"], found.stable, found.root)
+        ```
     """
 
     state: State
@@ -119,6 +125,18 @@ def disease_free_state(model: AbstractModel, initial: Initial | None = None) -> 
 
     The infected of `initial` are moved back to the compartment that infection draws from, and the
     other flows then run their course. Totals that they conserve keep their values.
+
+    Args:
+        model: the model.
+        initial: needed only where it sets a conserved total, as in a closed population.
+
+    Returns:
+        The state, or the reason why there is none.
+
+    Example:
+        ```python
+        jaxepi.disease_free_state(model).state["S"]
+        ```
     """
     dynamics = Dynamics(model, initial)
     return locate_disease_free(dynamics).public(dynamics)
@@ -129,13 +147,38 @@ def endemic_state(model: AbstractModel, initial: Initial | None = None) -> Equil
 
     `initial` sets any conserved totals. Among several stable states, the search prefers the one
     that it reaches from `initial`.
+
+    Args:
+        model: the model.
+        initial: the initial state: compartment → a number, or one for each group.
+
+    Returns:
+        The state, or the reason why there is none.
+
+    Example:
+        ```python
+        jaxepi.endemic_state(model).state["I"]
+        ```
     """
     dynamics = Dynamics(model, initial)
     return locate_endemic(dynamics).public(dynamics)
 
 
 def endemic_states(model: AbstractModel, initial: Initial | None = None) -> list[Equilibrium]:
-    """Every endemic state that the search meets, unstable ones too. Not for `jit` or `grad`."""
+    """Every endemic state that the search meets, unstable ones too. Not for `jit` or `grad`.
+
+    Args:
+        model: the model.
+        initial: needed only where it sets a conserved total, as in a closed population.
+
+    Returns:
+        The states. The list is empty if none was met.
+
+    Example:
+        ```python
+        [each.stable for each in jaxepi.endemic_states(model)]
+        ```
+    """
     return every_endemic(Dynamics(model, initial))
 
 

@@ -23,6 +23,11 @@ class History(eqx.Module):
         times: increasing and counted from the start, so the last is 0. They must reach as far
             back as the kernel does.
         values: one per time, or one row of groups per time.
+
+    Example:
+        ```python
+        jaxepi.FixedDelay(2.0, history=jaxepi.History(times=[-2, 0], values=[0, 10]))
+        ```
     """
 
     times: Float[Array, " times"] = eqx.field(converter=floats)

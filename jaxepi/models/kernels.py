@@ -45,6 +45,11 @@ class AbstractKernel(eqx.Module):
         history: what was delayed before the start. By default it was constant.
         tolerance: the bound on the error of the filter's transfer function, per unit mass.
         bandwidth: the bound holds up to this many radians per length (or mean) of the kernel.
+
+    Example:
+        ```python
+        jaxepi.UniformDelay(2.0, mass=0.8, bandwidth=20.0)
+        ```
     """
 
     mass: Array = eqx.field(default=1.0, converter=floats, kw_only=True)
@@ -114,7 +119,16 @@ class _AbstractWindow(AbstractKernel):
 
 
 class FixedDelay(_AbstractWindow):
-    """A single delay: the value `length` ago, times `mass`."""
+    """A single delay: the value `length` ago, times `mass`.
+
+    Attributes:
+        length: a time: one number, or one for each group.
+
+    Example:
+        ```python
+        jaxepi.FixedDelay(length=5.0)
+        ```
+    """
 
     length: Array = eqx.field(converter=floats)
 
@@ -123,7 +137,16 @@ class FixedDelay(_AbstractWindow):
 
 
 class UniformDelay(_AbstractWindow):
-    """The average over the last `length` of time, times `mass`."""
+    """The average over the last `length` of time, times `mass`.
+
+    Attributes:
+        length: a time: one number, or one for each group.
+
+    Example:
+        ```python
+        jaxepi.UniformDelay(length=2.0)
+        ```
+    """
 
     length: Array = eqx.field(converter=floats)
 
@@ -136,6 +159,16 @@ class TabulatedDelay(_AbstractWindow):
 
     The weights are rescaled to integrate to `mass`. `length` is the last lag unless given:
     another value stretches the whole table. The other arguments are those of every kernel.
+
+    Attributes:
+        lags: increasing times of zero or more.
+        weights: the density at each, up to a factor.
+        length: the time to which the last lag is stretched.
+
+    Example:
+        ```python
+        jaxepi.TabulatedDelay(lags=[0, 2, 6], weights=[0, 1, 0])
+        ```
     """
 
     lags: tuple[float, ...] = eqx.field(static=True)
@@ -179,6 +212,15 @@ class GammaDelay(AbstractKernel):
 
     The whole part of the shape is an exact chain of stages, and the rest a mixture of
     exponentials. The shape sets the number of states, so it is fixed, and has no gradient.
+
+    Attributes:
+        shape: above zero. The larger it is, the less the delays vary.
+        mean: a time: one number, or one for each group.
+
+    Example:
+        ```python
+        jaxepi.GammaDelay(shape=3, mean=7.0)
+        ```
     """
 
     shape: tuple[float, ...] = eqx.field(static=True, converter=_numbers)

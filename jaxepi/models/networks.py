@@ -27,6 +27,11 @@ class Degrees(eqx.Module):
     Attributes:
         weights: P(1), P(2), …, used as given.
         mean: ⟨k⟩. It is Σ kP(k) unless given.
+
+    Example:
+        ```python
+        jaxepi.Degrees.power_law(2.5, min_degree=1, max_degree=50).mean
+        ```
     """
 
     weights: Float[Array, " degrees"]

@@ -28,6 +28,16 @@ class AbstractNoise(eqx.Module):
 
     A subclass implements `channels`. Each `Channel` has a `Link`, such as a flow's own `link`, and
     an amplitude for each group.
+
+    Example:
+        ```python
+        class Imports(jaxepi.AbstractNoise):
+            def channels(self, state, flows, centre):
+                return [jaxepi.Channel(jaxepi.Link(None, "S"), 0.1 * state["I"])]
+
+
+        jaxepi.stochastic_equation(model.with_noise(Imports())).noise_size
+        ```
     """
 
     centred: ClassVar[bool] = False
@@ -53,6 +63,13 @@ class AbstractNoise(eqx.Module):
 
 
 class _AbstractDiagonalNoise(AbstractNoise):
+    """Noise on each compartment by itself.
+
+    Attributes:
+        sigma: compartment → σ, per root of unit time: a number, or one for each group.
+        correlation: between the Brownian motions, as in `AroundEquilibrium`.
+    """
+
     on_flows: ClassVar[bool] = False
     sigma: dict[str, Array] = eqx.field(converter=named_floats)
     correlation: Array | None = eqx.field(default=None, converter=optional_floats, kw_only=True)
@@ -105,11 +122,16 @@ class AroundEquilibrium(_AbstractDiagonalNoise):
     """Noise σ(x − x*) dW on each compartment, which vanishes at the equilibrium x*.
 
     Attributes:
+        about: `"endemic"` or `"disease-free"`. By default x* is the endemic state if there is
+            one, and otherwise the disease-free state.
         sigma: compartment → σ, a number or one per group. Others get no noise.
         correlation: between the Brownian motions: one row per compartment and group (each
             compartment's groups in turn), or one per compartment, or one per group.
-        about: `"endemic"` or `"disease-free"`. By default x* is the endemic state if there is
-            one, and otherwise the disease-free state.
+
+    Example:
+        ```python
+        model.with_noise(jaxepi.AroundEquilibrium({"S": 0.1, "I": 0.3}))
+        ```
     """
 
     centred: ClassVar[bool] = True
@@ -126,7 +148,13 @@ class AroundEquilibrium(_AbstractDiagonalNoise):
 
 
 class Proportional(_AbstractDiagonalNoise):
-    """Noise σx dW on each compartment, with `sigma` and `correlation` as in `AroundEquilibrium`."""
+    """Noise σx dW on each compartment, with `sigma` and `correlation` as in `AroundEquilibrium`.
+
+    Example:
+        ```python
+        model.with_noise(jaxepi.Proportional({"I": 0.2}))
+        ```
+    """
 
     def channels(
         self, state: State, flows: Sequence[GroupFlow], centre: State | None
@@ -141,6 +169,11 @@ class OnFlow(AbstractNoise):
 
     Attributes:
         sigma: flow name → σ, a number or one per group.
+
+    Example:
+        ```python
+        model.with_noise(jaxepi.OnFlow({"infection": 0.2}))
+        ```
     """
 
     sigma: dict[str, Array] = eqx.field(converter=named_floats)
@@ -167,7 +200,13 @@ class OnFlow(AbstractNoise):
 
 
 class Demographic(AbstractNoise):
-    """Noise √max(rate, 0) dW on every flow: the diffusion limit of Poisson events."""
+    """Noise √max(rate, 0) dW on every flow: the diffusion limit of Poisson events.
+
+    Example:
+        ```python
+        model.with_noise(jaxepi.Demographic())
+        ```
+    """
 
     inherent: ClassVar[bool] = True
 

@@ -268,7 +268,24 @@ class SDE(eqx.Module):
 
 
 def stochastic_equation(model: AbstractModel, initial: Initial | None = None) -> SDE:
-    """The equation that `model` defines, starting from `initial`, for use with Diffrax."""
+    """The equation that `model` defines, starting from `initial`, for use with Diffrax.
+
+    Args:
+        model: the model.
+        initial: the initial state: compartment → a number, or one for each group.
+
+    Returns:
+        The equation. Its `terms`, `y0` and `states` connect it to `diffrax.diffeqsolve`.
+
+    Example:
+        ```python
+        import diffrax
+
+        sde = jaxepi.stochastic_equation(model, initial)
+        solution = diffrax.diffeqsolve(sde.terms(), diffrax.Euler(), 0, 30, 0.1, sde.y0)
+        sde.states(solution.ys)["I"]
+        ```
+    """
     return SDE.of(Dynamics(model, initial))
 
 

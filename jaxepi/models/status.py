@@ -8,6 +8,12 @@ class Status(eqx.Enumeration):
     """The outcome of an analysis. `Status[status]` is its message.
 
     A message holds for every model with that status. `explain` fits it to the model at hand.
+
+    Example:
+        ```python
+        status = jaxepi.endemic_state(model).status
+        print(status == jaxepi.Status.found, jaxepi.Status[status])
+        ```
     """
 
     found = ""

@@ -132,6 +132,13 @@ _PLANS = (
     ),
     _Plan(
         step="threshold",
+        name="threshold-paths",
+        table="paths",
+        caption="Paths on each side of the threshold. A moment can grow while most paths return.",
+        draw=lambda table, _: stability.paths(table),
+    ),
+    _Plan(
+        step="threshold",
         name="threshold-elasticities",
         table="sensitivities",
         caption="What moves the threshold.",

@@ -29,6 +29,11 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
 
     Returns:
         The paths of the files.
+
+    Example:
+        ```python
+        jaxepi.save_result(jaxepi.run("boarding-school.toml", "data"), "results")
+        ```
     """
     # These are slow to import, and a command without --out has no use for them.
     import xarray as xr

@@ -7,11 +7,13 @@ from matplotlib.figure import Figure
 
 from ..workflows.summaries.stability import ThresholdSummary
 from .numbers import number
-from .style import BLUE, COLOURS, GREEN, ORANGE, Z_95, panels
+from .style import BLUE, COLOURS, GREEN, ORANGE, Z_95, panels, time_axis
 from .vocabulary import CONVENTIONS, criterion_words
 
 _MOST_BARS = 14
 _INVISIBLE_BAR = 1e-6
+_FAR_OFF = 1e20
+"""A path that goes beyond this has diverged, and would hide the others."""
 
 
 def margin_curve(table: xr.Dataset, summary: ThresholdSummary) -> Figure:
@@ -41,6 +43,21 @@ def margin_curve(table: xr.Dataset, summary: ThresholdSummary) -> Figure:
     axes.set_xlabel(f"factor on the noise ({CONVENTIONS[summary.convention]})")
     axes.set_ylabel(criterion_words(summary.criterion, summary.about).margin)
     axes.legend()
+    return figure
+
+
+def paths(table: xr.Dataset) -> Figure | None:
+    shown = table["value"].where((table["value"] > 0) & (table["value"] < _FAR_OFF))
+    if shown.isnull().all():
+        return None
+    figure, all_axes = panels(2, width=4.8, height=3.2)
+    all_axes[1].sharey(all_axes[0])
+    sides = zip(all_axes, table["scale"].to_numpy(), ("Below", "Above"), strict=True)
+    for axes, scale, side in sides:
+        logs = np.log10(shown.sel(scale=scale))
+        axes.plot(time_axis(axes, table), logs, color=BLUE, lw=0.7, alpha=0.7)
+        axes.set_title(f"{side} the threshold: {scale:.3g} times the noise")
+    all_axes[0].set_ylabel(f"log10 {table.attrs['quantity']}")
     return figure
 
 

@@ -22,7 +22,19 @@ from .tally import Sample
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Drawn):
-    """Each variant's outcomes, and their differences from the first variant's, path by path."""
+    """Each variant's outcomes, and their differences from the first variant's, path by path.
+
+    Attributes:
+        outcomes: variant → name → the outcome.
+        differences: the same for each variant but the first, less the first's.
+
+    Example:
+        ```python
+        variants = {"noisy": model, "calmer": model.with_noise(jaxepi.OnFlow({"infection": 0.05}))}
+        outcomes = {"peak": jaxepi.PeakSize()}
+        jaxepi.compare(variants, initial, [0, 30], outcomes=outcomes, **quick).to_pandas()
+        ```
+    """
 
     outcomes: dict[str, dict[str, Outcome]]
     differences: dict[str, dict[str, Outcome]]
@@ -46,6 +58,16 @@ def compare(
         times: when to save. The first is the start.
         outcomes: as for `simulate`. A scenario's expressions are taken at each problem's values.
         options: those of `simulate`, `paths`, `step` and `key` among them.
+
+    Returns:
+        Each variant's outcomes, and their differences from the baseline's.
+
+    Example:
+        ```python
+        variants = {"noisy": model, "calmer": model.with_noise(jaxepi.OnFlow({"infection": 0.05}))}
+        outcomes = {"peak": jaxepi.PeakSize()}
+        jaxepi.compare(variants, initial, [0, 30], outcomes=outcomes, **quick).differences
+        ```
     """
     if len(variants) < 2 or not outcomes:
         raise InputError("a comparison needs a baseline, another variant, and an outcome.")

@@ -73,10 +73,13 @@ def simulate(
     on `key` and the steps alone, not on `paths`, `block_size` or the devices.
 
     Args:
+        model: the model.
         initial: compartment → a number, or one per group. Those left out are empty.
         times: when to save. The first is the start. They cannot be traced.
+        paths: how many paths to simulate.
         step: the longest step. It is shortened where needed to land on each time. `"gillespie"`
             needs it only if the model follows the clock, or has a smooth driver or a delay.
+        key: the source of its random numbers, such as `jax.random.key(0)`.
         solver: for a diffusion, `"euler"`, `"milstein"`, `"splitting"`, `"positive"` or a Diffrax
             Itô solver. For whole counts, `"multinomial"` or `"gillespie"`.
         negative: what becomes of a value below zero. With `"carry"`, rates read it as zero, later
@@ -92,6 +95,14 @@ def simulate(
         block_size: how many paths are stepped together. The default suits the device.
         checkpoint: a mapping that records the work. Pass it again to resume.
         progress: called with the share of paths done. Both are ignored under tracing.
+
+    Returns:
+        The means, sds and quantiles at each saved time, and the outcomes, with their errors.
+
+    Example:
+        ```python
+        jaxepi.simulate(model, initial, [0, 30], **quick).mean["I"]
+        ```
     """
     levels = tuple(float(level) for level in quantiles)
     if not all(0 <= level <= 1 for level in levels) or len(set(levels)) < len(levels):

@@ -33,8 +33,19 @@ class OutcomeGradient(Described):
     """How the mean of an outcome changes with some values. For an event that is its probability.
 
     Attributes:
+        mean: of the outcome.
+        standard_error: of that mean.
         gradient: name → the derivative, with the outcome's shape and then the value's.
         gradient_error: its standard error from sampling. It is the gradient at the given step.
+
+    Example:
+        ```python
+        outcomes = {"peak": jaxepi.PeakSize()}
+        found = jaxepi.outcome_gradients(
+            model, initial, [0, 30], ["recovery"], outcomes=outcomes, paths=128, step=0.1, key=key
+        )
+        print(found["peak"].gradient["recovery"])
+        ```
     """
 
     mean: np.ndarray
@@ -69,6 +80,9 @@ def outcome_gradients(
         key: for the paths.
         progress: called with the share of the batches done.
         options: those of `simulate`, `step` and `solver` among them.
+
+    Returns:
+        For each outcome, its mean and that mean's gradient.
 
     Example:
         ```python

@@ -24,6 +24,16 @@ class AbstractOutcome(eqx.Module):
 
     `update` sees the state at every step, and on both sides of every stop, so a time can repeat.
     Under `gillespie` it also sees the state after each event.
+
+    Example:
+        ```python
+        class Last(jaxepi.AbstractOutcome):
+            def finish(self, seen, times, path):
+                return path["I"][-1].sum()
+
+
+        jaxepi.simulate(model, initial, [0, 30], outcomes={"last": Last()}, **quick).outcomes
+        ```
     """
 
     smooth: ClassVar[bool] = True
@@ -66,6 +76,13 @@ def _measure(of: Quantity, dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
 
 
 class _AbstractMeasuring(AbstractOutcome):
+    """An outcome of one quantity.
+
+    Attributes:
+        of: a compartment, several, or a function of time and state. It is summed over groups. By
+            default it is all the infected.
+    """
+
     of: Quantity = None
 
     def deciders(self, dynamics: Dynamics, t: Scalar, y: State) -> PyTree:
@@ -85,14 +102,26 @@ class _AbstractPeak(_AbstractMeasuring):
 
 
 class PeakSize(_AbstractPeak):
-    """The largest value that `of` takes."""
+    """The largest value that `of` takes.
+
+    Example:
+        ```python
+        outcomes = {"peak": jaxepi.PeakSize("I")}
+        ```
+    """
 
     def finish(self, seen: PyTree, times: Array, path: State) -> Array:
         return seen[0]
 
 
 class PeakTime(_AbstractPeak):
-    """When `of` first takes its largest value."""
+    """When `of` first takes its largest value.
+
+    Example:
+        ```python
+        outcomes = {"peak day": jaxepi.PeakTime()}
+        ```
+    """
 
     smooth: ClassVar[bool] = False
 
@@ -101,7 +130,16 @@ class PeakTime(_AbstractPeak):
 
 
 class Exceeds(_AbstractPeak):
-    """Whether `of` ever rises above `level`."""
+    """Whether `of` ever rises above `level`.
+
+    Attributes:
+        level: in the units of `of`.
+
+    Example:
+        ```python
+        outcomes = {"ward is full": jaxepi.Exceeds("I", level=200)}
+        ```
+    """
 
     smooth: ClassVar[bool] = False
     event: ClassVar[bool] = True
@@ -112,7 +150,17 @@ class Exceeds(_AbstractPeak):
 
 
 class FadeOut(_AbstractMeasuring):
-    """Whether `of` falls from above `level` to it or below, no later than the time `by`."""
+    """Whether `of` falls from above `level` to it or below, no later than the time `by`.
+
+    Attributes:
+        level: in the units of `of`.
+        by: a time. By default it is the end.
+
+    Example:
+        ```python
+        outcomes = {"over in a month": jaxepi.FadeOut(by=30)}
+        ```
+    """
 
     smooth: ClassVar[bool] = False
     event: ClassVar[bool] = True
@@ -135,6 +183,14 @@ class ExtinctionTime(_AbstractMeasuring):
     """The first time at which `of` is at `level` or below: by default, with nobody infected.
 
     A path that lasts to the end is left out of the mean, and is counted as `censored`.
+
+    Attributes:
+        level: in the units of `of`.
+
+    Example:
+        ```python
+        outcomes = {"last day": jaxepi.ExtinctionTime()}
+        ```
     """
 
     smooth: ClassVar[bool] = False
@@ -156,6 +212,14 @@ class FinalSize(AbstractOutcome):
     """How many passed through `flows` by the end, noise included. By default, all infections.
 
     Those infected at the start are not counted.
+
+    Attributes:
+        flows: their names.
+
+    Example:
+        ```python
+        outcomes = {"recoveries": jaxepi.FinalSize(("recovery",))}
+        ```
     """
 
     flows: tuple[str, ...] | None = eqx.field(default=None, static=True)
@@ -192,11 +256,19 @@ class Outcome(Described, eqx.Module):
         mean: for an event, its probability.
         standard_error: of the mean, from sampling. For an event it is the half-width of
             Wilson's interval at one standard error, so it is not zero when no path had it.
+        sd: over the paths.
         count: the number of paths on which it is defined.
         values: by path, with NaN where the path diverged, unless they were not kept.
         step_error: the estimated size of the step's bias in the mean, unless that was skipped.
         censored: for a time, on how many paths it had not come by the end.
         step_error_bound: how large that bias may be: its estimate, and two standard errors.
+
+    Example:
+        ```python
+        outcomes = {"peak": jaxepi.PeakSize()}
+        peak = jaxepi.simulate(model, initial, [0, 30], outcomes=outcomes, **quick).outcomes["peak"]
+        print(peak.mean, peak.standard_error)
+        ```
     """
 
     mean: Float[Array, "*shape"]

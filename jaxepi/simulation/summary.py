@@ -34,19 +34,31 @@ class Ensemble(Drawn, eqx.Module):
     The errors are standard errors from sampling, but for `step_error`.
 
     Attributes:
-        step_error: the estimated size of the step's bias in `mean`, unless that was skipped.
+        times: the saved times.
+        mean: compartment → times × groups.
+        sd: over the paths.
         quantiles: level → state.
+        mean_error: the error of `mean`.
+        sd_error: the error of `sd`.
+        quantile_error: the error of `quantiles`.
         quantile_bound: how far each quantile can lie from the exact one of these paths. It is
             zero unless the ensemble was too large to store and a histogram was used.
         carriers: the effective number of paths that carry each variance, (Σd²)²/Σd⁴. Where it
             is small, neither the sd nor the errors can be trusted.
+        outcomes: by name.
         paths: arrays of paths × times × groups if they were asked for, with NaN for paths that
             diverged.
         count: the number of paths, diverged ones included.
         diverged: how many became infinite or NaN. They are left out at all times.
         went_negative: how many had a compartment below zero at some step, before any clipping.
-        added: how many individuals clipping made on a path, if it was asked for.
         alarms: for each thing that can go wrong with an event, on how many paths it did.
+        step_error: the estimated size of the step's bias in `mean`, unless that was skipped.
+        added: how many individuals clipping made on a path, if it was asked for.
+
+    Example:
+        ```python
+        jaxepi.simulate(model, initial, [0, 30], **quick).to_xarray()
+        ```
     """
 
     times: Float[Array, " times"]

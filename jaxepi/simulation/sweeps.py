@@ -42,7 +42,19 @@ class _StatesOutcomes(Protocol):
 
 
 def grid(axes: Mapping[str, Numbers]) -> dict[str, np.ndarray]:
-    """Every combination of the values on each axis, the last varying fastest, for `sweep`."""
+    """Every combination of the values on each axis, the last varying fastest, for `sweep`.
+
+    Args:
+        axes: name → the values on that axis.
+
+    Returns:
+        Name → one value for each combination.
+
+    Example:
+        ```python
+        jaxepi.grid({"recovery": [0.1, 0.2], "waning": [0.0, 0.01, 0.02]})
+        ```
+    """
     values = [np.asarray(axis, dtype=float) for axis in axes.values()]
     indices = np.indices([len(axis) for axis in values]).reshape(len(values), -1)
     return {name: axis[index] for name, axis, index in zip(axes, values, indices, strict=True)}
@@ -66,11 +78,26 @@ def sweep(
     model and in `values`.
 
     Args:
+        model: a model, or a scenario's `problem`.
+        initial: the initial state: compartment → a number, or one for each group.
+        times: when to save, in the model's unit of time. The first is the start.
         values: name → one value per point. Names are as in `fit`, and a number stands for every
             entry of a vector. `grid` makes all combinations.
+        paths: how many at each point.
+        key: the source of its random numbers, such as `jax.random.key(0)`.
+        checkpoint: a mapping that records the work. Pass it again to resume.
+        progress: called with the share of the work that is done.
         options: those of `simulate`. Here `quantiles` defaults to none and `keep_outcomes` to no.
             For a scenario's `problem`, `outcomes` defaults to `problem.outcomes()`. Their
             expressions are taken at each point's values.
+
+    Returns:
+        An ensemble with the points on a first axis.
+
+    Example:
+        ```python
+        jaxepi.sweep(model, initial, [0, 30], {"recovery": [0.1, 0.2]}, **quick).mean["I"]
+        ```
     """
     require_count("paths", paths)
     saved: tuple[float, ...] = tuple(known_times(times).tolist())

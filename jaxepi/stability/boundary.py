@@ -42,6 +42,12 @@ class StabilityMap(Drawn):
         boundaries: curves on which the margin is zero, as rows of (x, y, standard error). The
             error is across the curve, as a share of the map's side.
         regions: theorem → where its condition holds, on a finer grid over the same ranges.
+
+    Example:
+        ```python
+        axes = ("recovery", 0.1, 0.3), ("noise.sigma.I", 0.1, 1.0)
+        jaxepi.stability_map(settled, jaxepi.MeanSquare(), *axes, points=3).to_xarray()
+        ```
     """
 
     names: tuple[str, str]
@@ -75,6 +81,15 @@ def stability_map(
         points: on each side of the grid. By default 11 for an exact criterion, and otherwise 5.
         key: for criteria that are simulated.
         progress: called with the share of the work done.
+
+    Returns:
+        The margin at each point, and the boundaries.
+
+    Example:
+        ```python
+        axes = ("recovery", 0.1, 0.3), ("noise.sigma.I", 0.1, 1.0)
+        jaxepi.stability_map(settled, jaxepi.MeanSquare(), *axes, points=3).boundaries
+        ```
     """
     names = (x[0], y[0])
     function = MarginFunction(model, criterion, initial, names, key)

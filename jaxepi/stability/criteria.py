@@ -76,6 +76,11 @@ class MeanSquare(_AbstractLocal):
         method: `"exact"` or `"simulation"`. The exact one covers shared Brownian motions,
             switching and Poisson events. Other drivers, and seasons, must be simulated.
         about: `"endemic"` or `"disease-free"`: the state from which x deviates.
+
+    Example:
+        ```python
+        jaxepi.noise_threshold(settled, jaxepi.MeanSquare())
+        ```
     """
 
     name: ClassVar[str] = "mean-square"
@@ -118,6 +123,11 @@ class Moment(_AbstractLocal):
     Attributes:
         p: any order above zero.
         about: as in `MeanSquare`.
+
+    Example:
+        ```python
+        criterion = jaxepi.Moment(p=4, tolerance=0.01)
+        ```
     """
 
     name: ClassVar[str] = "moment"
@@ -141,6 +151,11 @@ class AlmostSure(_AbstractLocal):
 
     Attributes:
         about: as in `MeanSquare`.
+
+    Example:
+        ```python
+        criterion = jaxepi.AlmostSure(about="disease-free", tolerance=0.01)
+        ```
     """
 
     name: ClassVar[str] = "almost-sure"
@@ -159,6 +174,11 @@ class Extinction(_AbstractSimulated):
         period: if given, time wraps around after this long. Give it for rates that are known
             over a limited time, such as covariates. By default it is the model's own period.
         method: `"simulation"` draws paths even where a formula gives the exponent.
+
+    Example:
+        ```python
+        jaxepi.noise_threshold(model, jaxepi.Extinction(), key=key)
+        ```
     """
 
     name: ClassVar[str] = "extinction"
@@ -186,8 +206,16 @@ class Escape(_AbstractLocal):
     distance `radius` from the equilibrium within the time `horizon`.
 
     Attributes:
-        about: as in `MeanSquare`.
+        radius: a distance, in the units of the compartments.
+        horizon: a length of time.
+        probability: between 0 and 1.
         negative: as in `simulate`.
+        about: as in `MeanSquare`.
+
+    Example:
+        ```python
+        criterion = jaxepi.Escape(radius=50, horizon=100, probability=0.05)
+        ```
     """
 
     name: ClassVar[str] = "escape"

@@ -43,6 +43,21 @@ class AbstractCriterion(eqx.Module):
         tolerance: the relative standard error wanted of a simulated threshold. The search picks
             paths, horizon and step to meet it, and aims at six times this for the gradient.
         max_rounds: the budget. A round is eight independent groups of paths.
+
+    Example:
+        ```python
+        class Quiet(jaxepi.AbstractCriterion):
+            # The stationary sd of I stays below 5.
+            name = "quiet"
+            exact = True
+
+            def margin(self, model, initial, *, scale, key, start):
+                found = jaxepi.stationary_fluctuations(model.with_noise_scale(scale), initial)
+                return jaxepi.Margin.of(found.sd["I"].sum() ** 2 - 25)
+
+
+        jaxepi.stability_margin(model, Quiet())
+        ```
     """
 
     name: eqx.AbstractClassVar[str]

@@ -51,6 +51,11 @@ class CriticalValue(Described):
         standard_error: of `value`.
         stable_below: whether smaller values are the stable ones.
         reason: why there is no value.
+
+    Example:
+        ```python
+        print(jaxepi.critical_value(settled, jaxepi.MeanSquare(), "noise.sigma.I"))
+        ```
     """
 
     name: str
@@ -87,6 +92,14 @@ def critical_value(
         initial: the initial state, where `noise_threshold` needs one.
         alone: first switch off each σ, and each flow's own noise, that `name` does not set.
         key: for criteria that are simulated.
+
+    Returns:
+        The value, or the reason why there is none.
+
+    Example:
+        ```python
+        jaxepi.critical_value(settled, jaxepi.MeanSquare(), "noise.sigma.I").value
+        ```
     """
     problem = as_problem(model, initial)
     function = MarginFunction(problem, criterion, None, [name], key)

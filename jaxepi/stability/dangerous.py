@@ -41,6 +41,11 @@ class DangerousNoise(Described):
         norm: their Euclidean length.
         standard_error: of `norm`.
         reason: why the others are `None`.
+
+    Example:
+        ```python
+        jaxepi.most_dangerous_noise(settled, jaxepi.MeanSquare()).norm
+        ```
     """
 
     sigma: dict[str, np.ndarray] | None
@@ -78,6 +83,14 @@ def most_dangerous_noise(
             make up all the noise: any other is scaled along with them.
         key: for criteria that are simulated.
         progress: called with the share of the work done.
+
+    Returns:
+        The intensities, or the reason why there are none.
+
+    Example:
+        ```python
+        jaxepi.most_dangerous_noise(settled, jaxepi.MeanSquare()).sigma
+        ```
     """
     problem = as_problem(model, initial)
     names = problem.noise_names() if names is None else names

@@ -58,6 +58,11 @@ class Design(Described):
         cost: of that change.
         margin, standard_error: from fresh paths, at the noise with its headroom.
         reason: why `values` and `cost` are `None`.
+
+    Example:
+        ```python
+        jaxepi.stabilise(settled, jaxepi.MeanSquare(), {"waning": (0.005, 0.5)}).cost
+        ```
     """
 
     values: dict[str, np.ndarray] | None
@@ -102,6 +107,14 @@ def stabilise(
             criterion that noise helps to meet, such as `Extinction`.
         key: for criteria that are simulated.
         progress: called with the share of the work done.
+
+    Returns:
+        The new values with their cost, or the reason why there are none.
+
+    Example:
+        ```python
+        jaxepi.stabilise(settled, jaxepi.MeanSquare(), {"waning": (0.005, 0.5)}).values
+        ```
     """
     function = MarginFunction(model, criterion, initial, list(bounds), key)
     start = function.start

@@ -30,9 +30,16 @@ class Fluctuations(Drawn, eqx.Module):
 
     Attributes:
         covariance: a row for each compartment and group, each compartment's groups in turn.
+        sd: compartment → one for each group.
         frequencies: angular, in radians per unit time.
         spectrum: compartment → frequencies × groups. Its integral over all real frequencies is
             the variance.
+        status: whether it was found. `Status[status]` says why not.
+
+    Example:
+        ```python
+        jaxepi.stationary_fluctuations(model).spectrum["I"]
+        ```
     """
 
     covariance: Float[Array, "visible visible"]
@@ -58,6 +65,14 @@ def stationary_fluctuations(
         initial: needed only where it sets the equilibrium.
         about: `"endemic"` or `"disease-free"`.
         frequencies: by default they span the rates of the model's own modes.
+
+    Returns:
+        The covariance and the spectrum, or the reason why there are none.
+
+    Example:
+        ```python
+        jaxepi.stationary_fluctuations(model).sd["I"]
+        ```
     """
     if about not in EQUILIBRIA:
         raise unknown("equilibrium", about, EQUILIBRIA)

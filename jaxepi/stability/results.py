@@ -16,8 +16,14 @@ class Margin(Described, eqx.Module):
         value: lim (1/t) log E|x|ᵖ for moments; lim (1/t) log|x| for `AlmostSure` and
             `Extinction`; the probability less its level for `Escape`. NaN unless found.
         standard_error: from sampling, the step and the horizon. Zero for an exact value.
+        status: whether it was found. `Status[status]` says why not.
         replicates: copies of `value` whose gradients come from independent paths, so that their
             spread gives the error of its gradient.
+
+    Example:
+        ```python
+        jaxepi.Margin.of(-0.2, standard_error=0.01)
+        ```
     """
 
     value: Scalar
@@ -42,6 +48,7 @@ class Threshold(Tabulated, eqx.Module):
             noise. It is differentiable, and NaN unless `status` is `Status.found`.
         standard_error: of `scale`, from sampling, the step and the horizon. Zero if exact.
         stable_below: whether the stable side is the one with less noise.
+        status: whether it was found. `Status[status]` says why not.
         margin: at the model's own noise.
         replicates: as in `Margin`, for `scale`.
         searched: the scale at which a simulated search ended.
@@ -52,6 +59,12 @@ class Threshold(Tabulated, eqx.Module):
             adds to the gradient of `scale`: the step, the horizon, and the error of `scale` itself.
         bracket: for a simulated search, two scales between which the threshold lies, even if the
             search did not converge. The second is infinite if no change of verdict has been seen.
+
+    Example:
+        ```python
+        found = jaxepi.noise_threshold(settled, jaxepi.MeanSquare())
+        print(found.scale, found.stable_below, found.exponent)
+        ```
     """
 
     scale: Scalar

@@ -39,6 +39,11 @@ class Sensitivity(Drawn):
         ranked: (label, elasticity, its standard error) for every entry, the largest first.
         parameter_of: label → the name of the value that holds that entry, as in
             `{"transmission[0, 1]": "transmission"}`.
+
+    Example:
+        ```python
+        jaxepi.sensitivities(settled, jaxepi.MeanSquare()).to_pandas()
+        ```
     """
 
     threshold: Threshold
@@ -65,6 +70,14 @@ def sensitivities(
         initial: the initial state, where `noise_threshold` needs one.
         key: for criteria that are simulated.
         progress: called with the share of the work done.
+
+    Returns:
+        The threshold, with its gradient and elasticities by name.
+
+    Example:
+        ```python
+        jaxepi.sensitivities(settled, jaxepi.MeanSquare()).elasticity["recovery"]
+        ```
     """
     problem = as_problem(model, initial)
 

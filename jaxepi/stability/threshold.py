@@ -34,6 +34,14 @@ def noise_threshold(
         key: for criteria that are simulated.
         start: the time at which rates that depend on time begin.
         progress: called with the share of the work done. It is ignored under tracing.
+
+    Returns:
+        The factor as its `scale`, or the reason why there is none.
+
+    Example:
+        ```python
+        jaxepi.noise_threshold(settled, jaxepi.MeanSquare()).scale
+        ```
     """
     check_criterion(model, criterion, initial)
     return criterion.threshold(model, initial, key=key, start=floats(start), progress=progress)
@@ -51,6 +59,22 @@ def stability_margin(
     """The growth exponent of `criterion` at `scale` times the model's noise.
 
     It is differentiable in the model. The other arguments are those of `noise_threshold`.
+
+    Args:
+        model: the model.
+        criterion: the notion of stability, such as `MeanSquare()`.
+        initial: as in `noise_threshold`.
+        scale: the factor on all the model's noise.
+        key: for criteria that are simulated.
+        start: the time at which rates that depend on time begin.
+
+    Returns:
+        The margin, which is below zero where the criterion holds.
+
+    Example:
+        ```python
+        jaxepi.stability_margin(settled, jaxepi.MeanSquare(), scale=2).value
+        ```
     """
     check_criterion(model, criterion, initial)
     return criterion.margin(model, initial, scale=floats(scale), key=key, start=floats(start))

@@ -84,6 +84,14 @@ def run(
         progress: called with a task's name and the share of it that is done.
         on_step: called as each step ends, with the result so far. It is also called before a
             fit's bands and checks, and before a forecast's backtest.
+
+    Returns:
+        Each step's summary and tables.
+
+    Example:
+        ```python
+        jaxepi.run("boarding-school.toml", "analyze").summary["r0"]
+        ```
     """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     if command not in (*STEPS, "run"):

@@ -71,6 +71,11 @@ def threshold(context: Context) -> Findings:
         tables |= spectrum
     if context.curves and np.isfinite(found.margin.value):
         tables["curve"] = _curve(context, criterion, found, key)
+    if context.curves and found.found:
+        # It needs the solvers, which are slow to import.
+        from .threshold_paths import paths_around
+
+        tables |= paths_around(context, summary.about, float(found.scale), key)
     failed = is_among(found.status, Status.not_converged)
     failure = f"the search for the threshold failed. {summary.reason}" if failed else None
     return Findings(summary, tables, failure)

@@ -94,7 +94,8 @@ def test_the_gramian_of_a_large_system_and_its_derivative(turning):
         return scipy.linalg.solve_continuous_lyapunov(matrix, -inputs @ inputs.T)
 
     found, converged = covariance(matrix, inputs)
-    assert converged and found == approx(reference(matrix), abs=1e-10)
+    assert converged
+    np.testing.assert_allclose(found, reference(matrix), rtol=0, atol=1e-10)
     adjoint = scipy.linalg.solve_continuous_lyapunov(matrix.T, -np.eye(size))
     slope = jax.grad(lambda matrix: covariance(matrix, inputs)[0].trace())(matrix)
-    assert slope == approx(2 * adjoint @ reference(matrix), abs=1e-6)
+    np.testing.assert_allclose(slope, 2 * adjoint @ reference(matrix), rtol=0, atol=1e-6)

@@ -163,6 +163,7 @@ def test_the_report_in_a_browser(folder, tmp_path):
     assert "<title>boarding-school: jaxepi report</title>" in page
     assert page.index("A small outbreak dies out above sigma = 1.5") < page.index("<img")
     assert page.count("<img") >= 8
+    assert "Paths on each side" in page
     assert "<mfrac>" in page and "around 1978-01-27" in page
     assert "T00:00" not in page and "--out" not in page
 

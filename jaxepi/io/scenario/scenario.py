@@ -46,13 +46,19 @@ class Scenario(Described):
         overrides: dotted key → value, as `--set` gives them.
 
     Attributes:
-        document: its tables, checked.
-        clock: the span of the run, and the dates that model time stands for.
+        stored: whether it was read from a result.
         raw: its tables as plain values.
         overridden: the keys whose values stand even where a saved fit has estimated them.
-        stored: whether it was read from a result.
+        document: its tables, checked.
+        clock: the span of the run, and the dates that model time stands for.
         problem: its named values and its model, which the exploration functions, `fit` and
             `sweep` take in place of a model.
+
+    Example:
+        ```python
+        scenario = jaxepi.load_scenario("boarding-school.toml")
+        print(scenario.model, scenario.initial, scenario.data, scenario.observations)
+        ```
     """
 
     def __init__(
@@ -237,6 +243,14 @@ def load_scenario(path: str | Path, overrides: Mapping[str, object] | None = Non
     Args:
         path: its file. The files that it names are relative to this one.
         overrides: dotted key → value, as `--set` gives them.
+
+    Returns:
+        The scenario, with its keys checked.
+
+    Example:
+        ```python
+        jaxepi.load_scenario("boarding-school.toml", {"parameters.beta": 1.5})
+        ```
     """
     path = Path(path)
     content = read_bytes(path, limits.SCENARIO_BYTES)

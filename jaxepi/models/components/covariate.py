@@ -23,6 +23,11 @@ class Covariate(AbstractComponent):
     Args:
         times: increasing.
         values: one for each time, or a row of groups for each.
+
+    Example:
+        ```python
+        model.with_components(recruitment=jaxepi.Covariate([0, 50, 100], [10, 12, 9]))
+        ```
     """
 
     timed: ClassVar[bool] = True

@@ -38,6 +38,16 @@ class AbstractCurve(AbstractComponent):
         values: one for each time, or a row of groups for each.
         period: the curve repeats with it, before its times and after. These must then lie within
             one period. It has no gradient.
+
+    Example:
+        ```python
+        class Wave(jaxepi.AbstractCurve):
+            def __call__(self, t):
+                return self.values[0] + self.values[1] * jax.numpy.cos(t - self.at[0])
+
+
+        model.with_components(recruitment=Wave(at=[0, 1], values=[10, 2]))
+        ```
     """
 
     timed: ClassVar[bool] = True
@@ -116,6 +126,11 @@ class StepCurve(AbstractCurve):
 
     A path keeps the present value in its state and changes it at the stops, so that no stage of
     a solver can read the value from the wrong side of a step.
+
+    Example:
+        ```python
+        model.with_components(recovery=jaxepi.StepCurve(at=[0, 30], values=[0.2, 0.3]))
+        ```
     """
 
     def __call__(self, t: Time) -> Array:
@@ -140,7 +155,13 @@ class StepCurve(AbstractCurve):
 
 
 class LinearCurve(AbstractCurve):
-    """Straight between its times. Without a period, it is constant beyond them."""
+    """Straight between its times. Without a period, it is constant beyond them.
+
+    Example:
+        ```python
+        model.with_components(recovery=jaxepi.LinearCurve(at=[10, 20], values=[0.2, 0.3]))
+        ```
+    """
 
     @continuous
     def __call__(self, t: Time) -> Array:
@@ -154,6 +175,11 @@ class SplineCurve(AbstractCurve):
 
     Without a period, it is constant beyond its times. It can overshoot between them, and so go
     below zero: for a rate, let it stand for the logarithm.
+
+    Example:
+        ```python
+        jaxepi.SplineCurve(at=[0, 91, 182, 273], values=[1.2, 1.0, 0.8, 1.0], period=365)
+        ```
     """
 
     @continuous

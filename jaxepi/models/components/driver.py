@@ -37,6 +37,26 @@ class AbstractDriver(AbstractComponent):
         reversion: the rate at which it forgets its past, or zero if it never does.
         initial: its value at the start. By default that is drawn from the stationary law.
         by_group: each group has its own, independent path. By default all share one.
+
+    Example:
+        ```python
+        class Squared(jaxepi.AbstractDriver):
+            # The square of a standard Ornstein–Uhlenbeck process.
+            reversion: jax.Array
+
+            def stationary(self, normal, scale):
+                return scale * normal
+
+            def transition(self, x, dt, normal, scale):
+                kept = jax.numpy.exp(-self.reversion * dt)
+                return kept * x + jax.numpy.sqrt(1 - kept**2) * scale * normal
+
+            def value(self, x):
+                return x**2
+
+
+        model.with_components(recruitment=Squared(jax.numpy.array(0.1)))
+        ```
     """
 
     random: ClassVar[bool] = True

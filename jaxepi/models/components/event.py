@@ -64,6 +64,11 @@ class AbstractEvent(AbstractComponent):
         share: in place of `amount`, the share of the source that moves.
         set: in place of all those, compartment → its new value, given as `amount` is. Each is
             computed from the state before the event.
+
+    Example:
+        ```python
+        jaxepi.TimedEvent(at=10, set={"I": lambda t, state: state["I"] / 2})
+        ```
     """
 
     source: str | None = eqx.field(default=None, static=True, kw_only=True)

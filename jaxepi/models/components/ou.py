@@ -43,6 +43,11 @@ class OrnsteinUhlenbeck(_AbstractReverting):
         reversion: the rate θ at which it returns to its mean.
         mean: its long-run mean.
         sigma: its noise. The stationary variance is σ²/(2θ).
+
+    Example:
+        ```python
+        model.with_components(recruitment=jaxepi.OrnsteinUhlenbeck(0.1, mean=10, sigma=0.5))
+        ```
     """
 
     reversion: Array = eqx.field(converter=floats)
@@ -64,6 +69,11 @@ class LogOrnsteinUhlenbeck(_AbstractReverting):
         reversion: the rate θ at which the logarithm returns to log `median`.
         median: its long-run median. Its mean is higher, by the factor exp(σ²/(4θ)).
         sigma: the noise on the logarithm.
+
+    Example:
+        ```python
+        model.with_components(recovery=jaxepi.LogOrnsteinUhlenbeck(0.1, median=0.2, sigma=0.05))
+        ```
     """
 
     reversion: Array = eqx.field(converter=floats)

@@ -30,6 +30,11 @@ class PoissonEvent(AbstractEvent):
         rate: events per unit time: a number, or a function `f(t, state)`. With one number, all
             groups share each event. With one per group, each group has its own. At a rate of
             exactly zero no path has an event, so none can give a gradient in that rate.
+
+    Example:
+        ```python
+        model.with_components(arrival=jaxepi.PoissonEvent(0.1, target="I", amount=1))
+        ```
     """
 
     random: ClassVar[bool] = True

@@ -29,6 +29,11 @@ class StateEvent(AbstractEvent):
     Attributes:
         when: `when(t, state)` is a continuous number that is above zero while the condition
             holds, such as `state["I"] - 100`. With one per group, each group fires alone.
+
+    Example:
+        ```python
+        jaxepi.StateEvent(lambda t, state: state["I"] - 100, source="S", target="R", share=0.3)
+        ```
     """
 
     smooth: ClassVar[bool] = False

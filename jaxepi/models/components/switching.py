@@ -32,6 +32,11 @@ class Switching(AbstractComponent):
         regime: the index of the regime at the start. By default that is drawn from the
             stationary law.
         by_group: each group has its own, independent chain. By default all share one.
+
+    Example:
+        ```python
+        model.with_components(recovery=jaxepi.Switching([0.2, 0.3], rates=[[0, 0.1], [0.1, 0]]))
+        ```
     """
 
     random: ClassVar[bool] = True
@@ -129,6 +134,14 @@ class Follower(AbstractComponent):
     Attributes:
         leader: that one's name.
         values: one for each of its regimes, or a row of groups for each.
+
+    Example:
+        ```python
+        model.with_components(
+            recovery=jaxepi.Switching([0.2, 0.3], [[0, 0.1], [0.1, 0]]),
+            waning=jaxepi.Follower("recovery", [0.01, 0.02]),
+        )
+        ```
     """
 
     reported: ClassVar[bool] = True

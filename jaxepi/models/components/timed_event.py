@@ -28,6 +28,11 @@ class TimedEvent(AbstractEvent):
     Attributes:
         at: one time, or a list. They have gradients.
         every: it happens again at each multiple of this after each of them. It has no gradient.
+
+    Example:
+        ```python
+        jaxepi.TimedEvent(at=10, every=365, source="S", target="R", share=0.2)
+        ```
     """
 
     timed: ClassVar[bool] = True

@@ -24,6 +24,11 @@ class Walk(AbstractDriver):
     Attributes:
         sigma: its noise.
         initial: its value at the start. It has no stationary law, so this must be given.
+
+    Example:
+        ```python
+        model.with_components(recovery=jaxepi.Walk(sigma=0.02, initial=0.2))
+        ```
     """
 
     sigma: Array = eqx.field(converter=floats)

@@ -21,6 +21,18 @@ class NetworkSI(AbstractFamily):
 
     Its parameters are `recruitment` b, `transmission` λ, `death` d, `disease_death` ε, and the
     degree distribution `network`. A step costs O(n) in the number of degrees.
+
+    Attributes:
+        recruitment: b, in individuals per unit time: one number, or one for each degree.
+        transmission: λ, for one contact in unit time.
+        death: d, per unit time.
+        disease_death: ε, per unit time.
+        network: the distribution of degrees.
+
+    Example:
+        ```python
+        jaxepi.NetworkSI(0.1, 0.05, 0.1, 0.2, jaxepi.Degrees.poisson(4.0, max_degree=20))
+        ```
     """
 
     compartments: ClassVar[tuple[str, ...]] = ("S", "I")

@@ -34,6 +34,17 @@ class RatioSIRSScaled(AbstractFamily):
         y' = R0·xy/(x + py) − y
 
     x and y are in different units, so infection takes from x and adds to y as two flows.
+
+    Attributes:
+        a: how strongly infection depletes x.
+        p: the saturation.
+        q: the rate at which x relaxes.
+        R0: the basic reproduction number.
+
+    Example:
+        ```python
+        jaxepi.RatioSIRSScaled(a=0.3, p=0.5, q=2, R0=4.5)
+        ```
     """
 
     compartments: ClassVar[tuple[str, ...]] = ("x", "y")
@@ -73,6 +84,22 @@ class RatioSIRS(AbstractFamily):
     Its parameters are `recruitment` b, `death` d, `transmission` k, `saturation` α, `recovery` μ,
     `waning` γ, `disease_death` δ, and the exponents `l` and `h`. With l > 1, R0 is 0 and there
     can be two endemic states.
+
+    Attributes:
+        recruitment: b, in individuals per unit time.
+        death: d, per unit time.
+        transmission: k, per unit time.
+        saturation: α.
+        recovery: μ, per unit time.
+        waning: γ, per unit time.
+        disease_death: δ, per unit time.
+        l: the power of I/S in the numerator.
+        h: that in the denominator.
+
+    Example:
+        ```python
+        jaxepi.RatioSIRS(1, 0.1, 0.9, saturation=0.5, recovery=0.2, waning=0.1).scaled()
+        ```
     """
 
     compartments: ClassVar[tuple[str, ...]] = ("S", "I", "R")

@@ -24,6 +24,18 @@ _RATES = {
 
 
 class _AbstractSIRS(AbstractFamily):
+    """What the two SIRS families share.
+
+    Attributes:
+        recruitment: individuals per unit time. Like the rates, it may differ by group.
+        transmission: groups × groups, or one number. Entry (k, j) is group j infecting group k.
+        death_s: the death rate of the susceptible, per unit time.
+        death_i: that of the infected.
+        death_r: that of the recovered.
+        recovery: per unit time.
+        waning: the rate at which immunity is lost.
+    """
+
     compartments: ClassVar[tuple[str, ...]] = ("S", "I", "R")
     infected: ClassVar[tuple[str, ...]] = ("I",)
     matrices: ClassVar[tuple[str, ...]] = ("transmission",)
@@ -58,6 +70,11 @@ class MultigroupSIRS(_AbstractSIRS):
 
     Its parameters are `recruitment` Λ, `transmission` β (row k, column j: group j infects
     group k), `death_s`, `death_i`, `death_r`, `recovery` γ and `waning` δ.
+
+    Example:
+        ```python
+        jaxepi.MultigroupSIRS([2.5, 1], [[0.55, 0.35], [0.5, 0.2]], 0.1, 0.2, 0.2, 0.4, 0.01)
+        ```
     """
 
     rates: ClassVar[dict[str, str]] = _RATES
@@ -72,6 +89,14 @@ class DelayedSIRS(_AbstractSIRS):
     It is `MultigroupSIRS` with the incidence βS(t) ∫ f(s) I(t − s) ds, where f is `delay`. The
     paper writes b for `recruitment`, μ₁, μ₂, μ₃ for the death rates, λ for `recovery` and k for
     `waning`.
+
+    Attributes:
+        delay: the kernel f.
+
+    Example:
+        ```python
+        jaxepi.DelayedSIRS(1, 0.5, 0.1, 0.2, 0.15, 0.3, 0.2, jaxepi.UniformDelay(2.0))
+        ```
     """
 
     rates: ClassVar[dict[str, str]] = _RATES | {"infection": "S * (transmission @ infection)"}

@@ -21,6 +21,14 @@ def join_cluster(
         coordinator: `"host:port"` of the process whose `rank` is 0.
         processes: how many processes there are in all.
         rank: this process's number, from 0 to `processes - 1`.
+
+    Example:
+        ```python
+        import os
+
+        if "SLURM_JOB_ID" in os.environ:
+            jaxepi.join_cluster()
+        ```
     """
     try:
         jax.distributed.initialize(

@@ -45,6 +45,12 @@ def configure(
     Warns:
         RuntimeWarning: if no device is chosen and JAX will run on the CPU, though there is a GPU or
             a plugin for one. A plugin that fails to start is reported when devices are first used.
+
+    Example:
+        ```python
+        if __name__ == "__main__":  # at the top of a script
+            jaxepi.configure(precision=32, device="cpu")
+        ```
     """
     set_up(precision, cores)
     if cache and not jax.config.values["jax_compilation_cache_dir"]:

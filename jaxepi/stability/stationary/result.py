@@ -19,10 +19,16 @@ class StationaryLaw(Drawn):
     estimated biases of the step and of the burn-in.
 
     Attributes:
+        mean: compartment → one for each group.
+        sd: shaped as `mean`.
         quantiles: level → state.
         density: bins × groups: the mean density in each of a row of equal bins, which hold 99.9%
             of the law. It is NaN for what stays at one value.
         bin_centres: shaped as `density`.
+        mean_error: the error of `mean`.
+        sd_error: the error of `sd`.
+        quantile_error: the error of `quantiles`.
+        density_error: the error of `density`.
         step_error: the part of `mean_error` that is put down to the step.
         status: `Status[status]` says why there is no law.
         period: the model's, if it has one. The law is then that at a random time of the cycle.
@@ -36,6 +42,12 @@ class StationaryLaw(Drawn):
             Each of `paths` is then a population of 512.
         extinction_rate: the rate at which paths leave that law. Its inverse is their mean time to
             extinction. Its error is from sampling alone.
+        extinction_rate_error: the error of `extinction_rate`.
+
+    Example:
+        ```python
+        jaxepi.stationary_law(model, initial, step=0.2, key=key, tolerance=0.1).to_pandas()
+        ```
     """
 
     mean: Marginals

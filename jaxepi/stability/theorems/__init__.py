@@ -25,5 +25,13 @@ def conditions(model: AbstractModel, initial: Initial | None = None) -> list[Con
     Args:
         model: one of the built-in families. Any other model has no theorems.
         initial: the initial state, where it sets the equilibrium.
+
+    Returns:
+        One entry for each theorem, whether it applies or not.
+
+    Example:
+        ```python
+        print(*jaxepi.conditions(settled), sep=" ")
+        ```
     """
     return theorems_of(model, ModelFacts(model, initial))

@@ -24,6 +24,14 @@ def tree_weights(matrix: ArrayLike) -> Float[np.ndarray, " vertices"]:
 
     Args:
         matrix: square, non-negative and irreducible.
+
+    Returns:
+        One weight for each vertex.
+
+    Example:
+        ```python
+        jaxepi.tree_weights([[0, 2], [1, 0]])
+        ```
     """
     rates = np.array(matrix, dtype=float)
     square = rates.ndim == 2 and rates.shape[0] == rates.shape[1]

@@ -30,6 +30,15 @@ def explain(
         initial: the initial state that was given with it.
         criterion: the criterion, if the result is a threshold or a margin.
         start: the time of `initial`.
+
+    Returns:
+        One or more sentences.
+
+    Example:
+        ```python
+        criterion = jaxepi.MeanSquare()
+        jaxepi.explain(jaxepi.noise_threshold(model, criterion).status, model, criterion=criterion)
+        ```
     """
     return advice_for(status, Dynamics(model, initial, start), criterion) or ""
 

@@ -3,7 +3,7 @@
 import ast
 from pathlib import Path
 
-STUB = Path(__file__).parents[1] / "jaxepi" / "__init__.pyi"
+STUB = Path(__file__).parents[2] / "jaxepi" / "__init__.pyi"
 SECTIONS = {
     "Models": ("models", "analysis"),
     "Ensembles": ("simulation",),

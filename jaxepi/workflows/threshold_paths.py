@@ -1,0 +1,65 @@
+"""A few paths on each side of a threshold, so that it can be seen."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..errors import InputError
+from ..io.datasets import LabelledArrays
+from ..models.equilibria import locate
+from ..numerics.compiling import jit_summary
+from ..simulation.blocks import Job, integrate
+from ..simulation.ensemble import plan
+from .context import Context, Tables
+
+_SHARES = (0.6, 1.4)
+"""Of the threshold: far enough from it for a short run to show a difference."""
+_PATHS = 16
+_MOST_WORK = 2e6
+"""In steps times the size of the state. A picture is not worth more."""
+
+
+@jit_summary
+def _paths(job: Job) -> Float[Array, "times entries paths"]:
+    return integrate(job, jnp.arange(_PATHS, dtype=jnp.int32)).saved
+
+
+def paths_around(context: Context, about: str, scale: float, key: PRNGKeyArray) -> Tables:
+    """The infected, or the distance from the endemic state, over the scenario's own run.
+
+    There is no table if the scenario states no such run, or if its noise is centred on another
+    state than the threshold is about.
+    """
+    dynamics = context.dynamics
+    model = dynamics.model
+    endemic = about == "endemic"
+    if not endemic and (not model.infected or any(noise.centred for noise in model.noises)):
+        return {}
+    try:
+        times = context.scenario.saved_times()
+        options = {"step": context.step("a path"), "negative": context.simulation.negative}
+        jobs = [
+            plan(scaled, dynamics.initial, times, paths=_PATHS, key=key, **options)
+            for scaled in (model.with_noise_scale(share * scale) for share in _SHARES)
+        ]
+    except InputError:
+        return {}
+    if np.sum(np.asarray(jobs[0].grid.count)) * dynamics.layout.size > _MOST_WORK:
+        return {}
+    shape = len(_SHARES), len(times), len(context.reported), dynamics.groups, _PATHS
+    states = np.reshape([_paths(job) for job in jobs], shape)
+    by_name = dict(zip(context.reported, np.moveaxis(states, 2, 0), strict=True))
+    if endemic:
+        centre = locate(dynamics, about).state(dynamics)
+        gaps = [by_name[name] - np.asarray(centre[name])[:, None] for name in model.compartments]
+        # A path that has diverged is drawn as far as it is finite.
+        with np.errstate(over="ignore"):
+            values = np.linalg.norm(np.concatenate(gaps, axis=2), axis=2)
+    else:
+        values = np.sum([by_name[name] for name in model.infected], axis=(0, 3))
+    table = LabelledArrays(
+        {"value": (("scale", "time", "path"), values)},
+        context.timeline(times) | {"scale": scale * np.array(_SHARES)},
+        {"quantity": "distance from the endemic state" if endemic else "infected"},
+    )
+    return {"paths": table}

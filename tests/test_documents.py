@@ -38,7 +38,8 @@ def test_notebooks(notebook, tmp_path):
     tools = Path(sys.executable).parent
     paths = os.environ | {"PATH": f"{tools}{os.pathsep}{os.environ['PATH']}"}
     run(tools / "jupyter-execute", notebook, f"--output={tmp_path / 'done.ipynb'}", env=paths)
-    assert "image/png" in (tmp_path / "done.ipynb").read_text()
+    figures = (tmp_path / "done.ipynb").read_text("utf-8").count('"image/png"')
+    assert figures == notebook.read_text("utf-8").count('"image/png"') > 0
 
 
 def test_the_api_reference_has_every_public_name(tmp_path):

@@ -41,15 +41,15 @@ class Bounds(NamedTuple):
 
 # Launches may grow by a quarter. Seconds leave room for a host three times as slow.
 BOUNDS = {
-    "ensemble": Bounds(launches=20_000, waits=2, seconds=60),
-    "multinomial": Bounds(launches=300_000, waits=1, seconds=200),
+    "ensemble": Bounds(launches=8_500, waits=2, seconds=100),
+    "multinomial": Bounds(launches=275_000, waits=1, seconds=220),
     # The number of events is not known, so the loop over them asks after every 16.
-    "gillespie": Bounds(launches=20_000, waits=60, seconds=30, waits_in_steps=56),
-    "sweep": Bounds(launches=200_000, waits=0, seconds=30),
+    "gillespie": Bounds(launches=16_000, waits=101, seconds=30, waits_in_steps=100),
+    "sweep": Bounds(launches=130_000, waits=3, seconds=30),
     "particle-fit": Bounds(launches=125_000, waits=0, seconds=150, against_release=True),
-    "forecast": Bounds(launches=20_000, waits=0, seconds=60),
+    "forecast": Bounds(launches=2_600, waits=28, seconds=30),
     "moment": Bounds(launches=7_000_000, waits=4200, seconds=90, against_release=True),
-    "extinction": Bounds(launches=3_000_000, waits=4200, seconds=60),
+    "extinction": Bounds(launches=2_250_000, waits=4200, seconds=30),
 }
 
 

@@ -66,9 +66,8 @@ def sweep():
     jaxepi.sweep(problem, None, np.linspace(0, 40, 81), values, **options)
 
 
-def counts(solver):
-    whole = {"flow__infection__noise": 0} if solver == "gillespie" else {}
-    run("boarding-school", "simulate", simulate__solver=solver, simulate__paths=2000, **whole)
+def counts(example, solver):
+    run(example, "simulate", simulate__solver=solver, simulate__paths=2000)
 
 
 ENSEMBLE = ["simulation.ensemble:run_wave", "simulation.step_bias:_compare_blocks"]
@@ -80,8 +79,8 @@ FIT = [
 ROUND = ["stability.search:_round" if IS_RELEASE else "stability.search.driver:simulate"]
 JOBS = {
     "ensemble": (lambda: run("boarding-school", "simulate", simulate__paths=20_000), ENSEMBLE),
-    "multinomial": (lambda: counts("multinomial"), ENSEMBLE),
-    "gillespie": (lambda: counts("gillespie"), ENSEMBLE[:1]),
+    "multinomial": (lambda: counts("boarding-school", "multinomial"), ENSEMBLE),
+    "gillespie": (lambda: counts("small-outbreak", "gillespie"), ENSEMBLE[:1]),
     "sweep": (sweep, ["simulation.sweeps:_chunk"]),
     "particle-fit": (particle_fit, FIT),
     "forecast": (

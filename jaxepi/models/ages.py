@@ -23,7 +23,7 @@ def rebin_population(counts: Numbers, edges: Numbers, into: Numbers) -> Float[np
 
     Example:
         ```python
-        jaxepi.rebin_population([2, 5, 3], [0, 20, 60, 100], [0, 60, 100])
+        jaxepi.rebin_population([2, 5, 3], [0, 20, 60], [0, 60])
         ```
     """
     shares = _shares(edges, into)
@@ -57,8 +57,8 @@ def rebin_contacts(
 
     Example:
         ```python
-        bands = [0, 20, 60, 100]
-        jaxepi.rebin_contacts(np.ones((3, 3)), bands, [0, 60, 100], [2, 5, 3], bands)
+        bands = [0, 20, 60]
+        jaxepi.rebin_contacts(np.ones((3, 3)), bands, [0, 60], [2, 5, 3], bands)
         ```
     """
     old_edges = _checked_edges(edges)

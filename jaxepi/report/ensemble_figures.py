@@ -95,6 +95,7 @@ def draw_differences(axes: Axes, table: xr.Dataset, name: str) -> None:
     axes.errorbar(part["difference"], rows, xerr=Z_95 * part["standard_error"], fmt="o", color=BLUE)
     axes.axvline(0, color="0.5", lw=0.8)
     axes.set_yticks(rows, table["intervention"].to_numpy())
+    axes.locator_params("x", nbins=4)
     axes.set(xlabel=f"change in {name}", ylim=(len(rows) - 0.5, -0.5))
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 _MOST_ENTRIES = 6
 _MOST_DIGITS = 8
-_ROUNDING = 1e-13
+_ROUNDING = 1e-11
 """An error of no more than this share of a value is none."""
 
 

@@ -42,7 +42,7 @@ class OutcomeGradient(Described):
         ```python
         outcomes = {"peak": jaxepi.PeakSize()}
         found = jaxepi.outcome_gradients(
-            model, initial, [0, 30], ["recovery"], outcomes=outcomes, paths=128, step=0.1, key=key
+            model, initial, [0, 30], ["recovery"], outcomes=outcomes, paths=256, step=0.1, key=key
         )
         print(found["peak"].gradient["recovery"])
         ```
@@ -87,10 +87,9 @@ def outcome_gradients(
     Example:
         ```python
         found = jaxepi.outcome_gradients(
-            model, {"S": 999, "I": 1}, [0, 5], ["transmission"],
-            outcomes={"fades": jaxepi.FadeOut()}, paths=10_000,
-            key=jax.random.key(0), solver="gillespie",
-        )["fades"]
+            model, initial, [0, 30], ["transmission"],
+            outcomes={"cases": jaxepi.FinalSize()}, paths=256, step=0.1, key=key,
+        )["cases"]
         print(found.gradient, found.gradient_error)
         ```
     """

@@ -161,8 +161,11 @@ def plot(result: object, axes: "Axes | None", name: str | None) -> "Axes":
     from ..style import styled
 
     dataset(result)
+    if axes is None:
+        # A notebook's first figure turns on their display, which leaving the style would undo.
+        figure = plt.figure(figsize=(6.6, 3.9), layout="constrained")
+        with styled():
+            axes = figure.add_subplot()
     with styled():
-        if axes is None:
-            axes = plt.figure(figsize=(6.6, 3.9), layout="constrained").add_subplot()
         draw(result, axes, name)
     return axes

@@ -84,13 +84,8 @@ def stationary_law(
 
     Example:
         ```python
-        law = jaxepi.stationary_law(model, {"S": 90, "I": 10}, step=0.001, key=jax.random.key(0))
+        law = jaxepi.stationary_law(model, initial, step=0.2, key=key, tolerance=0.1)
         print(law.mean["I"], law.mean_error["I"]) if law.found else print(jaxepi.Status[law.status])
-        ```
-
-    Example:
-        ```python
-        jaxepi.stationary_law(model, initial, step=0.2, key=key, tolerance=0.1).mean["I"]
         ```
     """
     dynamics = Dynamics(model, initial, start)

@@ -19,7 +19,8 @@ def page_of(name, family, scenario):
     equations = "\n".join(f"<p>{line}</p>" for line in lines)
     return f"""# {name}
 
-{family.__doc__.splitlines()[0]} In Python it is [`{family.__name__}`][jaxepi.{family.__name__}].
+{family.__doc__.splitlines()[0]}
+In Python it is [`{family.__name__}`][jaxepi.models.families.{family.__name__}].
 
 ![Its compartments and flows]({name}.png)
 

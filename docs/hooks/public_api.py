@@ -42,6 +42,8 @@ SHOWN = {
     "Threshold": "found exponent",
 }
 """The methods and properties that a user calls or writes."""
+CONSTRUCTED = (jaxepi.Data, jaxepi.Scenario)
+"""These display as results do, but a user makes them."""
 CONVERSIONS = ("to_xarray", "to_pandas", "plot")
 
 
@@ -68,7 +70,7 @@ def constructor(kind):
 
 
 def present(item, kind):
-    is_result = issubclass(kind, presenting.Described) and kind is not jaxepi.Data
+    is_result = issubclass(kind, presenting.Described) and kind not in CONSTRUCTED
     kept = SHOWN.get(kind.__name__, "").split()
     if "__init__" in item.members and not is_result:
         kept.append("__init__")

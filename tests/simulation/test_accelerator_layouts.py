@@ -99,9 +99,10 @@ def test_an_ensemble_with_its_quantiles_and_a_pilot_of_few_paths(monkeypatch):
 @validate
 @pytest.mark.parametrize("solver", ["euler", "multinomial", "gillespie"])
 def test_an_event_under_each_kind_of_solver_with_a_gradient(solver):
-    scenario = school(
-        event=[{"name": "jab", "at": 2.33, "from": "S", "to": "R", "amount": "0.3 * S"}],
-        flow__infection__noise=0,
+    # Gillespie cannot follow white noise on a rate, so this model's noise is demographic.
+    scenario = jaxepi.load_scenario(
+        EXAMPLES / "small-outbreak.toml",
+        {"event": [{"name": "jab", "at": 2.33, "from": "S", "to": "R", "amount": "0.3 * S"}]},
     )
     setup = scenario.problem.setup()
 

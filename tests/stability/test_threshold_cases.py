@@ -58,7 +58,8 @@ def test_saturated_incidence(method):
 
         return root(exponent)
 
-    slope = differences(scale, 0.5, 1e-4)
+    # Richardson's rule, since one difference alone is less accurate than the integrated slope.
+    slope = (4 * differences(scale, 0.5, 1e-4) - differences(scale, 0.5, 2e-4)) / 3
     assert (scale(0.5), slope * 0.5 / scale(0.5)) == approx((1.87693, 1.642), abs=1e-3)
     summary = run("saturated", **method)
     agrees(summary, scale(0.5), 1e-3)

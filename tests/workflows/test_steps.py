@@ -196,9 +196,8 @@ def test_a_result_from_a_fit_and_an_override_repeats(monkeypatch, capsys, tmp_pa
     assert r0(tmp_path / "b" / "analyze.nc", "--set", "parameters.gamma=1") == approx(first / 2)
 
 
-def test_a_start_at_midnight_is_told_as_a_date():
+def test_a_peak_is_told_as_a_date():
     summary = jaxepi.load_result(RELEASED / "run.nc").summary["simulate"]
-    dated = summary | {"date": ["2020-03-01T00:00:00", "2020-03-01T12:00:00"]}
-    assert (
-        "(counted from 2020-03-01)" in ensembles.simulate(SimulateSummary.from_json(dated)).answer
-    )
+    dated = summary | {"date": [f"2020-03-{day:02}T00:00:00" for day in (1, 8, 15)]}
+    # The peak is at the time 6.7.
+    assert "around 2020-03-08 (" in ensembles.simulate(SimulateSummary.from_json(dated)).answer

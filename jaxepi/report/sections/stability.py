@@ -8,7 +8,7 @@ from .equilibria import condition_table
 from .section import Section, TextTable
 
 _MOST_ELASTICITIES = 8
-_ROUNDING = 1e-9
+LEAST_ELASTICITY = 1e-9
 """A smaller elasticity belongs to a value that the threshold does not depend on."""
 _CLEAR = 2
 """Within this many errors of the threshold, the scenario's side is not told."""
@@ -38,7 +38,7 @@ def threshold(summary: ThresholdSummary) -> Section:
     ranked = [
         [row.name, number(row.elasticity, row.standard_error)]
         for row in summary.ranked[:_MOST_ELASTICITIES]
-        if abs(row.elasticity) > _ROUNDING
+        if abs(row.elasticity) > LEAST_ELASTICITY
     ]
     tables = [
         _facts(summary),

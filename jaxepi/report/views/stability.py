@@ -17,13 +17,11 @@ from ...stability.sensitivity import Sensitivity
 from ...stability.theorems import Condition
 from ..numbers import number
 from ..sections.section import Section, TextTable
+from ..sections.stability import LEAST_ELASTICITY
 from .base import describe, draw, labels_of, said, stacked, state_table, tabulate, why_missing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_ROUNDING = 1e-9
-"""A smaller elasticity belongs to a value that the threshold does not depend on."""
 
 
 def _side(below: object) -> str:
@@ -73,7 +71,9 @@ def _(result: Threshold) -> xr.Dataset:
 
 @describe.register
 def _(result: Sensitivity) -> list[Section]:
-    rows = [[name, number(x, error)] for name, x, error in result.ranked if abs(x) > _ROUNDING]
+    rows = [
+        [name, number(x, error)] for name, x, error in result.ranked if abs(x) > LEAST_ELASTICITY
+    ]
     return said(result, _finding(result.threshold), TextTable(["value", "elasticity"], rows))
 
 

@@ -68,7 +68,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [docs/hooks/public_api.py]
+            extensions: [dataclasses, docs/hooks/public_api.py]
             docstring_section_style: list
             show_source: false
             show_bases: false
@@ -82,6 +82,7 @@ plugins:
             members_order: source
             separate_signature: true
             show_signature_annotations: true
+            signature_crossrefs: true
             line_length: 80
 hooks:
   - docs/hooks/api_page.py

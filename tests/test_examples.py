@@ -12,10 +12,11 @@ import pytest
 from cases import EXAMPLES
 
 import jaxepi
+from jaxepi.calibration import priors
 
 BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
-NAMES = [name for name in jaxepi.__all__ if name != "PriorLike"]
+NAMES = jaxepi.__all__
 FUNCTIONS = [name for name in NAMES if inspect.isfunction(getattr(jaxepi, name))]
 
 
@@ -26,6 +27,13 @@ def test_a_function_documents_its_arguments_and_its_result(name):
     signature = inspect.signature(function)
     assert set(signature.parameters) <= set(re.findall(r"^    (\w+):", text, re.MULTILINE))
     assert signature.return_annotation is None or "\nReturns:" in text
+
+
+def docstring(name):
+    if name == "PriorLike":
+        # Python keeps no docstring for an alias, so it is read from the source.
+        return inspect.getsource(priors).partition("\nPriorLike = ")[2].split('"""')[1]
+    return getattr(jaxepi, name).__doc__
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +47,7 @@ def opening():
 @pytest.mark.xdist_group("examples")
 @pytest.mark.parametrize("name", NAMES)
 def test_its_example(name, opening, tmp_path):
-    (example,) = BLOCK.findall(getattr(jaxepi, name).__doc__)
+    (example,) = BLOCK.findall(docstring(name))
     for file in EXAMPLES.glob("boarding-school.*"):
         shutil.copy(file, tmp_path)
     quietly = warnings.catch_warnings(action="ignore", category=jaxepi.AccuracyWarning)

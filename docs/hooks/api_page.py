@@ -12,19 +12,30 @@ SECTIONS = {
     "Scenarios and results": ("io", "workflows", "report"),
     "Errors and warnings": ("errors",),
 }
+TYPES = """
+## Types
+
+The signatures above name these types. You receive them from jaxepi, or pass plain values as them.
+To annotate your own code, import them from `jaxepi.typing`.
+"""
+
+
+def listed(path):
+    """Name → its module, for each name that the file imports."""
+    nodes = [node for node in ast.parse(path.read_text()).body if isinstance(node, ast.ImportFrom)]
+    return {each.name: node.module for node in nodes for each in node.names}
 
 
 def on_page_markdown(markdown, page, **_):
     if page.file.src_uri != "api.md":
         return markdown
-    modules = {
-        node.names[0].name: node.module
-        for node in ast.parse(STUB.read_text()).body
-        if isinstance(node, ast.ImportFrom)
-    }
+    modules = listed(STUB)
     for title, layers in SECTIONS.items():
         markdown += f"\n## {title}\n"
         for name, module in sorted(modules.items()):
             if module.partition(".")[0] in layers:
                 markdown += f"\n::: jaxepi.{module}.{name}\n"
+    markdown += TYPES
+    for name, module in sorted(listed(STUB.with_name("typing.py")).items()):
+        markdown += f"\n::: jaxepi.{module}.{name}\n"
     return markdown

@@ -20,7 +20,7 @@ class _AbstractBounded(AbstractObservation):
     """Counts with an upper limit.
 
     Attributes:
-        trials: that limit: a number, or a function of a `Snapshot`.
+        trials: the most that a count can be: a number, or a function of a `Snapshot`.
     """
 
     counts: ClassVar[bool] = True

@@ -23,16 +23,23 @@ def offset_in_months(dates: np.ndarray) -> np.timedelta64 | None:
 
 @dataclass(frozen=True)
 class Calendar:
-    """The date at time 0, and the length of one unit of time in seconds."""
+    """How model time stands for dates.
+
+    Attributes:
+        epoch: the date at time 0.
+        seconds: the length of one unit of time.
+    """
 
     epoch: np.datetime64
     seconds: float
 
     def dates(self, times: np.ndarray) -> np.ndarray:
+        """The date of each time, to the second."""
         elapsed = np.round(np.asarray(times, dtype=float) * self.seconds)
         return self.epoch.astype("datetime64[s]") + elapsed.astype("timedelta64[s]")
 
     def times(self, dates: np.ndarray) -> np.ndarray:
+        """The model time of each date."""
         return (dates - self.epoch).astype("timedelta64[s]").astype(float) / self.seconds
 
     def by_months(self, times: np.ndarray, rows: np.ndarray) -> np.ndarray | None:

@@ -57,8 +57,8 @@ class FitChecks(Drawn):
     """What speaks for and against a fitted model.
 
     Attributes:
-        aic: Akaike's criterion, and its Monte Carlo standard error in `aic_error`.
-        aic_error: zero unless the likelihood is a particle filter's.
+        aic: Akaike's criterion. Lower is better.
+        aic_error: its Monte Carlo standard error. It is zero unless a particle filter gave it.
         benchmark_aic: that of an autoregression of each column. It is NaN for a short series.
         residuals: by column.
         faults: a sentence for each check that the model fails.

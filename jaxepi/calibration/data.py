@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    Tabular = pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
-
 Start = float | str | datetime.date | np.datetime64
 """A time, or a date in any form that pandas reads."""
 
@@ -99,7 +97,7 @@ class Data(Drawn):
     @classmethod
     def from_table(
         cls,
-        table: "Tabular",
+        table: "pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray",
         time: str | None = None,
         start: Start = 0.0,
         unit: str = "day",
@@ -176,7 +174,7 @@ class Data(Drawn):
         return changed
 
 
-def as_data(data: "Data | Tabular") -> Data:
+def as_data(data: "Data | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray") -> Data:
     return data if isinstance(data, Data) else Data.from_table(data)
 
 

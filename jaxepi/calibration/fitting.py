@@ -41,7 +41,8 @@ from .trajectory import Trajectory
 from .uncertainty import DRAWS, Inference, from_maximum, from_posterior
 
 if TYPE_CHECKING:
-    from .data import Tabular
+    import pandas as pd
+    import xarray as xr
 
 Setting = TypeVar("Setting")
 
@@ -55,7 +56,7 @@ _TIME_MARGIN = 0.05
 def fit(
     model: AbstractModel | AbstractProblem,
     initial: Initial | None,
-    data: "Data | Tabular",
+    data: "Data | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray",
     observation: Observed | None,
     *,
     estimate: Sequence[str],
@@ -90,14 +91,14 @@ def fit(
         likelihood: `Trajectory()` by default, or a `ParticleFilter` or `KalmanFilter`.
         bounds: name → (low, high). Without them, a value that starts above zero stays so,
             and the time of a curve or an event stays within the data.
-        starts: how many points to climb from. The first is the model as given.
+        starts: how many points to start the optimiser from. The first is the model as given.
         steps: of Adam and, for a particle filter, of the iterated filtering before it.
         interval: `"wald"` or `"profile"`.
         sampler: `NUTS()` draws a posterior, and `PMCMC()` does so with a particle filter.
         priors: name, or `"1/name"`, → text such as `"normal(2, 1)"`, or a
             scalar, continuous NumPyro distribution.
         penalise: maximise the log-likelihood plus the log density of the `priors`.
-        warm_start: a fit of the same values to similar data. The climb then begins there and at
+        warm_start: a fit of the same values to similar data. The search then begins there and at
             the model as given, and is much shorter.
         replicates: how many fresh particle filters give the reported likelihood.
         checkpoint: a mapping that records the work. Pass it again to resume.

@@ -27,7 +27,8 @@ from .data import Data, as_data
 from .schedule import Observed, Schedule, as_observations, schedule_for
 
 if TYPE_CHECKING:
-    from .data import Tabular
+    import pandas as pd
+    import xarray as xr
 
 _SMALL_STATE = 256
 """In numbers. The covariance of a larger state gives an accelerator enough to do."""
@@ -61,7 +62,7 @@ class Samples(NamedTuple):
 
 
 class AbstractLikelihood(eqx.Module):
-    """A way to compute the likelihood.
+    """A way to compute the likelihood: `Trajectory`, `KalmanFilter` or `ParticleFilter`.
 
     Attributes:
         stochastic: whether its value has a Monte Carlo error.
@@ -128,7 +129,8 @@ class Filtering(Tabulated, eqx.Module):
         log_likelihood_error: its Monte Carlo standard error: zero for a deterministic method,
             and NaN for a single particle filter.
         conditional: the log-likelihood of each row, given those before.
-        mean, sd: of the compartments and drivers, given the rows up to each one.
+        mean: of the compartments and drivers, given the rows up to each one: rows × groups.
+        sd: shaped as `mean`.
         predicted: the expected value of each observation, given the rows before.
         effective_size: of a particle filter's weights at each row.
         alarms: for each thing that can go wrong with an event, the share of paths on which it had
@@ -153,7 +155,7 @@ class Filtering(Tabulated, eqx.Module):
 def log_likelihood(
     model: AbstractModel,
     initial: Initial,
-    data: "Data | Tabular",
+    data: "Data | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray",
     observation: Observed,
     likelihood: AbstractLikelihood,
     *,

@@ -66,6 +66,7 @@ class Total(eqx.Module):
 
 
 OfSnapshot = Callable[[Snapshot], Numbers]
+"""A function of what the model shows at a row of data."""
 
 
 def number_or_function(value: Numbers | OfSnapshot) -> Array | OfSnapshot:
@@ -127,6 +128,7 @@ class AbstractObservation(eqx.Module):
             require_positive("the sum of weekday", self.weekday.sum())
 
     def expected(self, snapshot: Snapshot) -> Scalar:
+        """`mean` at this row, for its group or all of them, times `reporting` and `weekday`."""
         value = snapshot[self.mean] if isinstance(self.mean, str) else self.mean(snapshot)
         value = floats(value) * self.reporting
         if self.weekday is not None and snapshot.days is not None:
@@ -161,7 +163,7 @@ class AbstractObservation(eqx.Module):
 
     @abc.abstractmethod
     def log_density(self, y: Scalar, snapshot: Snapshot) -> Scalar:
-        """−∞ where `y` is impossible, with a gradient that stays finite there."""
+        """The log-likelihood of `y`. Where `y` is impossible it is −∞, with a finite gradient."""
 
     @abc.abstractmethod
     def spread(self, snapshot: Snapshot) -> Array:
@@ -268,7 +270,7 @@ class _AbstractGaussian(AbstractObservation):
     """Normal errors on some scale.
 
     Attributes:
-        sd: their standard deviation: a number, or a function of a `Snapshot`.
+        sd: the standard deviation of the errors: a number, or a function of a `Snapshot`.
     """
 
     normal_errors: ClassVar[bool] = True

@@ -80,7 +80,8 @@ class Posterior(Tabulated):
         draws: arrays of chains × draws, as `arviz.from_dict` takes them.
         r_hat: split R-hat.
         effective_size: of the mean.
-        diverging, log_density: chains × draws. Only NUTS can diverge.
+        diverging: whether each step diverged, as chains × draws. Only NUTS can diverge.
+        log_density: of each draw, up to a constant, as chains × draws.
         acceptance: the share of its proposals that particle MCMC accepted.
 
     Example:

@@ -28,7 +28,17 @@ class Distribution(Protocol):
 
 
 PriorLike = str | Distribution
-"""A prior: text such as `"normal(2, 1)"`, or a scalar, continuous NumPyro distribution."""
+"""A prior: text such as `"normal(2, 1)"`, or a scalar, continuous NumPyro distribution.
+
+Example:
+    ```python
+    prior: jaxepi.PriorLike = "normal(5, 1)"
+    jaxepi.fit(
+        model, initial, data, jaxepi.Poisson("I"),
+        estimate=["recovery"], priors={"1/recovery": prior}, penalise=True, key=key,
+    )
+    ```
+"""
 
 Interval = tuple[float, float]
 

@@ -81,7 +81,7 @@ class Fit(Drawn):
         fitted: what a forecast needs of it.
         r0: at the estimate; NaN if the model has none.
         r0_interval: its 95% limits.
-        trace: the log-likelihood of each start at each step of the climb.
+        trace: the log-likelihood of each start at each step of the optimiser.
         profiles: label → the values tried, and the profile log-likelihood at them.
         posterior: the draws, if there was a sampler.
         unknowns: how many numbers were free to vary.
@@ -112,10 +112,12 @@ class Fit(Drawn):
 
     @property
     def log_likelihood(self) -> float:
+        """The log-likelihood at the estimate."""
         return float(self.filtering.log_likelihood)
 
     @property
     def log_likelihood_error(self) -> float:
+        """Its Monte Carlo standard error, which is zero unless a particle filter gave it."""
         return float(self.filtering.log_likelihood_error)
 
     @property
@@ -125,4 +127,5 @@ class Fit(Drawn):
 
     @property
     def initial(self) -> State:
+        """The initial state at the estimate."""
         return self.fitted.problem.setup().initial

@@ -7,10 +7,11 @@ import tomllib
 from collections.abc import MutableMapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, TypeAlias, TypedDict, cast
 
 import numpy as np
 import tomli_w
+from pydantic import JsonValue
 
 from ..errors import InputError
 from ..numerics.presenting import Described
@@ -47,19 +48,31 @@ def jsonable(value: object) -> Json:
 
 @dataclass(frozen=True)
 class Step:
-    """One step's JSON object, its arrays as labelled data sets, and any `failure`."""
+    """What one step of a command found.
 
-    summary: dict[str, Any]
+    Attributes:
+        summary: its JSON object.
+        tables: name → its arrays, as a labelled data set.
+        failure: why it did not converge, if it did not.
+    """
+
+    summary: dict[str, JsonValue]
     tables: MutableMapping[str, "xr.Dataset"] = field(default_factory=dict)
     failure: str | None = None
 
     @property
     def warnings(self) -> list[str]:
-        return self.summary["warnings"]
+        return cast(list[str], self.summary["warnings"])
 
 
 class Environment(TypedDict):
-    """What a result was computed with. `precision` is in bits."""
+    """What a result was computed with, as a dict.
+
+    Attributes:
+        versions: package → its version.
+        precision: 32 or 64 bits.
+        devices: their number and kind.
+    """
 
     versions: dict[str, str]
     precision: int
@@ -97,7 +110,7 @@ class Result(Described):
     from_fit: Step | None = None
 
     @property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, JsonValue]:
         """What `--json` prints."""
         if self.command == "run":
             return {name: step.summary for name, step in self.steps.items()}
@@ -110,6 +123,7 @@ class Result(Described):
 
     @property
     def failure(self) -> str | None:
+        """Why a step did not converge, or `None` if all did."""
         return next((step.failure for step in self.steps.values() if step.failure), None)
 
     @property

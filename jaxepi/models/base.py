@@ -22,6 +22,7 @@ from .noise import AbstractNoise
 
 _FUSED_GROUPS = 3
 Model = TypeVar("Model", bound="AbstractModel")
+"""Any model. What is returned has the class of what was given."""
 
 
 class AbstractModel(eqx.Module):
@@ -113,7 +114,7 @@ class AbstractModel(eqx.Module):
         return {}
 
     def with_noise(self: Model, noise: AbstractNoise | tuple[AbstractNoise, ...] | None) -> Model:
-        """This model with other noise modules."""
+        """This model with `noise` in place of its own noise modules, or with none."""
         return eqx.tree_at(lambda model: model.noise, self, noise, is_leaf=lambda x: x is None)
 
     def with_components(self: Model, **components: AbstractComponent) -> Model:

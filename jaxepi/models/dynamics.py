@@ -189,7 +189,7 @@ class Dynamics(eqx.Module):
         return {name: y[name] for name in self.model.compartments}
 
     def view(self, t: Time, y: State) -> State:
-        """What the model sees: its compartments, and what its components offer."""
+        """What the model's rates see at `t` after `origin`: compartments, drivers and curves."""
         return self._view(self.origin + t, y)
 
     def _view(self, now: Time, y: State) -> State:

@@ -69,6 +69,7 @@ class Equilibrium(Tabulated, eqx.Module):
 
     @property
     def found(self) -> Bool[Array, ""]:
+        """Whether `status` is `Status.found`."""
         return jnp.asarray(self.status == Status.found)
 
     @property

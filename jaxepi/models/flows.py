@@ -104,7 +104,16 @@ class Link(eqx.Module):
 
 
 class GroupFlow(eqx.Module):
-    """A `Flow` that has been checked, with one rate for each group."""
+    """A `Flow` as a noise module receives it: checked, and with one rate for each group.
+
+    Attributes:
+        name: the flow's.
+        link: where it moves individuals from and to. A `Channel` along the flow takes this.
+        rate: in individuals per unit time, one for each group.
+        infection: whether it makes new infections.
+        noise: the amplitude of the flow's own noise, if it has any.
+        brownian: the name of a Brownian motion that it shares with other flows.
+    """
 
     name: str = eqx.field(static=True)
     link: Link

@@ -51,7 +51,10 @@ class AbstractNoise(eqx.Module):
     def channels(
         self, state: State, flows: Sequence[GroupFlow], centre: State | None
     ) -> list[Channel]:
-        """The noise at `state`, where the model has these `flows`."""
+        """The noise at `state`, where the model has these `flows`.
+
+        `centre` is the model's equilibrium if the class sets `centred = True`, and else `None`.
+        """
 
     def correlations(self, compartments: Sequence[str], groups: int) -> Array | None:
         """The correlation matrix of the channels' Brownian motions, if they are not independent."""
@@ -119,10 +122,10 @@ class _AbstractDiagonalNoise(AbstractNoise):
 
 
 class AroundEquilibrium(_AbstractDiagonalNoise):
-    """Noise σ(x − x*) dW on each compartment, which vanishes at the equilibrium x*.
+    """Noise σ(x − x̄) dW on each compartment, which vanishes at the equilibrium x̄.
 
     Attributes:
-        about: `"endemic"` or `"disease-free"`. By default x* is the endemic state if there is
+        about: `"endemic"` or `"disease-free"`. By default x̄ is the endemic state if there is
             one, and otherwise the disease-free state.
         sigma: compartment → σ, a number or one per group. Others get no noise.
         correlation: between the Brownian motions: one row per compartment and group (each

@@ -21,10 +21,16 @@ Vectors = TypeVar("Vectors", bound=Array | np.ndarray)
 Setting = TypeVar("Setting")
 Tree = TypeVar("Tree")
 Problem = TypeVar("Problem", bound="AbstractProblem")
+"""Any problem. What is returned has the class of what was given."""
 
 
 class Setup(eqx.Module):
-    """A model, where it starts, and how it is observed."""
+    """A model, where it starts, and how it is observed.
+
+    Attributes:
+        model: the model.
+        initial: its initial state.
+    """
 
     model: AbstractModel
     initial: State
@@ -49,7 +55,15 @@ def _recheck(node: object) -> None:
 
 
 class AbstractProblem(eqx.Module):
-    """Named values, and the recipe that turns them into a `Setup`."""
+    """Named values, and the recipe that turns them into a model with its initial state.
+
+    A scenario's `problem` is one. A function that varies values by name takes it in place of a
+    model, and then knows the names that the scenario gives them.
+
+    Attributes:
+        values: name → its array.
+        origin: the time at which a run starts.
+    """
 
     values: eqx.AbstractVar[Values]
     origin: eqx.AbstractVar[Time]

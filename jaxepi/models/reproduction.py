@@ -40,7 +40,7 @@ class Reproduction(Described, eqx.Module):
     """
 
     value: Scalar
-    matrix: Matrix
+    matrix: Float[Array, "infected infected"]
     status: Status
     error: Scalar = eqx.field(default=0.0, converter=floats, kw_only=True)
     period: float | None = eqx.field(default=None, static=True, kw_only=True)

@@ -236,7 +236,7 @@ class SDE(eqx.Module):
         return self.dynamics.pack(self.drift(t, self.dynamics.unpack(x)))
 
     @property
-    def y0(self) -> Vector:
+    def y0(self) -> Float[Array, " size"]:
         """The initial state as the flat vector that `terms` act on."""
         return self.dynamics.pack(self.dynamics.start())
 

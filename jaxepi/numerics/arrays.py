@@ -16,7 +16,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..errors import InputError
 
 Scalar = Float[Array, ""]
+"""One number, as a JAX array."""
 Time = Scalar | float
+"""A time, in the model's unit."""
 Numbers = Array | npt.ArrayLike | tuple[float, ...]
 """A number, a vector or a matrix, as an array or as lists."""
 Tree = TypeVar("Tree")

@@ -18,7 +18,8 @@ import numpy as np
 from ..errors import note
 
 Record = list[np.ndarray]
-Store = MutableMapping[str, Record]
+Store = MutableMapping[str, list[np.ndarray]]
+"""Where finished work is recorded, so that a call can resume: a dict, or a `shelve` file."""
 Tree = TypeVar("Tree")
 
 _MARK = "2:"

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from ..errors import InputError
 from ..models.base import AbstractModel
 from ..models.flows import Initial
 from ..models.parameters import AbstractProblem
 from ..numerics.arrays import Numbers, is_traced
+from ..numerics.journal import Store
+from ..numerics.loops import Progress
 from ..numerics.presenting import Drawn
 from .cautions import warn_of_cautions
-from .ensemble import plan, planning, simulate
+from .ensemble import SimulationOptions, plan, planning, simulate
 from .outcomes import AbstractOutcome, Outcome
 from .step_bias import Bias, Review, review, warn_of_outcomes
 from .tally import Sample
@@ -46,7 +49,11 @@ def compare(
     times: Numbers,
     *,
     outcomes: Mapping[str, AbstractOutcome | Callable],
-    **options: Any,
+    paths: int,
+    key: PRNGKeyArray,
+    checkpoint: Store | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[SimulationOptions],
 ) -> Comparison:
     """Run each variant on the same noise, so that a difference has a far smaller error than either.
 
@@ -57,7 +64,11 @@ def compare(
         initial: for the variants that have none of their own.
         times: when to save. The first is the start.
         outcomes: as for `simulate`. A scenario's expressions are taken at each problem's values.
-        options: those of `simulate`, `paths`, `step` and `key` among them.
+        paths: how many for each variant.
+        key: the source of the random numbers that the variants share.
+        checkpoint: a mapping that records the work. Pass it again to resume.
+        progress: called with the share of the present variant's paths that is done.
+        options: those of `simulate`, `step` and `solver` among them.
 
     Returns:
         Each variant's outcomes, and their differences from the baseline's.
@@ -72,7 +83,8 @@ def compare(
     if len(variants) < 2 or not outcomes:
         raise InputError("a comparison needs a baseline, another variant, and an outcome.")
     reviewed = options.get("step_error", True)
-    options = options | {"quantiles": (), "keep_outcomes": True, "step_error": False}
+    passed: dict[str, Any] = {**options, "paths": paths, "key": key}
+    passed |= {"quantiles": (), "keep_outcomes": True, "step_error": False}
     found: dict[str, dict[str, Outcome]] = {}
     reviews: dict[str, Review] = {}
     for name, variant in variants.items():
@@ -81,12 +93,14 @@ def compare(
             setup = variant.setup()
             model = setup.model
             start = setup.initial
-            own = {key: variant.rebound(each, variant.values) for key, each in outcomes.items()}
+            own = {title: variant.rebound(x, variant.values) for title, x in outcomes.items()}
         else:
             model, start = variant if isinstance(variant, tuple) else (variant, initial)
-        ensemble = simulate(model, start, times, outcomes=own, **options)
+        ensemble = simulate(
+            model, start, times, outcomes=own, checkpoint=checkpoint, progress=progress, **passed
+        )
         if reviewed:
-            job = plan(model, start, times, outcomes=own, **planning(options))
+            job = plan(model, start, times, outcomes=own, **planning(passed))
             reviews[name] = review(job, ensemble.count)
             ensemble = reviews[name].added_to(ensemble)
             if not is_traced(ensemble):
@@ -98,8 +112,8 @@ def compare(
     differences = {}
     for name in others:
         changes = {
-            key: _difference(found[name][key], old, antithetic)
-            for key, old in found[baseline].items()
+            title: _difference(found[name][title], old, antithetic)
+            for title, old in found[baseline].items()
         }
         differences[name] = (
             _with_bias(changes, reviews[name], reviews[baseline]) if reviewed else changes

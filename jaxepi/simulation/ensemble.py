@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import diffrax
 import equinox as eqx
@@ -45,6 +45,24 @@ _WAVES = 25
 """With progress to show or a checkpoint to write, the work is done in this many parts."""
 _COPIES = 3
 """What is kept of the paths is held about this many times over while it is joined and sorted."""
+
+
+class SimulationOptions(TypedDict, total=False):
+    """The keyword arguments that `sweep`, `compare` and `outcome_gradients` pass to `simulate`.
+
+    They are `step`, `solver`, `negative`, `quantiles`, `keep_paths`, `keep_outcomes`, `antithetic`,
+    `step_error` and `block_size`.
+    """
+
+    step: float | None
+    solver: str | diffrax.AbstractSolver
+    negative: str | None
+    quantiles: Sequence[float]
+    keep_paths: bool
+    keep_outcomes: bool
+    antithetic: bool
+    step_error: bool
+    block_size: int | None
 
 
 def simulate(

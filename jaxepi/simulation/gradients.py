@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from ..numerics.arrays import Numbers, floats, require_count
 from ..numerics.loops import Progress
 from ..numerics.presenting import Described
 from . import alarms
-from .ensemble import plan, planning, simulate
+from .ensemble import SimulationOptions, plan, planning, simulate
 from .grid import known_times
 from .outcomes import AbstractOutcome
 
@@ -64,7 +64,7 @@ def outcome_gradients(
     paths: int,
     key: PRNGKeyArray,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[SimulationOptions],
 ) -> dict[str, OutcomeGradient]:
     """The gradient of each outcome's mean, with its error, from independent batches of paths.
 
@@ -104,9 +104,9 @@ def outcome_gradients(
     process = plan(
         setup.model, setup.initial, saved, paths=paths, key=key, **planning(options)
     ).process
-    options |= {"quantiles": (), "keep_outcomes": False, "step_error": False}
-    options |= {"paths": 2 * -(-paths // (2 * _BATCHES))}
-    job = _Job(problem, chosen, saved, dict(outcomes), options)
+    passed: dict[str, Any] = {**options, "paths": 2 * -(-paths // (2 * _BATCHES))}
+    passed |= {"quantiles": (), "keep_outcomes": False, "step_error": False}
+    job = _Job(problem, chosen, saved, dict(outcomes), passed)
     point = floats(chosen.known(problem.values))
     batches = []
     for number, own in enumerate(jax.random.split(key, _BATCHES), start=1):

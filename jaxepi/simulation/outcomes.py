@@ -27,12 +27,19 @@ class AbstractOutcome(eqx.Module):
 
     Example:
         ```python
-        class Last(jaxepi.AbstractOutcome):
+        class FewestSusceptible(jaxepi.AbstractOutcome):
+            def init(self):
+                return jax.numpy.array(np.inf, dtype=float)
+
+            def update(self, seen, dynamics, t, y):
+                return jax.numpy.minimum(seen, y["S"].sum())
+
             def finish(self, seen, times, path):
-                return path["I"][-1].sum()
+                return seen
 
 
-        jaxepi.simulate(model, initial, [0, 30], outcomes={"last": Last()}, **quick).outcomes
+        outcomes = {"fewest": FewestSusceptible()}
+        jaxepi.simulate(model, initial, [0, 30], outcomes=outcomes, **quick).outcomes
         ```
     """
 
@@ -48,9 +55,15 @@ class AbstractOutcome(eqx.Module):
         return ()
 
     def init(self) -> PyTree:
+        """The running summary before the path has begun: an array, or a tuple of them."""
         return None
 
     def update(self, seen: PyTree, dynamics: Dynamics, t: Scalar, y: State) -> PyTree:
+        """The running summary `seen`, once it has taken in the state `y` at the time `t`.
+
+        `y[name]` is a compartment, by group, as the solver holds it. For all that the rates see,
+        drivers and curves included, use `dynamics.view(t - dynamics.origin, y)`.
+        """
         return seen
 
     def deciders(self, dynamics: Dynamics, t: Scalar, y: State) -> PyTree:
@@ -59,7 +72,10 @@ class AbstractOutcome(eqx.Module):
 
     @abc.abstractmethod
     def finish(self, seen: PyTree, times: Array, path: State) -> Array:
-        """The result, from the running summary and the path at the saved times."""
+        """The result, from the running summary and the `path` at the saved `times`.
+
+        `path[name]` has the shape times × groups.
+        """
 
 
 def _measure(of: Quantity, dynamics: Dynamics, t: Scalar, y: State) -> Scalar:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Unpack, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ from ..numerics.journal import Journal, Store, holds_format_1
 from ..numerics.loops import Progress, stage
 from . import devices
 from .counts.names import is_whole
-from .ensemble import plan, planning, simulate, warn_of_paths
+from .ensemble import SimulationOptions, plan, planning, simulate, warn_of_paths
 from .grid import known_times
 from .memory import require_room
 from .outcomes import AbstractOutcome
@@ -68,9 +68,10 @@ def sweep(
     *,
     paths: int,
     key: PRNGKeyArray,
+    outcomes: Mapping[str, AbstractOutcome | Callable] | None = None,
     checkpoint: Store | None = None,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[SimulationOptions],
 ) -> Ensemble:
     """`simulate` at many points, as one batched computation, and on the same noise at each.
 
@@ -85,11 +86,11 @@ def sweep(
             entry of a vector. `grid` makes all combinations.
         paths: how many at each point.
         key: the source of its random numbers, such as `jax.random.key(0)`.
+        outcomes: as for `simulate`. For a scenario's `problem` they default to its own, and
+            their expressions are taken at each point's values.
         checkpoint: a mapping that records the work. Pass it again to resume.
         progress: called with the share of the work that is done.
         options: those of `simulate`. Here `quantiles` defaults to none and `keep_outcomes` to no.
-            For a scenario's `problem`, `outcomes` defaults to `problem.outcomes()`. Their
-            expressions are taken at each point's values.
 
     Returns:
         An ensemble with the points on a first axis.
@@ -103,21 +104,22 @@ def sweep(
     saved: tuple[float, ...] = tuple(known_times(times).tolist())
     problem = as_problem(model, initial)
     chosen, points = checked_points(problem, values, saved)
-    options = {"quantiles": (), "keep_outcomes": False} | options
-    reviewed = options.pop("step_error", True)
-    if isinstance(problem, _StatesOutcomes) and "outcomes" not in options:
-        options["outcomes"] = problem.outcomes()
-    if is_whole(options.get("solver")) and not is_traced((problem, points)):
+    if outcomes is None and isinstance(problem, _StatesOutcomes):
+        outcomes = problem.outcomes()
+    passed: dict[str, Any] = {"quantiles": (), "keep_outcomes": False, "outcomes": outcomes}
+    passed |= options
+    reviewed = passed.pop("step_error", True)
+    if is_whole(passed.get("solver")) and not is_traced((problem, points)):
         # Whole counts check values, which the compiled sweep does not see.
         for row in {*np.argmin(points, axis=0).tolist(), *np.argmax(points, axis=0).tolist()}:
             setup = problem.setup(chosen.put(problem.values, points[row]))
-            plan(setup.model, setup.initial, saved, paths=paths, key=key, **planning(options))
+            plan(setup.model, setup.initial, saved, paths=paths, key=key, **planning(passed))
     # Points with few paths each are vectorised together, until they fill a block.
     together = _points_together(problem, len(saved), paths)
     stepwise = not is_traced((problem, points, key)) and (progress or checkpoint is not None)
     together = min(together, len(points))
     length = together * -(-len(points) // (together * (_CHUNKS if stepwise else 1)))
-    shared = _Sweep(problem, chosen, saved, paths, key, options, together)
+    shared = _Sweep(problem, chosen, saved, paths, key, passed, together)
     store = checkpoint if stepwise else None
     # Each point's result is held twice while the parts are joined.
     shapes = eqx.filter_eval_shape(_chunk, shared, points[:length])
@@ -146,7 +148,7 @@ def sweep(
         # The first point stands for all, as far as the model's structure goes.
         setup = problem.setup(chosen.put(problem.values, points[0]))
         process = plan(
-            setup.model, setup.initial, saved, paths=paths, key=key, **planning(options)
+            setup.model, setup.initial, saved, paths=paths, key=key, **planning(passed)
         ).process
         warn_of_paths(process, result)
         if spoilt := int(np.count_nonzero(result.diverged)):

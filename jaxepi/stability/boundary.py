@@ -17,9 +17,6 @@ from .criterion import AbstractCriterion
 from .margin_function import Evaluation, MarginFunction
 from .theorems import conditions
 
-Axis = tuple[str, float, float]
-"""A name, and the lowest and highest value to give it. A vector takes that value in every group."""
-
 # A simulated margin costs far more than an exact one, so its map is coarser. The stride is the
 # distance between the points of a boundary, as a share of the map's side.
 _EXACT_POINTS = 11
@@ -36,7 +33,8 @@ class StabilityMap(Drawn):
 
     Attributes:
         names: of the two values.
-        x, y: their values on the grid.
+        x: the first one's values on the grid.
+        y: the second one's.
         margin: negative where stable, and NaN where the criterion does not apply.
         margin_error: its standard error.
         boundaries: curves on which the margin is zero, as rows of (x, y, standard error). The
@@ -62,8 +60,8 @@ class StabilityMap(Drawn):
 def stability_map(
     model: AbstractModel | AbstractProblem,
     criterion: AbstractCriterion,
-    x: Axis,
-    y: Axis,
+    x: tuple[str, float, float],
+    y: tuple[str, float, float],
     initial: Initial | None = None,
     *,
     points: int | None = None,
@@ -75,7 +73,8 @@ def stability_map(
     Args:
         model: the model, with its noise.
         criterion: the notion of stability, such as `MeanSquare()`.
-        x: a name with its lowest and highest value, such as `("recovery", 0.1, 0.5)`.
+        x: a name with its lowest and highest value, such as `("recovery", 0.1, 0.5)`. A vector
+            takes that value in every group.
         y: the same for the other axis.
         initial: the initial state, where `noise_threshold` needs one.
         points: on each side of the grid. By default 11 for an exact criterion, and otherwise 5.

@@ -56,7 +56,8 @@ class Design(Described):
     Attributes:
         values: name → its new value.
         cost: of that change.
-        margin, standard_error: from fresh paths, at the noise with its headroom.
+        margin: from fresh paths, at the noise with its headroom. It is negative where stable.
+        standard_error: of `margin`.
         reason: why `values` and `cost` are `None`.
 
     Example:

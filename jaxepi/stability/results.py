@@ -52,9 +52,12 @@ class Threshold(Tabulated, eqx.Module):
         margin: at the model's own noise.
         replicates: as in `Margin`, for `scale`.
         searched: the scale at which a simulated search ended.
-        step, horizon, paths: what the search settled on. Zero for an exact threshold.
+        step: the time step that the search settled on. It is zero for an exact threshold.
+        horizon: likewise, the length of each path.
+        paths: likewise, their number.
         probability: for `Escape`, the share of fresh paths that escaped at `scale`, without
-            smoothing, and `probability_error` its standard error.
+            smoothing.
+        probability_error: its standard error.
         gradient_biases: zeros. The gradients of each row are independent samples of what one cause
             adds to the gradient of `scale`: the step, the horizon, and the error of `scale` itself.
         bracket: for a simulated search, two scales between which the threshold lies, even if the
@@ -84,6 +87,7 @@ class Threshold(Tabulated, eqx.Module):
 
     @property
     def found(self) -> Bool[Array, ""]:
+        """Whether `status` is `Status.found`."""
         return jnp.asarray(self.status == Status.found)
 
     @property

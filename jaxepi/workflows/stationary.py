@@ -12,7 +12,7 @@ from ..simulation.schemes.choice import scheme_for
 from ..stability.fluctuations import stationary_fluctuations
 from ..stability.stationary.conditioned import can_die_out
 from ..stability.stationary.law import long_run_period, stationary_law
-from ..stability.stationary.result import Marginals, StationaryLaw
+from ..stability.stationary.result import StationaryLaw
 from .context import Context, Findings, Tables
 from .summaries.base import Named
 from .summaries.stationary import (
@@ -72,7 +72,7 @@ def stationary(context: Context) -> Findings:
 
 
 def _summary(context: Context, law: StationaryLaw, seed: int) -> StationarySummary:
-    def state(marginals: Marginals) -> Named | None:
+    def state(marginals: dict[str, np.ndarray]) -> Named | None:
         return context.state(marginals) if law.found else None
 
     centres = context.state(law.bin_centres)

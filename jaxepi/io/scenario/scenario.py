@@ -37,7 +37,7 @@ _SAVED_TIMES = 100
 
 
 class Scenario(Described):
-    """A validated scenario with its overrides applied.
+    """A validated scenario with its overrides applied. `load_scenario` makes one from a file.
 
     Args:
         name: what messages call it, such as its file's name.
@@ -51,8 +51,6 @@ class Scenario(Described):
         overridden: the keys whose values stand even where a saved fit has estimated them.
         document: its tables, checked.
         clock: the span of the run, and the dates that model time stands for.
-        problem: its named values and its model, which the exploration functions, `fit` and
-            `sweep` take in place of a model.
 
     Example:
         ```python
@@ -64,21 +62,23 @@ class Scenario(Described):
     def __init__(
         self,
         name: str,
-        raw: Raw,
+        raw: Mapping[str, object],
         files: Files,
         overrides: Mapping[str, object] | None = None,
     ) -> None:
         self.name = name
         self.files = files
         self.stored = False
-        self.raw = copy.deepcopy(raw)
+        self.raw: Raw = copy.deepcopy(dict(raw))
+        stated = self.raw.get("parameters")
+        in_the_file = set(stated) if isinstance(stated, dict) else set()
         with self.blamed():
             self.overridden = {override(self.raw, *each) for each in (overrides or {}).items()}
             document = validate(self.raw)
             observe = with_cases_counted(document.data, document.observe)
             self.document = document.model_copy(update={"observe": observe})
             self.clock = Clock.of(self.document.time)
-        self._added = set(self.document.parameters) - set(raw.get("parameters") or ())
+        self._added = set(self.document.parameters) - in_the_file
 
     def with_overrides(self, overrides: Mapping[str, object]) -> "Scenario":
         """This scenario with more `overrides`, on top of those that it has."""
@@ -122,6 +122,7 @@ class Scenario(Described):
 
     @functools.cached_property
     def problem(self) -> "ScenarioProblem":
+        """Its named values. `fit`, `sweep` and the searches take this in place of a model."""
         # Until a model is needed, JAX is not imported.
         from .assembly import assemble
 

@@ -29,6 +29,7 @@ from .base import AbstractComponent, Alarm, Site
 OfState = Callable[[Scalar, State], Numbers]
 """A function of the time and of all that rates see. As a module, its arrays have gradients."""
 Formula = Array | OfState
+"""A number, one for each group, or a function of the time and the state."""
 
 _AMOUNT = "amount"
 _ROUNDING_UNITS = 64

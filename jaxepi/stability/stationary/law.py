@@ -22,7 +22,7 @@ from ...simulation.schemes.choice import scheme_for
 from .averages import BINS, QUARTERS, Statistics
 from .conditioned import ConditionedRun, can_die_out, fastest_exit
 from .errors import measure_step_bias, relative_sampling_error, whole_error
-from .result import Marginals, StationaryLaw
+from .result import StationaryLaw
 from .runs import Run, Sampling, Simulation
 
 TOLERANCE = 0.003
@@ -219,7 +219,7 @@ def _warn_of_shortfalls(run: Run, tolerance: float) -> None:
         warn_accuracy(f"{', '.join(names)} decayed to zero on every path, in some group or in all.")
 
 
-def _by_name(simulation: Simulation, entries: np.ndarray) -> Marginals:
+def _by_name(simulation: Simulation, entries: np.ndarray) -> dict[str, np.ndarray]:
     parts = np.split(entries, len(simulation.names), axis=-1)
     return dict(zip(simulation.names, parts, strict=True))
 
@@ -231,7 +231,7 @@ def _law(run: Run, step_bias: Statistics, period: float | None) -> StationaryLaw
     estimate = averages.estimate()
     edges = averages.landmarks.edges.T
 
-    def by_level(rows: np.ndarray) -> dict[float, Marginals]:
+    def by_level(rows: np.ndarray) -> dict[float, dict[str, np.ndarray]]:
         pairs = zip(simulation.levels, rows, strict=True)
         return {level: _by_name(simulation, row) for level, row in pairs}
 

@@ -7,9 +7,6 @@ import numpy as np
 from ...models.status import Status
 from ...numerics.presenting import Drawn
 
-Marginals = dict[str, np.ndarray]
-"""A compartment or a driver → an array whose last axis runs over groups."""
-
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class StationaryLaw(Drawn):
@@ -50,16 +47,16 @@ class StationaryLaw(Drawn):
         ```
     """
 
-    mean: Marginals
-    sd: Marginals
-    quantiles: dict[float, Marginals]
-    density: Marginals
-    bin_centres: Marginals
-    mean_error: Marginals
-    sd_error: Marginals
-    quantile_error: dict[float, Marginals]
-    density_error: Marginals
-    step_error: Marginals
+    mean: dict[str, np.ndarray]
+    sd: dict[str, np.ndarray]
+    quantiles: dict[float, dict[str, np.ndarray]]
+    density: dict[str, np.ndarray]
+    bin_centres: dict[str, np.ndarray]
+    mean_error: dict[str, np.ndarray]
+    sd_error: dict[str, np.ndarray]
+    quantile_error: dict[float, dict[str, np.ndarray]]
+    density_error: dict[str, np.ndarray]
+    step_error: dict[str, np.ndarray]
     status: Status
     period: float | None
     step: float
@@ -74,4 +71,5 @@ class StationaryLaw(Drawn):
 
     @property
     def found(self) -> bool:
+        """Whether `status` is `Status.found`."""
         return bool(self.status == Status.found)

@@ -30,7 +30,13 @@ _BISECTIONS = 45
 
 @dataclass(frozen=True)
 class TimeAverageBound:
-    """The long-run mean of Σ weights·(x − centre)², over compartments and groups, is ≤ `bound`."""
+    """The long-run mean of Σ weights·(x − centre)², over compartments and groups, is ≤ `bound`.
+
+    Attributes:
+        centre: compartment → one value for each group.
+        weights: compartment → one weight for each group.
+        bound: what the theorem promises.
+    """
 
     centre: dict[str, np.ndarray]
     weights: dict[str, np.ndarray]

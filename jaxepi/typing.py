@@ -1,0 +1,58 @@
+"""The types that public signatures name, for annotating your own code.
+
+You receive these from jaxepi or pass plain values as them, so they are kept out of its namespace.
+"""
+
+from .calibration.calendars import Calendar
+from .calibration.data import Start
+from .calibration.observation import OfSnapshot
+from .calibration.priors import Distribution
+from .calibration.result import Fitted
+from .calibration.schedule import Observed
+from .io.files import Files
+from .io.results import Environment, Step
+from .io.scenario.problem import ScenarioProblem
+from .models.base import Model
+from .models.components.event import Formula, OfState
+from .models.dynamics import Dynamics
+from .models.flows import GroupFlow, Initial, State
+from .models.parameters import AbstractProblem, Problem, Setup
+from .models.sde import SDE
+from .numerics.arrays import Numbers, Scalar, Time
+from .numerics.journal import Store
+from .numerics.loops import Progress
+from .simulation.ensemble import SimulationOptions
+from .simulation.outcomes import Quantity
+from .stability.theorems.base import TimeAverageBound
+
+__all__ = [
+    "SDE",
+    "AbstractProblem",
+    "Calendar",
+    "Distribution",
+    "Dynamics",
+    "Environment",
+    "Files",
+    "Fitted",
+    "Formula",
+    "GroupFlow",
+    "Initial",
+    "Model",
+    "Numbers",
+    "Observed",
+    "OfSnapshot",
+    "OfState",
+    "Problem",
+    "Progress",
+    "Quantity",
+    "Scalar",
+    "ScenarioProblem",
+    "Setup",
+    "SimulationOptions",
+    "Start",
+    "State",
+    "Step",
+    "Store",
+    "Time",
+    "TimeAverageBound",
+]

@@ -80,22 +80,6 @@ def located(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from error
 
 
-@contextlib.contextmanager
-def attributed(origin: str) -> Iterator[None]:
-    """Put `origin` in front of each warning, and of a failed computation, from inside."""
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            for category in (AccuracyWarning, InputWarning):
-                warnings.simplefilter("always", category)
-            yield
-    except ComputationError as error:
-        raise ComputationError(f"{origin}: {error}") from error
-    finally:
-        for each in caught:
-            warnings.warn(f"{origin}: {each.message}", each.category, stacklevel=3)
-
-
 def note(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 

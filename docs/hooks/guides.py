@@ -12,8 +12,11 @@ LINK_TO_DOCS = "](../docs/"
 """So a notebook links to the manual. Its page lies within the manual already."""
 
 
-def notebooks():
-    return {path.stem: nbformat.read(path, 4) for path in sorted(NOTEBOOKS.glob("*.ipynb"))}
+def notebooks(config):
+    """By name, in the order of the site's navigation."""
+    navigation = str(config.nav)
+    paths = sorted(NOTEBOOKS.glob("*.ipynb"), key=lambda x: navigation.index(f"guides/{x.stem}.md"))
+    return {path.stem: nbformat.read(path, 4) for path in paths}
 
 
 def output_of(output, name, images):
@@ -46,7 +49,7 @@ def on_files(files, config):
         files.append(File.generated(config, f"guides/{path}", content=content))
 
     cards = []
-    for name, notebook in notebooks().items():
+    for name, notebook in notebooks(config).items():
         page, images = page_of(name, notebook)
         add(f"{name}.md", page)
         for file, content in images.items():

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError, attributed, note, warn_accuracy
+from ..errors import InputError, note, warn_accuracy
 from ..numerics.arrays import require_count, require_positive
 from ..numerics.journal import Store
 from ..numerics.levels import HUB_LEVELS
@@ -20,6 +20,7 @@ from .forecasting import forecast_method, future_times
 from .particle import ParticleFilter
 from .predict import predict
 from .prediction import Prediction, jackknife_error
+from .refit_warnings import RefitWarnings
 from .result import Fit
 
 _LEAST_ROWS = 4
@@ -148,8 +149,8 @@ def backtest(
 ) -> Backtest:
     """Hold out the last `origins` windows of length `horizon` in turn, refit, and score each.
 
-    It warns where a forecast of no change scores better. Each warning from a refit names the last
-    row that it was given. Censored values are not scored.
+    It warns where a forecast of no change scores better. A warning from the refits is given once,
+    and says which of them raised it. Censored values are not scored.
 
     Args:
         refit: fits the model to the data it is given, in which later values are missing.
@@ -176,26 +177,27 @@ def backtest(
     firsts = first_held_out(data, len(later), origins, every)
     entries: list[_Entry] = []
     previous = None
-    for number, first in enumerate(firsts):
-        known = data.until(data.times[first - 1])
-        rows = slice(first, first + len(later))
-        with attributed(f"In the backtest's refit up to {data.rows[first - 1]}"):
-            previous = refit(known, previous) if warm else refit(known)
-            fitted = previous.fitted
-            # With the rows of a forecast, it shares that one's compilation.
-            sampled = predict(
-                fitted,
-                fitted.data.extended(later),
-                jax.random.fold_in(key, number),
-                forecast_method(fitted, process),
-                ahead=rows,
-                checkpoint=checkpoint,
-            )
-        entries += [
-            each for name in sampled.observed for each in _entries(sampled, data, name, rows)
-        ]
-        if progress:
-            progress((number + 1) / len(firsts))
+    with RefitWarnings() as said:
+        for number, first in enumerate(firsts):
+            known = data.until(data.times[first - 1])
+            rows = slice(first, first + len(later))
+            with said.up_to(data.rows[first - 1]):
+                previous = refit(known, previous) if warm else refit(known)
+                fitted = previous.fitted
+                # With the rows of a forecast, it shares that one's compilation.
+                sampled = predict(
+                    fitted,
+                    fitted.data.extended(later),
+                    jax.random.fold_in(key, number),
+                    forecast_method(fitted, process),
+                    ahead=rows,
+                    checkpoint=checkpoint,
+                )
+            entries += [
+                each for name in sampled.observed for each in _entries(sampled, data, name, rows)
+            ]
+            if progress:
+                progress((number + 1) / len(firsts))
     if not entries:
         raise InputError("no held-out value is known exactly, so there is nothing to score.")
     scored = _scored(_Entry(*map(np.array, zip(*entries, strict=True))))

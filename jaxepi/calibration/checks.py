@@ -117,8 +117,8 @@ def checks_of(fit: Fit, sampled: Prediction | None, key: PRNGKeyArray) -> FitChe
     faults = _faults(residuals)
     if fit.aic > rival + _CLEAR_AIC + 2 * np.nan_to_num(error):
         faults.append(
-            f"Its AIC is {fit.aic:,.1f}, and that of a plain autoregression is {rival:,.1f}, so "
-            "the data's own past predicts them better than the model does."
+            f"A plain autoregression has the lower AIC, by {fit.aic - rival:,.1f}, so the data's "
+            "own past predicts them better than the model does."
         )
     return FitChecks(fit.aic, error, rival, residuals, tuple(faults))
 

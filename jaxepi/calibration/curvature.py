@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..numerics.arrays import epsilon
 from ..numerics.loops import Progress
@@ -60,6 +60,10 @@ class Maximum:
         """A square root of the covariance, with flat directions cut to a usable width."""
         return _power(self.information, -0.5, floor=1.0)
 
+    def flat(self) -> Bool[np.ndarray, " unknowns"]:
+        """Along which coordinates the likelihood hardly curves."""
+        return np.diag(self.information) < _FLAT
+
     def identifiability_warnings(
         self, labels: Sequence[str], tied: Sequence[int] = ()
     ) -> list[str]:
@@ -69,7 +73,7 @@ class Maximum:
         """
         variances = np.diag(self.covariance())
         own_information = np.diag(self.information)
-        flat = own_information < _FLAT
+        flat = self.flat()
         inflated = variances * own_information > _INFLATION
         inflated[list(tied)] = False
         collinear = ~flat & (inflated | (variances > 1 / _FLAT))

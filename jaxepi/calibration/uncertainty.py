@@ -80,7 +80,9 @@ def _warn_about(top: Maximum, space: Space, tied: list[int]) -> None:
         top.identifiability_warnings(space.labels, tied) if np.isfinite(top.gain) else ()
     ):
         warn_accuracy(message)
-    pinned = np.isfinite(space.high - space.low) & (np.abs(top.z) > _ON_BOUND)
+    near = np.isfinite(space.high - space.low) & (np.abs(top.z) > _ON_BOUND)
+    # A small share within [0, 1] is near a bound too, but the likelihood has a peak there.
+    pinned = near & (top.flat() | (not top.converged))
     for label in itertools.compress(space.labels, pinned):
         warn_accuracy(
             f"{label} ends on a bound, so the data may ask for more than it allows. Check the "

@@ -1,5 +1,6 @@
 """A scenario's model as a flow diagram."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -116,6 +117,8 @@ def _arrow(source: int | None, target: int | None) -> _Arrow:
         )
     # Longer flows arc above the row if they go forwards, and below it if they go back.
     side = 1 if target > source else -1
+    # A label lies between two compartments, clear of their births and deaths.
+    middle = math.floor(middle) + 0.5
     return _Arrow(
         tail=(source + 0.1 * side, 0.22 * side),
         head=(target - 0.1 * side, 0.22 * side),

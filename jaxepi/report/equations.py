@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from ..io.scenario import schema
+from ..io.scenario.keys.columns import series_names
 from ..io.scenario.scenario import Scenario
 from ..models.families import FAMILIES
 from ..models.flows import GroupFlow
@@ -41,7 +42,6 @@ def typeset(scenario: Scenario) -> list[Line]:
     product = Line("∘", mathml.operator("∘")) if stratonovich else Line(" ", _THIN)
     worded = [
         *(_delay(name, table) for name, table in document.delay.items()),
-        *(_driver(name, table) for name, table in document.driver.items()),
         *(_curve(name, table) for name, table in document.curve.items()),
         *(_event(name, table) for name, table in tables_of(scenario, schema.Event).items()),
     ]
@@ -49,7 +49,13 @@ def typeset(scenario: Scenario) -> list[Line]:
         *(_balance(scenario, name, flows, product) for name in scenario.compartments),
         *(_flow(scenario, flow, product) for flow in flows),
         *(_name(name).then(_EQUALS, _formula(text)) for name, text in document.define.items()),
+        *(_driver(name, table) for name, table in document.driver.items()),
         *map(Line, worded),
+        *(
+            _observation(series, table)
+            for series, table in zip(series_names(document.observe), document.observe, strict=True)
+            if table.mean is not None and table.distribution is not None
+        ),
     ]
 
 
@@ -170,7 +176,7 @@ def _delay(name: str, table: schema.Delay) -> str:
     return f"{name} = ∫ f(s) · ({delayed} at t − s) ds, with a {table.kernel} kernel f"
 
 
-def _driver(name: str, table: schema.Driver) -> str:
+def _driver(name: str, table: schema.Driver) -> Line:
     reversion = _factor(table.reversion)
     sigma = _factor(table.sigma)
     values = _text(table.values)
@@ -183,7 +189,54 @@ def _driver(name: str, table: schema.Driver) -> str:
         "switching": f"{name} switches among {values} at the rates {_text(table.rates)}",
         "follower": f"{name} switches among {values} with {table.follows}",
     }[str(table.process)]
-    return line + (", in each group by itself" if table.by_group else "")
+    apart = ", in each group by itself" if table.by_group else ""
+    markup = _smooth_driver(name, table)
+    return Line(line + apart, markup and markup + mathml.word(apart))
+
+
+def _smooth_driver(name: str, table: schema.Driver) -> str | None:
+    """As MathML. A driver that switches is told in words."""
+
+    def factor(given: object) -> str:
+        return str(_formula(given, factor=True).markup) + _THIN
+
+    def logarithm(given: object) -> str:
+        return str(_formula(f"log({_text(given)})").markup)
+
+    value = mathml.name(name)
+    if table.process == "walk":
+        return f"{_D}{value}{_EQUALS.markup}{factor(table.sigma)}{value}{_THIN}{_motion().markup}"
+    if table.process == "ou":
+        centre = str(_formula(table.mean).markup)
+    elif table.process == "log-ou":
+        value = _THIN + logarithm(name)
+        centre = logarithm(table.median)
+    else:
+        return None
+    gap = mathml.bracketed(f"{centre}{_MINUS.markup}{value}")
+    drift = f"{factor(table.reversion)}{gap}{_THIN}{_D}{mathml.name('t')}"
+    return (
+        f"{_D}{value}{_EQUALS.markup}{drift}{_PLUS.markup}{factor(table.sigma)}{_motion().markup}"
+    )
+
+
+def _observation(series: str, table: schema.Observe) -> Line:
+    line = _name(series).then(Line(" ~ ", mathml.operator("∼")), _words(f"{table.distribution}("))
+    given = {"mean": table.mean, "trials": table.trials, "size": table.size, "sd": table.sd}
+    for key, value in given.items():
+        if value is not None:
+            label = key if key == "mean" else f", {key}"
+            line = line.then(_words(label), _EQUALS, _formula(value))
+    notes = [
+        "" if table.group is None else f", in the group {table.group}",
+        "" if table.delay is None else f", after a {table.delay.kernel} delay",
+        "" if table.weekday is None else ", with a weekday effect",
+    ]
+    return line.then(_words(")" + "".join(notes)))
+
+
+def _words(text: str) -> Line:
+    return Line(text, mathml.word(text))
 
 
 def _curve(name: str, table: schema.Curve) -> str:

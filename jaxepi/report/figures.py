@@ -60,7 +60,10 @@ _PLANS = (
         step="fit",
         name="fit-diagnostics",
         table="diagnostics",
-        caption="Diagnostics of the fit.",
+        caption=(
+            "How well each row was predicted from those before it, and how each start of the"
+            " optimiser neared the best. Starts that level off apart have found different maxima."
+        ),
         draw=lambda table, step: fits.diagnostics(table, step.tables.get("climb")),
     ),
     _Plan(
@@ -125,7 +128,7 @@ _PLANS = (
         step="threshold",
         name="threshold",
         table="curve",
-        caption="Stability against the noise. Below the line is stable.",
+        caption="Stability against the noise. Below the horizontal line is stable.",
         draw=lambda table, step: stability.margin_curve(
             table, ThresholdSummary.from_json(step.summary)
         ),
@@ -134,7 +137,10 @@ _PLANS = (
         step="threshold",
         name="threshold-paths",
         table="paths",
-        caption="Paths on each side of the threshold. A moment can grow while most paths return.",
+        caption=(
+            "Paths on each side of the threshold. A dashed line grows at the rate that the"
+            " criterion judges. A moment can grow while most paths fall, through a few rare ones."
+        ),
         draw=lambda table, _: stability.paths(table),
     ),
     _Plan(
@@ -171,7 +177,7 @@ _PLANS = (
         step="forecast",
         name="forecast",
         table="quantiles",
-        caption="The forecast.",
+        caption="The forecast's median and central bands, after the latest rows of data.",
         draw=lambda table, step: fits.forecast(table, step.tables["history"]),
     ),
     _Plan(

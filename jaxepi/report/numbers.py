@@ -6,7 +6,8 @@ from itertools import islice
 import numpy as np
 from numpy.typing import ArrayLike
 
-_MOST_ENTRIES = 6
+_MOST_ENTRIES = 7
+"""Enough for the days of a week."""
 _MOST_DIGITS = 8
 _ROUNDING = 1e-11
 """An error of no more than this share of a value is none."""
@@ -56,6 +57,11 @@ def _scalar(value: float, error: float, bias: float) -> str:
     if not 0 < error < np.inf:
         return text(value)
     return f"{text(value)} ± {text(error) if round(error, places) else f'{error:.1g}'}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as `1 warning` or `2 warnings`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def interval(limits: ArrayLike) -> str:

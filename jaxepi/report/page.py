@@ -13,7 +13,7 @@ from . import mathml
 from .diagram import flow_diagram
 from .equations import typeset
 from .figures import Picture
-from .numbers import number
+from .numbers import counted, number
 from .sections import sections
 from .sections.section import TextTable
 from .style import png, styled
@@ -26,6 +26,7 @@ def render(result: Result, pictures: list[Picture]) -> str:
     environment.filters["embed"] = lambda image: (
         "data:image/png;base64," + base64.b64encode(image).decode()
     )
+    environment.filters["counted"] = counted
     environment.filters["math"] = mathml.line
     template = environment.from_string(
         Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
@@ -40,6 +41,7 @@ def render(result: Result, pictures: list[Picture]) -> str:
         warnings=result.warnings,
         diagram=diagram,
         equations=typeset(scenario),
+        groups=scenario.groups,
         values=_values(result),
         pictures=pictures,
         scenario=tomli_w.dumps(scenario.raw),

@@ -14,6 +14,8 @@ _MOST_BARS = 14
 _INVISIBLE_BAR = 1e-6
 _FAR_OFF = 1e20
 """A path that goes beyond this has diverged, and would hide the others."""
+_ROOM_TO_GROW = 0.4
+"""Above the start, as a share of the paths' range: where they all fall, a moment may still rise."""
 
 
 def margin_curve(table: xr.Dataset, summary: ThresholdSummary) -> Figure:
@@ -42,7 +44,9 @@ def margin_curve(table: xr.Dataset, summary: ThresholdSummary) -> Figure:
         axes.axvline(scale, color=colour, ls="--", label=f"limit of {name}, {scale:.4g}")
     axes.set_xlabel(f"factor on the noise ({CONVENTIONS[summary.convention]})")
     axes.set_ylabel(criterion_words(summary.criterion, summary.about).margin)
-    axes.legend()
+    # Within the axes, the vertical lines would cross it.
+    figure.legend(loc="outside lower center", ncols=1 if limits else 2)
+    figure.set_figheight(figure.get_figheight() + 0.25 * (1 + bool(limits) + len(limits)))
     return figure
 
 
@@ -57,8 +61,21 @@ def paths(table: xr.Dataset) -> Figure | None:
         logs = np.log10(shown.sel(scale=scale))
         axes.plot(time_axis(axes, table), logs, color=BLUE, lw=0.7, alpha=0.7)
         axes.set_title(f"{side} the threshold: {scale:.3g} times the noise")
+    if "growth" in table:
+        _draw_growth(all_axes, table, np.log10(float(shown.isel(time=0).max())))
     all_axes[0].set_ylabel(f"log10 {table.attrs['quantity']}")
     return figure
+
+
+def _draw_growth(all_axes: list[Axes], table: xr.Dataset, start: float) -> None:
+    """A line from `start` at the rate that the criterion judges. It may leave the axes."""
+    low, high = all_axes[0].get_ylim()
+    elapsed = table["time"].to_numpy() - float(table["time"][0])
+    for axes, rate in zip(all_axes, table["growth"].to_numpy(), strict=True):
+        line = start + rate * elapsed / np.log(10)
+        axes.plot(time_axis(axes, table), line, "--", color=ORANGE, label=table.attrs["growth_of"])
+    all_axes[0].set_ylim(low, max(high, start + _ROOM_TO_GROW * (high - low)))
+    all_axes[0].legend(loc="lower left")
 
 
 def _largest(table: xr.Dataset) -> xr.Dataset:

@@ -5,6 +5,7 @@ import io
 import math
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import matplotlib as mpl
 import matplotlib.style
@@ -28,12 +29,21 @@ _SETTINGS = {
     "axes.titlesize": 10.5,
     "axes.formatter.useoffset": False,
     "font.size": 9.5,
-    "legend.frameon": False,
+    # Without a frame, the marker of a legend passes for a point of the data.
+    "legend.edgecolor": "0.85",
+    "legend.fancybox": False,
     "legend.fontsize": 8.5,
     # Users' names stay text: a $ in one must not start a formula.
     "text.parse_math": False,
     "text.usetex": False,
 }
+_DAY = "%d\n%b"
+_DATE_FORMATS: dict[str, Any] = {
+    "formats": ["%Y", "%b", _DAY, "%H:%M", "%H:%M", "%S"],
+    "zero_formats": ["", "%Y", _DAY, _DAY, "%H:%M", "%H:%M"],
+    "offset_formats": ["", "%Y", "%Y", "%Y-%m-%d", "%Y-%m-%d", "%Y-%m-%d %H:%M"],
+}
+"""For ticks from years to seconds. A day names its month, which the corner might not."""
 
 
 @contextlib.contextmanager
@@ -73,7 +83,7 @@ def time_axis(axes: Axes, table: xr.Dataset) -> np.ndarray:
     if values.dtype.kind == "M":
         locator = AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, **_DATE_FORMATS))
     return values
 
 

@@ -1,6 +1,5 @@
 """`jaxepi threshold`: the critical noise, with its error and what moves it."""
 
-import dataclasses
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,13 +12,14 @@ from ..numerics.arrays import host_generator
 from ..stability.criterion import AbstractCriterion
 from ..stability.fluctuations import stationary_fluctuations
 from ..stability.results import Threshold
-from ..stability.sensitivity import Sensitivity, margins_along_noise, sensitivities
+from ..stability.sensitivity import Sensitivity, sensitivities
 from ..stability.signs import warn_if_signs_change
 from ..stability.threshold import noise_threshold
 from .advice.explanation import advice_for, warn_if_bistable
 from .analyze import describe_conditions
 from .context import Context, Findings, Tables
 from .criterion import criterion_of, state_judged, threshold_table
+from .margin_curve import margin_curve
 from .summaries.stability import (
     ElasticitySummary,
     FluctuationSummary,
@@ -36,13 +36,6 @@ _NOISY_GRADIENT = 0.25
 _ROUNDED_SUM = 1e-3
 _PLAIN_MISS = 0.1
 """However noisy the elasticities, a sum that is this far from −1 is not taken for it."""
-_CURVE_REACH = 1.3
-"""The curve of the margin runs this far past the threshold, so that the crossing shows."""
-_CURVE_REACH_WITHOUT_THRESHOLD = 3.0
-_EXACT_CURVE_POINTS = 25
-_SIMULATED_CURVE_POINTS = 8
-_CURVE_TOLERANCE = 0.05
-"""The curve is only drawn, so the eye sets its accuracy."""
 
 
 def threshold(context: Context) -> Findings:
@@ -69,13 +62,15 @@ def threshold(context: Context) -> Findings:
     if is_among(found.status, Status.noise_persists) and summary.about == about:
         summary.fluctuations, spectrum = _fluctuations(context, about)
         tables |= spectrum
+    curve = None
     if context.curves and np.isfinite(found.margin.value):
-        tables["curve"] = _curve(context, criterion, found, key)
+        curve = margin_curve(context, criterion, found, key)
+        tables["curve"] = curve.table(criterion.level)
     if context.curves and found.found:
         # It needs the solvers, which are slow to import.
         from .threshold_paths import paths_around
 
-        tables |= paths_around(context, summary.about, float(found.scale), key)
+        tables |= paths_around(context, criterion, float(found.scale), curve, key)
     failed = is_among(found.status, Status.not_converged)
     failure = f"the search for the threshold failed. {summary.reason}" if failed else None
     return Findings(summary, tables, failure)
@@ -221,20 +216,6 @@ def _ranking(ranked: list[ElasticitySummary]) -> LabelledArrays:
         "standard_error": ("parameter", errors),
     }
     return LabelledArrays(columns, {"parameter": [row.name for row in ranked]})
-
-
-def _curve(
-    context: Context, criterion: AbstractCriterion, found: Threshold, key: PRNGKeyArray
-) -> LabelledArrays:
-    reach = _CURVE_REACH * float(found.scale) if found.found else _CURVE_REACH_WITHOUT_THRESHOLD
-    points = _EXACT_CURVE_POINTS if criterion.exact else _SIMULATED_CURVE_POINTS
-    scales = np.linspace(0, reach, points)
-    rough = dataclasses.replace(criterion, tolerance=_CURVE_TOLERANCE)
-    values, errors = margins_along_noise(
-        context.problem, rough, scales, key, context.progress("curve")
-    )
-    columns = {"value": ("scale", values + criterion.level), "standard_error": ("scale", errors)}
-    return LabelledArrays(columns, {"scale": scales}, {"level": criterion.level})
 
 
 def _fluctuations(context: Context, about: str) -> tuple[FluctuationSummary, Tables]:

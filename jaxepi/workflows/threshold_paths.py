@@ -10,13 +10,17 @@ from ..models.equilibria import locate
 from ..numerics.compiling import jit_summary
 from ..simulation.blocks import Job, integrate
 from ..simulation.ensemble import plan
+from ..stability.criterion import AbstractCriterion
 from .context import Context, Tables
+from .criterion import state_judged
+from .margin_curve import MarginCurve
 
-_SHARES = (0.6, 1.4)
-"""Of the threshold: far enough from it for a short run to show a difference."""
+_SHARES = (0.6, 1.3)
+"""Of the threshold: far enough from it to show a difference, and within the margin's curve."""
 _PATHS = 16
 _MOST_WORK = 2e6
 """In steps times the size of the state. A picture is not worth more."""
+_GROWTH_OF = {0.0: "a typical small deviation", 2.0: "the root mean square"}
 
 
 @jit_summary
@@ -24,7 +28,13 @@ def _paths(job: Job) -> Float[Array, "times entries paths"]:
     return integrate(job, jnp.arange(_PATHS, dtype=jnp.int32)).saved
 
 
-def paths_around(context: Context, about: str, scale: float, key: PRNGKeyArray) -> Tables:
+def paths_around(
+    context: Context,
+    criterion: AbstractCriterion,
+    scale: float,
+    curve: MarginCurve | None,
+    key: PRNGKeyArray,
+) -> Tables:
     """The infected, or the distance from the endemic state, over the scenario's own run.
 
     There is no table if the scenario states no such run, or if its noise is centred on another
@@ -32,6 +42,7 @@ def paths_around(context: Context, about: str, scale: float, key: PRNGKeyArray) 
     """
     dynamics = context.dynamics
     model = dynamics.model
+    about = state_judged(criterion)
     endemic = about == "endemic"
     if not endemic and (not model.infected or any(noise.centred for noise in model.noises)):
         return {}
@@ -57,9 +68,13 @@ def paths_around(context: Context, about: str, scale: float, key: PRNGKeyArray) 
             values = np.linalg.norm(np.concatenate(gaps, axis=2), axis=2)
     else:
         values = np.sum([by_name[name] for name in model.infected], axis=(0, 3))
-    table = LabelledArrays(
-        {"value": (("scale", "time", "path"), values)},
-        context.timeline(times) | {"scale": scale * np.array(_SHARES)},
-        {"quantity": "distance from the endemic state" if endemic else "infected"},
-    )
-    return {"paths": table}
+    scales = scale * np.array(_SHARES)
+    columns: dict[str, tuple] = {"value": (("scale", "time", "path"), values)}
+    attributes = {"quantity": "distance from the endemic state" if endemic else "infected"}
+    if curve is not None and not criterion.is_probability:
+        # The margin is the growth rate of E|x|ᵖ. With p = 0 it is that of |x| itself.
+        order = float(getattr(criterion, "p", 0))
+        columns["growth"] = "scale", np.interp(scales, curve.scales, curve.margins) / (order or 1)
+        attributes["growth_of"] = _GROWTH_OF.get(order, f"the moment of order {order:g}")
+    labels = context.timeline(times) | {"scale": scales}
+    return {"paths": LabelledArrays(columns, labels, attributes)}

@@ -142,15 +142,15 @@ def test_a_backtest_does_not_estimate_what_an_override_has_fixed(
 
 
 @pytest.mark.validate
-def test_each_warning_of_a_refit_names_its_origin():
+def test_a_warning_of_several_refits_is_given_once_with_its_origins():
     table = {"estimate": ["beta"], "bounds": {"beta": [0.5, 1.1]}, "starts": 1}
     case = scenario("boarding-school", fit=table, forecast={"horizon": 2, "backtest": 2})
     steps = jaxepi.run(case, "forecast").steps
     assert any(each.startswith("beta ends on a bound") for each in steps["fit"].warnings)
-    refits = [each for each in steps["forecast"].warnings if "ends on a bound" in each]
-    for warning, day in zip(refits, ["1978-01-31", "1978-02-02"], strict=True):
-        assert warning.startswith("In the backtest's refit up to")
-        assert day in warning
+    (warning,) = [each for each in steps["forecast"].warnings if "ends on a bound" in each]
+    assert warning.startswith("In 2 of the backtest's refits")
+    assert "1978-01-31" in warning
+    assert "1978-02-02" in warning
 
 
 @pytest.mark.filterwarnings("default")

@@ -8,11 +8,13 @@ from ...workflows.summaries.calibration import (
     ForecastSummary,
     HorizonSummary,
 )
-from ..numbers import interval, moment, number
+from ..numbers import counted, interval, moment, number
 from .section import Section, TextTable
 
 MOST_LISTED = 48
 """Estimates and forecasts are the answer itself, so their tables may be long."""
+_MOST_TOLD = 3
+"""Further columns of a forecast are left to the tables."""
 VERDICTS = {
     None: "Nothing was estimated",
     True: "The fit converged",
@@ -96,7 +98,10 @@ def _percent(share: float | None) -> str:
 
 def forecast(summary: ForecastSummary) -> Section:
     times = summary.time
-    sentences = [f"The forecast covers {len(times)} rows, up to {moment(times[-1])}."]
+    sentences = [
+        f"The forecast covers {counted(len(times), 'row')}, up to {moment(times[-1])}.",
+        *(_last_row(name, bands) for name, bands in list(summary.quantiles.items())[:_MOST_TOLD]),
+    ]
     tables = [
         TextTable(
             [name, *map(str, bands)],
@@ -110,6 +115,22 @@ def forecast(summary: ForecastSummary) -> Section:
     ]
     scored = backtest(summary)
     return Section.of("Forecast", [*sentences, scored.answer], tables + scored.tables)
+
+
+def _last_row(column: str, bands: dict[float, np.ndarray]) -> str:
+    """The median at the end, within the widest central band."""
+    if 0.5 not in bands or not np.isfinite(bands[0.5][-1]):
+        return ""
+
+    def roughly(level: float) -> str:
+        return number(float(f"{bands[level][-1]:.3g}"))
+
+    words = f"Its median for '{column}' is then {roughly(0.5)}"
+    low = min(bands)
+    high = max(bands)
+    if low < 0.5 and np.isclose(low + high, 1):
+        words += f" ({100 * (high - low):g}% band {roughly(low)} to {roughly(high)})"
+    return f"{words}."
 
 
 def _quantile(summary: ForecastSummary, column: str, level: float, at: int) -> str:

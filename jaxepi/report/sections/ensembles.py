@@ -11,6 +11,8 @@ from ..numbers import number, rounded
 from .section import Section, TextTable
 
 _MOMENTS = ["mean ± standard error", "bias of the step", "sd"]
+_MOST_TOLD = 3
+"""Further interventions are left to the table."""
 
 
 def _bias(size: ArrayLike | None) -> str:
@@ -22,7 +24,7 @@ def _mean(outcome: OutcomeSummary, at: int | EllipsisType = ...) -> str:
     """With the step's bias beside it, for a table that has no column for that."""
     bias = None if outcome.step_error is None else outcome.step_error[at]
     mean = number(outcome.mean[at], outcome.standard_error[at], bias)
-    return mean if bias is None or not np.any(bias) else f"{mean} (step {_bias(bias)})"
+    return mean if bias is None or not np.any(bias) else f"{mean} (bias {_bias(bias)})"
 
 
 def _outcome_row(name: str, outcome: OutcomeSummary) -> list[str]:
@@ -64,19 +66,26 @@ def _row(
     return [name, number(mean, error, bias), _bias(bias), rounded(sd, sd_error)]
 
 
-def simulate(summary: SimulateSummary) -> Section:
-    sentences = [
-        f"Of {summary.paths:,} paths, {summary.diverged:,} diverged and"
-        f" {summary.went_negative:,} went below zero."
-    ]
+def _paths(summary: SimulateSummary) -> str:
     if is_whole(summary.solver):
         lost = f", of which {summary.diverged:,} diverged" if summary.diverged else ""
-        sentences = [f"There are {summary.paths:,} paths of whole counts{lost}."]
+        return f"There are {summary.paths:,} paths of whole counts{lost}."
+    if not (summary.diverged or summary.went_negative):
+        return f"Of {summary.paths:,} paths, none diverged or went below zero."
+    return (
+        f"Of {summary.paths:,} paths, {summary.diverged:,} diverged and"
+        f" {summary.went_negative:,} went below zero."
+    )
+
+
+def simulate(summary: SimulateSummary) -> Section:
+    sentences = []
     outcomes = summary.outcomes
     if {"peak_size", "peak_time"} <= set(outcomes) and np.isfinite(outcomes["peak_size"].mean):
         size = _roughly(outcomes["peak_size"])
         when = _when(summary, outcomes["peak_time"])
         sentences.append(f"On average the infected peak at {size}, {when}.")
+    sentences.append(_paths(summary))
     sentences += [
         f"For {name}, {int(each.censored):,} paths last to the end, and are not in its mean."
         for name, each in outcomes.items()
@@ -118,6 +127,7 @@ def sweep(summary: SweepSummary) -> Section:
     tables = []
     if summary.points:
         count = len(summary.diverged)
+        sentences.append(_span(summary))
         sentences.append(f"The sweep ran {summary.paths:,} paths at each of {count:,} points.")
         rows = [_point(summary, at) for at in range(count)]
         tables.append(TextTable([*summary.points, *summary.outcomes], rows))
@@ -127,12 +137,36 @@ def sweep(summary: SweepSummary) -> Section:
         if each.difference is not None
     }
     if changes:
-        sentences.append(
-            f"{len(changes)} intervention(s) were compared with the baseline on the same noise."
-        )
+        sentences += [_effect(name, each) for name, each in list(changes.items())[:_MOST_TOLD]]
+        sentences.append("Each intervention ran on the same noise as the baseline.")
         rows = [[name, *map(_mean, each.values())] for name, each in changes.items()]
         tables.append(TextTable(["change under", *next(iter(changes.values()))], rows))
     return Section.of("Sweep", sentences, tables)
+
+
+def _span(summary: SweepSummary) -> str:
+    """The range of the leading outcome over the points."""
+    name = _leading(summary.outcomes)
+    if name is None or np.isnan(summary.outcomes[name].mean).all():
+        return ""
+    outcome = summary.outcomes[name]
+    ends = np.nanargmin(outcome.mean), np.nanargmax(outcome.mean)
+    low, high = (rounded(outcome.mean[at], 10 * outcome.standard_error[at]) for at in ends)
+    return f"Over {' and '.join(summary.points)}, the mean of {name} runs from {low} to {high}."
+
+
+def _effect(intervention: str, changes: dict[str, OutcomeSummary]) -> str:
+    name = _leading(changes)
+    if name is None:
+        return ""
+    change = changes[name]
+    size = number(change.mean, change.standard_error, change.step_error)
+    return f"Under '{intervention}', {name} changes by {size}."
+
+
+def _leading(outcomes: dict[str, OutcomeSummary]) -> str | None:
+    """The outcome that a sentence speaks of: the final size, or else the first."""
+    return "final_size" if "final_size" in outcomes else next(iter(outcomes), None)
 
 
 def _point(summary: SweepSummary, at: int) -> list[str]:

@@ -2,7 +2,7 @@
 
 from ...workflows.summaries.base import Named
 from ...workflows.summaries.stability import ExploreSummary, ThresholdSummary
-from ..numbers import number, rounded
+from ..numbers import counted, number, rounded
 from ..vocabulary import CONVENTIONS, criterion_words
 from .equilibria import condition_table
 from .section import Section, TextTable
@@ -35,6 +35,7 @@ def threshold(summary: ThresholdSummary) -> Section:
             f" {rounded(high, error)} (95%), and the noise lies beyond it with probability"
             f" {beyond}."
         )
+    sentences += _beside_theorems(summary)
     ranked = [
         [row.name, number(row.elasticity, row.standard_error)]
         for row in summary.ranked[:_MOST_ELASTICITIES]
@@ -51,6 +52,19 @@ def threshold(summary: ThresholdSummary) -> Section:
     return Section.of("Noise threshold", sentences, tables)
 
 
+def _is_stable(summary: ThresholdSummary) -> bool:
+    """Whether the scenario's own noise is on the stable side of a threshold that was found."""
+    return ((summary.scale or 0) > 1) == (summary.stable == "below")
+
+
+def _beside_theorems(summary: ThresholdSummary) -> list[str]:
+    """A condition can hold on the unstable side, where its theorem claims something else."""
+    holding = [each for each in summary.conditions if each.holds]
+    if summary.scale is None or _is_stable(summary) or not holding:
+        return []
+    return [f"The condition of {holding[0].name} holds. Its claim is that {holding[0].claim}."]
+
+
 def _finding(summary: ThresholdSummary) -> str:
     convention = CONVENTIONS[summary.convention]
     if summary.bracket is not None:
@@ -61,8 +75,7 @@ def _finding(summary: ThresholdSummary) -> str:
     stable = criterion_words(summary.criterion, summary.about).stable
     if summary.leaves_positive_states:
         stable = "The equation is stable"
-    side = "stable" if (summary.scale > 1) == (summary.stable == "below") else "unstable"
-    place = f"on the {side} side"
+    place = "on the stable side" if _is_stable(summary) else "on the unstable side"
     if abs(summary.scale - 1) < _CLEAR * (summary.standard_error or 0):
         place = "too near it to tell on which side"
     factor = f"{number(summary.scale, summary.standard_error)} times the scenario's noise"
@@ -119,5 +132,6 @@ def explore(summary: ExploreSummary) -> Section:
         tables.append(_by_name(["design", "value"], design.values))
     if chart := summary.map:
         axes = " and ".join(chart.names)
-        sentences.append(f"The map over {axes} has {len(chart.boundaries)} boundary curve(s).")
+        curves = counted(len(chart.boundaries), "boundary curve")
+        sentences.append(f"The map over {axes} has {curves}.")
     return Section.of("Exploration", sentences, tables)

@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+import equinox as eqx
 import jax
 import numpy as np
 import xarray as xr
@@ -94,8 +95,10 @@ def _sections(result: object) -> list[Section] | None:
     try:
         return describe(result)
     except (TypeError, ValueError, IndexError, AttributeError):
-        # JAX rebuilds a result with other leaves, such as shapes or `None`. Printing must not fail.
-        return None
+        # JAX rebuilds a module with other leaves, such as shapes or `None`. Printing must not fail.
+        if isinstance(result, eqx.Module):
+            return None
+        raise
 
 
 def _fields(result: object) -> str:
@@ -136,11 +139,15 @@ def as_html(result: object) -> str:
     return "".join(parts)
 
 
-def dataset(result: object) -> xr.Dataset:
+def _require_values(result: object) -> None:
     if is_traced(result) or _is_batch(result):
         raise InputError(
             "a result under jit, grad or vmap cannot be converted or drawn. Read its fields."
         )
+
+
+def dataset(result: object) -> xr.Dataset:
+    _require_values(result)
     return tabulate(result)
 
 
@@ -160,7 +167,7 @@ def plot(result: object, axes: "Axes | None", name: str | None) -> "Axes":
 
     from ..style import styled
 
-    dataset(result)
+    _require_values(result)
     if axes is None:
         # A notebook's first figure turns on their display, which leaving the style would undo.
         figure = plt.figure(figsize=(6.6, 3.9), layout="constrained")

@@ -11,7 +11,7 @@ from ...analysis.cycle import Cycle
 from ...models.equilibria import Equilibrium
 from ...models.reproduction import Reproduction
 from ...workflows.advice.words import root_words
-from ..numbers import number
+from ..numbers import counted, number
 from ..sections.section import Section
 from .base import (
     chosen,
@@ -66,7 +66,7 @@ def _named(result: Equilibria) -> dict[str, Equilibrium]:
 def _(result: Equilibria) -> list[Section]:
     found = {name: each for name, each in _named(result).items() if each.found}
     sentences = [
-        f"The search met {len(result.endemic)} endemic state(s).",
+        f"The search met {counted(len(result.endemic), 'endemic state')}.",
         "More than one state is stable." if result.bistable else "",
         why_missing(result.disease_free.status),
     ]

@@ -15,7 +15,7 @@ from ...stability.fluctuations import Fluctuations
 from ...stability.results import Margin, Threshold
 from ...stability.sensitivity import Sensitivity
 from ...stability.theorems import Condition
-from ..numbers import number
+from ..numbers import counted, number
 from ..sections.section import Section, TextTable
 from ..sections.stability import LEAST_ELASTICITY
 from .base import describe, draw, labels_of, said, stacked, state_table, tabulate, why_missing
@@ -153,9 +153,10 @@ def _(result: Fluctuations, axes: "Axes", name: str | None) -> None:
 
 @describe.register
 def _(result: StabilityMap) -> list[Section]:
+    curves = counted(len(result.boundaries), "curve")
     sentence = (
         f"Over {' and '.join(result.names)}, {np.count_nonzero(result.margin < 0)} of"
-        f" {result.margin.size} points are stable, within {len(result.boundaries)} curve(s)."
+        f" {result.margin.size} points are stable, within {curves}."
     )
     return said(result, [sentence])
 

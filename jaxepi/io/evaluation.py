@@ -148,6 +148,9 @@ def _apply(code: str, operands: list[Operand], groups: int, guard: bool) -> list
         holds = _COMPARE[code.removeprefix("link")](left, right).astype(float)
         return [holds * earlier[0] if earlier else holds, right]
     if code in _OF_TWO:
+        # A number goes last, so that max(0, I) has the slope of I too.
+        numbers_last = sorted(range(len(arrays)), key=lambda at: isinstance(operands[at], float))
+        arrays = [arrays[at] for at in numbers_last]
         return [functools.reduce(_OF_TWO[code], arrays)]
     if function is None:
         return [_PLAIN[code](*arrays)]

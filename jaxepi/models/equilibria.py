@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Int
 
 from ..numerics import steady
-from ..numerics.arrays import epsilon, floats, frozen, is_steep, is_traced, nan_unless, select
+from ..numerics.arrays import epsilon, floats, frozen, is_traced, nan_unless, select
 from ..numerics.compiling import is_outermost, jit_once
 from ..numerics.presenting import Tabulated
 from ..numerics.spectral import as_eigenvalue
@@ -20,6 +20,7 @@ from .environment import jumps_at_random, jumps_move
 from .flows import Initial, State
 from .layout import Vector
 from .periodicity import period_of
+from .slopes import obstacle_to_slope
 from .status import Status, first_problem
 from .uninfected import (
     Settled,
@@ -236,7 +237,7 @@ def _judge_disease_free(still: Dynamics, settled: Settled, at_random: bool) -> L
         (not timed and _fires_between(still, start, point), Status.triggered),
         (at_random and _disturbed(still, point), Status.random_environment),
     )
-    linear = (status == Status.found) & ~is_steep(still.field, point)
+    linear = (status == Status.found) & (obstacle_to_slope(still, point) == Status.found)
     root = jnp.where(linear, steady.rightmost_root(jacobian), _no_root())
     return Located(x=point, status=status, count=(root.real < 0).astype(int), root=root)
 

@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_lipschitz, is_steep, nan_unless
+from ..numerics.arrays import (
+    Scalar,
+    epsilon,
+    floats,
+    frozen,
+    is_kinked,
+    is_lipschitz,
+    is_steep,
+    nan_unless,
+)
 from ..numerics.compiling import jit_once
 from ..numerics.presenting import Described
 from ..numerics.spectral import abscissa
@@ -88,8 +97,17 @@ def obstacle_to_r0(dynamics: Dynamics, state: State) -> Status:
         (deserted & (population(dynamics, uninfected_start(dynamics)) > 0), Status.emptied),
         (deserted, Status.nobody),
         (_repeats_incidence(dynamics, state), Status.delayed_incidence),
+        (_has_kink(dynamics, state, 0 * direction), Status.kinked),
         (~smooth, Status.no_r0),
         (jumps_at_random(dynamics) and _left_to_chance(dynamics, state), Status.random_environment),
+    )
+
+
+def _has_kink(dynamics: Dynamics, state: State, x: Array) -> Bool[Array, ""]:
+    """Whether the flows of the infected have one where a compartment of them, in `x`, is empty."""
+    compartments = jnp.repeat(jnp.eye(len(dynamics.model.infected)), dynamics.groups, axis=1)
+    return is_kinked(
+        lambda x: jnp.concatenate(_infected_flows(dynamics, state, x)), x, compartments
     )
 
 
@@ -129,7 +147,7 @@ def effective_reproduction(dynamics: Dynamics, state: State) -> Scalar:
     new = new * jnp.where(usable, caused / jnp.where(usable, linear, 1), 1)[:, None]
     still, point = frozen((dynamics, state))
     steep = is_steep(lambda x: jnp.concatenate(_infected_flows(still, point, x)), frozen(x))
-    defined = ~steep & ~_repeats_incidence(dynamics, state)
+    defined = ~steep & ~_has_kink(still, point, frozen(x)) & ~_repeats_incidence(dynamics, state)
     return nan_unless(defined, abscissa(jnp.linalg.solve(-other.T, new.T)))
 
 

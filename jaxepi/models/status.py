@@ -161,6 +161,11 @@ class Status(eqx.Enumeration):
         "The rates change too fast, or the first cases linger too long, for the branching process "
         "to be solved. Simulate whole counts with a fade-out outcome instead."
     )
+    kinked = (
+        "A rate has a kink where a compartment is empty, as max(I, 0) and where(I > 0, …, 0) have, "
+        "so the model cannot be linearised there. Remove that guard: by default, a rate reads a "
+        "value below zero as zero."
+    )
 
 
 def first_problem(*checks: tuple[object, Status]) -> Status:

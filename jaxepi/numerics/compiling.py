@@ -78,7 +78,7 @@ def takes_separate_passes() -> bool:
 
 
 def jit_once(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """As `eqx.filter_jit`, but a small program runs on the CPU, compiled without optimisation."""
+    """As `eqx.filter_jit`, but it runs on the CPU, and a small program is not optimised."""
     return _jit(function, _UNOPTIMISED, _SMALL, serial=True)
 
 

@@ -15,6 +15,7 @@ from ..models.flows import State
 from ..models.layout import Vector
 from ..models.periodicity import with_period
 from ..models.sde import SDE
+from ..models.slopes import obstacle_to_slope
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_traced
 from ..numerics.compiling import jit_once
@@ -26,7 +27,7 @@ from .constant import ConstantEstimator
 from .floquet import floquet_of, is_alike, of_one_number
 from .growth import Rates
 from .levels import warn_if_levels_are_crossed
-from .linear import Linearisation, has_no_slope, noise_rate, vanishes
+from .linear import Linearisation, noise_rate, vanishes
 from .local import Local, local_system
 from .quadrature import Quadrature, may_suit, quadrature_of
 from .sample_times import SampleTimes
@@ -73,12 +74,13 @@ class ExtinctionEstimator(AbstractInvasionEstimator):
         commute = scalar & (frozen(sde).amplitudes(frozen(free.x)) == 0).all()
         two_parts = (self.rates.noise == 0) | (separate & (commute | (dynamics.draws == 0)))
         self.order = jnp.where(two_parts & (not dynamics.delayed), 2.0, 1.0)
+        slope = obstacle_to_slope(dynamics, free.x)
         self.status = first_problem(
             (not dynamics.model.infected, Status.no_infection),
             (self.seasons.status != Status.found, self.seasons.status),
             (seen.imported, Status.imported),
             (free.status != Status.found, free.status),
-            (has_no_slope(dynamics, free.x), Status.steep),
+            (slope != Status.found, slope),
             (seen.persists, Status.noise_persists),
             (seen.needs_signed, Status.needs_signed),
             (seen.wanders, Status.wanders),

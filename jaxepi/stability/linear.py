@@ -12,8 +12,9 @@ from ..models.dynamics import Dynamics
 from ..models.equilibria import locate
 from ..models.layout import Vector
 from ..models.sde import SDE
+from ..models.slopes import obstacle_to_slope
 from ..models.status import Status, first_problem
-from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_lipschitz, is_steep
+from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_lipschitz
 from ..numerics.compiling import jit_once
 from ..numerics.spectral import eigenvalues, left_null_space
 from ..numerics.steady import deflate, speed
@@ -95,12 +96,6 @@ def _centred(dynamics: Dynamics, about: str, x: Vector) -> SDE:
     return SDE.of(dynamics, centre)
 
 
-def has_no_slope(dynamics: Dynamics, x: Vector) -> Bool[Array, ""]:
-    """Whether the drift is infinitely steep at `x`, so that its Jacobian there means nothing."""
-    still, point = frozen((dynamics, x))
-    return is_steep(still.field, point)
-
-
 def vanishes(function: Callable[[Vector], Array], x: Vector, towards: Array) -> Bool[Array, ""]:
     """Whether each entry of `function` is zero at `x`, and at most linear in the distance."""
     size = jnp.abs(x).max()
@@ -127,9 +122,10 @@ def _linearise(dynamics: Dynamics, about: str, x: Vector, status: Status) -> Lin
     conserved = jnp.where(leaks, 0, conserved)
     compartments = dynamics.mask(dynamics.model.compartments)
     still, point = frozen((sde, x))
+    slope = obstacle_to_slope(dynamics, x)
     problem = first_problem(
         (status != Status.found, status),
-        (has_no_slope(dynamics, x), Status.steep),
+        (slope != Status.found, slope),
         (~vanishes(still.amplitudes, point, jnp.ones(len(x))), Status.noise_persists),
     )
     return Linearisation(

@@ -9,6 +9,7 @@ from ..models.equilibria import seasonal_start
 from ..models.layout import Vector
 from ..models.periodicity import follows_cycle, with_period
 from ..models.sde import SDE
+from ..models.slopes import obstacle_to_slope
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen
 from ..numerics.compiling import jit_once
@@ -18,7 +19,7 @@ from ..simulation.paths import repeated
 from ..simulation.process import Process
 from .constant import ConstantEstimator
 from .growth import Rates
-from .linear import Linearisation, around, checked_linearisation, has_no_slope, noise_rate
+from .linear import Linearisation, around, checked_linearisation, noise_rate
 from .local import Local, conserved_throughout
 from .sample_times import SampleTimes
 from .simulated import Prepared, searchable
@@ -105,9 +106,10 @@ class PerturbationEstimator(AbstractTangentEstimator):
             beside = x + jnp.where(infected, 0, jnp.linspace(0.05, 0.1, len(x)) * jnp.abs(x).max())
             persists |= moved.any() & _disturbed(systems_at(sde, beside, times), beside, fastest)
             triggers = watches_more_than(sde.dynamics, x, times[0], dynamics.model.infected)
+        slope = obstacle_to_slope(dynamics, x)
         self.status = first_problem(
             (status != Status.found, status),
-            (has_no_slope(dynamics, x), Status.steep),
+            (slope != Status.found, slope),
             (seasons.status != Status.found, seasons.status),
             (seasons.seasonal and moved[infected].any(), Status.imported),
             (persists, Status.noise_persists),

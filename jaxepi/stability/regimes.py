@@ -23,13 +23,14 @@ from ..models.dynamics import Dynamics
 from ..models.environment import in_each
 from ..models.flows import State
 from ..models.layout import FLOWING
+from ..models.slopes import obstacle_to_slope
 from ..models.status import Status, first_problem
 from ..numerics.arrays import Scalar, epsilon, floats, frozen
 from ..numerics.compiling import jit_once
 from ..numerics.roots import implicit
 from ..numerics.spectral import abscissa, eigenvalues
 from ..numerics.steady import deflate
-from .linear import around, has_no_slope, stratonovich_drift
+from .linear import around, stratonovich_drift
 from .local import Local, conserved_throughout, local_system
 
 MAX_SIZE = 1200
@@ -117,12 +118,13 @@ def moment_equation(dynamics: Dynamics, about: str) -> MomentEquation:
 
     calms, noises = jax.vmap(operators)(systems)
     switching = jnp.kron(generator.T, jnp.eye(calms.shape[1]))
+    slope = obstacle_to_slope(dynamics, x)
     return MomentEquation(
         calm=jax.scipy.linalg.block_diag(*calms) + switching,
         noise=jax.scipy.linalg.block_diag(*noises),
         status=first_problem(
             (status != Status.found, status),
-            (has_no_slope(dynamics, x), Status.steep),
+            (slope != Status.found, slope),
             (~systems.noise_vanishes.all(), Status.noise_persists),
             (systems.overdrawn.any(), Status.overdrawn),
         ),

@@ -5,7 +5,7 @@ from typing import TypedDict
 import jax
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError, located
+from ..errors import InputError, located, note
 from ..io.scenario import schema
 from ..io.scenario.document import require_keys
 from ..stability import criteria
@@ -33,8 +33,12 @@ def criterion_of(context: Context) -> tuple[AbstractCriterion, PRNGKeyArray]:
         "threshold",
         f"the criterion {table.criterion}",
         _NEEDS.get(table.criterion, ()),
-        [key for keys in _NEEDS.values() for key in keys],
+        ["period", *(key for keys in _NEEDS.values() for key in keys)],
+        ["period"] if table.criterion == "extinction" else [],
     )
+    about = table.about if "about" in table.model_fields_set else None
+    if table.criterion == "extinction" and about == "endemic":
+        note("threshold.about is not used by extinction, which is about the disease-free state.")
     context.require_diffusion(
         f"threshold: the criterion {table.criterion}",
         "For those, see the outbreak probability of analyze and the outcome extinction-time",
@@ -64,6 +68,11 @@ def _build(
     effort = _Effort(tolerance=table.tolerance, max_rounds=table.max_rounds)
     if name == "mean-square" or (name == "moment" and table.p == 2):
         return criteria.MeanSquare(table.method or "exact", about=table.about, **effort)
+    if table.method == "exact" and name == "extinction":
+        raise InputError(
+            "extinction has no exact method for every model. Remove method: a formula is then used"
+            " wherever one holds."
+        )
     if table.method == "exact":
         raise InputError(f'the criterion {name} has no exact method. Set method = "simulation".')
     if name == "extinction":

@@ -17,9 +17,10 @@ from ..calibration.particle import ParticleFilter
 from ..calibration.pmcmc import PMCMC
 from ..calibration.result import Fit, Fitted
 from ..calibration.trajectory import Trajectory
-from ..errors import InputError, located, warn_accuracy
+from ..errors import InputError, located, note, warn_accuracy
 from ..io.results import Step
 from ..io.scenario import schema
+from ..io.scenario.document import require_keys
 from ..models.parameters import Selection, Values, split_name
 from ..numerics.arrays import floats
 from ..numerics.loops import Progress
@@ -108,12 +109,25 @@ def _plan(context: Context) -> schema.Fit:
 def check(context: Context) -> None:
     """Refuse a method that cannot work on the model, and any fault in the names or the data."""
     table = _plan(context)
+    _note_unused_keys(fit_table(context))
     likelihood = _likelihood(context)
     problem = context.scenario.problem
     data = context.scenario.data
     with located("fit"):
         _sampler(table)
         fitting.prepare(problem, data, likelihood, table.estimate, table.bounds, table.prior)
+
+
+def _note_unused_keys(table: schema.Fit) -> None:
+    sampling = ("chains", "draws", "warmup")
+    allowed = {"nuts": sampling, "pmcmc": (*sampling, "correlation")}.get(table.method, ())
+    method = f"the method {table.method}"
+    require_keys(table, "fit", method, (), (*sampling, "correlation"), allowed)
+    if "likelihood" in table.model_fields_set and table.method not in ("nuts", table.likelihood):
+        note(
+            f'fit.likelihood is used only by the method nuts. For that likelihood, set method = "'
+            f'{table.likelihood}".'
+        )
 
 
 def _warn_of_ignored_noise(context: Context) -> None:

@@ -1,5 +1,7 @@
 """Fits recover what simulated data were made with."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -151,3 +153,17 @@ def test_particles_fit_a_model_that_has_no_gradient():
         key=jax.random.key(1),
     )
     recovered(fit, {"beta": 0.5})
+
+
+@pytest.mark.slow
+def test_a_small_share_is_not_said_to_end_on_its_bound():
+    # The share is 0.0001, which is within a thousandth of its range from one end.
+    days = np.arange(1.0, 11)
+    data = jaxepi.Data(days, {"ill": np.round(100 * np.exp(-0.2 * days))})
+    observation = jaxepi.Poisson("I", reporting=0.002)
+    name = "observation.reporting"
+    options = {"estimate": [name], "bounds": {name: (0, 1)}, "key": KEY}
+    with warnings.catch_warnings(action="error", category=jaxepi.AccuracyWarning):
+        fit = jaxepi.fit(SIR(0, 0.2), {"I": 1e6}, data, observation, **options)
+    expected = data.series["ill"].sum() / (1e6 * np.exp(-0.2 * days).sum())
+    assert fit.estimate[name] == approx(expected, rel=1e-3)

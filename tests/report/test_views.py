@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from cases import EXAMPLES, KEY, Linear, approx
+from stated import stated
 
 import jaxepi
 from jaxepi.report import mathml
@@ -111,3 +112,25 @@ def test_the_critical_noise_is_given_only_where_the_scale_multiplies_it(noise, c
     scenario = jaxepi.load_scenario(EXAMPLES / "boarding-school.toml", changes)
     found = jaxepi.run(scenario, "threshold", curves=False).summary.get("critical_noise")
     assert found == (critical and {"sigma": approx(critical)})
+
+
+def test_the_equations_say_how_the_data_arise():
+    *_, driver, observed = typeset(jaxepi.load_scenario(EXAMPLES / "flu-forecast.toml"))
+    assert observed.text == (
+        "value ~ negative-binomial(mean = reporting * total(infection) + background * N,"
+        " size = dispersion)"
+    )
+    words = "".join(ElementTree.fromstring(mathml.line(driver.markup)).itertext())
+    assert words == "dlog(β)=0.1(log(r0·recovery)−log(β))dt+driftdW"
+
+
+@pytest.mark.slow
+def test_the_line_through_the_paths_has_the_rate_of_the_root_mean_square():
+    flows = [">>I: 0.1 * I", "I>: 0.6 * I", ">S: 9", "S>: S"]
+    noise = {"kind": "proportional", "sigma": {"I": 0.5}}
+    tables = {"threshold": {"about": "disease-free"}, "time": {"end": 5, "step": 0.1}}
+    case = stated("SI", flows, {"S": 9, "I": 1}, noise=noise, **tables)
+    paths = jaxepi.run(case, "threshold").steps["threshold"].tables["paths"]
+    # E I² grows at the rate 2a + σ², with a = −0.5.
+    expected = -0.5 + (0.5 * paths["scale"].to_numpy()) ** 2 / 2
+    assert paths["growth"].to_numpy() == approx(expected, rel=1e-2)

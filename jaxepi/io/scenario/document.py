@@ -209,5 +209,9 @@ def require_keys(
         if getattr(table, key) is None:
             raise InputError(f"{place}.{key} is missing, and {choice} needs it. Add it.")
     for key in among:
-        if key not in (*needed, *allowed) and getattr(table, key) is not None:
+        if key not in (*needed, *allowed) and _is_given(table, key):
             note(f"{place}.{key} is not used by {choice}.")
+
+
+def _is_given(table: Table, key: str) -> bool:
+    return key in table.model_fields_set and getattr(table, key) is not None

@@ -13,7 +13,7 @@ from ...errors import InputError, warn_accuracy
 from ...models.base import AbstractModel
 from ...models.dynamics import Dynamics
 from ...models.flows import Initial
-from ...models.periodicity import period_of, repeats
+from ...models.periodicity import period_of, repeats, with_period
 from ...models.status import Status
 from ...numerics.arrays import is_traced, require_positive
 from ...numerics.levels import LEVELS
@@ -150,7 +150,7 @@ def long_run_period(dynamics: Dynamics) -> float | None:
     """The period of the rates, or `None` if they are constant. Anything else is refused."""
     if not dynamics.depends_on_time():
         return None
-    period = period_of(dynamics)
+    period = period_of(with_period(dynamics))
     if period is None:
         raise InputError(
             "the rates depend on time without a period, so there is no stationary law. If they"

@@ -6,7 +6,7 @@ from typing import cast
 
 import equinox as eqx
 
-from ....errors import InputError, located, unknown
+from ....errors import InputError, located, note, unknown
 from ....models.base import AbstractModel
 from ....models.families import FAMILIES
 from ....numerics.arrays import floats
@@ -77,6 +77,11 @@ class ModelEntry(Entry[Model]):
             raise InputError(
                 f"the family {self.table.family} needs a kernel. Add a [delay.infection] table."
             )
+        family = self.table.family
+        if family and self.table.infected:
+            infected = FAMILIES[family].infected
+            if set(self.table.infected) != set(infected):
+                note(f"model.infected is not used: in {family} they are {', '.join(infected)}.")
         for name in self.table.signed:
             outline.require_compartment(name, "model.signed")
         labels = self.table.groups

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ....errors import InputError, located
+from ....errors import InputError, located, note
 from ....models import noise
 from ..clock import Clock
 from ..document import checked
@@ -37,6 +37,8 @@ class NoiseEntry(Entry[Noise]):
                 f"{self.place}: correlation is for around-equilibrium and proportional noise."
                 " Remove it, or set kind."
             )
+        if table.about is not None and table.kind != "around-equilibrium":
+            note(f"{self.place}.about is used only by around-equilibrium noise.")
         for name, other in outline.tables(Noise).items():
             if name != self.name:
                 self._check_beside(other, f"noise.{name}")

@@ -63,10 +63,11 @@ class ObserveEntry(Entry[Observe]):
         if not draft.fitted:
             return
         table = self.table
-        kind = table.distribution or "poisson"
+        require_keys(table, self.place, "a fit", ("mean", "distribution"))
+        kind = str(table.distribution)
         distribution, spread = _DISTRIBUTIONS[kind]
         choice = f"a fit with the {kind} distribution"
-        require_keys(table, self.place, choice, ("mean", "distribution", *spread), ["trials"])
+        require_keys(table, self.place, choice, spread, ["trials", "size", "sd"])
         group = self._group_index(draft.labels)
         delay = self._delay and self._delay.kernel(draft, draft.loaded[self.place])
         with located(self.place):

@@ -7,13 +7,29 @@ import numpy as np
 from ....errors import InputError, located
 from ....simulation import outcomes
 from ..clock import Clock, moment
-from ..entries import Entry
+from ..document import require_keys
+from ..entries import Entry, Outline
 from ..keys.outcome import Outcome
 from ..quantities import Dependence, Quantity
 from ..resolver import Resolver
 
+_KEYS = {
+    "peak-size": ("of",),
+    "peak-time": ("of",),
+    "final-size": ("flows",),
+    "fade-out": ("of", "level", "by"),
+    "exceeds": ("of", "level"),
+    "extinction-time": ("of", "level"),
+}
+"""Each kind, with the keys that it reads."""
+
 
 class OutcomeEntry(Entry[Outcome]):
+    def check(self, outline: Outline) -> None:
+        kind = self.table.kind
+        among = ("of", "level", "by", "flows")
+        require_keys(self.table, self.place, f"the outcome {kind}", (), among, _KEYS[kind])
+
     def quantities(self, clock: Clock) -> Iterator[Quantity]:
         if self.table.of is not None:
             yield Quantity(f"{self.place}.of", self.table.of, may_use=Dependence.STATE)

@@ -89,6 +89,8 @@ class ParameterReader:
         layout = dataclasses.replace(spec.file_layout(), where=spec.where)
         with located(spec.file):
             if spec.column is None and spec.ages is None:
+                if spec.where:
+                    note(f"{spec.file}: where is not used without column or ages. All is read.")
                 return read_block(content, layout, square=True)
             if spec.column is None:
                 return read_by_age(content, layout)

@@ -1,0 +1,61 @@
+"""A guard at zero misleads autodiff, so an analysis must refuse it or get it right."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import KEY, approx
+from stated import parts, stated
+
+import jaxepi
+from jaxepi.numerics.arrays import is_kinked
+
+NOISE = {"kind": "flow", "sigma": {"f0": 0.3}}
+
+
+def sirs(infectious="I", recovering="I", waning="R"):
+    flows = [
+        f"S>>I: 0.6 * S * {infectious} / 1000",
+        f"I>R: 0.2 * {recovering}",
+        f"R>S: 0.1 * {waning}",
+    ]
+    return parts(stated("SIR", flows, {"S": 999, "I": 1}, noise=NOISE))
+
+
+@pytest.mark.parametrize(
+    ("function", "kinked"),
+    [
+        (lambda x: jnp.maximum(x, 0), True),
+        (lambda x: jnp.clip(x, 0, 100), True),
+        (lambda x: jnp.where(x > 0, x, 0), True),
+        (lambda x: jnp.where(x < 0, 0, x), False),
+        (lambda x: x / (1 + 1000 * x), False),
+        (lambda x: x**1.01, False),
+        (lambda x: x**1.5, False),
+        (lambda x: x**2, False),
+        (lambda x: x[0] * x / jnp.where(x.sum() > 0, x.sum(), 1) * jnp.array([0, 1]), False),
+    ],
+)
+def test_a_kink_is_told_from_a_curve(function, kinked):
+    assert bool(is_kinked(function, jnp.zeros(2), np.eye(2))) == kinked
+
+
+@pytest.mark.parametrize("guard", ["max(I, 0)", "max(0, I)"])
+def test_the_larger_of_a_compartment_and_zero_has_its_slope(guard):
+    assert jaxepi.reproduction_number(*sirs(guard)).value == approx(3, rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", ["infectious", "recovering"])
+def test_no_analysis_takes_the_slope_of_a_guard(place):
+    model, initial = sirs(**{place: "where(I > 0, I, 0)"})
+    results = [
+        jaxepi.reproduction_number(model, initial),
+        jaxepi.outbreak_probability(model.with_noise(None), initial),
+        jaxepi.noise_threshold(model, jaxepi.MeanSquare(about="disease-free"), initial),
+        jaxepi.noise_threshold(model, jaxepi.Extinction(), initial, key=KEY),
+    ]
+    for result in results:
+        assert result.status == jaxepi.Status.kinked
+    assert np.isnan(jaxepi.disease_free_state(model, initial).root)
+    # Nobody is missing at the endemic state, where I = (1000 − 1000/3)/3.
+    assert jaxepi.endemic_state(model, initial).state["I"] == approx([2000 / 9], rel=1e-8)

@@ -6,6 +6,8 @@ theme:
   palette: {primary: blue grey}
   features: [content.code.copy, navigation.footer, navigation.tabs]
 extra_css: [manual.css]
+extra:
+  polyfills: [iframe-worker.js]
 nav:
   - Start: index.md
   - Guides:
@@ -63,6 +65,7 @@ markdown_extensions:
   - toc: {permalink: true}
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:

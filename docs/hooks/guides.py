@@ -27,7 +27,9 @@ def output_of(output, name, images):
         images[file] = base64.b64decode(data["image/png"])
         return f"![Figure {len(images)} of this guide]({file})"
     if "text/html" in data:
-        return f'<div class="output">{data["text/html"]}</div>'
+        # The theme styles only a table without a class.
+        plain = data["text/html"].replace(' border="1" class="dataframe"', "")
+        return f'<div class="output">{plain}</div>'
     text = output.get("text") or data.get("text/plain", "")
     return f'<div class="output"><pre>{html.escape(text.rstrip())}</pre></div>'
 

@@ -150,7 +150,7 @@ def _outbreak(dynamics: Dynamics, moving: bool) -> Outbreak:
         (_in_fractions(frozen(dynamics)), Status.fractions),
         (~(error <= _TOLERANCE) | ~jnp.isfinite(chances).all(), Status.undecided),
     )
-    chances = nan_unless(status == Status.found, chances)
+    chances = nan_unless(status == Status.found, jnp.where(chances < _no_chance(), 0, chances))
     all_end = jnp.sum(_cases(dynamics) * jnp.log1p(-jnp.minimum(chances, 1 - epsilon())))
     return Outbreak(
         probability=0 - jnp.expm1(all_end),
@@ -191,6 +191,11 @@ def _linear_rates(dynamics: Dynamics, t: Scalar, x: Vector) -> tuple[Matrix, Mat
     return transitions, births, status
 
 
+def _no_chance() -> float:
+    """A smaller chance is the rounding of zero."""
+    return 1e3 * epsilon()
+
+
 def _growth(transitions: Matrix, births: Matrix, p: Chances) -> Chances:
     # A trace of loss ends the line of a case that neither leaves nor infects.
     loss = 16 * epsilon() * jax.lax.stop_gradient(jnp.abs(transitions).max() + births.max())
@@ -206,7 +211,7 @@ def _largest_root(transitions: Matrix, births: Matrix) -> Chances:
 
     root = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, p: newton(p, known), jnp.ones(len(births)))
     # One more step, from the root, has its derivative.
-    return jnp.where(root < 1e3 * epsilon(), 0, newton(root, (transitions, births)))
+    return jnp.where(root < _no_chance(), 0, newton(root, (transitions, births)))
 
 
 def _along_path(dynamics: Dynamics, x: Vector, last: Chances) -> tuple[Chances, Scalar]:

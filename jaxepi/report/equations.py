@@ -41,7 +41,6 @@ def typeset(scenario: Scenario) -> list[Line]:
     stratonovich = scenario.model.convention == "stratonovich"
     product = Line("∘", mathml.operator("∘")) if stratonovich else Line(" ", _THIN)
     worded = [
-        *(_delay(name, table) for name, table in document.delay.items()),
         *(_curve(name, table) for name, table in document.curve.items()),
         *(_event(name, table) for name, table in tables_of(scenario, schema.Event).items()),
     ]
@@ -49,6 +48,7 @@ def typeset(scenario: Scenario) -> list[Line]:
         *(_balance(scenario, name, flows, product) for name in scenario.compartments),
         *(_flow(scenario, flow, product) for flow in flows),
         *(_name(name).then(_EQUALS, _formula(text)) for name, text in document.define.items()),
+        *(_delay(scenario, name, table) for name, table in document.delay.items()),
         *(_driver(name, table) for name, table in document.driver.items()),
         *map(Line, worded),
         *(
@@ -171,9 +171,22 @@ def _noises(
             yield _sigma(flow.name).then(_formula(rate, factor=True)), motion
 
 
-def _delay(name: str, table: schema.Delay) -> str:
-    delayed = table.of or "the infectious"
-    return f"{name} = ∫ f(s) · ({delayed} at t − s) ds, with a {table.kernel} kernel f"
+def _delay(scenario: Scenario, name: str, table: schema.Delay) -> Line:
+    model = scenario.document.model
+    delayed = str(table.of or FAMILIES[str(model and model.family)].delayed)
+    kernel = f", with a {table.kernel} kernel f"
+    lag = mathml.name("s")
+    past = mathml.bracketed(f"{mathml.name('t')}{_MINUS.markup}{lag}")
+    weight = mathml.operator("∫") + mathml.name("f") + mathml.bracketed(lag)
+    value = (
+        mathml.name(delayed)
+        if delayed.isidentifier()
+        else mathml.bracketed(str(_formula(delayed).markup))
+    )
+    integral = Line(
+        f"∫ f(s) · ({delayed} at t − s) ds", f"{weight}{_THIN}{value}{past}{_THIN}{_D}{lag}"
+    )
+    return _name(name).then(_EQUALS, integral, _words(kernel))
 
 
 def _driver(name: str, table: schema.Driver) -> Line:

@@ -116,7 +116,7 @@ def compare(
             for title, old in found[baseline].items()
         }
         differences[name] = (
-            _with_bias(changes, reviews[name], reviews[baseline]) if reviewed else changes
+            _with_bias(name, changes, reviews[name], reviews[baseline]) if reviewed else changes
         )
     return Comparison(found, differences)
 
@@ -128,7 +128,9 @@ def _difference(new: Outcome, old: Outcome, antithetic: bool) -> Outcome:
     return Outcome(moments.mean, sample.mean_error, moments.sd, moments.count, values)
 
 
-def _with_bias(changes: dict[str, Outcome], new: Review, old: Review) -> dict[str, Outcome]:
+def _with_bias(
+    variant: str, changes: dict[str, Outcome], new: Review, old: Review
+) -> dict[str, Outcome]:
     """Much of the step's bias is common to both variants, and cancels."""
     biases = {}
     for key in changes:
@@ -136,5 +138,6 @@ def _with_bias(changes: dict[str, Outcome], new: Review, old: Review) -> dict[st
         error = jnp.hypot(new.outcomes[key].error, old.outcomes[key].error)
         biases[key] = Bias(signed, error, size=jnp.abs(signed))
     if not is_traced((changes, biases)):
-        warn_of_outcomes(biases, changes, float(np.max(new.cautions.step)), "the change in")
+        step = float(np.max(new.cautions.step))
+        warn_of_outcomes(biases, changes, step, f"the change that '{variant}' makes in")
     return {key: biases[key].added_to(each) for key, each in changes.items()}

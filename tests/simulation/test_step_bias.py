@@ -47,7 +47,7 @@ def test_each_point_of_a_sweep_and_each_difference_has_its_own():
         found = jaxepi.sweep(Growth(1, 0.01), {"I": 1}, [0, 1], {"rate": rates}, **options)
     assert found.step_error["I"][:, -1, 0] == approx(euler_bias(rates, 0.01), rel=0.05)
     variants = {"slow": Growth(1.8, 0.01), "fast": Growth(2, 0.01)}
-    with pytest.warns(jaxepi.AccuracyWarning, match="biases the change in 'last'"):
+    with pytest.warns(jaxepi.AccuracyWarning, match="biases the change that .* makes in 'last'"):
         change = jaxepi.compare(variants, {"I": 1}, [0, 1], **options).differences["fast"]["last"]
     assert change.step_error == approx(euler_bias(2, 0.01) - euler_bias(1.8, 0.01), rel=0.05)
 

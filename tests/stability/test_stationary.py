@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from cases import KEY, SIR, SIS, array, within
 from scipy import signal, stats
+from stated import parts, stated
 
 import jaxepi
 from jaxepi import Flow, Status
@@ -151,8 +152,9 @@ class Forced(jaxepi.AbstractModel):
 
 
 def test_rates_that_depend_on_time_without_a_period_are_refused():
+    fading = parts(stated("x", [">x: 1 + exp(-t)", "x>: x"], {"x": 10}, infected=""))
     with pytest.raises(jaxepi.InputError, match="without a period"):
-        jaxepi.stationary_law(Forced(), {"x": 10}, step=0.01, key=KEY)
+        jaxepi.stationary_law(*fading, step=0.01, key=KEY)
 
 
 def test_a_period_that_the_rates_do_not_have_is_refused():
@@ -162,8 +164,8 @@ def test_a_period_that_the_rates_do_not_have_is_refused():
 
 @pytest.mark.slow
 def test_with_a_period_the_law_is_over_the_whole_cycle():
-    model = Forced(forcing_period=2 * np.pi)
-    law = jaxepi.stationary_law(model, {"x": 10}, step=0.004, key=KEY, tolerance=0.01)
+    # The period is read off the rates.
+    law = jaxepi.stationary_law(Forced(), {"x": 10}, step=0.004, key=KEY, tolerance=0.01)
     assert law.period == pytest.approx(2 * np.pi)
     within(law.mean["x"], 10, law.mean_error["x"])
     # The mean swings with the amplitude √2, and paths have the variance 1/2 around it.

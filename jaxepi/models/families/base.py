@@ -14,6 +14,8 @@ class AbstractFamily(AbstractModel):
     matrices: ClassVar[tuple[str, ...]] = ()
     rates: eqx.AbstractClassVar[dict[str, str]]
     """Each flow's rate as a scenario would write it, for reports."""
+    delayed: ClassVar[str] = ""
+    """The compartment whose past its kernel weighs, if it has one."""
 
     def __check_init__(self) -> None:
         for name, value in array_fields(self).items():

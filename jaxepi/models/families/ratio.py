@@ -28,7 +28,7 @@ def _signed_power(x: Array, exponent: Array) -> Array:
 
 
 class RatioSIRSScaled(AbstractFamily):
-    """The two-dimensional, dimensionless form of `RatioSIRS`: system (7) of the paper.
+    """The dimensionless form of `RatioSIRS`: system (7) of Cai, Wang, Wang and Zhao (2013).
 
         x' = 1 − qx − y − axy/(x + py)
         y' = R0·xy/(x + py) − y
@@ -75,7 +75,9 @@ class RatioSIRSScaled(AbstractFamily):
 
 
 class RatioSIRS(AbstractFamily):
-    """The SIRS model with incidence H = kS(I/S)ˡ/(1 + α(I/S)ʰ): systems (1) and (3) of the paper.
+    """The SIRS model of Cai, Wang, Wang and Zhao (2013), whose incidence depends on I/S.
+
+    These are the paper's systems (1) and (3), with H = kS(I/S)ˡ/(1 + α(I/S)ʰ):
 
         S' = b − dS − H + γR
         I' = H − (d + μ + δ)I

@@ -44,6 +44,7 @@ class DelayedSEIR(AbstractFamily):
     compartments: ClassVar[tuple[str, ...]] = ("S", "E", "I", "R")
     infected: ClassVar[tuple[str, ...]] = ("E", "I")
     matrices: ClassVar[tuple[str, ...]] = ("transmission",)
+    delayed: ClassVar[str] = "E"
     rates: ClassVar[dict[str, str]] = {
         "recruitment": "recruitment",
         "infection": "S * (transmission @ infection)",
@@ -69,7 +70,7 @@ class DelayedSEIR(AbstractFamily):
         return {"infection": self.delay}
 
     def lagged(self, t: Time, state: State) -> State:
-        return {"infection": state["E"]}
+        return {"infection": state[self.delayed]}
 
     def flows(self, t: Time, state: State) -> list[Flow]:
         S, E, I, R = (state[name] for name in self.compartments)

@@ -99,6 +99,7 @@ class DelayedSIRS(_AbstractSIRS):
         ```
     """
 
+    delayed: ClassVar[str] = "I"
     rates: ClassVar[dict[str, str]] = _RATES | {"infection": "S * (transmission @ infection)"}
     delay: AbstractKernel
 
@@ -106,7 +107,7 @@ class DelayedSIRS(_AbstractSIRS):
         return {"infection": self.delay}
 
     def lagged(self, t: Time, state: State) -> State:
-        return {"infection": state["I"]}
+        return {"infection": state[self.delayed]}
 
     def flows(self, t: Time, state: State) -> list[Flow]:
         return self._flows(state, state["infection"])

@@ -8,19 +8,21 @@ from ...workflows.summaries.equilibria import AnalyzeSummary, ConditionSummary, 
 from ..numbers import number
 from .section import Section, TextTable
 
-_VERDICTS = {True: "holds", False: "fails", None: "does not apply"}
-
 
 def condition_table(conditions: list[ConditionSummary]) -> TextTable:
-    rows = [
-        [
-            each.name,
-            _VERDICTS[each.holds],
-            (each.reason or "") if each.scale is None else number(each.scale),
-        ]
-        for each in conditions
-    ]
-    return TextTable(["theorem", "condition", "holds up to this factor on the noise"], rows)
+    rows = [[each.name, each.claim, _verdict(each)] for each in conditions]
+    return TextTable(["theorem", "it claims that", "its condition"], rows)
+
+
+def _verdict(condition: ConditionSummary) -> str:
+    if condition.holds is None:
+        return condition.reason or "It does not apply."
+    verdict = "It holds" if condition.holds else "It fails"
+    if condition.scale is None:
+        return f"{verdict}. {condition.reason or ''}".strip()
+    if condition.scale == 0:
+        return f"{verdict}, even without noise."
+    return f"{verdict}. Its limit is {number(condition.scale)} times this noise."
 
 
 class _Shown(NamedTuple):

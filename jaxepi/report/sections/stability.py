@@ -8,6 +8,8 @@ from .equilibria import condition_table
 from .section import Section, TextTable
 
 _MOST_ELASTICITIES = 8
+_MOST_INTENSITIES = 4
+"""More than these are left to the table."""
 LEAST_ELASTICITY = 1e-9
 """A smaller elasticity belongs to a value that the threshold does not depend on."""
 _CLEAR = 2
@@ -83,7 +85,10 @@ def _finding(summary: ThresholdSummary) -> str:
     if len(critical) == 1:
         ((name, value),) = critical
         factor = f"{name} = {value}, which is {factor}"
-    return f"{stable} {summary.stable} {factor} ({convention}). The scenario is {place}."
+    there = ""
+    if 1 < len(critical) <= _MOST_INTENSITIES:
+        there = " There " + ", and ".join(f"{name} = {value}" for name, value in critical) + "."
+    return f"{stable} {summary.stable} {factor} ({convention}).{there} The scenario is {place}."
 
 
 def _critical_noise(summary: ThresholdSummary) -> list[list[str]]:

@@ -78,6 +78,8 @@ class ParameterReader:
         with located(f"parameters.{name}"):
             if by_age := self._by_age(name, spec):
                 return ages.rebin_population(*by_age, self._group_edges())
+            if spec.where and spec.column is None and spec.ages is None:
+                note(f"parameters.{name}.where is not used without column or ages. All is read.")
             block = self._block(spec)
             if 1 in block.values.shape:
                 labels = block.row_labels if block.values.shape[1] == 1 else block.column_labels
@@ -89,8 +91,6 @@ class ParameterReader:
         layout = dataclasses.replace(spec.file_layout(), where=spec.where)
         with located(spec.file):
             if spec.column is None and spec.ages is None:
-                if spec.where:
-                    note(f"{spec.file}: where is not used without column or ages. All is read.")
                 return read_block(content, layout, square=True)
             if spec.column is None:
                 return read_by_age(content, layout)

@@ -87,7 +87,7 @@ def _finding(summary: ThresholdSummary) -> str:
         factor = f"{name} = {value}, which is {factor}"
     there = ""
     if 1 < len(critical) <= _MOST_INTENSITIES:
-        there = " There " + ", and ".join(f"{name} = {value}" for name, value in critical) + "."
+        there = f" That is at {', '.join(f'{name} = {value}' for name, value in critical)}."
     return f"{stable} {summary.stable} {factor} ({convention}).{there} The scenario is {place}."
 
 

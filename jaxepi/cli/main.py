@@ -7,6 +7,7 @@ import json
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from ..errors import ComputationError, InputError
 from .parser import SCENARIO_COMMANDS, build_parser
@@ -40,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except ComputationError as error:
         return _fail(error, 1)
     except KeyboardInterrupt:
-        resume = " Run the same command again to resume." if getattr(options, "out", None) else ""
+        resume = " Run the same command again to resume." if _has_checkpoint(options) else ""
         return _fail(f"interrupted.{resume}", 130)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -50,6 +51,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         cause = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"
         return _fail(f"the computation failed ({cause}). Set JAXEPI_TRACEBACK=1 for details.", 1)
     return 0
+
+
+def _has_checkpoint(options: argparse.Namespace) -> bool:
+    folder = getattr(options, "out", None)
+    return bool(folder) and (Path(folder) / f"{options.command}.checkpoint").exists()
 
 
 def _fail(message: object, status: int) -> int:

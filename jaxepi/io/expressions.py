@@ -30,7 +30,7 @@ _EITHER = "For either of two conditions, write (a > b) + (c > d)."
 _HINTS = {
     "^": "Write a power as **.",
     "=": "Compare with ==.",
-    "[": "Use sum(), @ or a vector of weights to pick groups.",
+    "[": "To pick groups, multiply by a list from [parameters], such as adults = [0, 1].",
     "−": "Use the plain minus sign -.",
     "%": "Write a remainder as mod(x, y), and a percentage as a fraction.",
     "≥": "Write >=.",

@@ -134,10 +134,18 @@ class AbstractModel(eqx.Module):
         present = 1 if self.noise_scale is None else self.noise_scale
         return _replaced(self, "noise_scale", present * floats(scale))
 
+    def driven_fields(self) -> list[str]:
+        """The fields whose place a component of the same name takes."""
+        fields = _parameter_fields(self)
+        return [
+            name
+            for name, component in (self.components or {}).items()
+            if name in fields and not isinstance(component, AbstractEvent)
+        ]
+
     def driven_by(self: Model, state: State) -> Model:
         """This model, with each field that a component is named after at its value in `state`."""
-        names = [name for name in self.components or () if name in state]
-        fields = [name for name in names if name in _parameter_fields(self)]
+        fields = [name for name in self.driven_fields() if name in state]
         if not fields:
             return self
         values = [state[name] for name in fields]

@@ -1,13 +1,14 @@
 """A model without its Brownian noise: its flows, and a fold over its components."""
 
-from collections.abc import Callable, Collection
+import contextlib
+from collections.abc import Callable, Collection, Iterator
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..errors import unknown
+from ..errors import InputError, unknown
 from ..numerics.arrays import (
     Numbers,
     Scalar,
@@ -220,10 +221,24 @@ class Dynamics(eqx.Module):
         return self._flows(self.origin + t, view)
 
     def _flows(self, now: Time, view: State) -> list[GroupFlow]:
-        stated = self.model.driven_by(view).flows(now, view)
+        with self._shapes_explained():
+            stated = self.model.driven_by(view).flows(now, view)
         check_flows(stated, self.model.compartments, self.named(_moves), self.totals)
         flows = [GroupFlow.of(flow, self.groups) for flow in stated]
         return flows if self.limit is None else limited(flows, view, self.limit)
+
+    @contextlib.contextmanager
+    def _shapes_explained(self) -> Iterator[None]:
+        """A model that does not state its groups has one, until an initial state shows more."""
+        try:
+            yield
+        except (TypeError, ValueError) as error:
+            if isinstance(error, InputError) or self.groups > 1 or "shape" not in str(error):
+                raise
+            raise InputError(
+                f"the model's flows failed with one group: {error} If it has several, pass an"
+                " initial state with a value for each, or give the model a property groups."
+            ) from error
 
     def switched(self, t: Time, y: State) -> Switched[Rates]:
         """The flows and what the delays delay, with the switches in them."""

@@ -165,6 +165,15 @@ class ModelProblem(AbstractProblem):
     def time_names(self) -> list[str]:
         return self._of_components("at")
 
+    def require_variable(self, names: Iterable[str]) -> None:
+        for whole, _ in map(split_name, [names] if isinstance(names, str) else names):
+            if whole in self.template.model.driven_fields():
+                own = [name for name in self.values if name.startswith(f"components.{whole}.")]
+                raise InputError(
+                    f"a component has taken the place of {whole}, which therefore has no effect."
+                    f" Vary one of that component's values: {', '.join(own)}."
+                )
+
     def _of_components(self, field: str) -> list[str]:
         names = [f"components.{name}.{field}" for name in self.template.model.components or ()]
         return [name for name in names if name in self.values]
@@ -211,6 +220,9 @@ class ObservedProblem(AbstractProblem):
 
     def fixed_reasons(self) -> dict[str, str]:
         return self.inner.fixed_reasons()
+
+    def require_variable(self, names: Iterable[str]) -> None:
+        self.inner.require_variable(names)
 
     def rebound(self, tree: Tree, values: Values) -> Tree:
         return self.inner.rebound(tree, values)

@@ -3,11 +3,13 @@
 import base64
 from pathlib import Path
 
+import jax.numpy as jnp
 import jinja2
+import numpy as np
 import tomli_w
 
 from ..io.results import Result
-from ..models.parameters import Selection
+from ..models.parameters import Selection, Values
 from ..workflows.summaries.calibration import FitSummary
 from . import mathml
 from .diagram import flow_diagram
@@ -50,11 +52,30 @@ def render(result: Result, pictures: list[Picture]) -> str:
 
 
 def _values(result: Result) -> TextTable:
+    """The scenario's values, beside those that a fit has put in their place."""
     values = result.scenario.problem.values
-    estimates = FitSummary.from_json(result.fit.summary).estimate if result.fit else {}
-    estimated = {whole for whole, _, _ in Selection(list(estimates), values).parts}
+    used = _used_values(result)
     rows = [
-        [name, number(value) + (" (a start for the fit)" if name in estimated else "")]
+        [name, number(value), "" if np.array_equal(used[name], value) else number(used[name])]
         for name, value in values.items()
     ]
-    return TextTable(["value", "as written"], rows)
+    if not any(fitted for _, _, fitted in rows):
+        return TextTable(["value", "as written"], [row[:2] for row in rows])
+    return TextTable(["value", "as written", "as fitted"], rows)
+
+
+def _used_values(result: Result) -> Values:
+    """After a saved fit, an override takes the place of its estimate."""
+    scenario = result.scenario
+    values = scenario.problem.values
+    estimates = FitSummary.from_json(result.fit.summary).estimate if result.fit else {}
+    if not estimates:
+        return values
+    vector = np.concatenate([each.ravel() for each in estimates.values()])
+    fitted = Selection(list(estimates), values).put(values, vector)
+    if "fit" in result.steps:
+        return fitted
+    return {
+        name: jnp.where(scenario.overridden_entries(name), value, fitted[name])
+        for name, value in values.items()
+    }

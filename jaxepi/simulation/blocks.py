@@ -18,7 +18,7 @@ from .alarms import raised
 from .devices import devices, spread
 from .draws import Draws, Paths
 from .grid import Grid
-from .outcomes import AbstractOutcome
+from .outcomes import AbstractOutcome, first_summary
 from .paths import PathBlock, repeated
 from .process import Process
 from .quantiles import BINS, Binning
@@ -127,7 +127,10 @@ def integrate(job: Job, paths: Paths, *, backward: bool = False) -> Run:
     start = block.start(job.draws)
     if job.counts_added:
         start |= {ADDED: jnp.zeros((dynamics.groups, len(paths)))}
-    blank = jnp.zeros(dynamics.groups), {name: each.init() for name, each in job.outcomes.items()}
+    blank = (
+        jnp.zeros(dynamics.groups),
+        {name: first_summary(each) for name, each in job.outcomes.items()},
+    )
     body = jax.checkpoint(advance) if len(job.grid.start) > 1 else advance  # pyright: ignore[reportPrivateImportUsage]
     (y, seen), later = jax.lax.scan(body, (start, repeated(blank, len(paths))), job.grid)
     path, scores = jax.tree.map(

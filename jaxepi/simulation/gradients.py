@@ -76,7 +76,7 @@ def outcome_gradients(
         times: when to save. The first is the start.
         names: the values in which to differentiate, as in `fit`.
         outcomes: as for `simulate`. Probabilities and times have gradients under whole counts.
-        paths: how many in all. They are rounded up to a multiple of 64.
+        paths: how many in all, and at least 256. They are rounded up to a multiple of 64.
         key: for the paths.
         progress: called with the share of the batches done.
         options: those of `simulate`, `step` and `solver` among them.

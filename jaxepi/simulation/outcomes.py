@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -12,7 +13,7 @@ from ..errors import InputError, unknown
 from ..models.dynamics import Dynamics
 from ..models.flows import State, total_key
 from ..numerics.arrays import Numbers, Scalar, floats
-from ..numerics.presenting import Described
+from ..numerics.presenting import Tabulated
 
 Quantity = str | tuple[str, ...] | Callable[[Scalar, State], Numbers] | None
 """A compartment, several, or a function of time and state; summed over groups. `None` is all
@@ -25,11 +26,14 @@ class AbstractOutcome(eqx.Module):
     `update` sees the state at every step, and on both sides of every stop, so a time can repeat.
     Under `gillespie` it also sees the state after each event.
 
+    Under a diffusion, its gradient is taken along each path, which is right only if it does not
+    jump as the path moves. Set `smooth = False` on a class that does, and a gradient is refused.
+
     Example:
         ```python
         class FewestSusceptible(jaxepi.AbstractOutcome):
             def init(self):
-                return jax.numpy.array(np.inf, dtype=float)
+                return np.inf
 
             def update(self, seen, dynamics, t, y):
                 return jax.numpy.minimum(seen, y["S"].sum())
@@ -55,7 +59,7 @@ class AbstractOutcome(eqx.Module):
         return ()
 
     def init(self) -> PyTree:
-        """The running summary before the path has begun: an array, or a tuple of them."""
+        """The running summary before the path has begun: a number, an array, or a tuple."""
         return None
 
     def update(self, seen: PyTree, dynamics: Dynamics, t: Scalar, y: State) -> PyTree:
@@ -76,6 +80,15 @@ class AbstractOutcome(eqx.Module):
 
         `path[name]` has the shape times × groups.
         """
+
+
+def first_summary(outcome: AbstractOutcome) -> PyTree:
+    """`outcome.init()`, with any plain number as an array."""
+    return jax.tree.map(lambda x: x if eqx.is_array(x) else _as_array(x), outcome.init())
+
+
+def _as_array(number: float) -> Array:
+    return jnp.asarray(number) if isinstance(number, bool) else floats(number)
 
 
 def _measure(of: Quantity, dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
@@ -227,7 +240,8 @@ class ExtinctionTime(_AbstractMeasuring):
 class FinalSize(AbstractOutcome):
     """How many passed through `flows` by the end, noise included. By default, all infections.
 
-    Those infected at the start are not counted.
+    Those infected at the start are not counted. In a host–vector model, name the hosts' flow, or
+    the vectors are counted too.
 
     Attributes:
         flows: their names.
@@ -265,7 +279,7 @@ class OfPath(AbstractOutcome):
         return floats(self.function(times, path))
 
 
-class Outcome(Described, eqx.Module):
+class Outcome(Tabulated, eqx.Module):
     """An outcome over an ensemble.
 
     Attributes:

@@ -17,6 +17,7 @@ from ..numerics.arrays import Tree, floats, no_derivative
 from ..numerics.compiling import jit_loop, jit_summary
 from ..numerics.presenting import Drawn
 from .blocks import Job, PerPath
+from .outcome_jumps import may_jump, warning_of_jump
 from .outcomes import Outcome
 from .paths import PathBlock
 from .quantiles import exact_quantiles, with_neighbours
@@ -231,8 +232,10 @@ def _outcome(job: Job, name: str, total: Tally, values: Array | None) -> Outcome
         None if values is None else jnp.moveaxis(values, -1, 0),
     )
     if not (kind.smooth or job.process.scheme.whole):
-        remedy = "Use a smooth function of the path, or whole counts."
+        remedy = f"In place of '{name}', use a smooth function of the path, or whole counts."
         parts = jax.tree.map(lambda part: _no_gradient(part, finite.centre, remedy), parts)
+    elif not job.process.scheme.whole and may_jump(kind, job.process.dynamics, job.times):
+        parts = jax.tree.map(partial(warning_of_jump, name), parts)
     censored = finite.count - count if kind.censorable else None
     return Outcome(parts[0], error, parts[1], count, parts[2], censored=censored)
 

@@ -97,7 +97,10 @@ def sweep(
 
     Example:
         ```python
-        jaxepi.sweep(model, initial, [0, 30], {"recovery": [0.1, 0.2]}, **quick).mean["I"]
+        values = {"recovery": [0.1, 0.2]}
+        outcomes = {"peak": jaxepi.PeakSize()}
+        swept = jaxepi.sweep(model, initial, [0, 30], values, outcomes=outcomes, **quick)
+        swept.outcomes["peak"].to_pandas().assign(**values)
         ```
     """
     require_count("paths", paths)

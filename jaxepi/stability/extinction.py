@@ -24,6 +24,7 @@ from ..simulation.process import Process
 from .averaged import AveragedEstimator, can_average
 from .balances import usual_sizes
 from .constant import ConstantEstimator
+from .driven import DrivenEstimator, has_drivers_alone, spares_the_uninfected
 from .floquet import floquet_of, is_alike, of_one_number
 from .growth import Rates
 from .levels import warn_if_levels_are_crossed
@@ -167,6 +168,11 @@ def prepare(dynamics: Dynamics, period: float | None, sampled: bool) -> Prepared
         floquet = floquet_of(sde, general.seasons.cycle)
         if _surely(floquet.holds):
             return prepared._replace(floquet=floquet)
+    if has_drivers_alone(sde, general.seasons) and _surely(general.status == Status.found):
+        free = locate_disease_free(sde.dynamics)
+        if _surely(free.status == Status.found) and _surely(spares_the_uninfected(sde, free.x)):
+            driven = DrivenEstimator(general.process, free.x, general.seasons, general.rates)
+            return prepared._replace(estimator=driven)
     if not can_average(sde, general.seasons):
         return prepared
     prepared = prepared._replace(estimator=_averaged(general))

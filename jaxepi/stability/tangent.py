@@ -207,6 +207,17 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         phase = (number % per_period).astype(float)
         return Step(phase * length, length, (phase + 1) * length, number, prepared)
 
+    def stepped(
+        self, process: Process, paths: Tangents, t: Scalar, now: Step, variates: Variates
+    ) -> tuple[State, State]:
+        """The paths after the step `now`, which is taken at `t`, and their deviations."""
+        block = self._block(process, t, paths.began)
+        return jax.jvp(
+            lambda part: block.step(paths.y | part, now, variates)[0],
+            ({key: paths.y[key] for key in paths.deviation},),
+            (paths.deviation,),
+        )
+
     def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray) -> Move[Tangents]:
         process = self.process.with_equation(self.process.sde.scaled(scale))
         motions = process.sde.noise_size
@@ -215,7 +226,6 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         bridge = Brownian(key, motions)
 
         def move(paths: Tangents, t: Scalar, normals: Array) -> Moved[Tangents]:
-            block = self._block(process, t, paths.began)
             now = self.step_at(t, step, prepared)
             driving = normals[:motions]
             ratio = 0.0
@@ -229,11 +239,7 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
                 components=normals[motions:],
                 bridge=lambda piece: bridging(bridge, lanes, now.number, piece),
             )
-            y, deviation = jax.jvp(
-                lambda part: block.step(paths.y | part, now, variates)[0],
-                ({key: paths.y[key] for key in paths.deviation},),
-                (paths.deviation,),
-            )
+            y, deviation = self.stepped(process, paths, t, now, variates)
             score = None
             if SCORE.key in y:
                 score = y[SCORE.key][0]

@@ -234,6 +234,11 @@ def restore(context: Context, saved: Step) -> Fitted:
     if summary.converged is False:
         raise InputError("the saved fit did not converge. Fit again before starting from it.")
     with located("the saved fit"):
+        if missing := [name for name in estimate if split_name(name)[0] not in problem.values]:
+            raise InputError(
+                f"it estimates {', '.join(missing)}, which this scenario does not have. Use the"
+                " scenario that was fitted, or give the estimates that you want with --set."
+            )
         chosen = Selection(list(estimate), problem.values)
         if [shape for _, _, shape in chosen.parts] != [x.shape for x in estimate.values()]:
             raise InputError(

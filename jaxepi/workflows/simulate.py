@@ -12,6 +12,7 @@ from ..errors import InputError, located, warn_accuracy
 from ..io.datasets import LabelledArrays
 from ..models.base import check_run
 from ..models.parameters import Selection, Setup
+from ..models.sde import SDE
 from ..numerics.journal import Store
 from ..simulation import ensemble, outcomes
 from ..simulation.gradients import outcome_gradients
@@ -19,6 +20,7 @@ from ..simulation.grid import grid_through
 from ..simulation.memory import require_room
 from ..simulation.summary import Ensemble
 from .context import STATE, Context, Findings, Tables
+from .over_draws import outcomes_over_draws
 from .summaries.ensembles import OutcomeSummary, SimulateSummary
 
 _KEPT_OUTCOMES = 200_000
@@ -161,6 +163,11 @@ def simulate(context: Context) -> Findings:
     )
     if table.gradients:
         _add_gradients(summary, context, options)
+    if table.draws is not None:
+        for name, each in outcomes_over_draws(context, options, table.draws).items():
+            summary.outcomes[name].over_draws = each
+    else:
+        warn_if_certain(context, options)
     if found.added is not None:
         summary.added_by_clipping = _describe(found.added)
     if scenario.clock.epoch is not None:
@@ -168,6 +175,20 @@ def simulate(context: Context) -> Findings:
     all_lost = summary.diverged == table.paths
     failure = "every path diverged. Use a shorter time.step, or less noise." if all_lost else None
     return Findings(summary, _tables(context, found, times), failure)
+
+
+def warn_if_certain(context: Context, options: EnsembleOptions) -> None:
+    """A probability of 0 or 1 from identical paths would pass for a measured one."""
+    events = [name for name, outcome in options["outcomes"].items() if outcome.event]
+    if not events or context.whole or SDE.of(context.dynamics).random:
+        return
+    remedy = "Add noise"
+    if context.fitted is not None:
+        remedy += ", or run simulate with simulate.draws to allow for the uncertainty of the fit"
+    warn_accuracy(
+        f"Nothing in the model is random, so every path is the same, and the chance of"
+        f" '{events[0]}' can only be 0 or 1. {remedy}."
+    )
 
 
 def _add_gradients(summary: SimulateSummary, context: Context, options: EnsembleOptions) -> None:

@@ -17,7 +17,13 @@ from ..simulation import sweeps
 from ..simulation.comparison import compare
 from ..simulation.summary import Ensemble
 from .context import STATE, Context, Findings, Tables
-from .simulate import EnsembleOptions, describe_outcomes, options_of, trace_ensemble
+from .simulate import (
+    EnsembleOptions,
+    describe_outcomes,
+    options_of,
+    trace_ensemble,
+    warn_if_certain,
+)
 from .summaries.ensembles import InterventionSummary, SweepSummary
 
 _BASELINE = "baseline"
@@ -54,6 +60,7 @@ def rehearse(context: Context) -> None:
 
 def sweep(context: Context) -> Findings:
     document = context.scenario.document
+    warn_if_certain(context, options_of(context))
     summary, tables = _sweep(context, document.sweep) if document.sweep else (SweepSummary(), {})
     if document.intervention:
         summary.interventions, tables["interventions"] = _compare(context)

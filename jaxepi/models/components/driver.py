@@ -6,9 +6,19 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ...numerics.arrays import Scalar, Time, floats, optional_floats, require_finite
+from ...errors import InputError
+from ...numerics.arrays import (
+    Scalar,
+    Time,
+    epsilon,
+    floats,
+    is_traced,
+    optional_floats,
+    require_finite,
+)
 from ...numerics.switches import continuous
 from ..flows import State
 from ..layout import Role, Slot
@@ -31,7 +41,7 @@ class AbstractDriver(AbstractComponent):
     A subclass gives its `stationary` law, its `transition` and its `reversion`. All act entry by
     entry on a coordinate x, of which the parameter is `value(x)`. They must be smooth, because
     gradients and the Kalman filter pass through them. An array field called `sigma` counts as a
-    noise intensity.
+    noise intensity. To start from `initial`, one that defines `value` needs `coordinate` too.
 
     Attributes:
         reversion: the rate at which it forgets its past, or zero if it never does.
@@ -54,6 +64,9 @@ class AbstractDriver(AbstractComponent):
             def value(self, x):
                 return x**2
 
+            def coordinate(self, value):
+                return jax.numpy.sqrt(value)
+
 
         model.with_components(recruitment=Squared(jax.numpy.array(0.1)))
         ```
@@ -68,6 +81,16 @@ class AbstractDriver(AbstractComponent):
     def __check_init__(self) -> None:
         if self.initial is not None:
             require_finite("initial", self.initial)
+            self._check_coordinate(self.initial)
+
+    def _check_coordinate(self, initial: Array) -> None:
+        start = self.value(self.coordinate(initial))
+        if not is_traced(start) and not np.allclose(start, initial, rtol=epsilon() ** 0.5):
+            raise InputError(
+                f"initial is {initial}, but value(coordinate(initial)) is {start}. Give a value"
+                " that the driver can take. A driver that defines value must define its inverse,"
+                " coordinate, too."
+            )
 
     @abc.abstractmethod
     def stationary(self, normal: Array, scale: Scalar) -> Array:

@@ -7,10 +7,12 @@ from numpy.typing import ArrayLike
 
 from ...simulation.counts.names import is_whole
 from ...workflows.summaries.ensembles import OutcomeSummary, SimulateSummary, SweepSummary
-from ..numbers import number, rounded
+from ..numbers import interval, number, rounded
 from .section import Section, TextTable
 
 _MOMENTS = ["mean ± standard error", "bias of the step", "sd"]
+_ROUNDING = 1e-9
+"""A bias of no more than this share of a mean is none."""
 _MOST_TOLD = 3
 """Further interventions are left to the table."""
 
@@ -24,7 +26,8 @@ def _mean(outcome: OutcomeSummary, at: int | EllipsisType = ...) -> str:
     """With the step's bias beside it, for a table that has no column for that."""
     bias = None if outcome.step_error is None else outcome.step_error[at]
     mean = number(outcome.mean[at], outcome.standard_error[at], bias)
-    return mean if bias is None or not np.any(bias) else f"{mean} (bias {_bias(bias)})"
+    matters = bias is not None and np.any(bias > _ROUNDING * np.abs(outcome.mean[at]))
+    return f"{mean} (bias {_bias(bias)})" if matters else mean
 
 
 def _outcome_row(name: str, outcome: OutcomeSummary) -> list[str]:
@@ -93,7 +96,8 @@ def simulate(summary: SimulateSummary) -> Section:
     ]
     if summary.at_fitted_values:
         sentences.append(
-            "The paths use the fitted values with fresh noise, so they need not follow the data."
+            "The paths use the fitted values, without their uncertainty. Their noise is fresh, so"
+            " they need not follow the data."
         )
     if (added := summary.added_by_clipping) is not None:
         sentences.append(f"On average, clipping added {_mean(added)} individuals to a path.")
@@ -109,6 +113,11 @@ def simulate(summary: SimulateSummary) -> Section:
         )
         for name, mean in summary.mean.items()
     ]
+    over_draws = [
+        [name, number(pooled.mean, pooled.standard_error), interval(pooled.interval)]
+        for name, each in outcomes.items()
+        if (pooled := each.over_draws) is not None
+    ]
     gradients = [
         [name, value, number(slope, each.gradient_error[value])]
         for name, each in outcomes.items()
@@ -116,6 +125,7 @@ def simulate(summary: SimulateSummary) -> Section:
     ]
     tables = [
         TextTable(["outcome", *_MOMENTS], by_outcome),
+        TextTable(["over the fit's draws", _MOMENTS[0], "at 95% of the draws"], over_draws),
         TextTable(["at the end", *_MOMENTS], at_the_end),
         TextTable(["gradient of the mean of", "in", "± standard error"], gradients),
     ]
@@ -139,9 +149,15 @@ def sweep(summary: SweepSummary) -> Section:
     if changes:
         sentences += [_effect(name, each) for name, each in list(changes.items())[:_MOST_TOLD]]
         sentences.append("Each intervention ran on the same noise as the baseline.")
-        rows = [[name, *map(_mean, each.values())] for name, each in changes.items()]
-        tables.append(TextTable(["change under", *next(iter(changes.values()))], rows))
+        levels = {name: each.outcomes for name, each in summary.interventions.items()}
+        tables += [_by_variant("mean under", levels), _by_variant("change under", changes)]
     return Section.of("Sweep", sentences, tables)
+
+
+def _by_variant(title: str, variants: dict[str, dict[str, OutcomeSummary]]) -> TextTable:
+    names = list(next(iter(variants.values())))
+    rows = [[key, *(_mean(each[name]) for name in names)] for key, each in variants.items()]
+    return TextTable([title, *names], rows)
 
 
 def _span(summary: SweepSummary) -> str:

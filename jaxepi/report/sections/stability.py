@@ -121,6 +121,11 @@ def explore(summary: ExploreSummary) -> Section:
         [name, found.reason or number(found.value, found.standard_error), found.stable or ""]
         for name, found in summary.critical.items()
     ]
+    sentences += [
+        f"The model is stable {found.stable} {name} = {number(found.value, found.standard_error)}."
+        for name, found in summary.critical.items()
+        if found.value is not None
+    ]
     tables = [TextTable(["value", "critical at", "stable"], critical)]
     if moments := summary.moments:
         sentences.append(moments.reason or "")

@@ -16,7 +16,7 @@ from ...calibration.posterior import Posterior
 from ...calibration.result import Fit
 from ...workflows.fit_checks import bands_over_data
 from ...workflows.fit_tables import estimate_tables, posterior_tables
-from ..numbers import interval, number
+from ..numbers import interval, moment, number
 from ..sections.calibration import MOST_LISTED, VERDICTS
 from ..sections.section import Section, TextTable
 from .base import chosen, describe, draw, labels_of, said, stacked, tabulate
@@ -171,12 +171,14 @@ def _(result: Posterior) -> xr.Dataset:
 
 @describe.register
 def _(result: Forecast) -> list[Section]:
+    calendar = result.data and result.data.calendar
+    times = calendar.dates(result.times).astype(str) if calendar else result.times
     tables = [
         TextTable(
             [name, *(f"{level:g}" for level in bands)],
             [
-                [number(time), *(number(values[at]) for values in bands.values())]
-                for at, time in enumerate(result.times)
+                [moment(time), *(number(values[at]) for values in bands.values())]
+                for at, time in enumerate(times.tolist())
             ],
         )
         for name, bands in result.quantiles.items()

@@ -52,6 +52,17 @@ def _(result: Outcome) -> list[Section]:
     )
 
 
+@tabulate.register
+def _(result: Outcome) -> xr.Dataset:
+    points = ("point",) * min(np.ndim(result.count), 1)
+    entries = [f"axis_{at}" for at in range(np.ndim(result.mean) - len(points))]
+    fields = {
+        name: getattr(result, name) for name in ("mean", "standard_error", "sd", "step_error")
+    }
+    shape = (*points, *entries)
+    return xr.Dataset({name: (shape, np.asarray(x)) for name, x in fields.items() if x is not None})
+
+
 @describe.register
 def _(result: Ensemble) -> list[Section]:
     outcomes = _outcome_table(result.outcomes)
@@ -107,7 +118,9 @@ def _(result: Ensemble, axes: "Axes", name: str | None) -> None:
 
     table = tabulate(result)
     if "point" in table.dims:
-        raise InputError("a sweep has no one figure. Draw its outcomes, or a part of to_xarray().")
+        raise InputError(
+            "a sweep has no one figure. Plot outcomes[name].to_pandas(), or a part of to_xarray()."
+        )
     draw_fan(axes, table, chosen(name, table["compartment"]))
     axes.legend()
 

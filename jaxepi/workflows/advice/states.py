@@ -32,8 +32,8 @@ def _time_dependent(case: Case) -> str | None:
     if names := _unrepeated(case.dynamics):
         return (
             f"The model changes with time through {quoted(names)}, without repeating, so there is "
-            "no equilibrium. To analyse the model before or after the change, remove that table, "
-            "and give any value that it offers as a parameter."
+            "no equilibrium. To analyse the model before or after the change, remove that table. "
+            "If rates use its name, make that name a parameter with the value at that time."
         )
     return None
 

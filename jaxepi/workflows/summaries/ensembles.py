@@ -3,6 +3,15 @@
 from .base import Named, Numbers, Record, Summary, Times
 
 
+class OverDrawsSummary(Record):
+    """An outcome's mean over a fit's `draws`, and the `interval` that holds it at 95% of them."""
+
+    draws: int
+    mean: Numbers
+    standard_error: Numbers
+    interval: Numbers
+
+
 class OutcomeSummary(Record):
     """One number each for an ensemble, and one for each point of a sweep."""
 
@@ -14,6 +23,7 @@ class OutcomeSummary(Record):
     censored: Numbers | None = None
     gradient: Named = {}
     gradient_error: Named = {}
+    over_draws: OverDrawsSummary | None = None
 
 
 class SimulateSummary(Summary):

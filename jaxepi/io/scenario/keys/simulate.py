@@ -19,3 +19,4 @@ class Simulate(Table):
     antithetic: bool = False
     keep_paths: bool = False
     gradients: list[str] = []
+    draws: Count | None = None

@@ -1,0 +1,86 @@
+"""The growth exponent of a few infected, where drivers change their rates and nothing else.
+
+The disease-free state then stands still, and the infected follow x′ = J x, whose matrix J depends
+on the drivers alone. A step multiplies x by exp(J dt), so the uninfected need no solver.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..models.environment import environments, in_each
+from ..models.flows import State
+from ..models.layout import Vector
+from ..models.sde import SDE
+from ..numerics.arrays import Scalar, floats, frozen
+from ..numerics.compiling import jit_once
+from ..numerics.lanes import vmap_last
+from ..simulation.draws import Variates
+from ..simulation.process import Process, Step
+from .growth import Rates
+from .tangent import AbstractInvasionEstimator, Seasons, Tangents
+
+_TERMS = 4
+"""Of the series of exp(J dt). Its error is then far below that of holding J over a step."""
+_SHIFT = 1e-3
+"""Values are moved by about this much, so that none hides a driver's effect by being zero."""
+
+
+def has_drivers_alone(sde: SDE, seasons: Seasons) -> bool:
+    """Whether only drivers are random, and nothing is delayed, jumps or follows the clock."""
+    dynamics = sde.dynamics
+    if not dynamics.draws or sde.routes() or seasons.seasonal or dynamics.delayed:
+        return False
+    others = dynamics.named(lambda each: each.moves() or each.triggered or each.timed)
+    effects = eqx.filter_eval_shape(lambda each: each.effects(0.0, each.start()), dynamics)
+    return not (others or effects)
+
+
+@jit_once
+def spares_the_uninfected(sde: SDE, x: Vector) -> Bool[Array, ""]:
+    """Whether no driver moves anything while nobody is infected, at these values or nearby ones.
+
+    The gradient needs the nearby values too.
+    """
+    sde, x = frozen((sde, x))
+    arrays, rest = eqx.partition(sde.dynamics, eqx.is_inexact_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    shifted = [leaf + _SHIFT * (1 + place / len(leaves)) for place, leaf in enumerate(leaves)]
+    nearby = eqx.combine(jax.tree.unflatten(structure, shifted), rest)
+    uninfected = ~nearby.mask(nearby.model.infected)
+    filled = x + uninfected * _SHIFT * (1 + x) * jnp.linspace(1, 2, len(x))
+    settings = environments(sde.dynamics, sde.scale)
+    drifts = in_each(lambda setting: nearby.holding(setting).field(filled), settings)
+    return (drifts == drifts[:1]).all()
+
+
+class DrivenEstimator(AbstractInvasionEstimator):
+    """Each path is one of the drivers, with the direction of the infected."""
+
+    process: Process
+    point: Vector
+    seasons: Seasons
+    rates: Rates
+    order: Scalar = eqx.field(default=2.0, converter=floats)
+
+    def stepped(
+        self, process: Process, paths: Tangents, t: Scalar, now: Step, variates: Variates
+    ) -> tuple[State, State]:
+        dynamics = process.dynamics
+        resting = dynamics.unpack(self.point)
+        nobody = {name: jnp.zeros_like(resting[name]) for name in self.watched}
+
+        def one(y: State, deviation: State, normals: Array) -> tuple[State, State]:
+            def drift(infected: State) -> State:
+                whole = dynamics.flow_drift(now.start, y | resting | infected)
+                return {name: whole[name] for name in infected}
+
+            _, slope = jax.linearize(drift, nobody)
+            total = term = deviation
+            for order in range(1, _TERMS + 1):
+                term = {name: now.length / order * x for name, x in slope(term).items()}
+                total = jax.tree.map(jnp.add, total, term)
+            return process.finish(now, y, normals), total
+
+        return vmap_last(one)(paths.y, paths.deviation, variates.components)

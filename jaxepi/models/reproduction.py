@@ -7,18 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..numerics.arrays import (
-    Scalar,
-    epsilon,
-    floats,
-    frozen,
-    is_kinked,
-    is_lipschitz,
-    is_steep,
-    nan_unless,
-)
+from ..numerics.arrays import Scalar, epsilon, floats, frozen, nan_unless
 from ..numerics.compiling import jit_once
 from ..numerics.presenting import Described
+from ..numerics.smoothness import is_kinked, is_lipschitz, is_steep
 from ..numerics.spectral import abscissa
 from .dynamics import Dynamics
 from .environment import environments, in_each, jumps_at_random

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics.arrays import frozen, is_kinked, is_steep
+from ..numerics.arrays import frozen
+from ..numerics.smoothness import is_kinked, is_steep
 from .dynamics import Dynamics
 from .layout import FLOWING, Vector
 from .status import Status, first_problem

@@ -3,7 +3,7 @@
 Values are checked where they are known. Under `jit`, `vmap` or `grad` only shapes are.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TypeVar
 
 import equinox as eqx
@@ -22,9 +22,6 @@ Time = Scalar | float
 Numbers = Array | npt.ArrayLike | tuple[float, ...]
 """A number, a vector or a matrix, as an array or as lists."""
 Tree = TypeVar("Tree")
-
-_NEAR_ZERO = (1e-14, 1e-22, 1e-30)
-"""These are too near for curvature to show, yet normal numbers in single precision too."""
 
 
 def floats(value: object) -> Array:
@@ -172,57 +169,6 @@ def without_derivative(tree: Tree, reason: str) -> Tree:
         raise InputError(reason)
 
     return identity(tree)
-
-
-def is_lipschitz(function: Callable[[Array], Array], x: Array, direction: Array) -> Array:
-    """Whether `function` is zero at `x` and grows no faster than linearly along `direction`."""
-    at_zero, far, near = jnp.abs(
-        jax.vmap(lambda size: function(x + size * direction))(floats([0, 1e-2, 1e-4]))
-    )
-    return ((near <= 0.03 * far) & (at_zero <= 0.05 * near)).all() & ~is_steep(function, x)
-
-
-def is_steep(function: Callable[[Array], Array], x: Array) -> Array:
-    """Whether the slope of `function` has no bound as the zeros of `x` are approached from above.
-
-    At zero itself, autodiff gives a root or a power below one the slope 0.
-    """
-    zeros = (x == 0).astype(float)
-
-    def slope(distance: Array) -> Array:
-        return jax.jvp(function, (x + distance * zeros,), (zeros,))[1]
-
-    far, middle, near = jax.vmap(slope)(floats(_NEAR_ZERO))
-    last_change = jnp.abs(near - middle)
-    settles = last_change < 0.99 * jnp.abs(middle - far)
-    return (~settles & (last_change > 100 * epsilon() * jnp.abs(far).max(initial=0))).any()
-
-
-def is_kinked(function: Callable[[Array], Array], x: Array, parts: ArrayLike) -> Array:
-    """Whether the slope that autodiff gives at the zeros of `x` is not the slope just above them.
-
-    At I = 0, it gives max(I, 0) the slope ½, and where(I > 0, I, 0) the slope 0. Each row of
-    `parts` marks entries that rise together. The others stay, so a guard against an empty group,
-    as in SI/where(N > 0, N, 1), is no kink.
-    """
-
-    def along(part: Array) -> Array:
-        zeros = (x == 0) * part
-
-        def slope(distance: Array) -> Array:
-            return jax.jvp(function, (x + distance * zeros,), (zeros,))[1]
-
-        far, middle, near, at_zero = jax.vmap(slope)(floats([*_NEAR_ZERO, 0]))
-        last_change = jnp.abs(near - middle)
-        # The slope of a power such as I**1.01 is still on its way, as a geometric series.
-        shrinks = last_change < 0.99 * jnp.abs(middle - far)
-        ratio = jnp.where(shrinks, last_change / jnp.abs(middle - far), 0)
-        to_come = last_change * ratio / (1 - ratio)
-        rounding = 100 * epsilon() * jnp.abs(far).max(initial=0)
-        settles = shrinks | (last_change <= rounding)
-        return (settles & (jnp.abs(near - at_zero) > 2 * to_come + rounding)).any()
-
-    return jax.vmap(along)(floats(parts)).any()
 
 
 def nan_unless(condition: ArrayLike, value: Array) -> Array:

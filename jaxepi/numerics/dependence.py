@@ -1,9 +1,9 @@
 """Whether a function uses its argument at all, read off its code rather than sampled."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import equinox as eqx
-from jax.extend.core import Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 from jaxtyping import Array
 
 
@@ -19,3 +19,12 @@ def depends_on(function: Callable[[Array], object], example: Array) -> bool:
         if any_touched(equation.invars):
             touched.update(equation.outvars)
     return any_touched(jaxpr.outvars)
+
+
+def uses(jaxpr: Jaxpr, primitives: Collection[str]) -> bool:
+    """Whether a trace, or any within it, holds one of these operations."""
+    return any(
+        each.primitive.name in primitives
+        or any(uses(inner, primitives) for inner in jaxprs_in_params(each.params))
+        for each in jaxpr.eqns
+    )

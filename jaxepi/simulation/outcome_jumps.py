@@ -10,12 +10,12 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
 from ..errors import warn_accuracy
 from ..models.dynamics import Dynamics
 from ..numerics.arrays import Scalar
+from ..numerics.dependence import uses
 from ..numerics.switches import Hold, with_switches
 from .outcomes import AbstractOutcome, FinalSize, PeakSize, first_summary
 
@@ -44,15 +44,7 @@ def _has_switch(function: Callable[[Scalar, PyTree], object], moving: PyTree) ->
         return found.in_state.side
 
     traced, shape, _ = eqx.filter_make_jaxpr(sides)()
-    return shape.size > 0 or _ranks(traced.jaxpr)
-
-
-def _ranks(jaxpr: Jaxpr) -> bool:
-    return any(
-        each.primitive.name in ("argmax", "argmin")
-        or any(map(_ranks, jaxprs_in_params(each.params)))
-        for each in jaxpr.eqns
-    )
+    return shape.size > 0 or uses(traced.jaxpr, ("argmax", "argmin"))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -62,7 +62,14 @@ class DrivenEstimator(AbstractInvasionEstimator):
     point: Vector
     seasons: Seasons
     rates: Rates
-    order: Scalar = eqx.field(default=2.0, converter=floats)
+    order: Scalar
+
+    def __init__(self, process: Process, point: Vector, seasons: Seasons, rates: Rates) -> None:
+        self.process = process
+        self.point = point
+        self.seasons = seasons
+        self.rates = rates
+        self.order = floats(2)
 
     def stepped(
         self, process: Process, paths: Tangents, t: Scalar, now: Step, variates: Variates

@@ -14,8 +14,9 @@ from ..models.layout import Vector
 from ..models.sde import SDE
 from ..models.slopes import obstacle_to_slope
 from ..models.status import Status, first_problem
-from ..numerics.arrays import Scalar, epsilon, floats, frozen, is_lipschitz
+from ..numerics.arrays import Scalar, epsilon, floats, frozen
 from ..numerics.compiling import jit_once
+from ..numerics.smoothness import is_lipschitz
 from ..numerics.spectral import eigenvalues, left_null_space
 from ..numerics.steady import deflate, speed
 

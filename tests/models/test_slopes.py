@@ -7,7 +7,7 @@ from cases import KEY, approx
 from stated import parts, stated
 
 import jaxepi
-from jaxepi.numerics.arrays import is_kinked
+from jaxepi.numerics.smoothness import is_kinked
 
 NOISE = {"kind": "flow", "sigma": {"f0": 0.3}}
 

@@ -21,6 +21,7 @@ from .models.sde import SDE
 from .numerics.arrays import Numbers, Scalar, Time
 from .numerics.journal import Store
 from .numerics.loops import Progress
+from .simulation.comparison import ComparisonOptions
 from .simulation.ensemble import SimulationOptions
 from .simulation.outcomes import Quantity
 from .stability.theorems.base import TimeAverageBound
@@ -29,6 +30,7 @@ __all__ = [
     "SDE",
     "AbstractProblem",
     "Calendar",
+    "ComparisonOptions",
     "Distribution",
     "Dynamics",
     "Environment",

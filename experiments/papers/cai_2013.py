@@ -94,7 +94,7 @@ def main():
     if not options.quick:
         found = jaxepi.noise_threshold(
             model.with_noise(jaxepi.Proportional({"x": 1, "y": 1})),
-            jaxepi.Extinction(),
+            jaxepi.Extinction(method="simulation"),
             key=jax.random.key(0),
         )
         error += f"; by simulation, {float(found.scale):.3f} ± {float(found.standard_error):.3f}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, NotRequired, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,17 +43,25 @@ class Comparison(Drawn):
     differences: dict[str, dict[str, Outcome]]
 
 
+class ComparisonOptions(SimulationOptions):
+    """The options of `compare`: `paths` and `key`, which it needs, and any `SimulationOptions`.
+
+    It also takes `checkpoint` and `progress`, as `simulate` does.
+    """
+
+    paths: int
+    key: PRNGKeyArray
+    checkpoint: NotRequired[Store | None]
+    progress: NotRequired[Progress | None]
+
+
 def compare(
     variants: Mapping[str, AbstractModel | tuple[AbstractModel, Initial] | AbstractProblem],
     initial: Initial,
     times: Numbers,
     *,
     outcomes: Mapping[str, AbstractOutcome | Callable],
-    paths: int,
-    key: PRNGKeyArray,
-    checkpoint: Store | None = None,
-    progress: Progress | None = None,
-    **options: Unpack[SimulationOptions],
+    **options: Unpack[ComparisonOptions],
 ) -> Comparison:
     """Run each variant on the same noise, so that a difference has a far smaller error than either.
 
@@ -64,11 +72,7 @@ def compare(
         initial: for the variants that have none of their own.
         times: when to save. The first is the start.
         outcomes: as for `simulate`. A scenario's expressions are taken at each problem's values.
-        paths: how many for each variant.
-        key: the source of the random numbers that the variants share.
-        checkpoint: a mapping that records the work. Pass it again to resume.
-        progress: called with the share of the present variant's paths that is done.
-        options: those of `simulate`, `step` and `solver` among them.
+        options: those of `simulate`, `paths`, `step` and `key` among them.
 
     Returns:
         Each variant's outcomes, and their differences from the baseline's.
@@ -83,7 +87,7 @@ def compare(
     if len(variants) < 2 or not outcomes:
         raise InputError("a comparison needs a baseline, another variant, and an outcome.")
     reviewed = options.get("step_error", True)
-    passed: dict[str, Any] = {**options, "paths": paths, "key": key}
+    passed: dict[str, Any] = dict(options)
     passed |= {"quantiles": (), "keep_outcomes": True, "step_error": False}
     found: dict[str, dict[str, Outcome]] = {}
     reviews: dict[str, Review] = {}
@@ -96,9 +100,7 @@ def compare(
             own = {title: variant.rebound(x, variant.values) for title, x in outcomes.items()}
         else:
             model, start = variant if isinstance(variant, tuple) else (variant, initial)
-        ensemble = simulate(
-            model, start, times, outcomes=own, checkpoint=checkpoint, progress=progress, **passed
-        )
+        ensemble = simulate(model, start, times, outcomes=own, **passed)
         if reviewed:
             job = plan(model, start, times, outcomes=own, **planning(passed))
             reviews[name] = review(job, ensemble.count)

@@ -12,6 +12,7 @@ import references
 from cases import strict_json
 
 import jaxepi
+import jaxepi.typing
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -46,7 +47,8 @@ def test_the_api_reference_has_every_public_name(tmp_path):
     run(sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path, cwd=ROOT)
     page = (tmp_path / "api.html").read_text()
     assert "reporting" in page.partition('.Poisson"')[2].partition("<h3")[0]
-    assert set(re.findall(r'<h3 id="[\w.]+\.(\w+)"', page)) == set(jaxepi.__all__)
+    shown = set(re.findall(r'<h3 id="[\w.]+\.(\w+)"', page))
+    assert shown == {*jaxepi.__all__, *jaxepi.typing.__all__}
 
 
 def test_the_python_of_the_tutorial():

@@ -2,6 +2,7 @@
 
 import datetime
 import html
+import re
 
 import numpy as np
 import pandas as pd
@@ -123,8 +124,8 @@ def test_a_run_with_a_driver_a_curve_and_an_event(tmp_path):
     within(simulated["sd"]["mood"][-1], 0.02 / np.sqrt(2), simulated["sd_error"]["mood"][-1])
     assert "mood" in set(pd.read_csv(out / "simulate-ensemble.csv")["compartment"])
 
-    page = html.unescape((out / "report.html").read_text())
-    for text in ("d log mood =", "contact(t): steps", "event arrivals, at 2020-03-06", "as a date"):
+    page = html.unescape(re.sub("<[^>]*>", "", (out / "report.html").read_text()))
+    for text in ("dlog(mood)=", "contact(t): steps", "event arrivals, at 2020-03-06", "as a date"):
         assert text in page
 
 

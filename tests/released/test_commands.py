@@ -8,6 +8,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
+from cases import within
 from released.recordings import (
     DEVICES,
     RECORDED,
@@ -96,11 +97,32 @@ def assert_corrected(new, old):
         del was["elasticity"], was["standard_error"]
 
 
+def assert_resampled(new, old):
+    """A forecast draws other samples than the release did, and four times as many.
+
+    Its quantiles must agree within the errors of both, and are then taken out of `old`.
+    """
+    errors = old.pop("quantile_error")
+    for column, bands in old.pop("quantiles").items():
+        for level, was in bands.items():
+            error = np.hypot(errors[column][level], new["quantile_error"][column][level])
+            assert np.all(np.abs(np.subtract(new["quantiles"][column][level], was)) <= 4 * error)
+
+
 @pytest.mark.parametrize("command", by_cost(SCENARIO_OF))
 def test_a_repeat_has_every_key_and_value(command):
     new, old = (copy.deepcopy(each(command).summary) for each in (repeated, released))
     if command == "run":
-        assert_corrected(new["threshold"], old["threshold"])
+        was = old["threshold"]
+        assert set(new["threshold"]) >= set(was)
+        within(new["threshold"]["scale"], was["scale"], was["standard_error"])
+        # A formula now gives this threshold. The search that the release made is still checked.
+        searched = released(command).scenario.with_overrides({"threshold.method": "simulation"})
+        new["threshold"] = jaxepi.run(searched, command).summary["threshold"]
+        assert_corrected(new["threshold"], was)
+        assert_resampled(new["forecast"], old["forecast"])
+    if command == "forecast":
+        assert_resampled(new, old)
     assert_as_released(new, old, SEARCHED)
     for name, step in released(command).steps.items():
         for title, table in step.tables.items():

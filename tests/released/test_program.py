@@ -3,7 +3,9 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+from cases import within
 from released import api, program, seeded
 from released.recordings import GENERATOR, ROUNDING, SEARCHED, assert_as_released, recorded
 
@@ -28,9 +30,27 @@ def test_the_program_uses_every_public_name():
     assert names == set(re.findall(r"\bjaxepi\.(\w+)", source))
 
 
+def assert_resampled(new, old):
+    """A forecast draws other samples than the release's 2,048, so it has their error.
+
+    Its medians and its score are then taken out of `old`.
+    """
+    medians = np.array(old["forecast"].pop("quantiles")["ill"]["0.5"])
+    # The error of a median of Poisson counts, which is itself a whole count.
+    error = np.sqrt(np.pi / 2 * medians / 2048)
+    assert np.all(np.abs(new["forecast"]["quantiles"]["ill"][0.5] - medians) <= 1 + 4 * error)
+    # The score is a mean of distances, whose spread is about their size.
+    score = np.array(old["backtest"].pop("score"))
+    within(new["backtest"]["score"], score, score / np.sqrt(2048))
+
+
 @pytest.mark.parametrize("name", [by_cost(name) for name in recorded("program")])
 def test_the_program(name):
-    assert_as_released(getattr(program, name)(), recorded("program")[name], SEARCHED)
+    new = getattr(program, name)()
+    old = recorded("program")[name]
+    if name == "calibration":
+        assert_resampled(new, old)
+    assert_as_released(new, old, SEARCHED)
 
 
 @pytest.mark.parametrize("name", [by_cost(name) for name in recorded("seeded")])

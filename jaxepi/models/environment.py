@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -15,6 +16,11 @@ from .layout import Role, Vector
 
 _FEW = 1e-6
 """Of the largest entry of a state: a small deviation from it."""
+
+
+def has_jumps(dynamics: Dynamics) -> bool:
+    """Whether any component makes a jump in the state, at a stop or at random."""
+    return bool(eqx.filter_eval_shape(lambda each: each.effects(0.0, each.start()), dynamics))
 
 
 def jumps_at_random(dynamics: Dynamics) -> bool:

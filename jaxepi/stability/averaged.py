@@ -9,14 +9,13 @@ takes out most of what the path adds.
 
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..models.dynamics import Dynamics
-from ..models.environment import environments, in_each
+from ..models.environment import environments, has_jumps, in_each
 from ..models.flows import State
 from ..models.layout import Vector
 from ..models.periodicity import has_stops
@@ -44,8 +43,7 @@ def can_average(sde: SDE, seasons: Seasons) -> bool:
     apart = any(
         route.link.source not in names and route.link.target not in names for route in sde.routes()
     )
-    effects = eqx.filter_eval_shape(lambda each: each.effects(0.0, each.start()), dynamics)
-    smooth = not (dynamics.delayed or effects or seasons.scattered)
+    smooth = not (dynamics.delayed or has_jumps(dynamics) or seasons.scattered)
     small = 0 < infected.sum() <= _MOST_ENTRIES and (~infected).sum() <= _MOST_ENTRIES
     return bool(apart and smooth and small and not has_stops(dynamics))
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..models.environment import environments, in_each
+from ..models.environment import environments, has_jumps, in_each
 from ..models.flows import State
 from ..models.layout import Vector
 from ..models.sde import SDE
@@ -33,8 +33,7 @@ def has_drivers_alone(sde: SDE, seasons: Seasons) -> bool:
     if not dynamics.draws or sde.routes() or seasons.seasonal or dynamics.delayed:
         return False
     others = dynamics.named(lambda each: each.moves() or each.triggered or each.timed)
-    effects = eqx.filter_eval_shape(lambda each: each.effects(0.0, each.start()), dynamics)
-    return not (others or effects)
+    return not (others or has_jumps(dynamics))
 
 
 @jit_once

@@ -12,7 +12,7 @@ from ..stability.results import Threshold
 from ..stability.sensitivity import margins_along_noise
 from .context import Context
 
-_REACH = 1.3
+REACH = 1.3
 """The curve of the margin runs this far past the threshold, so that the crossing shows."""
 _REACH_WITHOUT_THRESHOLD = 3.0
 _EXACT_POINTS = 25
@@ -38,7 +38,7 @@ class MarginCurve(NamedTuple):
 def margin_curve(
     context: Context, criterion: AbstractCriterion, found: Threshold, key: PRNGKeyArray
 ) -> MarginCurve:
-    reach = _REACH * float(found.scale) if found.found else _REACH_WITHOUT_THRESHOLD
+    reach = REACH * float(found.scale) if found.found else _REACH_WITHOUT_THRESHOLD
     points = _EXACT_POINTS if criterion.exact else _SIMULATED_POINTS
     scales = np.linspace(0, reach, points)
     rough = dataclasses.replace(criterion, tolerance=_TOLERANCE)

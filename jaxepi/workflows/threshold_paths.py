@@ -13,9 +13,9 @@ from ..simulation.ensemble import plan
 from ..stability.criterion import AbstractCriterion
 from .context import Context, Tables
 from .criterion import state_judged
-from .margin_curve import MarginCurve
+from .margin_curve import REACH, MarginCurve
 
-_SHARES = (0.6, 1.3)
+_SHARES = (0.6, REACH)
 """Of the threshold: far enough from it to show a difference, and within the margin's curve."""
 _PATHS = 16
 _MOST_WORK = 2e6

@@ -9,12 +9,10 @@ from ...workflows.summaries.calibration import (
     HorizonSummary,
 )
 from ..numbers import counted, interval, moment, number
-from .section import Section, TextTable
+from .section import MOST_TOLD, Section, TextTable
 
 MOST_LISTED = 48
 """Estimates and forecasts are the answer itself, so their tables may be long."""
-_MOST_TOLD = 3
-"""Further columns of a forecast are left to the tables."""
 VERDICTS = {
     None: "Nothing was estimated",
     True: "The fit converged",
@@ -100,7 +98,7 @@ def forecast(summary: ForecastSummary) -> Section:
     times = summary.time
     sentences = [
         f"The forecast covers {counted(len(times), 'row')}, up to {moment(times[-1])}.",
-        *(_last_row(name, bands) for name, bands in list(summary.quantiles.items())[:_MOST_TOLD]),
+        *(_last_row(name, bands) for name, bands in list(summary.quantiles.items())[:MOST_TOLD]),
     ]
     tables = [
         TextTable(

@@ -8,13 +8,11 @@ from numpy.typing import ArrayLike
 from ...simulation.counts.names import is_whole
 from ...workflows.summaries.ensembles import OutcomeSummary, SimulateSummary, SweepSummary
 from ..numbers import interval, number, rounded
-from .section import Section, TextTable
+from .section import MOST_TOLD, Section, TextTable
 
 _MOMENTS = ["mean ± standard error", "bias of the step", "sd"]
 _ROUNDING = 1e-9
 """A bias of no more than this share of a mean is none."""
-_MOST_TOLD = 3
-"""Further interventions are left to the table."""
 
 
 def _bias(size: ArrayLike | None) -> str:
@@ -147,7 +145,7 @@ def sweep(summary: SweepSummary) -> Section:
         if each.difference is not None
     }
     if changes:
-        sentences += [_effect(name, each) for name, each in list(changes.items())[:_MOST_TOLD]]
+        sentences += [_effect(name, each) for name, each in list(changes.items())[:MOST_TOLD]]
         sentences.append("Each intervention ran on the same noise as the baseline.")
         levels = {name: each.outcomes for name, each in summary.interventions.items()}
         tables += [_by_variant("mean under", levels), _by_variant("change under", changes)]

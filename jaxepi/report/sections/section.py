@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 MOST_ROWS = 16
 """A table is for reading at a glance. The CSV files hold every row."""
+MOST_TOLD = 3
+"""So many columns or interventions get a sentence each. The others are left to the tables."""
 
 
 @dataclass(frozen=True)

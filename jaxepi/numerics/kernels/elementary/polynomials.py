@@ -1,4 +1,7 @@
-"""Polynomials whose coefficients are derived in decimal arithmetic when first traced."""
+"""Polynomials whose coefficients are derived in decimal arithmetic when first traced.
+
+Throughout the package, a function named `_exact_*` is the decimal original of such a polynomial.
+"""
 
 import math
 from collections.abc import Callable, Sequence

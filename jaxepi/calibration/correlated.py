@@ -15,7 +15,7 @@ from ..models.parameters import Setup
 from ..numerics.arrays import Scalar
 from ..simulation.draws import Draws
 from ..simulation.grid import Grid
-from ..simulation.paths import PathBlock
+from ..simulation.paths import advance_paths, start_paths
 from ..simulation.resampling import resample
 from .particle import ParticleFilter, survivors, weigh
 from .rows import Row, restart_paths
@@ -30,7 +30,7 @@ def log_likelihood_given(
     """The log of an estimate that is unbiased over `seeds`. It is −∞ if every particle is lost."""
     process = method.process(schedule.dynamics(setup))
     dynamics = process.dynamics
-    block = PathBlock(process, jnp.arange(method.particles, dtype=jnp.int32))
+    paths = jnp.arange(method.particles, dtype=jnp.int32)
 
     def numbers(seed: Array) -> tuple[Draws, Scalar]:
         keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
@@ -38,15 +38,16 @@ def log_likelihood_given(
 
     def assimilate(y: State, inputs: tuple[Grid, Row, Draws, Scalar]) -> tuple[State, Scalar]:
         interval, row, draws, uniform = inputs
-        y = process.kept(block.advance(restart_paths(dynamics, y, row), interval, draws)[0])
+        y = restart_paths(dynamics, y, row)
+        y = process.kept(advance_paths(process, y, interval, draws, paths))
         weights, means = weigh(dynamics, setup.observations, process.read(y), interval.end, row)
         weights, lost = survivors(weights)
-        order = _in_order(means) if ordered else block.paths
+        order = _in_order(means) if ordered else paths
         parents, _, growth = resample(order, weights[order], uniform)
         return jax.tree.map(lambda x: x[..., parents], y), jnp.where(lost, -jnp.inf, growth)
 
     draws, uniforms = eqx.filter_vmap(numbers)(seeds)
-    start = block.start(jax.tree.map(lambda x: x[0], draws))
+    start = start_paths(process, jax.tree.map(lambda x: x[0], draws), paths)
     inputs = schedule.grid, schedule.rows, draws, uniforms
     return jax.lax.scan(assimilate, start, inputs)[1].sum()
 

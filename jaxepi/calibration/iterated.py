@@ -19,7 +19,7 @@ from ..simulation.counts.base import AbstractCounts
 from ..simulation.devices import map_over_devices
 from ..simulation.draws import Draws
 from ..simulation.grid import Grid
-from ..simulation.paths import PathBlock
+from ..simulation.paths import advance_paths
 from ..simulation.process import Process
 from ..simulation.resampling import resample
 from .objective import IMPOSSIBLE_ROW, Objective, Target
@@ -58,7 +58,7 @@ def _filter_once(
     rows = len(schedule.ends)
 
     def wander(swarm: Swarm, number: Array, share: float) -> Swarm:
-        return swarm + share**0.5 * reach[:, None] * walk.unpack(walk.draw(lanes, number))
+        return swarm + share**0.5 * reach[:, None] * walk.of_paths(lanes, number)
 
     def personal(z: Array) -> Process:
         return eqx.tree_at(lambda each: each.sde.dynamics.model, process, target.setup(z).model)
@@ -77,9 +77,8 @@ def _filter_once(
     ) -> tuple[tuple[State, Swarm], Scalar]:
         interval, row, uniform, number = inputs
         swarm = wander(carry[1], number, (1 - _FIRST_SHARE) / rows)
-        block = PathBlock(process, lanes, personal=(swarm, personal))
         y = restart_paths(dynamics, carry[0], row)
-        y = process.kept(block.advance(y, interval, draws)[0])
+        y = process.kept(advance_paths(process, y, interval, draws, lanes, (swarm, personal)))
         weights = jax.vmap(weigh, (-1, -1, None, None))(swarm, process.read(y), interval.end, row)
         weights, lost = survivors(weights)
         chosen, _, growth = resample((y, swarm), weights, uniform)

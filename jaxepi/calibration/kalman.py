@@ -16,7 +16,7 @@ from ..numerics.arrays import Scalar, floats, require_positive, safe_sqrt
 from ..simulation.alarms import raised
 from ..simulation.draws import Draws
 from ..simulation.grid import Grid
-from ..simulation.paths import PathBlock
+from ..simulation.paths import advance_paths
 from ..simulation.process import Process
 from ..simulation.schemes.choice import scheme_for
 from ..simulation.schemes.diffusion import Diffusion
@@ -124,7 +124,7 @@ def _continued(process: Process, schedule: Schedule, states: State, key: PRNGKey
     """`states`, by row and draw, in which those after the last value are simulated from it."""
     states = jax.tree.map(lambda x: jnp.moveaxis(x, 1, -1), states)
     first = jax.tree.map(lambda x: x[0], states)
-    block = PathBlock(process, jnp.arange(jax.tree.leaves(first)[0].shape[-1], dtype=jnp.int32))
+    numbers = jnp.arange(jax.tree.leaves(first)[0].shape[-1], dtype=jnp.int32)
     draws = Draws(key, process.sde)
     present = ~jnp.isnan(schedule.rows.values).all(axis=1)
     beyond = jnp.cumsum(present[::-1])[::-1] == 0
@@ -134,7 +134,7 @@ def _continued(process: Process, schedule: Schedule, states: State, key: PRNGKey
 
         def simulated() -> State:
             restarted = restart_paths(process.dynamics, y, row)
-            return process.kept(block.advance(restarted, interval, draws)[0])
+            return process.kept(advance_paths(process, restarted, interval, draws, numbers))
 
         y = jax.lax.cond(is_beyond, simulated, lambda: drawn)
         return y, y

@@ -24,13 +24,12 @@ from ..numerics.arrays import (
     require_count,
     require_positive,
 )
-from ..numerics.lanes import vmap_last
 from ..simulation.alarms import raised
 from ..simulation.counts.names import is_whole
 from ..simulation.draws import Draws
 from ..simulation.grid import Grid
 from ..simulation.memory import require_room
-from ..simulation.paths import PathBlock
+from ..simulation.paths import advance_paths, start_paths
 from ..simulation.process import Process
 from ..simulation.resampling import resample
 from ..simulation.schemes.choice import scheme_for
@@ -168,7 +167,7 @@ class ParticleFilter(AbstractLikelihood):
         require_room({"Use fewer particles.": _COPIES * self.particles * (size + 1)})
         noise_key, resampling_key = jax.random.split(key)
         draws = Draws(noise_key, process.sde)
-        block = PathBlock(process, jnp.arange(self.particles, dtype=jnp.int32))
+        numbers = jnp.arange(self.particles, dtype=jnp.int32)
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def assimilate(
@@ -176,7 +175,8 @@ class ParticleFilter(AbstractLikelihood):
         ) -> tuple[tuple[State, Array], tuple[Pass, Tree | None]]:
             y, carried = carry
             interval, row, uniform = inputs
-            y = process.kept(block.advance(restart_paths(dynamics, y, row), interval, draws)[0])
+            y = restart_paths(dynamics, y, row)
+            y = process.kept(advance_paths(process, y, interval, draws, numbers))
             seen = process.read(y)
             density, means = weigh(dynamics, setup.observations, seen, interval.end, row)
             density, lost = survivors(density)
@@ -186,8 +186,8 @@ class ParticleFilter(AbstractLikelihood):
                 y = y | {SCORE.key: jnp.zeros_like(y[SCORE.key])}
             alarms = {key: floats(each).mean() for key, each in raised(dynamics, y).items()}
             weights = density + carried
-            (y, parents), following, growth = resample((y, block.paths), weights, uniform)
-            shown = vmap_last(lambda y: dynamics.report(interval.end, y))(y)
+            (y, parents), following, growth = resample((y, numbers), weights, uniform)
+            shown = jax.vmap(lambda y: dynamics.report(interval.end, y), -1, -1)(y)
             summary = Pass(
                 conditional=jnp.where(lost, -jnp.inf, growth - carried.mean()),
                 mean={name: value.mean(axis=-1) for name, value in shown.items()},
@@ -200,5 +200,5 @@ class ParticleFilter(AbstractLikelihood):
             return (y, following), (summary, kept)
 
         uniforms = jax.random.uniform(resampling_key, schedule.ends.shape)
-        start = block.start(draws), jnp.zeros(self.particles)
+        start = start_paths(process, draws, numbers), jnp.zeros(self.particles)
         return jax.lax.scan(assimilate, start, (schedule.grid, schedule.rows, uniforms))[1]

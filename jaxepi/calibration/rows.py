@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -11,7 +12,6 @@ from ..models.dynamics import Dynamics
 from ..models.flows import State, total_key
 from ..numerics.accelerator import either
 from ..numerics.arrays import Scalar
-from ..numerics.lanes import vmap_last
 from .censoring import log_chance
 from .observation import AbstractObservation, Snapshot
 
@@ -93,7 +93,7 @@ def restart_totals(dynamics: Dynamics, y: State, row: Row) -> State:
 
 def restart_paths(dynamics: Dynamics, y: State, row: Row) -> State:
     """`restart_totals` for paths on the last axis."""
-    return vmap_last(lambda y: restart_totals(dynamics, y, row))(y)
+    return jax.vmap(lambda y: restart_totals(dynamics, y, row), -1, -1)(y)
 
 
 def log_density(observations: Observations, row: Row, seen: Sequence[Snapshot]) -> Scalar:

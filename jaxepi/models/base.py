@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 
 from ..errors import InputError, located, unknown
 from ..numerics.arrays import Numbers, Time, common_groups, fixed_length, floats, require_positive
-from ..numerics.lanes import short_product
 from .components.base import AbstractComponent
 from .components.event import AbstractEvent
 from .flows import Flow, State
@@ -255,4 +254,4 @@ def mix(matrix: Float[Array, "..."], values: Float[Array, " groups"]) -> Float[A
     matrix = jnp.broadcast_to(matrix, (groups, groups))
     if groups > _FUSED_GROUPS:
         return jnp.matmul(matrix, values, precision="highest")
-    return short_product(matrix, values)
+    return jnp.sum(matrix * values[None], axis=1)

@@ -7,6 +7,7 @@ the host, which takes longer than the work that it would skip. Both layouts give
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import TypeVar
 
 import equinox as eqx
@@ -26,6 +27,7 @@ _SHORT_PRODUCT = 16
 
 pretended_bytes = jax.make_user_context(None)
 """Within `with pretended_bytes(n)`, work is laid out as for an accelerator of that much memory."""
+_kernel_paths: ContextVar[int | None] = ContextVar("kernel_paths", default=None)
 
 
 def _default_platform() -> str:
@@ -39,9 +41,34 @@ def runs_on_cpu() -> bool:
     return _default_platform() == "cpu"
 
 
+def kind_of_accelerator() -> str | None:
+    """The platform of the real one in use, as JAX names it when it lowers a program."""
+    if runs_on_cpu():
+        return None
+    client = jax.local_devices(backend=_default_platform())[0].client
+    return "cuda" if "cuda" in client.platform_version.lower() else client.platform
+
+
 def is_accelerated() -> bool:
-    """Whether to take an accelerator's layout."""
-    return pretended_bytes.value is not None or not runs_on_cpu()
+    """Whether to take an accelerator's layout. A kernel's thread branches as a CPU does."""
+    return paths_in_kernel() is None and (pretended_bytes.value is not None or not runs_on_cpu())
+
+
+@contextlib.contextmanager
+def in_kernel(paths: int) -> Iterator[None]:
+    """For tracing one path of a kernel, which has about so many under way at once.
+
+    That changes how work is laid out, but not its results.
+    """
+    token = _kernel_paths.set(paths)
+    try:
+        yield
+    finally:
+        _kernel_paths.reset(token)
+
+
+def paths_in_kernel() -> int | None:
+    return _kernel_paths.get()
 
 
 def accelerator_bytes() -> int | None:

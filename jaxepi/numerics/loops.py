@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
-from .accelerator import either, is_accelerated
+from .accelerator import either, is_accelerated, paths_in_kernel
 from .arrays import is_traced
 
 Carry = TypeVar("Carry")
@@ -121,9 +121,11 @@ def _nested(
 
             return run(carry) if exact else jax.lax.cond(start < count, run, lambda c: c, carry)
 
-        starts = first + size * jnp.arange(pieces, dtype=jnp.int32)
+        def turn(state: tuple[Carry, Array], _: None) -> tuple[tuple[Carry, Array], None]:
+            return (piece(*state), state[1] + size), None
+
         together = unroll if size == 1 else 1
-        carry, _ = jax.lax.scan(lambda c, at: (piece(c, at), None), carry, starts, unroll=together)
+        (carry, _), _ = jax.lax.scan(turn, (carry, first), length=pieces, unroll=together)
         return span(carry, first + size * pieces, rest) if rest else carry
 
     return span(carry, jnp.int32(0), count if exact else most)
@@ -147,6 +149,8 @@ def stored(value: Array) -> Array:
 
 def apart(function: Callable[[Array], Carry], argument: Array) -> Carry:
     """`function(argument)`, computed once. XLA would otherwise copy it into each use of it."""
+    if paths_in_kernel():
+        return function(argument)
     if is_accelerated():
         return jax.lax.optimization_barrier(function(argument))
     shapes = jax.eval_shape(function, argument)

@@ -1,11 +1,13 @@
 """Running blocks of paths on every device, and keeping only what the summaries need."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..models.flows import State
@@ -13,13 +15,14 @@ from ..models.layout import SCORE
 from ..numerics.accelerator import map_few
 from ..numerics.arrays import Scalar, no_derivative, select
 from ..numerics.compiling import jit_loop
-from ..numerics.lanes import vmap_last
+from ..numerics.kernels.mapping import over_paths
 from .alarms import raised
+from .brownian import Number
 from .devices import devices, spread
 from .draws import Draws, Paths
 from .grid import Grid
 from .outcomes import AbstractOutcome, first_summary
-from .paths import PathBlock, repeated
+from .paths import Path, start_paths
 from .process import Process
 from .quantiles import BINS, Binning
 from .schemes.diffusion import ADDED
@@ -84,15 +87,16 @@ _Seen = tuple[Array, dict[str, PyTree]]
 """The lowest value so far in each group, and each outcome's running summary."""
 
 
-def integrate(job: Job, paths: Paths, *, backward: bool = False) -> Run:
+def integrate(job: Job, paths: Paths) -> Run:
     process = job.process
     dynamics = process.dynamics
-    block = PathBlock(process, paths, backward=backward)
+    duration = job.times[-1] - job.times[0]
 
     def observe(t: Scalar, seen: _Seen, y: State) -> _Seen:
         lowest, running = seen
         for name in dynamics.layout.nonnegative:
-            lowest = jnp.minimum(lowest, y[name])
+            # `minimum` would take three operations, to pass on a NaN that the state keeps anyway.
+            lowest = jnp.where(y[name] < lowest, y[name], lowest)
         y = process.read(y)
         return lowest, {
             name: outcome.update(running[name], dynamics, dynamics.origin + t, y)
@@ -100,18 +104,31 @@ def integrate(job: Job, paths: Paths, *, backward: bool = False) -> Run:
         }
 
     def saved(t: Scalar, y: State) -> tuple[Array, Array | None]:
-        shown = vmap_last(lambda y: dynamics.report(t, process.kept(y)))(y)
+        shown = dynamics.report(t, process.kept(y))
         score = y[SCORE.key][0] if SCORE.key in y else None
         return jnp.stack([shown[name] for name in dynamics.reported]), score
 
-    def advance(
-        carry: tuple[State, _Seen], interval: Grid
-    ) -> tuple[tuple[State, _Seen], tuple[Array, Array | None]]:
-        y, seen = block.advance(carry[0], interval, job.draws, carry[1], observe)
-        return (y, seen), saved(interval.end, y)
+    prepared = eqx.filter_vmap(dynamics.prepare)(job.grid.step)
 
-    def finish(y: State, seen: _Seen, path: Array) -> tuple[Array, dict[str, Array]]:
-        lowest, running = observe(job.times[-1] - job.times[0], seen, y)
+    def follow(y: State, number: Number) -> tuple[State, _Seen, tuple[Array, Array | None]]:
+        """One path to its end, what was seen of it, and what was saved after the start."""
+        path = Path(process, observe=observe)
+        variates = partial(job.draws.of_step, number)
+
+        def advance(
+            carry: tuple[State, _Seen], interval: tuple[Grid, list[PyTree]]
+        ) -> tuple[tuple[State, _Seen], tuple[Array, Array | None]]:
+            y, seen = path.advance(*carry, *interval, variates, len(paths))
+            return (y, seen), saved(interval[0].end, y)
+
+        running = {name: first_summary(each) for name, each in job.outcomes.items()}
+        blank = jnp.zeros(dynamics.groups), running
+        body = jax.checkpoint(advance) if len(job.grid.start) > 1 else advance  # pyright: ignore[reportPrivateImportUsage]
+        (y, seen), later = jax.lax.scan(body, (y, blank), (job.grid, prepared))
+        lowest, running = observe(duration, seen, y)
+        return y, (lowest.min(), running), later
+
+    def finish(y: State, running: dict[str, PyTree], path: Array) -> dict[str, Array]:
         named = dict(zip(dynamics.reported, jnp.moveaxis(path, 1, 0), strict=True))
 
         def value(name: str, outcome: AbstractOutcome) -> Array:
@@ -122,23 +139,15 @@ def integrate(job: Job, paths: Paths, *, backward: bool = False) -> Run:
             deciders = outcome.deciders(dynamics, job.times[-1], y)
             return jax.lax.stop_gradient(found) + no_derivative(deciders)
 
-        return lowest.min(), {name: value(name, each) for name, each in job.outcomes.items()}
+        return {name: value(name, each) for name, each in job.outcomes.items()}
 
-    start = block.start(job.draws)
+    start = start_paths(process, job.draws, paths)
     if job.counts_added:
         start |= {ADDED: jnp.zeros((dynamics.groups, len(paths)))}
-    blank = (
-        jnp.zeros(dynamics.groups),
-        {name: first_summary(each) for name, each in job.outcomes.items()},
-    )
-    body = jax.checkpoint(advance) if len(job.grid.start) > 1 else advance  # pyright: ignore[reportPrivateImportUsage]
-    (y, seen), later = jax.lax.scan(body, (start, repeated(blank, len(paths))), job.grid)
-    path, scores = jax.tree.map(
-        lambda first, rest: jnp.concatenate([first[None], rest]),
-        saved(job.grid.start[0], start),
-        later,
-    )
-    lowest, outcomes = jax.vmap(finish, -1, -1)(y, seen, path)
+    y, (lowest, running), later = over_paths(follow, start, paths)
+    first = jax.vmap(partial(saved, job.grid.start[0]), -1, -1)(start)
+    path, scores = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), first, later)
+    outcomes = jax.vmap(finish, -1, -1)(y, running, path)
     if job.counts_added:
         last = jax.tree.map(jnp.subtract, process.kept(y), y)
         added = sum((last[name] for name in dynamics.layout.nonnegative), y[ADDED])
@@ -149,7 +158,7 @@ def integrate(job: Job, paths: Paths, *, backward: bool = False) -> Run:
 
 def _summarise(job: Job, paths: Paths, wanted: Chosen, *, again: bool = False) -> Block:
     """When a block is run `again`, for its gradient, the wanted paths are known to stay finite."""
-    run = integrate(job, paths, backward=again)
+    run = integrate(job, paths)
     keep = wanted if again else wanted & run.finite
     run = run._replace(outcomes=jax.tree.map(lambda values: _masked(values, keep), run.outcomes))
     return Block(_tally(job, run, wanted, keep), run.saved, run.outcomes, keep)
@@ -180,35 +189,34 @@ def _tally(job: Job, run: Run, wanted: Chosen, keep: Chosen) -> Tally:
 
 
 def _block(job: Job, paths: Paths, wanted: Chosen) -> Block:
-    """`_summarise`, with a gradient that diverged paths cannot spoil.
+    """`_summarise`, with a derivative that diverged paths cannot spoil.
 
-    Zero times infinity is NaN, so masking them is not enough. The backward pass draws the block
-    again with a sound path in their place. That also makes each block a checkpoint.
+    Zero times infinity is NaN, so masking them is not enough. For its derivative the block is drawn
+    again, with a sound path in their place. That also makes each block a checkpoint.
     """
     arrays, rest = eqx.partition(job, eqx.is_array)
 
-    @jax.custom_vjp
+    @jax.custom_jvp
     def block(arrays: Job, paths: Paths, wanted: Chosen) -> Block:
         return _summarise(eqx.combine(arrays, rest), paths, wanted)
 
-    def forward(
-        arrays: Job, paths: Paths, wanted: Chosen
-    ) -> tuple[Block, tuple[Job, Paths, Chosen]]:
-        result = _summarise(eqx.combine(arrays, rest), paths, wanted)
-        return result, (arrays, paths, result.keep)
-
-    def backward(kept: tuple[Job, Paths, Chosen], cotangent: Block) -> tuple[Job, None, None]:
-        arrays, paths, keep = kept
+    def with_derivative(primals: tuple[Job, Paths, Chosen], tangents: PyTree) -> tuple[Block, Block]:
+        arrays, paths, _ = primals
+        result = block(*primals)
+        keep = result.keep
         sound = jnp.where(keep, paths, paths[jnp.argmax(keep)])
+        moving = jax.tree.map(lambda each: not isinstance(each, SymbolicZero), tangents[0])
+        varied, fixed = eqx.partition(arrays, moving)
 
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def again(varied: Job) -> Block:
-            return _summarise(eqx.combine(varied, arrays, rest), sound, keep, again=True)
+            # With no sound path at all, the whole gradient is dropped.
+            varied = select(keep.any(), varied, jax.lax.stop_gradient(varied))
+            return _summarise(eqx.combine(varied, fixed, rest), sound, keep, again=True)
 
-        _, pull = jax.vjp(again, eqx.filter(arrays, eqx.is_inexact_array))
-        (gradient,) = pull(cotangent)
-        return select(keep.any(), gradient, jax.tree.map(jnp.zeros_like, gradient)), None, None
+        return result, jax.jvp(again, (varied,), (eqx.filter(tangents[0], moving),))[1]
 
-    block.defvjp(forward, backward)
+    block.defjvp(with_derivative, symbolic_zeros=True)
     return block(arrays, paths, wanted)
 
 

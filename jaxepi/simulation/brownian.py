@@ -11,13 +11,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex64, DTypeLike, Float, Float32, Integer, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Float32, Integer, PRNGKeyArray, UInt32
 
 from ..numerics.accelerator import map_few
 from ..numerics.compiling import jit_summary
+from ..numerics.kernels.elementary.logarithms import log_of_normal
+from ..numerics.loops import apart
 
 Bits = UInt32[Array, "..."]
-Packed = Complex64[Array, "pairs paths"]
+Number = Integer[Array, ""]
+"""Of a path, or of a step."""
+Drawn = Float32[Array, " noises"]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -26,7 +30,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 def threefry(key0: Bits, key1: Bits, a: Bits, b: Bits) -> tuple[Bits, Bits]:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011), bit for bit JAX's own generator.
 
-    JAX's is a loop on the CPU. Unrolled, it fuses with the transform into one vector kernel.
+    JAX's is a primitive of its own, which is a loop on the CPU.
     """
     keys = (key0, key1, key0 ^ key1 ^ _PARITY)
     a = a + key0
@@ -45,9 +49,9 @@ def box_muller(a: Bits, b: Bits) -> tuple[Float32[Array, "..."], Float32[Array, 
     single = np.float32
     # Setting the last bit in integers keeps the logarithm finite, whatever XLA folds together.
     uniform = ((a >> np.uint32(1)) | np.uint32(1)).astype(jnp.int32).astype(single)
-    radius = jnp.sqrt(single(-2) * jnp.log(uniform * single(2.0**-31)))
+    radius = jnp.sqrt(single(-2) * log_of_normal(uniform * single(2.0**-31)))
     half = jax.lax.bitcast_convert_type(b, jnp.int32).astype(single) * single(math.pi * 2.0**-32)
-    # XLA calls the C library for sin and cos one number at a time; a series stays vectorised.
+    # Half the angle needs no reduction, so short series do for its sine and cosine.
     square = half * half
     sine = half * _series(square, 1)
     cosine = _series(square, 0)
@@ -64,8 +68,8 @@ def _series(square: Array, odd: int) -> Array:
 
 
 @jit_summary
-def _keys(key: PRNGKeyArray, pairs: int) -> UInt32[Array, "2 pairs 1"]:
-    return jax.random.bits(key, (pairs, 2), jnp.uint32).T[:, :, None]
+def _keys(key: PRNGKeyArray, pairs: int) -> UInt32[Array, "2 pairs"]:
+    return jax.random.bits(key, (pairs, 2), jnp.uint32).T
 
 
 class Brownian(eqx.Module):
@@ -74,7 +78,7 @@ class Brownian(eqx.Module):
     With `antithetic`, path 2i + 1 mirrors path 2i.
     """
 
-    keys: UInt32[Array, "2 pairs 1"]
+    keys: UInt32[Array, "2 pairs"]
     size: int = eqx.field(static=True)
     antithetic: bool = eqx.field(static=True)
 
@@ -83,55 +87,41 @@ class Brownian(eqx.Module):
         self.size = size
         self.antithetic = antithetic
 
-    def draw(self, paths: Integer[Array, " paths"], step: Integer[Array, ""]) -> Packed:
-        """Both outputs of each call to the generator, as one complex array.
+    def draw(self, path: Number, step: Number) -> Drawn:
+        counter = (path >> 1 if self.antithetic else path).astype(jnp.uint32)
 
-        As two arrays, XLA would run the generator once for each. A loop should carry this into
-        the step that uses it, or the generator is copied into every consumer.
-        """
-        counter = (paths >> 1 if self.antithetic else paths).astype(jnp.uint32)[None]
-        first, second = box_muller(
-            *threefry(self.keys[0], self.keys[1], counter, step.astype(jnp.uint32))
-        )
-        if self.antithetic:
-            sign = (1 - 2 * (paths & 1)).astype(jnp.float32)[None]
-            first, second = sign * first, sign * second
-        return jax.lax.complex(first, second)
+        def generate(step: Number) -> Drawn:
+            words = threefry(self.keys[0], self.keys[1], counter, step.astype(jnp.uint32))
+            return jnp.concatenate(box_muller(*words))[: self.size]
 
-    def merged(
-        self, paths: Integer[Array, " paths"], step: Integer[Array, ""], jumps: Sequence[bool] = ()
-    ) -> Packed:
+        normals = apart(generate, step)
+        return (1 - 2 * (path & 1)).astype(jnp.float32) * normals if self.antithetic else normals
+
+    def of_paths(self, paths: Integer[Array, " paths"], step: Number) -> Float[Array, "noises paths"]:
+        return jax.vmap(self.draw, (0, None), -1)(paths, step).astype(float)
+
+    def merged(self, path: Number, step: Number, jumps: Sequence[bool] = ()) -> Drawn:
         """As `draw`, for the same noise at twice the step. `jumps` is as in `segment`."""
-        pairs = map_few(
-            lambda half: self.draw(paths, 2 * step + half), jnp.arange(2, dtype=step.dtype)
-        )
-        normals = jnp.concatenate([pairs.real, pairs.imag], axis=1)
-        marked = np.pad(np.array(jumps, bool), (0, normals.shape[1] - len(jumps)))
-        return jax.lax.complex(*jnp.split(_two_by_two(normals, marked)[0], 2))
-
-    def unpack(self, packed: Packed, dtype: DTypeLike = float) -> Float[Array, "noises paths"]:
-        return jnp.concatenate([packed.real, packed.imag])[: self.size].astype(dtype)
+        return _two_by_two(self._several(path, 2 * step, 2), np.array(jumps, bool))[0]
 
     def segment(
-        self,
-        paths: Integer[Array, " paths"],
-        first: Integer[Array, ""],
-        steps: int,
-        jumps: np.ndarray | None = None,
-    ) -> tuple[Float[Array, "steps noises paths"], Float[Array, "pairs noises paths"]]:
+        self, path: Number, first: Number, steps: int, jumps: np.ndarray | None = None
+    ) -> tuple[Float[Array, "steps noises"], Float[Array, "pairs noises"]]:
         """The normals of `steps` steps from `first` on, and of the same noise at twice the step.
 
         `jumps` marks the components that decide a jump, rather than drive a Brownian motion.
         """
-        indices = first + jnp.arange(steps, dtype=first.dtype)
-        # A loop keeps XLA from copying the generator into each of its consumers.
-        normals = jax.vmap(self.unpack)(map_few(lambda index: self.draw(paths, index), indices))
+        normals = self._several(path, first, steps).astype(float)
         return normals, _two_by_two(normals, jumps)
+
+    def _several(self, path: Number, first: Number, steps: int) -> Float32[Array, "steps noises"]:
+        indices = first + jnp.arange(steps, dtype=first.dtype)
+        return map_few(lambda index: self.draw(path, index), indices)
 
 
 def _two_by_two(
-    normals: Float[Array, "steps noises paths"], jumps: np.ndarray | None
-) -> Float[Array, "pairs noises paths"]:
+    normals: Float[Array, "steps noises"], jumps: np.ndarray | None
+) -> Float[Array, "pairs noises"]:
     merged = (normals[0::2] + normals[1::2]) * 0.5**0.5
     if jumps is None or not jumps.any():
         return merged

@@ -1,6 +1,7 @@
-"""The random numbers of a block of paths, step by step."""
+"""The random numbers of a path, step by step."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,12 +14,10 @@ from ..models.sde import SDE
 from ..numerics.accelerator import either
 from ..numerics.arrays import Scalar, safe_sqrt
 from ..numerics.loops import stored
-from .brownian import Brownian, Packed
+from .brownian import Brownian, Number
 from .counts.dice import Dice, Roll
 
 Paths = Integer[Array, " paths"]
-Drawn = tuple[Packed, Packed | None]
-"""One step's numbers for the Brownian motions and for the components, as a loop carries them."""
 
 _START = -1
 """The step whose numbers draw the drivers' first values."""
@@ -36,9 +35,9 @@ class Variates(NamedTuple):
         roll: the uniforms of whole counts, which have no motions.
     """
 
-    motions: Float[Array, "motions paths"]
-    components: Float[Array, "draws paths"]
-    bridge: Callable[[Array], Float[Array, "motions paths"]]
+    motions: Float[Array, " motions"]
+    components: Float[Array, " draws"]
+    bridge: Callable[[Array], Float[Array, " motions"]]
     roll: Roll | None = None
 
 
@@ -79,32 +78,22 @@ class Draws(eqx.Module):
     def at_start(self, paths: Paths) -> Float[Array, "draws paths"]:
         if self.components is None:
             return jnp.zeros((0, len(paths)))
-        return self.components.unpack(self.components.draw(paths, jnp.int32(_START)))
+        return self.components.of_paths(paths, jnp.int32(_START))
 
-    def draw(self, paths: Paths, step: Array) -> Drawn:
-        def single() -> Drawn:
-            own = None if self.components is None else self.components.draw(paths, step)
-            return self.motions.draw(paths, step), own
-
-        def double() -> Drawn:
-            own = (
-                None if self.components is None else self.components.merged(paths, step, self.jumps)
-            )
-            return self.motions.merged(paths, step), own
-
-        return single() if self.merged is None else either(self.merged, double, single)
-
-    def unpack(self, drawn: Drawn, paths: Paths, step: Array) -> Variates:
-        def normals(stream: Brownian | None, packed: Packed | None) -> Array:
-            if stream is None or packed is None:
-                return jnp.zeros((0, len(paths)))
-            return stored(stream.unpack(packed, jnp.float32)).astype(float)
+    def of_step(self, path: Number, step: Number) -> Variates:
+        def normals(stream: Brownian | None, jumps: tuple[bool, ...] = ()) -> Array:
+            if stream is None or not stream.size:
+                return jnp.zeros(0)
+            single = partial(stream.draw, path, step)
+            double = partial(stream.merged, path, step, jumps)
+            drawn = single() if self.merged is None else either(self.merged, double, single)
+            return stored(drawn).astype(float)
 
         return Variates(
-            motions=normals(self.motions, drawn[0]),
-            components=normals(self.components, drawn[1]),
-            bridge=lambda piece: bridging(self.bridge, paths, step, piece),
-            roll=self.dice and Roll(self.dice, paths, step, self.merged),
+            motions=normals(self.motions),
+            components=normals(self.components, self.jumps),
+            bridge=lambda piece: bridging(self.bridge, path, step, piece),
+            roll=self.dice and Roll(self.dice, path, step, self.merged),
         )
 
 
@@ -115,11 +104,11 @@ def jump_draws(sde: SDE) -> np.ndarray:
 
 
 def bridging(
-    stream: Brownian, paths: Paths, step: Array, piece: Array
-) -> Float[Array, "motions paths"]:
+    stream: Brownian, path: Number, step: Number, piece: Array
+) -> Float[Array, " motions"]:
     """The normals that end one piece of a step. Each piece has its own key."""
     own = eqx.tree_at(lambda each: each.keys, stream, stream.keys + piece.astype(jnp.uint32))
-    return own.unpack(own.draw(paths, step))
+    return own.draw(path, step).astype(float)
 
 
 @jax.custom_jvp

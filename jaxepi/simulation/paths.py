@@ -1,21 +1,21 @@
-"""A block of paths under one process. Every array has the paths on its last axis."""
+"""The step of one noisy path, which both engines run, and many paths over one interval."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..models.flows import State
+from ..numerics.accelerator import paths_in_kernel
 from ..numerics.arrays import Scalar, Tree
-from ..numerics.lanes import vmap_last
+from ..numerics.kernels.mapping import over_paths
 from ..numerics.switches import Hold
+from .brownian import Number
 from .counts.base import AbstractCounts, Crossing
-from .counts.dice import Roll
-from .draws import Drawn, Draws, Paths, Variates, bridge_sd
+from .draws import Draws, Paths, Variates, bridge_sd
 from .grid import Grid
 from .process import Jump, Piece, Process, Step
 
@@ -27,7 +27,6 @@ Personal = tuple[PyTree, Callable[[PyTree], Process]]
 
 _STORED_VALUES = 2**24
 """A backward pass keeps about this many numbers before it computes steps again instead."""
-_SMALL_PARAMETER = 64
 
 
 def repeated(tree: Tree, paths: int) -> Tree:
@@ -35,162 +34,117 @@ def repeated(tree: Tree, paths: int) -> Tree:
     return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, paths)), tree)
 
 
-@jax.custom_jvp
-def _charged_to(copies: Array, shared: Array) -> Array:
-    """The value of `shared`, which is cheaper to read, with the derivative of its `copies`."""
-    return repeated(shared, copies.shape[-1])
+def _unobserved(t: Scalar, seen: Seen, y: State) -> Seen:
+    return seen
 
 
-_charged_to.defjvp(lambda primals, tangents: (_charged_to(*primals), tangents[0]))
+class Path(NamedTuple):
+    """The pure functions that move one path.
 
-
-class PathBlock:
-    """Applies a process's methods for one path to many, with their random numbers.
-
-    Args:
-        paths: the paths' numbers, which key those.
-        personal: for paths that have their own parameters. Stops stay those of `process`.
-        backward: lay the work out for a backward pass. Each path then has its own cotangents of the
-            small parameters, which are added up across paths once, not at every step.
+    Attributes:
+        process: it decides the stops, which all the paths share.
+        own: the same with this path's own parameters, if it has any.
+        observe: it sees the path at the start of each step, and on both sides of a stop.
     """
 
-    def __init__(
-        self,
-        process: Process,
-        paths: Paths,
-        *,
-        personal: Personal | None = None,
-        backward: bool = False,
-    ) -> None:
-        self.process = process
-        self.paths = paths
-        self._backward = backward
-        self._personal = personal is not None
-        if personal is not None:
-            self._own = lambda: personal[0]
-            self._process_of = personal[1]
-            return
-        wanted = backward and not (process.scheme.whole or process.dynamics.depends_on_time())
-
-        def is_small(leaf: object) -> bool:
-            if not (wanted and isinstance(leaf, Array) and eqx.is_inexact_array(leaf)):
-                return False
-            return leaf.ndim > 0 and leaf.size <= _SMALL_PARAMETER
-
-        small, rest = eqx.partition(process, is_small)
-        copies = repeated(small, len(paths))
-        self._own = lambda: jax.tree.map(_charged_to, copies, small)
-        self._process_of = lambda own: eqx.combine(own, rest)
-
-    def _each(self, function: Callable[..., Tree], *by_path: PyTree) -> Tree:
-        """`function(process, *values)` for each path."""
-
-        def one(own: PyTree, *values: PyTree) -> Tree:
-            return function(self._process_of(own), *values)
-
-        return vmap_last(one, backward=self._backward)(self._own(), *by_path)
-
-    def start(self, draws: Draws) -> State:
-        """The paths at the origin."""
-        if draws.components is None:
-            return repeated(self.process.start(jnp.zeros(0)), len(self.paths))
-        return jax.vmap(self.process.start, -1, -1)(draws.at_start(self.paths))
+    process: Process
+    own: Process | None = None
+    observe: Observer = _unobserved
 
     def step(
-        self,
-        y: State,
-        step: Step,
-        variates: Variates,
-        seen: Seen = None,
-        observe: Observer[Seen] | None = None,
+        self, y: State, step: Step, variates: Variates, seen: Seen = None
     ) -> tuple[State, Seen]:
-        """The paths one step later. `observe` sees them at its start, and on both sides of a stop.
+        """The path one step later, and what has then been seen of it.
 
-        A stop within the step splits the Brownian increment by a bridge. The paths are then
-        continuous in the stop's time, and share their noise with those of a model without it.
+        A stop within the step splits the Brownian increment by a bridge. The path is then
+        continuous in the stop's time, and shares its noise with that of a model without it.
         """
-
-        def look(t: Scalar, seen: Seen, y: State) -> Seen:
-            if observe is None:
-                return seen
-            return vmap_last(partial(observe, t), backward=self._backward)(seen, y)
+        own = self.own or self.process
 
         def flow(carry: tuple[State, Array, Seen], piece: Piece) -> tuple[State, Array, Seen]:
             y, remaining, seen = carry
-            seen = look(piece.start, seen, y)
+            seen = self.observe(piece.start, seen, y)
+            if self.own is not None and piece.hold is not None:
+                # Switches in time were found with the shared parameters, so they are left free.
+                piece = piece._replace(hold=Hold(window=piece.hold.window))
             if variates.roll is None:
                 increment = _increment(piece, step, remaining, variates)
-                y = self._each(partial(self._flow, piece), y, increment)
+                y = own.guard(piece, y, own.flow(piece, y, increment))
                 remaining = remaining - increment
             else:
-                y, seen = self._count(piece, variates.roll, y, seen, observe)
+                assert isinstance(own.scheme, AbstractCounts)
+                crossing = Crossing(
+                    sde=own.equation_over(piece),
+                    length=piece.length,
+                    prepared=piece.prepared,
+                    roll=variates.roll._replace(piece=piece.number),
+                    observe=lambda t, seen, y: self.observe(piece.start + t, seen, y),
+                )
+                y, seen = own.scheme.cross(crossing, y, seen)
             if piece.left is not None:
-                seen = look(piece.start + piece.length, seen, y)
+                seen = self.observe(piece.start + piece.length, seen, y)
             return y, remaining, seen
 
         def apply(carry: tuple[State, Array, Seen], jump: Jump) -> tuple[State, Array, Seen]:
-            return self._each(jump, carry[0]), *carry[1:]
+            return jump(own, carry[0]), *carry[1:]
 
         increments = jnp.sqrt(step.length) * variates.motions
         y, _, seen = self.process.split(step, (y, increments, seen), flow, apply)
         if self.process.dynamics.named(lambda each: each.random or each.triggered):
-            y = self._each(partial(_finish, step), y, variates.components)
+            # A driver that moves can cross a level too.
+            instant = Piece(step.end, jnp.zeros_like(step.length), step.prepared)
+            y = own.guard(instant, y, own.finish(step, y, variates.components))
         return y, seen
-
-    def _own_piece(self, piece: Piece) -> Piece:
-        """A path's own parameters decide its switches."""
-        if self._personal and piece.hold is not None:
-            return piece._replace(hold=Hold(window=piece.hold.window))
-        return piece
-
-    def _flow(self, piece: Piece, process: Process, y: State, increment: Array) -> State:
-        piece = self._own_piece(piece)
-        return process.guard(piece, y, process.flow(piece, y, increment))
-
-    def _count(
-        self, piece: Piece, roll: Roll, y: State, seen: Seen, observe: Observer[Seen] | None
-    ) -> tuple[State, Seen]:
-        piece = self._own_piece(piece)
-        scheme = self.process.scheme
-        assert isinstance(scheme, AbstractCounts)
-
-        def each(function: Callable[..., Tree], *by_path: PyTree) -> Tree:
-            return self._each(lambda own, *x: function(own.equation_over(piece), *x), *by_path)
-
-        def look(times: Array, seen: Seen, y: State) -> Seen:
-            return seen if observe is None else vmap_last(observe)(piece.start + times, seen, y)
-
-        crossing = Crossing(
-            sde=self.process.equation_over(piece),
-            length=piece.length,
-            prepared=piece.prepared,
-            roll=roll._replace(piece=piece.number),
-            each=each,
-            observe=look,
-        )
-        return scheme.cross(crossing, y, seen)
 
     def advance(
         self,
         y: State,
+        seen: Seen,
         interval: Grid,
-        draws: Draws,
-        seen: Seen = None,
-        observe: Observer[Seen] | None = None,
+        prepared: list[PyTree],
+        variates: Callable[[Number], Variates],
+        paths: int,
     ) -> tuple[State, Seen]:
-        """The paths at the end of one interval, and what `observe` has seen of them."""
+        """The path at the end of one interval, and what has then been seen of it.
 
-        def take_step(carry: tuple[State, Seen, Drawn], step: Step) -> tuple[State, Seen, Drawn]:
-            y, seen, drawn = carry
-            variates = draws.unpack(drawn, self.paths, step.number)
-            y, seen = self.step(y, step, variates, seen, observe)
-            return y, seen, draws.draw(self.paths, step.number + 1)
+        Args:
+            variates: this path's, from the number of a step.
+            paths: how many are stepped together, which limits what a backward pass stores.
+        """
 
-        carry = y, seen, draws.draw(self.paths, interval.first)
-        size = sum(leaf.size for leaf in jax.tree.leaves(carry))
-        chunk = max(16, _STORED_VALUES // size)
-        y, seen, _ = self.process.advance(carry, interval, take_step, chunk)
-        return y, seen
+        def take_step(carry: tuple[State, Seen], step: Step) -> tuple[State, Seen]:
+            return self.step(carry[0], step, variates(step.number), carry[1])
+
+        size = sum(leaf.size for leaf in jax.tree.leaves((y, seen)))
+        together = paths_in_kernel() or paths
+        chunk = max(16, _STORED_VALUES // (2 * size * together))
+        return self.process.advance((y, seen), interval, take_step, chunk, prepared)
+
+
+def start_paths(process: Process, draws: Draws, paths: Paths) -> State:
+    """The paths at the origin, on the last axis."""
+    if draws.components is None:
+        return repeated(process.start(jnp.zeros(0)), len(paths))
+    return jax.vmap(process.start, -1, -1)(draws.at_start(paths))
+
+
+def advance_paths(
+    process: Process,
+    y: State,
+    interval: Grid,
+    draws: Draws,
+    paths: Paths,
+    personal: Personal | None = None,
+) -> State:
+    """The paths of these numbers, which are on the last axis, at the end of one interval."""
+    prepared = process.dynamics.prepare(interval.step)
+
+    def advance(y: State, number: Number, values: PyTree) -> State:
+        path = Path(process, own=personal and personal[1](values))
+        variates = partial(draws.of_step, number)
+        return path.advance(y, None, interval, prepared, variates, len(paths))[0]
+
+    return over_paths(advance, y, paths, personal and personal[0])
 
 
 def _increment(piece: Piece, step: Step, remaining: Array, variates: Variates) -> Array:
@@ -201,12 +155,6 @@ def _increment(piece: Piece, step: Step, remaining: Array, variates: Variates) -
     sd = bridge_sd(piece.length, piece.left, step.length)
     increment = share * remaining + sd * variates.bridge(jnp.asarray(piece.number))
     return jnp.where(piece.last, remaining, increment)
-
-
-def _finish(step: Step, process: Process, y: State, normals: Array) -> State:
-    # A driver that moves can cross a level too.
-    instant = Piece(step.end, jnp.zeros_like(step.length), step.prepared)
-    return process.guard(instant, y, process.finish(step, y, normals))
 
 
 def _nonzero(length: Scalar) -> Scalar:

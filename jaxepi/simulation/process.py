@@ -1,8 +1,7 @@
 """The one loop over time: intervals cut into steps, and steps split at the stops within them.
 
-What is carried through it is up to the caller: one path, a block of paths, or a mean and a
-covariance. The caller says how that moves over a piece and how it jumps, using the methods for
-one path here.
+What is carried through it is up to the caller: one path, or a mean and a covariance. The caller
+says how that moves over a piece and how it jumps, using the methods for one path here.
 """
 
 import dataclasses
@@ -189,19 +188,23 @@ class Process(eqx.Module):
         interval: Grid,
         take_step: Callable[[Carry, Step], Carry],
         chunk: int = 64,
+        prepared: list[PyTree] | None = None,
     ) -> Carry:
-        """`carry` after every step of one interval. `chunk` is as in `repeat`."""
+        """`carry` after every step of one interval. `chunk` is as in `repeat`.
+
+        What is `prepared` for its step is the same for all paths, so a kernel is given that.
+        """
         if self.scheme.adaptive:
             length = interval.end - interval.start
             return take_step(carry, Step(interval.start, length, interval.end, interval.first, []))
-        prepared = self.dynamics.prepare(interval.step)
+        ready = self.dynamics.prepare(interval.step) if prepared is None else prepared
 
         def time_of(index: Array) -> Scalar:
             return interval.start + index.astype(float) * interval.step
 
         def one_step(carry: Carry, index: Array) -> Carry:
             end = jnp.where(index + 1 == interval.count, interval.end, time_of(index + 1))
-            step = Step(time_of(index), interval.step, end, interval.first + index, prepared)
+            step = Step(time_of(index), interval.step, end, interval.first + index, ready)
             with jax.named_scope("time_step"):
                 return take_step(carry, step)
 

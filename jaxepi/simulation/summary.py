@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..errors import warn_accuracy
 from ..models.flows import State
+from ..models.flows import State
 from ..models.layout import SCORE
 from ..numerics.arrays import Tree, floats, no_derivative
 from ..numerics.compiling import jit_loop, jit_summary
@@ -19,7 +20,7 @@ from ..numerics.presenting import Drawn
 from .blocks import Job, PerPath
 from .outcome_jumps import may_jump, warning_of_jump
 from .outcomes import Outcome
-from .paths import PathBlock
+from .paths import Path, start_paths
 from .quantiles import exact_quantiles, with_neighbours
 from .schemes.diffusion import ADDED
 from .tally import Sample, Tally
@@ -200,13 +201,16 @@ def _without_chances(values: Tree, job: Job) -> Tree:
 
 def _score_of_one_path(job: Job) -> Array:
     """It shows what the chances depend on. Its value is never used, and so never computed."""
-    block = PathBlock(job.process, jnp.zeros(1, jnp.int32))
+    process = job.process
     interval = jax.tree.map(lambda x: x[0], job.grid)
-    y, _ = jax.lax.scan(
-        lambda y, _: (block.advance(y, interval, job.draws)[0], None),
-        block.start(job.draws),
-        length=2,
-    )
+    prepared = process.dynamics.prepare(interval.step)
+    variates = partial(job.draws.of_step, jnp.int32(0))
+
+    def advance(y: State, _: None) -> tuple[State, None]:
+        return Path(process).advance(y, None, interval, prepared, variates, paths=1)
+
+    start = start_paths(process, job.draws, jnp.zeros(1, jnp.int32))
+    y, _ = jax.lax.scan(advance, jax.tree.map(lambda x: x[..., 0], start), length=2)
     return y[SCORE.key].sum()
 
 

@@ -21,13 +21,12 @@ from ..models.layout import Vector
 from ..models.periodicity import has_stops
 from ..models.sde import SDE
 from ..numerics.arrays import Scalar, floats, frozen
-from ..numerics.lanes import vmap_last
 from ..simulation.process import Process
 from .balances import MOST_BALANCES, Balances, Tails, usual_sizes
 from .estimator import Effort
 from .growth import Move, Moved, Rates
 from .sample_times import SampleTimes
-from .tangent import AbstractInvasionEstimator, Seasons, Tangents
+from .tangent import AbstractInvasionEstimator, Seasons, Tangent
 
 _MOST_ENTRIES = MOST_BALANCES // 2
 """Of the infected, and of the others. Each of those then has two balances."""
@@ -76,22 +75,20 @@ class AveragedEstimator(AbstractInvasionEstimator):
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
         return super().effort(scale, finer, _HORIZON_SHARE * longer)
 
-    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray) -> Move[Tangents]:
-        solve = super().mover(scale, step, key)
+    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray, start: Tangent) -> Move[Tangent]:
+        solve = super().mover(scale, step, key, start)
         sde = self.process.sde.scaled(scale)
         known = frozen(self.known)
         scalar = self.process.dynamics.mask(self.watched).sum() == 1
 
-        def move(paths: Tangents, t: Scalar, normals: Array) -> Moved[Tangents]:
+        def move(path: Tangent, t: Scalar, normals: Array, number: Array) -> Moved[Tangent]:
             now = self.step_at(t, step, []).start
-            rate, *motion = vmap_last(
-                lambda y, direction: _rates(sde, now, self.process.read(y), direction)
-            )(paths.y, paths.deviation)
-            moved = solve(paths, t, normals)
+            rate, *motion = _rates(sde, now, self.process.read(path.y), path.deviation)
+            moved = solve(path, t, normals, number)
             # One number has no direction to follow, so its derivative is never computed.
-            following = moved.paths._replace(deviation=paths.deviation) if scalar else moved.paths
+            following = moved.path._replace(deviation=path.deviation) if scalar else moved.path
             return moved._replace(
-                paths=following, gained=step * rate, balances=step * known.at(scale, *motion)
+                path=following, gained=step * rate, balances=step * known.at(scale, *motion)
             )
 
         return move

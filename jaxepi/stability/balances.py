@@ -107,10 +107,10 @@ class Balances(eqx.Module):
         return needed & (tails.own_power < 1 + _SLACK) & (tails.growth + spreading < 0)
 
     def at(
-        self, scale: Scalar, x: Float[Array, "entries paths"], drift: Array, variance: Array
-    ) -> Float[Array, "balances paths"]:
+        self, scale: Scalar, x: ByEntry, drift: ByEntry, variance: ByEntry
+    ) -> Float[Array, " balances"]:
         """From the compartments, their drift and their variance in unit time."""
-        sizes = self.sizes[:, None]
+        sizes = self.sizes
         linear, square = (floats(self._tame(power, scale)) for power in (1, 2))
         logarithm = floats(self.tails.growth < 0)
 
@@ -131,5 +131,5 @@ class Balances(eqx.Module):
 
     @property
     def count(self) -> int:
-        like = jnp.zeros((len(self.sizes), 1))
+        like = jnp.zeros(len(self.sizes))
         return len(eqx.filter_eval_shape(self.at, floats(1), like, like, like))

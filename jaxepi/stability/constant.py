@@ -16,7 +16,7 @@ from .estimator import Effort
 from .growth import AbstractGrowthEstimator, Move, Moved, Rates
 from .linear import Linearisation
 
-Deviations = Float[Array, "size paths"]
+Deviation = Float[Array, " size"]
 
 
 class ConstantEstimator(AbstractGrowthEstimator):
@@ -71,12 +71,12 @@ class ConstantEstimator(AbstractGrowthEstimator):
     def noises(self) -> int:
         return len(self.linear.gains) if self.linear.factor is None else self.linear.factor.shape[1]
 
-    def start(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> Deviations:
+    def start(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> Float[Array, "size paths"]:
         x = jax.random.normal(key, (len(self.linear.jacobian), self.paths))
         x = jnp.abs(x) if self.positive else x
         return x / jnp.linalg.norm(x, axis=0, keepdims=True)
 
-    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray) -> Move[Deviations]:
+    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray, start: Array) -> Move[Deviation]:
         linear = self.linear
         flow = expm(step * linear.drift(scale**2))
         flow = flow - matmul(linear.conserved, matmul(linear.conserved.T, flow))
@@ -85,31 +85,31 @@ class ConstantEstimator(AbstractGrowthEstimator):
         directions = matmul(frame, linear.directions)
         flow = matmul(matmul(frame, flow), back)
         gains = matmul(scale * linear.gains, back)
-        slopes = scale * linear.slopes[:, None]
+        slopes = scale * linear.slopes
         root = jnp.sqrt(step)
         forwards = scale * jnp.tril(linear.crossed)
         backwards = scale * jnp.triu(linear.crossed)
 
-        def move(x: Array, t: Scalar, normals: Array) -> Moved[Deviations]:
-            x = matmul(flow, x)
-            amplitudes = matmul(gains, x)
+        def move(x: Array, t: Scalar, normals: Array, number: Array) -> Moved[Deviation]:
+            x = flow @ x
+            amplitudes = gains @ x
             ratio = 0.0
             if self.weighted:
-                tilt = amplitudes * matmul(directions.T, x) / jnp.sum(x * x, axis=0, keepdims=True)
+                tilt = amplitudes * (x @ directions) / jnp.sum(x * x)
                 tilt = self.p * root * (tilt if linear.factor is None else linear.factor.T @ tilt)
                 # Any fixed tilt is unbiased, and a moving one makes the gradient far noisier.
                 tilt = jax.lax.stop_gradient(tilt)
-                ratio = -jnp.sum(tilt * (normals + tilt / 2), axis=0)
+                ratio = -jnp.sum(tilt * (normals + tilt / 2))
                 normals = normals + tilt
             dw = root * (normals if linear.factor is None else linear.factor @ normals)
             increments = geometric_increment(slopes, dw, step)
             if linear.factor is None:
                 earlier = jnp.where(jnp.round(t / step) % 2 == 0, forwards, backwards)
-                amplitudes = amplitudes + matmul(earlier, amplitudes * increments)
-            x = x + matmul(directions, amplitudes * increments)
-            square = jnp.sum(x * x, axis=0)
+                amplitudes = amplitudes + earlier @ (amplitudes * increments)
+            x = x + directions @ (amplitudes * increments)
+            square = jnp.sum(x * x)
             power = self.p if self.weighted else 1.0
-            return Moved(x * jax.lax.rsqrt(square)[None], ratio + power / 2 * jnp.log(square))
+            return Moved(x * jax.lax.rsqrt(square), ratio + power / 2 * jnp.log(square))
 
         return move
 

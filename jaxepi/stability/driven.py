@@ -15,11 +15,11 @@ from ..models.layout import Vector
 from ..models.sde import SDE
 from ..numerics.arrays import Scalar, floats, frozen
 from ..numerics.compiling import jit_once
-from ..numerics.lanes import vmap_last
 from ..simulation.draws import Variates
+from ..simulation.paths import Path
 from ..simulation.process import Process, Step
 from .growth import Rates
-from .tangent import AbstractInvasionEstimator, Seasons, Tangents
+from .tangent import AbstractInvasionEstimator, Seasons, Tangent
 
 _TERMS = 4
 """Of the series of exp(J dt). Its error is then far below that of holding J over a step."""
@@ -71,22 +71,19 @@ class DrivenEstimator(AbstractInvasionEstimator):
         self.order = floats(2)
 
     def stepped(
-        self, process: Process, paths: Tangents, t: Scalar, now: Step, variates: Variates
+        self, mover: Path, path: Tangent, now: Step, variates: Variates
     ) -> tuple[State, State]:
-        dynamics = process.dynamics
-        resting = dynamics.unpack(self.point)
+        process = mover.process
+        resting = process.dynamics.unpack(self.point)
+
+        def drift(infected: State) -> State:
+            whole = process.dynamics.flow_drift(now.start, path.y | resting | infected)
+            return {name: whole[name] for name in infected}
+
         nobody = {name: jnp.zeros_like(resting[name]) for name in self.watched}
-
-        def one(y: State, deviation: State, normals: Array) -> tuple[State, State]:
-            def drift(infected: State) -> State:
-                whole = dynamics.flow_drift(now.start, y | resting | infected)
-                return {name: whole[name] for name in infected}
-
-            _, slope = jax.linearize(drift, nobody)
-            total = term = deviation
-            for order in range(1, _TERMS + 1):
-                term = {name: now.length / order * x for name, x in slope(term).items()}
-                total = jax.tree.map(jnp.add, total, term)
-            return process.finish(now, y, normals), total
-
-        return vmap_last(one)(paths.y, paths.deviation, variates.components)
+        _, slope = jax.linearize(drift, nobody)
+        total = term = path.deviation
+        for order in range(1, _TERMS + 1):
+            term = {name: now.length / order * x for name, x in slope(term).items()}
+            total = jax.tree.map(jnp.add, total, term)
+        return process.finish(now, path.y, variates.components), total

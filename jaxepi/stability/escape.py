@@ -20,6 +20,7 @@ from ..models.sde import SDE
 from ..models.status import Status
 from ..numerics.arrays import Scalar, derivative_of, floats, frozen, safe_sqrt, select
 from ..numerics.compiling import jit_once
+from ..numerics.kernels.mapping import over_paths
 from ..numerics.loops import repeat
 from ..numerics.steady import speed
 from ..simulation.brownian import Brownian
@@ -150,14 +151,16 @@ class _AbstractEscape(AbstractEstimator):
             frozen(self)._mover(*frozen((process, 2 * effort.step))),
         )
 
-        def segment(runs: tuple[Run, ...], number: Array) -> tuple[Run, ...]:
-            drawn = effort.normals(brownian, lanes, number, jumps)
-            return tuple(jax.lax.scan(*each)[0] for each in zip(moves, runs, drawn, strict=True))
+        def follow(y: State, path: Array) -> tuple[Run, ...]:
+            def segment(runs: tuple[Run, ...], number: Array) -> tuple[Run, ...]:
+                drawn = effort.normals(brownian, path, number, jumps)
+                return tuple(jax.lax.scan(*x)[0] for x in zip(moves, runs, drawn, strict=True))
+
+            run = y, self._record(y)
+            return repeat(segment, (run, frozen(run)), effort.segments, MAX_SEGMENTS, chunk=128)
 
         normals = jax.random.normal(jax.random.fold_in(key, 2), (draws, self.paths))
-        y = jax.vmap(process.start, -1, -1)(normals)
-        run = y, jax.vmap(self._record, -1)(y)
-        runs = repeat(segment, (run, frozen(run)), effort.segments, MAX_SEGMENTS, chunk=128)
+        runs = over_paths(follow, jax.vmap(process.start, -1, -1)(normals), lanes)
         escaped, coarse = map(self._escaped, runs)
         drawn = floats(jax.random.uniform(bridge_key, escaped.shape) >= 1 - escaped)
         return MarginSample(
@@ -190,13 +193,13 @@ class _AbstractEscape(AbstractEstimator):
             square = jnp.maximum(jnp.sum(offset**2), 1e-12 * self.ball.radius**2)
             return length * jnp.sum(pull**2) / square
 
-        def one(run: Run, normals: Array) -> Run:
+        def move(run: Run, normals: Array) -> tuple[Run, None]:
             whole = Piece(step.start, length, step.prepared)
             moved = process.flow(whole, run[0], jnp.sqrt(length) * normals[:motions])
             moved = process.kept(process.finish(step, moved, normals[motions:]))
-            return self._after(run, moved, radial_variance)
+            return self._after(run, moved, radial_variance), None
 
-        return lambda run, normals: (jax.vmap(one, -1, -1)(run, normals), None)
+        return move
 
 
 class _Survival(_AbstractEscape):

@@ -39,15 +39,15 @@ class Effort(NamedTuple):
         return Effort(factor.astype(float) * self.step, self.segments // factor, merged=twice)
 
     def normals(
-        self, brownian: Brownian, lanes: Array, segment: Array, jumps: np.ndarray
+        self, brownian: Brownian, path: Array, segment: Array, jumps: np.ndarray
     ) -> tuple[Array, Array]:
-        """Those of one segment, and of the same at twice the step unless they are `merged`."""
+        """Those of one path's segment, and of the same at twice the step unless they are `merged`."""
 
         def plain() -> tuple[Array, Array]:
-            return brownian.segment(lanes, SEGMENT * segment, SEGMENT, jumps)
+            return brownian.segment(path, SEGMENT * segment, SEGMENT, jumps)
 
         def merged() -> tuple[Array, Array]:
-            _, pairs = brownian.segment(lanes, 2 * SEGMENT * segment, 2 * SEGMENT, jumps)
+            _, pairs = brownian.segment(path, 2 * SEGMENT * segment, 2 * SEGMENT, jumps)
             return pairs, pairs[::2]
 
         return either(self.merged, merged, plain)

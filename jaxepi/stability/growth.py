@@ -7,6 +7,7 @@ add up to log E|x|ᵖ. The noise is also tilted towards growth, which makes the 
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -17,8 +18,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..numerics.accelerator import is_accelerated
 from ..numerics.arrays import Scalar, floats, frozen
+from ..numerics.kernels.mapping import over_paths
 from ..numerics.loops import repeat
-from ..simulation.brownian import Brownian
+from ..simulation.brownian import Brownian, Number
 from ..simulation.resampling import resample
 from .corrections import balanced, luck, through_chances
 from .estimator import (
@@ -47,28 +49,31 @@ _SEGMENTS = (96, 1024)
 _STRONGEST_NOISE = 100
 """A search ends where the noise's rate is this many times the fastest."""
 
-Paths = TypeVar("Paths")
-ByPath = Float[Array, " paths"]
+Path = TypeVar("Path")
 
 
-class Moved(NamedTuple, Generic[Paths]):
-    """The paths a step later, renormalised, and their log weights.
+class Moved(NamedTuple, Generic[Path]):
+    """A path a step later, renormalised, and what its log weight has gained.
 
     Attributes:
-        score: of their random jumps, if they have any.
-        controls: numbers of mean zero that may explain much of their growth.
+        score: of its random jumps, if it has any.
+        controls: numbers of mean zero that may explain much of its growth.
         balances: such numbers whose mean is zero in the long run alone, for any model.
     """
 
-    paths: Paths
-    gained: ByPath
-    score: ByPath | None = None
-    controls: Float[Array, "controls paths"] | None = None
-    balances: Float[Array, "balances paths"] | None = None
+    path: Path
+    gained: Scalar
+    score: Scalar | None = None
+    controls: Float[Array, " controls"] | None = None
+    balances: Float[Array, " balances"] | None = None
 
 
-Move = Callable[[Paths, Scalar, Float[Array, "noises paths"]], Moved[Paths]]
-"""One step, from the paths, the time and the normals."""
+Move = Callable[[Path, Scalar, Float[Array, " noises"], Number], Moved[Path]]
+"""One step, from a path, the time, its normals and its number."""
+Sums = Float[Array, " rows"]
+"""What a path has gained over some steps, and then its score, its controls and its balances."""
+Segment = Callable[[Number, tuple[Path, Path], Number], tuple[tuple[Path, Path], tuple[Sums, Sums]]]
+"""From a segment's number, a path at the step and at twice that, and the path's number."""
 
 
 class Rates(eqx.Module):
@@ -96,21 +101,6 @@ class Rates(eqx.Module):
         return self.noise + self.swing.at(1.0) ** 2 / jnp.minimum(self.forcing, self.fastest)
 
 
-class _Run(NamedTuple, Generic[Paths]):
-    """Paths on their way, with their growth so far.
-
-    Attributes:
-        growth: the mean, by eighths.
-        by_path: each path's own growth, its score, its controls and its balances, by eighths, if
-            it has those.
-    """
-
-    paths: Paths
-    weights: ByPath
-    growth: Float[Array, " eighths"]
-    by_path: Float[Array, "rows eighths paths"] | None
-
-
 class AbstractGrowthEstimator(AbstractEstimator):
     """The margin is a growth rate, measured over the last three quarters of the horizon.
 
@@ -124,11 +114,11 @@ class AbstractGrowthEstimator(AbstractEstimator):
 
     @abc.abstractmethod
     def start(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> PyTree:
-        """The paths at time zero."""
+        """The paths at time zero, on the last axis."""
 
     @abc.abstractmethod
-    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray) -> Move[PyTree]:
-        """`key` is for the few numbers that a step needs beyond its normals."""
+    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray, start: PyTree) -> Move[PyTree]:
+        """For the paths that are at `start`. `key` is for what a step needs beyond its normals."""
 
     @property
     def jump_draws(self) -> np.ndarray:
@@ -145,11 +135,11 @@ class AbstractGrowthEstimator(AbstractEstimator):
         """How many balances a step gives."""
         return 0
 
-    def tame(self, paths: PyTree, effort: Effort) -> PyTree:
-        """`paths` unchanged, with what the backward pass needs to keep its variance finite."""
+    def tame(self, path: PyTree, effort: Effort) -> PyTree:
+        """`path` unchanged, with what the backward pass needs to keep its variance finite."""
         # A path's log growth enters the exponent with about this weight.
         weight = jax.lax.stop_gradient(1 / (_MEASURED * effort.horizon * self.paths))
-        return paths if self.weighted else _limit_cotangent(paths, _SENSITIVITY_LIMIT * weight)
+        return path if self.weighted else _limit_cotangent(path, _SENSITIVITY_LIMIT * weight)
 
     @property
     def unit(self) -> Scalar:
@@ -179,97 +169,117 @@ class AbstractGrowthEstimator(AbstractEstimator):
 
     def sample(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> MarginSample:
         start_key, noise_key, resampling_key = jax.random.split(key, 3)
-        mover_key = jax.random.fold_in(noise_key, 1)
-        brownian = Brownian(noise_key, self.noises)
-        jumps = self.jump_draws
-        lanes = jnp.arange(self.paths, dtype=jnp.int32)
-        uniforms = jax.random.uniform(resampling_key, (MAX_SEGMENTS,))
-        fine = self.mover(scale, effort.step, mover_key)
-        coarse = frozen(self).mover(frozen(scale), 2 * frozen(effort.step), mover_key)
-
-        @jax.named_scope("time_step")
-        def segment(runs: tuple[_Run, _Run], number: Array) -> tuple[_Run, _Run]:
-            times = effort.step * (SEGMENT * number.astype(float) + jnp.arange(float(SEGMENT)))
-            normals, merged = effort.normals(brownian, lanes, number, jumps)
-            eighth = jnp.arange(EIGHTHS, dtype=jnp.int32) == EIGHTHS * number // effort.segments
-            place = effort, eighth, uniforms[number]
-            return (
-                self._segment(fine, runs[0], (times, normals), *place),
-                self._segment(coarse, runs[1], (times[::2], merged), *place),
-            )
-
-        corrected = (jumps.any() or self.controls or self.balances) and not self.weighted
-        rows = 2 + self.controls + self.balances
-        run = _Run(
-            paths=self.start(scale, effort, start_key),
-            weights=jnp.zeros(self.paths),
-            growth=jnp.zeros(EIGHTHS),
-            by_path=jnp.zeros((rows, EIGHTHS, self.paths)) if corrected else None,
-        )
-        start = run, frozen(run if self.balances else run._replace(by_path=None))
-        run, coarse_run = repeat(segment, start, effort.segments, MAX_SEGMENTS, chunk=128)
-        if self.balances:
-            run = self._balanced(run)
-            coarse_run = self._balanced(coarse_run)
-        correction = jnp.zeros(EIGHTHS)
-        if run.by_path is not None and (jumps.any() or self.controls):
-            own = run.by_path[0]
-            controls = run.by_path[2 : 2 + self.controls]
-            correction = through_chances(own, run.by_path[1]) - luck(own, controls)
-        rates = EIGHTHS * (run.growth + correction) / effort.horizon
-        coarse_rates = EIGHTHS * (coarse_run.growth + correction) / effort.horizon
+        start = self.start(scale, effort, start_key)
+        segment = self._segment(scale, effort, noise_key, start)
+        if self.weighted:
+            fine, coarse = self._resampled(segment, start, effort, resampling_key)
+        else:
+            fine, coarse = self._independent(segment, start, effort)
+        rates = EIGHTHS * fine / effort.horizon
         value = rates[_DISCARDED:].mean()
         return MarginSample(
             value=value,
-            coarse=coarse_rates[_DISCARDED:].mean(),
+            coarse=EIGHTHS * coarse[_DISCARDED:].mean() / effort.horizon,
             drifts=jnp.stack([rates[1], rates[2:4].mean()]) - rates[4:].mean(),
             unsmoothed=value,
         )
 
-    def _balanced(self, run: _Run[Paths]) -> _Run[Paths]:
-        """`run` without the share of its growth that the balances explain."""
-        assert run.by_path is not None
-        own = balanced(run.by_path[0], run.by_path[-self.balances :], slice(_DISCARDED, None))
-        return run._replace(growth=own.mean(axis=1), by_path=run.by_path.at[0].set(own))
+    def _segment(self, scale: Scalar, effort: Effort, key: PRNGKeyArray, start: PyTree) -> Segment:
+        """One path's steps in a segment, and the same noise at twice the step."""
+        mover_key = jax.random.fold_in(key, 1)
+        brownian = Brownian(key, self.noises)
+        jumps = self.jump_draws
+        fine = self.mover(scale, effort.step, mover_key, start)
+        coarse = frozen(self).mover(frozen(scale), 2 * frozen(effort.step), mover_key, start)
+        rows = 2 + self.controls + self.balances
 
-    def _segment(
-        self,
-        move: Move[Paths],
-        run: _Run[Paths],
-        drawn: tuple[Array, Array],
-        effort: Effort,
-        eighth: Array,
-        uniform: Scalar,
-    ) -> _Run[Paths]:
-        """`run` after the steps at the `drawn` times and normals, all in the marked eighth."""
+        def take(move: Move, path: PyTree, number: Number, drawn: tuple[Array, Array]) -> PyTree:
+            def step(before: tuple[PyTree, Sums], drawn: tuple[Array, Array]) -> PyTree:
+                moved = move(self.tame(before[0], effort), *drawn, number)
+                score = floats(0) if moved.score is None else moved.score
+                others = [each for each in (moved.controls, moved.balances) if each is not None]
+                return (moved.path, before[1] + jnp.hstack([moved.gained, score, *others])), None
 
-        def step(
-            before: tuple[Paths, ByPath, Array], drawn: tuple[Array, Array]
-        ) -> tuple[tuple[Paths, ByPath, Array], None]:
-            paths, weights, sums = before
-            moved = move(self.tame(paths, effort), *drawn)
-            score = jnp.zeros(self.paths) if moved.score is None else moved.score
-            rows = [each for each in (moved.controls, moved.balances) if each is not None]
-            return (moved.paths, weights + moved.gained, sums + jnp.vstack([score, *rows])), None
+            return jax.lax.scan(step, (path, jnp.zeros(rows)), drawn, unroll=is_accelerated())[0]
 
-        first = run.paths, run.weights, jnp.zeros((1 + self.controls + self.balances, self.paths))
-        (paths, weights, sums), _ = jax.lax.scan(step, first, drawn, unroll=is_accelerated())
-        by_path = run.by_path
-        if by_path is not None:
-            by_path = by_path + jnp.where(eighth[:, None], jnp.vstack([weights, sums])[:, None], 0)
-        if self.weighted:
-            if self.jump_draws.any():
-                weights = weights + sums[0] - sums[0].mean()
-            paths, weights, growth = resample(paths, weights, uniform)
-        else:
-            growth = weights.mean()
-            weights = jnp.zeros(self.paths)
-        return _Run(paths, weights, run.growth + jnp.where(eighth, growth, 0), by_path)
+        @jax.named_scope("time_step")
+        def segment(which: Number, pair: tuple[PyTree, PyTree], number: Number) -> PyTree:
+            times = effort.step * (SEGMENT * which.astype(float) + jnp.arange(float(SEGMENT)))
+            normals, merged = effort.normals(brownian, number, which, jumps)
+            runs = (
+                take(fine, pair[0], number, (times, normals)),
+                frozen(take(coarse, frozen(pair[1]), number, (times[::2], merged))),
+            )
+            return tuple(zip(*runs, strict=True))
+
+        return segment
+
+    def _independent(self, segment: Segment, start: PyTree, effort: Effort) -> tuple[Array, Array]:
+        """The mean growth in each eighth at both steps, from paths that never meet."""
+        blank = jnp.zeros((2 + self.controls + self.balances, EIGHTHS))
+
+        def follow(path: PyTree, number: Number) -> tuple[Array, Array]:
+            def advance(carry: PyTree, which: Number) -> PyTree:
+                pair, sums = segment(which, carry[0], number)
+                eighth = _eighth(which, effort)
+                added = [jnp.where(eighth, each[:, None], 0) for each in sums]
+                return pair, jax.tree.map(jnp.add, carry[1], tuple(added))
+
+            first = (path, frozen(path)), (blank, blank)
+            return repeat(advance, first, effort.segments, MAX_SEGMENTS, chunk=128)[1]
+
+        fine, coarse = over_paths(follow, start, jnp.arange(self.paths, dtype=jnp.int32))
+        own, own_coarse = (self._balanced(sums) for sums in (fine, coarse))
+        correction = 0
+        if self.jump_draws.any() or self.controls:
+            correction = through_chances(own, fine[1]) - luck(own, fine[2 : 2 + self.controls])
+        return own.mean(axis=1) + correction, own_coarse.mean(axis=1) + correction
+
+    def _balanced(self, sums: Float[Array, "rows eighths paths"]) -> Float[Array, "eighths paths"]:
+        """Each path's growth, without the share of it that the balances explain."""
+        if not self.balances:
+            return sums[0]
+        return balanced(sums[0], sums[-self.balances :], slice(_DISCARDED, None))
+
+    def _resampled(
+        self, segment: Segment, start: PyTree, effort: Effort, key: PRNGKeyArray
+    ) -> tuple[Array, Array]:
+        """The same for weighted paths, which are resampled after each segment."""
+        uniforms = jax.random.uniform(key, (MAX_SEGMENTS,))
+        numbers = jnp.arange(self.paths, dtype=jnp.int32)
+        scored = self.jump_draws.any()
+
+        def advance(runs: tuple[_Weighted, ...], which: Number) -> tuple[_Weighted, ...]:
+            pair, sums = over_paths(partial(segment, which), tuple(r.paths for r in runs), numbers)
+
+            def resampled(run: _Weighted, paths: PyTree, sums: Array) -> _Weighted:
+                weights = run.weights + sums[0] + (sums[1] - sums[1].mean() if scored else 0)
+                paths, weights, growth = resample(paths, weights, uniforms[which])
+                return _Weighted(paths, weights, run.growth + jnp.where(_eighth(which, effort), growth, 0))
+
+            return tuple(map(resampled, runs, pair, sums))
+
+        run = _Weighted(start, jnp.zeros(self.paths), jnp.zeros(EIGHTHS))
+        fine, coarse = repeat(advance, (run, frozen(run)), effort.segments, MAX_SEGMENTS, chunk=128)
+        return fine.growth, coarse.growth
+
+
+class _Weighted(NamedTuple):
+    """Paths on their way, with their log weights and their mean growth so far, by eighths."""
+
+    paths: PyTree
+    weights: Float[Array, " paths"]
+    growth: Float[Array, " eighths"]
+
+
+def _eighth(segment: Number, effort: Effort) -> Array:
+    """Marks the eighth of the horizon that a segment lies in."""
+    return jnp.arange(EIGHTHS, dtype=jnp.int32) == EIGHTHS * segment // effort.segments
 
 
 @jax.custom_vjp
-def _limit_cotangent(x: PyTree[Float[Array, "... paths"]], limit: Scalar) -> PyTree:
-    """The identity, whose cotangent c is cut so that Σ|cᵢxᵢ| ≤ `limit`, path by path.
+def _limit_cotangent(x: PyTree, limit: Scalar) -> PyTree:
+    """The identity, whose cotangent c is cut so that Σ|cᵢxᵢ| ≤ `limit`.
 
     A path that happens to be nearly orthogonal to the direction that will grow most has a huge
     derivative of either sign, so the pathwise gradient of a Lyapunov exponent has Cauchy tails.
@@ -281,11 +291,10 @@ def _limit_cotangent(x: PyTree[Float[Array, "... paths"]], limit: Scalar) -> PyT
 
 def _cut(saved: tuple[PyTree, Scalar], cotangent: PyTree) -> tuple[PyTree, Array]:
     x, limit = saved
-    terms = jax.tree.map(lambda c, x: jnp.abs(c * x).reshape(-1, x.shape[-1]), cotangent, x)
-    size = jnp.concatenate(jax.tree.leaves(terms)).sum(axis=0)
+    terms = jax.tree.map(lambda c, x: jnp.abs(c * x).ravel(), cotangent, x)
+    size = jnp.concatenate(jax.tree.leaves(terms)).sum()
     share = limit / jnp.maximum(size, limit)
-    cut = jax.tree.map(lambda c: c * jnp.broadcast_to(share, c.shape), cotangent)
-    return cut, jnp.zeros_like(limit)
+    return jax.tree.map(lambda c: c * share, cotangent), jnp.zeros_like(limit)
 
 
 _limit_cotangent.defvjp(lambda x, limit: (x, (x, limit)), _cut)

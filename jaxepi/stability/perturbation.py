@@ -15,7 +15,6 @@ from ..numerics.arrays import Scalar, epsilon, floats, frozen
 from ..numerics.compiling import jit_once
 from ..numerics.spectral import eigenvalues
 from ..numerics.steady import deflate, speed
-from ..simulation.paths import repeated
 from ..simulation.process import Process
 from .constant import ConstantEstimator
 from .growth import Rates
@@ -24,7 +23,7 @@ from .local import Local, conserved_throughout
 from .sample_times import SampleTimes
 from .simulated import Prepared, searchable
 from .survey import Swing, memory_of, systems_at
-from .tangent import AbstractTangentEstimator, Seasons, Tangents
+from .tangent import AbstractTangentEstimator, Seasons, Tangent
 from .triggers import untriggered, watches_more_than
 
 
@@ -131,15 +130,14 @@ class PerturbationEstimator(AbstractTangentEstimator):
         x = jax.random.normal(key, (len(self.point), self.paths))
         return x / jnp.linalg.norm(x, axis=0, keepdims=True)
 
-    def confine(self, paths: Tangents) -> Tangents:
+    def confine(self, path: Tangent) -> Tangent:
         dynamics = self.process.dynamics
-        x = jax.vmap(dynamics.pack, -1, -1)(paths.deviation)
-        x = x - self.conserved @ (self.conserved.T @ x)
-        paths = paths._replace(deviation=jax.vmap(dynamics.unpack, -1, -1)(x))
+        x = dynamics.pack(path.deviation)
+        path = path._replace(deviation=dynamics.unpack(x - self.conserved @ (x @ self.conserved)))
         if self.seasons.seasonal:
-            return paths
+            return path
         # An unstable equilibrium would let rounding grow.
-        return paths._replace(y=paths.y | repeated(dynamics.unpack(self.point), self.paths))
+        return path._replace(y=path.y | dynamics.unpack(self.point))
 
 
 def _fastest(dynamics: Dynamics, systems: Local) -> Scalar:

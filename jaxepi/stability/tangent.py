@@ -18,10 +18,9 @@ from ..models.sde import SDE
 from ..models.status import Status, first_problem
 from ..models.transitions import start_path
 from ..numerics.arrays import Scalar, floats, frozen
-from ..numerics.lanes import vmap_last
 from ..simulation.brownian import Brownian
 from ..simulation.draws import Variates, bridging, jump_draws
-from ..simulation.paths import PathBlock, repeated
+from ..simulation.paths import Path, repeated
 from ..simulation.process import Process, Step
 from ..simulation.schemes.diffusion import Diffusion
 from ..simulation.schemes.solvers import Splitting
@@ -89,12 +88,12 @@ class Seasons(eqx.Module):
         return Process.of(sde, scheme, longest, endless=True)
 
 
-class Tangents(NamedTuple):
-    """Paths, a small deviation from each, and the time at which each began."""
+class Tangent(NamedTuple):
+    """A path, a small deviation from it, and the time at which it began."""
 
     y: State
     deviation: State
-    began: Float[Array, " paths"]
+    began: Array
 
 
 class AbstractTangentEstimator(AbstractGrowthEstimator):
@@ -115,9 +114,9 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
     def first_deviation(self, key: PRNGKeyArray) -> Float[Array, "size paths"]:
         """Packed, for each path."""
 
-    def confine(self, paths: Tangents) -> Tangents:
-        """Remove what rounding adds to the paths and to their deviations."""
-        return paths
+    def confine(self, path: Tangent) -> Tangent:
+        """Remove what rounding adds to a path and to its deviation."""
+        return path
 
     @property
     def paths(self) -> int:
@@ -143,7 +142,7 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         regimes = sum(len(chain.law) * chain.slot.shape[0] for chain in dynamics.chains())
         return min(regimes + self.noises, self.paths // _PATHS_PER_CONTROL)
 
-    def _controls(self, y: State, normals: Array) -> Float[Array, "controls paths"] | None:
+    def _controls(self, y: State, normals: Array) -> Float[Array, " controls"] | None:
         """The time in each regime beyond its long-run share, and then the normals themselves."""
         if not self.controls:
             return None
@@ -152,9 +151,8 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
             for chain in self.process.dynamics.chains()
             for regime, share in enumerate(chain.law)
         ]
-        return frozen(
-            jnp.nan_to_num(jnp.vstack([*rows, normals[::-1]]), posinf=0, neginf=0)[: self.controls]
-        )
+        found = jnp.concatenate([*rows, normals[::-1]])[: self.controls]
+        return frozen(jnp.nan_to_num(found, posinf=0, neginf=0))
 
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
         plain = super().effort(scale, finer, longer)
@@ -167,7 +165,7 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         step = self.seasons.cycle / (SEGMENT * per_period)
         return Effort(step, whole_segments(EIGHTHS * periods * per_period))
 
-    def start(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> Tangents:
+    def start(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> Tangent:
         dynamics = self.process.dynamics
         driver_key, deviation_key = jax.random.split(jax.random.fold_in(key, 1))
         normals = jax.random.normal(driver_key, (dynamics.draws, self.paths))
@@ -176,28 +174,23 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         deviation = jax.vmap(dynamics.unpack, -1, -1)(self.first_deviation(deviation_key))
         followed = [*self.watched, *dynamics.layout.only(Role.delay).keys]
         window = _WINDOW * effort.horizon if self.seasons.wrap is None else self.seasons.wrap
-        return Tangents(
+        return Tangent(
             y=y | repeated(dynamics.unpack(self.point), self.paths),
             deviation={key: deviation[key] for key in followed},
             began=jax.random.uniform(key, (self.paths,)) * window,
         )
 
-    def tame(self, paths: Tangents, effort: Effort) -> Tangents:
-        return paths._replace(deviation=super().tame(paths.deviation, effort))
+    def tame(self, path: Tangent, effort: Effort) -> Tangent:
+        return path._replace(deviation=super().tame(path.deviation, effort))
 
-    def _block(self, process: Process, t: Scalar, began: Array) -> PathBlock:
-        """The paths for a step at `t`, each at its own time if they are scattered."""
-        lanes = jnp.arange(self.paths, dtype=jnp.int32)
+    def _mover_at(self, process: Process, t: Scalar, began: Scalar, first_began: Scalar) -> Path:
+        """What moves a path in its step at `t`, at its own time if the paths are scattered."""
         if not self.seasons.scattered:
-            return PathBlock(process, lanes)
-        times = t + began if self.seasons.wrap is None else (t + began) % self.seasons.wrap
-
-        def later(time: Scalar) -> Process:
-            return process.with_equation(process.sde.at(process.dynamics.origin + time))
-
-        if process.most_switches:
-            return PathBlock(later(times[0]), lanes)
-        return PathBlock(process, lanes, personal=(times, later))
+            return Path(process)
+        time = t + (first_began if process.most_switches else began)
+        time = time if self.seasons.wrap is None else time % self.seasons.wrap
+        later = process.with_equation(process.sde.at(process.dynamics.origin + time))
+        return Path(later) if process.most_switches else Path(process, own=later)
 
     def step_at(self, t: Scalar, length: Scalar, prepared: list[object]) -> Step:
         number = jnp.round(t / length).astype(jnp.int32)
@@ -208,55 +201,51 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         return Step(phase * length, length, (phase + 1) * length, number, prepared)
 
     def stepped(
-        self, process: Process, paths: Tangents, t: Scalar, now: Step, variates: Variates
+        self, mover: Path, path: Tangent, now: Step, variates: Variates
     ) -> tuple[State, State]:
-        """The paths after the step `now`, which is taken at `t`, and their deviations."""
-        block = self._block(process, t, paths.began)
+        """The path after the step `now`, and its deviation."""
         return jax.jvp(
-            lambda part: block.step(paths.y | part, now, variates)[0],
-            ({key: paths.y[key] for key in paths.deviation},),
-            (paths.deviation,),
+            lambda part: mover.step(path.y | part, now, variates)[0],
+            ({key: path.y[key] for key in path.deviation},),
+            (path.deviation,),
         )
 
-    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray) -> Move[Tangents]:
+    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray, start: Tangent) -> Move[Tangent]:
         process = self.process.with_equation(self.process.sde.scaled(scale))
         motions = process.sde.noise_size
         prepared = process.dynamics.prepare(step)
-        lanes = jnp.arange(self.paths, dtype=jnp.int32)
         bridge = Brownian(key, motions)
+        first_began = start.began[0]
 
-        def move(paths: Tangents, t: Scalar, normals: Array) -> Moved[Tangents]:
+        def move(path: Tangent, t: Scalar, normals: Array, number: Array) -> Moved[Tangent]:
             now = self.step_at(t, step, prepared)
             driving = normals[:motions]
             ratio = 0.0
             if self.p is not None and motions:
                 # Any fixed tilt is unbiased, and a moving one makes the gradient far noisier.
-                tilt = frozen(self.p * jnp.sqrt(step) * _noise_on_growth(process, now.start, paths))
-                ratio = -jnp.sum(tilt * (driving + tilt / 2), axis=0)
+                tilt = frozen(self.p * jnp.sqrt(step) * _noise_on_growth(process, now.start, path))
+                ratio = -jnp.sum(tilt * (driving + tilt / 2))
                 driving = driving + tilt
             variates = Variates(
                 motions=driving,
                 components=normals[motions:],
-                bridge=lambda piece: bridging(bridge, lanes, now.number, piece),
+                bridge=lambda piece: bridging(bridge, number, now.number, piece),
             )
-            y, deviation = self.stepped(process, paths, t, now, variates)
+            mover = self._mover_at(process, t, path.began, first_began)
+            y, deviation = self.stepped(mover, path, now, variates)
             score = None
             if SCORE.key in y:
                 score = y[SCORE.key][0]
                 y = y | {SCORE.key: jnp.zeros_like(y[SCORE.key])}
-            moved = self.confine(
-                Tangents(y, {k: deviation[k] for k in paths.deviation}, paths.began)
-            )
-            square = sum(jnp.sum(moved.deviation[name] ** 2, axis=0) for name in self.watched)
-            unit = jax.tree.map(
-                lambda x: x * jnp.broadcast_to(jax.lax.rsqrt(square), x.shape), moved.deviation
-            )
+            moved = self.confine(Tangent(y, {k: deviation[k] for k in path.deviation}, path.began))
+            square = sum(jnp.sum(moved.deviation[name] ** 2) for name in self.watched)
+            unit = jax.tree.map(lambda x: x * jax.lax.rsqrt(square), moved.deviation)
             growth = (1.0 if self.p is None else self.p) * jnp.log(square) / 2
             return Moved(
-                moved._replace(deviation=unit),
-                ratio + growth,
-                score,
-                self._controls(paths.y, normals),
+                path=moved._replace(deviation=unit),
+                gained=ratio + growth,
+                score=score,
+                controls=self._controls(path.y, normals),
             )
 
         return move
@@ -276,25 +265,23 @@ class AbstractInvasionEstimator(AbstractTangentEstimator):
         infected = self.process.dynamics.mask(self.watched)
         return repeated(floats(infected / max(infected.sum(), 1) ** 0.5), self.paths)
 
-    def confine(self, paths: Tangents) -> Tangents:
+    def confine(self, path: Tangent) -> Tangent:
         # They are zero already, but a derivative in them would grow as an epidemic, and overflow.
-        nobody = {name: jnp.zeros_like(paths.y[name]) for name in self.watched}
-        return paths._replace(y=paths.y | nobody)
+        nobody = {name: jnp.zeros_like(path.y[name]) for name in self.watched}
+        return path._replace(y=path.y | nobody)
 
 
-def _noise_on_growth(process: Process, t: Scalar, paths: Tangents) -> Float[Array, "motions paths"]:
-    """How the log length of each deviation responds to each Brownian motion."""
+def _noise_on_growth(process: Process, t: Scalar, path: Tangent) -> Float[Array, " motions"]:
+    """How the log length of the deviation responds to each Brownian motion."""
     sde = process.sde
-    names = [name for name in sde.dynamics.model.compartments if name in paths.deviation]
+    y, deviation, _ = path
+    names = [name for name in sde.dynamics.model.compartments if name in deviation]
 
-    def one(y: State, deviation: State) -> Array:
-        def lengthening(increment: Array) -> Scalar:
-            def kick(part: State) -> State:
-                return sde.kick(sde.channels(t, y | part), sde.split(increment), part)
+    def lengthening(increment: Array) -> Scalar:
+        def kick(part: State) -> State:
+            return sde.kick(sde.channels(t, y | part), sde.split(increment), part)
 
-            _, change = jax.jvp(kick, ({key: y[key] for key in deviation},), (deviation,))
-            return jnp.stack([jnp.vdot(deviation[name], change[name]) for name in names]).sum()
+        _, change = jax.jvp(kick, ({key: y[key] for key in deviation},), (deviation,))
+        return jnp.stack([jnp.vdot(deviation[name], change[name]) for name in names]).sum()
 
-        return jax.grad(lengthening)(jnp.zeros(sde.noise_size))
-
-    return vmap_last(one)(paths.y, paths.deviation)
+    return jax.grad(lengthening)(jnp.zeros(sde.noise_size))

@@ -25,26 +25,22 @@ from ..schemes.base import FIRING_MEMORY, AbstractScheme
 from .dice import Roll
 
 Seen = TypeVar("Seen")
-ByGroup = Float[Array, "groups paths"]
+ByGroup = Float[Array, " groups"]
 
 
 class Crossing(NamedTuple, Generic[Seen]):
-    """A block of paths on its way over one piece of a step.
+    """A path on its way over one piece of a step.
 
     Attributes:
         sde: with its origin at the start of the piece.
-        each: `each(function, *values)` is `function(sde, *values)` for each path, with the
-            path's own parameters.
-        observe: from each path's time in the piece, what has been seen and the states, what has
-            then been seen.
+        observe: from a time in the piece, what has been seen and the state, what has then been seen.
     """
 
     sde: SDE
     length: Scalar
     prepared: list[PyTree]
     roll: Roll
-    each: Callable[..., PyTree]
-    observe: Callable[[Float[Array, " paths"], Seen, State], Seen]
+    observe: Callable[[Scalar, Seen, State], Seen]
 
 
 class Moved(NamedTuple):
@@ -78,7 +74,7 @@ def after(y: State, moves: Sequence[Moved]) -> State:
 
 
 class AbstractCounts(AbstractScheme):
-    """A scheme that moves whole individuals. It works on a block of paths at once.
+    """A scheme that moves whole individuals.
 
     Attributes:
         counts: the component that holds its alarms.
@@ -96,7 +92,7 @@ class AbstractCounts(AbstractScheme):
 
     @abc.abstractmethod
     def move(self, crossing: Crossing[Seen], y: State, seen: Seen) -> tuple[State, Seen]:
-        """The paths after the flows of a piece, while the components stand still."""
+        """The path after the flows of a piece, while the components stand still."""
 
     def leaping(self) -> tuple[str, ...]:
         """The components whose random jumps `move` makes, in place of their own transitions."""
@@ -105,29 +101,26 @@ class AbstractCounts(AbstractScheme):
     def flow(
         self, sde: SDE, length: Scalar, y: State, increment: Increment, prepared: list[PyTree]
     ) -> State:
-        raise TypeError("whole counts are moved a block at a time, by `cross`.")
+        raise TypeError("whole counts are moved by `cross`.")
 
     def cross(self, crossing: Crossing[Seen], y: State, seen: Seen) -> tuple[State, Seen]:
-        """The paths at the end of a piece, and what has been seen of them within it."""
+        """The path at the end of a piece, and what has been seen of it within that."""
+        dynamics = crossing.sde.dynamics
         length = jax.lax.stop_gradient(crossing.length)
-        moved, seen = self.move(crossing._replace(length=length), y, seen)
-
-        def follow(sde: SDE, before: State, y: State) -> State:
-            dynamics = sde.dynamics
-            y = y | follow_components(
-                dynamics, length, crossing.prepared, before, y, without=self.leaping()
-            )
-            # The score misses what a path gains or loses as a stop or a level moves across it.
-            edges = [crossing.length, dynamics.triggers(0.0, before)]
-            if self.switching:
-                edges.append(dynamics.switched(0.0, before).in_state.gap)
-            y[SCORE.key] = y[SCORE.key] + no_derivative(edges)
-            if epsilon() > 1e-10:
-                sizes = [y[key] for key in dynamics.layout.only(Role.compartment, Role.total).keys]
-                y = flagged(y, self.counts.inexact.code, jnp.stack(sizes).max() > 2 / epsilon())
-            return y
-
-        return crossing.each(follow, y, moved), seen
+        before = y
+        y, seen = self.move(crossing._replace(length=length), before, seen)
+        y = y | follow_components(
+            dynamics, length, crossing.prepared, before, y, without=self.leaping()
+        )
+        # The score misses what a path gains or loses as a stop or a level moves across it.
+        edges = [crossing.length, dynamics.triggers(0.0, before)]
+        if self.switching:
+            edges.append(dynamics.switched(0.0, before).in_state.gap)
+        y[SCORE.key] = y[SCORE.key] + no_derivative(edges)
+        if epsilon() > 1e-10:
+            sizes = [y[key] for key in dynamics.layout.only(Role.compartment, Role.total).keys]
+            y = flagged(y, self.counts.inexact.code, jnp.stack(sizes).max() > 2 / epsilon())
+        return y, seen
 
     def usable(self, flows: Sequence[GroupFlow], y: State) -> tuple[list[Array], Array]:
         """One path's rates, at zero where they cannot act, and its slot of faults with those."""

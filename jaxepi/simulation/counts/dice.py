@@ -6,11 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Integer, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
 from ...numerics.accelerator import map_few
 from ...numerics.loops import apart
-from ..brownian import Bits, threefry
+from ..brownian import Bits, Number, threefry
 from .samplers import Tail, normal, uniform
 
 _RARE = 1.0
@@ -33,22 +33,21 @@ class Dice(eqx.Module):
         self.keys = jax.random.bits(key, (2,), jnp.uint32)
         self.antithetic = antithetic
 
-    def words(self, paths: Array, step: Array, piece: Array, row: Array) -> tuple[Bits, Bits]:
-        counter = (paths >> 1 if self.antithetic else paths).astype(jnp.uint32)
+    def words(self, path: Number, step: Number, piece: Number, row: Array) -> tuple[Bits, Bits]:
         first, second = threefry(
             self.keys[0] + row.astype(jnp.uint32),
             self.keys[1] + piece.astype(jnp.uint32),
-            counter[None] if row.ndim else counter,
+            (path >> 1 if self.antithetic else path).astype(jnp.uint32),
             step.astype(jnp.uint32),
         )
         if not self.antithetic:
             return first, second
-        mirror = jnp.broadcast_to((-(paths & 1)).astype(jnp.uint32), first.shape)
+        mirror = (-(path & 1)).astype(jnp.uint32)
         return first ^ mirror, second ^ mirror
 
 
 class Uniforms(NamedTuple):
-    """One uniform for each group and path.
+    """One uniform for each group.
 
     Attributes:
         halves: where a step may take the noise of two, whether it does, and their uniforms.
@@ -72,7 +71,7 @@ class Uniforms(NamedTuple):
 
 
 class Roll(NamedTuple):
-    """The dice of some paths, at one step.
+    """The dice of a path, at one step.
 
     Attributes:
         merged: whether the step takes the noise of two of half its length, if it can.
@@ -80,33 +79,25 @@ class Roll(NamedTuple):
     """
 
     dice: Dice
-    paths: Integer[Array, " paths"]
-    step: Integer[Array, ""]
+    path: Number
+    step: Number
     merged: Bool[Array, ""] | None
-    piece: Integer[Array, ""] | int = 0
+    piece: Number | int = 0
 
-    def words(self, row: Integer[Array, ""]) -> tuple[Bits, Bits]:
-        return self.dice.words(self.paths, self.step, jnp.asarray(self.piece), row)
+    def words(self, row: Number) -> tuple[Bits, Bits]:
+        return self.dice.words(self.path, self.step, jnp.asarray(self.piece), row)
 
     def uniforms(self, count: int, groups: int) -> list[Uniforms]:
-        """`count` independent sets, each of groups × paths."""
+        """`count` independent sets, each with one for every group."""
         pairs = (count + 1) // 2
-        rows = jnp.arange(pairs * groups, dtype=jnp.int32)[:, None]
+        rows = jnp.arange(pairs * groups, dtype=jnp.int32).reshape(pairs, groups)
 
-        def draw(step: Array) -> Array:
-            words = self.dice.words(self.paths, step, jnp.asarray(self.piece), rows)
-            packed = jax.lax.complex(*map(as_tail, words))
-            return packed.reshape(pairs, groups, -1)
-
-        def tail(packed: Array, index: int) -> Tail:
-            return packed[index // 2].imag if index % 2 else packed[index // 2].real
+        def draw(step: Number) -> Tail:
+            words = self.dice.words(self.path, step, jnp.asarray(self.piece), rows)
+            return jnp.stack([as_tail(word) for word in words], axis=1).reshape(-1, groups)[:count]
 
         if self.merged is None:
-            packed = apart(draw, self.step)
-            return [Uniforms(tail(packed, index), None) for index in range(count)]
+            return [Uniforms(own, None) for own in apart(draw, self.step)]
         steps = jnp.where(self.merged, 2 * self.step + np.arange(2, dtype=np.int32), self.step)
-        first, second = map_few(draw, steps)
-        return [
-            Uniforms(tail(first, index), (self.merged, tail(first, index), tail(second, index)))
-            for index in range(count)
-        ]
+        halves = zip(*map_few(draw, steps), strict=True)
+        return [Uniforms(first, (self.merged, first, second)) for first, second in halves]

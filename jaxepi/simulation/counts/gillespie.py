@@ -1,13 +1,11 @@
 """Gillespie's direct method: every event of the jump process, at its exact time.
 
-All the paths of a block take their next event together, until the last has reached the end of the
-piece. Rates that follow the clock are thinned (Lewis and Shedler, 1979): times are proposed at a
-rate that bounds their sum, and each becomes an event with the chance that the true rates give it.
+Rates that follow the clock are thinned (Lewis and Shedler, 1979): times are proposed at a rate that
+bounds their sum, and each becomes an event with the chance that the true rates give it.
 """
 
 import itertools
 from collections.abc import Sequence
-from functools import partial
 from typing import Generic, NamedTuple
 
 import equinox as eqx
@@ -15,7 +13,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from ...models.components.base import Effect
 from ...models.components.counts import FAULT
@@ -24,6 +22,7 @@ from ...models.flows import GroupFlow, State
 from ...models.layout import SCORE, Role
 from ...models.sde import SDE
 from ...numerics.arrays import Scalar, epsilon, floats, no_derivative, only_derivative
+from ...numerics.loops import apart
 from ...numerics.replay import scored_loop
 from .base import AbstractCounts, Crossing, Moved, Seen, after, flagged, is_spread
 from .dice import Roll, as_tail
@@ -37,8 +36,6 @@ _UNROLLED = 32
 """Up to this many channels, their rates are added one by one, which XLA fuses."""
 _FIRING_MEMORY = 0.9
 """An event on the state cannot fire without end here, since it waits for a jump each time."""
-
-ByPath = Float[Array, " paths"]
 
 
 class _Channels(NamedTuple):
@@ -55,14 +52,12 @@ class _Channels(NamedTuple):
 
 
 class _Walk(NamedTuple, Generic[Seen]):
-    """Paths within a piece. `drawn` is carried, or XLA would copy the generator into each use."""
+    """A path within a piece, after `number` proposals."""
 
     y: State
     seen: Seen
-    time: ByPath
+    time: Scalar
     number: Int[Array, ""]
-    drawn: Array
-    going: Bool[Array, ""]
 
 
 class Gillespie(AbstractCounts):
@@ -97,51 +92,48 @@ class Gillespie(AbstractCounts):
         still = y | {SCORE.key: jnp.zeros_like(y[SCORE.key])}
 
         def next_event(walk: _Walk[Seen]) -> tuple[_Walk[Seen], Array]:
-            y, time, happens = self._next_event(crossing, still | walk.y, walk.time, walk.drawn)
+            drawn = apart(lambda number: _draw(crossing.roll, number), walk.number)
+            y, time, happens = self._next_event(crossing, still | walk.y, walk.time, *drawn)
             following = _Walk(
                 y={key: y[key] for key in keys},
                 seen=_where(happens, crossing.observe(time, walk.seen, y), walk.seen),
                 time=time,
                 number=walk.number + 1,
-                drawn=_draw(crossing.roll, walk.number + 1),
-                going=(time < crossing.length).any(),
             )
             return following, y[SCORE.key]
 
-        start = _Walk(
-            y={key: y[key] for key in keys},
-            seen=seen,
-            time=jnp.zeros(len(crossing.roll.paths)),
-            number=jnp.int32(0),
-            drawn=_draw(crossing.roll, jnp.int32(0)),
-            going=crossing.length > 0,
-        )
-        end, score = scored_loop(lambda walk: eqxi.unvmap_any(walk.going), next_event, start)
+        def unfinished(walk: _Walk[Seen]) -> Array:
+            # Under `vmap`, all go on until the last has ended. Their further turns do nothing.
+            return eqxi.unvmap_any(walk.time < crossing.length)
+
+        start = _Walk({key: y[key] for key in keys}, seen, floats(0), jnp.int32(0))
+        end, score = scored_loop(unfinished, next_event, start)
         y = y | end.y | {SCORE.key: y[SCORE.key] + score}
         # What has been seen is no longer differentiated in what the observer itself depends on.
         return y, jax.tree.map(_refusing, end.seen, crossing.observe(end.time, seen, y))
 
     def _next_event(
-        self, crossing: Crossing[Seen], y: State, now: ByPath, drawn: Array
-    ) -> tuple[State, ByPath, Bool[Array, " paths"]]:
-        """Each path after its next proposal, its time then, and whether it made one in time."""
-        dynamics = crossing.sde.dynamics
+        self, crossing: Crossing[Seen], y: State, now: Scalar, exponential: Scalar, share: Scalar
+    ) -> tuple[State, Scalar, Bool[Array, ""]]:
+        """The path after its next proposal, its time then, and whether it made one in time."""
+        sde = crossing.sde
+        dynamics = sde.dynamics
         length = crossing.length
         if self.timed:
-            bound = jax.lax.stop_gradient(crossing.each(partial(self._bound, length), y))
-            proposed = jnp.minimum(now + drawn.real / bound, length)
-            channels: _Channels = crossing.each(self._channels, y, jnp.nan_to_num(proposed))
+            bound = jax.lax.stop_gradient(self._bound(length, sde, y))
+            proposed = jnp.minimum(now + exponential / bound, length)
+            channels = self._channels(sde, y, jnp.nan_to_num(proposed))
             total = _total(channels.rates)
         else:
-            channels = crossing.each(lambda sde, y: self._channels(sde, y, floats(0)), y)
+            channels = self._channels(sde, y, floats(0))
             total = _total(channels.rates)
             bound = jax.lax.stop_gradient(total)
         left = length - now
-        wait = drawn.real / bound
+        wait = exponential / bound
         sound = bound * left < MOST_EVENTS
         happens = sound & (wait >= 0) & (wait < left)
         time = jnp.where(happens, now + wait, length)
-        level = jnp.where(happens, drawn.imag * bound, jnp.inf)
+        level = jnp.where(happens, share * bound, jnp.inf)
         fired = _fired(channels.rates, level)
 
         score = _log_rate(channels.rates, fired)
@@ -154,12 +146,12 @@ class Gillespie(AbstractCounts):
 
         y[FAULT] = _where(left > 0, channels.fault, y[FAULT])
         if self.timed:
-            y = flagged(y, self.counts.outrun.code, (happens & (total > bound))[None])
-        y = flagged(y, self.counts.endless.code, (bound * left >= MOST_EVENTS)[None])
+            y = flagged(y, self.counts.outrun.code, happens & (total > bound))
+        y = flagged(y, self.counts.endless.code, bound * left >= MOST_EVENTS)
         lost = (left > 0) & ~(sound & jnp.isfinite(total))
         y |= {name: _where(lost, jnp.nan, y[name]) for name in dynamics.model.compartments}
         if dynamics.named(lambda component: component.triggered):
-            y = _where(happens, crossing.each(_react, y, time), y)
+            y = _where(happens, dynamics.react(time, y, _FIRING_MEMORY), y)
         return y, time, happens
 
     def _channels(self, sde: SDE, y: State, t: Scalar) -> _Channels:
@@ -185,26 +177,22 @@ def _refusing(value: Array, source: Array) -> Array:
     return value + no_derivative(source) if eqx.is_inexact_array(value) else value
 
 
-def _react(sde: SDE, y: State, t: Scalar) -> State:
-    return sde.dynamics.react(t, y, _FIRING_MEMORY)
-
-
-def _where(chosen: Bool[Array, " paths"], yes: Seen | float, no: Seen) -> Seen:
+def _where(chosen: Bool[Array, ""], yes: Seen | float, no: Seen) -> Seen:
     def pick(a: Array, b: Array) -> Array:
-        return b if a is b else jnp.where(jnp.broadcast_to(chosen, b.shape), a, b)
+        return b if a is b else jnp.where(chosen, a, b)
 
     return jax.tree.map(pick, yes, no)
 
 
-def _draw(roll: Roll, number: Int[Array, ""]) -> Array:
-    """An exponential and a uniform variate for each path, as one complex array."""
+def _draw(roll: Roll, number: Int[Array, ""]) -> tuple[Scalar, Scalar]:
+    """An exponential variate and a uniform one."""
     first, second = roll.words(number)
     tail = as_tail(first)
     # The series of −log(1 − x) keeps the digits of a short wait, which decides a rare event.
     short = -tail * (1 + -tail * (1 / 2 - tail * (1 / 3 - tail / 4)))
     wait = jnp.where((tail < 0) & (tail > -0.02), short, -jnp.log(uniform(tail)))
     share = jnp.minimum(uniform(as_tail(second, float)), 1 - epsilon())
-    return jax.lax.complex(wait.astype(float), share)
+    return wait.astype(float), share
 
 
 def _running_sums(rates: Sequence[Array]) -> list[Array]:
@@ -220,7 +208,7 @@ def _total(rates: Sequence[Array]) -> Array:
     return _running_sums(rates)[-1][-1]
 
 
-def _fired(rates: Sequence[Array], level: ByPath) -> list[Array]:
+def _fired(rates: Sequence[Array], level: Scalar) -> list[Array]:
     """Marks the channel within whose share of the running sum `level` lies, if any."""
     passed = [sums > level[None] for sums in _running_sums(jax.lax.stop_gradient(rates))]
     before = [jnp.zeros_like(passed[0][:1]), *(each[-1:] for each in passed[:-1])]
@@ -230,7 +218,7 @@ def _fired(rates: Sequence[Array], level: ByPath) -> list[Array]:
     ]
 
 
-def _log_rate(rates: Sequence[Array], fired: Sequence[Array]) -> ByPath:
+def _log_rate(rates: Sequence[Array], fired: Sequence[Array]) -> Scalar:
     logs = [jnp.log(jnp.where(marks, rate, 1)) for rate, marks in zip(rates, fired, strict=True)]
     return jnp.concatenate(logs).sum(axis=0)
 
@@ -244,7 +232,7 @@ def _after_events(
     for flow, marks in zip(flows, fired, strict=False):
         counts = marks.astype(float)
         if is_spread(flow.link):
-            pairs = counts.reshape(len(flow.link.route), -1, counts.shape[-1])  # pyright: ignore[reportArgumentType]
+            pairs = counts.reshape(len(flow.link.route), -1)  # pyright: ignore[reportArgumentType]
             moves.append(Moved(flow.link, pairs.sum(axis=0), pairs.sum(axis=1)))
         else:
             moves.append(Moved.along(flow.link, counts))

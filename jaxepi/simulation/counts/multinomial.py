@@ -54,7 +54,7 @@ class Multinomial(AbstractCounts):
         dynamics = crossing.sde.dynamics
         flows = dynamics.routes()
         groups = dynamics.groups
-        read: _Rates = crossing.each(self._read, y)
+        read = self._read(crossing.sde, y)
         count = len(flows) + (groups - 1) * len(read.shares)
         count += samplers.GAMMA_UNIFORMS * len(self.noises)
         uniforms = iter(crossing.roll.uniforms(count, groups))
@@ -162,7 +162,7 @@ def _shared_out(number: Array, weights: list[Array], uniforms: Sequence[Uniforms
 def _spread(
     link: Link,
     leaving: ByGroup,
-    shares: Float[Array, "groups groups paths"],
+    shares: Float[Array, "groups groups"],
     uniforms: Iterator[Uniforms],
 ) -> tuple[Moved, ByGroup]:
     """Where those who leave each group arrive. A loop compiles one sampler for all the groups."""

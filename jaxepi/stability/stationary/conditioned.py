@@ -20,12 +20,11 @@ from ...models.environment import environments, in_each
 from ...models.flows import State
 from ...models.outflows import gains_and_losses
 from ...numerics.arrays import Scalar, floats
-from ...numerics.lanes import vmap_last
 from ...simulation import alarms
 from ...simulation.devices import map_over_devices
 from ...simulation.draws import Draws
 from ...simulation.grid import Grid
-from ...simulation.paths import PathBlock
+from ...simulation.paths import advance_paths, start_paths
 from ...simulation.process import Process
 from ...simulation.resampling import resample
 from ...simulation.schemes.choice import scheme_for
@@ -157,13 +156,13 @@ def _follow(
         dynamics = process.dynamics
         noise_key, resampling_key = jax.random.split(key)
         draws = Draws(noise_key, process.sde)
-        block = PathBlock(process, jnp.arange(MEMBERS, dtype=jnp.int32))
+        members = jnp.arange(MEMBERS, dtype=jnp.int32)
 
         def advance(number: Array, carry: tuple[State, Scalar]) -> tuple[State, Scalar]:
             start = first.end * number.astype(float)
             end = first.end * (number + 1).astype(float)
             interval = dataclasses.replace(first, start=start, end=end, first=first.count * number)
-            y, _ = block.advance(carry[0], interval, draws)
+            y = advance_paths(process, carry[0], interval, draws, members)
             gone = sum(y[name] for name in dynamics.model.infected).sum(axis=0) <= 0  # pyright: ignore[reportAttributeAccessIssue]
             uniform = jax.random.uniform(jax.random.fold_in(resampling_key, number))
             y, _, growth = resample(y, jnp.where(gone & ~gone.all(), -jnp.inf, 0), uniform)
@@ -173,10 +172,12 @@ def _follow(
             span = rounds * number, rounds * (number + 1)
             y, survival = jax.lax.fori_loop(*span, advance, (y, floats(0)))
             some = jax.tree.map(lambda x: x[..., :: MEMBERS // kept], y)
-            shown = vmap_last(lambda y: dynamics.report(first.end * span[1].astype(float), y))(some)
+            now = first.end * span[1].astype(float)
+            shown = jax.vmap(lambda y: dynamics.report(now, y), -1, -1)(some)
             return y, (jnp.concatenate([shown[name] for name in dynamics.reported]), survival)
 
-        y, found = jax.lax.scan(look, block.start(draws), jnp.arange(looks, dtype=jnp.int32))
+        start = start_paths(process, draws, members)
+        y, found = jax.lax.scan(look, start, jnp.arange(looks, dtype=jnp.int32))
         return *found, {
             key: floats(each).mean() for key, each in alarms.raised(dynamics, y).items()
         }

@@ -36,11 +36,6 @@ def _decompose_any(x: Array) -> tuple[Array, Array]:
     return jnp.where(x == 0, -math.inf, k), f
 
 
-def _decompose(x: Array) -> tuple[Array, Array]:
-    normal = (x >= float(np.finfo(x.dtype).tiny)) & (x < math.inf)
-    return unless(~normal, _decompose_normal(x), lambda: _decompose_any(x))
-
-
 def _exact_curvature(f: Decimal) -> Decimal:
     return ((1 + f).ln() - f) / f**2
 
@@ -63,8 +58,13 @@ def _assemble(k: Array, f: Array) -> Array:
 
 
 def log(x: Array) -> Array:
-    """k log(2) and a polynomial. Arguments that are not positive and normal take a branch."""
-    return _assemble(*_decompose(x))
+    """k log(2) and a polynomial. It has no branch, so that several can be under way at once."""
+    return _assemble(*_decompose_any(x))
+
+
+def log_of_normal(x: Array) -> Array:
+    """`log`, in fewer operations, for a finite number that is at least the smallest normal one."""
+    return _assemble(*_decompose_normal(x))
 
 
 def log1p(x: Array) -> Array:
@@ -96,7 +96,7 @@ def power(x: Array, y: Array) -> Array:
     # Beyond this limit y is even, and every result is 0, 1 or infinite.
     limit = by_precision(x, 2.0**40, 2.0**70)
     y = clip(y, -limit, limit)
-    k, f = _decompose(abs(x))
+    k, f = _decompose_any(abs(x))
     head, tail = _long_log(k, f)
     y_head, y_tail = split(y)
     ordinary = jnp.isfinite(k)

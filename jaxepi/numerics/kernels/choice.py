@@ -1,0 +1,51 @@
+"""Which engine is asked for, and telling which one ran."""
+
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
+
+import jax
+
+from ...errors import InputError, unknown
+from ..remarks import remark
+
+ENGINES = ("auto", "kernel", "xla")
+
+engine = jax.make_user_context("auto")
+"""JAX traces a function again when this changes. `with engine(name)` sets it for a while."""
+trusted_card = jax.make_user_context(False)
+"""Whether kernels have been compared with XLA on the kind of GPU in use."""
+
+
+class Ran(NamedTuple):
+    """The remark that an engine has taken some steps.
+
+    Attributes:
+        reason: why `"auto"` did not take the kernel.
+    """
+
+    engine: str
+    reason: str | None = None
+
+
+def choose_engine(name: str) -> None:
+    if name not in ENGINES:
+        raise unknown("engine", name, ENGINES)
+    engine.set_global(name)
+
+
+def give_way(reason: str, required: bool) -> None:
+    """Tell that XLA takes over, or refuse if a kernel is `required`."""
+    if required:
+        raise InputError(
+            f'the engine "kernel" cannot run this, because {reason}. Use the engine "auto".'
+        )
+    remark(Ran("xla", reason))
+
+
+def what_ran(remarks: Iterable[Hashable]) -> Ran | None:
+    """One account of all the steps. It names the kernel only if that took every one."""
+    ran = [each for each in remarks if isinstance(each, Ran)]
+    if not ran or all(each.engine == "kernel" for each in ran):
+        return ran[0] if ran else None
+    reasons = dict.fromkeys(each.reason for each in ran if each.reason)
+    return Ran("xla", "; ".join(reasons) or None)

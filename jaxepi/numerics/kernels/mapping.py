@@ -1,0 +1,85 @@
+"""Running a function of one path for many paths, on either engine."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array, PyTree
+
+from ..accelerator import in_kernel, is_accelerated, kind_of_accelerator
+from ..remarks import remark
+from . import loading, targets
+from .choice import Ran, engine, give_way, trusted_card
+from .launch import Extent
+from .primitive import run
+from .program import Program, chosen, replaced
+
+Result = TypeVar("Result")
+
+_THREADS = 4096
+"""A backward pass stores so little of each path that a GPU has room for many times this."""
+_MOST_OPERATIONS = {"auto": 20_000, "kernel": 200_000}
+"""Beyond the first, matrix products dominate, which XLA does as fast and compiles far sooner."""
+
+
+def over_paths(function: Callable[..., Result], *by_path: PyTree) -> Result:
+    """`jax.vmap(function, -1, -1)(*by_path)`, as one kernel if the engine allows.
+
+    `function` may hold loops and branches, and may close over arrays that all the paths share.
+    """
+    if engine.value == "xla":
+        remark(Ran("xla"))
+    elif reason := _obstacle():
+        give_way(reason, engine.value == "kernel")
+    else:
+        program, inputs, structure = _traced(function, by_path)
+        if not isinstance(program.kernel, str):
+            remark(Ran("kernel"))
+            extent = Extent(inputs[-1].shape[-1], None, (False,) * len(inputs))
+            return jax.tree.unflatten(structure, run(program, extent, inputs))
+        give_way(program.kernel, program.required)
+    return jax.vmap(function, -1, -1)(*by_path)
+
+
+def _obstacle() -> str | None:
+    kind = kind_of_accelerator()
+    if kind not in (None, "cuda"):
+        return f"kernels are built for CPUs and NVIDIA's GPUs, and this device is {kind}"
+    if kind and engine.value == "auto" and not trusted_card.value:
+        return "`jaxepi doctor` has not yet compared the kernel with XLA on this kind of card"
+    return loading.obstacle()
+
+
+def _traced(function: Callable[..., PyTree], by_path: PyTree) -> tuple[Program, list[Array], PyTree]:
+    """The program, its inputs, and the structure of its results."""
+    leaves = jax.tree.leaves(by_path)
+    single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), by_path)
+    lanes = 1 if is_accelerated() else targets.host().lanes
+    with in_kernel(_THREADS if lanes == 1 else 2 * lanes):
+        # JAX would reuse a trace of the same function that was made for the other engine.
+        traced, shapes = jax.make_jaxpr(lambda *own: function(*own), return_shape=True)(*single)
+    # What is on a device, or is itself being traced, becomes an input.
+    given = [isinstance(each, jax.Array) for each in traced.consts]
+    shared = chosen(traced.consts, given)
+    constants = replaced(traced.consts, given, [None] * len(shared))
+    # The program outlives this trace, so it must not hold on to tracers.
+    jaxpr = ClosedJaxpr(traced.jaxpr, constants).jaxpr
+    count = len(shared)
+
+    def flat(*inputs: Array) -> list[Array]:
+        closed = ClosedJaxpr(jaxpr, replaced(constants, given, inputs[:count]))
+        return jaxpr_as_fun(closed)(*inputs[count:])
+
+    outputs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(shapes)]
+    program = Program(
+        function=flat,
+        inputs=[*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared), *jax.tree.leaves(single)],
+        mapped=(False,) * count + (True,) * len(leaves),
+        outputs=outputs,
+        summed=(False,) * len(outputs),
+        lanes=lanes,
+        most=_MOST_OPERATIONS[engine.value],
+        required=engine.value == "kernel",
+    )
+    return program, [*shared, *leaves], jax.tree.structure(shapes)

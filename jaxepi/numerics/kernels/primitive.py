@@ -1,0 +1,151 @@
+"""Running a program for many paths as one primitive, which JAX can batch and differentiate.
+
+A derivative is this primitive again, with another program. The tangents of the results are linear
+in those of the inputs, and reverse mode transposes that call into one of the backward program.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive, primal_dtype_to_tangent_dtype
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from .choice import give_way
+from .launch import Call, Extent, launch, on_cpu, on_gpu
+from .program import Program, chosen, replaced
+
+paths_p = Primitive("paths")
+paths_p.multiple_results = True
+
+
+def run(program: Program, extent: Extent, inputs: Sequence[Array]) -> list[Array]:
+    return paths_p.bind(*inputs, program=program, extent=extent)
+
+
+@paths_p.def_impl
+def _eagerly(*inputs: Array, program: Program, extent: Extent) -> list[Array]:
+    with jax.disable_jit(False):
+        return jax.jit(partial(run, program, extent))(inputs)
+
+
+@paths_p.def_abstract_eval
+def _shapes(*inputs: Any, program: Program, extent: Extent) -> list[Any]:
+    leading = () if extent.members is None else (extent.members,)
+    return [
+        jax.core.ShapedArray((*leading, *kind.shape, *(() if summed else (extent.paths,))), kind.dtype)  # pyright: ignore[reportAttributeAccessIssue]
+        for kind, summed in zip(program.outputs, program.summed, strict=True)
+    ]
+
+
+def _by_xla(*inputs: Array, program: Program, extent: Extent) -> list[Array]:
+    return extent.over_members(partial(program.by_vmap, extent.paths))(*inputs)
+
+
+def _by_kernel(call: Call, *inputs: Array, program: Program, extent: Extent) -> list[Array]:
+    kernel = program.kernel
+    if call is on_gpu and program.lanes > 1:
+        kernel = "it was traced for the CPU"
+    if not isinstance(kernel, str):
+        try:
+            return launch(call, kernel, extent, *inputs)
+        except RuntimeError as error:
+            kernel = f"LLVM could not build it ({str(error).splitlines()[0]})"
+    give_way(kernel, program.required)
+    return _by_xla(*inputs, program=program, extent=extent)
+
+
+mlir.register_lowering(paths_p, mlir.lower_fun(_by_xla))
+mlir.register_lowering(paths_p, mlir.lower_fun(partial(_by_kernel, on_cpu)), "cpu")
+mlir.register_lowering(paths_p, mlir.lower_fun(partial(_by_kernel, on_gpu)), "cuda")
+
+
+def _batched(
+    inputs: Sequence[Array], axes: Sequence[int | None], *, program: Program, extent: Extent
+) -> tuple[list[Array], list[int]]:
+    """A second `vmap` joins its axis to that of the first."""
+    size = next(x.shape[axis] for x, axis in zip(inputs, axes, strict=True) if axis is not None)
+    leading = (size,) if extent.members is None else (size, extent.members)
+
+    def joined(x: Array, axis: int | None, before: bool) -> Array:
+        if axis is None and not before:
+            return x
+        x = x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+        x = x if before or extent.members is None else x[:, None]
+        shape = x.shape[len(leading) :]
+        return jnp.broadcast_to(x, (*leading, *shape)).reshape(math.prod(leading), *shape)
+
+    marks = tuple(axis is not None or each for axis, each in zip(axes, extent.batched, strict=True))
+    wider = Extent(extent.paths, math.prod(leading), marks)
+    results = run(program, wider, list(map(joined, inputs, axes, extent.batched)))
+    return [x.reshape(*leading, *x.shape[1:]) for x in results], [0] * len(results)
+
+
+batching.primitive_batchers[paths_p] = _batched
+
+
+def _differentiated(
+    inputs: Sequence[Array], tangents: Sequence[Any], *, program: Program, extent: Extent
+) -> tuple[list[Array], list[Any]]:
+    results = run(program, extent, inputs)
+    zeros = [
+        ad.Zero(jax.typeof(x).update(dtype=primal_dtype_to_tangent_dtype(x.dtype))) for x in results
+    ]
+    varied = tuple(
+        not isinstance(tangent, ad.Zero) and jnp.issubdtype(kind.dtype, jnp.inexact)
+        for tangent, kind in zip(tangents, program.inputs, strict=True)
+    )
+    moved = program.moved_by(varied)
+    if not any(moved):
+        return results, zeros
+    wider = extent._replace(batched=(*extent.batched, *chosen(extent.batched, varied)))
+    changes = run(program.forwards(varied, moved), wider, [*inputs, *chosen(tangents, varied)])
+    return results, replaced(zeros, moved, changes)
+
+
+ad.primitive_jvps[paths_p] = _differentiated
+
+
+def _transposed(
+    cotangents: Sequence[Any], *given: Any, program: Program, extent: Extent
+) -> list[Array | None]:
+    if program.origin is None:
+        raise NotImplementedError("only the derivative of a kernel can be transposed.")
+    origin, varied, moved = program.origin
+    count = len(origin.inputs)
+    inputs = given[:count]
+    # Leaving out what is zero, or not asked for, saves work, and keeps a NaN there out of the rest.
+    asked = [ad.is_undefined_primal(each) for each in given[count:]]
+    present = [not isinstance(each, ad.Zero) for each in cotangents]
+    if not any(present):
+        return [None] * len(given)
+    varied = tuple(replaced(varied, varied, asked))
+    moved = tuple(replaced(moved, moved, present))
+    cotangents = chosen(cotangents, present)
+    backwards = origin.backwards(varied, moved)
+    batched = extent.batched[:count]
+    wider = extent._replace(batched=(*batched, *[extent.members is not None] * len(cotangents)))
+    if isinstance(backwards.kernel, str):
+        give_way(f"for the gradient, {backwards.kernel}", program.required)
+
+        # XLA does better to go back through all the paths together than through each.
+        def together(*given: Array) -> list[Array]:
+            def part(*some: Array) -> list[Array]:
+                return chosen(origin.by_vmap(extent.paths, *replaced(given[:count], varied, some)), moved)
+
+            return list(jax.vjp(part, *chosen(given[:count], varied))[1](list(given[count:])))
+
+        found = wider.over_members(together)(*inputs, *cotangents)
+    else:
+        found = run(backwards, wider, [*inputs, *cotangents])
+    if extent.members is not None:
+        owned = chosen(extent.batched[count:], asked)
+        found = [x if own else x.sum(axis=0) for x, own in zip(found, owned, strict=True)]
+    return [None] * count + replaced([None] * len(asked), asked, found)
+
+
+ad.primitive_transposes[paths_p] = _transposed

@@ -17,12 +17,20 @@ import jaxepi
 from jaxepi import Flow
 from jaxepi.io.files import Files
 from jaxepi.io.scenario.document import parse_override
+from jaxepi.simulation.brownian import Brownian
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 KEY = jax.random.key(0)
 
 simulate = functools.partial(jaxepi.simulate, step_error=False)
 """Measuring the step's bias takes a second compilation, which most tests have no use for."""
+
+
+def engine_normals(size, paths, steps, jumps=None):
+    """The engine's own variates as steps × noises × paths, and those at twice the step."""
+    brownian = Brownian(KEY, size)
+    draw = jax.vmap(lambda path: brownian.segment(path, jnp.int32(0), steps, jumps), 0, -1)
+    return tuple(map(np.asarray, jax.jit(draw)(jnp.arange(paths, dtype=jnp.int32))))
 
 
 def array():

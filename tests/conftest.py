@@ -19,7 +19,10 @@ if version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
 # The hook must be in place before anything of the package is imported.
-install_import_hook(["jaxepi.numerics", "jaxepi.models"], "typecheck.checked")
+# The kernels' compiler is left out: it makes many calls for each number, and handles no arrays.
+_NUMERICS = (Path(__file__).parents[1] / "jaxepi" / "numerics").glob("[a-z]*.py")
+_CHECKED = ["jaxepi.models", *(f"jaxepi.numerics.{file.stem}" for file in _NUMERICS)]
+install_import_hook(_CHECKED, "typecheck.checked")
 
 from hypothesis import settings  # noqa: E402
 

@@ -27,7 +27,7 @@ def prepare(options: argparse.Namespace, precision: int = 64) -> None:
     from ..simulation.machine.configuration import choose_device, set_up, start
     from ..simulation.machine.gpus import warn_of_fallback
 
-    set_up(options.precision or precision)
+    set_up(options.precision or precision, engine=options.engine)
     # Nobody reads where in the source each operation came from, and recording it takes time.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     _join_other_processes(options)

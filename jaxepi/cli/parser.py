@@ -44,6 +44,12 @@ def _machine(parser: argparse.ArgumentParser) -> None:
         help="cpu, gpu, or one device such as gpu:1 (default: all of the best kind)",
     )
     parser.add_argument(
+        "--engine",
+        choices=("auto", "kernel", "xla"),
+        default="auto",
+        help="what takes the steps (default: auto, the kernel wherever it is faster)",
+    )
+    parser.add_argument(
         "--json", action="store_true", help="print one JSON document instead of tables"
     )
 

@@ -41,12 +41,9 @@ def runs_on_cpu() -> bool:
     return _default_platform() == "cpu"
 
 
-def kind_of_accelerator() -> str | None:
-    """The platform of the real one in use, as JAX names it when it lowers a program."""
-    if runs_on_cpu():
-        return None
-    client = jax.local_devices(backend=_default_platform())[0].client
-    return "cuda" if "cuda" in client.platform_version.lower() else client.platform
+def accelerator() -> "jax.Device | None":  # pyright: ignore[reportInvalidTypeForm]
+    """One of the real ones in use."""
+    return None if runs_on_cpu() else jax.local_devices(backend=_default_platform())[0]
 
 
 def is_accelerated() -> bool:

@@ -200,7 +200,9 @@ def _block(job: Job, paths: Paths, wanted: Chosen) -> Block:
     def block(arrays: Job, paths: Paths, wanted: Chosen) -> Block:
         return _summarise(eqx.combine(arrays, rest), paths, wanted)
 
-    def with_derivative(primals: tuple[Job, Paths, Chosen], tangents: PyTree) -> tuple[Block, Block]:
+    def with_derivative(
+        primals: tuple[Job, Paths, Chosen], tangents: PyTree
+    ) -> tuple[Block, Block]:
         arrays, paths, _ = primals
         result = block(*primals)
         keep = result.keep

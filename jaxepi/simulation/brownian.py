@@ -97,7 +97,9 @@ class Brownian(eqx.Module):
         normals = apart(generate, step)
         return (1 - 2 * (path & 1)).astype(jnp.float32) * normals if self.antithetic else normals
 
-    def of_paths(self, paths: Integer[Array, " paths"], step: Number) -> Float[Array, "noises paths"]:
+    def of_paths(
+        self, paths: Integer[Array, " paths"], step: Number
+    ) -> Float[Array, "noises paths"]:
         return jax.vmap(self.draw, (0, None), -1)(paths, step).astype(float)
 
     def merged(self, path: Number, step: Number, jumps: Sequence[bool] = ()) -> Drawn:

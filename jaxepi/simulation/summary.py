@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Int
 
 from ..errors import warn_accuracy
 from ..models.flows import State
-from ..models.flows import State
 from ..models.layout import SCORE
 from ..numerics.arrays import Tree, floats, no_derivative
 from ..numerics.compiling import jit_loop, jit_summary

@@ -75,7 +75,9 @@ class AveragedEstimator(AbstractInvasionEstimator):
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
         return super().effort(scale, finer, _HORIZON_SHARE * longer)
 
-    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray, start: Tangent) -> Move[Tangent]:
+    def mover(
+        self, scale: Scalar, step: Scalar, key: PRNGKeyArray, start: Tangent
+    ) -> Move[Tangent]:
         solve = super().mover(scale, step, key, start)
         sde = self.process.sde.scaled(scale)
         known = frozen(self.known)

@@ -76,7 +76,9 @@ class ConstantEstimator(AbstractGrowthEstimator):
         x = jnp.abs(x) if self.positive else x
         return x / jnp.linalg.norm(x, axis=0, keepdims=True)
 
-    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray, start: Array) -> Move[Deviation]:
+    def mover(
+        self, scale: Scalar, step: Scalar, key: PRNGKeyArray, start: Array
+    ) -> Move[Deviation]:
         linear = self.linear
         flow = expm(step * linear.drift(scale**2))
         flow = flow - matmul(linear.conserved, matmul(linear.conserved.T, flow))

@@ -255,7 +255,9 @@ class AbstractGrowthEstimator(AbstractEstimator):
             def resampled(run: _Weighted, paths: PyTree, sums: Array) -> _Weighted:
                 weights = run.weights + sums[0] + (sums[1] - sums[1].mean() if scored else 0)
                 paths, weights, growth = resample(paths, weights, uniforms[which])
-                return _Weighted(paths, weights, run.growth + jnp.where(_eighth(which, effort), growth, 0))
+                return _Weighted(
+                    paths, weights, run.growth + jnp.where(_eighth(which, effort), growth, 0)
+                )
 
             return tuple(map(resampled, runs, pair, sums))
 

@@ -210,7 +210,9 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
             (path.deviation,),
         )
 
-    def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray, start: Tangent) -> Move[Tangent]:
+    def mover(
+        self, scale: Scalar, step: Scalar, key: PRNGKeyArray, start: Tangent
+    ) -> Move[Tangent]:
         process = self.process.with_equation(self.process.sde.scaled(scale))
         motions = process.sde.noise_size
         prepared = process.dynamics.prepare(step)

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -12,10 +12,12 @@ from ..errors import AccuracyWarning, InputError, InputWarning, unknown
 from ..io.datasets import Datasets
 from ..io.results import Environment, Result, Step, package_versions
 from ..io.scenario.scenario import Scenario, load_scenario
+from ..numerics.remarks import gathering
 from .context import Context, Findings
 
 if TYPE_CHECKING:
     from ..numerics.journal import Store
+    from .summaries.base import Summary
 
 
 @dataclass(frozen=True)
@@ -138,18 +140,28 @@ def run(
             caught.clear()
         for name in names:
             context.progress(name)
-            found = STEPS[name].compute(context)
-            while found is not None:
-                messages = _messages([*from_checks[name], *caught])
-                summary = found.summary.to_json(messages)
-                steps[name] = Step(summary, Datasets(found.tables), found.failure)
-                if on_step is not None:
-                    on_step(so_far())
-                found = found.rest and found.rest()
+            with gathering() as remarks:
+                found = STEPS[name].compute(context)
+                while found is not None:
+                    _name_engine(found.summary, remarks)
+                    summary = found.summary.to_json(_messages([*from_checks[name], *caught]))
+                    steps[name] = Step(summary, Datasets(found.tables), found.failure)
+                    if on_step is not None:
+                        on_step(so_far())
+                    found = found.rest and found.rest()
             caught.clear()
             if steps[name].failure and name == "fit":
                 break
     return so_far()
+
+
+def _name_engine(summary: "Summary", remarks: list[Hashable]) -> None:
+    """Say what took the steps, if any were taken."""
+    if remarks:
+        from ..numerics.kernels.choice import what_ran
+
+        if ran := what_ran(remarks):
+            summary.engine, summary.engine_reason = ran
 
 
 def _check(step: _Command, context: Context, is_first: bool) -> None:

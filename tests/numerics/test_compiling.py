@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from cases import approx
 
-from jaxepi.numerics import compiling, lanes
+from jaxepi.numerics import compiling
 
 
 def test_it_is_traced_once_and_works_under_every_transformation():
@@ -61,11 +61,3 @@ def test_only_an_outermost_call_sets_options():
     seen = []
     jax.eval_shape(lambda: seen.append(compiling.is_outermost()))
     assert [compiling.is_outermost(), *seen] == [True, False]
-
-
-def test_paths_fall_back_to_a_plain_vmap(monkeypatch):
-    monkeypatch.setattr(lanes, "_apply", lambda equation, *_: equation.no_such_field)
-    paths = np.arange(6.0).reshape(2, 3)
-    assert lanes.vmap_last(lambda x: x * x.sum())(jnp.asarray(paths)) == approx(
-        paths * paths.sum(axis=0)
-    )

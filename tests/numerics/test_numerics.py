@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from jaxepi.numerics.exponential import expm
 from jaxepi.numerics.gramian import gramian
-from jaxepi.numerics.lanes import short_product, vmap_last
 from jaxepi.numerics.loops import repeat
 from jaxepi.numerics.spectral import abscissa
 
@@ -57,28 +56,6 @@ def test_repeat_takes_each_step_once(count):
     powers = [1, *range(int(count))]
     expected = np.polyval(powers, 0.9), np.polyval(np.polyder(powers), 0.9)
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(total))(0.9), expected, rtol=1e-12)
-
-
-@pytest.mark.parametrize("backward", [False, True])
-def test_vmap_last_is_vmap_in_values_and_gradients(backward):
-    matrix, weights = jnp.arange(9.0).reshape(3, 3), jnp.array([1.0, -2, 3])
-
-    def function(x, z):
-        bent = jnp.where(x < 0, 0, x * weights) + jax.nn.relu(z) * x[1] + jnp.exp(z)
-        looped = jax.lax.scan(lambda c, k: (c * x + k, None), x, jnp.arange(2.0))[0]
-        outer = x[:, None] * looped[None] / jnp.maximum(z, 2)
-        mixed = matrix @ bent + short_product(matrix, x) + short_product(outer, weights)
-        return {"a": mixed, "b": outer.sum(axis=0) ** 2, "c": weights, "d": 1.5}
-
-    # With as many paths as groups, a mix-up of the axes would not show as an error of shape.
-    x = jax.random.normal(jax.random.key(0), (4, 3))
-    ways = vmap_last(function, backward=backward), jax.vmap(function, -1, -1)
-    ours, theirs = (
-        (way(x[:3], x[3]), jax.jacrev(way, (0, 1))(x[:3], x[3])) for way in map(jax.jit, ways)
-    )
-    jax.tree.map(
-        lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12, strict=True), ours, theirs
-    )
 
 
 @pytest.mark.slow

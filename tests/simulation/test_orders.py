@@ -3,16 +3,13 @@
 import itertools
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from cases import KEY, Growth, Immigration, Lagged, approx, simulate
+from cases import KEY, Growth, Immigration, Lagged, approx, engine_normals, simulate
 
 import jaxepi
 from jaxepi import Flow
-from jaxepi.simulation.brownian import Brownian
 
 # Long steps are the point here, and so is noise that costs a solver its order.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.AccuracyWarning")
@@ -56,9 +53,7 @@ def ends(noise, solver, start, end, step, paths):
 
 def normals(noise, paths, steps):
     """The engine's own variates, as steps × motions × paths."""
-    ids = jnp.arange(paths, dtype=jnp.int32)
-    brownian = Brownian(KEY, len(KICKS[noise]))
-    return np.asarray(jax.jit(lambda: brownian.segment(ids, jnp.int32(0), steps)[0])(), float)
+    return engine_normals(len(KICKS[noise]), paths, steps)[0]
 
 
 def second_moments(drift, kicks):

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.stats
-from cases import KEY, approx
+from cases import KEY, approx, engine_normals
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend.random import threefry2x32_p
 
-from jaxepi.simulation.brownian import Brownian, box_muller, threefry
+from jaxepi.simulation.brownian import box_muller, threefry
 from jaxepi.simulation.moments import Moments
 from jaxepi.simulation.resampling import systematic
 
@@ -46,8 +46,7 @@ def test_systematic_resampling_is_unbiased():
 
 
 def test_the_noise_of_two_steps_together_is_that_of_their_sum():
-    brownian = Brownian(KEY, 3)
-    single, merged = jax.jit(lambda: brownian.segment(jnp.arange(5), jnp.int32(0), 2))()
+    single, merged = engine_normals(3, paths=5, steps=2)
     assert np.sqrt(2) * merged[0] == approx(single.sum(axis=0))
 
 
@@ -64,8 +63,7 @@ def test_extreme_words_give_finite_normals():
 
 
 def test_normals_have_the_right_moments_and_tails_and_are_independent():
-    brownian, paths = Brownian(KEY, 6), jnp.arange(16_384, dtype=jnp.int32)
-    z = np.asarray(jax.jit(lambda: brownian.segment(paths, jnp.int32(0), 128)[0])())
+    z, _ = engine_normals(6, paths=16_384, steps=128)
     root = np.sqrt(z.size)
     for power, mean, variance in ((1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96)):
         assert abs(np.mean(z**power) - mean) < 4 * np.sqrt(variance) / root
@@ -83,8 +81,7 @@ def test_normals_have_the_right_moments_and_tails_and_are_independent():
 
 
 def test_jumps_at_twice_the_step_are_normal_and_follow_the_extreme_half():
-    paths, jumps = jnp.arange(50_000), np.array([True])
-    normals, merged = Brownian(KEY, 1).segment(paths, jnp.int32(0), 2, jumps)
+    normals, merged = engine_normals(1, paths=50_000, steps=2, jumps=np.array([True]))
     assert scipy.stats.kstest(merged.ravel(), "norm").pvalue > 1e-4
     rare = np.abs(normals).max(axis=0) > 3
     assert (np.abs(merged[0])[rare] > 2.7).all()

@@ -1,22 +1,28 @@
 import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
-from cases import KEY, SIS, Immigration, Lagged, Linear, approx, example, simulate, within
+from cases import (
+    KEY,
+    SIS,
+    Immigration,
+    Lagged,
+    Linear,
+    approx,
+    engine_normals,
+    example,
+    simulate,
+    within,
+)
 
 import jaxepi
-from jaxepi.simulation.brownian import Brownian
 
 
 def increments(size, paths, steps, step):
     """The engine's own Brownian increments, as steps × noises × paths."""
-    ids = jnp.arange(paths, dtype=jnp.int32)
-    return np.sqrt(step) * np.asarray(
-        jax.jit(lambda: Brownian(KEY, size).segment(ids, jnp.int32(0), steps)[0])()
-    )
+    return np.sqrt(step) * engine_normals(size, paths, steps)[0]
 
 
 def paths_of(model, initial, times, step, paths, **options):

@@ -162,7 +162,13 @@ def _load(code: Code, table: Table, place: int) -> Value:
             text += ", !invariant.load !{}"
         if memory.ragged:
             text = _masked_read(code, "load", dtype, "ptr", pointer.name)
-        value = code.compute(f"{text} ; {dtype}", dtype, level, reads=None if memory.fixed else memory, pure=memory.fixed)
+        value = code.compute(
+            f"{text} ; {dtype}",
+            dtype,
+            level,
+            reads=None if memory.fixed else memory,
+            pure=memory.fixed,
+        )
         if memory.fixed and not value.varying and table.size > _UNROLLED:
             value.origin = pointer.name
     return scalars.convert(code, value, memory.dtype)
@@ -181,7 +187,13 @@ def _gather(code: Code, table: Table, place: int) -> Value:
     text = f"getelementptr {scalar_type(dtype)}, ptr {first}, {indices} {offsets}"
     pointers = code.compute(text, POINTER, Level.varying).name
     text = _masked_read(code, "gather", dtype, code.type(POINTER, True), pointers)
-    return code.compute(f"{text} ; {dtype}", dtype, Level.varying, reads=None if memory.fixed else memory, pure=memory.fixed)
+    return code.compute(
+        f"{text} ; {dtype}",
+        dtype,
+        Level.varying,
+        reads=None if memory.fixed else memory,
+        pure=memory.fixed,
+    )
 
 
 def _masked_read(code: Code, name: str, dtype: np.dtype, pointer_type: str, pointer: str) -> str:
@@ -290,7 +302,9 @@ class Scratch:
         kind = scalar_type(stored)
         entries = ", ".join(f"{kind} {known(each.number, stored).name}" for each in array.flat)
         name = Value(f"@{code.fresh()}", POINTER, Level.invariant)
-        code.definitions[f"{name.name} = private constant [{array.size} x {kind}] [{entries}]"] = None
+        code.definitions[f"{name.name} = private constant [{array.size} x {kind}] [{entries}]"] = (
+            None
+        )
         memory = Memory(lambda: name, dtype, known(1), Level.invariant, fixed=True)
         return Table.of(memory, array.shape)
 

@@ -12,8 +12,8 @@ ENGINES = ("auto", "kernel", "xla")
 
 engine = jax.make_user_context("auto")
 """JAX traces a function again when this changes. `with engine(name)` sets it for a while."""
-trusted_card = jax.make_user_context(False)
-"""Whether kernels have been compared with XLA on the kind of GPU in use."""
+trusted_cards = jax.make_user_context(())
+"""The kinds of GPU on which kernels have been compared with XLA, and agreed."""
 
 
 class Ran(NamedTuple):
@@ -27,10 +27,9 @@ class Ran(NamedTuple):
     reason: str | None = None
 
 
-def choose_engine(name: str) -> None:
+def check_engine(name: str) -> None:
     if name not in ENGINES:
         raise unknown("engine", name, ENGINES)
-    engine.set_global(name)
 
 
 def give_way(reason: str, required: bool) -> None:

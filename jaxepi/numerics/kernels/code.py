@@ -163,7 +163,9 @@ class Code:
 
     # Instructions.
 
-    def compute(self, text: str, dtype: np.dtype, level: Level, *, reads: Hashable = None, pure: bool = True) -> Value:
+    def compute(
+        self, text: str, dtype: np.dtype, level: Level, *, reads: Hashable = None, pure: bool = True
+    ) -> Value:
         """The result of an instruction. One that is `pure` always gives the same.
 
         `reads` stands for the memory that it loads from, unless nothing ever writes there.
@@ -235,7 +237,9 @@ class Code:
                 name = self.compute(load, value.dtype, Level.by_vector).name
             put = f"insertelement {kind} poison, {scalar_type(value.dtype)} {name}, i32 0"
             one = self.compute(put, value.dtype, Level.varying).name
-            copy = f"shufflevector {kind} {one}, {kind} poison, <{self.lanes} x i32> zeroinitializer"
+            copy = (
+                f"shufflevector {kind} {one}, {kind} poison, <{self.lanes} x i32> zeroinitializer"
+            )
             return self.compute(copy, value.dtype, Level.varying).name
         if value.sweep is self._sweep:
             return value.name
@@ -270,7 +274,9 @@ class Code:
 
     def in_frame(self, place: int) -> Value:
         offset = self.compute(f"mul i64 %{self._sweep.name}, FRAME", INDEX, Level.by_vector).name
-        frame = self.compute(f"getelementptr i8, ptr %frames, i64 {offset}", POINTER, Level.by_vector)
+        frame = self.compute(
+            f"getelementptr i8, ptr %frames, i64 {offset}", POINTER, Level.by_vector
+        )
         text = f"getelementptr i8, ptr {frame.name}, i64 {place}"
         return self.compute(text, POINTER, Level.by_vector)
 

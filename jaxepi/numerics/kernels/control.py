@@ -142,7 +142,9 @@ def _cond(evaluator: Evaluator, equation: JaxprEqn, inputs: Sequence[Any]) -> li
         return evaluator.evaluate(branches[index.number], inputs[1:])
     marks = [index.varying, *map(evaluator.varies, inputs[1:])]
     with _placed(code, marks, index.varying), evaluator.conditionally():
-        results = _holders(evaluator, equation.outvars, evaluator.dependence.of_equation(equation, marks))
+        results = _holders(
+            evaluator, equation.outvars, evaluator.dependence.of_equation(equation, marks)
+        )
         if index.varying:
             for result in results:
                 result.clear()

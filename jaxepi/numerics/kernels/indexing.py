@@ -140,7 +140,9 @@ def _gather(operation: Operation, x: Array, indices: Array) -> Array:
     settings = operation.settings
     layout = settings["dimension_numbers"]
     sizes = settings["slice_sizes"]
-    paired = list(zip(layout.operand_batching_dims, layout.start_indices_batching_dims, strict=True))
+    paired = list(
+        zip(layout.operand_batching_dims, layout.start_indices_batching_dims, strict=True)
+    )
     vectors = _index_vectors(operation.numbers(indices), len(sizes), layout.start_index_map, paired)
     result = np.empty(operation.shape, object)
     windows = _window_axes_last(result, layout.offset_dims)
@@ -181,5 +183,8 @@ RULES: dict[str, Rule] = {
     "dynamic_update_slice": _dynamic_update_slice,
     "gather": _gather,
     "scatter": partial(_scatter, _replace),
-    **{f"scatter-{name}": partial(_scatter, combiner(name)) for name in ("add", "sub", "mul", "min", "max")},
+    **{
+        f"scatter-{name}": partial(_scatter, combiner(name))
+        for name in ("add", "sub", "mul", "min", "max")
+    },
 }

@@ -18,7 +18,18 @@ from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 
 from ..dependence import uses
 from . import control, indexing, rules, scalars
-from .arrays import SMALL, Array, Memory, Scratch, Table, array_of, constants, each, is_varying, numbers
+from .arrays import (
+    SMALL,
+    Array,
+    Memory,
+    Scratch,
+    Table,
+    array_of,
+    constants,
+    each,
+    is_varying,
+    numbers,
+)
 from .code import POINTER, Code, Level, Unsupported, Value, known, scalar_type
 from .elementary import FUNCTIONS
 from .traces import CALLS, Dependence, Trace, aval, called
@@ -145,7 +156,9 @@ class Interpreter:
         trace = _elementary_trace(operation.equation.primitive.name, dtype, len(arrays))
 
         def of_arrays(*operands: Array) -> np.ndarray:
-            inputs = [each(code, lambda code, x: scalars.convert(code, x, dtype), x) for x in operands]
+            inputs = [
+                each(code, lambda code, x: scalars.convert(code, x, dtype), x) for x in operands
+            ]
             return numbers(code, self.array(*self.evaluate(trace, inputs)))
 
         if math.prod(operation.shape) <= SMALL and not uses(trace.jaxpr, control.RULES):
@@ -171,7 +184,9 @@ def _is_small(kind: Any) -> bool:
 def _constant(value: Any, kind: Any) -> Hoisted:
     # A large one, or one on a device, is data: the same code should serve any other.
     if isinstance(value, jax.Array) or not _is_small(kind):
-        return Hoisted(kind, value if isinstance(value, jax.Array) else np.asarray(value, kind.dtype))
+        return Hoisted(
+            kind, value if isinstance(value, jax.Array) else np.asarray(value, kind.dtype)
+        )
     array = np.asarray(value, kind.dtype)
     return Hoisted(kind, array, constants(array))
 

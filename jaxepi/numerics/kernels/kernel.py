@@ -122,7 +122,11 @@ def build(
             given.inside = constants(np.zeros(given.kind.shape, given.kind.dtype))
         elif not own:
             given.inside = interpreter.table(given)
-        inputs.append(_by_path(code, interpreter.argument(given), given.kind) if own and given.kind.size else given)
+        inputs.append(
+            _by_path(code, interpreter.argument(given), given.kind)
+            if own and given.kind.size
+            else given
+        )
     results = interpreter.evaluate(Trace(jaxpr, trace.constants), inputs)
     outputs = [jax.ShapeDtypeStruct(aval(var).shape, aval(var).dtype) for var in jaxpr.outvars]
     filled = [each for each in zip(results, outputs, summed, strict=True) if each[1].size]
@@ -134,9 +138,13 @@ def build(
             copy(code, _by_path(code, pointer, kind, fixed=False), interpreter.array(result))
     vectors = _vectors(code)
     names = [f"argument{place}" for place in range(len(interpreter.arguments))]
-    shared_bytes = -(-interpreter.scratch.size // 64) * 64 if lanes > 1 else interpreter.scratch.size
+    shared_bytes = (
+        -(-interpreter.scratch.size // 64) * 64 if lanes > 1 else interpreter.scratch.size
+    )
     return Kernel(
-        text=_function(code, names, [f"result{place}" for place in range(len(filled))], vectors, shared_bytes),
+        text=_function(
+            code, names, [f"result{place}" for place in range(len(filled))], vectors, shared_bytes
+        ),
         lanes=lanes,
         arguments=interpreter.arguments,
         recipes=interpreter.recipes,

@@ -7,10 +7,10 @@ import jax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from ..accelerator import in_kernel, is_accelerated, kind_of_accelerator
+from ..accelerator import accelerator, in_kernel, is_accelerated
 from ..remarks import remark
 from . import loading, targets
-from .choice import Ran, engine, give_way, trusted_card
+from .choice import Ran, engine, give_way, trusted_cards
 from .launch import Extent
 from .primitive import run
 from .program import Program, chosen, replaced
@@ -43,15 +43,19 @@ def over_paths(function: Callable[..., Result], *by_path: PyTree) -> Result:
 
 
 def _obstacle() -> str | None:
-    kind = kind_of_accelerator()
-    if kind not in (None, "cuda"):
-        return f"kernels are built for CPUs and NVIDIA's GPUs, and this device is {kind}"
-    if kind and engine.value == "auto" and not trusted_card.value:
-        return "`jaxepi doctor` has not yet compared the kernel with XLA on this kind of card"
+    if (card := accelerator()) is not None:
+        if not targets.takes_ptx(card):
+            return f"kernels are built for CPUs and NVIDIA's GPUs, and this is a {card.device_kind}"
+        if engine.value == "auto" and card.device_kind not in trusted_cards.value:
+            return (
+                f"`jaxepi doctor` has not yet compared the kernel with XLA on a {card.device_kind}"
+            )
     return loading.obstacle()
 
 
-def _traced(function: Callable[..., PyTree], by_path: PyTree) -> tuple[Program, list[Array], PyTree]:
+def _traced(
+    function: Callable[..., PyTree], by_path: PyTree
+) -> tuple[Program, list[Array], PyTree]:
     """The program, its inputs, and the structure of its results."""
     leaves = jax.tree.leaves(by_path)
     single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), by_path)
@@ -74,7 +78,10 @@ def _traced(function: Callable[..., PyTree], by_path: PyTree) -> tuple[Program, 
     outputs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(shapes)]
     program = Program(
         function=flat,
-        inputs=[*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared), *jax.tree.leaves(single)],
+        inputs=[
+            *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared),
+            *jax.tree.leaves(single),
+        ],
         mapped=(False,) * count + (True,) * len(leaves),
         outputs=outputs,
         summed=(False,) * len(outputs),

@@ -37,7 +37,9 @@ def _eagerly(*inputs: Array, program: Program, extent: Extent) -> list[Array]:
 def _shapes(*inputs: Any, program: Program, extent: Extent) -> list[Any]:
     leading = () if extent.members is None else (extent.members,)
     return [
-        jax.core.ShapedArray((*leading, *kind.shape, *(() if summed else (extent.paths,))), kind.dtype)  # pyright: ignore[reportAttributeAccessIssue]
+        jax.core.ShapedArray(
+            (*leading, *kind.shape, *(() if summed else (extent.paths,))), kind.dtype
+        )  # pyright: ignore[reportAttributeAccessIssue]
         for kind, summed in zip(program.outputs, program.summed, strict=True)
     ]
 
@@ -135,7 +137,9 @@ def _transposed(
         # XLA does better to go back through all the paths together than through each.
         def together(*given: Array) -> list[Array]:
             def part(*some: Array) -> list[Array]:
-                return chosen(origin.by_vmap(extent.paths, *replaced(given[:count], varied, some)), moved)
+                return chosen(
+                    origin.by_vmap(extent.paths, *replaced(given[:count], varied, some)), moved
+                )
 
             return list(jax.vjp(part, *chosen(given[:count], varied))[1](list(given[count:])))
 

@@ -14,6 +14,9 @@ from .traces import Differentiability, Marks, Trace
 
 Item = TypeVar("Item")
 Kind = jax.ShapeDtypeStruct
+_MANY_SUMS = 128
+_NARROW = 8
+"""Each path adds up its own cotangents. Many of them stay in the cache only for so few paths."""
 _GROWTH = 6
 """The kernel of a derivative may be this many times as large as that of the value."""
 
@@ -111,6 +114,8 @@ class Program:
         It runs the path again, and stores in scratch memory what it needs on its way back.
         """
         count = len(self.inputs)
+        shared = [is_varied and not own for is_varied, own in zip(varied, self.mapped, strict=True)]
+        sums = sum(each.size for each in chosen(self.inputs, shared))
 
         def cotangents(*given: Array) -> list[Array]:
             inputs = given[:count]
@@ -124,6 +129,7 @@ class Program:
             mapped=(*self.mapped, *(not summed for summed in chosen(self.summed, moved))),
             outputs=chosen(self.inputs, varied),
             summed=tuple(not own for own in chosen(self.mapped, varied)),
+            lanes=min(self.lanes, _NARROW) if sums > _MANY_SUMS else self.lanes,
             most=_GROWTH * self.most,
             origin=None,
         )

@@ -178,7 +178,9 @@ def reshaped(code: Code, x: Array, shape: Shape) -> Array:
 
 
 def _reshape(operation: Operation, x: Array) -> Array:
-    if (order := operation.settings.get("dimensions")) and operation.equation.primitive.name == "reshape":
+    if (
+        order := operation.settings.get("dimensions")
+    ) and operation.equation.primitive.name == "reshape":
         x = _transposed(x, order)
     return reshaped(operation.code, x, operation.shape)
 
@@ -268,7 +270,9 @@ def _accumulate(name: str, operation: Operation, x: np.ndarray) -> np.ndarray:
     rows = np.moveaxis(result, operation.settings["axis"], 0)
     rows = rows[::-1] if operation.settings["reverse"] else rows
     for index in range(1, len(rows)):
-        rows[index, ...] = each(operation.code, combiner(name), rows[index - 1, ...], rows[index, ...])
+        rows[index, ...] = each(
+            operation.code, combiner(name), rows[index - 1, ...], rows[index, ...]
+        )
     return result
 
 
@@ -282,7 +286,9 @@ def _place_of_extreme(test: str, operation: Operation, x: np.ndarray) -> np.ndar
             better = scalars.compare(test, code, value, best)
             if value.dtype.kind == "f":
                 better = scalars.add(code, better, scalars.compare("ne", code, value, value))
-                better = scalars.bitwise("and", code, better, scalars.compare("eq", code, best, best))
+                better = scalars.bitwise(
+                    "and", code, better, scalars.compare("eq", code, best, best)
+                )
             best = scalars.select(code, better, value, best)
             place = scalars.select(code, better, known(index, operation.dtype), place)
         places.append(place)

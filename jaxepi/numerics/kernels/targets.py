@@ -7,6 +7,7 @@ from .kernel import Kernel
 
 # It is imported when it is first needed, so that a broken copy only costs speed.
 if TYPE_CHECKING:
+    import jax
     import llvmlite.binding
 
 PTX_ENTRY = "paths"
@@ -45,6 +46,10 @@ def host() -> Processor:
     return Processor(llvm().get_process_triple(), llvm().get_host_cpu_name(), features)
 
 
+def takes_ptx(device: "jax.Device") -> bool:  # pyright: ignore[reportInvalidTypeForm]
+    return "cuda" in device.client.platform_version.lower()
+
+
 def machine(processor: Processor) -> "llvmlite.binding.TargetMachine":
     target = llvm().Target.from_triple(processor.triple)
     # Code that is loaded into this process may lie anywhere in memory.
@@ -71,7 +76,9 @@ def _module(text: str, target: "llvmlite.binding.TargetMachine") -> "llvmlite.bi
 def object_code(kernel: Kernel, name: str, processor: Processor) -> bytes:
     """It defines `name`, a handler for XLA's typed FFI, and `name_on(buffers)`, which that calls."""
     target = machine(processor)
-    return target.emit_object(_module(kernel.text + _runner(kernel, name) + _handler(kernel, name), target))
+    return target.emit_object(
+        _module(kernel.text + _runner(kernel, name) + _handler(kernel, name), target)
+    )
 
 
 def ptx(kernel: Kernel) -> str:

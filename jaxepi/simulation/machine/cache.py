@@ -104,9 +104,13 @@ def size_limit() -> int:
     return _DEFAULT_BYTES if chosen < 0 else chosen
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("JAXEPI_CACHE") or platformdirs.user_cache_dir("jaxepi"))
+
+
 def use_cache() -> None:
     """Keep every compiled program in `JAXEPI_CACHE`, or else in the user's cache folder."""
-    folder = Path(os.environ.get("JAXEPI_CACHE") or platformdirs.user_cache_dir("jaxepi"))
+    folder = cache_folder()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:

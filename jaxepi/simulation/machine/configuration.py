@@ -5,7 +5,8 @@ import os
 import jax
 
 from ...errors import InputError
-from . import gpus, limits
+from ...numerics.kernels import choice
+from . import cards, gpus, limits
 from .cache import use_cache
 
 _UNLIMITED = -1
@@ -27,7 +28,11 @@ _CPU_FLAGS = {
 
 
 def configure(
-    precision: int = 64, device: str | None = None, cores: int | None = None, cache: bool = True
+    precision: int = 64,
+    device: str | None = None,
+    cores: int | None = None,
+    cache: bool = True,
+    engine: str = "auto",
 ) -> None:
     """Set JAX up as the command line does.
 
@@ -41,6 +46,9 @@ def configure(
             allow this process.
         cache: keep compiled programs on disk for later processes, in `JAXEPI_CACHE` or else in
             the user's cache folder. A cache folder that JAX has already been given stays.
+        engine: what takes the steps. `"kernel"` compiles a path's whole loop into one kernel, and
+            refuses what it cannot run. `"xla"` leaves them to JAX's own compiler. `"auto"` takes
+            the kernel wherever it can and is faster.
 
     Warns:
         RuntimeWarning: if no device is chosen and JAX will run on the CPU, though there is a GPU or
@@ -52,7 +60,7 @@ def configure(
             jaxepi.configure(precision=32, device="cpu")
         ```
     """
-    set_up(precision, cores)
+    set_up(precision, cores, engine)
     if cache and not jax.config.values["jax_compilation_cache_dir"]:
         use_cache()
     if device is not None:
@@ -62,10 +70,13 @@ def configure(
         gpus.warn_of_fallback()
 
 
-def set_up(precision: int, cores: int | None = None) -> None:
+def set_up(precision: int, cores: int | None = None, engine: str = "auto") -> None:
     """The settings that must be made before JAX starts."""
     if precision not in (32, 64):
         raise InputError(f"precision is {precision}. Choose 32 or 64.")
+    choice.check_engine(engine)
+    choice.engine.set_global(engine)
+    choice.trusted_cards.set_global(cards.trusted())
     jax.config.update("jax_enable_x64", precision == 64)
     if jax.config.values["jax_default_matmul_precision"] is None:
         # A GPU would otherwise multiply float32 matrices with three digits.

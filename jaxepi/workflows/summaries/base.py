@@ -42,7 +42,15 @@ class Record(BaseModel):
 
 
 class Summary(Record):
-    """The JSON object of one step."""
+    """The JSON object of one step.
+
+    Attributes:
+        engine: what took its steps through time, if it had any.
+        engine_reason: why `"auto"` did not take the kernel.
+    """
+
+    engine: Literal["kernel", "xla"] | None = None
+    engine_reason: str | None = None
 
     @classmethod
     def from_json(cls, stored: Mapping[str, object]) -> Self:

@@ -74,9 +74,11 @@ def test_the_normal_quantile():
 
 @jax.jit
 def gamma(shape):
-    roll = Roll(Dice(KEY, False), jnp.arange(200_000), jnp.int32(0), None)
-    tails = [each.own[0] for each in roll.uniforms(samplers.GAMMA_UNIFORMS, 1)]
-    return samplers.gamma(tails, jnp.full(200_000, shape))
+    def tails(path):
+        roll = Roll(Dice(KEY, False), path, jnp.int32(0), None)
+        return [each.own[0] for each in roll.uniforms(samplers.GAMMA_UNIFORMS, 1)]
+
+    return samplers.gamma(jax.vmap(tails)(jnp.arange(200_000)), jnp.full(200_000, shape))
 
 
 @pytest.mark.parametrize("shape", [1e-3, 0.05, 0.35, 1.0, 7.0, 1e4, 1e8])
@@ -108,6 +110,9 @@ def test_extreme_words_stay_inside_the_unit_interval():
 
 @pytest.mark.parametrize("mean", [0.1, 50.0])
 def test_the_uniforms_of_a_merged_step_are_uniform(mean):
-    roll = Roll(Dice(KEY, False), jnp.arange(100_000), jnp.int32(3), jnp.array(True))
-    tail = jax.jit(lambda mean: roll.uniforms(1, 1)[0].for_count(mean))(mean)
-    assert scipy.stats.kstest(samplers.uniform(tail[0]), "uniform").pvalue > 1e-3
+    def tail(path):
+        roll = Roll(Dice(KEY, False), path, jnp.int32(3), jnp.array(True))
+        return roll.uniforms(1, 1)[0].for_count(mean)[0]
+
+    tails = jax.jit(jax.vmap(tail))(jnp.arange(100_000))
+    assert scipy.stats.kstest(samplers.uniform(tails), "uniform").pvalue > 1e-3

@@ -15,6 +15,7 @@ from .launch import Extent
 from .primitive import run
 from .program import Program, chosen, replaced
 
+Start = TypeVar("Start")
 Result = TypeVar("Result")
 
 _THREADS = 4096
@@ -28,18 +29,34 @@ def over_paths(function: Callable[..., Result], *by_path: PyTree) -> Result:
 
     `function` may hold loops and branches, and may close over arrays that all the paths share.
     """
+    found = _by_kernel(function, by_path, alone=False)
+    return jax.vmap(function, -1, -1)(*by_path) if found is None else found[0]
+
+
+def one_path(function: Callable[[Start], Result], start: Start) -> Result:
+    """`function(start)`, as one kernel if the engine allows. `start` must hold an array."""
+    found = _by_kernel(function, (jax.tree.map(lambda x: x[..., None], start),), alone=True)
+    return function(start) if found is None else jax.tree.map(lambda x: x[..., 0], found[0])
+
+
+def leave_to_xla(reason: str) -> None:
+    """For steps that are known to suit no kernel."""
     if engine.value == "xla":
         remark(Ran("xla"))
-    elif reason := _obstacle():
-        give_way(reason, engine.value == "kernel")
     else:
-        program, inputs, structure = _traced(function, by_path)
+        give_way(reason, engine.value == "kernel")
+
+
+def _by_kernel(function: Callable[..., Result], by_path: PyTree, alone: bool) -> tuple[Result] | None:
+    reason = "it was not asked for" if engine.value == "xla" else _obstacle()
+    if reason is None:
+        program, inputs, structure = _traced(function, by_path, alone)
         if not isinstance(program.kernel, str):
             remark(Ran("kernel"))
             extent = Extent(inputs[-1].shape[-1], None, (False,) * len(inputs))
-            return jax.tree.unflatten(structure, run(program, extent, inputs))
-        give_way(program.kernel, program.required)
-    return jax.vmap(function, -1, -1)(*by_path)
+            return (jax.tree.unflatten(structure, run(program, extent, inputs)),)
+        reason = program.kernel
+    return leave_to_xla(reason)
 
 
 def _obstacle() -> str | None:
@@ -54,7 +71,7 @@ def _obstacle() -> str | None:
 
 
 def _traced(
-    function: Callable[..., PyTree], by_path: PyTree
+    function: Callable[..., PyTree], by_path: PyTree, alone: bool
 ) -> tuple[Program, list[Array], PyTree]:
     """The program, its inputs, and the structure of its results."""
     leaves = jax.tree.leaves(by_path)
@@ -85,7 +102,8 @@ def _traced(
         mapped=(False,) * count + (True,) * len(leaves),
         outputs=outputs,
         summed=(False,) * len(outputs),
-        lanes=lanes,
+        lanes=1 if alone else lanes,
+        widest=lanes,
         most=_MOST_OPERATIONS[engine.value],
         required=engine.value == "kernel",
     )

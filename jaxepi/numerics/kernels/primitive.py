@@ -71,6 +71,10 @@ def _batched(
 ) -> tuple[list[Array], list[int]]:
     """A second `vmap` joins its axis to that of the first."""
     size = next(x.shape[axis] for x, axis in zip(inputs, axes, strict=True) if axis is not None)
+    if program.origin and program.lanes < program.widest and extent[:2] == (1, None):
+        primals = axes[: len(program.origin[0].inputs)]
+        if all(axis is None for axis in primals):
+            return _in_lanes(inputs, axes, size, program)
     leading = (size,) if extent.members is None else (size, extent.members)
 
     def joined(x: Array, axis: int | None, before: bool) -> Array:
@@ -85,6 +89,24 @@ def _batched(
     wider = Extent(extent.paths, math.prod(leading), marks)
     results = run(program, wider, list(map(joined, inputs, axes, extent.batched)))
     return [x.reshape(*leading, *x.shape[1:]) for x in results], [0] * len(results)
+
+
+def _in_lanes(
+    inputs: Sequence[Array], axes: Sequence[int | None], size: int, program: Program
+) -> tuple[list[Array], list[int]]:
+    """A Jacobian of one path. The path is then computed once, and its tangents side by side."""
+
+    def laid_out(x: Array, axis: int | None, mapped: bool) -> Array:
+        x = x if axis is None else jnp.moveaxis(x, axis, 0)
+        x = x[..., 0] if mapped else x
+        return x if axis is None else jnp.moveaxis(x, 0, -1)
+
+    wide = program.across(tuple(axis is not None for axis in axes), size)
+    extent = Extent(size, None, (False,) * len(inputs))
+    results = run(wide, extent, list(map(laid_out, inputs, axes, program.mapped)))
+    leading = [jnp.moveaxis(x, -1, 0) for x in results]
+    pairs = zip(leading, program.summed, strict=True)
+    return [x if summed else x[..., None] for x, summed in pairs], [0] * len(results)
 
 
 batching.primitive_batchers[paths_p] = _batched

@@ -39,6 +39,7 @@ class Program:
         mapped: which inputs differ by path. The others are shared.
         summed: which results are added up over the paths.
         lanes: the paths in a vector of its kernel, or 1 for a thread.
+        widest: the most that its device could have.
         most: how many operations that may have.
         required: whether it is an error if there can be no kernel.
         origin: if it is a derivative in forward mode, of which program, in which of its inputs,
@@ -51,6 +52,7 @@ class Program:
     outputs: Sequence[Kind]
     summed: Marks
     lanes: int
+    widest: int
     most: int
     required: bool
     origin: "tuple[Program, Marks, Marks] | None" = None
@@ -107,6 +109,12 @@ class Program:
             origin=(self, varied, moved),
         )
         return self._derivatives.setdefault(("forwards", varied, moved), derivative)
+
+    def across(self, directions: Marks, count: int) -> "Program":
+        """For one path with `count` values of the marked inputs, each of which takes a lane."""
+        lanes = min(self.widest, 1 << (count - 1).bit_length())
+        wide = dataclasses.replace(self, mapped=directions, summed=(False,) * len(self.outputs), lanes=lanes, origin=None)
+        return self._derivatives.setdefault(("across", directions, lanes), wide)
 
     def backwards(self, varied: Marks, moved: Marks) -> "Program":
         """From the inputs and the cotangents of the `moved` results, to those of the `varied`.

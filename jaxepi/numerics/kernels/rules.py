@@ -75,7 +75,7 @@ def _select_n(code: Code, index: Value, *cases: Value) -> Value:
     chosen = cases[0]
     for number, case in enumerate(cases[1:], start=1):
         reached = index
-        if index.dtype != bool:
+        if index.dtype.kind != "b":
             reached = scalars.compare("ge", code, index, known(number, index.dtype))
         chosen = scalars.select(code, reached, case, chosen)
     return chosen
@@ -246,7 +246,7 @@ def _neutral(name: str, dtype: np.dtype) -> Value:
     if name in ("max", "min"):
         if dtype.kind == "f":
             return known(-np.inf if name == "max" else np.inf, dtype)
-        if dtype == bool:
+        if dtype.kind == "b":
             return known(name == "min", dtype)
         return known(np.iinfo(dtype).min if name == "max" else np.iinfo(dtype).max, dtype)
     return known({"mul": 1, "and": -1}.get(name, 0), dtype)

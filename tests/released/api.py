@@ -1,4 +1,4 @@
-"""Compare the public API with the release's: `python tests/released/api.py`.
+"""Compare the public API with each release's: `python tests/released/api.py`.
 
 Private modules may move, so each version is first written as one flat stub of its public names.
 Griffe reads the source for that, and then finds what would break between the two stubs.
@@ -12,10 +12,10 @@ from pathlib import Path
 
 import griffe
 
-RELEASED = Path(__file__).parent / "recorded" / "api.txt"
+RECORDED = Path(__file__).parent / "recorded"
 CHECKOUT = Path(__file__).parents[2]
-PRIVATE_TYPES = re.compile(r"\b(Setup|Schedule|Dynamics|Filter|Channel)\b")
-"""A method that takes or returns one of these is the core's own: no public name leads to it."""
+PRIVATE_TYPES = re.compile(r"\b(Setup|Schedule|Dynamics|Filter)\b")
+"""A method that takes or returns one of these is the core's own, and is not compared."""
 NOT_FIELDS = re.compile(r"ClassVar|AbstractVar")
 UNKNOWN = "..."
 """Stands for a default that is not a literal, and is not compared."""
@@ -37,6 +37,10 @@ def describe(folder):
             lines.append(_function(name, item.parameters))
         else:
             lines.append(f"{name}: ...")
+    if "typing" in package.modules:
+        # The stub is flat, so a class stands for the module.
+        names = sorted(map(str, package["typing"].exports))
+        lines.append("\n    ".join(["class typing():", *(f"{name}: ..." for name in names)]))
     return "\n".join(lines) + "\n"
 
 
@@ -152,7 +156,16 @@ def breaks(old, new):
     return found
 
 
+def breaks_by_release(new):
+    """`breaks` for the stub of every release, each after its commit."""
+    return [
+        f"{path.parent.name}: {each}"
+        for path in sorted(RECORDED.glob("*/api.txt"))
+        for each in breaks(path.read_text(encoding="utf-8"), new)
+    ]
+
+
 if __name__ == "__main__":
-    found = breaks(RELEASED.read_text(encoding="utf-8"), describe(CHECKOUT))
-    print("\n".join(found) or "The public API keeps all of the release's.")
+    found = breaks_by_release(describe(CHECKOUT))
+    print("\n".join(found) or "The public API keeps all of every release's.")
     sys.exit(bool(found))

@@ -1,6 +1,5 @@
-"""Where the recordings of the release are, and how a new answer is compared with one."""
+"""Where the recordings of the releases are, and how a new answer is compared with one."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -8,17 +7,6 @@ import numpy as np
 
 SCENARIOS = Path(__file__).parent / "scenarios"
 RECORDED = Path(__file__).parent / "recorded"
-SCENARIO_OF = {
-    "data": "outbreak.toml",
-    "fit": "outbreak.toml",
-    "analyze": "endemic.toml",
-    "simulate": "network.toml",
-    "sweep": "endemic.toml",
-    "threshold": "endemic.toml",
-    "explore": "endemic.toml",
-    "forecast": "outbreak.toml",
-    "run": "outbreak.toml",
-}
 DEVICES = 2
 """As in conftest.py. How paths are shared out in a checkpoint depends on it."""
 
@@ -28,6 +16,8 @@ SEARCHED = 1e-4
 """The same for a number that one did: rounding moves the point at which it stops."""
 GENERATOR = 1e-5
 """Normal variates are made in float32, whose last bit depends on the CPU's fused operations."""
+SAME_COUNTS = 0.99
+"""The least share of paths with the same whole counts. That bit can tip a draw to the next one."""
 
 
 def plain(value):
@@ -37,10 +27,6 @@ def plain(value):
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return np.asarray(value).tolist() if hasattr(value, "__array__") else value
-
-
-def recorded(name):
-    return json.loads((RECORDED / f"{name}.json").read_text(encoding="utf-8"))
 
 
 def differences(new, old, tolerance, place=""):
@@ -66,3 +52,9 @@ def differences(new, old, tolerance, place=""):
 def assert_as_released(new, old, tolerance):
     found = list(differences(plain(new), plain(old), tolerance))
     assert not found, "\n".join(found)
+
+
+def share_as_released(new, old):
+    """The share of the rows of `old` that are the same in `new`, from end to end."""
+    assert np.shape(new) == np.shape(old)
+    return np.isclose(new, old, rtol=ROUNDING, atol=0).all(axis=1).mean()

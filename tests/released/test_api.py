@@ -2,10 +2,15 @@
 
 import pytest
 from released import api
+from released.releases import RELEASES
 
 LISTING = """
 from .inner import Model as Model
 from .inner import run as run
+"""
+TYPES = """
+Time = float
+__all__ = ["Time"]
 """
 SOURCE = """
 import equinox as eqx
@@ -29,7 +34,8 @@ def stub(folder, old="", new=""):
     """Of a small package, after `old` has been replaced by `new` everywhere."""
     package = folder / "jaxepi"
     package.mkdir(parents=True)
-    for name, text in {"__init__.py": "", "__init__.pyi": LISTING, "inner.py": SOURCE}.items():
+    files = {"__init__.py": "", "__init__.pyi": LISTING, "inner.py": SOURCE, "typing.py": TYPES}
+    for name, text in files.items():
         (package / name.replace(old, new)).write_text(text.replace(old, new))
     return api.describe(folder)
 
@@ -38,6 +44,7 @@ def stub(folder, old="", new=""):
     ("old", "new", "message"),
     [
         ("from .inner import run as run", "", "jaxepi.run: Public object was removed"),
+        ("Time", "Clock", "jaxepi.typing.Time: Public object was removed"),
         ("paths", "count", "jaxepi.run(paths): Parameter was removed"),
         ("state", "x", "jaxepi.Model.flows(state): Parameter was removed"),
         ("noise", "sigma", "jaxepi.Model.noise: Public object was removed"),
@@ -62,3 +69,7 @@ def test_a_break_is_named(tmp_path, old, new, message):
 )
 def test_moves_and_additions_pass(tmp_path, old, new):
     assert not api.breaks(stub(tmp_path / "old"), stub(tmp_path / "new", old, new))
+
+
+def test_every_release_is_compared():
+    assert {each.partition(":")[0] for each in api.breaks_by_release("")} == set(RELEASES)

@@ -1,4 +1,4 @@
-"""The results and the unfinished checkpoints that the release wrote, of every command."""
+"""The results and the unfinished checkpoints that each release wrote, of every command."""
 
 import copy
 import functools
@@ -9,78 +9,78 @@ import numpy as np
 import pytest
 import xarray as xr
 from cases import within
-from released.recordings import (
-    DEVICES,
-    RECORDED,
-    ROUNDING,
-    SCENARIO_OF,
-    SCENARIOS,
-    SEARCHED,
-    assert_as_released,
-    recorded,
-)
+from released.recordings import DEVICES, RECORDED, ROUNDING, SEARCHED, assert_as_released
+from released.releases import FIRST, RELEASES, SECOND
 
 import jaxepi
 from jaxepi.cli import main
+from jaxepi.io.checkpoints import CheckpointFile
 from jaxepi.numerics.journal import Journal
 
-LONG = {"sweep", "explore", "forecast", "run"}
-CHECKPOINTED = ["fit", "simulate", "sweep", "forecast", "run"]
+RUNS = [(commit, name) for commit, release in RELEASES.items() for name in release.commands]
+CHECKPOINTED = [
+    (commit, name) for commit, name in RUNS if RELEASES[commit].commands[name].share_done
+]
+IN_CI = {
+    FIRST.commit: {"data", "fit", "analyze", "simulate", "threshold"},
+    SECOND.commit: {"simulate", "stationary"},
+}
+"""The runs that are `slow` to repeat. The others are left to `make validate`."""
+RENDERED_IN_CI = {FIRST.commit: set(FIRST.commands), SECOND.commit: {"stationary"}}
 
 
-def by_cost(commands):
+def by_cost(runs, in_ci=IN_CI):
     """A command's tests share a process, and so what it compiles."""
     return [
         pytest.param(
-            command,
+            commit,
+            name,
             marks=[
-                pytest.mark.validate if command in LONG else pytest.mark.slow,
-                pytest.mark.xdist_group(f"released-{command}"),
+                pytest.mark.slow if name in in_ci[commit] else pytest.mark.validate,
+                pytest.mark.xdist_group(f"released-{name}"),
             ],
         )
-        for command in commands
+        for commit, name in runs
     ]
 
 
 @functools.cache
-def released(command):
-    return jaxepi.load_result(RECORDED / f"{command}.nc")
+def released(commit, name):
+    return jaxepi.load_result(RECORDED / commit / f"{name}.nc")
 
 
 @functools.cache
-def repeated(command):
-    return jaxepi.run(released(command).scenario, command)
+def repeated(commit, name):
+    result = released(commit, name)
+    return jaxepi.run(result.scenario, result.command)
 
 
-@pytest.mark.parametrize("command", SCENARIO_OF)
-def test_a_result_opens_whole(command):
-    result = released(command)
-    assert (result.command, result.failure) == (command, None)
-    assert (
-        result.scenario.digest() == jaxepi.load_scenario(SCENARIOS / SCENARIO_OF[command]).digest()
-    )
-    with xr.open_datatree(RECORDED / f"{command}.nc", engine="h5netcdf") as stored:
+@pytest.mark.parametrize(("commit", "name"), RUNS)
+def test_a_result_opens_whole(commit, name):
+    result = released(commit, name)
+    run = RELEASES[commit].commands[name]
+    assert (result.command, result.failure) == (run.command, None)
+    assert result.scenario.digest() == jaxepi.load_scenario(run.path).digest()
+    with xr.open_datatree(RECORDED / commit / f"{name}.nc", engine="h5netcdf") as stored:
         assert list(result.steps) == json.loads(stored.attrs["steps"])
-        for name, step in result.steps.items():
-            assert step.summary == json.loads(stored[name]["content"].values.tobytes())["summary"]
-            assert set(step.tables) == set(stored[name].children)
+        for part, step in result.steps.items():
+            assert step.summary == json.loads(stored[part]["content"].values.tobytes())["summary"]
+            assert set(step.tables) == set(stored[part].children)
             for title, table in step.tables.items():
-                xr.testing.assert_identical(table, stored[name][title].to_dataset(inherit=False))
+                xr.testing.assert_identical(table, stored[part][title].to_dataset(inherit=False))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("command", SCENARIO_OF)
-def test_a_result_renders_to_the_same_files(command, tmp_path):
-    written = {path.name for path in jaxepi.save_result(released(command), tmp_path)}
-    assert written >= set(recorded("files")[command])
-    assert (
-        json.loads((tmp_path / f"{command}.json").read_text("utf-8")) == released(command).summary
-    )
-    assert jaxepi.load_result(tmp_path / f"{command}.nc").summary == released(command).summary
+@pytest.mark.parametrize(("commit", "name"), by_cost(RUNS, RENDERED_IN_CI))
+def test_a_result_renders_to_the_same_files(commit, name, tmp_path):
+    result = released(commit, name)
+    written = {path.name for path in jaxepi.save_result(result, tmp_path)}
+    assert written >= set(RELEASES[commit].recorded("files")[name])
+    assert json.loads((tmp_path / f"{result.command}.json").read_text("utf-8")) == result.summary
+    assert jaxepi.load_result(tmp_path / f"{result.command}.nc").summary == result.summary
 
 
 def assert_corrected(new, old):
-    """The release took a simulated gradient short of the root, and left biases out of its error.
+    """820a94b took a simulated gradient short of the root, and left biases out of its error.
 
     Those entries must agree within the errors of both, and are then taken out of `old`.
     """
@@ -98,7 +98,7 @@ def assert_corrected(new, old):
 
 
 def assert_resampled(new, old):
-    """A forecast draws other samples than the release did, and four times as many.
+    """A forecast draws other samples than 820a94b did, and four times as many.
 
     Its quantiles must agree within the errors of both, and are then taken out of `old`.
     """
@@ -109,26 +109,25 @@ def assert_resampled(new, old):
             assert np.all(np.abs(np.subtract(new["quantiles"][column][level], was)) <= 4 * error)
 
 
-@pytest.mark.parametrize("command", by_cost(SCENARIO_OF))
-def test_a_repeat_has_every_key_and_value(command):
-    new, old = (copy.deepcopy(each(command).summary) for each in (repeated, released))
-    if command == "run":
+@pytest.mark.parametrize(("commit", "name"), by_cost(RUNS))
+def test_a_repeat_has_every_key_and_value(commit, name):
+    before, now = released(commit, name), repeated(commit, name)
+    new, old = copy.deepcopy(now.summary), copy.deepcopy(before.summary)
+    if (commit, name) == (FIRST.commit, "run"):
         was = old["threshold"]
         assert set(new["threshold"]) >= set(was)
         within(new["threshold"]["scale"], was["scale"], was["standard_error"])
         # A formula now gives this threshold. The search that the release made is still checked.
-        searched = released(command).scenario.with_overrides({"threshold.method": "simulation"})
-        new["threshold"] = jaxepi.run(searched, command).summary["threshold"]
+        searched = before.scenario.with_overrides({"threshold.method": "simulation"})
+        new["threshold"] = jaxepi.run(searched, name).summary["threshold"]
         assert_corrected(new["threshold"], was)
         assert_resampled(new["forecast"], old["forecast"])
-    if command == "forecast":
+    if (commit, name) == (FIRST.commit, "forecast"):
         assert_resampled(new, old)
     assert_as_released(new, old, SEARCHED)
-    for name, step in released(command).steps.items():
+    for part, step in before.steps.items():
         for title, table in step.tables.items():
-            assert set(repeated(command).steps[name].tables[title].variables) >= set(
-                table.variables
-            )
+            assert set(now.steps[part].tables[title].variables) >= set(table.variables)
 
 
 @pytest.fixture
@@ -137,7 +136,7 @@ def command_line(monkeypatch, capsys):
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", str(DEVICES))
 
     def run(command, scenario, *flags):
-        status = main([command, str(SCENARIOS / scenario), "--json", *map(str, flags)])
+        status = main([command, str(scenario), "--json", *map(str, flags)])
         printed = capsys.readouterr()
         assert status == 0, printed.err
         return json.loads(printed.out), printed.err
@@ -147,10 +146,12 @@ def command_line(monkeypatch, capsys):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("released-fit")
-@pytest.mark.parametrize("command", ["fit", "forecast", "run"])
-def test_a_later_command_starts_from_a_saved_fit(command, command_line):
-    found, _ = command_line("simulate", "outbreak.toml", "--from-fit", RECORDED / f"{command}.nc")
-    assert_as_released(found, released("run").summary["simulate"], SEARCHED)
+@pytest.mark.parametrize("commit", RELEASES)
+@pytest.mark.parametrize("name", ["fit", "forecast", "run"])
+def test_a_later_command_starts_from_a_saved_fit(commit, name, command_line):
+    scenario = RELEASES[commit].commands[name].path
+    found, _ = command_line("simulate", scenario, "--from-fit", RECORDED / commit / f"{name}.nc")
+    assert_as_released(found, released(commit, "run").summary["simulate"], SEARCHED)
 
 
 @pytest.fixture
@@ -171,23 +172,55 @@ def counts(monkeypatch):
     return counts
 
 
-@pytest.mark.parametrize("command", by_cost(CHECKPOINTED))
+@pytest.fixture
+def keys(monkeypatch):
+    """The keys of the records that are read from a checkpoint, and of those written to one."""
+    keys = {"read": set(), "written": set()}
+    read, write = CheckpointFile.__getitem__, CheckpointFile.__setitem__
+
+    def reading(store, key):
+        keys["read"].add(key)
+        return read(store, key)
+
+    def writing(store, key, record):
+        keys["written"].add(key)
+        write(store, key, record)
+
+    monkeypatch.setattr(CheckpointFile, "__getitem__", reading)
+    monkeypatch.setattr(CheckpointFile, "__setitem__", writing)
+    return keys
+
+
+@pytest.mark.parametrize(("commit", "name"), by_cost(CHECKPOINTED))
 def test_a_checkpoint_saves_work_and_ends_as_an_unbroken_run(
-    command, command_line, counts, tmp_path, monkeypatch
+    commit, name, command_line, counts, keys, tmp_path, monkeypatch
 ):
     # Figures take longer than the rest, and are drawn in another test.
     monkeypatch.setattr("jaxepi.report.outputs.save_result", lambda result, folder: [])
-    checkpoint = shutil.copy(RECORDED / f"{command}.checkpoint", tmp_path)
-    records = (RECORDED / f"{command}.checkpoint").read_bytes().count(b"PK\x05\x06")
-    found, messages = command_line(command, SCENARIO_OF[command], "--out", tmp_path)
+    release = RELEASES[commit]
+    run = release.commands[name]
+    checkpoint = tmp_path / f"{run.command}.checkpoint"
+    shutil.copy(release.folder / f"{name}.checkpoint", checkpoint)
+    content = checkpoint.read_bytes()
+    heading, owner, _ = content.split(b"\n", 2)
+    assert heading.decode().endswith(f"format {release.checkpoint_format}")
+    records = set(CheckpointFile(checkpoint, owner.decode(), write=False))
+    assert len(records) == content.count(b"PK\x05\x06") > 0
+    found, messages = command_line(run.command, run.path, "--out", tmp_path)
     assert f"resuming from {checkpoint}" in messages
     assert "done again" not in messages
-    # Two records of each stretch are computed again, and each stretch is several records long.
-    assert counts["asked"] - counts["computed"] >= np.ceil(records / 2)
-    assert_as_released(found, repeated(command).summary, SEARCHED)
+    if release.checkpoint_format == 1:
+        # Two records of each stretch are computed again, and each stretch is several records long.
+        assert counts["asked"] - counts["computed"] >= np.ceil(len(records) / 2)
+    else:
+        # A record that no longer has the shapes of its result is read, and then replaced.
+        assert records <= keys["read"] - keys["written"]
+    assert_as_released(found, repeated(commit, name).summary, SEARCHED)
     assert not list(tmp_path.iterdir())
 
 
 def test_no_recording_names_a_folder_of_the_machine_that_made_it():
-    for path in RECORDED.iterdir():
-        assert not any(part in path.read_bytes() for part in (b"/tmp/", b"/home/", b"/Users/"))
+    folders = b"/tmp/", b"/home/", b"/Users/", b"/work/"
+    for release in RELEASES.values():
+        for path in release.folder.iterdir():
+            assert not any(folder in path.read_bytes() for folder in folders), path

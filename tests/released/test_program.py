@@ -1,4 +1,4 @@
-"""The program and the seeded cases give the answers that the release gave."""
+"""The programs and the seeded cases give the answers that their release gave."""
 
 import re
 from pathlib import Path
@@ -6,32 +6,79 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cases import within
-from released import api, program, seeded
-from released.recordings import GENERATOR, ROUNDING, SEARCHED, assert_as_released, recorded
+from released.recordings import (
+    GENERATOR,
+    ROUNDING,
+    SAME_COUNTS,
+    SEARCHED,
+    assert_as_released,
+    share_as_released,
+)
+from released.releases import FIRST, RELEASES, SECOND
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.AccuracyWarning")
-QUICK = {"ages_and_errors", "criteria", "own_models", "observations"}
-LONG = {"calibration", "equilibria", "ensembles", "exact_thresholds", "simulated_threshold"}
-LONG |= {"antithetic", "correlated", "two modules", "on a flow, stratonovich", "fixed delay"}
+QUICK = {
+    *("ages_and_errors", "criteria", "own_models", "observations"),
+    *("component_classes", "new_observations", "settings_and_types"),
+}
+LONG = {
+    *("calibration", "equilibria", "ensembles", "exact_thresholds", "simulated_threshold"),
+    *("antithetic", "correlated", "two modules", "on a flow, stratonovich", "fixed delay"),
+    *("own_criterion", "analyses", "long_run", "gradients_of_outcomes", "checks_and_skill"),
+    *("drivers by group", "together, milstein", "seasons", "routes", "carry, in debt"),
+    *("gradient, driver and event", "gradient, step curve", "gradient, poisson event"),
+    *("gradient, delay", "gradient, switch in time", "gradient, whole counts"),
+    *("reporting delay, kalman", "reporting delay, particle"),
+    *("multinomial, gamma noise", "multinomial, routes", "multinomial, drivers"),
+    *("multinomial, jumps", "multinomial, switch in time", "particle, gillespie"),
+    *("gillespie, routes", "gillespie, step curve", "gillespie, drivers", "gillespie, jumps"),
+}
+"""The cases that are left to `make validate`. Those that are in neither set are `slow`."""
 
 
-def by_cost(name):
+def by_cost(kind):
+    """Every case of this kind, from each release that has any."""
+    return [
+        pytest.param(release, name, id=f"{release.commit}-{name}", marks=marks(name))
+        for release in RELEASES.values()
+        if kind in release.modules
+        for name in release.recorded(kind)
+    ]
+
+
+def marks(name):
     if name in QUICK:
-        return name
-    return pytest.param(name, marks=pytest.mark.validate if name in LONG else pytest.mark.slow)
+        return []
+    return [pytest.mark.validate if name in LONG else pytest.mark.slow]
 
 
-def test_the_program_uses_every_public_name():
-    names = set(re.findall(r"^(?:class|def) (\w+)", api.RELEASED.read_text("utf-8"), re.MULTILINE))
-    source = "".join(
-        Path(__file__).with_name(name).read_text("utf-8") for name in ("program.py", "models.py")
-    )
-    assert len(names) == 100
-    assert names == set(re.findall(r"\bjaxepi\.(\w+)", source))
+def public_names(release):
+    stub = (release.folder / "api.txt").read_text("utf-8")
+    return set(re.findall(r"^(?:class |def )?(\w+)", stub, re.MULTILINE))
+
+
+def used_names(*files):
+    source = "".join(Path(__file__).with_name(name).read_text("utf-8") for name in files)
+    return set(re.findall(r"\bjaxepi\.(\w+)", source))
+
+
+def test_the_programs_use_every_public_name():
+    first = used_names("program.py", "models.py")
+    second = used_names("second_program.py", "second_models.py")
+    assert len(first) == 100
+    assert public_names(FIRST) == first
+    assert public_names(SECOND) == first | second
+
+
+@pytest.mark.parametrize("commit", RELEASES)
+def test_every_case_is_recorded(commit):
+    release = RELEASES[commit]
+    for kind in release.modules:
+        assert set(release.cases(kind)) == set(release.recorded(kind))
 
 
 def assert_resampled(new, old):
-    """A forecast draws other samples than the release's 2,048, so it has their error.
+    """A forecast draws other samples than the 2,048 of 820a94b, so it has their error.
 
     Its medians and its score are then taken out of `old`.
     """
@@ -44,16 +91,22 @@ def assert_resampled(new, old):
     within(new["backtest"]["score"], score, score / np.sqrt(2048))
 
 
-@pytest.mark.parametrize("name", [by_cost(name) for name in recorded("program")])
-def test_the_program(name):
-    new = getattr(program, name)()
-    old = recorded("program")[name]
-    if name == "calibration":
+@pytest.mark.parametrize(("release", "name"), by_cost("program"))
+def test_the_program(release, name):
+    new = release.cases("program")[name]()
+    old = release.recorded("program")[name]
+    if (release, name) == (FIRST, "calibration"):
         assert_resampled(new, old)
     assert_as_released(new, old, SEARCHED)
 
 
-@pytest.mark.parametrize("name", [by_cost(name) for name in recorded("seeded")])
-def test_the_same_seed(name):
-    tolerance = ROUNDING if name == "kalman" else GENERATOR
-    assert_as_released(seeded.CASES[name](), recorded("seeded")[name], tolerance)
+@pytest.mark.parametrize(("release", "name"), by_cost("seeded"))
+def test_the_same_seed(release, name):
+    tolerance = ROUNDING if name.endswith("kalman") else GENERATOR
+    assert_as_released(release.cases("seeded")[name](), release.recorded("seeded")[name], tolerance)
+
+
+@pytest.mark.parametrize(("release", "name"), by_cost("counts"))
+def test_the_same_whole_counts(release, name):
+    new = release.cases("counts")[name]()
+    assert share_as_released(new, release.recorded("counts")[name]) >= SAME_COUNTS

@@ -18,7 +18,7 @@ from jaxepi.workflows import fit, runner
 from jaxepi.workflows.context import Context
 from jaxepi.workflows.summaries.ensembles import SimulateSummary
 
-RELEASED = EXAMPLES.parent / "tests" / "released" / "recorded"
+RELEASED = EXAMPLES.parent / "tests" / "released" / "recorded" / "820a94b"
 MAP = {"x": "beta", "y": "gamma", "x_range": [1, 2], "y_range": [0.1, 1]}
 
 

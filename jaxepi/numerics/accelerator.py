@@ -130,6 +130,11 @@ def map_few(function: Callable[[Item], Result], items: Item) -> Result:
     return jax.vmap(function)(items) if is_accelerated() else jax.lax.map(function, items)
 
 
+def map_short(function: Callable[[Item], Result], items: Item) -> Result:
+    """`function` along the leading axis of `items`: at once, but in a kernel as a loop."""
+    return jax.lax.map(function, items) if paths_in_kernel() else jax.vmap(function)(items)
+
+
 def map_within_memory(function: Callable[[Item], Result], items: Item) -> Result:
     """As `map_few`, but an accelerator takes only as many at once as it has room for."""
     if not is_accelerated():

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..models.dynamics import Dynamics
+from ..numerics.accelerator import map_short
 from ..numerics.arrays import Scalar, derivative_of, floats, frozen, select
 from ..numerics.switches import Hold, Reading, Sides
 from .stops import slack
@@ -120,7 +121,7 @@ def _look(
     def ends(values: Float[Array, "looks switches"]) -> Float[Array, "2 parts switches"]:
         return jnp.stack([values[:-1], values[1:]])
 
-    slopes, bends, readings = jax.vmap(read)(times)
+    slopes, bends, readings = map_short(read, times)
     width = jnp.diff(times)[None, :, None]
     rises = width * ends(slopes)
     bend = (width**2 * jnp.abs(ends(bends))).max(axis=0)

@@ -35,6 +35,8 @@ from .elementary import FUNCTIONS
 from .traces import CALLS, Dependence, Trace, aval, called
 
 RULES = rules.RULES | indexing.RULES
+_COMPOSITE = frozenset({"maybe_set", "select_if_vmap"})
+"""Primitives of Equinox's loops, and so of Diffrax, which are defined by other operations."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -120,6 +122,8 @@ class Interpreter:
         name = equation.primitive.name
         if name in CALLS:
             return self.evaluate(called(equation), inputs)
+        if name in _COMPOSITE:
+            return self.evaluate(_definition(equation), inputs)
         hoisted = [x for x in inputs if isinstance(x, Hoisted)]
         if len(hoisted) == len(inputs) and not (self._conditional and _needs_its_guard(equation)):
             return self._hoist(equation, hoisted)
@@ -174,6 +178,14 @@ class Interpreter:
 @functools.cache
 def _elementary_trace(name: str, dtype: np.dtype, operands: int) -> Trace:
     return Trace.of(jax.make_jaxpr(FUNCTIONS[name])(*[jax.ShapeDtypeStruct((), dtype)] * operands))
+
+
+def _definition(equation: JaxprEqn) -> Trace:
+    def evaluate(*operands: jax.Array) -> object:
+        return equation.primitive.impl(*operands, **equation.params)
+
+    kinds = [jax.ShapeDtypeStruct(aval(x).shape, aval(x).dtype) for x in equation.invars]
+    return Trace.of(jax.make_jaxpr(evaluate)(*kinds))
 
 
 def _is_small(kind: Any) -> bool:

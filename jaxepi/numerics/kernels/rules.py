@@ -25,7 +25,7 @@ from .arrays import (
     numbers,
     require_small,
 )
-from .code import Code, Unsupported, Value, known
+from .code import Code, Level, Unsupported, Value, Variable, known
 from .traces import aval
 
 Scalar = Callable[..., Value]
@@ -256,13 +256,31 @@ def combiner(name: str) -> Scalar:
     return scalars.multiply if name == "mul" else SCALAR[name]
 
 
-def _reduce(name: str, operation: Operation, x: np.ndarray) -> np.ndarray:
-    combine = partial(combiner(name), operation.code)
-    results = [
-        functools.reduce(combine, row) if len(row) else _neutral(name, operation.dtype)
-        for row in _along(x, operation.settings["axes"])
-    ]
-    return array_of(results, operation.shape)
+def _reduce(name: str, operation: Operation, x: Array) -> np.ndarray:
+    code = operation.code
+    combine = partial(combiner(name), code)
+    neutral = _neutral(name, operation.dtype)
+
+    def reduced(x: Array, axes: Sequence[int]) -> list[Value]:
+        rows = _along(operation.numbers(x), axes)
+        return [functools.reduce(combine, row) if len(row) else neutral for row in rows]
+
+    axes = sorted(operation.settings["axes"])
+    if not (isinstance(x, Table) and x.size > SMALL and axes):
+        return array_of(reduced(x, axes), operation.shape)
+    # A loop runs along the first of the axes.
+    x = _transposed(x, [axes[0], *(axis for axis in range(len(x.shape)) if axis != axes[0])])
+    assert isinstance(x, Table)
+    require_small(operation.shape)
+    with code.nested(Level.varying if is_varying(x) else Level.uniform):
+        totals = [Variable(code, x.memory.dtype, is_varying(x)) for _ in np.ndindex(operation.shape)]
+        for total in totals:
+            total.set(neutral)
+        with code.counting(x.shape[0]) as index:
+            parts = reduced(x.row(code, index), [axis - 1 for axis in axes[1:]])
+            for total, part in zip(totals, parts, strict=True):
+                total.set(combine(total.get(), part))
+        return array_of([total.get() for total in totals], operation.shape)
 
 
 def _accumulate(name: str, operation: Operation, x: np.ndarray) -> np.ndarray:
@@ -346,9 +364,6 @@ _WRITTEN_OUT: dict[str, Rule] = {
     "dot_general": _dot_general,
     "argmax": partial(_place_of_extreme, "gt"),
     "argmin": partial(_place_of_extreme, "lt"),
-    "reduce_sum": partial(_reduce, "add"),
-    "reduce_prod": partial(_reduce, "mul"),
-    **{f"reduce_{name}": partial(_reduce, name) for name in ("max", "min", "and", "or", "xor")},
     "cumsum": partial(_accumulate, "add"),
     "cumprod": partial(_accumulate, "mul"),
     **{f"cum{name}": partial(_accumulate, name) for name in ("max", "min")},
@@ -366,6 +381,9 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(_UNCHANGED, lambda operation, x: x),
     "optimization_barrier": lambda operation, *xs: list(xs),
     "mul": _multiply,
+    "reduce_sum": partial(_reduce, "add"),
+    "reduce_prod": partial(_reduce, "mul"),
+    **{f"reduce_{name}": partial(_reduce, name) for name in ("max", "min", "and", "or", "xor")},
     "convert_element_type": partial(_to_type, scalars.convert),
     "bitcast_convert_type": partial(_to_type, scalars.bitcast),
     "round": _round,

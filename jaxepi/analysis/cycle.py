@@ -30,6 +30,7 @@ from ..numerics.arrays import (
     frozen,
     nan_unless,
 )
+from ..numerics.compiling import jit
 from ..numerics.presenting import Drawn
 from ..numerics.spectral import eigenvalues
 from ..simulation.grid import Grid
@@ -152,7 +153,7 @@ class Period:
         return jnp.vstack([x, xs]), end
 
 
-@eqx.filter_jit
+@jit
 def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
     """The fixed point of the map over one period, with its implicit derivative."""
     reference = seasonal_start(dynamics).x

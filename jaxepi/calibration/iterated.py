@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..models.flows import State
 from ..numerics.arrays import Scalar, floats
+from ..numerics.compiling import jit
 from ..numerics.loops import Progress
 from ..simulation.brownian import Brownian
 from ..simulation.counts.base import AbstractCounts
@@ -93,7 +94,7 @@ def _filter_once(
     return swarm, conditional.sum()
 
 
-@eqx.filter_jit
+@jit
 def _filter_all(
     target: Target, key: PRNGKeyArray, swarms: Array, reach: Array, seeds: np.ndarray
 ) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ..numerics.arrays import Scalar, floats
+from ..numerics.compiling import jit
 from ..numerics.journal import Journal
 from ..numerics.loops import Progress
 from ..simulation.devices import map_over_devices
@@ -102,12 +103,12 @@ class _Whitened(eqx.Module):
         return kernel, kernel.init(chain_key, self.warmup, start, (), {})
 
 
-@eqx.filter_jit
+@jit
 def _first_states(whitened: _Whitened, keys: UInt32[Array, "chains 2"]) -> "HMCState":
     return jax.lax.map(lambda key: whitened.kernel(key)[1], keys)
 
 
-@eqx.filter_jit
+@jit
 def _advance(whitened: _Whitened, states: "HMCState") -> tuple["HMCState", _Steps]:
     """One chunk of steps of every chain."""
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..models.parameters import Values
 from ..numerics.arrays import Scalar, floats
+from ..numerics.compiling import jit
 from .priors import AbstractPrior, log_prior
 from .space import Point, Space
 
@@ -77,6 +78,6 @@ def scale_term(ratios: Ratios, x: Point) -> Scalar:
     return -sum((gap**2 / 2 for gap in gaps), floats(0))
 
 
-@eqx.filter_jit
+@jit
 def _with_gradients(penalty: Penalty, zs: Array) -> tuple[Array, Array]:
     return jax.vmap(jax.value_and_grad(penalty))(zs)

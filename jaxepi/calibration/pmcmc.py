@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..errors import InputError
 from ..numerics.arrays import Scalar, floats, host_generator, select
+from ..numerics.compiling import jit
 from ..numerics.loops import Progress
 from ..simulation.devices import map_over_devices
 from .correlated import Seeds, log_likelihood_given
@@ -177,7 +178,7 @@ def _state(density: Density, z: Point, seeds: Seeds, ordered: bool) -> _State:
     return _State(z, seeds, jnp.where(jnp.isfinite(total), total, -jnp.inf))
 
 
-@eqx.filter_jit
+@jit
 def _first_states(density: Density, zs: Array, seeds: np.ndarray, ordered: bool) -> _State:
     items = zs, jnp.asarray(seeds)
     return map_over_devices(lambda own, item: _state(own, *item, ordered), density, items)
@@ -187,7 +188,7 @@ _Steps = tuple[Array, Array, Array]
 """The point after each step, its log density, and whether the step was accepted."""
 
 
-@eqx.filter_jit
+@jit
 def _advance(
     density: Density,
     proposal: _Proposal,

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -14,6 +13,7 @@ from ..models.dynamics import Dynamics
 from ..models.flows import State
 from ..models.parameters import AbstractProblem, Selection, Setup
 from ..numerics.arrays import Time, floats
+from ..numerics.compiling import jit
 from ..numerics.presenting import Drawn
 from .data import Data
 from .likelihood import AbstractLikelihood, Filtering
@@ -43,7 +43,7 @@ class Fitted:
         return np.asarray(_map(function, self.problem, self.selection, floats(self.draws[:count])))
 
 
-@eqx.filter_jit
+@jit
 def _map(
     function: Callable[[Setup, Time], Array],
     problem: AbstractProblem,

@@ -15,6 +15,7 @@ from ..models.components.report import Report
 from ..models.dynamics import Dynamics
 from ..models.parameters import Setup
 from ..numerics.arrays import Scalar, floats
+from ..numerics.compiling import shapes_only
 from ..simulation.grid import Grid, grid_through
 from . import reporting
 from .censoring import terms_needed
@@ -196,17 +197,14 @@ def _reports(
     return tuple(reports)
 
 
+@shapes_only
 def _observed_flows(setup: Setup) -> list[tuple[str, ...]]:
     """For each observation, the flows whose totals it asks for."""
-    asked: list[tuple[str, ...]] = []
-
-    def ask(setup: Setup) -> None:
-        dynamics = Dynamics(setup.model, setup.initial)
-        view = dynamics.view(0.0, dynamics.start())
-        for observation in setup.observations:
-            totals = defaultdict(lambda: jnp.ones(dynamics.groups))
-            observation.log_density(floats(1), Snapshot(floats(0), view, totals))
-            asked.append(tuple(totals))
-
-    eqx.filter_eval_shape(ask, setup)
+    asked = []
+    dynamics = Dynamics(setup.model, setup.initial)
+    view = dynamics.view(0.0, dynamics.start())
+    for observation in setup.observations:
+        totals = defaultdict(lambda: jnp.ones(dynamics.groups))
+        observation.log_density(floats(1), Snapshot(floats(0), view, totals))
+        asked.append(tuple(totals))
     return asked

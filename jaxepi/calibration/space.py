@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..errors import InputError
 from ..models.parameters import Selection, Values
 from ..numerics.arrays import Scalar, floats
+from ..numerics.compiling import jit
 
 Point = Float[Array, " unknowns"]
 _Points = Float[Array | np.ndarray, "*batch unknowns"]
@@ -62,7 +63,7 @@ class Space(eqx.Module):
         has_high = jnp.isfinite(self.high)
         return has_low, has_high, jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
 
-    @eqx.filter_jit
+    @jit
     def natural(self, z: _Points) -> Float[Array, "*batch unknowns"]:
         """The parameters at points of the unconstrained scale."""
         has_low, has_high, low, high, unit, z = jnp.broadcast_arrays(*self._sides(), self.unit, z)
@@ -73,7 +74,7 @@ class Space(eqx.Module):
         otherwise = jnp.where(has_low | has_high, one_sided, unit * z)
         return jnp.where(has_low & has_high, two_sided, otherwise)
 
-    @eqx.filter_jit
+    @jit
     def free(self, x: _Points) -> Float[Array, "*batch unknowns"]:
         """The inverse of `natural`."""
         has_low, has_high, low, high, unit, x = jnp.broadcast_arrays(*self._sides(), self.unit, x)

@@ -19,7 +19,7 @@ from ..numerics.arrays import (
     require_finite,
     require_nonnegative,
 )
-from ..numerics.compiling import jit_once
+from ..numerics.compiling import jit, jit_once, shapes_only
 from ..numerics.dependence import depends_on
 from ..numerics.switches import Hold, Switched, with_switches
 from .base import AbstractModel, count_groups
@@ -245,7 +245,7 @@ class Dynamics(eqx.Module):
         return self._switched(self.origin + t, y)
 
     # Reading the code takes long, and a solver asks again at each of its stages.
-    @eqx.filter_jit
+    @jit
     def _switched(self, now: Scalar, y: State) -> Switched[Rates]:
         def rates(now: Scalar, moving: State, resting: State) -> Rates:
             y = moving | resting
@@ -259,9 +259,10 @@ class Dynamics(eqx.Module):
         resting = {key: y[key] for key in jumping}
         return with_switches(rates, now, moving, resting, self.hold or Hold())
 
+    @shapes_only
     def routes(self) -> list[GroupFlow]:
         """The flows' names and ends, without computing their rates."""
-        return eqx.filter_eval_shape(lambda system: system.flows(0.0, system.start()), self)
+        return self.flows(0.0, self.start())
 
     def _lagged(self, now: Time, y: State) -> State:
         if self.hold is not None:
@@ -347,6 +348,7 @@ class Dynamics(eqx.Module):
         now = self.origin + t
         return [effect for site, c in self.components() for effect in c.effects(site, now, y)]
 
+    @shapes_only
     def depends_on_time(self) -> bool:
         """Whether the clock enters any rate, noise or jump."""
         if self.named(lambda component: component.timed):

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..numerics.arrays import Scalar, Time, Tree, epsilon, floats
+from ..numerics.compiling import shapes_only
 from ..numerics.steady import speed
 from .components.base import AbstractComponent
 from .dynamics import Dynamics
@@ -18,9 +18,10 @@ _FEW = 1e-6
 """Of the largest entry of a state: a small deviation from it."""
 
 
+@shapes_only
 def has_jumps(dynamics: Dynamics) -> bool:
     """Whether any component makes a jump in the state, at a stop or at random."""
-    return bool(eqx.filter_eval_shape(lambda each: each.effects(0.0, each.start()), dynamics))
+    return bool(dynamics.effects(0.0, dynamics.start()))
 
 
 def jumps_at_random(dynamics: Dynamics) -> bool:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Int
 
 from ..numerics import steady
 from ..numerics.arrays import epsilon, floats, frozen, is_traced, nan_unless, select
-from ..numerics.compiling import is_outermost, jit_once
+from ..numerics.compiling import is_outermost, jit, jit_once
 from ..numerics.presenting import Tabulated
 from ..numerics.spectral import as_eigenvalue
 from .base import AbstractModel
@@ -203,7 +203,7 @@ def _timed_status(dynamics: Dynamics) -> Status:
 
 
 def _disturbed(dynamics: Dynamics, x: Vector) -> Array | bool:
-    return jumps_at_random(dynamics) and eqx.filter_jit(jumps_move)(*frozen((dynamics, x)))
+    return jumps_at_random(dynamics) and jit(jumps_move)(*frozen((dynamics, x)))
 
 
 def locate_disease_free(dynamics: Dynamics, *, freeze_time: bool = False) -> Located:

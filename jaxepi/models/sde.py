@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..errors import InputError
 from ..numerics.arrays import Scalar, Time, floats, is_traced
+from ..numerics.compiling import shapes_only
 from .base import AbstractModel
 from .dynamics import Dynamics
 from .equilibria import locate
@@ -68,12 +69,16 @@ class SDE(eqx.Module):
         independent = cls.uncorrelated(dynamics, centre)
         return cls(dynamics, centre, *independent._dependence(), scale=independent.scale)
 
+    @shapes_only
+    def _routes_by_noise(self) -> list[list[Channel]]:
+        return self._parts(0.0, self.dynamics.start())
+
     def _dependence(self) -> tuple[Array | None, Array | None]:
         """The correlation between the noises, and its factor."""
         model = self.dynamics.model
         groups = self.dynamics.groups
         blocks = [noise.correlations(model.compartments, groups) for noise in model.noises]
-        parts = eqx.filter_eval_shape(lambda sde: sde._parts(0.0, sde.dynamics.start()), self)
+        parts = self._routes_by_noise()
         sharing = _sharing([channel for part in parts for channel in part], groups)
         shared = sharing.shape[1] < len(sharing)
         if all(block is None for block in blocks):
@@ -154,9 +159,10 @@ class SDE(eqx.Module):
             jnp.eye(size).reshape(size, len(links), dynamics.groups)
         )
 
+    @shapes_only
     def routes(self) -> list[Channel]:
         """The channels' ends, without computing their amplitudes."""
-        return eqx.filter_eval_shape(lambda sde: sde.channels(0.0, sde.dynamics.start()), self)
+        return self.channels(0.0, self.dynamics.start())
 
     @property
     def noise_size(self) -> int:

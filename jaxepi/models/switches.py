@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..numerics.arrays import Scalar, epsilon, frozen
-from ..numerics.compiling import jit_once
+from ..numerics.compiling import jit_once, shapes_only
 from ..numerics.switches import Hold, Sides
 from .dynamics import Dynamics
 from .flows import Rates, State
@@ -30,13 +30,10 @@ class SwitchCount(NamedTuple):
     in_state: int = 0
 
 
+@shapes_only
 def count_switches(dynamics: Dynamics) -> SwitchCount:
-    def sides(dynamics: Dynamics) -> tuple[Array, Array]:
-        found = dynamics.switched(0.0, dynamics.layout.full(1))
-        return found.in_time.side, found.in_state.side
-
-    in_time, in_state = eqx.filter_eval_shape(sides, dynamics)
-    return SwitchCount(in_time=in_time.size, in_state=in_state.size)
+    found = dynamics.switched(0.0, dynamics.layout.full(1))
+    return SwitchCount(in_time=found.in_time.side.size, in_state=found.in_state.side.size)
 
 
 def flat(rates: Rates) -> Float[Array, " rates"]:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import note
+from .compiling import shapes_of
 
 Record = list[np.ndarray]
 Store = MutableMapping[str, list[np.ndarray]]
@@ -80,7 +81,7 @@ class Journal:
         if self._store is None:
             return function(*context, *inputs)
         record = self.recall(inputs, lambda: function(*context, *inputs))
-        expected, structure = jax.tree.flatten(eqx.filter_eval_shape(function, *context, *inputs))
+        expected, structure = jax.tree.flatten(shapes_of(function, *context, *inputs))
         # Keys outlast versions, and another version's result may have had other parts.
         if [leaf.shape for leaf in record] != [leaf.shape for leaf in expected]:
             record = self._store[self._key(inputs)] = _record(function(*context, *inputs))

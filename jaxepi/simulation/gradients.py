@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from ..models.base import AbstractModel
 from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, Selection, as_problem
 from ..numerics.arrays import Numbers, floats, require_count
+from ..numerics.compiling import jit
 from ..numerics.loops import Progress
 from ..numerics.presenting import Described
 from . import alarms
@@ -137,7 +137,7 @@ class _Batch(NamedTuple):
     diverged: Array
 
 
-@eqx.filter_jit
+@jit
 def _batch(job: _Job, point: Array, key: PRNGKeyArray) -> _Batch:
     problem = job.problem
 

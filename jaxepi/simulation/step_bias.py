@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,7 @@ from ..errors import warn_accuracy
 from ..models.flows import State
 from ..numerics.accelerator import is_accelerated, map_within_memory
 from ..numerics.arrays import frozen, safe_sqrt
-from ..numerics.compiling import jit_loop, jit_summary
+from ..numerics.compiling import jit, jit_loop, jit_summary
 from .blocks import Job, integrate
 from .cautions import Cautions, find_cautions, round_down, warn_of_cautions
 from .devices import devices, map_over_devices
@@ -124,7 +123,7 @@ def _merged(
     )
 
 
-@eqx.filter_jit
+@jit
 def _of_exact(job: Job) -> Review:
     """The step has no bias, but may still pass over a feature of the rates."""
     run = jax.eval_shape(lambda: integrate(job, jnp.zeros(1, jnp.int32)))

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, Protocol, Unpack, runtime_checkable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from ..models.flows import Initial
 from ..models.parameters import AbstractProblem, Selection, as_problem
 from ..numerics.accelerator import is_accelerated
 from ..numerics.arrays import Numbers, Tree, floats, is_traced, require_count
+from ..numerics.compiling import jit, shapes_of
 from ..numerics.journal import Journal, Store, holds_format_1
 from ..numerics.loops import Progress, stage
 from . import devices
@@ -125,7 +125,7 @@ def sweep(
     shared = _Sweep(problem, chosen, saved, paths, key, passed, together)
     store = checkpoint if stepwise else None
     # Each point's result is held twice while the parts are joined.
-    shapes = eqx.filter_eval_shape(_chunk, shared, points[:length])
+    shapes = shapes_of(_chunk, shared, points[:length])
     values_each = sum(leaf.size for leaf in jax.tree.leaves(shapes)) / length
     require_room({"Use fewer points, or save at fewer times.": 2 * len(points) * values_each})
 
@@ -234,7 +234,7 @@ class _Sweep(NamedTuple):
         return jax.lax.map(one, points, batch_size=self.together if self.together > 1 else None)
 
 
-@eqx.filter_jit
+@jit
 def _chunk(shared: _Sweep, points: Array) -> Ensemble:
     return shared.over(points, partial(simulate, step_error=False))
 
@@ -244,7 +244,7 @@ def _chunk_of_format_1(shared: _Sweep, points: Array) -> Ensemble:
     return dataclasses.replace(_chunk(shared, points), added=None)
 
 
-@eqx.filter_jit
+@jit
 def _reviews(shared: _Sweep, points: Array) -> Review:
     def one(model: AbstractModel, initial: Initial, times: Numbers, **options: Any) -> Review:
         return review(plan(model, initial, times, **planning(options)), shared.paths)

@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float
 from ..models.layout import Vector
 from ..models.sde import SDE
 from ..numerics.arrays import Scalar, Time, floats
+from ..numerics.compiling import shapes_of
 from ..numerics.spectral import eigenvalues
 
 MOST_BALANCES = 32
@@ -132,4 +133,4 @@ class Balances(eqx.Module):
     @property
     def count(self) -> int:
         like = jnp.zeros((len(self.sizes), 1))
-        return len(eqx.filter_eval_shape(self.at, floats(1), like, like, like))
+        return len(shapes_of(type(self).at, self, floats(1), like, like, like))

@@ -22,6 +22,7 @@ from ..numerics.arrays import (
     require_count,
     require_positive,
 )
+from ..numerics.compiling import jit
 from ..numerics.loops import Progress
 from ..numerics.roots import first_root
 from .replicates import NUDGE, REPLICATES, Gradients, arrays_of, attach_with_biases, root_gradients
@@ -146,7 +147,7 @@ def _sampled_gradients(
     return jnp.stack([here, none, none, error * (nudged - here) / (NUDGE * root)])
 
 
-@eqx.filter_jit
+@jit
 def _threshold_of_margin(
     criterion: AbstractCriterion,
     model: AbstractModel,

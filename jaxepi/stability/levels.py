@@ -1,6 +1,5 @@
 """Rates that switch as the state crosses a level, whose jumps a pathwise gradient cannot see."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -12,6 +11,7 @@ from ..models.flows import State
 from ..models.layout import Vector
 from ..models.switches import count_switches
 from ..numerics.arrays import frozen, is_traced
+from ..numerics.compiling import jit
 
 _REACH = 4
 """Drivers are moved by this many standard deviations."""
@@ -31,7 +31,7 @@ def warn_if_levels_are_crossed(dynamics: Dynamics, x: Vector, reach: Vector) -> 
     )
 
 
-@eqx.filter_jit
+@jit
 def _crosses(dynamics: Dynamics, x: Vector, reach: Vector) -> Bool[Array, ""]:
     if not count_switches(dynamics).in_state:
         return jnp.array(False)

@@ -52,7 +52,7 @@ def test_separate_passes_give_the_same_gradient_and_compile_only_those_that_coun
 
 
 def test_an_option_that_the_compiler_does_not_know_is_left_out():
-    options = compiling._known(("xla_no_such_option", True), *compiling._UNOPTIMISED.items())
+    options = compiling._known(("xla_no_such_option", True), *compiling._UNOPTIMISED)
     assert "xla_backend_optimization_level" in options
     assert "xla_no_such_option" not in options
 

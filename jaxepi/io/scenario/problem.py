@@ -11,6 +11,7 @@ import jax
 from ...models.parameters import AbstractProblem, Setup, Tree, Values
 from ...numerics.arrays import Scalar
 from ...numerics.interpolation import Interpolant
+from ...numerics.spelling import Spelt
 from ...simulation.outcomes import AbstractOutcome
 from ..expressions import Expression
 from .clock import Clock
@@ -32,7 +33,7 @@ _READING_THE_MODEL = ("define", "observe", "outcome")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Blueprint:
+class Blueprint(Spelt):
     """What is fixed of a scenario. Two with the same text compare equal, and share compilations.
 
     Attributes:
@@ -56,6 +57,15 @@ class Blueprint:
         headings = {entry.heading for entry in self.entries}.difference(_BESIDE_THE_MODEL)
         rest = (self.vocabulary, list(self.document.parameters), self.constants, self.observed)
         return self.document.model_dump_json(include=headings) + repr(rest)
+
+    def spelling(self) -> str:
+        """The text, and the quantities that are compiled in as they came out of the clock."""
+        built_in = [
+            quantity
+            for key, quantity in self.quantities.items()
+            if not quantity.is_value and not key.startswith("outcome.")
+        ]
+        return self._text + repr(built_in)
 
     def __repr__(self) -> str:
         return self._text

@@ -10,7 +10,7 @@ from ...models.drains import draining_flows
 from ...models.dynamics import Dynamics
 from ...models.sde import SDE
 from ...numerics.arrays import floats, frozen, is_traced
-from ...numerics.compiling import jit_once
+from ...numerics.compiling import jit_once, shapes_only
 from ...numerics.dependence import depends_on
 from .base import AbstractCounts
 from .gillespie import Gillespie
@@ -44,11 +44,13 @@ def in_whole_counts(dynamics: Dynamics, solver: str) -> tuple[SDE, AbstractCount
     )
 
 
+@shapes_only
 def _rates_follow_the_clock(dynamics: Dynamics) -> bool:
     y = dynamics.layout.full(1)
     return depends_on(lambda t: (dynamics.flows(t, y), dynamics.leaps(t, y)), floats(0))
 
 
+@shapes_only
 def _conditions_follow_the_clock(dynamics: Dynamics) -> bool:
     if not dynamics.named(lambda component: component.triggered):
         return False

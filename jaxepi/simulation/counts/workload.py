@@ -1,6 +1,5 @@
 """Refusing an exact simulation that would never end."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from ...models.dynamics import Dynamics
 from ...models.flows import State, transfer
 from ...models.outflows import gains_and_losses
 from ...numerics.arrays import Scalar, expm1_ratio, floats, frozen, is_traced
+from ...numerics.compiling import jit
 
 MOST_EVENTS = 1e8
 """On one path. They are taken one after another, so more would take many minutes on any device."""
@@ -33,7 +33,7 @@ def require_few_events(dynamics: Dynamics, duration: float, paths: int) -> None:
         )
 
 
-@eqx.filter_jit
+@jit
 def _expected_events(dynamics: Dynamics, duration: Scalar) -> Scalar:
     """Roughly: along the mean of coarse multinomial steps, without the model's events."""
     step = duration / _STEPS

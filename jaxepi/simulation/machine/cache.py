@@ -3,6 +3,7 @@
 JAX's own store writes an entry in place and never replaces it, so an interrupted write spoils that
 entry for good. Its bound takes a lock and lists the folder at every write, and fails on any entry
 that was written without the bound. This store takes its place, with the same names and contents.
+The entries of `numerics/store.py` lie beside those of JAX, under the same bound.
 """
 
 import contextlib
@@ -11,12 +12,17 @@ import re
 import struct
 import uuid
 import zlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 import jax
 import platformdirs
 from jax._src import compilation_cache
 from jax._src.compilation_cache_interface import CacheInterface
+
+from ...numerics import store
+from . import provenance
 
 _DEFAULT_BYTES = 10**9
 """Room for many thousands of programs."""
@@ -27,6 +33,8 @@ _OWN_FILE = re.compile(r".+-[0-9a-f]{64}-(cache|atime|[0-9a-f]{32}\.partial)")
 _SEAL = struct.Struct("<III")
 _SKIPPABLE_FRAME = 0x184D2A50
 """Zstandard skips a frame with this mark, and zlib ignores all that follows its stream."""
+
+_afresh: ContextVar[bool] = ContextVar("afresh", default=False)
 
 
 class CompilationCache(CacheInterface):
@@ -42,6 +50,8 @@ class CompilationCache(CacheInterface):
 
     def get(self, key: str) -> bytes | None:  # pyright: ignore[reportIncompatibleMethodOverride]
         """None for an entry that is missing or damaged. JAX then compiles, and calls `put`."""
+        if _afresh.get():
+            return None
         entry = self._path / f"{key}-cache"
         try:
             content = entry.read_bytes()
@@ -57,7 +67,7 @@ class CompilationCache(CacheInterface):
     def put(self, key: str, value: bytes) -> None:
         """Write or replace an entry. Other processes see all of it or none."""
         content = value + _seal(value)
-        if len(content) > self._most_bytes:
+        if _afresh.get() or len(content) > self._most_bytes:
             return
         partial = self._path / f"{key}-{uuid.uuid4().hex}.partial"
         with contextlib.suppress(OSError):
@@ -68,6 +78,20 @@ class CompilationCache(CacheInterface):
                 partial.replace(self._path / f"{key}-cache")
             finally:
                 partial.unlink(missing_ok=True)
+
+    def platform(self) -> str:
+        return provenance.libraries_and_machine()
+
+    def source(self, *, again: bool = False) -> str | None:
+        return None if again and not provenance.is_as_imported() else provenance.source()
+
+    @contextlib.contextmanager
+    def compiling_afresh(self) -> Iterator[None]:
+        token = _afresh.set(True)
+        try:
+            yield
+        finally:
+            _afresh.reset(token)
 
     def _make_room(self, size: int) -> None:
         if size > self._bytes_until_trim:
@@ -111,9 +135,12 @@ def use_cache() -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
         return
+    # One object serves both, so that it counts all that is written.
+    cache = CompilationCache(folder, size_limit())
+    store.use(cache)
 
     def open_store(path: str) -> tuple[CacheInterface, str]:
-        return CompilationCache(Path(path), size_limit()), path
+        return cache if Path(path) == folder else CompilationCache(Path(path), size_limit()), path
 
     # JAX has no public way to supply a store. A test fails if this one is no longer used.
     compilation_cache.get_file_cache = open_store

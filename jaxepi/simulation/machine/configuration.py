@@ -5,6 +5,7 @@ import os
 import jax
 
 from ...errors import InputError
+from ...numerics import store
 from . import gpus, limits
 from .cache import use_cache
 
@@ -53,7 +54,9 @@ def configure(
         ```
     """
     set_up(precision, cores)
-    if cache and not jax.config.values["jax_compilation_cache_dir"]:
+    if not cache:
+        store.use(None)
+    elif not jax.config.values["jax_compilation_cache_dir"]:
         use_cache()
     if device is not None:
         choose_device(device)

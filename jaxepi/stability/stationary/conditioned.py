@@ -8,7 +8,6 @@ scheme). Populations are independent, so each counts as one path of a `Run`.
 import dataclasses
 import warnings
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +19,7 @@ from ...models.environment import environments, in_each
 from ...models.flows import State
 from ...models.outflows import gains_and_losses
 from ...numerics.arrays import Scalar, floats
+from ...numerics.compiling import jit
 from ...numerics.lanes import vmap_last
 from ...simulation import alarms
 from ...simulation.devices import map_over_devices
@@ -50,7 +50,7 @@ def can_die_out(dynamics: Dynamics, period: float | None) -> bool:
     return True
 
 
-@eqx.filter_jit
+@jit
 def _is_imported(dynamics: Dynamics, period: Scalar) -> Array:
     names = dynamics.model.infected
     state = {name: x + 1 for name, x in dynamics.initial.items()}
@@ -67,7 +67,7 @@ def _is_imported(dynamics: Dynamics, period: Scalar) -> Array:
     return found.max() > 0
 
 
-@eqx.filter_jit
+@jit
 def fastest_exit(dynamics: Dynamics) -> Scalar:
     """The highest rate per head at which a compartment is left, near the start."""
     state = dynamics.filled(dynamics.initial)
@@ -141,7 +141,7 @@ class ConditionedRun(Run):
         self._extinct_halfway = self.extinct
 
 
-@eqx.filter_jit
+@jit
 def _follow(
     process: Process, first: Grid, rounds: Array, keys: PRNGKeyArray, looks: int, kept: int
 ) -> tuple[Array, Array, dict[str, Array]]:

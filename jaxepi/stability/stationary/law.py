@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 
 import diffrax
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -16,6 +15,7 @@ from ...models.flows import Initial
 from ...models.periodicity import period_of, repeats, with_period
 from ...models.status import Status
 from ...numerics.arrays import is_traced, require_positive
+from ...numerics.compiling import jit
 from ...numerics.levels import LEVELS
 from ...numerics.loops import Progress
 from ...simulation.schemes.choice import scheme_for
@@ -158,7 +158,7 @@ def long_run_period(dynamics: Dynamics) -> float | None:
             " that happens only once."
         )
     once = dynamics.named(lambda each: each.timed and each.repeats_every() is None)
-    if once or not eqx.filter_jit(repeats)(dynamics, period):
+    if once or not jit(repeats)(dynamics, period):
         culprit = f"'{once[0]}'" if once else "some rate, curve or event"
         raise InputError(
             f"{culprit} does not repeat with the period {period:g}, so there is no stationary law."

@@ -1,0 +1,82 @@
+"""A compiled program as bytes, with the native code that it calls.
+
+This keeps XLA's executable. `jax.export` would keep the lowered program, which a later process
+would have to wrap in another, lower, and then look up in JAX's cache.
+"""
+
+import functools
+import pickle
+import re
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.experimental import serialize_executable
+from jax.stages import Compiled
+
+_TARGET = re.compile(r'custom_call @"?([\w.$-]+)')
+_BUILT_IN = re.compile(r"Sharding|SPMD\w+|(xla\.sdy|mhlo)\.\w+|(lapack|cu|hip)\w+")
+"""The targets that every process has. A call back into Python is not among them."""
+_KERNEL = re.compile(r"jaxepi_kernel_\w+")
+
+
+class NativeCode(NamedTuple):
+    """What must be in place before a program is loaded.
+
+    Attributes:
+        kernels: the machine code of each, by name.
+        lapack: whether the program calls LAPACK.
+    """
+
+    kernels: dict[str, bytes]
+    lapack: bool
+
+    @classmethod
+    def named_in(cls, lowered_text: str) -> "NativeCode | None":
+        """`None` if the program calls anything that another process could not be given."""
+        targets = set(_TARGET.findall(lowered_text))
+        kernels = _machine_code(sorted(filter(_KERNEL.fullmatch, targets)))
+        if not all(name in kernels or _BUILT_IN.fullmatch(name) for name in targets):
+            return None
+        return cls(kernels=kernels, lapack=any(name.startswith("lapack") for name in targets))
+
+    def load(self) -> None:
+        _load_kernels(self.kernels)
+        if self.lapack:
+            _load_lapack()
+
+
+def _machine_code(names: list[str]) -> dict[str, bytes]:
+    """Of those kernels that have any. A program that names another is not stored."""
+    return {}
+
+
+def _load_kernels(kernels: dict[str, bytes]) -> None:
+    """Register each kernel in this process."""
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call of it. Until then, such a call would crash."""
+    matrix = jax.ShapeDtypeStruct((2, 2), jnp.float32)
+    cholesky = jax.jit(functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False))
+    cholesky.trace(matrix).lower(lowering_platforms=("cpu",))
+
+
+def to_bytes(compiled: Compiled) -> bytes:
+    """`compiled` must have been compiled in this process.
+
+    One that was loaded, from JAX's cache too, is written without its machine code and without
+    complaint. It then fails when it is run.
+    """
+    devices = compiled.runtime_executable().local_devices()  # pyright: ignore[reportOptionalMemberAccess]
+    serialized = serialize_executable.serialize(compiled)
+    return pickle.dumps((serialized, devices[0].platform, [device.id for device in devices]))
+
+
+def from_bytes(content: bytes) -> Compiled:
+    serialized, platform, numbers = pickle.loads(content)
+    devices = {device.id: device for device in jax.devices(platform)}
+    return serialize_executable.deserialize_and_load(
+        *serialized, backend=platform, execution_devices=[devices[number] for number in numbers]
+    )

@@ -1,5 +1,6 @@
 """The suite runs in float64 on two CPU devices, with the core's annotations checked at run time."""
 
+import contextlib
 import os
 import tempfile
 from importlib.metadata import version
@@ -24,10 +25,31 @@ install_import_hook(["jaxepi.numerics", "jaxepi.models"], "typecheck.checked")
 from hypothesis import settings  # noqa: E402
 
 import jaxepi  # noqa: E402
+from jaxepi.numerics import store  # noqa: E402
 
 jaxepi.configure(cores=2)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+_NEVER_TRACED = ("jaxepi.cli", "jaxepi.report", "jaxepi.numerics.journal")
+
+
+@pytest.fixture
+def monkeypatch(monkeypatch):
+    """Once a test patches code that can be traced, it shares no program with any other."""
+    patch = monkeypatch.setattr
+
+    def setattr(target, *arguments, **options):
+        name = target if isinstance(target, str) else getattr(target, "__module__", None)
+        name = name or getattr(target, "__name__", "")
+        if name.startswith("jaxepi") and not name.startswith(_NEVER_TRACED):
+            stack.enter_context(store.set_aside())
+        patch(target, *arguments, **options)
+
+    with contextlib.ExitStack() as stack:
+        monkeypatch.setattr = setattr
+        yield monkeypatch
 
 
 def _shared(name):

@@ -2,10 +2,12 @@
 
 from jaxtyping import Array
 
+from ..numerics.compiling import shapes_only
 from ..numerics.vanishing import vanishing
 from .dynamics import Dynamics
 
 
+@shapes_only
 def _exits(dynamics: Dynamics) -> list[tuple[str, str, bool]]:
     """Each flow out of a count, with that source, and whether its rate surely vanishes with it."""
     names = dynamics.layout.nonnegative

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Int
 
 from ..numerics import steady
-from ..numerics.arrays import epsilon, floats, frozen, is_traced, nan_unless, select
-from ..numerics.compiling import is_outermost, jit, jit_once
+from ..numerics.arrays import epsilon, floats, frozen, is_outermost, is_traced, nan_unless, select
+from ..numerics.compiling import jit, jit_once
 from ..numerics.presenting import Tabulated
 from ..numerics.spectral import as_eigenvalue
 from .base import AbstractModel

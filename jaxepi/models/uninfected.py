@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..numerics import steady
-from ..numerics.arrays import Scalar, Tree, epsilon, floats, frozen
-from ..numerics.compiling import is_outermost, jit_once
+from ..numerics.arrays import Scalar, Tree, epsilon, floats, frozen, is_outermost
+from ..numerics.compiling import jit_once
 from ..numerics.dependence import depends_on
 from ..numerics.spectral import eigenvalues
 from .dynamics import Dynamics

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
+from jax.extend.core import take_current_trace
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..errors import InputError
@@ -24,13 +25,29 @@ Numbers = Array | npt.ArrayLike | tuple[float, ...]
 Tree = TypeVar("Tree")
 
 
+def current_trace() -> object:
+    with take_current_trace() as trace:
+        return trace
+
+
+def is_outermost() -> bool:
+    """Whether no transformation is under way, so that nothing can ask for a derivative."""
+    # JAX does not export this class. Under another name, every program is optimised.
+    return type(current_trace()).__name__ == "EvalTrace"
+
+
+def as_array(value: np.ndarray | np.generic) -> Array:
+    """As `jnp.asarray`, which outside a transformation would compile a copy for each new shape."""
+    return jax.device_put(np.array(value)) if is_outermost() else jnp.asarray(value)
+
+
 def floats(value: object) -> Array:
     """`value` as an array of the working precision, so that it can be differentiated."""
     try:
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
             return jnp.asarray(value, dtype=float)
         # Converting on the host spares compiling a kernel for each new shape.
-        return jnp.asarray(np.asarray(value).astype(jnp.result_type(float), casting="same_kind"))
+        return as_array(np.asarray(value).astype(jnp.result_type(float), casting="same_kind"))
     except (TypeError, ValueError) as error:
         raise InputError(
             f"expected a number, a list of numbers or rows of equal length, not {value!r:.80}."

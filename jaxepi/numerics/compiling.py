@@ -14,12 +14,11 @@ from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend.core import take_current_trace
 from jaxtyping import Array, PyTree
 
 from . import store
 from .accelerator import on_host, runs_on_cpu
-from .arrays import frozen, is_traced
+from .arrays import current_trace, frozen, is_outermost, is_traced
 from .signatures import Signature
 from .stored_calls import program_for, shapes_for
 from .trace_log import TraceLog
@@ -59,17 +58,6 @@ def _known(*options: tuple[str, int | bool]) -> dict[str, int | bool]:
     return dict(options)
 
 
-def _current_trace() -> object:
-    with take_current_trace() as trace:
-        return trace
-
-
-def is_outermost() -> bool:
-    """Whether no transformation is under way, so that nothing can ask for a derivative."""
-    # JAX does not export this class. Under another name, every program is optimised.
-    return type(_current_trace()).__name__ == "EvalTrace"
-
-
 @contextlib.contextmanager
 def in_separate_passes() -> Iterator[None]:
     """Let each `jit_once` function run as it would alone, with a second program for its gradient.
@@ -77,7 +65,7 @@ def in_separate_passes() -> Iterator[None]:
     Enter it directly inside a `jax.vjp` that is itself outermost. A gradient is then compiled only
     if it is asked for. The functions must take all that varies as arguments.
     """
-    token = _reverse_trace.set(_current_trace())
+    token = _reverse_trace.set(current_trace())
     try:
         yield
     finally:
@@ -85,7 +73,7 @@ def in_separate_passes() -> Iterator[None]:
 
 
 def takes_separate_passes() -> bool:
-    return _current_trace() is _reverse_trace.get()
+    return current_trace() is _reverse_trace.get()
 
 
 def jit(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
@@ -183,7 +171,9 @@ def _logged_jit(
     """`eqx.filter_jit`, with a log of the trace that is replayed at every call."""
 
     @functools.wraps(function)
-    def logged(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> object:
+    def logged(
+        *arguments: Arguments.args, **keywords: Arguments.kwargs
+    ) -> tuple[Returned, TraceLog]:
         log = TraceLog()
         with log.recording():
             return function(*arguments, **keywords), log

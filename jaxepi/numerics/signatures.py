@@ -15,7 +15,7 @@ from .spelling import spell
 class Outline(NamedTuple):
     """A tree without its arrays. `None`, which is never a leaf, stands for each of them."""
 
-    structure: PyTreeDef
+    structure: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     leaves: tuple[object, ...]
 
     def filled(self, arrays: Sequence[object]) -> PyTree:
@@ -45,6 +45,13 @@ class _Kind(NamedTuple):
         return repr((*self, self.sharding and self.sharding.devices_indices_map(self.shape)))
 
 
+def _kind(array: object, placed: bool) -> _Kind:
+    abstract = jax.typeof(array)
+    bound = placed and getattr(array, "committed", False)
+    sharding = getattr(array, "sharding", None) if bound else None
+    return _Kind(abstract.shape, abstract.dtype, abstract.weak_type, sharding)
+
+
 @dataclasses.dataclass(frozen=True)
 class Signature:
     """A function, the outline of its arguments, and the kinds of their arrays."""
@@ -60,17 +67,11 @@ class Signature:
         cls, function: Callable[..., object], given: PyTree, options: Hashable, *, placed: bool
     ) -> tuple["Signature", list[object]]:
         """With the arrays in `given`. Their devices count only if they are `placed`."""
-
-        def kind(array: object) -> _Kind:
-            abstract = jax.typeof(array)
-            bound = placed and getattr(array, "committed", False)
-            sharding = getattr(array, "sharding", None) if bound else None
-            return _Kind(abstract.shape, abstract.dtype, abstract.weak_type, sharding)
-
         arrays, outline = split(given)
         # Python takes 1, 1.0 and True to be equal.
         types = tuple(map(type, outline.leaves))
-        return cls(function, outline, types, tuple(map(kind, arrays)), options), arrays
+        kinds = tuple(_kind(array, placed) for array in arrays)
+        return cls(function, outline, types, kinds, options), arrays
 
     def arrays_spelling(self) -> str:
         return " ".join([repr(self.options), *(kind.spelling() for kind in self.kinds)])

@@ -60,7 +60,7 @@ def spell(value: object, *, exactly: bool = False) -> str:
         if type(value) is frozenset or type(value) is set:
             return f"{kind.__name__}({sorted(map(text, value))})"
         if isinstance(value, PyTreeDef):
-            return joined("tree", [value.node_data(), *value.children()])
+            return joined("tree", [value.node_data(), *value.children()])  # pyright: ignore[reportAttributeAccessIssue]
         if isinstance(value, type | types.FunctionType):
             return _name(value)
         if isinstance(value, types.MethodType):

@@ -8,7 +8,7 @@ import contextlib
 import hashlib
 import os
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import jax
 
@@ -23,6 +23,7 @@ _VARIABLES = ("XLA_", "EQX_", "PJRT_")
 """The environment variables that start so can change how a program is traced or compiled."""
 
 
+@runtime_checkable
 class Shelf(Protocol):
     """Where the bytes lie. A failure to read or write must look like a missing entry."""
 

@@ -50,7 +50,8 @@ class Shapes(NamedTuple):
     log: TraceLog
 
     def __call__(self) -> PyTree:
-        self.log.replay()
+        # Without the store, such a function is traced at each call, and so warns at each.
+        dataclasses.replace(self.log, warned=False).replay()
         return self.result.filled([])
 
 
@@ -60,7 +61,10 @@ class _Gap:
 
 
 class _Record(NamedTuple):
-    """What is stored of a trace. The result is a tree, since Equinox's structures do not pickle."""
+    """What is stored of a trace. The result is a tree, since Equinox's structures do not pickle.
+
+    The record of a call has no executable if its program is known not to be storable.
+    """
 
     result: object
     log: TraceLog
@@ -79,36 +83,12 @@ def program_for(
     options: Callable[[], Options],
 ) -> Program | None:
     """The program that calls `function` as in `signature`, or `None` if it cannot be stored."""
-
-    def find(key: str) -> Program | None:
-        record = _read("call", key, pickle.loads)
-        if record is not None and record.native is None:
-            return None
-        compiled = None if record is None else _loaded(record)
-        if record is None or compiled is None:
-            return _new_program(key, signature, arrays, function, options())
-        return Program(compiled, record.outline(), record.log)
-
-    return _remembered(signature, find)
+    return _remembered(signature, lambda key: _program(key, signature, arrays, function, options))
 
 
 def shapes_for(signature: Signature, arrays: Sequence[object]) -> Shapes | None:
     """What the call in `signature` returns, or `None` if that cannot be stored."""
-
-    def find(key: str) -> Shapes:
-        if (record := _read("shapes", key, pickle.loads)) is not None:
-            return Shapes(record.outline(), record.log)
-        log = TraceLog()
-        flat, outlines = _flattened(signature, signature.function)
-        with log.recording():
-            shapes = jax.eval_shape(flat, *arrays)
-        # Those of JAX may also name a mesh, which belongs to the caller.
-        plain = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in shapes]
-        record = _Record(result=outlines[0].filled(plain), log=log)
-        _write_record("shapes", key, record)
-        return Shapes(record.outline(), log)
-
-    return _remembered(signature, find)
+    return _remembered(signature, lambda key: _shapes(key, signature, arrays))
 
 
 @jax.tree_util.register_static
@@ -158,6 +138,35 @@ def _flattened(
 
     flat.__name__ = flat.__qualname__ = getattr(signature.function, "__name__", "function")
     return flat, outlines
+
+
+def _shapes(key: str, signature: Signature, arrays: Sequence[object]) -> Shapes:
+    record = _read("shapes", key, pickle.loads)
+    if record is None:
+        log = TraceLog()
+        flat, outlines = _flattened(signature, signature.function)
+        with log.recording():
+            shapes = jax.eval_shape(flat, *arrays)
+        # Those of JAX may also name a mesh, which belongs to the caller.
+        plain = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in shapes]
+        record = _Record(result=outlines[0].filled(plain), log=log)
+        _write_record("shapes", key, record)
+    return Shapes(record.outline(), record.log)
+
+
+def _program(
+    key: str,
+    signature: Signature,
+    arrays: Sequence[object],
+    function: Callable[..., object],
+    options: Callable[[], Options],
+) -> Program | None:
+    record = _read("call", key, pickle.loads)
+    if record is not None and record.executable is None:
+        return None
+    if record is not None and (compiled := _loaded(record)) is not None:
+        return Program(compiled, record.outline(), record.log)
+    return _new_program(key, signature, arrays, function, options())
 
 
 def _new_program(

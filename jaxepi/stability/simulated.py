@@ -9,8 +9,8 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from ..errors import InputError, SearchInterrupted
 from ..models.status import Status, first_problem, is_among
-from ..numerics.arrays import Scalar, floats, is_traced
-from ..numerics.compiling import is_outermost, takes_separate_passes
+from ..numerics.arrays import Scalar, floats, is_outermost, is_traced
+from ..numerics.compiling import takes_separate_passes
 from ..numerics.loops import Progress, SearchShare, stage
 from . import quadrature, search
 from .criterion import AbstractCriterion

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import TypedDict
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -13,6 +12,7 @@ from ..io.datasets import LabelledArrays
 from ..models.base import check_run
 from ..models.parameters import Selection, Setup
 from ..models.sde import SDE
+from ..numerics.compiling import shapes_only
 from ..numerics.journal import Store
 from ..simulation import ensemble, outcomes
 from ..simulation.gradients import outcome_gradients
@@ -80,21 +80,26 @@ def rehearse(context: Context) -> None:
 def trace_ensemble(context: Context, options: EnsembleOptions, quantiles: Sequence[float]) -> None:
     """Raise what an ensemble would, by tracing it. Nothing is compiled or run."""
     times = context.scenario.saved_times()
-
-    def traced(setup: Setup) -> Ensemble:
-        return ensemble.simulate(
-            setup.model,
-            setup.initial,
-            times,
-            quantiles=quantiles,
-            keep_outcomes=False,
-            step_error=False,
-            **options,
-        )
-
     setup = context.problem.setup()
     check_run(setup.model, times[0], times[-1], goes_on=context.fit_is_pending)
-    eqx.filter_eval_shape(traced, setup)
+    unrecorded = options.copy()
+    unrecorded["checkpoint"] = None
+    _trace(setup, tuple(times.tolist()), tuple(quantiles), unrecorded)
+
+
+@shapes_only
+def _trace(
+    setup: Setup, times: tuple[float, ...], quantiles: tuple[float, ...], options: EnsembleOptions
+) -> None:
+    ensemble.simulate(
+        setup.model,
+        setup.initial,
+        times,
+        quantiles=quantiles,
+        keep_outcomes=False,
+        step_error=False,
+        **options,
+    )
 
 
 def _usual_outcomes(context: Context) -> dict[str, outcomes.AbstractOutcome]:
@@ -142,6 +147,7 @@ def simulate(context: Context) -> Findings:
         progress=context.progress("simulate"),
         **options,
     )
+    grid = grid_through(times, options["step"] or times[-1] - times[0])
     summary = SimulateSummary(
         time=times,
         mean=context.state(found.mean),
@@ -157,7 +163,7 @@ def simulate(context: Context) -> Findings:
         diverged=int(found.diverged),
         went_negative=int(found.went_negative),
         outcomes=describe_outcomes(found.outcomes),
-        step=float(grid_through(times, options["step"] or times[-1] - times[0]).step.max()),
+        step=float(np.asarray(grid.step).max()),
         solver=table.solver,
         seed=table.seed,
     )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from cases import approx
 
-from jaxepi.numerics import compiling, lanes
+from jaxepi.numerics import arrays, compiling, lanes
 
 
 def test_it_is_traced_once_and_works_under_every_transformation():
@@ -59,8 +59,8 @@ def test_an_option_that_the_compiler_does_not_know_is_left_out():
 
 def test_only_an_outermost_call_sets_options():
     seen = []
-    jax.eval_shape(lambda: seen.append(compiling.is_outermost()))
-    assert [compiling.is_outermost(), *seen] == [True, False]
+    jax.eval_shape(lambda: seen.append(arrays.is_outermost()))
+    assert [arrays.is_outermost(), *seen] == [True, False]
 
 
 def test_paths_fall_back_to_a_plain_vmap(monkeypatch):

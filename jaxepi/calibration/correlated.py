@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from ..models.flows import State
 from ..models.parameters import Setup
 from ..numerics.arrays import Scalar
+from ..numerics.padding import scan_first
 from ..simulation.draws import Draws
 from ..simulation.grid import Grid
 from ..simulation.paths import PathBlock
@@ -48,7 +49,7 @@ def log_likelihood_given(
     draws, uniforms = eqx.filter_vmap(numbers)(seeds)
     start = block.start(jax.tree.map(lambda x: x[0], draws))
     inputs = schedule.grid, schedule.rows, draws, uniforms
-    return jax.lax.scan(assimilate, start, inputs)[1].sum()
+    return scan_first(schedule.used, assimilate, start, inputs)[1].sum()
 
 
 def _in_order(means: Float[Array, "observations particles"]) -> Int[Array, " particles"]:

@@ -15,6 +15,7 @@ from ..models.flows import State
 from ..numerics.arrays import Scalar, floats
 from ..numerics.compiling import jit
 from ..numerics.loops import Progress
+from ..numerics.padding import scan_first
 from ..simulation.brownian import Brownian
 from ..simulation.counts.base import AbstractCounts
 from ..simulation.devices import map_over_devices
@@ -43,9 +44,12 @@ def _particle_filter(target: Target) -> ParticleFilter:
 
 
 def _filter_once(
-    target: Target, swarm: Swarm, reach: Array, key: PRNGKeyArray
+    target: Target, swarm: Swarm, reach: Array, row_scale: Scalar, key: PRNGKeyArray
 ) -> tuple[Swarm, Scalar]:
-    """One pass, over which each parameter wanders by about its `reach`."""
+    """One pass, over which each parameter wanders by about its `reach`.
+
+    At each row it wanders by `row_scale` times that.
+    """
     method = _particle_filter(target)
     schedule = target.schedule
     # Equilibria, delay filters, stops and the chances of switching are too dear to find for each
@@ -58,8 +62,8 @@ def _filter_once(
     lanes = jnp.arange(method.particles, dtype=jnp.int32)
     rows = len(schedule.ends)
 
-    def wander(swarm: Swarm, number: Array, share: float) -> Swarm:
-        return swarm + share**0.5 * reach[:, None] * walk.unpack(walk.draw(lanes, number))
+    def wander(swarm: Swarm, number: Array, scale: Scalar | float) -> Swarm:
+        return swarm + scale * reach[:, None] * walk.unpack(walk.draw(lanes, number))
 
     def personal(z: Array) -> Process:
         return eqx.tree_at(lambda each: each.sde.dynamics.model, process, target.setup(z).model)
@@ -77,7 +81,7 @@ def _filter_once(
         carry: tuple[State, Swarm], inputs: tuple[Grid, Row, Scalar, Array]
     ) -> tuple[tuple[State, Swarm], Scalar]:
         interval, row, uniform, number = inputs
-        swarm = wander(carry[1], number, (1 - _FIRST_SHARE) / rows)
+        swarm = wander(carry[1], number, row_scale)
         block = PathBlock(process, lanes, personal=(swarm, personal))
         y = restart_paths(dynamics, carry[0], row)
         y = process.kept(block.advance(y, interval, draws)[0])
@@ -86,26 +90,31 @@ def _filter_once(
         chosen, _, growth = resample((y, swarm), weights, uniform)
         return chosen, jnp.where(lost, IMPOSSIBLE_ROW, growth)
 
-    swarm = wander(swarm, jnp.int32(rows), _FIRST_SHARE)
+    swarm = wander(swarm, jnp.int32(schedule.length), _FIRST_SHARE**0.5)
     y = jax.vmap(start, -1, -1)(swarm, draws.at_start(lanes))
     uniforms = jax.random.uniform(resampling_key, (rows,))
     inputs = schedule.grid, schedule.rows, uniforms, jnp.arange(rows, dtype=jnp.int32)
-    (_, swarm), conditional = jax.lax.scan(assimilate, (y, swarm), inputs)
+    (_, swarm), conditional = scan_first(schedule.used, assimilate, (y, swarm), inputs)
     return swarm, conditional.sum()
 
 
 @jit
 def _filter_all(
-    target: Target, key: PRNGKeyArray, swarms: Array, reach: Array, seeds: np.ndarray
+    target: Target,
+    key: PRNGKeyArray,
+    row_scale: Scalar,
+    swarms: Array,
+    reach: Array,
+    seeds: np.ndarray,
 ) -> tuple[Array, Array]:
     def one(
-        shared: tuple[Target, Array, PRNGKeyArray], item: tuple[Swarm, np.ndarray]
+        shared: tuple[Target, Array, Scalar, PRNGKeyArray], item: tuple[Swarm, np.ndarray]
     ) -> tuple[Swarm, Scalar]:
-        target, reach, key = shared
+        target, reach, row_scale, key = shared
         swarm, seed = item
-        return _filter_once(target, swarm, reach, jax.random.fold_in(key, seed))
+        return _filter_once(target, swarm, reach, row_scale, jax.random.fold_in(key, seed))
 
-    return map_over_devices(one, (target, reach, key), (swarms, seeds))
+    return map_over_devices(one, (target, reach, row_scale, key), (swarms, seeds))
 
 
 def iterate_filters(
@@ -116,7 +125,8 @@ def iterate_filters(
     progress: Progress | None = None,
 ) -> Ascent:
     """Each start's swarm mean after `passes` passes, in which `reach` cools."""
-    target = objective.target
+    target = objective.padded
+    row_scale = floats(((1 - _FIRST_SHARE) / len(objective.target.schedule.ends)) ** 0.5)
     swarms = np.repeat(starts[:, :, None], _particle_filter(target).particles, axis=2)
     trace = []
     for number, cooling in enumerate(np.geomspace(1, _COOLED, passes)):
@@ -126,7 +136,7 @@ def iterate_filters(
             objective.seeds(len(starts)),
         )
         swarms, values = objective.journal.recall(
-            inputs, lambda inputs=inputs: _filter_all(target, objective.key, *inputs)
+            inputs, lambda inputs=inputs: _filter_all(target, objective.key, row_scale, *inputs)
         )
         trace.append(values)
         if progress:

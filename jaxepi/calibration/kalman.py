@@ -13,6 +13,7 @@ from ..models.dynamics import Dynamics
 from ..models.flows import Initial, State
 from ..models.parameters import Setup
 from ..numerics.arrays import Scalar, floats, require_positive, safe_sqrt
+from ..numerics.padding import scan_first
 from ..simulation.alarms import raised
 from ..simulation.draws import Draws
 from ..simulation.grid import Grid
@@ -54,6 +55,7 @@ class KalmanFilter(AbstractLikelihood):
     """
 
     name: ClassVar[str] = "kalman"
+    skips_padding: ClassVar[bool] = True
     step: float = eqx.field(static=True)
     negative: str | None = eqx.field(default=None, static=True, kw_only=True)
 
@@ -99,7 +101,8 @@ class KalmanFilter(AbstractLikelihood):
             )
             return belief, (summary, _History(predicted, belief, updates))
 
-        return jax.lax.scan(assimilate, linearised.start(), (schedule.grid, schedule.rows))[1]
+        inputs = schedule.grid, schedule.rows
+        return scan_first(schedule.used, assimilate, linearised.start(), inputs)[1]
 
     def sample_states(
         self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
@@ -139,7 +142,8 @@ def _continued(process: Process, schedule: Schedule, states: State, key: PRNGKey
         y = jax.lax.cond(is_beyond, simulated, lambda: drawn)
         return y, y
 
-    paths = jax.lax.scan(next_row, first, (schedule.grid, schedule.rows, beyond, states))[1]
+    inputs = schedule.grid, schedule.rows, beyond, states
+    paths = scan_first(schedule.used, next_row, first, inputs)[1]
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1), paths)
 
 

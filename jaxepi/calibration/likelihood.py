@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import dataclasses
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -16,13 +17,23 @@ from ..models.dynamics import Dynamics
 from ..models.flows import Initial, State
 from ..models.parameters import Setup
 from ..numerics.accelerator import is_accelerated, on_host
-from ..numerics.arrays import Scalar, floats, frozen, is_traced, named_floats, require_count
-from ..numerics.compiling import is_outermost, jit_loop
+from ..numerics.arrays import (
+    Scalar,
+    floats,
+    frozen,
+    is_outermost,
+    is_traced,
+    named_floats,
+    require_count,
+)
+from ..numerics.compiling import jit_loop
+from ..numerics.padding import prepend, take
 from ..numerics.presenting import Tabulated
 from ..simulation import alarms
 from ..simulation.cautions import find_cautions, refuse_gradient_of_jump, warn_of_cautions
 from ..simulation.devices import map_over_devices
 from ..simulation.process import Process
+from .covariates import with_padded_covariates
 from .data import Data, as_data
 from .schedule import Observed, Schedule, as_observations, schedule_for
 
@@ -67,6 +78,8 @@ class AbstractLikelihood(eqx.Module):
     Attributes:
         stochastic: whether its value has a Monte Carlo error.
         uses_noise: whether the model's noise, and its drivers', enter it.
+        skips_padding: whether a pass leaves out the intervals past `Schedule.used`. If not, it is
+            given none, and is compiled for each number of rows.
 
     Example:
         ```python
@@ -77,6 +90,7 @@ class AbstractLikelihood(eqx.Module):
     name: eqx.AbstractClassVar[str]
     stochastic: ClassVar[bool] = False
     uses_noise: ClassVar[bool] = True
+    skips_padding: ClassVar[bool] = False
     if TYPE_CHECKING:
         # Declared as a field, it would seem to come first in every constructor.
         step: ClassVar[Any]
@@ -212,7 +226,11 @@ def placed_for(
     return contextlib.nullcontext()
 
 
-@jit_loop
+def padded_for(likelihood: AbstractLikelihood, schedule: Schedule) -> Schedule:
+    """`schedule`, as a compiled pass of this `likelihood` should be given it."""
+    return schedule.padded() if likelihood.skips_padding else schedule
+
+
 def evaluate(
     likelihood: AbstractLikelihood,
     setup: Setup,
@@ -220,6 +238,30 @@ def evaluate(
     key: PRNGKeyArray,
     replicates: int,
 ) -> Filtering:
+    padded = with_padded_covariates(setup), padded_for(likelihood, schedule)
+    total, error, by_interval = _evaluate(likelihood, *padded, key, replicates)
+    by_row = take(by_interval, slice(schedule.lead, len(schedule.ends)))
+    return Filtering(
+        log_likelihood=total,
+        log_likelihood_error=error,
+        conditional=by_row.conditional,
+        mean=by_row.mean,
+        sd=by_row.sd,
+        predicted=by_row.predicted,
+        effective_size=by_row.effective_size,
+        alarms=by_row.alarms,
+    )
+
+
+@jit_loop
+def _evaluate(
+    likelihood: AbstractLikelihood,
+    setup: Setup,
+    schedule: Schedule,
+    key: PRNGKeyArray,
+    replicates: int,
+) -> tuple[Scalar, Scalar, Pass]:
+    """The log-likelihood, its error, and the replicates' passes pooled in one."""
     if likelihood.stochastic:
         passes = map_over_devices(
             lambda shared, number: shared[0].run(
@@ -230,8 +272,7 @@ def evaluate(
         )
     else:
         passes = jax.tree.map(lambda x: x[None], likelihood.run(setup, schedule, key))
-    passes = jax.tree.map(lambda x: x[:, schedule.lead :], passes)
-    totals = passes.conditional.sum(axis=1)
+    totals = passes.conditional[:, schedule.lead :].sum(axis=1)
     total, error = log_mean_exp(totals) if likelihood.stochastic else (totals[0], jnp.zeros(()))
     # Filters that lost every particle say nothing about the state.
     sound = jnp.isfinite(totals) | ~jnp.isfinite(totals).any()
@@ -246,16 +287,7 @@ def evaluate(
         passes.sd,
         mean.mean,
     )
-    return Filtering(
-        log_likelihood=total,
-        log_likelihood_error=error,
-        conditional=mean.conditional,
-        mean=mean.mean,
-        sd=sd,
-        predicted=mean.predicted,
-        effective_size=mean.effective_size,
-        alarms=mean.alarms,
-    )
+    return total, error, dataclasses.replace(mean, sd=sd)
 
 
 def log_mean_exp(values: Float[Array, " replicates"]) -> tuple[Scalar, Scalar]:
@@ -275,8 +307,9 @@ def log_mean_exp(values: Float[Array, " replicates"]) -> tuple[Scalar, Scalar]:
 
 def _course(dynamics: Dynamics, schedule: Schedule, result: Filtering) -> tuple[Array, State]:
     """The start and the rows' times, and the mean of the compartments at each."""
-    path = {name: jnp.vstack([x[None], result.mean[name]]) for name, x in dynamics.initial.items()}
-    return jnp.append(floats(0), schedule.ends[schedule.lead :]), path
+    ends = take(schedule.ends, slice(schedule.lead, None))
+    path = {name: prepend(x, result.mean[name]) for name, x in dynamics.initial.items()}
+    return prepend(floats(0), ends), path
 
 
 def report_doubts(
@@ -288,7 +321,7 @@ def report_doubts(
         cautions = find_cautions(process, schedule.grid, *_course(dynamics, schedule, result))
         warn_of_cautions(process, cautions)
         dynamics = process.dynamics
-    shares = {key: np.max(by_row) for key, by_row in result.alarms.items()}
+    shares = {key: np.asarray(by_row).max() for key, by_row in result.alarms.items()}
     alarms.report(dynamics, shares, strict=False)
 
 

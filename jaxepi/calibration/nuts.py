@@ -1,5 +1,6 @@
 """Posterior draws by NumPyro's No-U-Turn sampler, on a deterministic likelihood."""
 
+import dataclasses
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -59,7 +60,8 @@ class NUTS(AbstractSampler):
         given = target.space.start(target.problem.values)
         centre = maximum.z + maximum.covariance(floor=1.0) @ (given - maximum.z)
         root = maximum.root()
-        whitened = _Whitened(density, floats(centre), floats(root), self.warmup)
+        padded = dataclasses.replace(density, target=density.target.padded())
+        whitened = _Whitened(padded, floats(centre), floats(root), self.warmup)
         steps = _run_chains(whitened, self, key, objective.journal, progress)
         z = centre + np.asarray(steps.position) @ root.T
         return Chains(z, np.asarray(steps.diverging), np.asarray(steps.log_density))

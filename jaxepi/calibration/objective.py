@@ -1,5 +1,7 @@
 """The log-likelihood and its gradient on the unconstrained scale, compiled once for a whole fit."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,8 @@ from ..numerics.compiling import jit_loop
 from ..numerics.journal import Journal, Store
 from ..numerics.loops import Progress
 from ..simulation.devices import devices, spread
-from .likelihood import AbstractLikelihood
+from .covariates import with_padded_covariates
+from .likelihood import AbstractLikelihood, padded_for
 from .penalty import Penalty
 from .schedule import Schedule
 from .space import Point, Space
@@ -33,6 +36,14 @@ class Target(eqx.Module):
     space: Space
     likelihood: AbstractLikelihood
     schedule: Schedule
+
+    def padded(self) -> "Target":
+        """The same target, in the form that data of similar length share."""
+        return dataclasses.replace(
+            self,
+            problem=with_padded_covariates(self.problem),
+            schedule=padded_for(self.likelihood, self.schedule),
+        )
 
     def setup(self, z: Array | np.ndarray) -> Setup:
         return self.problem.build(self.space.values(self.problem.values, z))
@@ -73,11 +84,13 @@ class Objective:
     """Evaluates any number of points, in batches of a fixed size. Each gets fresh random numbers.
 
     Attributes:
+        padded: `target`, as compiled functions are given it.
         penalty: is added to every value, once it is set.
     """
 
     def __init__(self, target: Target, key: PRNGKeyArray, store: Store | None = None) -> None:
         self.target = target
+        self.padded = target.padded()
         self.key = key
         self.penalty = Penalty(target.space, (None,) * len(target.space.labels))
         self._used = 0
@@ -128,7 +141,7 @@ class Objective:
             parts = []
             for rows in batches:
                 points = floats(zs[rows])
-                part = _gradients(self.target, points, self.key, seeds[rows], self.differentiable)
+                part = _gradients(self.padded, points, self.key, seeds[rows], self.differentiable)
                 parts.append(jax.device_get(part))
                 self._count(size)
             gradients, values = (

@@ -25,6 +25,7 @@ from ..numerics.arrays import (
     require_positive,
 )
 from ..numerics.lanes import vmap_last
+from ..numerics.padding import scan_first
 from ..simulation.alarms import raised
 from ..simulation.counts.names import is_whole
 from ..simulation.draws import Draws
@@ -95,6 +96,7 @@ class ParticleFilter(AbstractLikelihood):
 
     name: ClassVar[str] = "particle"
     stochastic: ClassVar[bool] = True
+    skips_padding: ClassVar[bool] = True
     particles: int = eqx.field(static=True)
     step: float = eqx.field(static=True)
     discount: float = eqx.field(default=0.97, static=True, kw_only=True)
@@ -151,7 +153,8 @@ class ParticleFilter(AbstractLikelihood):
         run, kept = self.watch(setup, schedule, run_key, keep)
         assert kept is not None
         predicted, filtered, particles, parents = kept
-        return Samples(run, predicted, filtered, smoothed=ancestors(particles, parents, picks))
+        smoothed = ancestors(particles, parents, picks, schedule.length)
+        return Samples(run, predicted, filtered, smoothed)
 
     def watch(
         self,
@@ -170,7 +173,6 @@ class ParticleFilter(AbstractLikelihood):
         draws = Draws(noise_key, process.sde)
         block = PathBlock(process, jnp.arange(self.particles, dtype=jnp.int32))
 
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def assimilate(
             carry: tuple[State, Array], inputs: tuple[Grid, Row, Scalar]
         ) -> tuple[tuple[State, Array], tuple[Pass, Tree | None]]:
@@ -201,4 +203,5 @@ class ParticleFilter(AbstractLikelihood):
 
         uniforms = jax.random.uniform(resampling_key, schedule.ends.shape)
         start = block.start(draws), jnp.zeros(self.particles)
-        return jax.lax.scan(assimilate, start, (schedule.grid, schedule.rows, uniforms))[1]
+        inputs = schedule.grid, schedule.rows, uniforms
+        return scan_first(schedule.used, assimilate, start, inputs, recompute=True)[1]

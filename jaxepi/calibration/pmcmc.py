@@ -4,6 +4,7 @@ Metropolis–Hastings with a particle filter's estimate in place of the likeliho
 posterior as its law, with any number of particles (Andrieu, Doucet and Holenstein, 2010).
 """
 
+import dataclasses
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -82,10 +83,30 @@ class PMCMC(AbstractSampler):
         journal = objective.journal
         first_shape = maximum.z, maximum.root()
 
+        rows = len(density.target.schedule.ends)
+        padded = dataclasses.replace(density, target=density.target.padded())
+        padded_rows = len(padded.target.schedule.ends)
+
+        # The journal's keys and records are without padding.
+        def first_states(zs: Array, seeds: np.ndarray) -> _State:
+            state = _first_states(padded, zs, _resized(seeds, padded_rows), ordered)
+            return state._replace(seeds=_resized(state.seeds, rows))
+
+        def advance(
+            proposal: _Proposal,
+            state: _State,
+            key: PRNGKeyArray,
+            numbers: np.ndarray,
+            ordered: bool,
+        ) -> tuple[_State, _Steps]:
+            state = state._replace(seeds=_resized(state.seeds, padded_rows))
+            state, steps = _advance(padded, proposal, state, key, numbers, ordered)
+            return state._replace(seeds=_resized(state.seeds, rows)), steps
+
         def states_at(zs: np.ndarray) -> list[np.ndarray]:
-            shape = len(zs), len(density.target.schedule.ends), 2
+            shape = len(zs), rows, 2
             inputs = density, floats(zs), generator.integers(2**32, size=shape, dtype=np.uint32)
-            return journal.recall(inputs, lambda: _first_states(*inputs, ordered))
+            return journal.recall(inputs, lambda: first_states(*inputs[1:]))
 
         correlation = self.correlation
         ordered = bool(correlation)
@@ -106,7 +127,7 @@ class PMCMC(AbstractSampler):
                 centre, root = _tuned(*first_shape, visited.reshape(-1, len(centre)))
             proposal = _Proposal.of(centre, root, correlation)
             inputs = density, proposal, _State(*state), key, np.arange(done, done + length), ordered
-            recorded = journal.recall(inputs, lambda inputs=inputs: _advance(*inputs))
+            recorded = journal.recall(inputs, lambda inputs=inputs: advance(*inputs[1:]))
             state = recorded[: len(state)]
             steps.append(recorded[len(state) :])
             if progress:
@@ -121,6 +142,11 @@ class PMCMC(AbstractSampler):
         steps = int(density.target.schedule.grid.count.sum())
         work = self.chains * _filter_of(density).particles * steps
         return next((length for length in _CHUNKS if length * work <= _CHUNK_WORK), 1)
+
+
+def _resized(seeds: Array | np.ndarray, rows: int) -> np.ndarray:
+    """Each chain's seeds, cut to this many rows or with the last repeated."""
+    return np.asarray(seeds)[:, np.minimum(np.arange(rows), seeds.shape[1] - 1)]
 
 
 def _filter_of(density: Density) -> ParticleFilter:

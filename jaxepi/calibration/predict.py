@@ -14,16 +14,18 @@ from ..models.flows import State
 from ..models.parameters import AbstractProblem, Selection
 from ..models.reproduction import effective_reproduction
 from ..numerics.accelerator import is_accelerated
-from ..numerics.arrays import Scalar, floats, host_generator
-from ..numerics.compiling import jit_loop
+from ..numerics.arrays import Scalar, as_array, floats, host_generator
+from ..numerics.compiling import jit_loop, shapes_of
 from ..numerics.journal import Journal, Store
 from ..numerics.loops import Progress
+from ..numerics.padding import pad_rows
 from ..simulation import alarms
 from ..simulation.cautions import find_cautions, warn_of_cautions
 from ..simulation.devices import devices, map_over_devices
 from ..simulation.process import Process
+from .covariates import with_padded_covariates
 from .data import Data
-from .likelihood import AbstractLikelihood
+from .likelihood import AbstractLikelihood, padded_for
 from .observation import AbstractObservation
 from .prediction import Prediction
 from .result import Fitted
@@ -194,19 +196,40 @@ def _in_chunks(
 ) -> _Found:
     parts = 1 if is_accelerated() else _CHUNKS
     size = len(devices()) * -(-len(points) // (parts * len(devices())))
+    padded = shared._replace(
+        problem=with_padded_covariates(shared.problem),
+        schedule=padded_for(shared.method, shared.schedule),
+    )
+    # A forecast has the same number of rows whatever the length of the data.
+    padded_rows = pad_rows(as_array(rows)) if plan.looks_back else as_array(rows)
+
+    def sample(points: Array, numbers: Array, rows: Array, plan: _Plan) -> _Found:
+        return _first_rows(_sample(padded, points, numbers, padded_rows, plan), len(rows))
+
+    def shapes(points: Array, numbers: Array, rows: Array, plan: _Plan) -> _Found:
+        found = shapes_of(_sample, padded, points, numbers, padded_rows, plan)
+        return _first_rows(found, len(rows))
+
     chunks = []
     for first in range(0, len(points), size):
         numbers = np.arange(first, first + size)
-        inputs = (
-            floats(points[numbers % len(points)]),
-            jnp.asarray(numbers),
-            jnp.asarray(rows),
-            plan,
-        )
-        chunks.append(jax.device_get(journal.call(_sample, (shared,), inputs)))
+        inputs = floats(points[numbers % len(points)]), as_array(numbers), as_array(rows), plan
+        chunks.append(jax.device_get(journal.call(sample, (), inputs, shapes)))
         if progress:
             progress(min(1.0, (first + size) / len(points)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *chunks)
+
+
+def _first_rows(found: _Found, count: int) -> _Found:
+    """Without the padding. `found` may hold arrays, or only their shapes."""
+
+    def cut(x: Array | jax.ShapeDtypeStruct) -> np.ndarray | jax.ShapeDtypeStruct:
+        if isinstance(x, jax.ShapeDtypeStruct):
+            return jax.ShapeDtypeStruct((x.shape[0], count, *x.shape[2:]), x.dtype)
+        return np.asarray(x)[:, :count]
+
+    by_row = jax.tree.map(cut, (found.filtered, found.predicted, found.reproduction))
+    return _Found(found.log_likelihood, *by_row, alarms=found.alarms)
 
 
 @jit_loop

@@ -5,17 +5,19 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..errors import InputError, located, unknown
 from ..models.base import check_run
 from ..models.components.report import Report
 from ..models.dynamics import Dynamics
 from ..models.parameters import Setup
-from ..numerics.arrays import Scalar, floats
+from ..numerics.arrays import Scalar, as_array, floats, is_traced
 from ..numerics.compiling import shapes_only
+from ..numerics.padding import pad_rows
 from ..simulation.grid import Grid, grid_through
 from . import reporting
 from .censoring import terms_needed
@@ -34,6 +36,7 @@ class Schedule(eqx.Module):
         longest_step: of the grid.
         reports: each observation, by its index, that sees a flow over a period of its own or
             after a delay, with that flow and the bandwidth of the delay.
+        used: how many intervals are real, if copies of the last one follow as padding.
     """
 
     origin: Scalar
@@ -44,6 +47,24 @@ class Schedule(eqx.Module):
     totals: tuple[str, ...] = eqx.field(static=True)
     longest_step: float = eqx.field(static=True)
     reports: tuple[tuple[int, str, float], ...] = eqx.field(static=True)
+    used: Int[Array, ""] | None = None
+
+    def padded(self) -> "Schedule":
+        """In one of a few sizes, so that data of similar length share a compiled likelihood.
+
+        Only a compiled function is given this form. Checkpoints are keyed by the plain one.
+        """
+        # JAX's older generator would draw other numbers for the real rows.
+        if is_traced(self) or not jax.config.jax_threefry_partitionable:  # pyright: ignore[reportAttributeAccessIssue]
+            return self
+        ends, rows = pad_rows((self.ends, self.rows))
+        used = as_array(np.int32(len(self.ends)))
+        return dataclasses.replace(self, grid=self.grid.padded(), ends=ends, rows=rows, used=used)
+
+    @property
+    def length(self) -> Int[Array, ""] | int:
+        """The number of intervals, without any padding."""
+        return len(self.ends) if self.used is None else self.used
 
     def dynamics(self, setup: Setup) -> Dynamics:
         plain = dynamics = Dynamics(setup.model, setup.initial, self.origin, self.totals)
@@ -114,7 +135,7 @@ def schedule_for(setup: Setup, data: Data, step: float | None) -> Schedule:
     rows = Row(
         values=floats(np.vstack([blank, values])),
         upper=floats(np.vstack([blank, upper])) if terms else None,
-        fresh=None if fresh.all() else jnp.asarray(fresh),
+        fresh=None if fresh.all() else as_array(fresh),
         days=None if days is None else floats(with_lead(days)),
         terms=terms,
     )

@@ -57,7 +57,10 @@ def draw_from(belief: Belief, normals: Float[Array, "count size"]) -> Float[Arra
 
 
 def ancestors(
-    particles: State, parents: Int[Array, "rows particles"], picks: Int[Array, " count"]
+    particles: State,
+    parents: Int[Array, "rows particles"],
+    picks: Int[Array, " count"],
+    used: Int[Array, ""] | int,
 ) -> State:
     """At each row, the ancestors of the particles that are at `picks` some rows later.
 
@@ -65,6 +68,7 @@ def ancestors(
         particles: after resampling, with the rows first and the particles last.
         parents: the place of each in the row before.
         picks: places among the particles.
+        used: the number of rows, without any padding.
 
     Returns:
         States with the rows first, and the picks second.
@@ -73,7 +77,7 @@ def ancestors(
 
     def up(places: Array, ahead: Array) -> tuple[Array, None]:
         row = rows + ahead
-        exists = row < len(parents)
+        exists = row < used
         return jnp.where(exists, parents[jnp.where(exists, row, 0), places], places), None
 
     start = jnp.broadcast_to(picks, (len(parents), len(picks)))

@@ -16,6 +16,7 @@ from ..models.flows import Initial, State
 from ..models.parameters import Setup
 from ..models.sde import SDE
 from ..numerics.arrays import Scalar, floats
+from ..numerics.padding import scan_first
 from ..simulation.alarms import raised
 from ..simulation.grid import Grid, grid_through
 from ..simulation.process import Process
@@ -51,6 +52,7 @@ class Trajectory(AbstractLikelihood):
     name: ClassVar[str] = "trajectory"
     step: ClassVar[None] = None
     uses_noise: ClassVar[bool] = False
+    skips_padding: ClassVar[bool] = True
     stiff: bool = eqx.field(default=False, static=True)
     forward: bool = eqx.field(default=False, static=True)
 
@@ -83,7 +85,10 @@ class Trajectory(AbstractLikelihood):
         rows = Row(jnp.zeros((len(ends), 0)))
         return self._solve(dynamics, grid_through(times, longest), rows, longest)
 
-    def _solve(self, dynamics: Dynamics, grid: Grid, rows: Row, longest: float) -> State:
+    def _solve(
+        self, dynamics: Dynamics, grid: Grid, rows: Row, longest: float, used: Array | None = None
+    ) -> State:
+        """The state at each row. Past the first `used`, it stays as it was."""
         if treatment(dynamics, None) == "carry":
             dynamics = dynamics.with_limit(drained(dynamics), step=None)
         scheme = Adaptive.of(dynamics, stiff=self.stiff, forward=self.forward)
@@ -94,7 +99,12 @@ class Trajectory(AbstractLikelihood):
             y = process.advance(restart_totals(dynamics, y, row), interval, process.solve)
             return y, y
 
-        return jax.lax.scan(advance, process.start(jnp.zeros(dynamics.draws)), (grid, rows))[1]
+        ys = scan_first(used, advance, process.start(jnp.zeros(dynamics.draws)), (grid, rows))[1]
+        if used is None:
+            return ys
+        # A state of zeros could give the observations a NaN, which no mask keeps out of a gradient.
+        last_real = jnp.minimum(jnp.arange(len(grid.end)), used - 1)
+        return jax.tree.map(lambda x: x[last_real], ys)
 
     def run(self, setup: Setup, schedule: Schedule, key: PRNGKeyArray) -> Pass:
         return self.follow(setup, schedule)[0]
@@ -110,17 +120,20 @@ class Trajectory(AbstractLikelihood):
         """A pass, and the full state at each row."""
         self.check(setup.model, setup.initial)
         dynamics = schedule.dynamics(setup)
-        ys = self._solve(dynamics, schedule.grid, schedule.rows, schedule.longest_step)
+        ys = self._solve(
+            dynamics, schedule.grid, schedule.rows, schedule.longest_step, schedule.used
+        )
 
-        def at_row(t: Scalar, y: State, row: Row) -> Pass:
+        def at_row(t: Scalar, y: State, row: Row, real: Array) -> Pass:
             seen = snapshots(dynamics, t, y, row)
             shown = dynamics.report(t, y)
             return Pass(
-                conditional=log_density(setup.observations, row, seen),
+                conditional=jnp.where(real, log_density(setup.observations, row, seen), 0),
                 mean=shown,
                 sd=jax.tree.map(jnp.zeros_like, shown),
                 predicted=expected(setup.observations, seen),
                 alarms={key: floats(each) for key, each in raised(dynamics, y).items()},
             )
 
-        return jax.vmap(at_row)(schedule.ends, ys, schedule.rows), ys
+        real = jnp.arange(len(schedule.ends)) < schedule.length
+        return jax.vmap(at_row)(schedule.ends, ys, schedule.rows, real), ys

@@ -1,33 +1,73 @@
 """Linear interpolation of a table, cheap enough to call at every step."""
 
+import copy
+import math
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import Time, floats
+from .arrays import Time, as_array, floats
+from .padding import pad_rows
 from .switches import continuous
 
 
+class _Extent(NamedTuple):
+    """A table's first time, its intervals in a unit of time, and the index of the last one."""
+
+    start: Array | float
+    density: Array | float
+    last: Array | int
+
+
 class Interpolant(eqx.Module):
-    """Rows of `values` at increasing `times`, held constant beyond them."""
+    """Rows of `values` at increasing `times`, held constant beyond them.
+
+    Attributes:
+        extent: of a padded table, whose shape and `span` no longer tell it.
+    """
 
     offsets: Float[Array, " times"]
     values: Float[Array, "times columns"]
     span: tuple[float, float] = eqx.field(static=True)
     regular: bool = eqx.field(static=True)
+    extent: _Extent | None
 
     def __init__(self, times: np.ndarray, values: np.ndarray) -> None:
         self.span, offsets = (float(times[0]), float(times[-1])), times - times[0]
         even = np.linspace(0, offsets[-1], len(times))
         self.regular = bool(np.abs(offsets - even).max() < 1e-6 * even[1])
         self.offsets, self.values = floats(offsets), floats(values)
+        self.extent = None
+
+    def _extent(self) -> _Extent:
+        if self.extent is not None:
+            return self.extent
+        intervals = len(self.offsets) - 1
+        return _Extent(self.span[0], intervals / (self.span[1] - self.span[0]), intervals - 1)
+
+    def padded(self) -> "Interpolant":
+        """The same function, in a form that tables of similar length share."""
+        start, density, last = self._extent()
+        offsets, values = pad_rows((self.offsets, self.values))
+        padded = copy.copy(self)
+        # The constructor takes a table, so `dataclasses.replace` cannot be used.
+        vars(padded).update(
+            offsets=offsets,
+            values=values,
+            span=(-math.inf, math.inf),
+            extent=_Extent(floats(start), floats(density), as_array(np.int32(last))),
+        )
+        return padded
 
     @continuous
     def __call__(self, t: Time) -> Float[Array, " columns"]:
-        offset, last = floats(t) - self.span[0], len(self.offsets) - 2
+        start, density, last = self._extent()
+        offset = floats(t) - start
         if self.regular:
-            index = (offset * ((last + 1) / (self.span[1] - self.span[0]))).astype(jnp.int32)
+            index = (offset * density).astype(jnp.int32)
         else:
             index = jnp.searchsorted(self.offsets, offset, side="right", method="scan_unrolled") - 1
         index = jnp.clip(index, 0, last)

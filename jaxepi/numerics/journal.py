@@ -5,6 +5,7 @@ the expensive calls answered from the record. No optimiser or sampler needs a sa
 """
 
 import dataclasses
+import functools
 import hashlib
 import re
 from collections.abc import Callable, Hashable, MutableMapping
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import note
+from .arrays import as_array
 from .compiling import shapes_of
 
 Record = list[np.ndarray]
@@ -75,17 +77,25 @@ class Journal:
         return record
 
     def call(
-        self, function: Callable[..., Tree], context: tuple[object, ...], inputs: tuple[object, ...]
+        self,
+        function: Callable[..., Tree],
+        context: tuple[object, ...],
+        inputs: tuple[object, ...],
+        shapes: Callable[..., Tree] | None = None,
     ) -> Tree:
-        """`function(*context, *inputs)`, for a traceable function that returns a tree of arrays."""
+        """`function(*context, *inputs)`, for a function that returns a tree of arrays.
+
+        If it cannot be traced, `shapes` takes the same arguments and gives the shapes of that tree.
+        """
         if self._store is None:
             return function(*context, *inputs)
         record = self.recall(inputs, lambda: function(*context, *inputs))
-        expected, structure = jax.tree.flatten(shapes_of(function, *context, *inputs))
+        shapes = shapes or functools.partial(shapes_of, function)
+        expected, structure = jax.tree.flatten(shapes(*context, *inputs))
         # Keys outlast versions, and another version's result may have had other parts.
         if [leaf.shape for leaf in record] != [leaf.shape for leaf in expected]:
             record = self._store[self._key(inputs)] = _record(function(*context, *inputs))
-        return jax.tree.unflatten(structure, [jnp.asarray(leaf) for leaf in record])
+        return jax.tree.unflatten(structure, [as_array(leaf) for leaf in record])
 
     def _key(self, inputs: object) -> str:
         return _MARK + digest((self._context, inputs))

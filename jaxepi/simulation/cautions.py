@@ -14,8 +14,9 @@ from ..models.flows import State
 from ..models.outflows import gains_and_losses
 from ..models.positivity import is_demographic, warn_if_noise_leaves
 from ..models.switches import JUMP_HAS_NO_GRADIENT, jumps_along
-from ..numerics.arrays import Scalar, epsilon, frozen, is_traced
+from ..numerics.arrays import Scalar, as_array, epsilon, frozen, is_traced
 from ..numerics.compiling import jit_once
+from ..numerics.padding import pad_rows, take
 from .counts.gillespie import Gillespie
 from .features import missed_shares
 from .grid import Grid
@@ -52,13 +53,26 @@ class Cautions(eqx.Module):
     rounded: dict[str, Array]
 
 
-@jit_once
 def find_cautions(
     process: Process, grid: Grid, times: Float[Array, " times"], path: State
 ) -> Cautions:
     """Along a typical `path`, at `times` since the origin."""
+    states = {name: path[name] for name in process.dynamics.model.compartments}
+    looks = take((times, states), slice(None, None, -(-len(times) // _MOST_LOOKS)))
+    if is_traced((grid, looks)):
+        return _cautions(process, grid.step.max(), grid.count.sum(), grid.end[-1], *looks)
+    # Only the worst look counts, so repeating one is harmless, and lets runs share a program.
+    steps, counts, ends = jax.device_get((grid.step, grid.count, grid.end))
+    extent = map(as_array, (steps.max(), counts.sum(), ends[-1]))
+    return _cautions(process, *extent, *pad_rows(looks, _MOST_LOOKS))  # pyright: ignore[reportCallIssue]
+
+
+@jit_once
+def _cautions(
+    process: Process, step: Scalar, count: Array, end: Scalar, times: Array, states: State
+) -> Cautions:
+    """For `count` steps up to `end`, of which the longest is `step`."""
     dynamics = process.dynamics
-    step = grid.step.max()
     proportional = proportional_flows(dynamics)
     names = dynamics.model.compartments
 
@@ -71,19 +85,17 @@ def find_cautions(
         taken = {f.name: f.rate / y[str(f.source)] for f in flows if f.name in proportional}
         return taken, {name: jnp.maximum(gain[name], loss[name]) for name in names}
 
-    chosen = slice(None, None, -(-len(times) // _MOST_LOOKS))
-    states = {name: path[name][chosen] for name in names}
-    taken, moving = jax.vmap(look)(times[chosen], states)
+    taken, moving = jax.vmap(look)(times, states)
 
     def rounded(name: str) -> Scalar:
         most = step * moving[name].max(axis=0)
         rounding = epsilon() / 2 * jnp.abs(states[name]).max(axis=0)
-        matters = most * grid.count.sum().astype(float) > _MANY_ROUNDINGS * rounding
+        matters = most * count.astype(float) > _MANY_ROUNDINGS * rounding
         return jnp.where(matters, rounding / most, 0).max()
 
     missed = {}
     if dynamics.depends_on_time():
-        missed = missed_shares(dynamics, dynamics.start(), grid.end[-1], grid.count.sum())
+        missed = missed_shares(dynamics, dynamics.start(), end, count)
     return Cautions(
         step=step,
         taken={name: step * jnp.nanmax(rates) for name, rates in taken.items()},

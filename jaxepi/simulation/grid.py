@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..errors import InputError
-from ..numerics.arrays import Numbers, floats, is_traced, require_positive
+from ..numerics.arrays import Numbers, as_array, floats, is_traced, require_positive
+from ..numerics.padding import pad_rows, round_up
 
 MAX_STEPS = 1_000_000_000
 
@@ -19,7 +20,7 @@ class Grid(eqx.Module):
     Attributes:
         start, end: when each interval begins and ends, counted from the start of the first.
         first: the number of steps before it.
-        most: the largest number of steps in an interval. Only a backward pass needs it.
+        most: a bound on the number of steps in an interval. Only a backward pass needs it.
         even: whether all intervals have that many.
     """
 
@@ -42,6 +43,11 @@ class Grid(eqx.Module):
             most=None,
             even=False,
         )
+
+    def padded(self) -> "Grid":
+        """With the last interval repeated up to a round number of them, and a round bound."""
+        most = self.most if self.even or self.most is None else round_up(self.most)
+        return dataclasses.replace(pad_rows(self), most=most)
 
     def halved(self) -> "Grid":
         """As `divided` in two, with the numbers of steps still known."""
@@ -80,8 +86,8 @@ def grid_through(times: np.ndarray, step: float) -> Grid:
         start=floats(times[:-1] - times[0]),
         end=floats(times[1:] - times[0]),
         step=floats(np.where(counts > 0, spans / np.maximum(counts, 1), step)),
-        first=jnp.asarray(np.cumsum(counts) - counts, dtype=jnp.int32),
-        count=jnp.asarray(counts),
+        first=as_array((np.cumsum(counts) - counts).astype(np.int32)),
+        count=as_array(counts),
         most=most,
         even=bool((counts == most).all()),
     )

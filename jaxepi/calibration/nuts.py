@@ -1,5 +1,6 @@
 """Posterior draws by NumPyro's No-U-Turn sampler, on a deterministic likelihood."""
 
+import dataclasses
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ..numerics.arrays import Scalar, floats
+from ..numerics.compiling import jit
 from ..numerics.journal import Journal
 from ..numerics.loops import Progress
 from ..simulation.devices import map_over_devices
@@ -58,7 +60,8 @@ class NUTS(AbstractSampler):
         given = target.space.start(target.problem.values)
         centre = maximum.z + maximum.covariance(floor=1.0) @ (given - maximum.z)
         root = maximum.root()
-        whitened = _Whitened(density, floats(centre), floats(root), self.warmup)
+        padded = dataclasses.replace(density, target=density.target.padded())
+        whitened = _Whitened(padded, floats(centre), floats(root), self.warmup)
         steps = _run_chains(whitened, self, key, objective.journal, progress)
         z = centre + np.asarray(steps.position) @ root.T
         return Chains(z, np.asarray(steps.diverging), np.asarray(steps.log_density))
@@ -102,12 +105,12 @@ class _Whitened(eqx.Module):
         return kernel, kernel.init(chain_key, self.warmup, start, (), {})
 
 
-@eqx.filter_jit
+@jit
 def _first_states(whitened: _Whitened, keys: UInt32[Array, "chains 2"]) -> "HMCState":
     return jax.lax.map(lambda key: whitened.kernel(key)[1], keys)
 
 
-@eqx.filter_jit
+@jit
 def _advance(whitened: _Whitened, states: "HMCState") -> tuple["HMCState", _Steps]:
     """One chunk of steps of every chain."""
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from cases import approx
 
-from jaxepi.numerics import compiling
+from jaxepi.numerics import arrays, compiling
 
 
 def test_it_is_traced_once_and_works_under_every_transformation():
@@ -52,12 +52,12 @@ def test_separate_passes_give_the_same_gradient_and_compile_only_those_that_coun
 
 
 def test_an_option_that_the_compiler_does_not_know_is_left_out():
-    options = compiling._known(("xla_no_such_option", True), *compiling._UNOPTIMISED.items())
+    options = compiling._known(("xla_no_such_option", True), *compiling._UNOPTIMISED)
     assert "xla_backend_optimization_level" in options
     assert "xla_no_such_option" not in options
 
 
 def test_only_an_outermost_call_sets_options():
     seen = []
-    jax.eval_shape(lambda: seen.append(compiling.is_outermost()))
-    assert [compiling.is_outermost(), *seen] == [True, False]
+    jax.eval_shape(lambda: seen.append(arrays.is_outermost()))
+    assert [arrays.is_outermost(), *seen] == [True, False]

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 
+from .. import store
 from .kernel import Kernel
-from .targets import host, llvm, machine, object_code
+from .targets import cpu_text, host, llvm, machine, object_code
 
 PREFIX = "jaxepi_kernel_"
 
@@ -27,10 +28,14 @@ _lock = threading.Lock()
 
 def registered(kernel: Kernel) -> str:
     """The name by which a program can call `kernel` on the CPU."""
-    described = f"{kernel.text} {host()} {llvm().llvm_version_info}"
+    described = f"{cpu_text(kernel, '')} {host()} {llvm().llvm_version_info}"
     name = PREFIX + hashlib.sha256(described.encode()).hexdigest()[:32]
     if name not in _loaded:
-        load(name, object_code(kernel, name, host()))
+        code = store.get("kernel", name, any_source=True)
+        if code is None:
+            code = object_code(kernel, name, host())
+            store.put("kernel", name, code, any_source=True)
+        load(name, code)
     return name
 
 

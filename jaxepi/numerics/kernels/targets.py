@@ -73,12 +73,14 @@ def _module(text: str, target: "llvmlite.binding.TargetMachine") -> "llvmlite.bi
     return module
 
 
-def object_code(kernel: Kernel, name: str, processor: Processor) -> bytes:
+def cpu_text(kernel: Kernel, name: str) -> str:
     """It defines `name`, a handler for XLA's typed FFI, and `name_on(buffers)`, which that calls."""
+    return kernel.text + _runner(kernel, name) + _handler(kernel, name)
+
+
+def object_code(kernel: Kernel, name: str, processor: Processor) -> bytes:
     target = machine(processor)
-    return target.emit_object(
-        _module(kernel.text + _runner(kernel, name) + _handler(kernel, name), target)
-    )
+    return target.emit_object(_module(cpu_text(kernel, name), target))
 
 
 def ptx(kernel: Kernel) -> str:

@@ -17,7 +17,7 @@ from . import scalars
 from .code import BOOL, INDEX, POINTER, Code, Level, Unsupported, Value, known, scalar_type
 
 Shape = tuple[int, ...]
-SMALL = 512
+SMALL = 256
 """An array with more entries stays in memory, and a loop works on it."""
 _UNROLLED = 32
 """Up to so many entries of a table are copied without a loop."""

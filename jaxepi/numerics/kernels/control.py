@@ -5,14 +5,26 @@ any path of a vector needs it, and changes only those that do.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from . import scalars
-from .arrays import SMALL, Array, Scratch, Table, array_of, assign, copy, each, is_varying, numbers
+from .arrays import (
+    SMALL,
+    Array,
+    Memory,
+    Scratch,
+    Table,
+    array_of,
+    assign,
+    copy,
+    each,
+    is_varying,
+    numbers,
+)
 from .code import BOOL, Code, Level, Value, Variable, known
 from .rules import reshaped
 from .traces import Dependence, Trace, aval, called, scan_parts, while_parts
@@ -56,12 +68,12 @@ class _Holder:
         self.setter(zero if self._table else np.broadcast_to(zero, self._kind.shape), None)()
 
     @property
-    def in_memory(self) -> bool:
-        return self._table is not None
+    def memory(self) -> Memory | None:
+        return self._table and self._table.memory
 
-    def detached(self, new: Array) -> Array:
-        """`new`, out of any memory that another holder is about to overwrite."""
-        if not isinstance(new, Table) or new is self._table:
+    def detached(self, new: Array, overwritten: Collection[Memory]) -> Array:
+        """`new`, out of any memory that is about to be `overwritten`."""
+        if not isinstance(new, Table) or new is self._table or new.memory not in overwritten:
             return new
         if self._table is None:
             return numbers(self._code, new)
@@ -96,8 +108,8 @@ def _set(
 ) -> None:
     """With `swaps`, the values may have been read from these same holders."""
     arrays = [evaluator.array(value) for value in values]
-    if swaps and any(holder.in_memory for holder in holders):
-        arrays = [holder.detached(x) for holder, x in zip(holders, arrays, strict=True)]
+    if swaps and (tables := {holder.memory for holder in holders if holder.memory}):
+        arrays = [holder.detached(x, tables) for holder, x in zip(holders, arrays, strict=True)]
         # All the paths must have read a shared table before it changes.
         evaluator.code.barrier()
     setters = [holder.setter(x, mask) for holder, x in zip(holders, arrays, strict=True)]

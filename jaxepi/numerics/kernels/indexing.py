@@ -8,9 +8,10 @@ import numpy as np
 from jax.lax import GatherScatterMode
 
 from . import scalars
-from .arrays import SMALL, Array, Shape, Table, array_of, copy, each, is_varying
+from .arrays import SMALL, Array, Shape, Table, array_of, assign, copy, each, is_varying
 from .code import BOOL, INDEX, Code, Value, known
-from .rules import Operation, Rule, Scalar, combiner, reshaped
+from .rules import Operation, Rule, Scalar
+from .sums import combiner
 
 _FEW_PLACES = 8
 """Among so few, a window is picked by comparisons. That is faster than going through memory."""
@@ -80,14 +81,31 @@ def _reader(operation: Operation, x: Array, sizes: Shape) -> Callable[[Sequence[
     return read
 
 
+def _changeable(operation: Operation, x: Array, *sources: Array) -> Array:
+    """A copy of `x`, to be changed at the indices and by the values in `sources`."""
+    *indices, new = sources
+    if x.size <= SMALL or any(map(is_varying, indices)):
+        return operation.numbers(x).copy()
+    table = operation.scratch.table(x.shape, operation.dtype, is_varying(x) or is_varying(new))
+    copy(operation.code, table, x)
+    return table
+
+
 def _update(
-    code: Code, x: np.ndarray, starts: Sequence[Value], new: np.ndarray, combine: Scalar, use: Value
+    code: Code, x: Array, starts: Sequence[Value], new: Array, combine: Scalar, use: Value
 ) -> None:
     """Combine the window of `x` at `starts` with `new`, in place, where `use` holds."""
+
+    def changed(chosen: Value, code: Code, old: Value, new: Value) -> Value:
+        return scalars.select(code, chosen, combine(code, old, new), old)
+
+    if isinstance(x, Table):
+        old = x.window(code, starts, new.shape)
+        assign(code, old, partial(changed, use), old, new)
+        return
     for window, meant in _places(code, starts, x.shape, new.shape):
-        old = x[(*window, ...)]
         chosen = scalars.bitwise("and", code, meant, use)
-        x[(*window, ...)] = _where(code, chosen, each(code, combine, old, new), old)
+        x[(*window, ...)] = each(code, partial(changed, chosen), x[(*window, ...)], new)
 
 
 def _replace(code: Code, old: Value, new: Value) -> Value:
@@ -106,13 +124,8 @@ def _dynamic_slice(operation: Operation, x: Array, *indices: Array) -> Array:
 def _dynamic_update_slice(operation: Operation, x: Array, new: Array, *indices: Array) -> Array:
     code = operation.code
     starts, _ = _starts(code, _given(operation, indices), x.shape, new.shape)
-    if x.size > SMALL and not any(start.varying for start in starts):
-        table = operation.scratch.table(x.shape, operation.dtype, is_varying(x) or is_varying(new))
-        copy(code, table, x)
-        copy(code, table.window(code, starts, new.shape), new)
-        return table
-    result = operation.numbers(x).copy()
-    _update(code, result, starts, operation.numbers(new), _replace, known(True, BOOL))
+    result = _changeable(operation, x, *indices, new)
+    _update(code, result, starts, new, _replace, known(True, BOOL))
     return result
 
 
@@ -168,13 +181,12 @@ def _scatter(combine: Scalar, operation: Operation, x: Array, indices: Array, ne
     lengths = iter(windows.shape[windows.ndim - len(layout.update_window_dims) :])
     single = (*layout.inserted_window_dims, *batched)
     sizes = tuple(1 if axis in single else next(lengths) for axis in range(rank))
-    result = operation.numbers(x).copy()
+    result = _changeable(operation, x, indices, new)
     vectors = _index_vectors(operation.numbers(indices), rank, listed, paired)
     for place, vector in vectors if result.size else ():
         starts, fits = _starts(code, vector, x.shape, sizes)
         use = known(True, BOOL) if operation.settings["mode"] == GatherScatterMode.CLIP else fits
-        window = operation.numbers(reshaped(code, windows[(*place, ...)], sizes))
-        _update(code, result, starts, window, combine, use)
+        _update(code, result, starts, windows[(*place, ...)].reshape(sizes), combine, use)
     return result
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 
 from ..dependence import uses
-from . import control, indexing, rules, scalars
+from . import control, indexing, rules, scalars, sums
 from .arrays import (
     SMALL,
     Array,
@@ -34,7 +34,7 @@ from .code import POINTER, Code, Level, Unsupported, Value, known, scalar_type
 from .elementary import FUNCTIONS
 from .traces import CALLS, Dependence, Trace, aval, called
 
-RULES = rules.RULES | indexing.RULES
+RULES = rules.RULES | sums.RULES | indexing.RULES
 _COMPOSITE = frozenset({"maybe_set", "select_if_vmap"})
 """Primitives of Equinox's loops, and so of Diffrax, which are defined by other operations."""
 

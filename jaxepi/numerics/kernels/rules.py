@@ -1,7 +1,6 @@
 """What each primitive without control flow does to arrays, number by number."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -25,7 +24,7 @@ from .arrays import (
     numbers,
     require_small,
 )
-from .code import Code, Level, Unsupported, Value, Variable, known
+from .code import Code, Unsupported, Value, known
 from .traces import aval
 
 Scalar = Callable[..., Value]
@@ -181,11 +180,11 @@ def _reshape(operation: Operation, x: Array) -> Array:
     if (
         order := operation.settings.get("dimensions")
     ) and operation.equation.primitive.name == "reshape":
-        x = _transposed(x, order)
+        x = transposed(x, order)
     return reshaped(operation.code, x, operation.shape)
 
 
-def _transposed(x: Array, order: Sequence[int]) -> Array:
+def transposed(x: Array, order: Sequence[int]) -> Array:
     if not isinstance(x, Table):
         return x.transpose(order)
     shape, strides = (tuple(sizes[axis] for axis in order) for sizes in (x.shape, x.strides))
@@ -232,109 +231,7 @@ def _split(operation: Operation, x: np.ndarray) -> list[Array]:
     return list(np.split(x, ends, operation.settings["axis"]))
 
 
-# Sums and their like.
-
-
-def _along(x: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-    """`x` with one row for each entry of a result that has lost these axes."""
-    kept = [axis for axis in range(x.ndim) if axis not in axes]
-    rows = math.prod(x.shape[axis] for axis in kept)
-    return x.transpose([*kept, *axes]).reshape(rows, math.prod(x.shape[axis] for axis in axes))
-
-
-def _neutral(name: str, dtype: np.dtype) -> Value:
-    if name in ("max", "min"):
-        if dtype.kind == "f":
-            return known(-np.inf if name == "max" else np.inf, dtype)
-        if dtype.kind == "b":
-            return known(name == "min", dtype)
-        return known(np.iinfo(dtype).min if name == "max" else np.iinfo(dtype).max, dtype)
-    return known({"mul": 1, "and": -1}.get(name, 0), dtype)
-
-
-def combiner(name: str) -> Scalar:
-    return scalars.multiply if name == "mul" else SCALAR[name]
-
-
-def _reduce(name: str, operation: Operation, x: Array) -> np.ndarray:
-    code = operation.code
-    combine = partial(combiner(name), code)
-    neutral = _neutral(name, operation.dtype)
-
-    def reduced(x: Array, axes: Sequence[int]) -> list[Value]:
-        rows = _along(operation.numbers(x), axes)
-        return [functools.reduce(combine, row) if len(row) else neutral for row in rows]
-
-    axes = sorted(operation.settings["axes"])
-    if not (isinstance(x, Table) and x.size > SMALL and axes):
-        return array_of(reduced(x, axes), operation.shape)
-    # A loop runs along the first of the axes.
-    x = _transposed(x, [axes[0], *(axis for axis in range(len(x.shape)) if axis != axes[0])])
-    assert isinstance(x, Table)
-    require_small(operation.shape)
-    with code.nested(Level.varying if is_varying(x) else Level.uniform):
-        totals = [Variable(code, x.memory.dtype, is_varying(x)) for _ in np.ndindex(operation.shape)]
-        for total in totals:
-            total.set(neutral)
-        with code.counting(x.shape[0]) as index:
-            parts = reduced(x.row(code, index), [axis - 1 for axis in axes[1:]])
-            for total, part in zip(totals, parts, strict=True):
-                total.set(combine(total.get(), part))
-        return array_of([total.get() for total in totals], operation.shape)
-
-
-def _accumulate(name: str, operation: Operation, x: np.ndarray) -> np.ndarray:
-    result = x.copy()
-    rows = np.moveaxis(result, operation.settings["axis"], 0)
-    rows = rows[::-1] if operation.settings["reverse"] else rows
-    for index in range(1, len(rows)):
-        rows[index, ...] = each(
-            operation.code, combiner(name), rows[index - 1, ...], rows[index, ...]
-        )
-    return result
-
-
-def _place_of_extreme(test: str, operation: Operation, x: np.ndarray) -> np.ndarray:
-    """The first of equals wins, and the first NaN wins over all."""
-    code = operation.code
-    places = []
-    for best, *others in _along(x, operation.settings["axes"]):
-        place = known(0, operation.dtype)
-        for index, value in enumerate(others, start=1):
-            better = scalars.compare(test, code, value, best)
-            if value.dtype.kind == "f":
-                better = scalars.add(code, better, scalars.compare("ne", code, value, value))
-                better = scalars.bitwise(
-                    "and", code, better, scalars.compare("eq", code, best, best)
-                )
-            best = scalars.select(code, better, value, best)
-            place = scalars.select(code, better, known(index, operation.dtype), place)
-        places.append(place)
-    return array_of(places, operation.shape)
-
-
-def _dot_general(operation: Operation, *operands: np.ndarray) -> np.ndarray:
-    code = operation.code
-    summed, batched = operation.settings["dimension_numbers"]
-
-    def as_matrices(x: np.ndarray, summed: Sequence[int], batched: Sequence[int]) -> np.ndarray:
-        x = each(code, lambda code, a: scalars.convert(code, a, operation.dtype), x)
-        free = [axis for axis in range(x.ndim) if axis not in (*summed, *batched)]
-        sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batched, free, summed)]
-        return x.transpose([*batched, *free, *summed]).reshape(sizes)
-
-    def dot(left: np.ndarray, right: np.ndarray) -> Value:
-        total = known(0, operation.dtype)
-        for a, b in zip(left, right, strict=True):
-            total = scalars.add(code, total, scalars.multiply(code, a, b))
-        return total
-
-    pairs = zip(*map(as_matrices, operands, summed, batched), strict=True)
-    products = [dot(row, column) for left, right in pairs for row in left for column in right]
-    return array_of(products, operation.shape)
-
-
-def _on_numbers(rule: Rule) -> Rule:
+def on_numbers(rule: Rule) -> Rule:
     """For a rule that cannot work on a table."""
 
     def written_out(operation: Operation, *operands: Array) -> Array | list[Array]:
@@ -361,12 +258,6 @@ _WRITTEN_OUT: dict[str, Rule] = {
     "split": _split,
     "pad": _pad,
     "iota": _iota,
-    "dot_general": _dot_general,
-    "argmax": partial(_place_of_extreme, "gt"),
-    "argmin": partial(_place_of_extreme, "lt"),
-    "cumsum": partial(_accumulate, "add"),
-    "cumprod": partial(_accumulate, "mul"),
-    **{f"cum{name}": partial(_accumulate, name) for name in ("max", "min")},
 }
 
 _UNCHANGED = (
@@ -377,13 +268,10 @@ _UNCHANGED = (
 
 RULES: dict[str, Rule] = {
     **{name: partial(elementwise, function) for name, function in SCALAR.items()},
-    **{name: _on_numbers(rule) for name, rule in _WRITTEN_OUT.items()},
+    **{name: on_numbers(rule) for name, rule in _WRITTEN_OUT.items()},
     **dict.fromkeys(_UNCHANGED, lambda operation, x: x),
     "optimization_barrier": lambda operation, *xs: list(xs),
     "mul": _multiply,
-    "reduce_sum": partial(_reduce, "add"),
-    "reduce_prod": partial(_reduce, "mul"),
-    **{f"reduce_{name}": partial(_reduce, name) for name in ("max", "min", "and", "or", "xor")},
     "convert_element_type": partial(_to_type, scalars.convert),
     "bitcast_convert_type": partial(_to_type, scalars.bitcast),
     "round": _round,
@@ -393,6 +281,6 @@ RULES: dict[str, Rule] = {
     "empty": _zeros,
     "reshape": _reshape,
     "squeeze": _reshape,
-    "transpose": lambda operation, x: _transposed(x, operation.settings["permutation"]),
+    "transpose": lambda operation, x: transposed(x, operation.settings["permutation"]),
     "slice": _slice,
 }

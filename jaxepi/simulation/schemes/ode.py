@@ -17,7 +17,6 @@ from ...models.sde import SDE, Increment
 from ...models.switches import count_switches, holding_sides
 from ...models.transitions import advance_components
 from ...numerics.arrays import Scalar, Time, derivative_of, epsilon, floats, frozen
-from ...numerics.compiling import jit
 from ...numerics.kernels.mapping import one_path
 from ...numerics.switches import Sides
 from ..features import longest_share
@@ -132,29 +131,41 @@ class Adaptive(AbstractScheme):
         x = dynamics.pack(y)
         sound = jnp.isfinite(x).all()
         longest = longest_share(dynamics, length, y) if self.timed else floats(1)
+        controller = self._controller(dynamics, y, longest)
 
-        # Time is a share of the length. Diffrax checks traced ends with a host callback, which
-        # would keep a whole fit out of the compilation cache.
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(_field),  # pyright: ignore[reportArgumentType]
-            diffrax.Kvaerno5() if self.stiff else diffrax.Tsit5(),
-            t0=0.0,
-            t1=1.0,
-            dt0=1 / 8,
-            y0=jnp.where(sound, x, 0),
-            args=(dynamics, length, y, sound),
-            saveat=saved,
-            stepsize_controller=self._controller(dynamics, y, longest),
-            adjoint=(
-                diffrax.ForwardMode()
-                if self.forward
-                else diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS)
-            ),
-            max_steps=_MAX_STEPS,
-            throw=False,
-        )
-        solved = sound & (solution.result == diffrax.RESULTS.successful)
-        return jnp.where(solved, jnp.asarray(solution.ys), jnp.nan)
+        def field(
+            share: Real[Array, ""], x: Vector, args: tuple[Dynamics, Scalar, State]
+        ) -> Vector:
+            system, span, start = args
+            t = span * floats(share)
+            drift = system.holding(without_noise(system, t, start)).field(x, t)
+            return span * jnp.where(sound, drift, 0)
+
+        def solve(x: Vector) -> Float[Array, "saved size"]:
+            # Time is a share of the length. Diffrax checks traced ends with a host callback, which
+            # would keep a whole fit out of the compilation cache.
+            solution = diffrax.diffeqsolve(
+                diffrax.ODETerm(field),  # pyright: ignore[reportArgumentType]
+                diffrax.Kvaerno5() if self.stiff else diffrax.Tsit5(),
+                t0=0.0,
+                t1=1.0,
+                dt0=1 / 8,
+                y0=jnp.where(sound, x, 0),
+                args=(dynamics, length, y),
+                saveat=saved,
+                stepsize_controller=controller,
+                adjoint=(
+                    diffrax.ForwardMode()
+                    if self.forward
+                    else diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS)
+                ),
+                max_steps=_MAX_STEPS,
+                throw=False,
+            )
+            solved = sound & (solution.result == diffrax.RESULTS.successful)
+            return jnp.where(solved, jnp.asarray(solution.ys), jnp.nan)
+
+        return one_path(solve, x)
 
     def _controller(self, dynamics: Dynamics, y: State, longest: Scalar) -> diffrax.PIDController:
         dynamics, y = frozen((dynamics, y))
@@ -204,20 +215,6 @@ class Adaptive(AbstractScheme):
             _Bracket(y, floats(0), length, jnp.int32(0), jnp.array(True)),
         )
         return end.found, jnp.minimum(end.start + end.width + self.tolerance * length, length)
-
-
-# Diffrax asks for this several times, and each would build its kernel.
-@jit
-def _field(share: Real[Array, ""], x: Vector, args: tuple[Dynamics, Scalar, State, Array]) -> Vector:
-    """The drift over a stretch, at a share of its length."""
-    dynamics, length, start, sound = args
-
-    def field(at: tuple[Scalar, Vector]) -> Vector:
-        t = length * at[0]
-        drift = dynamics.holding(without_noise(dynamics, t, start)).field(at[1], t)
-        return length * jnp.where(sound, drift, 0)
-
-    return one_path(field, (floats(share), x))
 
 
 def _can_run_out(dynamics: Dynamics, y: State) -> Bool[Array, "*size"]:

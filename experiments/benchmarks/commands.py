@@ -1,7 +1,7 @@
-"""The time from a command to its answer, against version 0.1.0, as whole processes in turns.
+"""The time from a command to its answer, against another checkout, as whole processes in turns.
 
-The other checkout runs in this interpreter, and so on the same libraries, unless `--python` names
-that of an environment of its own.
+By default that is the first release, commit 820a94b. It runs in this interpreter, and so on the
+same libraries, unless `--python` names that of an environment of its own.
 """
 
 import argparse
@@ -21,6 +21,7 @@ CHECKOUT = Path(__file__).parents[2]
 RELEASE = "820a94b"
 SCENARIOS = Path(__file__).with_name("scenarios")
 SIRS = CHECKOUT / "examples" / "multigroup-sirs.toml"
+DELAYED = CHECKOUT / "examples" / "delayed-sirs.toml"
 SCHOOL = CHECKOUT / "examples" / "boarding-school.toml"
 
 
@@ -28,8 +29,8 @@ class Job(NamedTuple):
     arguments: tuple
     warm: bool = False
     """Whether it is also timed with the cache of its first run."""
-    released: bool = True
-    """Whether version 0.1.0 gives an answer at all."""
+    in_first_release: bool = True
+    """Whether the first release gives an answer at all."""
     script: bool = False
     """Whether it is a script that times itself, once compiled, rather than a command."""
 
@@ -41,14 +42,15 @@ def threshold(name, **options):
 JOBS = {
     "analyze": Job(("analyze", SIRS), warm=True),
     "exact": Job(("threshold", SIRS), warm=True),
+    "delayed-exact": Job(("threshold", DELAYED), warm=True),
     "simulate": Job(("simulate", SIRS), warm=True),
     "demo": Job(("run", SCHOOL, "--out", "demo"), warm=True),
     "hundred-groups": Job((Path(__file__).with_name("hundred_groups.py"),), script=True),
-    "saturated": threshold("saturated"),
+    "saturated": threshold("saturated", warm=True),
     "quadratic": threshold("quadratic"),
-    "heavy-tail": threshold("heavy-tail", released=False),
-    "seasonal": threshold("seasonal", released=False),
-    "pulse": threshold("pulse", released=False),
+    "heavy-tail": threshold("heavy-tail", in_first_release=False),
+    "seasonal": threshold("seasonal", in_first_release=False),
+    "pulse": threshold("pulse", in_first_release=False),
 }
 
 
@@ -68,11 +70,11 @@ def sixteen_groups(data):
     return Job(("threshold", example, *(f"--set={each}" for each in settings)))
 
 
-def unpack_release(folder):
-    """The released checkout, from this repository's history."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=CHECKOUT, capture_output=True)
+def unpack_release(folder, commit=RELEASE):
+    """The checkout of a commit, from this repository's history."""
+    archive = subprocess.run(["git", "archive", commit], cwd=CHECKOUT, capture_output=True)
     if archive.returncode:
-        sys.exit(f"This clone has no commit {RELEASE}. Give a checkout of it with --other.")
+        sys.exit(f"This clone has no commit {commit}. Give a checkout of it with --other.")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
     return folder
@@ -82,6 +84,8 @@ def seconds(python, checkout, job):
     """With an empty cache, and then warm if the job asks for that."""
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"PYTHONPATH": str(checkout), "JAXEPI_CACHE": f"{folder}/cache"}
+        # A folder that JAX has been given would be used instead, and would not be empty.
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         taken = []
         for _ in range(1 + job.warm):
             began = time.perf_counter()
@@ -93,15 +97,19 @@ def seconds(python, checkout, job):
     return taken
 
 
+def is_first_release(checkout):
+    """It had the same version number as the second, but not yet the stationary law."""
+    return "stationary_law" not in (checkout / "jaxepi" / "__init__.pyi").read_text("utf-8")
+
+
 def rows(name, job, sides, rounds):
-    sides = sides if job.released else sides[:1]
-    taken = {side: [] for side in sides}
+    turns = [(side, []) for side in sides]
     for number in range(rounds):
-        for side in sides[::-1] if number % 2 else sides:
-            taken[side].append(seconds(*side, job))
+        for side, taken in turns[::-1] if number % 2 else turns:
+            taken.append(seconds(*side, job))
     caches = ["compiled"] if job.script else ["empty", "warm"]
     for index, cache in enumerate(caches[: 1 + job.warm]):
-        ours, *theirs = ([run[index] for run in taken[side]] for side in sides)
+        ours, *theirs = ([run[index] for run in taken] for _, taken in turns)
         cells = [name, cache, f"{statistics.median(ours):.1f}", "no answer", ""]
         if theirs:
             ratio = statistics.median(b / a for a, b in zip(ours, theirs[0], strict=True))
@@ -112,23 +120,33 @@ def rows(name, job, sides, rounds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help=f"some of {', '.join(JOBS)}; by default all")
-    parser.add_argument("--other", type=Path, help="a checkout of the release")
+    against = parser.add_mutually_exclusive_group()
+    against.add_argument("--other", type=Path, help="the checkout to compare with")
+    against.add_argument("--commit", default=RELEASE, help=f"or a commit (default {RELEASE})")
     parser.add_argument("--python", default=sys.executable, help="the interpreter that runs it")
     parser.add_argument("--data", type=Path, help="the public data, for the job sixteen-groups")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--quick", action="store_true", help="one round, to check that it runs")
     options = parser.parse_args()
+    if options.other and not (options.other / "jaxepi").is_dir():
+        parser.error(f"{options.other} has no folder jaxepi. Give the top of a checkout.")
+    if options.rounds < 1:
+        parser.error("there must be at least one round.")
+    rounds = 1 if options.quick else options.rounds
     jobs = JOBS | ({"sixteen-groups": sixteen_groups(options.data)} if options.data else {})
     if unknown := set(options.jobs) - set(jobs):
         parser.error(f"there is no job {unknown.pop()}. Choose from {', '.join(jobs)}.")
     with tempfile.TemporaryDirectory() as folder:
-        other = (options.other or unpack_release(Path(folder))).resolve()
+        other = (options.other or unpack_release(Path(folder), options.commit)).resolve()
         sides = (sys.executable, CHECKOUT), (options.python, other)
         for python, checkout in sides:
             subprocess.run([python, "-m", "compileall", "-q", checkout / "jaxepi"], check=True)
-        print("| Job | Cache | Seconds | Version 0.1.0, seconds | Times as fast |")
+        print("| Job | Cache | Seconds | The other checkout, seconds | Times as fast |")
         print("| --- " * 5 + "|")
         for name in options.jobs or jobs:
-            for cells in rows(name, jobs[name], sides, options.rounds):
+            job = jobs[name]
+            both = job.in_first_release or not is_first_release(other)
+            for cells in rows(name, job, sides if both else sides[:1], rounds):
                 print("| " + " | ".join(cells) + " |", flush=True)
 
 

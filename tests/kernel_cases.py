@@ -82,6 +82,12 @@ def _swapping(x, i):
     return lax.fori_loop(0, _first(i) % 5, turn, (wide, -wide))[0][3]
 
 
+def _long_product(x, y):
+    """Products that are taken row by row. Weights of 0 and 1 keep rounding out of their sums."""
+    spread = jnp.einsum("kb,ab->ak", np.eye(100, 3, dtype=x.dtype), x)
+    return jnp.einsum("ak,ab->abk", spread, y)[:, :, 1]
+
+
 def _indexed(x, i, mode):
     return x.ravel().at[i.ravel()].get(mode=mode).reshape(x.shape)
 
@@ -135,6 +141,8 @@ ANY = {
     **{f"scatter {name}": _scattered(name, "drop") for name in ("set", "add", "min", "max")},
     "scatter clipped": _scattered("subtract", "clip"),
     "scatter product": lambda x, y, i: x.at[_first(i)].multiply(y[0]),
+    "long sum": lambda x, y, i: jnp.broadcast_to(x, (50, 2, 3)).max((0, 1)) + y,
+    "long dot": lambda x, y, i: _long_product(x, y),
     "switch": lambda x, y, i: lax.switch(_first(i), [lambda: x, lambda: y, lambda: x - y]),
     "scan": lambda x, y, i: lax.scan(lambda c, row: (c + row, c), x[0], y, reverse=True)[1],
     "unrolled": lambda x, y, i: lax.scan(lambda c, row: (c - row, c), x[0], y, unroll=True)[1],
@@ -150,6 +158,8 @@ OF_FLOATS = {
     "finite": lambda x, y, i: jnp.where(jnp.isfinite(x), abs(x), y**-2),
     "bits": lambda x, y, i: (-abs(jnp.nan_to_num(x))).view(f"i{x.dtype.itemsize}").astype(x.dtype),
     "exp": lambda x, y, i: lax.select(i > 0, lax.exp(x), lax.log(y)),
+    "search left": lambda x, y, i: jnp.searchsorted(np.arange(-4.0, 40), x).astype(x.dtype),
+    "search right": lambda x, y, i: jnp.searchsorted(np.arange(3.0), y, "right").astype(x.dtype),
     "log1p": lambda x, y, i: lax.log1p(x),
     "power": lambda x, y, i: lax.pow(x, i),
 }

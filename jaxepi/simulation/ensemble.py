@@ -313,6 +313,19 @@ def _pilot(job: Job, blocks: int) -> Float[Array, "columns pilot"]:
     return run_wave(job, jnp.int32(0), jnp.int32(PILOT_PATHS), blocks)[2]
 
 
+def _as_recorded(pilot: Float[Array, "columns pilot"], store: Store | None) -> Array:
+    """The same paths as the first record has them, which another engine rounds otherwise.
+
+    The bins follow from them to the last bit, and are part of each record's key.
+    """
+    for record in (store or {}).values():
+        if record and record[-1].shape == pilot.shape and record[-1].dtype == pilot.dtype:
+            alike = np.isclose(record[-1], pilot, rtol=1e-3, equal_nan=True)
+            if alike.mean() > 0.9 and record[-1].any():
+                return devices.replicated(jnp.asarray(record[-1]))
+    return pilot
+
+
 def _run(
     job: Job, paths: int, store: Store | None, progress: Progress | None
 ) -> tuple[Job, Tally, PerPath]:
@@ -324,7 +337,7 @@ def _run(
         blocks = 1 << (blocks - 1).bit_length()
     if job.binning is not None:
         job = devices.replicated(job)
-        pilot = _pilot(job, blocks)
+        pilot = _as_recorded(_pilot(job, blocks), store)
         job = eqx.tree_at(lambda job: job.binning, job, _binning_around(pilot))
     journal = Journal(store, (job, paths, row * blocks))
     total = None

@@ -26,6 +26,10 @@ _ROUNDS_A_SWITCH = 64
 """One takes about ten. The rest are for near misses."""
 
 
+_Ends = tuple[Sides, Sides]
+"""Something of each switch, at both ends of a part."""
+
+
 class SwitchTimes(NamedTuple):
     """The switches in one step, in order. Those that fall together are listed one by one.
 
@@ -118,18 +122,19 @@ def _look(
     def read(t: Scalar) -> tuple[Sides, Sides, Reading]:
         return jax.jvp(slope, (t,), (jnp.ones_like(t),), has_aux=True)
 
-    def ends(values: Float[Array, "looks switches"]) -> Float[Array, "2 parts switches"]:
-        return jnp.stack([values[:-1], values[1:]])
+    def judge(part: tuple[Scalar, _Ends, _Ends, _Ends, Sides]) -> tuple[Array, Array]:
+        width, *ends, side = part
+        slopes, bends, gaps = map(jnp.stack, ends)
+        rises = width * slopes
+        bend = (width**2 * jnp.abs(bends)).max(axis=0)
+        reach = jnp.abs(rises).max(axis=0) + bend
+        near = jnp.abs(gaps).min(axis=0) < 2 * reach
+        crookedness = jnp.abs(gaps[1] - gaps[0] - rises).max(axis=0) + bend
+        return _differ(side, held).any(), (near & (crookedness > reach / 2)).any()
 
     slopes, bends, readings = map_short(read, times)
-    width = jnp.diff(times)[None, :, None]
-    rises = width * ends(slopes)
-    bend = (width**2 * jnp.abs(ends(bends))).max(axis=0)
-    reach = jnp.abs(rises).max(axis=0) + bend
-    near = jnp.abs(ends(readings.gap)).min(axis=0) < 2 * reach
-    crookedness = jnp.abs(jnp.diff(readings.gap, axis=0)[None] - rises).max(axis=0) + bend
-    changed = _differ(readings.side[1:], held[None])
-    return changed.any(axis=1), (near & (crookedness > reach / 2)).any(axis=1)
+    ends = [(each[:-1], each[1:]) for each in (slopes, bends, readings.gap)]
+    return map_short(judge, (jnp.diff(times), *ends, readings.side[1:]))
 
 
 def _with_switch(

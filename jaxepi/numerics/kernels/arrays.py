@@ -19,6 +19,8 @@ from .code import BOOL, INDEX, POINTER, Code, Level, Unsupported, Value, known, 
 Shape = tuple[int, ...]
 SMALL = 256
 """An array with more entries stays in memory, and a loop works on it."""
+SHARED_SMALL = 64
+"""The same for what a loop carries, if it is shared. That is mostly read at computed indices."""
 _UNROLLED = 32
 """Up to so many entries of a table are copied without a loop."""
 _LARGEST = 4096

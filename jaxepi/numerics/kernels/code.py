@@ -128,7 +128,8 @@ class Code:
         mask: within a nested branch or loop, the paths that take it.
         frame_bytes: the size of a vector's frame so far.
         stacked_bytes: the part of that in large tables, which a step passes through only once.
-        counts: the instructions so far, by their level.
+        size: the number of instructions so far.
+        work: by level, how many of them run, as far as the lengths of the loops are known.
     """
 
     def __init__(self, lanes: int, most: int) -> None:
@@ -139,8 +140,10 @@ class Code:
         self.mask: Value | None = None
         self.frame_bytes = 0
         self.stacked_bytes = 0
-        self.counts = dict.fromkeys(Level, 0)
-        self._room = self._most = most
+        self.work = dict.fromkeys(Level, 0)
+        self.size = 0
+        self._most = most
+        self._turns = 1
         self._names = itertools.count()
         self._sweep = Sweep(self.fresh())
         self._body: list[Sweep | str] = []
@@ -197,10 +200,10 @@ class Code:
 
     def _add(self, instruction: Instruction, level: Level) -> list[Line]:
         """Add an instruction where its level belongs, and return that list."""
-        self._room -= 1
-        if self._room < 0:
+        self.size += 1
+        if self.size > self._most:
             raise Unsupported(f"it is too large, with over {self._most:,} operations on numbers")
-        self.counts[level] += 1
+        self.work[level] += self._turns
         if self._nested is not None and (level > Level.invariant or self._nested is self.entry):
             stream = self._nested
         elif level <= Level.invariant:
@@ -363,7 +366,10 @@ class Code:
         with self.loop() as go_on_if:
             index = counter.get()
             go_on_if(self.compute(f"icmp slt i64 {index.name}, {count}", BOOL, index.level))
+            before = self._turns
+            self._turns *= count
             yield index
+            self._turns = before
             counter.set(self.compute(f"add i64 {index.name}, 1", INDEX, index.level))
 
 

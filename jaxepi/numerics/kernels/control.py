@@ -13,6 +13,7 @@ from jax.extend.core import JaxprEqn, Literal, Var
 
 from . import scalars
 from .arrays import (
+    SHARED_SMALL,
     SMALL,
     Array,
     Memory,
@@ -55,7 +56,7 @@ class _Holder:
         self._kind = kind = aval(like)
         self._table = None
         self._variables = []
-        if kind.size > SMALL:
+        if kind.size > (SMALL if varying else SHARED_SMALL):
             self._table = self._scratch.table(kind.shape, kind.dtype, varying)
         else:
             self._variables = [Variable(code, kind.dtype, varying) for _ in range(kind.size)]

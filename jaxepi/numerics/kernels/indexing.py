@@ -8,7 +8,18 @@ import numpy as np
 from jax.lax import GatherScatterMode
 
 from . import scalars
-from .arrays import SMALL, Array, Shape, Table, array_of, assign, copy, each, is_varying
+from .arrays import (
+    SHARED_SMALL,
+    SMALL,
+    Array,
+    Shape,
+    Table,
+    array_of,
+    assign,
+    copy,
+    each,
+    is_varying,
+)
 from .code import BOOL, INDEX, Code, Value, known
 from .rules import Operation, Rule, Scalar
 from .sums import combiner
@@ -84,7 +95,7 @@ def _reader(operation: Operation, x: Array, sizes: Shape) -> Callable[[Sequence[
 def _changeable(operation: Operation, x: Array, *sources: Array) -> Array:
     """A copy of `x`, to be changed at the indices and by the values in `sources`."""
     *indices, new = sources
-    if x.size <= SMALL or any(map(is_varying, indices)):
+    if x.size <= (SMALL if is_varying(x) else SHARED_SMALL) or any(map(is_varying, indices)):
         return operation.numbers(x).copy()
     table = operation.scratch.table(x.shape, operation.dtype, is_varying(x) or is_varying(new))
     copy(operation.code, table, x)

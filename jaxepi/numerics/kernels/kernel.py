@@ -23,8 +23,9 @@ from .interpreter import Hoisted, Interpreter, Recipe
 from .order import as_written
 from .traces import Trace, aval
 
-_MOST_VECTORS = 16
-"""In a batch. With so many, the work that they share is small beside their own."""
+_VECTORS = 16
+"""In a batch, if they fit in the caches. More would only help with much shared work."""
+_MOST_VECTORS = 256
 _CACHED_BYTES = 2**15
 """The frames of a batch should fit in a core's fastest cache."""
 _STACKED_BYTES = 2**20
@@ -151,7 +152,7 @@ def build(
         outputs=outputs,
         summed=tuple(summed),
         scratch_bytes=shared_bytes + vectors * code.frame_bytes,
-        operations=sum(code.counts.values()),
+        operations=code.size,
     )
 
 
@@ -197,8 +198,9 @@ def _vectors(code: Code) -> int:
     cached = min(
         _CACHED_BYTES // max(code.frame_bytes - code.stacked_bytes, 1),
         _STACKED_BYTES // max(code.stacked_bytes, 1),
+        _VECTORS,
     )
-    sharing = code.counts[Level.uniform] / (_SHARED_WORK * max(code.counts[Level.varying], 1))
+    sharing = code.work[Level.uniform] / (_SHARED_WORK * max(code.work[Level.varying], 1))
     room = _MOST_BYTES // max(code.frame_bytes, 1)
     return max(min(max(cached, math.ceil(sharing)), room, _MOST_VECTORS), 1)
 

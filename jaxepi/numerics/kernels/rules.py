@@ -107,6 +107,7 @@ SCALAR: dict[str, Scalar] = {
     **{name: partial(scalars.intrinsic, name) for name in ("sqrt", "floor", "ceil")},
     **{name: partial(scalars.bitwise, name) for name in ("and", "or", "xor")},
     **{name: partial(scalars.compare, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
+    **{f"{name}_to": partial(scalars.compare_in_total_order, name) for name in ("lt", "le")},
 }
 
 

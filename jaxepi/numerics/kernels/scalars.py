@@ -158,6 +158,19 @@ def compare(name: str, code: Code, a: Value, b: Value) -> Value:
     return _folded(name, a, b, BOOL) or _instruction(code, instruction, a, b, BOOL)
 
 
+def compare_in_total_order(name: str, code: Code, a: Value, b: Value) -> Value:
+    """As a sort compares floats: −0 is below 0, and NaN lies beyond the infinity of its sign."""
+
+    def rank(x: Value) -> Value:
+        if x.dtype.kind != "f":
+            return x
+        bits = bitcast(code, x, np.dtype(f"i{x.dtype.itemsize}"))
+        mirrored = bitwise("xor", code, bits, known(np.iinfo(bits.dtype).max, bits.dtype))
+        return select(code, compare("lt", code, bits, known(0, bits.dtype)), mirrored, bits)
+
+    return compare(name, code, rank(a), rank(b))
+
+
 def select(code: Code, condition: Value, yes: Value, no: Value) -> Value:
     if condition.number is not None:
         return yes if condition.number else no

@@ -112,12 +112,16 @@ ANY = {
     "sign": lambda x, y, i: lax.sign(x),
     "neg": lambda x, y, i: lax.neg(x),
     "powers": lambda x, y, i: lax.select(i > 1, x**3, lax.square(y)),
-    "compare": lambda x, y, i: jnp.stack([x < y, x <= y, x > y, x >= y, x == y, x != y]).sum(0, x.dtype),
+    "compare": lambda x, y, i: jnp.stack([x < y, x <= y, x > y, x >= y, x == y, x != y]).sum(
+        0, x.dtype
+    ),
     "select": lambda x, y, i: lax.select_n((i % 3).astype(np.int32), x, y, jnp.flip(x)),
     "through ints": lambda x, y, i: x.astype(np.int32).astype(x.dtype),
     "through words": lambda x, y, i: x.astype(np.uint32).astype(np.uint8).astype(x.dtype),
     "through floats": lambda x, y, i: x.astype(np.float32).astype(x.dtype),
-    "through bools": lambda x, y, i: (~x.astype(bool) ^ (i > 0) | (i < 3) & (y > 0)).astype(x.dtype),
+    "through bools": lambda x, y, i: (~x.astype(bool) ^ (i > 0) | (i < 3) & (y > 0)).astype(
+        x.dtype
+    ),
     "rearrange": lambda x, y, i: lax.reshape(jnp.concatenate([x, y]).T[:, ::2], (2, 3), (1, 0)),
     "pad": lambda x, y, i: lax.pad(x, _first(y), [(0, 0, 0), (-1, -1, 1)]),
     "split": lambda x, y, i: jnp.hstack(jnp.split(x, [1], axis=1)[::-1]),

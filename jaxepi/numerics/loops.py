@@ -34,7 +34,9 @@ _FUSED_TURNS = 10
 _UNBROKEN = 16
 """In a loop of unknown length, an accelerator asks whether to go on after this many turns."""
 
-_KEEP_STORED = jax.checkpoint_policies.save_only_these_names("stored")
+_STORED = "stored"
+KERNEL_RESULT = "result of a kernel"
+"""A kernel's backward pass runs its paths again by itself, so its caller need not."""
 
 
 def iterate(
@@ -90,7 +92,7 @@ def _in_unbroken_runs(
     if most <= _UNBROKEN:
         return run(carry, jnp.int32(0))
     # A run is computed again for its gradient, like a piece of an outer level.
-    return _nested(jax.checkpoint(run), carry, -(-count // length), -(-most // length), chunk)  # pyright: ignore[reportPrivateImportUsage]
+    return _nested(recomputed(run), carry, -(-count // length), -(-most // length), chunk)
 
 
 def _nested(
@@ -114,7 +116,7 @@ def _nested(
             )
         pieces, rest = divmod(length, size) if exact else (-(-length // size), 0)
 
-        @partial(jax.checkpoint, policy=_KEEP_STORED if size == 1 else None)  # pyright: ignore[reportPrivateImportUsage]
+        @partial(recomputed, keeping=(_STORED, KERNEL_RESULT) if size == 1 else ())
         def piece(carry: Carry, start: Array) -> Carry:
             def run(carry: Carry) -> Carry:
                 return advance(carry, start) if size == 1 else span(carry, start, size)
@@ -142,9 +144,17 @@ def until_finished(
     return jax.lax.while_loop(unfinished, run if is_accelerated() else advance, carry)
 
 
+def recomputed(
+    function: Callable[..., Carry], keeping: tuple[str, ...] = ()
+) -> Callable[..., Carry]:
+    """`function`, of which reverse mode keeps only the arguments, and values with these names."""
+    policy = jax.checkpoint_policies.save_only_these_names(*keeping)
+    return jax.checkpoint(function, policy=policy if keeping else None)  # pyright: ignore[reportPrivateImportUsage]
+
+
 def stored(value: Array) -> Array:
     """Within a step of `repeat`, a value that reverse mode keeps rather than computes again."""
-    return checkpoint_name(value, "stored")
+    return checkpoint_name(value, _STORED)
 
 
 def apart(function: Callable[[Array], Carry], argument: Array) -> Carry:

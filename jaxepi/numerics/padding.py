@@ -1,6 +1,7 @@
 """Rounding lengths up to a few sizes, so that data of similar length share a compiled program."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from .arrays import Tree, as_array, is_traced
+from .loops import KERNEL_RESULT, recomputed
 
 Carry = TypeVar("Carry")
 
@@ -52,9 +54,9 @@ def scan_first(
 ) -> tuple[Carry, Tree]:
     """`jax.lax.scan` over the first `count` rows, or all. The outputs of the others are zero.
 
-    With `recompute`, reverse mode keeps only the carry of each row.
+    With `recompute`, reverse mode keeps only the carry of each row, and the results of its kernels.
     """
-    wrap = jax.checkpoint if recompute else lambda function: function  # pyright: ignore[reportPrivateImportUsage]
+    wrap = partial(recomputed, keeping=(KERNEL_RESULT,)) if recompute else lambda function: function
     if count is None:
         return jax.lax.scan(wrap(step), carry, inputs)
     # Both branches then use one trace.

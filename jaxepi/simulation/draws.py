@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 from ..models.sde import SDE
 from ..numerics.accelerator import either
 from ..numerics.arrays import Scalar, safe_sqrt
+from ..numerics.kernels.traces import altered_by_derivative
 from ..numerics.loops import stored
 from .brownian import Brownian, Number
 from .counts.dice import Dice, Roll
@@ -119,7 +120,7 @@ def bridge_sd(length: Scalar, left: Scalar, step: Scalar) -> Scalar:
     to zero would lose the noise's share of the gradient in the stop's time. So under
     differentiation, the variance is kept above a small share of the step.
     """
-    return safe_sqrt(_bridge_variance(length, left))
+    return altered_by_derivative(safe_sqrt(_bridge_variance(length, left)))
 
 
 def _bridge_variance(length: Scalar, left: Scalar) -> Scalar:

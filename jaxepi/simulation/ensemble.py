@@ -25,10 +25,11 @@ from ..numerics.journal import Journal, Store, holds_format_1
 from ..numerics.levels import LEVELS
 from ..numerics.loops import Progress
 from . import alarms, devices
-from .blocks import PILOT_PATHS, Job, PerPath, run_wave
+from .blocks import PILOT_PATHS, PerPath, run_wave
 from .cautions import refuse_gradient_of_jump, warn_below_zero
 from .draws import Draws
 from .grid import grid_through, known_times
+from .integration import Job
 from .memory import require_room
 from .outcomes import AbstractOutcome, OfPath, Outcome
 from .process import Process

@@ -18,10 +18,10 @@ from ..models.flows import State
 from ..numerics.accelerator import is_accelerated, map_within_memory
 from ..numerics.arrays import frozen, safe_sqrt
 from ..numerics.compiling import jit, jit_loop, jit_summary
-from .blocks import Job, integrate
 from .cautions import Cautions, find_cautions, round_down, warn_of_cautions
 from .devices import devices, map_over_devices
 from .grid import Grid
+from .integration import Job, integrate
 from .moments import Moments
 from .outcomes import Outcome
 from .process import Process

@@ -16,7 +16,8 @@ from ..models.layout import SCORE
 from ..numerics.arrays import Tree, floats, no_derivative
 from ..numerics.compiling import jit_loop, jit_summary
 from ..numerics.presenting import Drawn
-from .blocks import Job, PerPath
+from .blocks import PerPath
+from .integration import Job
 from .outcome_jumps import may_jump, warning_of_jump
 from .outcomes import Outcome
 from .paths import Path, start_paths

@@ -8,8 +8,8 @@ from ..errors import InputError
 from ..io.datasets import LabelledArrays
 from ..models.equilibria import locate
 from ..numerics.compiling import jit_summary
-from ..simulation.blocks import Job, integrate
 from ..simulation.ensemble import plan
+from ..simulation.integration import Job, integrate
 from ..stability.criterion import AbstractCriterion
 from .context import Context, Tables
 from .criterion import state_judged

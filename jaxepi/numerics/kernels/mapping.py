@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from ..accelerator import accelerator, in_kernel, is_accelerated
+from ..loops import KERNEL_RESULT
 from ..remarks import remark
 from . import loading, targets
 from .choice import Ran, engine, give_way, trusted_cards
@@ -47,14 +49,17 @@ def leave_to_xla(reason: str) -> None:
         give_way(reason, engine.value == "kernel")
 
 
-def _by_kernel(function: Callable[..., Result], by_path: PyTree, alone: bool) -> tuple[Result] | None:
+def _by_kernel(
+    function: Callable[..., Result], by_path: PyTree, alone: bool
+) -> tuple[Result] | None:
     reason = "it was not asked for" if engine.value == "xla" else _obstacle()
     if reason is None:
         program, inputs, structure = _traced(function, by_path, alone)
         if not isinstance(program.kernel, str):
             remark(Ran("kernel"))
             extent = Extent(inputs[-1].shape[-1], None, (False,) * len(inputs))
-            return (jax.tree.unflatten(structure, run(program, extent, inputs)),)
+            results = checkpoint_name(run(program, extent, inputs), KERNEL_RESULT)
+            return (jax.tree.unflatten(structure, results),)
         reason = program.kernel
     return leave_to_xla(reason)
 

@@ -115,14 +115,14 @@ batching.primitive_batchers[paths_p] = _batched
 def _differentiated(
     inputs: Sequence[Array], tangents: Sequence[Any], *, program: Program, extent: Extent
 ) -> tuple[list[Array], list[Any]]:
-    results = run(program, extent, inputs)
-    zeros = [
-        ad.Zero(jax.typeof(x).update(dtype=primal_dtype_to_tangent_dtype(x.dtype))) for x in results
-    ]
     varied = tuple(
         not isinstance(tangent, ad.Zero) and jnp.issubdtype(kind.dtype, jnp.inexact)
         for tangent, kind in zip(tangents, program.inputs, strict=True)
     )
+    results = run(program.while_differentiated(varied), extent, inputs)
+    zeros = [
+        ad.Zero(jax.typeof(x).update(dtype=primal_dtype_to_tangent_dtype(x.dtype))) for x in results
+    ]
     moved = program.moved_by(varied)
     if not any(moved):
         return results, zeros

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .code import Unsupported
 from .kernel import Kernel, build
-from .traces import Differentiability, Marks, Trace
+from .traces import Differentiability, Marks, Trace, is_altered_by_derivative
 
 Item = TypeVar("Item")
 Kind = jax.ShapeDtypeStruct
@@ -89,6 +89,18 @@ class Program:
     def _part(self, inputs: Sequence[Array], varied: Marks, moved: Marks) -> Callable[..., list]:
         return lambda *some: chosen(self.function(*replaced(inputs, varied, some)), moved)
 
+    def while_differentiated(self, varied: Marks) -> "Program":
+        """The same results, as JAX has them while it differentiates in the `varied` inputs."""
+        if not is_altered_by_derivative(self.trace.jaxpr):
+            return self
+
+        def values(*inputs: Array) -> list[Array]:
+            some = chosen(inputs, varied)
+            return jax.vjp(self._part(inputs, varied, (True,) * len(self.outputs)), *some)[0]
+
+        altered = dataclasses.replace(self, function=values, origin=None)
+        return self._derivatives.setdefault(("values", varied), altered)
+
     def forwards(self, varied: Marks, moved: Marks) -> "Program":
         """From the inputs and the tangents of the `varied` ones, to those of the `moved` results."""
         count = len(self.inputs)
@@ -113,7 +125,9 @@ class Program:
     def across(self, directions: Marks, count: int) -> "Program":
         """For one path with `count` values of the marked inputs, each of which takes a lane."""
         lanes = min(self.widest, 1 << (count - 1).bit_length())
-        wide = dataclasses.replace(self, mapped=directions, summed=(False,) * len(self.outputs), lanes=lanes, origin=None)
+        wide = dataclasses.replace(
+            self, mapped=directions, summed=(False,) * len(self.outputs), lanes=lanes, origin=None
+        )
         return self._derivatives.setdefault(("across", directions, lanes), wide)
 
     def backwards(self, varied: Marks, moved: Marks) -> "Program":

@@ -54,7 +54,9 @@ def _reduce(name: str, operation: Operation, x: Array) -> np.ndarray:
     x = _leading(x, axes[0])
     require_small(operation.shape)
     with code.nested(Level.varying if is_varying(x) else Level.uniform):
-        totals = [Variable(code, x.memory.dtype, is_varying(x)) for _ in np.ndindex(operation.shape)]
+        totals = [
+            Variable(code, x.memory.dtype, is_varying(x)) for _ in np.ndindex(operation.shape)
+        ]
         for total in totals:
             total.set(neutral)
         with code.counting(x.shape[0]) as index:
@@ -152,7 +154,9 @@ def _product(operation: Operation, left: Array, right: Array, batch: int, sums: 
     def as_matrices(x: Array) -> np.ndarray:
         own = len(x.shape) - sums
         sizes = [math.prod(part) for part in (x.shape[:batch], x.shape[batch:own], x.shape[own:])]
-        return each(code, lambda code, a: scalars.convert(code, a, operation.dtype), x).reshape(sizes)
+        return each(code, lambda code, a: scalars.convert(code, a, operation.dtype), x).reshape(
+            sizes
+        )
 
     def dot(row: np.ndarray, column: np.ndarray) -> Value:
         total = known(0, operation.dtype)

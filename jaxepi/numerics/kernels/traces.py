@@ -4,13 +4,18 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jaxtyping import Array
 
 Item = TypeVar("Item")
 Marks = tuple[bool, ...]
 
 CALLS = frozenset({"jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call"})
 """Primitives whose value is that of the trace within them."""
+
+
+_ALTERED = "altered by its derivative"
 
 
 class Trace(NamedTuple):
@@ -49,6 +54,22 @@ def _cut(items: Sequence[Item], first: int, second: int) -> tuple[list[Item], ..
 
 def aval(atom: Var | Literal) -> Any:
     return atom.aval
+
+
+def altered_by_derivative(value: Array) -> Array:
+    """Marks the result of a function whose rule for its derivative also gives another value.
+
+    JAX then uses that other value wherever the function is differentiated, and so do kernels.
+    """
+    return checkpoint_name(value, _ALTERED)
+
+
+def is_altered_by_derivative(jaxpr: Jaxpr) -> bool:
+    return any(
+        each.params.get("name") == _ALTERED
+        or any(map(is_altered_by_derivative, jaxprs_in_params(each.params)))
+        for each in jaxpr.eqns
+    )
 
 
 class Dependence:

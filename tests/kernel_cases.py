@@ -39,7 +39,7 @@ def by_xla(function, shared, own):
 def awkward(rng, dtype, shape):
     """Ordinary numbers, of which a third are replaced by those that break careless code."""
     dtype = np.dtype(dtype)
-    if dtype == bool:
+    if dtype.kind == "b":
         return rng.random(shape) < 0.5
     if dtype.kind == "f":
         usual, special = 3 * rng.standard_normal(shape), np.array(FLOATS)

@@ -98,7 +98,7 @@ def shapes_of(
     function: Callable[..., Returned], *arguments: object, **keywords: object
 ) -> Returned:
     """One call of `shapes_only(function)`."""
-    if _may_store():
+    if not _is_debugging():
         signature, arrays = Signature.of(function, (arguments, keywords), None, placed=False)
         if (shapes := shapes_for(signature, arrays)) is not None:
             return shapes()
@@ -136,7 +136,7 @@ def _jit(
 
     def outermost(chosen: _Options, arguments: tuple[object, ...], keywords: PyTree) -> Returned:
         given = arguments, keywords
-        if _may_store() and not is_traced(given):
+        if store.is_open() and not _is_debugging() and not is_traced(given):
             signature, arrays = Signature.of(function, given, chosen, placed=True)
             program = program_for(signature, arrays, usual, lambda: _known(*chosen))
             if program is not None:
@@ -160,9 +160,8 @@ def _jit(
     return call
 
 
-def _may_store() -> bool:
-    debugging = any(getattr(jax.config, name) for name in _FOR_DEBUGGING)
-    return store.is_open() and not debugging
+def _is_debugging() -> bool:
+    return any(getattr(jax.config, name) for name in _FOR_DEBUGGING)
 
 
 def _logged_jit(

@@ -157,20 +157,25 @@ def stored(value: Array) -> Array:
     return checkpoint_name(value, _STORED)
 
 
-def apart(function: Callable[[Array], Carry], argument: Array) -> Carry:
-    """`function(argument)`, computed once. XLA would otherwise copy it into each use of it."""
+def apart(function: Callable[[Array], tuple[Array, Array]], argument: Array) -> tuple[Array, Array]:
+    """`function(argument)`, a pair of like arrays, which XLA is made to compute only once.
+
+    It would otherwise copy the work into each use of each array.
+    """
     if paths_in_kernel():
         return function(argument)
+
+    def packed(argument: Array) -> Array:
+        return jax.lax.complex(*function(argument))
+
     if is_accelerated():
-        return jax.lax.optimization_barrier(function(argument))
-    shapes = jax.eval_shape(function, argument)
-    # A barrier alone is gone before operations are fused, but it keeps the branch, which is not.
-    return jax.lax.cond(
-        jax.lax.optimization_barrier(jnp.array(True)),
-        function,
-        lambda _: jax.tree.map(jnp.zeros_like, shapes),
-        argument,
-    )
+        pair = jax.lax.optimization_barrier(packed(argument))
+    else:
+        # A barrier alone is gone before operations are fused. It keeps a branch, which is not.
+        like = jax.eval_shape(packed, argument)
+        always = jax.lax.optimization_barrier(jnp.array(True))
+        pair = jax.lax.cond(always, packed, lambda _: jnp.zeros_like(like), argument)
+    return pair.real, pair.imag
 
 
 def stage(progress: Progress | None, begin: float, end: float) -> Progress | None:

@@ -83,11 +83,16 @@ def program_for(
     options: Callable[[], Options],
 ) -> Program | None:
     """The program that calls `function` as in `signature`, or `None` if it cannot be stored."""
-    return _remembered(signature, lambda key: _program(key, signature, arrays, function, options))
+    return _remembered(
+        signature, lambda key: _program(key, signature, arrays, function, options) if key else None
+    )
 
 
 def shapes_for(signature: Signature, arrays: Sequence[object]) -> Shapes | None:
-    """What the call in `signature` returns, or `None` if that cannot be stored."""
+    """What the call in `signature` returns, or `None` if that cannot be remembered.
+
+    A call that has no spelling is remembered in this process alone, as a trace would be.
+    """
     return _remembered(signature, lambda key: _shapes(key, signature, arrays))
 
 
@@ -102,8 +107,8 @@ _memory_for_settings = jax.jit(_Memory)
 after `jax.clear_caches`."""
 
 
-def _remembered(signature: Signature, find: Callable[[str], Found | None]) -> Found | None:
-    """`find(key)`, once for each signature. It is `None` for one that has no spelling."""
+def _remembered(signature: Signature, find: Callable[[str | None], Found | None]) -> Found | None:
+    """`find(key)`, once for each signature. The key is `None` for one that has no spelling."""
     found = _memory_for_settings.eval_shape().found
     try:
         return found[signature]
@@ -115,9 +120,8 @@ def _remembered(signature: Signature, find: Callable[[str], Found | None]) -> Fo
     try:
         key = signature.spelling()
     except Unspellable:
-        answer = None
-    else:
-        answer = find(key)
+        key = None
+    answer = find(key)
     if len(found) >= _MOST_REMEMBERED:
         found.pop(next(iter(found)), None)
     found[signature] = answer
@@ -140,8 +144,8 @@ def _flattened(
     return flat, outlines
 
 
-def _shapes(key: str, signature: Signature, arrays: Sequence[object]) -> Shapes:
-    record = _read("shapes", key, pickle.loads)
+def _shapes(key: str | None, signature: Signature, arrays: Sequence[object]) -> Shapes:
+    record = _read("shapes", key, pickle.loads) if key else None
     if record is None:
         log = TraceLog()
         flat, outlines = _flattened(signature, signature.function)
@@ -150,7 +154,8 @@ def _shapes(key: str, signature: Signature, arrays: Sequence[object]) -> Shapes:
         # Those of JAX may also name a mesh, which belongs to the caller.
         plain = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in shapes]
         record = _Record(result=outlines[0].filled(plain), log=log)
-        _write_record("shapes", key, record)
+        if key:
+            _write_record("shapes", key, record)
     return Shapes(record.outline(), record.log)
 
 

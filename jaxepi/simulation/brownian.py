@@ -90,11 +90,10 @@ class Brownian(eqx.Module):
     def draw(self, path: Number, step: Number) -> Drawn:
         counter = (path >> 1 if self.antithetic else path).astype(jnp.uint32)
 
-        def generate(step: Number) -> Drawn:
-            words = threefry(self.keys[0], self.keys[1], counter, step.astype(jnp.uint32))
-            return jnp.concatenate(box_muller(*words))[: self.size]
+        def generate(step: Number) -> tuple[Array, Array]:
+            return box_muller(*threefry(*self.keys, counter, step.astype(jnp.uint32)))
 
-        normals = apart(generate, step)
+        normals = jnp.concatenate(apart(generate, step))[: self.size]
         return (1 - 2 * (path & 1)).astype(jnp.float32) * normals if self.antithetic else normals
 
     def of_paths(

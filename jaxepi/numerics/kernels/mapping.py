@@ -12,6 +12,7 @@ from ..accelerator import accelerator, in_kernel, is_accelerated
 from ..loops import KERNEL_RESULT
 from ..remarks import remark
 from . import loading, targets
+from .by_xla import vmap_last
 from .choice import Ran, engine, give_way, trusted_cards
 from .launch import Extent
 from .primitive import run
@@ -32,7 +33,7 @@ def over_paths(function: Callable[..., Result], *by_path: PyTree) -> Result:
     `function` may hold loops and branches, and may close over arrays that all the paths share.
     """
     found = _by_kernel(function, by_path, alone=False)
-    return jax.vmap(function, -1, -1)(*by_path) if found is None else found[0]
+    return vmap_last(function, *by_path) if found is None else found[0]
 
 
 def one_path(function: Callable[[Start], Result], start: Start) -> Result:

@@ -263,6 +263,8 @@ _WRITTEN_OUT: dict[str, Rule] = {
 
 _UNCHANGED = (
     *("copy", "name", "stop_gradient", "nonbatchable", "nondifferentiable_backward"),
+    # A kernel runs on one device.
+    "reshard",
     # Equinox joins these over a `vmap`, so that a branch stays one. Here each path has its own.
     *("unvmap_any", "unvmap_all", "unvmap_max"),
 )

@@ -92,12 +92,16 @@ class Roll(NamedTuple):
         pairs = (count + 1) // 2
         rows = jnp.arange(pairs * groups, dtype=jnp.int32).reshape(pairs, groups)
 
-        def draw(step: Number) -> Tail:
-            words = self.dice.words(self.path, step, jnp.asarray(self.piece), rows)
-            return jnp.stack([as_tail(word) for word in words], axis=1).reshape(-1, groups)[:count]
+        def generate(step: Number) -> tuple[Tail, Tail]:
+            first, second = self.dice.words(self.path, step, jnp.asarray(self.piece), rows)
+            return as_tail(first), as_tail(second)
+
+        def draw(step: Number) -> list[Tail]:
+            both = apart(generate, step)
+            return [both[index % 2][index // 2] for index in range(count)]
 
         if self.merged is None:
-            return [Uniforms(own, None) for own in apart(draw, self.step)]
+            return [Uniforms(own, None) for own in draw(self.step)]
         steps = jnp.where(self.merged, 2 * self.step + np.arange(2, dtype=np.int32), self.step)
-        halves = zip(*map_few(draw, steps), strict=True)
+        halves = map_few(draw, steps)
         return [Uniforms(first, (self.merged, first, second)) for first, second in halves]

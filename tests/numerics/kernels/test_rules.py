@@ -59,5 +59,5 @@ def test_the_random_functions_leave_out_no_rule():
         used |= set(primitives(jax.make_jaxpr(function)(shared, [x[..., 0] for x in own]).jaxpr))
     # The first four only mark a value, and the others come from differentiating.
     elsewhere = {"name", "nonbatchable", "unvmap_all", "unvmap_max"}
-    elsewhere |= {"add_any", "empty", "nondifferentiable_backward", "reduce_precision"}
+    elsewhere |= {"add_any", "empty", "reshard", "nondifferentiable_backward", "reduce_precision"}
     assert {*interpreter.RULES, *control.RULES} - used <= elsewhere

@@ -82,6 +82,17 @@ def _swapping(x, i):
     return lax.fori_loop(0, _first(i) % 5, turn, (wide, -wide))[0][3]
 
 
+def _filling(x, i):
+    """A large array is changed in place at each turn, while the loop also reads and stacks it."""
+
+    def turn(carry, n):
+        rows, last = carry
+        return (rows.at[n + i[0, 0] % 2].set(last + rows[n]), rows[n + 1]), rows[n]
+
+    (rows, last), seen = lax.scan(turn, (jnp.broadcast_to(x, (60, *x.shape)), x), jnp.arange(4))
+    return rows[3] + last + seen[3]
+
+
 def _long_product(x, y):
     """Products that are taken row by row. Weights of 0 and 1 keep rounding out of their sums."""
     spread = jnp.einsum("kb,ab->ak", np.eye(100, 3, dtype=x.dtype), x)
@@ -145,13 +156,15 @@ ANY = {
     **{f"scatter {name}": _scattered(name, "drop") for name in ("set", "add", "min", "max")},
     "scatter clipped": _scattered("subtract", "clip"),
     "scatter product": lambda x, y, i: x.at[_first(i)].multiply(y[0]),
-    "long sum": lambda x, y, i: jnp.broadcast_to(x, (50, 2, 3)).max((0, 1)) + y,
+    "long sum": lambda x, y, i: jnp.broadcast_to(x > 0, (50, 2, 3)).sum((0, 1), x.dtype) + y,
     "long dot": lambda x, y, i: _long_product(x, y),
+    "sort": lambda x, y, i: lax.sort((x.ravel(), y.ravel()))[1].reshape(x.shape),
     "switch": lambda x, y, i: lax.switch(_first(i), [lambda: x, lambda: y, lambda: x - y]),
     "scan": lambda x, y, i: lax.scan(lambda c, row: (c + row, c), x[0], y, reverse=True)[1],
     "unrolled": lambda x, y, i: lax.scan(lambda c, row: (c - row, c), x[0], y, unroll=True)[1],
     "search": lambda x, y, i: _search(x, i),
     "stacked": lambda x, y, i: _stacked(x, i),
+    "filling": lambda x, y, i: _filling(x, i),
     "swapping": lambda x, y, i: _swapping(x, i),
     "unchanged": lambda x, y, i: lax.optimization_barrier(jnp.copy(lax.stop_gradient(x))),
 }

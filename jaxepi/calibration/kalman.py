@@ -13,6 +13,7 @@ from ..models.dynamics import Dynamics
 from ..models.flows import Initial, State
 from ..models.parameters import Setup
 from ..numerics.arrays import Scalar, floats, require_positive, safe_sqrt
+from ..numerics.kernels.mapping import one_path
 from ..numerics.padding import scan_first
 from ..simulation.alarms import raised
 from ..simulation.draws import Draws
@@ -102,7 +103,10 @@ class KalmanFilter(AbstractLikelihood):
             return belief, (summary, _History(predicted, belief, updates))
 
         inputs = schedule.grid, schedule.rows
-        return scan_first(schedule.used, assimilate, linearised.start(), inputs)[1]
+        return one_path(
+            lambda start: scan_first(schedule.used, assimilate, start, inputs)[1],
+            linearised.start(),
+        )
 
     def sample_states(
         self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int

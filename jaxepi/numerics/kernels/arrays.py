@@ -19,9 +19,9 @@ from .code import BOOL, INDEX, POINTER, Code, Level, Unsupported, Value, known, 
 Shape = tuple[int, ...]
 SMALL = 256
 """An array with more entries stays in memory, and a loop works on it."""
-SHARED_SMALL = 64
+SHARED_SMALL = 16
 """The same for what a loop carries, if it is shared. That is mostly read at computed indices."""
-_UNROLLED = 32
+_UNROLLED = 16
 """Up to so many entries of a table are copied without a loop."""
 _LARGEST = 4096
 """No array with more entries is ever written out number by number."""
@@ -87,6 +87,28 @@ class Table:
 
 
 Array: TypeAlias = np.ndarray | Table
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Changed:
+    """A large array with changes that have not been made yet.
+
+    A loop that only carries it on can make them in place. Anything else needs a copy first.
+
+    Attributes:
+        change: makes them, in a table that holds what `before` does.
+    """
+
+    before: Array
+    dtype: np.dtype
+    varying: bool
+    change: Callable[[Table], None]
+
+    def made(self, code: Code, scratch: "Scratch") -> Table:
+        table = scratch.table(self.before.shape, self.dtype, self.varying)
+        copy(code, table, self.before)
+        self.change(table)
+        return table
 
 
 def array_of(values: Sequence[Value], shape: Shape) -> np.ndarray:

@@ -16,6 +16,7 @@ from .arrays import (
     SHARED_SMALL,
     SMALL,
     Array,
+    Changed,
     Memory,
     Scratch,
     Table,
@@ -72,6 +73,9 @@ class _Holder:
     def memory(self) -> Memory | None:
         return self._table and self._table.memory
 
+    def holds(self, array: Array) -> bool:
+        return array is self._table
+
     def detached(self, new: Array, overwritten: Collection[Memory]) -> Array:
         """`new`, out of any memory that is about to be `overwritten`."""
         if not isinstance(new, Table) or new is self._table or new.memory not in overwritten:
@@ -108,14 +112,21 @@ def _set(
     swaps: bool = False,
 ) -> None:
     """With `swaps`, the values may have been read from these same holders."""
-    arrays = [evaluator.array(value) for value in values]
+    in_place = []
+    others = []
+    for holder, value in zip(holders, values, strict=True):
+        if mask is None and isinstance(value, Changed) and holder.holds(value.before):
+            in_place.append(value)
+        else:
+            others.append((holder, evaluator.array(value)))
     if swaps and (tables := {holder.memory for holder in holders if holder.memory}):
-        arrays = [holder.detached(x, tables) for holder, x in zip(holders, arrays, strict=True)]
+        others = [(holder, holder.detached(x, tables)) for holder, x in others]
         # All the paths must have read a shared table before it changes.
         evaluator.code.barrier()
-    setters = [holder.setter(x, mask) for holder, x in zip(holders, arrays, strict=True)]
-    for setter in setters:
+    for setter in [holder.setter(x, mask) for holder, x in others]:
         setter()
+    for changed in in_place:
+        changed.change(changed.before)
 
 
 def _holders(

@@ -12,11 +12,11 @@ from .arrays import (
     SHARED_SMALL,
     SMALL,
     Array,
+    Changed,
     Shape,
     Table,
     array_of,
     assign,
-    copy,
     each,
     is_varying,
 )
@@ -92,14 +92,16 @@ def _reader(operation: Operation, x: Array, sizes: Shape) -> Callable[[Sequence[
     return read
 
 
-def _changeable(operation: Operation, x: Array, *sources: Array) -> Array:
-    """A copy of `x`, to be changed at the indices and by the values in `sources`."""
+def _changed(
+    operation: Operation, x: Array, change: Callable[[Array], None], *sources: np.ndarray
+) -> Array | Changed:
+    """`x` after a `change` at the indices and by the values in `sources`."""
     *indices, new = sources
-    if x.size <= (SMALL if is_varying(x) else SHARED_SMALL) or any(map(is_varying, indices)):
-        return operation.numbers(x).copy()
-    table = operation.scratch.table(x.shape, operation.dtype, is_varying(x) or is_varying(new))
-    copy(operation.code, table, x)
-    return table
+    if x.size > (SMALL if is_varying(x) else SHARED_SMALL) and not any(map(is_varying, indices)):
+        return Changed(x, operation.dtype, is_varying(x) or is_varying(new), change)
+    result = operation.numbers(x).copy()
+    change(result)
+    return result
 
 
 def _update(
@@ -132,12 +134,15 @@ def _dynamic_slice(operation: Operation, x: Array, *indices: Array) -> Array:
     return _reader(operation, x, operation.shape)(starts)
 
 
-def _dynamic_update_slice(operation: Operation, x: Array, new: Array, *indices: Array) -> Array:
+def _dynamic_update_slice(operation: Operation, x: Array, *sources: Array) -> Array | Changed:
     code = operation.code
+    new, *indices = map(operation.numbers, sources)
     starts, _ = _starts(code, _given(operation, indices), x.shape, new.shape)
-    result = _changeable(operation, x, *indices, new)
-    _update(code, result, starts, new, _replace, known(True, BOOL))
-    return result
+
+    def change(result: Array) -> None:
+        _update(code, result, starts, new, _replace, known(True, BOOL))
+
+    return _changed(operation, x, change, *indices, new)
 
 
 def _index_vectors(
@@ -181,24 +186,27 @@ def _gather(operation: Operation, x: Array, indices: Array) -> Array:
     return result
 
 
-def _scatter(combine: Scalar, operation: Operation, x: Array, indices: Array, new: Array) -> Array:
+def _scatter(combine: Scalar, operation: Operation, x: Array, *sources: Array) -> Array | Changed:
     code = operation.code
+    indices, new = map(operation.numbers, sources)
     layout = operation.settings["dimension_numbers"]
     batched = layout.operand_batching_dims
     paired = list(zip(batched, layout.scatter_indices_batching_dims, strict=True))
     rank = len(x.shape)
     listed = layout.scatter_dims_to_operand_dims
-    windows = _window_axes_last(operation.numbers(new), layout.update_window_dims)
+    windows = _window_axes_last(new, layout.update_window_dims)
     lengths = iter(windows.shape[windows.ndim - len(layout.update_window_dims) :])
     single = (*layout.inserted_window_dims, *batched)
     sizes = tuple(1 if axis in single else next(lengths) for axis in range(rank))
-    result = _changeable(operation, x, indices, new)
-    vectors = _index_vectors(operation.numbers(indices), rank, listed, paired)
-    for place, vector in vectors if result.size else ():
-        starts, fits = _starts(code, vector, x.shape, sizes)
-        use = known(True, BOOL) if operation.settings["mode"] == GatherScatterMode.CLIP else fits
-        _update(code, result, starts, windows[(*place, ...)].reshape(sizes), combine, use)
-    return result
+
+    def change(result: Array) -> None:
+        for place, vector in _index_vectors(indices, rank, listed, paired) if x.size else ():
+            starts, fits = _starts(code, vector, x.shape, sizes)
+            clipped = operation.settings["mode"] == GatherScatterMode.CLIP
+            use = known(True, BOOL) if clipped else fits
+            _update(code, result, starts, windows[(*place, ...)].reshape(sizes), combine, use)
+
+    return _changed(operation, x, change, indices, new)
 
 
 RULES: dict[str, Rule] = {

@@ -2,7 +2,7 @@
 
 What neither the path nor the step changes is *hoisted*. If it is small and has a rule, the kernel
 computes it once on entry. Otherwise XLA does, before the call, and it becomes an argument. So an
-operation such as `sort` is no obstacle, unless it is applied to what the paths carry.
+operation such as `lu` is no obstacle, unless it is applied to what the paths carry.
 """
 
 import contextlib
@@ -21,6 +21,7 @@ from . import control, indexing, rules, scalars, sums
 from .arrays import (
     SMALL,
     Array,
+    Changed,
     Memory,
     Scratch,
     Table,
@@ -37,6 +38,7 @@ from .traces import CALLS, Dependence, Trace, aval, called
 RULES = rules.RULES | sums.RULES | indexing.RULES
 _COMPOSITE = frozenset({"maybe_set", "select_if_vmap"})
 """Primitives of Equinox's loops, and so of Diffrax, which are defined by other operations."""
+_PASSING = CALLS | _COMPOSITE | set(rules.UNCHANGED)
 
 
 @dataclasses.dataclass(eq=False)
@@ -53,7 +55,7 @@ class Hoisted:
     inside: Array | None = None
 
 
-Operand = Array | Hoisted
+Operand = Array | Changed | Hoisted
 Recipe = tuple[JaxprEqn, list[Hoisted], list[Hoisted]]
 """An equation, with its operands and its results."""
 
@@ -64,6 +66,7 @@ class Interpreter:
     Attributes:
         arguments: what the kernel must be given, in order.
         recipes: the equations that XLA may need to evaluate for those.
+        largest_product: the most terms in a product of matrices that is not hoisted.
     """
 
     def __init__(self, code: Code) -> None:
@@ -72,6 +75,7 @@ class Interpreter:
         self.dependence = Dependence()
         self.arguments: list[Hoisted] = []
         self.recipes: list[Recipe] = []
+        self.largest_product = 0
         self._conditional = False
 
     def argument(self, hoisted: Hoisted) -> Value:
@@ -90,11 +94,15 @@ class Interpreter:
         return Table.of(memory, hoisted.kind.shape)
 
     def array(self, operand: Operand) -> Array:
+        if isinstance(operand, Changed):
+            return operand.made(self.code, self.scratch)
         if not isinstance(operand, Hoisted):
             return operand
         return self.table(operand) if operand.inside is None else operand.inside
 
     def varies(self, operand: Operand) -> bool:
+        if isinstance(operand, Changed):
+            return operand.varying
         return not isinstance(operand, Hoisted) and is_varying(operand)
 
     @contextlib.contextmanager
@@ -114,12 +122,19 @@ class Interpreter:
             return _constant(atom.val, aval(atom)) if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
+            if equation.primitive.name not in _PASSING:
+                # Changes are made once, here, and not by each use or within a later loop.
+                for atom in equation.invars:
+                    if isinstance(atom, Var) and isinstance(values[atom], Changed):
+                        values[atom] = self.array(values[atom])
             results = self._apply(equation, [read(atom) for atom in equation.invars])
             values.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
     def _apply(self, equation: JaxprEqn, inputs: list[Operand]) -> Sequence[Operand]:
         name = equation.primitive.name
+        if name in rules.UNCHANGED:
+            return inputs
         if name in CALLS:
             return self.evaluate(called(equation), inputs)
         if name in _COMPOSITE:
@@ -131,6 +146,8 @@ class Interpreter:
             return control.RULES[name](self, equation, inputs)
         if name not in RULES and name not in FUNCTIONS:
             raise Unsupported(f"it has no rule for the operation '{name}'")
+        if name == "dot_general":
+            self.largest_product = max(self.largest_product, _terms(equation))
         return self._by_rule(equation, [self.array(each) for each in inputs])
 
     def _hoist(self, equation: JaxprEqn, inputs: list[Hoisted]) -> list[Hoisted]:
@@ -142,10 +159,10 @@ class Interpreter:
         if (name in RULES or name in FUNCTIONS) and small and len(inside) == len(inputs):
             with self.code.nested(Level.invariant):
                 for result, array in zip(results, self._by_rule(equation, inside), strict=True):
-                    result.inside = array
+                    result.inside = self.array(array)
         return results
 
-    def _by_rule(self, equation: JaxprEqn, arrays: Sequence[Array]) -> list[Array]:
+    def _by_rule(self, equation: JaxprEqn, arrays: Sequence[Array]) -> Sequence[Operand]:
         name = equation.primitive.name
         operation = rules.Operation(equation, self.code, self.scratch)
         if name in FUNCTIONS and (name not in RULES or operation.dtype.kind == "f"):
@@ -186,6 +203,12 @@ def _definition(equation: JaxprEqn) -> Trace:
 
     kinds = [jax.ShapeDtypeStruct(aval(x).shape, aval(x).dtype) for x in equation.invars]
     return Trace.of(jax.make_jaxpr(evaluate)(*kinds))
+
+
+def _terms(product: JaxprEqn) -> int:
+    (summed, _), _ = product.params["dimension_numbers"]
+    left = aval(product.invars[0])
+    return aval(product.outvars[0]).size * math.prod(left.shape[axis] for axis in summed)
 
 
 def _is_small(kind: Any) -> bool:

@@ -60,6 +60,7 @@ class Kernel:
         summed: which of them are added up over the paths.
         scratch_bytes: for one worker.
         operations: how many it has.
+        largest_product: the most terms in any product of matrices that its steps take.
     """
 
     text: str
@@ -70,6 +71,7 @@ class Kernel:
     summed: tuple[bool, ...]
     scratch_bytes: int
     operations: int
+    largest_product: int
 
     @property
     def pointers(self) -> int:
@@ -153,6 +155,7 @@ def build(
         summed=tuple(summed),
         scratch_bytes=shared_bytes + vectors * code.frame_bytes,
         operations=code.size,
+        largest_product=interpreter.largest_product,
     )
 
 

@@ -23,8 +23,10 @@ Result = TypeVar("Result")
 
 _THREADS = 4096
 """A backward pass stores so little of each path that a GPU has room for many times this."""
-_MOST_OPERATIONS = {"auto": 20_000, "kernel": 200_000}
-"""Beyond the first, matrix products dominate, which XLA does as fast and compiles far sooner."""
+_MOST_OPERATIONS = {"auto": 25_000, "kernel": 200_000}
+"""Beyond the first, XLA is about as fast, and compiles far sooner."""
+_LARGEST_PRODUCT = 800
+"""In terms, as in a contact matrix of 28 groups. The engines are about level there."""
 
 
 def over_paths(function: Callable[..., Result], *by_path: PyTree) -> Result:
@@ -56,13 +58,21 @@ def _by_kernel(
     reason = "it was not asked for" if engine.value == "xla" else _obstacle()
     if reason is None:
         program, inputs, structure = _traced(function, by_path, alone)
-        if not isinstance(program.kernel, str):
+        reason = _objection(program, alone)
+        if reason is None:
             remark(Ran("kernel"))
             extent = Extent(inputs[-1].shape[-1], None, (False,) * len(inputs))
             results = checkpoint_name(run(program, extent, inputs), KERNEL_RESULT)
             return (jax.tree.unflatten(structure, results),)
-        reason = program.kernel
     return leave_to_xla(reason)
+
+
+def _objection(program: Program, alone: bool) -> str | None:
+    if isinstance(program.kernel, str):
+        return program.kernel
+    if program.kernel.largest_product > _LARGEST_PRODUCT and not (alone or program.required):
+        return "its steps take products of large matrices, which XLA does faster"
+    return None
 
 
 def _obstacle() -> str | None:

@@ -124,7 +124,7 @@ class Program:
 
     def across(self, directions: Marks, count: int) -> "Program":
         """For one path with `count` values of the marked inputs, each of which takes a lane."""
-        lanes = min(self.widest, 1 << (count - 1).bit_length())
+        lanes = min(self.widest, 4 * -(-count // 4))
         wide = dataclasses.replace(
             self, mapped=directions, summed=(False,) * len(self.outputs), lanes=lanes, origin=None
         )

@@ -13,6 +13,7 @@ from . import scalars
 from .arrays import (
     SMALL,
     Array,
+    Changed,
     Scratch,
     Shape,
     Table,
@@ -54,7 +55,7 @@ class Operation(NamedTuple):
         return numbers(self.code, array)
 
 
-Rule = Callable[..., Array | list[Array]]
+Rule = Callable[..., Array | Changed | list[Array]]
 """From an `Operation` and its operands to its result, or to a list of them."""
 
 
@@ -235,7 +236,7 @@ def _split(operation: Operation, x: np.ndarray) -> list[Array]:
 def on_numbers(rule: Rule) -> Rule:
     """For a rule that cannot work on a table."""
 
-    def written_out(operation: Operation, *operands: Array) -> Array | list[Array]:
+    def written_out(operation: Operation, *operands: Array) -> Array | Changed | list[Array]:
         for result in operation.equation.outvars:
             require_small(aval(result).shape)
         return rule(operation, *map(operation.numbers, operands))
@@ -261,7 +262,7 @@ _WRITTEN_OUT: dict[str, Rule] = {
     "iota": _iota,
 }
 
-_UNCHANGED = (
+UNCHANGED = (
     *("copy", "name", "stop_gradient", "nonbatchable", "nondifferentiable_backward"),
     # A kernel runs on one device.
     "reshard",
@@ -272,7 +273,6 @@ _UNCHANGED = (
 RULES: dict[str, Rule] = {
     **{name: partial(elementwise, function) for name, function in SCALAR.items()},
     **{name: on_numbers(rule) for name, rule in _WRITTEN_OUT.items()},
-    **dict.fromkeys(_UNCHANGED, lambda operation, x: x),
     "optimization_barrier": lambda operation, *xs: list(xs),
     "mul": _multiply,
     "convert_element_type": partial(_to_type, scalars.convert),

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import scalars
 from .arrays import SMALL, Array, Table, array_of, copy, each, is_varying, require_small
-from .code import Level, Value, Variable, known
+from .code import Code, Level, Unsupported, Value, Variable, known
 from .rules import SCALAR, Operation, Rule, Scalar, on_numbers, transposed
 from .traces import aval
 
@@ -96,6 +96,44 @@ def _place_of_extreme(test: str, operation: Operation, x: np.ndarray) -> np.ndar
     return array_of(places, operation.shape)
 
 
+def _sort(operation: Operation, *operands: np.ndarray) -> list[Array]:
+    """By exchanges of neighbours, which keeps equal keys in order. NaN comes last."""
+    code = operation.code
+    axis = operation.settings["dimension"]
+    if operation.settings["num_keys"] > 1:
+        raise Unsupported("it has no rule for the operation 'sort' by several keys")
+
+    def is_after(code: Code, a: Value, b: Value) -> Value:
+        after = scalars.compare("gt", code, a, b)
+        if a.dtype.kind != "f":
+            return after
+        missing = scalars.compare("ne", code, a, a), scalars.compare("eq", code, b, b)
+        return scalars.bitwise("or", code, after, scalars.bitwise("and", code, *missing))
+
+    def exchange(arrays: list[np.ndarray], first: int) -> None:
+        left = np.arange(first, len(arrays[0]) - 1, 2)
+        swap = each(code, is_after, arrays[0][left], arrays[0][left + 1])
+        for x in arrays:
+            a, b = x[left], x[left + 1]
+            x[left] = each(code, scalars.select, swap, b, a)
+            x[left + 1] = each(code, scalars.select, swap, a, b)
+
+    varying = any(map(is_varying, operands))
+    with code.nested(Level.varying if varying else Level.uniform):
+        tables = []
+        for x, var in zip(operands, operation.equation.invars, strict=True):
+            tables.append(operation.scratch.table(x.shape, aval(var).dtype, varying))
+            copy(code, tables[-1], x)
+        rows = [_leading(table, axis) for table in tables]
+        with code.counting((operation.shape[axis] + 1) // 2):
+            arrays = [operation.numbers(table) for table in rows]
+            exchange(arrays, 0)
+            exchange(arrays, 1)
+            for table, x in zip(rows, arrays, strict=True):
+                copy(code, table, x)
+        return [operation.numbers(table) for table in tables]
+
+
 def _leading(x: Table, axis: int) -> Table:
     moved = transposed(x, [axis, *(other for other in range(len(x.shape)) if other != axis)])
     assert isinstance(moved, Table)
@@ -174,6 +212,7 @@ RULES: dict[str, Rule] = {
     "reduce_sum": partial(_reduce, "add"),
     "reduce_prod": partial(_reduce, "mul"),
     **{f"reduce_{name}": partial(_reduce, name) for name in ("max", "min", "and", "or", "xor")},
+    "sort": on_numbers(_sort),
     "argmax": on_numbers(partial(_place_of_extreme, "gt")),
     "argmin": on_numbers(partial(_place_of_extreme, "lt")),
     "cumsum": on_numbers(partial(_accumulate, "add")),

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     import llvmlite.binding
 
 PTX_ENTRY = "paths"
+_QUICKLY_BEYOND = 12_000
+"""With more operations, LLVM's full effort takes over twice as long, and gains a twentieth."""
 _OLDEST_CARD = "sm_60"
 """The driver translates PTX for any later one."""
 
@@ -50,11 +52,11 @@ def takes_ptx(device: "jax.Device") -> bool:  # pyright: ignore[reportInvalidTyp
     return "cuda" in device.client.platform_version.lower()
 
 
-def machine(processor: Processor) -> "llvmlite.binding.TargetMachine":
+def machine(processor: Processor, effort: int = 2) -> "llvmlite.binding.TargetMachine":
     target = llvm().Target.from_triple(processor.triple)
     # Code that is loaded into this process may lie anywhere in memory.
     in_memory = {"codemodel": "jitdefault", "jit": True} if "nvptx" not in processor.triple else {}
-    return target.create_target_machine(processor.name, processor.features, opt=2, **in_memory)
+    return target.create_target_machine(processor.name, processor.features, opt=effort, **in_memory)
 
 
 def _module(text: str, target: "llvmlite.binding.TargetMachine") -> "llvmlite.binding.ModuleRef":
@@ -79,7 +81,7 @@ def cpu_text(kernel: Kernel, name: str) -> str:
 
 
 def object_code(kernel: Kernel, name: str, processor: Processor) -> bytes:
-    target = machine(processor)
+    target = machine(processor, effort=1 if kernel.operations > _QUICKLY_BEYOND else 2)
     return target.emit_object(_module(cpu_text(kernel, name), target))
 
 

@@ -57,7 +57,5 @@ def test_the_random_functions_leave_out_no_rule():
     for dtype in ("float64", "int32"):
         function, shared, own = random_function(0, dtype, list(operations(dtype)))
         used |= set(primitives(jax.make_jaxpr(function)(shared, [x[..., 0] for x in own]).jaxpr))
-    # The first four only mark a value, and the others come from differentiating.
-    elsewhere = {"name", "nonbatchable", "unvmap_all", "unvmap_max"}
-    elsewhere |= {"add_any", "empty", "reshard", "nondifferentiable_backward", "reduce_precision"}
-    assert {*interpreter.RULES, *control.RULES} - used <= elsewhere
+    # Differentiating brings in the first two, and the last is in newer versions of JAX.
+    assert {*interpreter.RULES, *control.RULES} - used <= {"add_any", "reduce_precision", "empty"}

@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PAPERS := fan_2014 rifhat_2013 cai_2013 zhao_2014 fan_2012
 
-.PHONY: demo test test-slow validate lint docs guides papers papers-quick benchmark gpu-check
+.PHONY: demo test test-slow validate lint docs guides papers papers-quick benchmark gpu-check gpu-run
 
 demo: $(VENV)/.with-test
 	$(BIN)/jaxepi run examples/boarding-school.toml --out results/demo
@@ -47,6 +47,10 @@ benchmark: $(VENV)/.with-benchmark
 gpu-check:
 	$(MAKE) VENV=$(VENV)-cuda $(VENV)-cuda/.with-cuda
 	$(VENV)-cuda/bin/python -m experiments.gpu.check
+
+gpu-run:
+	$(MAKE) VENV=$(VENV)-cuda $(VENV)-cuda/.with-cuda
+	$(VENV)-cuda/bin/python -m experiments.gpu.run
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,30 +5,30 @@ No GPU is needed, but JAX's CUDA plugin is. Nothing is run on a GPU, so nothing 
 
 import argparse
 import json
-import os
 import subprocess
 import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from ..benchmarks.commands import CHECKOUT, unpack_release
-
 WORKER = Path(__file__).with_name("worker.py")
 MOST_GB = 60
 """What JAX takes of a card of 80 GB."""
-FEWER_THAN_RELEASE = 20
 
 
 class Figures(NamedTuple):
-    """Of all calls of a job's programs, on each card. Seconds are those of compiling."""
+    """Of all calls of a job's programs, on each card. Seconds are those of compiling.
+
+    The registers and the spills are those of a thread, in the kernel that has most.
+    """
 
     launches: int
     waits: int
     waits_in_steps: int
     gigabytes: float
     seconds: float
+    registers: int
+    spilled_bytes: int
 
 
 class Bounds(NamedTuple):
@@ -36,7 +36,6 @@ class Bounds(NamedTuple):
     waits: int
     seconds: float
     waits_in_steps: int = 0
-    against_release: bool = False
 
 
 # Launches may grow by a quarter. Seconds leave room for a host three times as slow.
@@ -46,22 +45,25 @@ BOUNDS = {
     # The number of events is not known, so the loop over them asks after every 16.
     "gillespie": Bounds(launches=16_000, waits=101, seconds=30, waits_in_steps=100),
     "sweep": Bounds(launches=130_000, waits=3, seconds=30),
-    "particle-fit": Bounds(launches=125_000, waits=0, seconds=150, against_release=True),
+    "particle-fit": Bounds(launches=125_000, waits=0, seconds=150),
     "forecast": Bounds(launches=2_600, waits=28, seconds=30),
-    "moment": Bounds(launches=7_000_000, waits=4200, seconds=90, against_release=True),
+    "moment": Bounds(launches=7_000_000, waits=4200, seconds=90),
     "extinction": Bounds(launches=2_250_000, waits=4200, seconds=30),
 }
 
 
-def measure(name, cards, checkout):
+def measure(name, cards):
     command = [sys.executable, WORKER, name, str(cards)]
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{name} does not compile for {cards} cards:\n{done.stderr}")
     programs = json.loads(done.stdout.splitlines()[-1])
     if not programs:
         sys.exit(f"{name} called none of the programs that worker.py watches.")
+
+    kernels = [kernel for each in programs for kernel in each["kernels"]]
+    if not kernels:
+        sys.exit(f"{name} has no kernel.")
 
     def total(key):
         return sum(each["calls"] * each[key] for each in programs)
@@ -72,52 +74,37 @@ def measure(name, cards, checkout):
         waits_in_steps=total("waits_in_steps"),
         gigabytes=max(each["bytes"] for each in programs) / 1e9,
         seconds=sum(each["seconds"] for each in programs),
+        registers=max(registers for registers, _ in kernels),
+        spilled_bytes=max(spilled for _, spilled in kernels),
     )
 
 
-def judge(name, cards, release):
+def judge(name, cards):
     """A row of the table, and the bounds that were passed."""
-    bounds = BOUNDS[name]
-    found = measure(name, cards, CHECKOUT)
-    limits = bounds._asdict() | {"gigabytes": MOST_GB}
+    found = measure(name, cards)
+    limits = BOUNDS[name]._asdict() | {"gigabytes": MOST_GB}
     faults = [
-        f"{name} on {cards}: {key} is {value:,.6g}, above {limits[key]:,}"
-        for key, value in found._asdict().items()
-        if value > limits[key]
+        f"{name} on {cards}: {key} is {getattr(found, key):,.6g}, above {limit:,}"
+        for key, limit in limits.items()
+        if getattr(found, key) > limit
     ]
-    fewer = ""
-    if bounds.against_release and cards == 1:
-        ratio = measure(name, cards, release).launches / found.launches
-        fewer = f"{ratio:.1f}"
-        if ratio < FEWER_THAN_RELEASE:
-            faults.append(f"{name} has only {fewer} times fewer launches than version 0.1.0")
-    counts = [f"{count:,}" for count in found[:3]]
-    return [
-        name,
-        str(cards),
-        *counts,
-        f"{found.gigabytes:.2g}",
-        f"{found.seconds:.0f}",
-        fewer,
-    ], faults
+    counts = [f"{count:,}" for count in (*found[:3], found.registers, found.spilled_bytes)]
+    return [name, str(cards), *counts, f"{found.gigabytes:.2g}", f"{found.seconds:.0f}"], faults
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help=f"some of {', '.join(BOUNDS)}; by default all")
-    parser.add_argument("--other", type=Path, help="a checkout of version 0.1.0")
     options = parser.parse_args()
     if unknown := set(options.jobs) - set(BOUNDS):
         parser.error(f"there is no job {unknown.pop()}. Choose from {', '.join(BOUNDS)}.")
-    print(
-        "| Job | Cards | Launches | Waits | In steps | GB | Compiling, s | Times fewer launches |"
-    )
-    print("| --- " * 8 + "|")
+    header = ["Job", "Cards", "Launches", "Waits", "In steps", "Registers", "Spilled bytes"]
+    print("| " + " | ".join([*header, "GB", "Compiling, s"]) + " |")
+    print("| --- " * 9 + "|")
     cases = [(name, cards) for name in options.jobs or BOUNDS for cards in (1, 4)]
     failures = []
-    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
-        release = (options.other or unpack_release(Path(folder))).resolve()
-        for cells, faults in pool.map(lambda case: judge(*case, release), cases):
+    with ThreadPoolExecutor(2) as pool:
+        for cells, faults in pool.map(lambda case: judge(*case), cases):
             print("| " + " | ".join(cells) + " |", flush=True)
             failures += faults
     sys.exit("\n".join(failures) or None)

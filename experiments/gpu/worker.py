@@ -1,6 +1,6 @@
 """Runs one job on the CPU, notes its calls of compiled programs, and compiles those for A100s.
 
-It is a script, so that it can import the jaxepi of any checkout. It prints a JSON list.
+It is a script, since JAX must start afresh for each number of cards. It prints a JSON list.
 """
 
 import contextlib
@@ -18,10 +18,14 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import equinox as eqx
 import jax
 import numpy as np
+from assembler import assemble
 from hlo import cost
 from jax.experimental import topologies
 
 import jaxepi
+from jaxepi.numerics import store
+from jaxepi.numerics.accelerator import pretended_bytes
+from jaxepi.numerics.kernels import targets
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 A100_BYTES = 60 * 10**9
@@ -41,7 +45,6 @@ gpu_device_info {
   block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
 }
 """
-IS_RELEASE = importlib.util.find_spec("jaxepi.numerics.accelerator") is None
 
 
 class Enough(Exception):
@@ -55,7 +58,7 @@ def run(example, command, **overrides):
 
 def particle_fit():
     settings = {"fit__method": "particle", "fit__particles": 100, "time__step": 0.05}
-    run("boarding-school", "fit", **settings, **({} if IS_RELEASE else {"fit__bands": False}))
+    run("boarding-school", "fit", **settings, fit__bands=False)
 
 
 def sweep():
@@ -76,7 +79,7 @@ FIT = [
     "calibration.iterated:_filter_all",
     "calibration.fitting:evaluate",
 ]
-ROUND = ["stability.search:_round" if IS_RELEASE else "stability.search.driver:simulate"]
+ROUND = ["stability.search.driver:simulate"]
 JOBS = {
     "ensemble": (lambda: run("boarding-school", "simulate", simulate__paths=20_000), ENSEMBLE),
     "multinomial": (lambda: counts("boarding-school", "multinomial"), ENSEMBLE),
@@ -142,6 +145,20 @@ def compiled(function, arguments, cards):
     return lowered.compile(), time.process_time() - began
 
 
+@contextlib.contextmanager
+def kept_ptx():
+    """The distinct kernels that are written meanwhile."""
+    texts = set()
+    write = targets.ptx
+
+    def keeping(kernel):
+        texts.add(text := write(kernel))
+        return text
+
+    with mock.patch.object(targets, "ptx", keeping):
+        yield texts
+
+
 def main():
     name, count = sys.argv[1], int(sys.argv[2])
     jaxepi.configure(cores=count)
@@ -149,23 +166,22 @@ def main():
     cards = topologies.get_topology_desc(
         platform="cuda", target_config=A100, topology=f"1x1x{count}"
     ).devices
-    layout = contextlib.nullcontext()
-    if not IS_RELEASE:
-        from jaxepi.numerics.accelerator import pretended_bytes
-
-        layout = pretended_bytes(A100_BYTES)
     rows = []
-    with layout:
+    with pretended_bytes(A100_BYTES), store.set_aside():
         calls = calls_of(name)
         # Traces that name the CPU's devices must not be used again.
         jax.clear_caches()
         jax.config.update("jax_enable_compilation_cache", False)
         for function, arguments, times in calls:
-            program, seconds = compiled(function, arguments, cards)
+            with kept_ptx() as texts:
+                program, seconds = compiled(function, arguments, cards)
+            kernels = [assemble(text) for text in texts]
             memory = program.memory_analysis()
             held = memory.temp_size_in_bytes + memory.output_size_in_bytes
             counted = cost(program.as_text())._asdict()
-            rows.append({"calls": times, "seconds": seconds, "bytes": held, **counted})
+            rows.append(
+                {"calls": times, "seconds": seconds, "bytes": held, "kernels": kernels, **counted}
+            )
             if folder := os.environ.get("JAXEPI_HLO"):
                 (Path(folder) / f"{name}-{len(rows)}.txt").write_text(program.as_text())
     print(json.dumps(rows))

@@ -14,6 +14,7 @@ from .machine import prepare
 if TYPE_CHECKING:
     import jax
 
+    from .engines import Comparison
     from .timings import Timing
 
 _MOST_STANDARD_ERRORS = 5
@@ -109,11 +110,48 @@ def _show(checks: list[_Check]) -> None:
     display.table([*header, "sums repeat", "verdict"], rows)
 
 
+def _try_kernels() -> dict[str, list["Comparison"]]:
+    """Compare the engines on one card of each kind, and record whether `"auto"` may trust it."""
+    import jax
+
+    from ..numerics.kernels import choice, targets
+    from ..simulation.devices import devices
+    from ..simulation.machine import cards
+    from .engines import compare_engines
+
+    found = {}
+    for kind, card in {
+        each.device_kind: each for each in devices() if targets.takes_ptx(each)
+    }.items():
+        # A kernel that brings the process down must not leave an earlier finding in place.
+        cards.record(kind, sound=False)
+        with jax.default_device(card):
+            found[kind] = compare_engines()
+        if not cards.record(kind, sound=all(each.ok for each in found[kind])):
+            display.warn(
+                "The cache folder cannot be written, so later runs will not know of the kernels' "
+                "check. Set JAXEPI_CACHE to another folder, or give them --engine kernel."
+            )
+    choice.trusted_cards.set_global(cards.trusted())
+    return found
+
+
+def _show_kernels(compared: dict[str, list["Comparison"]]) -> None:
+    from ..report.numbers import number
+
+    rows = [
+        [kind, each.job, each.error or number(each.difference), "ok" if each.ok else "NOT USED"]
+        for kind, comparisons in compared.items()
+        for each in comparisons
+    ]
+    display.table(["card", "kernel", "difference from XLA", "verdict"], rows)
+
+
 def _timings() -> list["Timing"]:
     from .timings import timings
 
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        return timings()
+        return list(timings())
 
 
 def _show_timings(measured: list["Timing"]) -> None:
@@ -140,6 +178,7 @@ def doctor(options: argparse.Namespace) -> None:
 
     checks = [_check(device) for device in devices()]
     exchange = _devices_exchange()
+    compared = _try_kernels()
     cache = jax.config.jax_compilation_cache_dir  # pyright: ignore[reportAttributeAccessIssue]
     precision = options.precision or 64
     cores = limits.cores()
@@ -157,6 +196,7 @@ def doctor(options: argparse.Namespace) -> None:
             "devices_exchange": exchange,
             "versions": package_versions(),
             "devices": [asdict(each) for each in checks],
+            "kernels": {kind: list(map(asdict, found)) for kind, found in compared.items()},
         }
         if options.benchmark:
             report["benchmark"] = [asdict(each) for each in measured]
@@ -175,8 +215,13 @@ def doctor(options: argparse.Namespace) -> None:
         rows += [[package, version] for package, version in package_versions().items()]
         display.table(["setting", "value"], rows)
         _show(checks)
+        if compared:
+            _show_kernels(compared)
         if options.benchmark:
             _show_timings(measured)
+    for kind, found in compared.items():
+        if not all(each.ok for each in found):
+            display.warn(f"The kernel does not agree with XLA on a {kind}, so XLA takes its steps.")
     if not exchange:
         raise ComputationError(
             "the devices did not exchange their results. Check NCCL, or choose one with --device."

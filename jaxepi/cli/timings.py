@@ -1,7 +1,7 @@
 """`jaxepi doctor --benchmark`: a few typical jobs, timed on the devices in use."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import jax
@@ -55,7 +55,7 @@ def _sirs(groups: int) -> MultigroupSIRS:
     )
 
 
-def timings() -> list[Timing]:
+def timings() -> Iterator[Timing]:
     key = jax.random.key(0)
     initial = {"S": 0.9, "I": 0.1}
     factor = _LARGER_ON_ACCELERATOR if is_accelerated() else 1
@@ -86,13 +86,11 @@ def timings() -> list[Timing]:
     # Without transmission the disease-free state is stable, and the noise on I unsettles it.
     harmless = MultigroupSIRS(1, 0, 1, 0.5, 1, 0, 0, noise=Proportional({"I": 0.4}))
     moment = Moment(3, about="disease-free", tolerance=0.01)
-    return [
-        ensemble(2),
-        ensemble(16),
-        _timed(
-            f"the gradient of {replicates} filters of {particles:,} particles",
-            lambda: gradient(_sirs(1)),
-            replicates * particles,
-        ),
-        _timed("a moment threshold", lambda: noise_threshold(harmless, moment, key=key), None),
-    ]
+    yield ensemble(2)
+    yield ensemble(16)
+    yield _timed(
+        f"the gradient of {replicates} filters of {particles:,} particles",
+        lambda: gradient(_sirs(1)),
+        replicates * particles,
+    )
+    yield _timed("a moment threshold", lambda: noise_threshold(harmless, moment, key=key), None)

@@ -14,6 +14,7 @@ from random_models.reference import solve
 from random_models.shapes import END, random_shape
 
 import jaxepi
+from jaxepi.numerics.kernels.choice import engine
 
 DRAWS = 100
 STEP = 0.02
@@ -169,3 +170,34 @@ def test_the_gradient_of_a_noisy_mean_is_that_of_its_differences_or_is_refused(s
             continue
         up, down = (mean(along(values, direction, h))[0] for h in (1e-9, -1e-9))
         assert slope == approx((up - down) / 2e-9, rel=1e-2, abs=1e-4 * abs(float(value)))
+
+
+def test_the_engines_agree_in_values_and_gradients(seed):
+    shape = random_shape(seed)
+    run = noisy_paths(shape)
+
+    @jax.jit
+    def ends_and_slopes(values):
+        def mean(values):
+            found = run(values)
+            ends = jnp.stack([found.paths[name][:, -1, 0] for name in shape.names])
+            return found.mean[shape.names[-1]][-1, 0], jax.lax.stop_gradient(ends)
+
+        slopes, ends = jax.grad(mean, has_aux=True)(values)
+        return ends, jnp.stack([slopes[name] * value for name, value in values.items()])
+
+    gaps = []
+    for values, _ in models(seed):
+        with engine("xla"):
+            ends, slopes = ends_and_slopes(values)
+        with engine("kernel"):
+            found = ends_and_slopes(values)
+        np.testing.assert_array_equal(np.isnan(found[1]), np.isnan(slopes))
+        gaps.append(
+            [
+                np.nan_to_num(np.abs(a - b)).max() / np.abs(ends).max()
+                for a, b in zip(found, (ends, slopes), strict=True)
+            ]
+        )
+    # A level or a square root near zero can blow up a difference of rounding, in a few models.
+    assert np.quantile(gaps, 0.95, axis=0) == approx(np.zeros(2), abs=1e-5)

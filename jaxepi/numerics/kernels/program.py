@@ -102,7 +102,7 @@ class Program:
         return self._derivatives.setdefault(("values", varied), altered)
 
     def forwards(self, varied: Marks, moved: Marks) -> "Program":
-        """From the inputs and the tangents of the `varied` ones, to those of the `moved` results."""
+        """From the inputs and the tangents of the `varied`, to those of the `moved` results."""
         count = len(self.inputs)
 
         def tangents(*given: Array) -> list[Array]:

@@ -76,7 +76,7 @@ def _module(text: str, target: "llvmlite.binding.TargetMachine") -> "llvmlite.bi
 
 
 def cpu_text(kernel: Kernel, name: str) -> str:
-    """It defines `name`, a handler for XLA's typed FFI, and `name_on(buffers)`, which that calls."""
+    """It defines `name`, a handler for XLA's typed FFI, which calls `name_on(buffers)`."""
     return kernel.text + _runner(kernel, name) + _handler(kernel, name)
 
 

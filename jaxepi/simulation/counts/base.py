@@ -33,7 +33,7 @@ class Crossing(NamedTuple, Generic[Seen]):
 
     Attributes:
         sde: with its origin at the start of the piece.
-        observe: from a time in the piece, what has been seen and the state, what has then been seen.
+        observe: from a time in the piece, what was seen and the state, what has then been seen.
     """
 
     sde: SDE

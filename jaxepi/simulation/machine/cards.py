@@ -10,10 +10,11 @@ import json
 import uuid
 from pathlib import Path
 
+from ... import __version__
 from .cache import cache_folder
 
 _FORMAT = 1
-_PACKAGES = ("jaxepi", "jaxlib", "llvmlite")
+_LIBRARIES = ("jaxlib", "llvmlite")
 
 
 def _file() -> Path:
@@ -21,7 +22,8 @@ def _file() -> Path:
 
 
 def _heading() -> dict[str, object]:
-    return {"format": _FORMAT, **{name: importlib.metadata.version(name) for name in _PACKAGES}}
+    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"format": _FORMAT, "jaxepi": __version__, **versions}
 
 
 def trusted() -> tuple[str, ...]:
@@ -33,10 +35,15 @@ def trusted() -> tuple[str, ...]:
     return ()
 
 
-def record(kind: str, sound: bool) -> None:
-    """Note the finding for one kind of card, or raise an `OSError`."""
+def record(kind: str, sound: bool) -> bool:
+    """Note the finding for one kind of card, and return whether that could be done."""
     cards = {*trusted(), kind} if sound else set(trusted()) - {kind}
-    _file().parent.mkdir(parents=True, exist_ok=True)
+    content = json.dumps({"for": _heading(), "cards": sorted(cards)})
     partial = _file().with_suffix(f".{uuid.uuid4().hex}")
-    partial.write_text(json.dumps({"for": _heading(), "cards": sorted(cards)}), encoding="utf-8")
-    partial.replace(_file())
+    try:
+        partial.parent.mkdir(parents=True, exist_ok=True)
+        partial.write_text(content, encoding="utf-8")
+        partial.replace(_file())
+    except OSError:
+        return False
+    return True

@@ -88,7 +88,7 @@ def simulate(
 ) -> Ensemble:
     """Simulate `paths` paths of `model`, on every device.
 
-    The result has reverse-mode gradients in the model, its noise and `initial`. Path i depends
+    The result has derivatives in the model, its noise and `initial`. Path i depends
     on `key` and the steps alone, not on `paths`, `block_size` or the devices.
 
     Args:

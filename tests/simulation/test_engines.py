@@ -82,6 +82,7 @@ def test_an_ensemble_has_both_modes_of_differentiation(name):
         assert jax.jit(jax.grad(mean))(1.0) == approx(slope, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_step_says_which_engine_ran_it_each_time():
     scenario = jaxepi.load_scenario(EXAMPLES / "ratio-sirs.toml", {"simulate.paths": 8})
 

@@ -127,7 +127,8 @@ def _sheets(content: bytes, sheet: str | int | None) -> Iterator[CellGrid]:
             _require_modest(zipfile.ZipFile(io.BytesIO(content)))
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         for name in _chosen(book.sheet_names, sheet):
-            table = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            chosen = book.get_sheet_by_name(name, load_merged_cells=False)
+            table = chosen.to_python(skip_empty_area=False)
             rows = [
                 (number, [_cell(value) for value in row]) for number, row in enumerate(table, 1)
             ]

@@ -86,12 +86,14 @@ def _count(tail: Tail, mean: Array, chance: Array | None) -> Array:
     """A binomial count with a `chance` of at most a half or, without one, a Poisson count."""
     p = 0.0 if chance is None else chance
     large = mean >= EXACT_BELOW
+    # The chance of no event is at least 1 − mean.
+    surely_none = jnp.where(tail > 0, 1 - tail.astype(mean.dtype), -tail.astype(mean.dtype)) > mean
     # Each method is skipped where no entry needs it, which leaves every entry's result as it is.
     by_expansion = either(
         _anywhere(large), lambda: _by_expansion(tail, mean, p), lambda: jnp.zeros_like(mean)
     )
     by_summing = either(
-        _anywhere(~large),
+        _anywhere(~large & ~surely_none),
         lambda: _by_summing(tail, jnp.where(large, 0, mean), p),
         lambda: jnp.zeros_like(mean),
     )

@@ -125,12 +125,15 @@ def test_what_no_path_changes_needs_no_rule():
 
 
 def test_a_check_is_not_moved_out_of_its_branch():
-    def checked(x):
-        return jax.lax.cond(x[0] > 99, lambda: eqx.error_if(jnp.ones(2), True, "never"), lambda: x)
+    shared = jnp.ones(2)
 
-    with gathering() as remarks:
-        assert_close(over_paths(checked, jnp.zeros((2, 3))), np.zeros((2, 3)))
-    assert "callback" in what_ran(remarks).reason
+    def step(x, number):
+        def refused():
+            return eqx.error_if(shared, shared[0] > 0, "This branch is never taken.")
+
+        return jax.lax.cond(number > 99, refused, lambda: x + 1), None
+
+    assert "callback" in ran(lambda x: jax.lax.scan(step, x, jnp.arange(3))[0]).reason
 
 
 def test_large_work_is_left_to_xla_unless_a_kernel_is_asked_for():

@@ -31,7 +31,7 @@ _CACHED_BYTES = 2**15
 _STACKED_BYTES = 2**20
 """What their loops stack should fit in the next."""
 _MOST_BYTES = 2**26
-_SHARED_WORK = 0.05
+_SHARED_WORK = 0.02
 """A batch grows beyond those caches, until what its vectors share is this part of its work."""
 
 

@@ -25,6 +25,7 @@ _THREADS = 4096
 """A backward pass stores so little of each path that a GPU has room for many times this."""
 _MOST_OPERATIONS = {"auto": 25_000, "kernel": 200_000}
 """Beyond the first, XLA is about as fast, and compiles far sooner."""
+_SMALL_STATE = 12
 _LARGEST_PRODUCT = 800
 """In terms, as in a contact matrix of 28 groups. The engines are about level there."""
 
@@ -86,6 +87,11 @@ def _obstacle() -> str | None:
     return loading.obstacle()
 
 
+def _lanes_for(size: int, lanes: int) -> int:
+    """A small state leaves room for two vectors in AVX-512's registers, which then overlap."""
+    return 2 * lanes if lanes >= 16 and size <= _SMALL_STATE else lanes
+
+
 def _traced(
     function: Callable[..., PyTree], by_path: PyTree, alone: bool
 ) -> tuple[Program, list[Array], PyTree]:
@@ -118,7 +124,7 @@ def _traced(
         mapped=(False,) * count + (True,) * len(leaves),
         outputs=outputs,
         summed=(False,) * len(outputs),
-        lanes=1 if alone else lanes,
+        lanes=1 if alone else _lanes_for(sum(each.size for each in jax.tree.leaves(single)), lanes),
         widest=lanes,
         most=_MOST_OPERATIONS[engine.value],
         required=engine.value == "kernel",

@@ -39,7 +39,7 @@ class Program:
         mapped: which inputs differ by path. The others are shared.
         summed: which results are added up over the paths.
         lanes: the paths in a vector of its kernel, or 1 for a thread.
-        widest: the most that its device could have.
+        widest: the paths in a vector of its device.
         most: how many operations that may have.
         required: whether it is an error if there can be no kernel.
         origin: if it is a derivative in forward mode, of which program, in which of its inputs,
@@ -151,7 +151,7 @@ class Program:
             mapped=(*self.mapped, *(not summed for summed in chosen(self.summed, moved))),
             outputs=chosen(self.inputs, varied),
             summed=tuple(not own for own in chosen(self.mapped, varied)),
-            lanes=min(self.lanes, _NARROW) if sums > _MANY_SUMS else self.lanes,
+            lanes=min(self.lanes, _NARROW if sums > _MANY_SUMS else self.widest),
             most=_GROWTH * self.most,
             origin=None,
         )

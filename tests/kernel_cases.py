@@ -87,7 +87,7 @@ def _filling(x, i):
 
     def turn(carry, n):
         rows, last = carry
-        return (rows.at[n + i[0, 0] % 2].set(last + rows[n]), rows[n + 1]), rows[n]
+        return (rows.at[n + i[0, 0] % 2].set(last), rows[n + 1] + 1), rows[n]
 
     (rows, last), seen = lax.scan(turn, (jnp.broadcast_to(x, (60, *x.shape)), x), jnp.arange(4))
     return rows[3] + last + seen[3]

@@ -311,7 +311,7 @@ def _pilot(job: Job, blocks: int) -> Float[Array, "columns pilot"]:
     if is_accelerated():
         job = dataclasses.replace(job, lanes=min(job.lanes, PILOT_PATHS), keep_outcomes=False)
         blocks = 1
-    return run_wave(job, jnp.int32(0), jnp.int32(PILOT_PATHS), blocks)[2]
+    return run_wave(job.for_any_horizon(), jnp.int32(0), jnp.int32(PILOT_PATHS), blocks)[2]
 
 
 def _as_recorded(pilot: Float[Array, "columns pilot"], store: Store | None) -> Array:
@@ -341,6 +341,7 @@ def _run(
         pilot = _as_recorded(_pilot(job, blocks), store)
         job = eqx.tree_at(lambda job: job.binning, job, _binning_around(pilot))
     journal = Journal(store, (job, paths, row * blocks))
+    job = job.for_any_horizon()
     total = None
     kept = []
     for first in range(0, paths, row * blocks):

@@ -1,5 +1,6 @@
 """The paths of an ensemble, from their start to their saved states and outcomes."""
 
+import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..models.flows import State
 from ..models.layout import SCORE
-from ..numerics.arrays import Scalar, no_derivative
+from ..numerics.accelerator import is_accelerated
+from ..numerics.arrays import Scalar, is_traced, no_derivative
 from ..numerics.kernels.mapping import over_paths
 from ..numerics.loops import recomputed
 from .alarms import raised
@@ -39,6 +41,15 @@ class Job(eqx.Module):
     binning: Binning | None = None
     keep_columns: bool = eqx.field(default=False, static=True)
     keep_outcomes: bool = eqx.field(default=False, static=True)
+
+    def for_any_horizon(self) -> "Job":
+        """The same job, whose program serves any numbers of steps, if it can do without those.
+
+        A gradient needs them, and so does a GPU under XLA, which would wait at every step.
+        """
+        if is_traced(self) or is_accelerated():
+            return self
+        return dataclasses.replace(self, grid=dataclasses.replace(self.grid, most=None, even=False))
 
 
 class Run(NamedTuple):

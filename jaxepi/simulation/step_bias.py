@@ -85,7 +85,7 @@ class Review(NamedTuple):
 
 def review(job: Job, paths: int) -> Review:
     """For an ensemble of this many paths. Nothing in it has a gradient."""
-    job = frozen(job)
+    job = frozen(job).for_any_horizon()
     if job.process.scheme.is_exact:
         return _of_exact(job)
     states, outcomes, typical = _merged(job, *_compare_blocks(job, _paths_to_compare(paths)))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import EXAMPLES, KEY, approx, array, simulate
+from cases import EXAMPLES, KEY, Linear, approx, array, simulate
 
 import jaxepi
 from jaxepi.cli import doctor, engines
@@ -92,6 +92,16 @@ def test_a_step_says_which_engine_ran_it_each_time():
 
     assert said("simulate") == said("simulate") == {"engine": "kernel", "engine_reason": None}
     assert said("analyze") == {}
+
+
+def test_a_longer_horizon_compiles_nothing():
+    def infected(end):
+        options = {"paths": 16, "step": 0.1, "key": KEY, "quantiles": ()}
+        return simulate(Linear([[-1.0]]), {"x": 1}, [0, end], **options).mean["x"][-1, 0]
+
+    assert infected(1) == approx(0.9**10)
+    with jax.no_tracing(True):
+        assert infected(3) == approx(0.9**30)
 
 
 def test_an_unknown_engine_is_refused():

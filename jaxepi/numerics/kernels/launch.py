@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from ..accelerator import usable_bytes
 from . import loading, targets
-from .interpreter import hoisted_values
-from .kernel import Buffers, Kernel
+from .lowering.interpreter import hoisted_values
+from .lowering.kernel import Buffers, Kernel
 
 PTX_CALL = "__gpu$xla.gpu.ptx"
 """XLA's own handler, which launches PTX. It is internal, so `jaxepi doctor` tries it first."""

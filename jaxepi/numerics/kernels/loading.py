@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .. import store
-from .kernel import Kernel
+from .lowering.kernel import Kernel
 from .targets import cpu_text, host, llvm, machine, object_code
 
 PREFIX = "jaxepi_kernel_"

@@ -8,8 +8,8 @@ from typing import TypeVar
 import jax
 from jaxtyping import Array
 
-from .code import Unsupported
-from .kernel import Kernel, build
+from .lowering.kernel import Kernel, build
+from .lowering.values import Unsupported
 from .traces import Differentiability, Marks, Trace, is_altered_by_derivative
 
 Item = TypeVar("Item")

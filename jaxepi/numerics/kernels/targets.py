@@ -3,7 +3,7 @@
 import functools
 from typing import TYPE_CHECKING, NamedTuple
 
-from .kernel import Kernel
+from .lowering.kernel import Kernel
 
 # It is imported when it is first needed, so that a broken copy only costs speed.
 if TYPE_CHECKING:

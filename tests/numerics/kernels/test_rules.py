@@ -6,7 +6,7 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 from kernel_cases import FORMS, by_kernel, by_xla, operations, random_function
 
-from jaxepi.numerics.kernels import control, interpreter
+from jaxepi.numerics.kernels.lowering import control, interpreter
 
 TYPES = ["float64", "float32", "int32", "uint32", "int64"]
 

@@ -7,11 +7,12 @@ from functools import partial
 
 import numpy as np
 
+from ..traces import aval
 from . import scalars
 from .arrays import SMALL, Array, Table, array_of, copy, each, is_varying, require_small
-from .code import Code, Level, Unsupported, Value, Variable, known
+from .code import Code, Variable
 from .rules import SCALAR, Operation, Rule, Scalar, on_numbers, transposed
-from .traces import aval
+from .values import Level, Unsupported, Value, known
 
 _MOST_PRODUCTS = 512
 """A product of matrices with more terms is a loop over its rows."""

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .code import BOOL, Code, Level, Unsupported, Value, known, scalar_type
+from .code import Code
+from .values import BOOL, Level, Unsupported, Value, known, scalar_type
 
 _FOLDED: dict[str, Callable[[Any, Any], Any]] = {
     "add": operator.add,

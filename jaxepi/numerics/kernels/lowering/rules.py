@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from ..traces import aval
 from . import scalars
 from .arrays import (
     SMALL,
@@ -25,8 +26,8 @@ from .arrays import (
     numbers,
     require_small,
 )
-from .code import Code, Unsupported, Value, known
-from .traces import aval
+from .code import Code
+from .values import Unsupported, Value, known
 
 Scalar = Callable[..., Value]
 """From the code and one value of each operand to one value of the result."""

@@ -44,11 +44,35 @@ Line = Instruction | str
 """A string is a branch or a label, which nothing moves across."""
 
 
+class Sweep:
+    """The instructions that run once, and then those that run for each vector."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.shared: list[Line] = []
+        self.each: list[Line] = []
+
+    def text(self) -> list[str]:
+        if not self.each:
+            return as_written(self.shared)
+        own = self.name
+        return [
+            *as_written(self.shared),
+            f"br label %{own}.before\n{own}.before:\nbr label %{own}.loop\n{own}.loop:",
+            f"%{own} = phi i64 [0, %{own}.before], [%{own}.next, %{own}.end]",
+            *_rearranged(self.each),
+            f"br label %{own}.end\n{own}.end:",
+            f"%{own}.next = add i64 %{own}, 1",
+            f"%{own}.more = icmp slt i64 %{own}.next, %vectors",
+            f"br i1 %{own}.more, label %{own}.loop, label %{own}.after\n{own}.after:",
+        ]
+
+
 def as_written(lines: list[Line]) -> list[str]:
     return [line if isinstance(line, str) else line.text for line in lines]
 
 
-def rearranged(lines: list[Line]) -> list[str]:
+def _rearranged(lines: list[Line]) -> list[str]:
     texts = []
     run: list[Instruction] = []
     for line in [*lines, ""]:

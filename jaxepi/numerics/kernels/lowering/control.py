@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 
+from ..traces import Dependence, Trace, aval, called, scan_parts, while_parts
 from . import scalars
 from .arrays import (
     SHARED_SMALL,
@@ -27,9 +28,9 @@ from .arrays import (
     is_varying,
     numbers,
 )
-from .code import BOOL, Code, Level, Value, Variable, known
+from .code import Code, Variable
 from .rules import reshaped
-from .traces import Dependence, Trace, aval, called, scan_parts, while_parts
+from .values import BOOL, Level, Value, known
 
 
 class Evaluator(Protocol):
@@ -123,10 +124,13 @@ def _set(
         others = [(holder, holder.detached(x, tables)) for holder, x in others]
         # All the paths must have read a shared table before it changes.
         evaluator.code.barrier()
-    for setter in [holder.setter(x, mask) for holder, x in others]:
-        setter()
+    # What goes into a table is read as it is written, so the variables change last.
+    others.sort(key=lambda pair: pair[0].memory is None)
+    setters = [holder.setter(x, mask) for holder, x in others]
     for changed in in_place:
         changed.change(changed.before)
+    for setter in setters:
+        setter()
 
 
 def _holders(

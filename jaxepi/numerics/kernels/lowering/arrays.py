@@ -14,7 +14,8 @@ from typing import TypeAlias
 import numpy as np
 
 from . import scalars
-from .code import BOOL, INDEX, POINTER, Code, Level, Unsupported, Value, known, scalar_type
+from .code import Code
+from .values import BOOL, INDEX, POINTER, Level, Unsupported, Value, known, scalar_type
 
 Shape = tuple[int, ...]
 SMALL = 256

@@ -16,7 +16,9 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 
-from ..dependence import uses
+from ...dependence import uses
+from ..elementary import FUNCTIONS
+from ..traces import CALLS, Dependence, Trace, aval, called
 from . import control, indexing, rules, scalars, sums
 from .arrays import (
     SMALL,
@@ -31,9 +33,8 @@ from .arrays import (
     is_varying,
     numbers,
 )
-from .code import POINTER, Code, Level, Unsupported, Value, known, scalar_type
-from .elementary import FUNCTIONS
-from .traces import CALLS, Dependence, Trace, aval, called
+from .code import Code
+from .values import POINTER, Level, Unsupported, Value, known, scalar_type
 
 RULES = rules.RULES | sums.RULES | indexing.RULES
 _COMPOSITE = frozenset({"maybe_set", "select_if_vmap"})
@@ -80,8 +81,6 @@ class Interpreter:
 
     def argument(self, hoisted: Hoisted) -> Value:
         """The address at which the kernel will find `hoisted`."""
-        if not isinstance(hoisted.kind.dtype, np.dtype):
-            raise Unsupported("it draws random numbers from a key of JAX's")
         scalar_type(hoisted.kind.dtype)
         if hoisted not in self.arguments:
             self.arguments.append(hoisted)

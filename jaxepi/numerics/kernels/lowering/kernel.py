@@ -16,12 +16,13 @@ import jax
 import numpy as np
 from jax.interpreters import partial_eval
 
+from ..traces import Trace, aval
 from . import scalars
 from .arrays import Array, Memory, Table, assign, constants, copy, moved, position
-from .code import INDEX, POINTER, Code, Level, Value, known, scalar_type
+from .code import Code
 from .interpreter import Hoisted, Interpreter, Recipe
 from .order import as_written
-from .traces import Trace, aval
+from .values import INDEX, POINTER, Level, Value, known, scalar_type
 
 _VECTORS = 16
 """In a batch, if they fit in the caches. More would only help with much shared work."""

@@ -20,9 +20,10 @@ from .arrays import (
     each,
     is_varying,
 )
-from .code import BOOL, INDEX, Code, Value, known
+from .code import Code
 from .rules import Operation, Rule, Scalar
 from .sums import combiner
+from .values import BOOL, INDEX, Value, known
 
 _FEW_PLACES = 8
 """Among so few, a window is picked by comparisons. That is faster than going through memory."""

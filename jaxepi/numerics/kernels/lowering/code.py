@@ -11,110 +11,17 @@ On a GPU a thread has one path. Nothing varies there, so there are no sweeps, fr
 """
 
 import contextlib
-import enum
 import itertools
-import struct
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
 
 import numpy as np
 
-from .order import Instruction, Line, as_written, rearranged
+from .order import Instruction, Line, Sweep
+from .values import BOOL, INDEX, POINTER, Level, Unsupported, Value, known, scalar_type
 
-BOOL = np.dtype(bool)
-INDEX = np.dtype(np.int64)
-POINTER = np.dtype(object)
 _FETCHES = "load", "insertelement", "shufflevector"
 _LINE = 64
 """The bytes in a cache line, on which each vector in a frame begins."""
-
-
-class Unsupported(Exception):
-    """A function cannot be made a kernel. The message says why, as a clause."""
-
-
-class Level(enum.IntEnum):
-    """How often a value changes. An instruction is placed by the highest among its operands."""
-
-    known = 0
-    invariant = 1
-    """Computed once, on entry."""
-    uniform = 2
-    """The same for all the paths of a batch."""
-    by_vector = 3
-    """One number for each vector, such as its address."""
-    varying = 4
-
-
-class Sweep:
-    """The instructions that run once, and then those that run for each vector."""
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self.shared: list[Line] = []
-        self.each: list[Line] = []
-
-    def text(self) -> list[str]:
-        if not self.each:
-            return as_written(self.shared)
-        own = self.name
-        return [
-            *as_written(self.shared),
-            f"br label %{own}.before\n{own}.before:\nbr label %{own}.loop\n{own}.loop:",
-            f"%{own} = phi i64 [0, %{own}.before], [%{own}.next, %{own}.end]",
-            *rearranged(self.each),
-            f"br label %{own}.end\n{own}.end:",
-            f"%{own}.next = add i64 %{own}, 1",
-            f"%{own}.more = icmp slt i64 %{own}.next, %vectors",
-            f"br i1 %{own}.more, label %{own}.loop, label %{own}.after\n{own}.after:",
-        ]
-
-
-class Value:
-    """One number of each path.
-
-    Attributes:
-        number: what it is, if that is known.
-        sweep, line: where it was computed, if it varies.
-        slot: its place in the frame, once a later sweep has asked for it.
-        origin: its address, if it is shared and should be read again wherever it is used.
-    """
-
-    __slots__ = ("dtype", "level", "line", "name", "number", "origin", "slot", "sweep")
-
-    def __init__(self, name: str, dtype: np.dtype, level: Level, number: Any = None) -> None:
-        self.name = name
-        self.dtype = dtype
-        self.level = level
-        self.number = number
-        self.sweep: Sweep | None = None
-        self.line = 0
-        self.slot: int | None = None
-        self.origin: str | None = None
-
-    @property
-    def varying(self) -> bool:
-        return self.level is Level.varying
-
-
-def known(number: Any, dtype: np.dtype = INDEX) -> Value:
-    with np.errstate(all="ignore"):
-        number = np.asarray(number).astype(dtype)[()]
-    if dtype.kind == "f":
-        name = f"0x{struct.unpack('<Q', struct.pack('<d', number))[0]:016X}"
-    elif dtype == BOOL:
-        name = "true" if number else "false"
-    else:
-        name = str(number.astype(f"i{dtype.itemsize}"))
-    return Value(name, dtype, Level.known, number)
-
-
-def scalar_type(dtype: np.dtype) -> str:
-    if dtype.kind in "iu":
-        return f"i{8 * dtype.itemsize}"
-    if dtype.char not in "fd?O":
-        raise Unsupported(f"it computes with numbers of the type {dtype}")
-    return {"f": "float", "d": "double", "?": "i1", "O": "ptr"}[dtype.char]
 
 
 class Code:

@@ -1,0 +1,1 @@
+"""From a trace of one path to the LLVM IR of its kernel."""

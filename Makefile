@@ -42,6 +42,8 @@ benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m experiments.benchmarks.commands $(if $(DATA),--data $(DATA))
 	$(BIN)/python -m experiments.benchmarks.yardsticks
 	$(BIN)/python -m experiments.benchmarks.speed
+	$(if $(DATA),$(BIN)/python -m experiments.benchmarks.pypomp_dacca $(DATA))
+	$(if $(DATA),$(BIN)/python -m experiments.benchmarks.counts $(DATA))
 
 # JAX's CUDA plugin takes 6 GB, so it gets an environment of its own.
 gpu-check:

@@ -1,7 +1,7 @@
-"""The time from a command to its answer, against another checkout, as whole processes in turns.
+"""The time from a command to its answer, as whole processes, alone or in turns with another checkout.
 
-By default that is the first release, commit 820a94b. It runs in this interpreter, and so on the
-same libraries, unless `--python` names that of an environment of its own.
+That runs in this interpreter, and so on the same libraries, unless `--python` names that of an
+environment of its own.
 """
 
 import argparse
@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 CHECKOUT = Path(__file__).parents[2]
-RELEASE = "820a94b"
 SCENARIOS = Path(__file__).with_name("scenarios")
 SIRS = CHECKOUT / "examples" / "multigroup-sirs.toml"
 DELAYED = CHECKOUT / "examples" / "delayed-sirs.toml"
@@ -45,6 +44,7 @@ JOBS = {
     "delayed-exact": Job(("threshold", DELAYED), warm=True),
     "simulate": Job(("simulate", SIRS), warm=True),
     "demo": Job(("run", SCHOOL, "--out", "demo"), warm=True),
+    "simulated": Job(("threshold", SIRS, "--set=threshold.method=simulation"), warm=True),
     "hundred-groups": Job((Path(__file__).with_name("hundred_groups.py"),), script=True),
     "saturated": threshold("saturated", warm=True),
     "quadratic": threshold("quadratic"),
@@ -70,7 +70,7 @@ def sixteen_groups(data):
     return Job(("threshold", example, *(f"--set={each}" for each in settings)))
 
 
-def unpack_release(folder, commit=RELEASE):
+def unpack_release(folder, commit):
     """The checkout of a commit, from this repository's history."""
     archive = subprocess.run(["git", "archive", commit], cwd=CHECKOUT, capture_output=True)
     if archive.returncode:
@@ -110,7 +110,7 @@ def rows(name, job, sides, rounds):
     caches = ["compiled"] if job.script else ["empty", "warm"]
     for index, cache in enumerate(caches[: 1 + job.warm]):
         ours, *theirs = ([run[index] for run in taken] for _, taken in turns)
-        cells = [name, cache, f"{statistics.median(ours):.1f}", "no answer", ""]
+        cells = [name, cache, f"{statistics.median(ours):.1f}", "", ""]
         if theirs:
             ratio = statistics.median(b / a for a, b in zip(ours, theirs[0], strict=True))
             cells[3:] = f"{statistics.median(theirs[0]):.1f}", f"{ratio:.2f}"
@@ -122,7 +122,7 @@ def main():
     parser.add_argument("jobs", nargs="*", help=f"some of {', '.join(JOBS)}; by default all")
     against = parser.add_mutually_exclusive_group()
     against.add_argument("--other", type=Path, help="the checkout to compare with")
-    against.add_argument("--commit", default=RELEASE, help=f"or a commit (default {RELEASE})")
+    against.add_argument("--commit", help="or a commit")
     parser.add_argument("--python", default=sys.executable, help="the interpreter that runs it")
     parser.add_argument("--data", type=Path, help="the public data, for the job sixteen-groups")
     parser.add_argument("--rounds", type=int, default=3)
@@ -137,15 +137,18 @@ def main():
     if unknown := set(options.jobs) - set(jobs):
         parser.error(f"there is no job {unknown.pop()}. Choose from {', '.join(jobs)}.")
     with tempfile.TemporaryDirectory() as folder:
-        other = (options.other or unpack_release(Path(folder), options.commit)).resolve()
-        sides = (sys.executable, CHECKOUT), (options.python, other)
+        other = options.other or (options.commit and unpack_release(Path(folder), options.commit))
+        sides = [
+            (sys.executable, CHECKOUT),
+            *([(options.python, other.resolve())] if other else []),
+        ]
         for python, checkout in sides:
             subprocess.run([python, "-m", "compileall", "-q", checkout / "jaxepi"], check=True)
         print("| Job | Cache | Seconds | The other checkout, seconds | Times as fast |")
         print("| --- " * 5 + "|")
         for name in options.jobs or jobs:
             job = jobs[name]
-            both = job.in_first_release or not is_first_release(other)
+            both = job.in_first_release or not other or not is_first_release(other)
             for cells in rows(name, job, sides if both else sides[:1], rounds):
                 print("| " + " | ".join(cells) + " |", flush=True)
 

@@ -74,7 +74,7 @@ def _plain(noisy: bool = True) -> MultigroupSIRS:
 def _with_everything() -> AbstractModel:
     model = DelayedSIRS(*_RATES, delay=GammaDelay(2, 1.0), noise=OnFlow({"infection": 0.1}))
     return model.with_components(
-        recovery=LogOrnsteinUhlenbeck(median=0.25, reversion=1.0, sigma=0.2),
+        recovery=LogOrnsteinUhlenbeck(median=0.25, reversion=1.0, sigma=0.2),  # pyright: ignore[reportCallIssue]
         campaign=TimedEvent(at=1.25, source="S", target="R", share=0.2),
     )
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float32, Integer, PRNGKeyArray, UInt32
 
-from ..numerics.accelerator import map_few
+from ..numerics.accelerator import map_few, paths_in_kernel
 from ..numerics.compiling import jit_summary
 from ..numerics.kernels.elementary.logarithms import log_of_normal
 from ..numerics.loops import apart
@@ -44,12 +44,17 @@ def threefry(key0: Bits, key1: Bits, a: Bits, b: Bits) -> tuple[Bits, Bits]:
     return a, b
 
 
+def log_of_uniform(x: Float32[Array, "..."]) -> Float32[Array, "..."]:
+    """Of a number above zero. A kernel can then leave out the logarithm's special cases."""
+    return log_of_normal(x) if paths_in_kernel() else jnp.log(x)
+
+
 def box_muller(a: Bits, b: Bits) -> tuple[Float32[Array, "..."], Float32[Array, "..."]]:
     """Two independent normals from two words. The radius reaches √(62 ln 2) = 6.56."""
     single = np.float32
     # Setting the last bit in integers keeps the logarithm finite, whatever XLA folds together.
     uniform = ((a >> np.uint32(1)) | np.uint32(1)).astype(jnp.int32).astype(single)
-    radius = jnp.sqrt(single(-2) * log_of_normal(uniform * single(2.0**-31)))
+    radius = jnp.sqrt(single(-2) * log_of_uniform(uniform * single(2.0**-31)))
     half = jax.lax.bitcast_convert_type(b, jnp.int32).astype(single) * single(math.pi * 2.0**-32)
     # Half the angle needs no reduction, so short series do for its sine and cosine.
     square = half * half
@@ -91,7 +96,9 @@ class Brownian(eqx.Module):
         counter = (path >> 1 if self.antithetic else path).astype(jnp.uint32)
 
         def generate(step: Number) -> tuple[Array, Array]:
-            return box_muller(*threefry(*self.keys, counter, step.astype(jnp.uint32)))
+            return box_muller(
+                *threefry(self.keys[0], self.keys[1], counter, step.astype(jnp.uint32))
+            )
 
         normals = jnp.concatenate(apart(generate, step))[: self.size]
         return (1 - 2 * (path & 1)).astype(jnp.float32) * normals if self.antithetic else normals

@@ -44,6 +44,8 @@ from .tally import Tally
 MAX_PATHS = 2_000_000_000
 _WAVES = 25
 """With progress to show or a checkpoint to write, the work is done in this many parts."""
+_LONG = 1e10
+"""So is a job that updates more numbers, since an interrupt can only stop it between two parts."""
 _COPIES = 3
 """What is kept of the paths is held about this many times over while it is joined and sorted."""
 
@@ -327,12 +329,20 @@ def _as_recorded(pilot: Float[Array, "columns pilot"], store: Store | None) -> A
     return pilot
 
 
+def _is_long(job: Job, paths: int) -> bool:
+    if is_traced(job):
+        return False
+    steps = int(np.asarray(job.grid.count).sum())
+    return paths * steps * job.process.dynamics.layout.size > _LONG
+
+
 def _run(
     job: Job, paths: int, store: Store | None, progress: Progress | None
 ) -> tuple[Job, Tally, PerPath]:
     """Run all blocks, in several waves if there is something to do between them."""
     row = job.lanes * len(devices.devices())
-    blocks = -(-paths // (row * (_WAVES if progress or store is not None else 1)))
+    in_waves = progress or store is not None or _is_long(job, paths)
+    blocks = -(-paths // (row * (_WAVES if in_waves else 1)))
     if not (holds_format_1(store) or is_traced(job) or job.keep_columns):
         # A block beyond the last path is skipped, so one program serves many numbers of paths.
         blocks = 1 << (blocks - 1).bit_length()

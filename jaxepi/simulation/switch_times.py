@@ -122,8 +122,8 @@ def _look(
     def read(t: Scalar) -> tuple[Sides, Sides, Reading]:
         return jax.jvp(slope, (t,), (jnp.ones_like(t),), has_aux=True)
 
-    def judge(part: tuple[Scalar, _Ends, _Ends, _Ends, Sides]) -> tuple[Array, Array]:
-        width, *ends, side = part
+    def judge(part: tuple[Scalar, list[_Ends], Sides]) -> tuple[Array, Array]:
+        width, ends, side = part
         slopes, bends, gaps = map(jnp.stack, ends)
         rises = width * slopes
         bend = (width**2 * jnp.abs(bends)).max(axis=0)
@@ -134,7 +134,7 @@ def _look(
 
     slopes, bends, readings = map_short(read, times)
     ends = [(each[:-1], each[1:]) for each in (slopes, bends, readings.gap)]
-    return map_short(judge, (jnp.diff(times), *ends, readings.side[1:]))
+    return map_short(judge, (jnp.diff(times), ends, readings.side[1:]))
 
 
 def _with_switch(

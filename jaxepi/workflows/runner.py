@@ -1,8 +1,9 @@
 """Running a command's steps in order."""
 
+import contextlib
 import copy
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -140,10 +141,10 @@ def run(
             caught.clear()
         for name in names:
             context.progress(name)
-            with gathering() as remarks:
+            with _engine_for(checkpoint) as reason, gathering() as remarks:
                 found = STEPS[name].compute(context)
                 while found is not None:
-                    _name_engine(found.summary, remarks)
+                    _name_engine(found.summary, remarks, reason)
                     summary = found.summary.to_json(_messages([*from_checks[name], *caught]))
                     steps[name] = Step(summary, Datasets(found.tables), found.failure)
                     if on_step is not None:
@@ -155,13 +156,28 @@ def run(
     return so_far()
 
 
-def _name_engine(summary: "Summary", remarks: list[Hashable]) -> None:
+@contextlib.contextmanager
+def _engine_for(checkpoint: "Store | None") -> Iterator[str | None]:
+    """Records of format 1 are known by computing some again, which needs XLA's own rounding."""
+    if checkpoint:
+        from ..numerics.journal import holds_format_1
+        from ..numerics.kernels.choice import engine
+
+        if holds_format_1(checkpoint) and engine.value == "auto":
+            with engine("xla"):
+                yield "it resumed a checkpoint of the first release"
+            return
+    yield None
+
+
+def _name_engine(summary: "Summary", remarks: list[Hashable], reason: str | None) -> None:
     """Say what took the steps, if any were taken."""
     if remarks:
         from ..numerics.kernels.choice import what_ran
 
         if ran := what_ran(remarks):
-            summary.engine, summary.engine_reason = ran
+            summary.engine = ran.engine
+            summary.engine_reason = reason or ran.reason
 
 
 def _check(step: _Command, context: Context, is_first: bool) -> None:

@@ -97,7 +97,7 @@ class _Mapper:
         if name == "jit":
             return self._evaluate(called(equation), inputs)
         if name in _OVER_ALL_PATHS:
-            return [_Value(*jax.vmap(bind, -1, None)(*arrays), False)]
+            return [_Value(jax.vmap(bind, -1, None)(*arrays)[0], False)]
         marks = self._dependence.of_equation(equation, mapped)
         if name == "remat2":
             options = {"policy": settings["policy"], "prevent_cse": bool(settings["prevent_cse"])}

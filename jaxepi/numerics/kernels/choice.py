@@ -1,7 +1,7 @@
 """Which engine is asked for, and telling which one ran."""
 
 from collections.abc import Hashable, Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 
@@ -23,7 +23,7 @@ class Ran(NamedTuple):
         reason: why `"auto"` did not take the kernel.
     """
 
-    engine: str
+    engine: Literal["kernel", "xla"]
     reason: str | None = None
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import Primitive, primal_dtype_to_tangent_dtype
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -37,9 +38,7 @@ def _eagerly(*inputs: Array, program: Program, extent: Extent) -> list[Array]:
 def _shapes(*inputs: Any, program: Program, extent: Extent) -> list[Any]:
     leading = () if extent.members is None else (extent.members,)
     return [
-        jax.core.ShapedArray(
-            (*leading, *kind.shape, *(() if summed else (extent.paths,))), kind.dtype
-        )  # pyright: ignore[reportAttributeAccessIssue]
+        ShapedArray((*leading, *kind.shape, *(() if summed else (extent.paths,))), kind.dtype)
         for kind, summed in zip(program.outputs, program.summed, strict=True)
     ]
 

@@ -1,6 +1,7 @@
 """A kernel as machine code for a processor, or as PTX for an NVIDIA GPU."""
 
 import functools
+from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
 from .lowering.kernel import Kernel
@@ -31,7 +32,7 @@ class Processor(NamedTuple):
 
 
 @functools.cache
-def llvm() -> "llvmlite.binding":  # pyright: ignore[reportInvalidTypeForm]
+def llvm() -> ModuleType:
     import llvmlite.binding as binding
 
     binding.initialize_all_targets()

@@ -22,9 +22,9 @@ from ...models.flows import GroupFlow, State
 from ...models.layout import SCORE, Role
 from ...models.sde import SDE
 from ...numerics.arrays import Scalar, epsilon, floats, no_derivative, only_derivative
-from ...numerics.kernels.elementary.logarithms import log_of_normal
 from ...numerics.loops import apart
 from ...numerics.replay import scored_loop
+from ..brownian import log_of_uniform
 from .base import AbstractCounts, Crossing, Moved, Seen, after, flagged, is_spread
 from .dice import Roll, as_tail
 from .samplers import uniform
@@ -191,7 +191,7 @@ def _draw(roll: Roll, number: Int[Array, ""]) -> tuple[Scalar, Scalar]:
     tail = as_tail(first)
     # The series of −log(1 − x) keeps the digits of a short wait, which decides a rare event.
     short = -tail * (1 + -tail * (1 / 2 - tail * (1 / 3 - tail / 4)))
-    wait = jnp.where((tail < 0) & (tail > -0.02), short, -log_of_normal(uniform(tail)))
+    wait = jnp.where((tail < 0) & (tail > -0.02), short, -log_of_uniform(uniform(tail)))
     share = jnp.minimum(uniform(as_tail(second, float)), 1 - epsilon())
     return wait.astype(float), share
 

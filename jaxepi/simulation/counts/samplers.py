@@ -18,6 +18,7 @@ from jaxtyping import Array, Float32
 
 from ...numerics.accelerator import either, is_accelerated
 from ...numerics.arrays import epsilon
+from ..brownian import log_of_uniform
 
 Tail = Float32[Array, "..."]
 """A uniform u, as u below a half and as u − 1 above, so that both tails keep their digits."""
@@ -55,7 +56,7 @@ def _polynomial(x: Array, coefficients: Sequence[float | Array]) -> Array:
 
 def normal(tail: Tail) -> Float32[Array, "..."]:
     """The normal quantile, to about 1e-6, in a third of the time of JAX's `ndtri`."""
-    radius = jnp.sqrt(-2 * jnp.log(jnp.abs(tail)))
+    radius = jnp.sqrt(-2 * log_of_uniform(jnp.abs(tail)))
     below = _polynomial(1 / radius - 0.5, _NORMAL_QUANTILE) - radius
     return jnp.where(tail > 0, below, -below)
 
@@ -190,6 +191,6 @@ def gamma(tails: Sequence[Tail], shape: Array) -> tuple[Array, Array]:
     ]
     root = jnp.maximum(_polynomial(1 / jnp.sqrt(raised), terms), 1e-3)
     before = root**3 * (raised / a)
-    lowering = sum(jnp.log(uniform(each)) / (a + step) for step, each in enumerate(others))
+    lowering = sum(log_of_uniform(uniform(each)) / (a + step) for step, each in enumerate(others))
     value = before * jnp.exp(lowering)
     return value.astype(shape.dtype), (jnp.log(before) + lowering).astype(shape.dtype)

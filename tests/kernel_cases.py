@@ -186,7 +186,7 @@ OF_INTEGERS = {
     "logical": lambda x, y, i: lax.shift_right_logical(x, y),
     "arithmetic": lambda x, y, i: lax.shift_right_arithmetic(x, y),
     "all bits": lambda x, y, i: y + lax.reduce_xor(x, [0]),
-    "unvmap": lambda x, y, i: lax.cond(eqxi.unvmap_any(_first(i) > 0), lambda: x, lambda: x),
+    "unvmap": lambda x, y, i: lax.cond(eqxi.unvmap_any(i > 0), lambda: x, lambda: x),
 }
 SHAPE = (2, 3)
 

@@ -1,5 +1,6 @@
 """Cubic splines whose knots and values can both be differentiated."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -26,5 +27,20 @@ def second_derivatives(
     if not periodic:
         matrix = matrix.at[0].set(identity[0])
         bends = bends.at[0].set(0)
-    solved = jnp.linalg.solve(matrix, bends)
+    solved = jnp.matmul(_inverse(matrix), bends, precision="highest")
     return jnp.concatenate([solved, solved[:1]])
+
+
+@jax.custom_jvp
+def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Its derivative takes only products, which a kernel can do for each path.
+
+    The matrix is diagonally dominant, so its inverse is as accurate as a solve.
+    """
+    return jnp.linalg.inv(matrix)
+
+
+@_inverse.defjvp
+def _change_of_inverse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse

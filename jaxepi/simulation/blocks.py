@@ -107,7 +107,10 @@ def _block(job: Job, paths: Paths, wanted: Chosen, blocks: int) -> Block:
             start = start_of(job, sound)
             followed = follow(job, start, sound)
             followed = jax.tree.map(_known_as, followed, before) if fits else followed
-            return _summarise(job, finished(job, start, followed), keep, keep)
+            block = _summarise(job, finished(job, start, followed), keep, keep)
+            # A summary that jumps must refuse its gradient, also where that is zero along a path.
+            link = jnp.where(False, sum(each.sum() for each in jax.tree.leaves(varied)), 0)
+            return jax.tree.map(lambda x: x + link if eqx.is_inexact_array(x) else x, block)
 
         return result, jax.jvp(again, (varied,), (eqx.filter(tangents[0], moving),))[1]
 

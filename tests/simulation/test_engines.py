@@ -150,3 +150,14 @@ def test_a_long_run_on_the_kernel_can_be_interrupted(tmp_path):
         process.send_signal(signal.SIGINT)
         assert process.wait() == 130
     assert not (tmp_path / "simulate.json").exists()
+
+
+@pytest.mark.slow
+def test_the_gradient_in_the_level_of_an_event_is_refused():
+    def chance(level):
+        outcomes = {"it": jaxepi.Exceeds("x", level=level)}
+        options = {"paths": 4, "step": 0.5, "key": KEY, "quantiles": (), "outcomes": outcomes}
+        return simulate(Linear([[1.0]]), {"x": 1}, [0, 1], **options).outcomes["it"].mean
+
+    with pytest.raises(RuntimeError, match="piecewise constant"):
+        jax.grad(chance)(2.0)

@@ -37,8 +37,11 @@ from .code import Code
 from .values import POINTER, Level, Unsupported, Value, known, scalar_type
 
 RULES = rules.RULES | sums.RULES | indexing.RULES
-_COMPOSITE = frozenset({"maybe_set", "select_if_vmap"})
-"""Primitives of Equinox's loops, and so of Diffrax, which are defined by other operations."""
+_COMPOSITE = frozenset({"maybe_set", "select_if_vmap", "unvmap_any", "unvmap_all", "unvmap_max"})
+"""Primitives of Equinox's loops, and so of Diffrax, which are defined by other operations.
+
+The last three would join the paths of a `vmap`. Here each path has its own answer.
+"""
 _PASSING = CALLS | _COMPOSITE | set(rules.UNCHANGED)
 
 

@@ -267,8 +267,6 @@ UNCHANGED = (
     *("copy", "name", "stop_gradient", "nonbatchable", "nondifferentiable_backward"),
     # A kernel runs on one device.
     "reshard",
-    # Equinox joins these over a `vmap`, so that a branch stays one. Here each path has its own.
-    *("unvmap_any", "unvmap_all", "unvmap_max"),
 )
 
 RULES: dict[str, Rule] = {

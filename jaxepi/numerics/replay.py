@@ -26,7 +26,7 @@ def scored_loop(
 
     `advance` gives the next carry and a score. No derivative passes from one turn to the next, so
     the backward pass runs the loop again forwards, and adds up those of the turns. Turns after
-    the end must do nothing, as in `until_finished`.
+    the end must do nothing, as in `until_finished`. `unfinished` must read only the carry.
     """
     start = frozen(start)
     traced, shapes = jax.make_jaxpr(advance, return_shape=True)(start)

@@ -44,12 +44,12 @@ def _shapes(*inputs: Any, program: Program, extent: Extent) -> list[Any]:
 
 
 def _by_xla(*inputs: Array, program: Program, extent: Extent) -> list[Array]:
-    return extent.over_members(partial(program.by_vmap, extent.paths))(*inputs)
+    return extent.over_members(program.by_xla)(*inputs)
 
 
 def _by_kernel(call: Call, *inputs: Array, program: Program, extent: Extent) -> list[Array]:
     kernel = program.kernel
-    if call is on_gpu and program.lanes > 1:
+    if call is on_gpu and program.widest > 1:
         kernel = "it was traced for the CPU"
     if not isinstance(kernel, str):
         try:
@@ -60,9 +60,16 @@ def _by_kernel(call: Call, *inputs: Array, program: Program, extent: Extent) -> 
     return _by_xla(*inputs, program=program, extent=extent)
 
 
+def _lowered(call: Call, context: Any, *operands: Any, **settings: Any) -> Any:
+    # A program that `jax.export` writes must run in a process that has never seen this kernel.
+    exported = context.module_context.lowering_parameters.for_export
+    function = _by_xla if exported else partial(_by_kernel, call)
+    return mlir.lower_fun(function)(context, *operands, **settings)
+
+
 mlir.register_lowering(paths_p, mlir.lower_fun(_by_xla))
-mlir.register_lowering(paths_p, mlir.lower_fun(partial(_by_kernel, on_cpu)), "cpu")
-mlir.register_lowering(paths_p, mlir.lower_fun(partial(_by_kernel, on_gpu)), "cuda")
+mlir.register_lowering(paths_p, partial(_lowered, on_cpu), "cpu")
+mlir.register_lowering(paths_p, partial(_lowered, on_gpu), "cuda")
 
 
 def _batched(
@@ -158,9 +165,7 @@ def _transposed(
         # XLA does better to go back through all the paths together than through each.
         def together(*given: Array) -> list[Array]:
             def part(*some: Array) -> list[Array]:
-                return chosen(
-                    origin.by_vmap(extent.paths, *replaced(given[:count], varied, some)), moved
-                )
+                return chosen(origin.by_xla(*replaced(given[:count], varied, some)), moved)
 
             return list(jax.vjp(part, *chosen(given[:count], varied))[1](list(given[count:])))
 

@@ -8,6 +8,7 @@ from typing import TypeVar
 import jax
 from jaxtyping import Array
 
+from .by_xla import vmap_last
 from .lowering.kernel import Kernel, build
 from .lowering.values import Unsupported
 from .traces import Differentiability, Marks, Trace, is_altered_by_derivative
@@ -75,10 +76,12 @@ class Program:
         except Unsupported as reason:
             return str(reason)
 
-    def by_vmap(self, paths: int, *inputs: Array) -> list[Array]:
-        """What its kernel gives, from XLA."""
-        axes = tuple(-1 if own else None for own in self.mapped)
-        results = jax.vmap(self.function, axes, -1, axis_size=paths)(*inputs)
+    def by_xla(self, *inputs: Array) -> list[Array]:
+        """What its kernel gives, from the other engine."""
+        results = vmap_last(
+            lambda *own: self.function(*replaced(inputs, self.mapped, own)),
+            *chosen(inputs, self.mapped),
+        )
         pairs = zip(results, self.summed, strict=True)
         return [each.sum(axis=-1) if summed else each for each, summed in pairs]
 

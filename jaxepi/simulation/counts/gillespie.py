@@ -59,6 +59,7 @@ class _Walk(NamedTuple, Generic[Seen]):
     seen: Seen
     time: Scalar
     number: Int[Array, ""]
+    going: Bool[Array, ""]
 
 
 class Gillespie(AbstractCounts):
@@ -100,15 +101,19 @@ class Gillespie(AbstractCounts):
                 seen=_where(happens, crossing.observe(time, walk.seen, y), walk.seen),
                 time=time,
                 number=walk.number + 1,
+                going=time < crossing.length,
             )
             return following, y[SCORE.key]
 
-        def unfinished(walk: _Walk[Seen]) -> Array:
-            # Under `vmap`, all go on until the last has ended. Their further turns do nothing.
-            return eqxi.unvmap_any(walk.time < crossing.length)
-
-        start = _Walk({key: y[key] for key in keys}, seen, floats(0), jnp.int32(0))
-        end, score = scored_loop(unfinished, next_event, start)
+        start = _Walk(
+            y={key: y[key] for key in keys},
+            seen=seen,
+            time=floats(0),
+            number=jnp.int32(0),
+            going=crossing.length > 0,
+        )
+        # Under `vmap`, all go on until the last has ended. Their further turns do nothing.
+        end, score = scored_loop(lambda walk: eqxi.unvmap_any(walk.going), next_event, start)
         y = y | end.y | {SCORE.key: y[SCORE.key] + score}
         # What has been seen is no longer differentiated in what the observer itself depends on.
         return y, jax.tree.map(_refusing, end.seen, crossing.observe(end.time, seen, y))

@@ -99,6 +99,12 @@ def test_a_rule_that_alters_its_value_does_so_in_a_kernel():
         assert jax.grad(lambda x: over_paths(rounded, x)[0] ** 2)(jnp.array([0.25])) == 0.5
 
 
+def test_an_exported_program_needs_no_kernel():
+    exported = jax.export.export(jax.jit(through(over_paths)))(MATRIX, START)
+    assert loading.PREFIX not in exported.mlir_module()
+    assert_close(exported.call(MATRIX, START), through(plainly)(MATRIX, START))
+
+
 def ran(function, *, under=None, x=START):
     with gathering() as remarks, engine(under) if under else contextlib.nullcontext():
         found = jax.jit(lambda x: over_paths(function, x))(x)

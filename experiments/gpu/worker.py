@@ -73,7 +73,11 @@ def counts(example, solver):
     run(example, "simulate", simulate__solver=solver, simulate__paths=2000)
 
 
-ENSEMBLE = ["simulation.ensemble:run_wave", "simulation.step_bias:_compare_blocks"]
+ENSEMBLE = [
+    "simulation.ensemble:run_wave",
+    "simulation.ensemble:first_columns",
+    "simulation.step_bias:_compare_blocks",
+]
 FIT = [
     "calibration.objective:_gradients",
     "calibration.iterated:_filter_all",
@@ -83,7 +87,7 @@ ROUND = ["stability.search.driver:simulate"]
 JOBS = {
     "ensemble": (lambda: run("boarding-school", "simulate", simulate__paths=20_000), ENSEMBLE),
     "multinomial": (lambda: counts("boarding-school", "multinomial"), ENSEMBLE),
-    "gillespie": (lambda: counts("small-outbreak", "gillespie"), ENSEMBLE[:1]),
+    "gillespie": (lambda: counts("small-outbreak", "gillespie"), ENSEMBLE[:2]),
     "sweep": (sweep, ["simulation.sweeps:_chunk"]),
     "particle-fit": (particle_fit, FIT),
     "forecast": (

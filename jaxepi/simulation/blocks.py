@@ -15,7 +15,7 @@ from ..numerics.compiling import jit_loop
 from ..numerics.loops import recomputed
 from .devices import devices, spread
 from .draws import Paths
-from .integration import Chosen, Followed, Job, Run, finished, follow, start_of
+from .integration import Chosen, Followed, Job, Run, finished, follow, integrate, start_of
 from .quantiles import BINS
 from .tally import Sample, Tally
 
@@ -140,6 +140,13 @@ def _empty_block(job: Job, like: Block) -> Block:
         alarms=dict.fromkeys(like.tally.alarms, nobody[:2]),
     )
     return Block(_tally(job, pair, nobody[:2], nobody[:2]), saved, outcomes, nobody)
+
+
+@jit_loop
+def first_columns(job: Job) -> Float[Array, "columns pilot"]:
+    """The third result of `run_wave`, without the rest of its work."""
+    run = integrate(job, jnp.arange(min(PILOT_PATHS, job.lanes), dtype=jnp.int32))
+    return _masked(run.saved, run.finite).reshape(-1, len(run.finite))
 
 
 class _Running(NamedTuple):

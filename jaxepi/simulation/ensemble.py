@@ -25,7 +25,7 @@ from ..numerics.journal import Journal, Store, holds_format_1
 from ..numerics.levels import LEVELS
 from ..numerics.loops import Progress
 from . import alarms, devices
-from .blocks import PILOT_PATHS, PerPath, run_wave
+from .blocks import PILOT_PATHS, PerPath, first_columns, run_wave
 from .cautions import refuse_gradient_of_jump, warn_below_zero
 from .draws import Draws
 from .grid import grid_through, known_times
@@ -311,8 +311,7 @@ _binning_around = jit_summary(Binning.around)
 def _pilot(job: Job, blocks: int) -> Float[Array, "columns pilot"]:
     """The first few paths. On a CPU, a whole block of them costs less than a second program."""
     if is_accelerated():
-        job = dataclasses.replace(job, lanes=min(job.lanes, PILOT_PATHS), keep_outcomes=False)
-        blocks = 1
+        return first_columns(job)
     return run_wave(job.for_any_horizon(), jnp.int32(0), jnp.int32(PILOT_PATHS), blocks)[2]
 
 

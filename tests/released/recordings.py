@@ -35,8 +35,8 @@ def differences(new, old, tolerance, place=""):
         for key in old:
             if key not in new:
                 yield f"{place}.{key} is gone"
-            # Warnings are advice, which may grow and be reworded.
-            elif key != "warnings":
+            # Warnings are advice, which may grow and be reworded. No release named its engine.
+            elif key not in ("warnings", "engine", "engine_reason"):
                 yield from differences(new[key], old[key], tolerance, f"{place}.{key}")
     elif isinstance(old, list) and isinstance(new, list) and len(new) == len(old):
         for index, pair in enumerate(zip(new, old, strict=True)):

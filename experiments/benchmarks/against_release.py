@@ -40,7 +40,7 @@ JOBS = {
     "driven-gradient": Job(16_384, 128),
     "dacca": Job(2000, 32, "particles", needs="data"),
     "dacca-gradient": Job(256, 32, "particles", needs="data"),
-    "london": Job(800, 200, "particles", needs="data"),
+    "london": Job(2000, 200, "particles", needs="data"),
     "gillespie": Job(10_000, 128),
     "trajectory": Job(16, 1, "evaluations", needs="scenario"),
 }

@@ -22,7 +22,7 @@ from ..models.switches import count_switches, refusing_jumps
 from ..models.transitions import start_path
 from ..numerics.accelerator import is_accelerated, switch
 from ..numerics.arrays import Scalar, derivative_of, floats, nan_unless
-from ..numerics.loops import repeat
+from ..numerics.loops import recomputed, repeat
 from ..numerics.switches import Hold, Sides
 from .grid import Grid
 from .schemes.base import AbstractScheme
@@ -281,7 +281,8 @@ class Process(eqx.Module):
         if is_accelerated() and most <= _FEW_STOPS:
             return in_pieces(carry)
         sides = None if switches is None else switches.sides[0]
-        return jax.lax.cond(needed > 0, in_pieces, lambda carry: whole(carry, sides), carry)
+        # A step without a stop would otherwise store zeros for all that the pieces need going back.
+        return jax.lax.cond(needed > 0, recomputed(in_pieces), lambda carry: whole(carry, sides), carry)
 
     def _next_stop(
         self, place: _Place, due: Counts, switches: SwitchTimes | None

@@ -89,11 +89,20 @@ def test_an_ensemble_with_its_quantiles_and_a_pilot_of_few_paths(monkeypatch):
     monkeypatch.setattr(
         ensemble, "run_wave", lambda job, *rest: widths.append(job.lanes) or run_wave(job, *rest)
     )
+    first_columns = ensemble.first_columns
+
+    def pilot(job):
+        columns = first_columns(job)
+        widths.append(columns.shape[-1])
+        return columns
+
+    monkeypatch.setattr(ensemble, "first_columns", pilot)
     model = Linear([[-0.5]], noise=jaxepi.Proportional({"x": 0.4}))
     same_in_both(
         lambda: jaxepi.simulate(model, {"x": 1}, [0, 0.3, 2], paths=20_000, step=0.02, key=KEY)
     )
     assert widths[-2:] == [256, 10_000]
+    assert len(widths) == 4
 
 
 @validate

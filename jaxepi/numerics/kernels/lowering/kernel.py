@@ -27,8 +27,8 @@ from .values import INDEX, POINTER, Level, Value, known, scalar_type
 _VECTORS = 16
 """In a batch, if they fit in the caches. More would only help with much shared work."""
 _MOST_VECTORS = 256
-_CACHED_BYTES = 2**15
-"""The frames of a batch should fit in a core's fastest cache."""
+_CACHED_BYTES = 2**14
+"""The frames of a batch should fit in a core's fastest cache, which two threads may share."""
 _STACKED_BYTES = 2**20
 """What their loops stack should fit in the next."""
 _MOST_BYTES = 2**26

@@ -19,7 +19,7 @@ _REACH = 600
 _LOOKS = 24
 _SPARE_REGISTERS = 10
 """For the results of instructions that are taken early."""
-_LONG_CHAIN = 30
+_LONG_CHAIN = 12
 
 
 class Instruction(NamedTuple):

@@ -38,17 +38,16 @@ class Bounds(NamedTuple):
     waits_in_steps: int = 0
 
 
-# Launches may grow by a quarter. Seconds leave room for a host three times as slow.
+# Launches may grow by a quarter. Seconds leave room for a much slower host.
 BOUNDS = {
-    "ensemble": Bounds(launches=8_500, waits=2, seconds=100),
-    "multinomial": Bounds(launches=275_000, waits=1, seconds=220),
-    # The number of events is not known, so the loop over them asks after every 16.
-    "gillespie": Bounds(launches=16_000, waits=101, seconds=30, waits_in_steps=100),
-    "sweep": Bounds(launches=130_000, waits=3, seconds=30),
-    "particle-fit": Bounds(launches=125_000, waits=0, seconds=150),
-    "forecast": Bounds(launches=2_600, waits=28, seconds=30),
-    "moment": Bounds(launches=7_000_000, waits=4200, seconds=90),
-    "extinction": Bounds(launches=2_250_000, waits=4200, seconds=30),
+    "ensemble": Bounds(launches=510, waits=1, seconds=30),
+    "multinomial": Bounds(launches=370, waits=1, seconds=30),
+    "gillespie": Bounds(launches=380, waits=1, seconds=30),
+    "sweep": Bounds(launches=515, waits=3, seconds=30),
+    "particle-fit": Bounds(launches=47_500, waits=0, seconds=90),
+    "forecast": Bounds(launches=660, waits=0, seconds=30),
+    "moment": Bounds(launches=3_650_000, waits=4200, seconds=45),
+    "extinction": Bounds(launches=670, waits=0, seconds=30),
 }
 
 

@@ -15,6 +15,7 @@ from ..models.base import check_run
 from ..models.components.report import Report
 from ..models.dynamics import Dynamics
 from ..models.parameters import Setup
+from ..numerics.accelerator import is_accelerated
 from ..numerics.arrays import Scalar, as_array, floats, is_traced
 from ..numerics.compiling import shapes_only
 from ..numerics.padding import pad_rows
@@ -56,6 +57,9 @@ class Schedule(eqx.Module):
         """
         # JAX's older generator would draw other numbers for the real rows.
         if is_traced(self) or not jax.config.jax_threefry_partitionable:  # pyright: ignore[reportAttributeAccessIssue]
+            return self
+        # A card would wait for the host at every row, to learn whether to skip it.
+        if is_accelerated():
             return self
         ends, rows = pad_rows((self.ends, self.rows))
         used = as_array(np.int32(len(self.ends)))

@@ -281,8 +281,10 @@ class Process(eqx.Module):
         if is_accelerated() and most <= _FEW_STOPS:
             return in_pieces(carry)
         sides = None if switches is None else switches.sides[0]
-        # A step without a stop would otherwise store zeros for all that the pieces need going back.
-        return jax.lax.cond(needed > 0, recomputed(in_pieces), lambda carry: whole(carry, sides), carry)
+        # A step with no stop would otherwise store zeros for all that the pieces need going back.
+        return jax.lax.cond(
+            needed > 0, recomputed(in_pieces), lambda carry: whole(carry, sides), carry
+        )
 
     def _next_stop(
         self, place: _Place, due: Counts, switches: SwitchTimes | None

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .traces import Dependence, Marks, Trace, aval, called, scan_parts, while_parts
+from .traces import PLAIN_CALLS, Dependence, Marks, Trace, aval, called, scan_parts, while_parts
 
 Result = TypeVar("Result")
 
@@ -94,7 +94,7 @@ class _Mapper:
 
         if not any(mapped):
             return [_Value(result, False) for result in bind(*arrays)]
-        if name == "jit":
+        if name in PLAIN_CALLS:
             return self._evaluate(called(equation), inputs)
         if name in _OVER_ALL_PATHS:
             return [_Value(jax.vmap(bind, -1, None)(*arrays)[0], False)]

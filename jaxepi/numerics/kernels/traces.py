@@ -11,7 +11,8 @@ from jaxtyping import Array
 Item = TypeVar("Item")
 Marks = tuple[bool, ...]
 
-CALLS = frozenset({"jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call"})
+PLAIN_CALLS = frozenset({"jit", "closed_call", "eval_jaxpr"})
+CALLS = PLAIN_CALLS | {"remat2", "custom_jvp_call", "custom_vjp_call"}
 """Primitives whose value is that of the trace within them."""
 
 

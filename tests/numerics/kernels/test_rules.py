@@ -50,6 +50,8 @@ def primitives(jaxpr):
         yield equation.primitive.name
         for inner in jaxprs_in_params(equation.params):
             yield from primitives(inner)
+        if equation.primitive.name == "call_hi_primitive":
+            yield from primitives(interpreter._definition(equation).jaxpr)
 
 
 def test_the_random_functions_leave_out_no_rule():
@@ -57,5 +59,6 @@ def test_the_random_functions_leave_out_no_rule():
     for dtype in ("float64", "int32"):
         function, shared, own = random_function(0, dtype, list(operations(dtype)))
         used |= set(primitives(jax.make_jaxpr(function)(shared, [x[..., 0] for x in own]).jaxpr))
-    # Differentiating brings in the first two, and the last is in newer versions of JAX.
-    assert {*interpreter.RULES, *control.RULES} - used <= {"add_any", "reduce_precision", "empty"}
+    of_derivatives = {"add_any", "reduce_precision", "one_minus_square"}
+    of_newer_jax = {"empty"}
+    assert {*interpreter.RULES, *control.RULES} - used <= of_derivatives | of_newer_jax

@@ -9,6 +9,7 @@ from decimal import Decimal
 from fractions import Fraction
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -79,4 +80,12 @@ def digamma(x: Array) -> Array:
     series = horner(1 / (a * a), [float(_bernoulli(n) / n) for n in _orders(x)])
     value = jnp.where(a < _LARGE, near, log(a) - (0.5 + series / a) / a)
     value = unless(x < -0.5, value, lambda: value + 1 / a + math.pi / tan(math.pi * t))
-    return jnp.where((x <= 0) & (t == 0), math.nan, value)
+    value = jnp.where((x <= 0) & (t == 0), math.nan, value)
+    return jnp.where(x == 0, -1 / x, value) if _digamma_is_infinite_at_zero() else value
+
+
+@cache
+def _digamma_is_infinite_at_zero() -> bool:
+    """It is in newer versions of JAX, and is NaN in older ones."""
+    with jax.ensure_compile_time_eval():
+        return math.isinf(jax.lax.digamma(0.0))

@@ -37,8 +37,12 @@ from .code import Code
 from .values import POINTER, Level, Unsupported, Value, known, scalar_type
 
 RULES = rules.RULES | sums.RULES | indexing.RULES
-_COMPOSITE = frozenset({"maybe_set", "select_if_vmap", "unvmap_any", "unvmap_all", "unvmap_max"})
-"""Primitives of Equinox's loops, and so of Diffrax, which are defined by other operations.
+_HIGH_LEVEL = "call_hi_primitive"
+"""Newer versions of JAX keep functions such as `searchsorted` whole in a trace, under this name."""
+_COMPOSITE = frozenset(
+    {_HIGH_LEVEL, "maybe_set", "select_if_vmap", "unvmap_any", "unvmap_all", "unvmap_max"}
+)
+"""Primitives that other operations define. Most are of Equinox's loops, and so of Diffrax.
 
 The last three would join the paths of a `vmap`. Here each path has its own answer.
 """
@@ -200,8 +204,11 @@ def _elementary_trace(name: str, dtype: np.dtype, operands: int) -> Trace:
 
 
 def _definition(equation: JaxprEqn) -> Trace:
+    primitive = equation.primitive
+    definition = getattr(primitive, "to_lojax" if primitive.name == _HIGH_LEVEL else "impl")
+
     def evaluate(*operands: jax.Array) -> object:
-        return equation.primitive.impl(*operands, **equation.params)
+        return definition(*operands, **equation.params)
 
     kinds = [jax.ShapeDtypeStruct(aval(x).shape, aval(x).dtype) for x in equation.invars]
     return Trace.of(jax.make_jaxpr(evaluate)(*kinds))

@@ -86,6 +86,11 @@ def _reciprocal_root(code: Code, a: Value) -> Value:
     return scalars.divide(code, known(1, a.dtype), scalars.intrinsic("sqrt", code, a))
 
 
+def _one_minus_square(code: Code, a: Value) -> Value:
+    one = known(1, a.dtype)
+    return scalars.multiply(code, scalars.add(code, one, a), scalars.subtract(code, one, a))
+
+
 SCALAR: dict[str, Scalar] = {
     "add": scalars.add,
     "add_any": scalars.add,
@@ -99,6 +104,7 @@ SCALAR: dict[str, Scalar] = {
     "min": partial(scalars.extreme, "lt"),
     "clamp": scalars.clamp,
     "square": lambda code, a: scalars.multiply(code, a, a),
+    "one_minus_square": _one_minus_square,
     "rsqrt": _reciprocal_root,
     "is_finite": scalars.is_finite,
     "not": scalars.invert,

@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import equinox as eqx
@@ -17,6 +18,7 @@ import jaxepi
 from jaxepi import Flow
 from jaxepi.io.files import Files
 from jaxepi.io.scenario.document import parse_override
+from jaxepi.numerics.kernels.mapping import over_paths
 from jaxepi.simulation.brownian import Brownian
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -29,7 +31,7 @@ simulate = functools.partial(jaxepi.simulate, step_error=False)
 def engine_normals(size, paths, steps, jumps=None):
     """The engine's own variates as steps × noises × paths, and those at twice the step."""
     brownian = Brownian(KEY, size)
-    draw = jax.vmap(lambda path: brownian.segment(path, jnp.int32(0), steps, jumps), 0, -1)
+    draw = partial(over_paths, lambda path: brownian.segment(path, jnp.int32(0), steps, jumps))
     return tuple(map(np.asarray, jax.jit(draw)(jnp.arange(paths, dtype=jnp.int32))))
 
 

@@ -4,6 +4,7 @@ This keeps XLA's executable. `jax.export` would keep the lowered program, which 
 would have to wrap in another, lower, and then look up in JAX's cache.
 """
 
+import copyreg
 import functools
 import pickle
 import re
@@ -19,6 +20,16 @@ from .kernels import loading
 _TARGET = re.compile(r'custom_call @"?([\w.$-]+)')
 _BUILT_IN = re.compile(r"Sharding|SPMD\w+|(xla\.sdy|mhlo)\.\w+|(lapack|cu|hip)\w+")
 """The targets that every process has. A call back into Python is not among them."""
+
+
+def _default_layout() -> object:
+    return getattr(jax.typeof(0.0), "layout", None)
+
+
+# JAX 0.12 compares this object by identity, but pickles a copy. Loading the copy would alter the
+# types of arrays throughout the process, after which equal types no longer compare as equal.
+if type(_default_layout()).__name__ == "AutoLayoutSingleton":
+    copyreg.pickle(type(_default_layout()), lambda _: (_default_layout, ()))
 
 
 class NativeCode(NamedTuple):

@@ -161,6 +161,8 @@ def footprints(quick):
 def other_models(page, paths):
     def row(name, run, steps):
         found = run.result.outcomes["infected"]
+        if lost := int(np.sum(run.result.diverged)):
+            name += f" ({lost:,} paths diverged)"
         relative = np.max(found.standard_error / found.mean)
         return [
             name,
@@ -190,13 +192,7 @@ def other_models(page, paths):
     rows = [
         case("two groups, proportional noise", sirs.setup(), paths // 4),
         case("the same, antithetic", sirs.setup(), paths // 4, antithetic=True),
-        case(
-            "the same, `splitting` at a step of 0.05",
-            sirs.setup(),
-            paths // 4,
-            0.05,
-            solver="splitting",
-        ),
+        case("the same, by `splitting`", sirs.setup(), paths // 4, solver="splitting"),
         case("50 degree classes", example("network-si").problem.setup(), paths // 50),
         case("a uniform delay", example("delayed-sirs", proportional).problem.setup(), paths // 10),
         case(

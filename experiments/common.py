@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import jaxepi
-from jaxepi.report.style import png
+from jaxepi.report.figures.style import png
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

@@ -1,7 +1,7 @@
 """Draw the README's figure from the result that `make demo` leaves."""
 
 import jaxepi
-from jaxepi.report.style import BLUE, ORANGE, fan, panels, png, styled
+from jaxepi.report.figures.style import BLUE, ORANGE, fan, panels, png, styled
 
 from .common import start
 

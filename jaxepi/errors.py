@@ -47,7 +47,14 @@ class AccuracyWarning(UserWarning):
     """
 
 
-def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+class UnknownName(InputError):
+    """A name that is none of those that are known. `what` says of which kind, such as a column."""
+
+    what: str
+    name: object
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> UnknownName:
     """The error for a name that is not in `known`, with the nearest one that is."""
     names = list(known)
     folded = {candidate.casefold(): candidate for candidate in names}
@@ -55,7 +62,10 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     hint = f" Did you mean '{folded[near[0]]}'?" if near else ""
     shown = ", ".join(names[:24]) + (", …" if len(names) > 24 else "")
     choices = f" Choose from: {shown}." if names else " None is defined."
-    return InputError(f"unknown {what} '{name}'.{hint}{choices}")
+    error = UnknownName(f"unknown {what} '{name}'.{hint}{choices}")
+    error.what = what
+    error.name = name
+    return error
 
 
 class InputWarning(UserWarning):

@@ -3,12 +3,12 @@
 You receive these from jaxepi or pass plain values as them, so they are kept out of its namespace.
 """
 
-from .calibration.calendars import Calendar
-from .calibration.data import Start
-from .calibration.observation import OfSnapshot
-from .calibration.priors import Distribution
+from .calibration.data.calendars import Calendar
+from .calibration.data.schedule import Observed
+from .calibration.data.series import Start
+from .calibration.observations.base import OfSnapshot
+from .calibration.posterior.priors import Distribution
 from .calibration.result import Fitted
-from .calibration.schedule import Observed
 from .io.files import Files
 from .io.results import Environment, Step
 from .io.scenario.problem import ScenarioProblem
@@ -16,14 +16,14 @@ from .models.base import Model
 from .models.components.event import Formula, OfState
 from .models.dynamics import Dynamics
 from .models.flows import GroupFlow, Initial, State
-from .models.parameters import AbstractProblem, Problem, Setup
+from .models.problem import AbstractProblem, Problem, Setup
 from .models.sde import SDE
 from .numerics.arrays import Numbers, Scalar, Time
-from .numerics.journal import Store
 from .numerics.loops import Progress
-from .simulation.comparison import ComparisonOptions
-from .simulation.ensemble import SimulationOptions
-from .simulation.outcomes import Quantity
+from .runtime.journal import Store
+from .simulation.ensemble.comparison import ComparisonOptions
+from .simulation.ensemble.outcomes import Quantity
+from .simulation.ensemble.simulate import SimulationOptions
 from .stability.theorems.base import TimeAverageBound
 
 __all__ = [

@@ -19,7 +19,7 @@ from jaxepi import Flow
 from jaxepi.io.files import Files
 from jaxepi.io.scenario.document import parse_override
 from jaxepi.numerics.kernels.mapping import over_paths
-from jaxepi.simulation.brownian import Brownian
+from jaxepi.simulation.random.brownian import Brownian
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 KEY = jax.random.key(0)

@@ -21,21 +21,23 @@ os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
 # The hook must be in place before anything of the package is imported.
 # The kernels' compiler is left out: it makes many calls for each number, and handles no arrays.
-_NUMERICS = (Path(__file__).parents[1] / "jaxepi" / "numerics").glob("[a-z]*.py")
-_CHECKED = ["jaxepi.models", *(f"jaxepi.numerics.{file.stem}" for file in _NUMERICS)]
+_NUMERICS = (Path(__file__).parents[1] / "jaxepi" / "numerics").glob("[a-z]*")
+_CHECKED = ["jaxepi.models", "jaxepi.equilibria", "jaxepi.analysis.next_generation"]
+_CHECKED += [f"jaxepi.numerics.{each.stem}" for each in _NUMERICS if each.stem != "kernels"]
+_CHECKED += ["jaxepi.runtime.journal"]
 install_import_hook(_CHECKED, "typecheck.checked")
 
 from hypothesis import settings  # noqa: E402
 
 import jaxepi  # noqa: E402
-from jaxepi.numerics import store  # noqa: E402
+from jaxepi.numerics.programs import store  # noqa: E402
 
 jaxepi.configure(cores=2)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
 
-_NEVER_TRACED = ("jaxepi.cli", "jaxepi.report", "jaxepi.numerics.journal")
+_NEVER_TRACED = ("jaxepi.cli", "jaxepi.report", "jaxepi.runtime.journal")
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi import Scenario
 from jaxepi.io.files import Files
-from jaxepi.io.tables.series import iso_dates
+from jaxepi.io.tables.series.base import iso_dates
 
 MONDAY = datetime.date(2031, 5, 5)
 EVENTS = {"column": "cases", "mean": "total(onset)"}

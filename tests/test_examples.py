@@ -12,7 +12,7 @@ import pytest
 from cases import EXAMPLES
 
 import jaxepi
-from jaxepi.calibration import priors
+from jaxepi.calibration.posterior import priors
 
 BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"

@@ -5,11 +5,12 @@ from pathlib import Path
 from mkdocs.structure.files import File
 
 import jaxepi
+from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.families import FAMILIES
 from jaxepi.report import mathml
 from jaxepi.report.diagram import flow_diagram
 from jaxepi.report.equations import typeset
-from jaxepi.report.style import png, styled
+from jaxepi.report.figures.style import png, styled
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -44,7 +45,7 @@ def on_files(files, config):
     for name, family in FAMILIES.items():
         scenario = jaxepi.load_scenario(EXAMPLES / f"{name}.toml")
         with styled():
-            diagram = png(flow_diagram(scenario))
+            diagram = png(flow_diagram(Dynamics(scenario.model, scenario.initial)))
         for suffix, content in (("md", page_of(name, family, scenario)), ("png", diagram)):
             files.append(File.generated(config, f"families/{name}.{suffix}", content=content))
     return files

@@ -16,7 +16,7 @@ import griffe
 
 import jaxepi
 import jaxepi.typing
-from jaxepi.numerics import presenting
+from jaxepi import presenting
 
 STUB = Path(jaxepi.__file__).with_suffix(".pyi")
 SHOWN = {

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 import jaxepi
-from jaxepi.io.expressions import parse
 from jaxepi.io.files import Files
+from jaxepi.io.scenario.expressions.parser import parse
 from jaxepi.io.tables.matrices import read_block
-from jaxepi.io.tables.series import FileLayout
+from jaxepi.io.tables.series.base import FileLayout
 
 from ..common import Page, start
 

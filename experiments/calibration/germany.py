@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxepi
 from jaxepi.io.files import Files
-from jaxepi.report.style import GREEN, fan, panels, styled, time_axis
+from jaxepi.report.figures.style import GREEN, fan, panels, styled, time_axis
 
 from ..common import Page, start
 from .outbreaks import SOURCES, load

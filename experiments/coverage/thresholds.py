@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 import jaxepi
-from jaxepi.models.parameters import Selection, as_problem
+from jaxepi.models.model_problem import as_problem
+from jaxepi.models.selection import Selection
 
 from ..common import Page, start
 from .problems import problems

@@ -23,9 +23,9 @@ from hlo import cost
 from jax.experimental import topologies
 
 import jaxepi
-from jaxepi.numerics import store
 from jaxepi.numerics.accelerator import pretended_bytes
 from jaxepi.numerics.kernels import targets
+from jaxepi.numerics.programs import store
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 A100_BYTES = 60 * 10**9

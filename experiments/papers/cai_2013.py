@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxepi
-from jaxepi.report.style import BLUE, ORANGE, panels, styled
+from jaxepi.report.figures.style import BLUE, ORANGE, panels, styled
 
 from ..common import Page, example, start
 from .tools import around, critical, region_figure, sample_paths, silenced

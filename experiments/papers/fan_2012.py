@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 import jaxepi
-from jaxepi.report.style import panels, styled
+from jaxepi.report.figures.style import panels, styled
 
 from ..common import Page, example, start
 from .tools import around, critical, ensemble_figure, region_figure

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 import jaxepi
-from jaxepi.report.stability_figures import draw_map
-from jaxepi.report.style import BLUE, fan, panels
+from jaxepi.report.figures.stability import draw_map
+from jaxepi.report.figures.style import BLUE, fan, panels
 
 
 def sample_paths(model, initial, times, step, paths=16, **options):

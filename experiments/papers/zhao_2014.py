@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxepi
-from jaxepi.report.style import COLOURS, panels, styled
+from jaxepi.report.figures.style import COLOURS, panels, styled
 
 from ..common import Page, start
 from .tools import sample_paths, silenced

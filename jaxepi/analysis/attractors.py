@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from ..models.base import AbstractModel
-from ..models.dynamics import Dynamics
-from ..models.equilibria import Equilibrium, every_endemic, locate_disease_free
-from ..models.flows import Initial
-from ..numerics.presenting import Tabulated
+from jaxepi.equilibria.states import Equilibrium, every_endemic, locate_disease_free
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import Initial
+from jaxepi.models.problem import AbstractProblem, stated
+from jaxepi.presenting import Tabulated
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -37,7 +38,9 @@ class Equilibria(Tabulated):
         return any(each.past_hopf for each in self.endemic)
 
 
-def all_equilibria(model: AbstractModel, initial: Initial | None = None) -> Equilibria:
+def all_equilibria(
+    model: AbstractModel | AbstractProblem, initial: Initial | None = None
+) -> Equilibria:
     """The disease-free and the endemic states, stable or not. Not for `jit` or `grad`.
 
     Args:
@@ -53,7 +56,7 @@ def all_equilibria(model: AbstractModel, initial: Initial | None = None) -> Equi
             print(each.state["I"], each.stable)
         ```
     """
-    return equilibria_of(Dynamics(model, initial))
+    return equilibria_of(Dynamics(*stated(model, initial)))
 
 
 def equilibria_of(dynamics: Dynamics) -> Equilibria:

@@ -16,18 +16,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..errors import warn_accuracy
-from ..models.base import AbstractModel
-from ..models.dynamics import Dynamics
-from ..models.flows import Initial, State
-from ..models.layout import Vector
-from ..models.periodicity import has_stops
-from ..models.reproduction import has_infection, obstacle_to_r0
-from ..models.status import Status, first_problem
-from ..models.uninfected import uninfected
-from ..numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, is_traced, nan_unless
-from ..numerics.compiling import jit_once
-from ..numerics.presenting import Described
+from jaxepi.equilibria.uninfected import uninfected
+from jaxepi.errors import warn_accuracy
+from jaxepi.models.base import AbstractModel, require_flows
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import Initial, State
+from jaxepi.models.labels import Labels
+from jaxepi.models.layout import Vector
+from jaxepi.models.problem import AbstractProblem, stated
+from jaxepi.models.status import Status, first_problem
+from jaxepi.models.structure.periodicity import has_stops
+from jaxepi.numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, is_traced, nan_unless
+from jaxepi.numerics.programs.compiling import jit_once
+from jaxepi.numerics.runge_kutta import runge_kutta_step
+from jaxepi.presenting import Described
+
+from .next_generation import has_infection, obstacle_to_r0
 
 Chances = Float[Array, " types"]
 Matrix = Float[Array, "types types"]
@@ -52,6 +56,7 @@ class Outbreak(Described, eqx.Module):
         by_case: infected compartment → that chance from one case there, in each group.
         error: of those, from solving along the path of the uninfected. It is zero if they rest.
         status: `Status[status]` explains a missing value.
+        labels: the model's order of compartments, and the names of its groups.
 
     Example:
         ```python
@@ -63,10 +68,11 @@ class Outbreak(Described, eqx.Module):
     by_case: State
     error: Scalar
     status: Status
+    labels: Labels = eqx.field(default=Labels(), static=True, kw_only=True)
 
 
 def outbreak_probability(
-    model: AbstractModel, initial: Initial, *, start: Numbers = 0.0
+    model: AbstractModel | AbstractProblem, initial: Initial | None = None, *, start: Numbers = 0.0
 ) -> Outbreak:
     """The chance that the infected in `initial` start a major outbreak, in a large population.
 
@@ -84,7 +90,8 @@ def outbreak_probability(
         jaxepi.outbreak_probability(model, {"S": 9999, "I": 1}).probability
         ```
     """
-    dynamics = Dynamics(model, initial, start)
+    dynamics = Dynamics(*stated(model, initial, start))
+    require_flows(dynamics.model, "the chance of an outbreak")
     found = outbreak_of(dynamics)
     if not is_traced(found) and found.status == Status.found and has_other_noise(dynamics):
         warn_accuracy(IGNORES_NOISE)
@@ -107,7 +114,7 @@ def outbreak_of(dynamics: Dynamics) -> Outbreak:
         return _missing(dynamics, Status.fractions)
     # A parameter can set the uninfected moving, which a gradient must follow.
     moving = is_traced(dynamics) or dynamics.depends_on_time() or not _is_at_rest(dynamics)
-    return _outbreak(dynamics, moving)
+    return dynamics.labels.attached_to(_outbreak(dynamics, moving))
 
 
 def _missing(dynamics: Dynamics, status: Status) -> Outbreak:
@@ -226,10 +233,7 @@ def _along_path(dynamics: Dynamics, x: Vector, last: Chances) -> tuple[Chances, 
     times = half * jnp.arange(2.0 * _STEPS + 1)
 
     def forwards(x: Vector, t: Scalar) -> tuple[Vector, Vector]:
-        middle = x + half / 2 * dynamics.field(x, t)
-        again = x + half / 2 * dynamics.field(middle, t + half / 2)
-        end = x + half * dynamics.field(again, t + half / 2)
-        return (middle + 2 * again + end - x) / 3 + half / 6 * dynamics.field(end, t + half), x
+        return runge_kutta_step(lambda x, share: dynamics.field(x, t + share * half), x, half), x
 
     path = jax.lax.scan(forwards, x, times)[1]
 
@@ -238,17 +242,11 @@ def _along_path(dynamics: Dynamics, x: Vector, last: Chances) -> tuple[Chances, 
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def backwards(p: Chances, index: Array) -> tuple[Chances, None]:
-            nodes = 2 * index + jnp.arange(3, dtype=index.dtype)
-            both = jax.vmap(lambda t, x: _linear_rates(dynamics, t, x)[:2])(
-                times[nodes], path[nodes]
-            )
-            early, middle, late = zip(*both, strict=True)
-            gap = times[1]
-            first = _growth(*late, p)
-            second = _growth(*middle, p + gap * first)
-            third = _growth(*middle, p + gap * second)
-            fourth = _growth(*early, p + 2 * gap * third)
-            return p + gap / 3 * (first + 2 * second + 2 * third + fourth), None
+            def growth(p: Chances, share: Scalar) -> Chances:
+                node = 2 * (index + 1) - jnp.round(2 * share).astype(index.dtype)
+                return _growth(*_linear_rates(dynamics, times[node], path[node])[:2], p)
+
+            return runge_kutta_step(growth, p, 2 * times[1]), None
 
         return jax.lax.scan(backwards, last, jnp.arange(len(times) // 2), reverse=True)[0]
 

@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..models.base import AbstractModel
-from ..models.dynamics import Dynamics
-from ..models.environment import jumps_at_random, jumps_move
-from ..models.equilibria import seasonal_start
-from ..models.flows import Initial, State
-from ..models.layout import Vector
-from ..models.periodicity import period_of, repeats, with_period
-from ..models.reproduction import needs_hosts
-from ..models.sde import SDE
-from ..models.status import Status, first_problem
-from ..models.uninfected import population
-from ..numerics.arrays import (
+from jaxepi.equilibria.states import seasonal_start
+from jaxepi.equilibria.uninfected import population
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import Initial, State
+from jaxepi.models.labels import Labels
+from jaxepi.models.layout import Vector
+from jaxepi.models.problem import AbstractProblem, stated
+from jaxepi.models.sde import SDE
+from jaxepi.models.status import Status, first_problem
+from jaxepi.models.structure.environment import jumps_at_random, jumps_move
+from jaxepi.models.structure.periodicity import period_of, repeats, with_period
+from jaxepi.numerics.arrays import (
     Numbers,
     Scalar,
     Tree,
@@ -30,12 +31,14 @@ from ..numerics.arrays import (
     frozen,
     nan_unless,
 )
-from ..numerics.compiling import jit
-from ..numerics.presenting import Drawn
-from ..numerics.spectral import eigenvalues
-from ..simulation.grid import Grid
-from ..simulation.process import Process
-from ..simulation.schemes.runge_kutta import RungeKutta
+from jaxepi.numerics.linalg.spectral import eigenvalues
+from jaxepi.numerics.programs.compiling import jit
+from jaxepi.presenting import Drawn
+from jaxepi.simulation.engine.grid import Grid
+from jaxepi.simulation.engine.process import Process
+from jaxepi.simulation.schemes.runge_kutta import RungeKutta
+
+from .next_generation import needs_hosts
 
 INTERVALS = 128
 """A period is cut into this many, at whose ends the cycle is reported."""
@@ -58,6 +61,7 @@ class Cycle(Drawn, eqx.Module):
         state: compartment → times × groups. NaN unless `status` is `Status.found`.
         status: `Status[status]` explains a missing cycle.
         period: `None` if the model has none.
+        labels: the model's order of compartments, and the names of its groups.
 
     Example:
         ```python
@@ -70,6 +74,7 @@ class Cycle(Drawn, eqx.Module):
     state: State
     status: Status
     period: float | None = eqx.field(static=True)
+    labels: Labels = eqx.field(default=Labels(), static=True, kw_only=True)
 
 
 class LocatedCycle(NamedTuple):
@@ -81,7 +86,7 @@ class LocatedCycle(NamedTuple):
 
 
 def disease_free_cycle(
-    model: AbstractModel, initial: Initial | None = None, *, start: Numbers = 0.0
+    model: AbstractModel | AbstractProblem, initial: Initial | None = None, *, start: Numbers = 0.0
 ) -> Cycle:
     """The cycle on which the uninfected settle, under seasonal rates and repeating events.
 
@@ -101,15 +106,16 @@ def disease_free_cycle(
         jaxepi.disease_free_cycle(model.with_components(recruitment=season)).state["S"].max()
         ```
     """
-    dynamics = with_period(Dynamics(model, initial, start))
+    dynamics = with_period(Dynamics(*stated(model, initial, start)))
     period = period_of(dynamics)
     if period is None:
-        state = {name: jnp.full((1, dynamics.groups), jnp.nan) for name in model.compartments}
+        state = {name: jnp.full((1, dynamics.groups), jnp.nan) for name in dynamics.initial}
         return Cycle(dynamics.origin[None], state, Status.not_periodic, period=None)
     located = locate_cycle(dynamics, period)
     xs = nan_unless(located.status == Status.found, located.xs)
     times = dynamics.origin + jnp.linspace(0, period, INTERVALS + 1)
-    return Cycle(times, dynamics.visible(dynamics.unpack(xs)), located.status, period)
+    state = dynamics.visible(dynamics.unpack(xs))
+    return dynamics.labels.attached_to(Cycle(times, state, located.status, period))
 
 
 class Period:

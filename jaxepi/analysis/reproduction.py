@@ -10,12 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..models.base import AbstractModel
-from ..models.dynamics import Dynamics
-from ..models.flows import Initial, State
-from ..models.layout import Role, Vector
-from ..models.periodicity import period_of, with_period
-from ..models.reproduction import (
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import Initial, State
+from jaxepi.models.layout import Role, Vector
+from jaxepi.models.problem import AbstractProblem, stated
+from jaxepi.models.status import Status, first_problem
+from jaxepi.models.structure.periodicity import period_of, with_period
+from jaxepi.numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, nan_unless
+from jaxepi.numerics.linalg.spectral import abscissa
+from jaxepi.numerics.programs.compiling import jit_once
+from jaxepi.numerics.roots import first_root, implicit
+from jaxepi.simulation.engine.grid import Grid
+
+from .cycle import INTERVALS, TOLERANCE, Period, at_phases, locate_cycle
+from .next_generation import (
     Matrix,
     Reproduction,
     constant_reproduction,
@@ -23,13 +32,6 @@ from ..models.reproduction import (
     linearised_flows,
     obstacle_to_r0,
 )
-from ..models.status import Status, first_problem
-from ..numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, nan_unless
-from ..numerics.compiling import jit_once
-from ..numerics.roots import first_root, implicit
-from ..numerics.spectral import abscissa
-from ..simulation.grid import Grid
-from .cycle import INTERVALS, TOLERANCE, Period, at_phases, locate_cycle
 
 _BELOW_GUESS = 4.0
 """The search starts this far below the averaged model's log(1/R0), and goes up in steps of 1."""
@@ -37,7 +39,7 @@ _TRIALS = 14
 
 
 def reproduction_number(
-    model: AbstractModel, initial: Initial | None = None, *, start: Numbers = 0.0
+    model: AbstractModel | AbstractProblem, initial: Initial | None = None, *, start: Numbers = 0.0
 ) -> Reproduction:
     """R0 = ρ(FV⁻¹) at the disease-free state (van den Driessche and Watmough, 2002).
 
@@ -58,7 +60,7 @@ def reproduction_number(
         jaxepi.reproduction_number(model).value
         ```
     """
-    return reproduction_of(with_period(Dynamics(model, initial, start)))
+    return reproduction_of(with_period(Dynamics(*stated(model, initial, start))))
 
 
 def reproduction_of(dynamics: Dynamics) -> Reproduction:

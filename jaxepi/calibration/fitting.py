@@ -3,54 +3,53 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import numpy as np
+import optax
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError, unknown, warn_accuracy
-from ..models.base import AbstractModel
-from ..models.flows import Initial
-from ..models.parameters import AbstractProblem, ObservedProblem, Selection, as_problem, split_name
-from ..numerics.arrays import require_count
-from ..numerics.journal import Store
-from ..numerics.loops import Progress, stage
-from . import curvature
-from .data import Data, as_data
-from .likelihood import (
+from jaxepi.errors import InputError, unknown, warn_accuracy
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.flows import Initial
+from jaxepi.models.problem import AbstractProblem
+from jaxepi.numerics.arrays import require_count
+from jaxepi.numerics.loops import Progress, stage
+from jaxepi.runtime.journal import Store
+
+from .data.schedule import Observed, Schedule, schedule_for
+from .data.series import Data, as_data
+from .filters.likelihood import (
     AbstractLikelihood,
     Filtering,
     evaluate,
+    observed_problem,
     placed_for,
     report_doubts,
     require_possible,
 )
-from .nuts import NUTS
-from .objective import Objective, Target
-from .penalty import Penalty, estimated_ratios, rescaled
-from .pmcmc import PMCMC
-from .posterior import AbstractSampler, Density
-from .priors import AbstractPrior, PriorLike, by_entry, parse_priors
+from .filters.trajectory import Trajectory
+from .optimise.curvature import Maximum, finish
+from .optimise.objective import Objective, Target
+from .optimise.penalty import Penalty, rescaled
+from .optimise.space import Space
+from .optimise.starts import Search, climb, starting_points, tried_at
+from .posterior.base import AbstractSampler, Density
+from .posterior.nuts import NUTS
+from .posterior.pmcmc import PMCMC
+from .posterior.priors import PriorLike
 from .result import Fit, Fitted, central_interval, r0_of
-from .schedule import Observed, Schedule, as_observations, schedule_for
-from .space import Space
-from .starts import best_points, from_warm_start
-from .trajectory import Trajectory
 from .uncertainty import DRAWS, Inference, from_maximum, from_posterior
+from .unknowns import Unknowns, unknowns_of
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-Setting = TypeVar("Setting")
-
 _FEW_PARTICLES = 5
 _FAR_START = 100.0
 """An estimate on a bound is infinite on the unconstrained scale, and starts from here."""
-_TIME_MARGIN = 0.05
-"""A time may pass the ends of the data by this share of their span, so that it can start on one."""
 
 
 def fit(
@@ -65,6 +64,7 @@ def fit(
     bounds: Mapping[str, Sequence[float]] | None = None,
     starts: int | None = None,
     steps: int | None = None,
+    optimiser: optax.GradientTransformation | None = None,
     interval: str = "wald",
     sampler: NUTS | PMCMC | None = None,
     priors: Mapping[str, PriorLike] | None = None,
@@ -85,14 +85,18 @@ def fit(
         data: a `Data`, or a pandas or xarray object indexed by time.
         observation: such as `NegativeBinomial("I", size=5)`, or a list with one per column.
             With a `problem`, `None` stands for its `[[observe]]` tables.
-        estimate: paths to arrays: `"transmission"`, `"transmission[0, 1]"`, `"noise.sigma.I"`,
-            `"initial.I"`, `"observation.size"`. With `[]`, the likelihood is only evaluated.
+        estimate: paths to values: `"transmission"`, `"transmission[0, 1]"`, `"noise.sigma.I"`,
+            `"initial.I"`, `"observation.size"`. A path to a module, such as `"net"`, stands for
+            all the arrays in it. With `[]`, the likelihood is only evaluated.
         key: for the starts, the filters and the draws.
         likelihood: `Trajectory()` by default, or a `ParticleFilter` or `KalmanFilter`.
         bounds: name → (low, high). Without them, a value that starts above zero stays so,
-            and the time of a curve or an event stays within the data.
+            unless it is a weight of a network, and the time of a curve or an event stays within
+            the data.
         starts: how many points to start the optimiser from. The first is the model as given.
-        steps: of Adam and, for a particle filter, of the iterated filtering before it.
+        steps: of the optimiser and, for a particle filter, of the iterated filtering before it.
+        optimiser: one of Optax's, such as `optax.adam(0.01)`, in place of the default Adam. It
+            works on the unconstrained scale, and BFGS still follows it where that can.
         interval: `"wald"` or `"profile"`.
         sampler: `NUTS()` draws a posterior, and `PMCMC()` does so with a particle filter.
         priors: name, or `"1/name"`, → text such as `"normal(2, 1)"`, or a
@@ -115,60 +119,101 @@ def fit(
     """
     data = as_data(data)
     likelihood = likelihood or Trajectory()
-    problem = _observed(model, initial, observation, data)
+    problem = observed_problem(model, initial, observation, data, varied=estimate)
     _check(likelihood, interval, sampler, starts, steps, replicates)
-    space, beliefs, schedule = prepare(problem, data, likelihood, estimate, bounds, priors)
-    if priors and sampler is None and not penalise:
-        warn_accuracy(
-            "Priors are used only by NUTS and particle MCMC, or as penalties with penalise. This "
-            "fit maximises the likelihood, within their range."
-        )
-    if penalise and not priors:
-        raise InputError("penalise needs priors. Give some, or remove it.")
+    unknowns, schedule = prepare(problem, data, likelihood, estimate, bounds, priors)
+    _check_priors(bool(priors), penalise, sampler)
+    space = unknowns.space
     setup = problem.setup()
     start_key, search_key, draw_key, final_key = jax.random.split(key, 4)
     suited = likelihood.suited(setup, schedule, len(space.labels))
-
+    target = Target(problem, space, suited, schedule)
+    for_report = dataclasses.replace(target, likelihood=likelihood.for_report(suited))
+    climbing, measuring, later = _stages(progress, suited.stochastic, sampler, interval)
     found = Inference.of_nothing()
     trace = None
-    ratios = estimated_ratios(problem.ratio_names(), space, problem.values)
     with placed_for(likelihood, setup, schedule):
         if space.labels:
-            objective = Objective(Target(problem, space, suited, schedule), search_key, checkpoint)
-            entries = by_entry(beliefs, space.selection)
-            # A sampler of filters can tune itself little, so it starts from the mode.
-            from_mode = sampler is not None and sampler.stochastic
-            if penalise or from_mode:
-                objective.penalty = Penalty(space, entries, as_density=from_mode)
-            longer = sampler is not None or interval == "profile"
-            climbing, measuring, later = _stages(progress, suited.stochastic, longer)
-            if warm_start is None:
-                ascent = best_points(objective, start_key, starts, steps, climbing)
-            else:
-                ascent = from_warm_start(objective, _warm_point(space, warm_start), steps, climbing)
+            search = Search(starts, steps, optimiser, warm_start and _warm_point(space, warm_start))
+            points = starting_points(target, search, start_key)
+            penalty = _penalty(unknowns, penalise, sampler)
+            objective = tried_at(
+                Objective.of(target, penalty, search_key, checkpoint), points, search
+            )
+            ascent = climb(objective, points, search, climbing)
             trace = ascent.trace
-            objective.penalty = dataclasses.replace(objective.penalty, ratios=ratios)
-            top = curvature.finish(objective, rescaled(space, ratios, ascent.points[0]), measuring)
-            objective.expect(1, None)
+            objective, top = _at_the_top(objective, unknowns, ascent.points[0], measuring)
             if sampler is None:
                 found = from_maximum(objective, top, interval, draw_key, later)
             else:
-                target = Target(problem, space, likelihood.for_report(suited), schedule)
-                density = Density(target, entries, ratios)
+                density = Density(for_report, unknowns.priors, unknowns.ratios)
                 found = from_posterior(objective, top, density, sampler, draw_key, later)
-            problem = problem.updated(space.selection.put(problem.values, found.values))
+        fitted = _fitted(for_report, data, found)
+        filtering = evaluate(
+            fitted.likelihood, fitted.problem.setup(), schedule, final_key, replicates
+        )
+    return _concluded(fitted, schedule, unknowns, found, filtering, trace)
 
-        setup = problem.setup()
-        final = likelihood.for_report(suited)
-        filtering = evaluate(final, setup, schedule, final_key, replicates)
-    report_doubts(filtering, final, setup, schedule)
-    require_possible(filtering, data, likelihood)
-    _warn_if_thin(filtering, data)
-    fitted = Fitted(problem, space.selection, data, final, found.draws, found.proposal)
-    r0 = float(r0_of(setup, problem.origin))
-    uncertain = bool(space.labels) and np.isfinite(r0)
+
+def prepare(
+    problem: AbstractProblem,
+    data: Data,
+    likelihood: AbstractLikelihood,
+    estimate: Sequence[str],
+    bounds: Mapping[str, Sequence[float]] | None,
+    priors: Mapping[str, PriorLike] | None,
+) -> tuple[Unknowns, Schedule]:
+    """All that can be refused before anything is solved."""
+    setup = problem.setup()
+    likelihood.check(setup.model, setup.initial)
+    unknowns = unknowns_of(problem, data, estimate, bounds, priors)
+    schedule = schedule_for(setup, data, likelihood.step)
+    likelihood.check_run(setup, schedule)
+    return unknowns, schedule
+
+
+def _penalty(unknowns: Unknowns, penalise: bool, sampler: AbstractSampler | None) -> Penalty:
+    # A sampler of filters can tune itself little, so it starts from the posterior's mode.
+    from_mode = sampler is not None and sampler.stochastic
+    priors = unknowns.priors if penalise or from_mode else (None,) * len(unknowns.priors)
+    return Penalty(unknowns.space, priors, as_density=from_mode)
+
+
+def _at_the_top(
+    objective: Objective, unknowns: Unknowns, z: np.ndarray, progress: Progress | None
+) -> tuple[Objective, Maximum]:
+    """The maximum near `z`, and the objective whose maximum it is.
+
+    Values that count only in proportion leave a flat direction. That does the climb no harm, but
+    the curvature needs their mean to be held at 1.
+    """
+    penalty = dataclasses.replace(objective.penalty, ratios=unknowns.ratios)
+    held = dataclasses.replace(objective, penalty=penalty)
+    return held, finish(held, rescaled(unknowns.space, unknowns.ratios, z), progress)
+
+
+def _fitted(target: Target, data: Data, found: Inference) -> Fitted:
+    selection = target.space.selection
+    problem = target.problem.updated(selection.put(target.problem.values, found.values))
+    return Fitted(problem, selection, data, target.likelihood, found.draws, found.proposal)
+
+
+def _concluded(
+    fitted: Fitted,
+    schedule: Schedule,
+    unknowns: Unknowns,
+    found: Inference,
+    filtering: Filtering,
+    trace: np.ndarray | None,
+) -> Fit:
+    setup = fitted.problem.setup()
+    report_doubts(filtering, fitted.likelihood, setup, schedule)
+    require_possible(filtering, fitted.data, fitted.likelihood)
+    _warn_if_thin(filtering, fitted.data)
+    r0 = float(r0_of(setup, fitted.problem.origin))
+    uncertain = fitted.selection.size and np.isfinite(r0)
     return Fit(
-        estimate=space.selection.split(found.values),
+        estimate=fitted.selection.split(found.values),
         interval=found.interval,
         converged=found.converged,
         filtering=filtering,
@@ -178,14 +223,16 @@ def fit(
         trace=trace,
         profiles=found.profiles,
         posterior=found.posterior,
-        unknowns=len(space.labels) - len(ratios),
+        unknowns=fitted.selection.size - len(unknowns.ratios),
     )
 
 
-def _stages(progress: Progress | None, noisy: bool, longer: bool) -> list[Progress | None]:
+def _stages(
+    progress: Progress | None, noisy: bool, sampler: AbstractSampler | None, interval: str
+) -> list[Progress | None]:
     """The shares of the climb, of the curvature, and of profiles or a sampler if those follow."""
     middle = 0.45 if noisy else 0.9
-    end = 0.3 if longer else 0.97
+    end = 0.3 if sampler is not None or interval == "profile" else 0.97
     edges = 0, middle * end, end, 0.97
     return [stage(progress, *pair) for pair in itertools.pairwise(edges)]
 
@@ -202,66 +249,6 @@ def _warm_point(space: Space, earlier: Fit) -> np.ndarray:
     return z.clip(-_FAR_START, _FAR_START)
 
 
-def _observed(
-    model: AbstractModel | AbstractProblem,
-    initial: Initial | None,
-    observation: Observed | None,
-    data: Data,
-) -> AbstractProblem:
-    if not isinstance(model, AbstractProblem):
-        return as_problem(model, initial, as_observations(observation), data.start)
-    if observation:
-        given = as_observations(observation)
-        is_own = eqx.tree_equal(given, model.setup().observations)
-        return model if is_own else ObservedProblem(model, given)
-    problem = model.observed()
-    if not problem.setup().observations:
-        raise InputError(
-            "nothing is observed. Add an [[observe]] table to the scenario, or give an observation"
-            " such as jaxepi.Poisson('I')."
-        )
-    return problem
-
-
-def prepare(
-    problem: AbstractProblem,
-    data: Data,
-    likelihood: AbstractLikelihood,
-    estimate: Sequence[str],
-    bounds: Mapping[str, Sequence[float]] | None,
-    priors: Mapping[str, PriorLike] | None,
-) -> tuple[Space, dict[str, AbstractPrior], Schedule]:
-    """Check these arguments of `fit` against each other, and lay them out. Nothing is solved."""
-    setup = problem.setup()
-    likelihood.check(setup.model, setup.initial)
-    problem.require_variable(estimate)
-    bounds = _of_estimated(_time_bounds(problem, data) | dict(bounds or {}), estimate, problem)
-    beliefs = _of_estimated(parse_priors(priors or {}), estimate, problem)
-    space = Space(estimate, problem.values, bounds, {n: p.support for n, p in beliefs.items()})
-    schedule = schedule_for(setup, data, likelihood.step)
-    likelihood.check_run(setup, schedule)
-    return space, beliefs, schedule
-
-
-def _time_bounds(problem: AbstractProblem, data: Data) -> dict[str, Sequence[float]]:
-    """A time is no rate: steps in its logarithm would be far too long after a late start."""
-    margin = _TIME_MARGIN * (data.times[-1] - data.start)
-    bounds: dict[str, Sequence[float]] = {}
-    for name in problem.time_names():
-        times = np.append(problem.values[name], [data.start, data.times[-1]])
-        bounds[name] = times.min() - margin, times.max() + margin
-    return bounds
-
-
-def _of_estimated(
-    settings: Mapping[str, Setting], estimate: Sequence[str], problem: AbstractProblem
-) -> dict[str, Setting]:
-    """`settings`, less those of values that exist but are held fixed in this fit."""
-    estimated = {whole for whole, _, _ in Selection(estimate, problem.values).parts}
-    fixed = set(problem.values) - estimated
-    return {name: value for name, value in settings.items() if split_name(name)[0] not in fixed}
-
-
 def _warn_if_thin(filtering: Filtering, data: Data) -> None:
     if filtering.effective_size is None:
         return
@@ -269,6 +256,16 @@ def _warn_if_thin(filtering: Filtering, data: Data) -> None:
         row = data.rows[int(np.argmin(filtering.effective_size))]
         warn_accuracy(
             f"Only {least:.1f} particles carry the weight at {row}. Use more, or check that row."
+        )
+
+
+def _check_priors(given: bool, penalise: bool, sampler: AbstractSampler | None) -> None:
+    if penalise and not given:
+        raise InputError("penalise needs priors. Give some, or remove it.")
+    if given and sampler is None and not penalise:
+        warn_accuracy(
+            "Priors are used only by NUTS and particle MCMC, or as penalties with penalise. This "
+            "fit maximises the likelihood, within their range."
         )
 
 

@@ -7,17 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..analysis.reproduction import reproduction_of
-from ..models.base import AbstractModel
-from ..models.dynamics import Dynamics
-from ..models.flows import State
-from ..models.parameters import AbstractProblem, Selection, Setup
-from ..numerics.arrays import Time, floats
-from ..numerics.compiling import jit
-from ..numerics.presenting import Drawn
-from .data import Data
-from .likelihood import AbstractLikelihood, Filtering
-from .posterior import Posterior
+from jaxepi.analysis.reproduction import reproduction_of
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import State
+from jaxepi.models.problem import AbstractProblem, Setup
+from jaxepi.models.selection import Selection
+from jaxepi.numerics.arrays import Time, floats
+from jaxepi.numerics.programs.compiling import jit
+from jaxepi.presenting import Drawn
+
+from .data.series import Data
+from .filters.likelihood import AbstractLikelihood, Filtering
+from .posterior.base import Posterior
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,15 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..errors import warn_accuracy
-from ..numerics.arrays import host_generator
-from ..numerics.loops import Progress
-from .curvature import Maximum
-from .objective import Objective
-from .posterior import AbstractSampler, Density, Posterior, summarised
-from .profile import profile
-from .space import Space
+from jaxepi.errors import warn_accuracy
+from jaxepi.numerics.arrays import host_generator
+from jaxepi.numerics.loops import Progress
+
+from .optimise.curvature import Maximum
+from .optimise.objective import Objective
+from .optimise.profile import profile
+from .optimise.space import Space
+from .posterior.base import AbstractSampler, Density, Posterior, summarised
 
 DRAWS = 1000
 """How many parameter draws stand for a fit's uncertainty."""
@@ -77,7 +78,9 @@ def from_maximum(
 
 def _warn_about(top: Maximum, space: Space, tied: list[int]) -> None:
     for message in (
-        top.identifiability_warnings(space.labels, tied) if np.isfinite(top.gain) else ()
+        top.identifiability_warnings(space.labels, tied, space.weights or ())
+        if np.isfinite(top.gain)
+        else ()
     ):
         warn_accuracy(message)
     near = np.isfinite(space.high - space.low) & (np.abs(top.z) > _ON_BOUND)

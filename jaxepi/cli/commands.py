@@ -8,22 +8,23 @@ import sys
 import warnings
 from typing import TYPE_CHECKING
 
-from ..errors import AccuracyWarning, ComputationError, InputError, InputWarning
+from jaxepi.errors import AccuracyWarning, ComputationError, InputError, InputWarning
+
 from . import display
 from .machine import in_cluster, prepare
 from .progress import ProgressDisplay
 
 if TYPE_CHECKING:
-    from ..io.checkpoints import CheckpointFile
-    from ..io.results import Result
-    from ..io.scenario.scenario import Scenario
+    from jaxepi.io.checkpoints import CheckpointFile
+    from jaxepi.io.results import Result
+    from jaxepi.io.scenario.scenario import Scenario
 
 
 def _load(options: argparse.Namespace) -> tuple["Scenario", "Result | None"]:
     """The scenario and any fit to start from. JAX is set up on the way."""
-    from ..io.results import load_result
-    from ..io.scenario.document import parse_override
-    from ..io.scenario.scenario import load_scenario
+    from jaxepi.io.results import load_result
+    from jaxepi.io.scenario.document import parse_override
+    from jaxepi.io.scenario.scenario import load_scenario
 
     overrides = dict(map(parse_override, options.set))
     path = getattr(options, "from_fit", None)
@@ -95,7 +96,7 @@ class _Reporter:
         self._shown: set[tuple[str, int]] = set()
 
     def step_ended(self, result: "Result") -> None:
-        from ..report.outputs import save_unfinished
+        from jaxepi.report.outputs import save_unfinished
 
         if self._checkpoint is not None:
             self._checkpoint.confirm()
@@ -123,7 +124,7 @@ class _Reporter:
             print(json.dumps(self._result.summary, allow_nan=False), flush=True)
 
     def say_what_is_kept(self) -> None:
-        from ..io.results import UNFINISHED
+        from jaxepi.io.results import UNFINISHED
 
         self.progress.clear()
         if self._options.out is not None and self._result is not None:
@@ -136,8 +137,8 @@ def _checkpoint(
 ) -> "CheckpointFile":
     import jax
 
-    from ..io.checkpoints import CheckpointFile
-    from ..numerics.journal import fingerprint
+    from jaxepi.io.checkpoints import CheckpointFile
+    from jaxepi.runtime.journal import fingerprint
 
     start = from_fit and from_fit.fit
     precision = str(jax.dtypes.canonicalize_dtype(float))
@@ -151,8 +152,8 @@ def _checkpoint(
 def _run(
     options: argparse.Namespace, scenario: "Scenario", from_fit: "Result | None", leader: bool
 ) -> None:
-    from ..report.outputs import discard_unfinished, require_writable, save_result
-    from ..workflows.runner import run
+    from jaxepi.report.outputs import discard_unfinished, require_writable, save_result
+    from jaxepi.workflows.runner import run
 
     checkpoint = None
     folder = options.out

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from ..io.results import Step
+    from jaxepi.io.results import Step
 
 
 def _printable(text: str) -> str:
@@ -32,7 +32,7 @@ def table(header: list[str], rows: list[list[str]]) -> None:
 
 def show(name: str, step: "Step", rest: bool = False) -> None:
     """With `rest`, only what has been added since the step was first shown."""
-    from ..report.sections import section_of
+    from jaxepi.report.sections import section_of
 
     section = section_of(name, step, rest)
     Console().print(

@@ -7,7 +7,8 @@ import warnings
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
-from ..errors import AccuracyWarning, ComputationError
+from jaxepi.errors import AccuracyWarning, ComputationError
+
 from . import display
 from .machine import prepare
 
@@ -85,7 +86,7 @@ def _devices_exchange() -> bool:
     import jax
     import numpy as np
 
-    from ..simulation.devices import devices, map_over_devices
+    from jaxepi.runtime.devices import devices, map_over_devices
 
     numbers = np.arange(4 * len(devices()), dtype=np.int32)
     squares = jax.jit(lambda x: map_over_devices(lambda _, each: each**2, None, x))(numbers)
@@ -93,7 +94,7 @@ def _devices_exchange() -> bool:
 
 
 def _show(checks: list[_Check]) -> None:
-    from ..report.numbers import number
+    from jaxepi.report.numbers import number
 
     header = ["device", "kind", "mean: miss in standard errors", "threshold: relative error"]
     rows = [
@@ -114,9 +115,10 @@ def _try_kernels() -> dict[str, list["Comparison"]]:
     """Compare the engines on one card of each kind, and record whether `"auto"` may trust it."""
     import jax
 
-    from ..numerics.kernels import choice, targets
-    from ..simulation.devices import devices
-    from ..simulation.machine import cards
+    from jaxepi.numerics.kernels import choice, targets
+    from jaxepi.runtime import cards
+    from jaxepi.runtime.devices import devices
+
     from .engines import compare_engines
 
     found = {}
@@ -137,7 +139,7 @@ def _try_kernels() -> dict[str, list["Comparison"]]:
 
 
 def _show_kernels(compared: dict[str, list["Comparison"]]) -> None:
-    from ..report.numbers import number
+    from jaxepi.report.numbers import number
 
     rows = [
         [kind, each.job, each.error or number(each.difference), "ok" if each.ok else "NOT USED"]
@@ -171,10 +173,10 @@ def doctor(options: argparse.Namespace) -> None:
     prepare(options)
     import jax
 
-    from ..io.results import package_versions
-    from ..simulation.devices import devices
-    from ..simulation.machine import gpus, limits
-    from ..simulation.machine.cache import size_limit
+    from jaxepi.io.results import package_versions
+    from jaxepi.runtime import gpus, limits
+    from jaxepi.runtime.cache import size_limit
+    from jaxepi.runtime.devices import devices
 
     checks = [_check(device) for device in devices()]
     exchange = _devices_exchange()

@@ -10,21 +10,21 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..calibration.data import Data
-from ..calibration.kalman import KalmanFilter
-from ..calibration.likelihood import log_likelihood
-from ..calibration.observation import Poisson
-from ..errors import AccuracyWarning, InputError
-from ..models.base import AbstractModel
-from ..models.components.ou import LogOrnsteinUhlenbeck
-from ..models.components.timed_event import TimedEvent
-from ..models.families import DelayedSIRS, MultigroupSIRS
-from ..models.kernels import GammaDelay
-from ..models.noise import OnFlow
-from ..numerics.arrays import epsilon
-from ..numerics.kernels.choice import engine
-from ..simulation.ensemble import simulate
-from ..simulation.sweeps import sweep
+from jaxepi.calibration.data.series import Data
+from jaxepi.calibration.filters.kalman import KalmanFilter
+from jaxepi.calibration.filters.likelihood import log_likelihood
+from jaxepi.calibration.observations.base import Poisson
+from jaxepi.errors import AccuracyWarning, InputError
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.components.ou import LogOrnsteinUhlenbeck
+from jaxepi.models.components.timed_event import TimedEvent
+from jaxepi.models.delays.kernels import GammaDelay
+from jaxepi.models.families import DelayedSIRS, MultigroupSIRS
+from jaxepi.models.noise import OnFlow
+from jaxepi.numerics.arrays import epsilon
+from jaxepi.numerics.kernels.choice import engine
+from jaxepi.simulation.ensemble.simulate import simulate
+from jaxepi.simulation.ensemble.sweeps import sweep
 
 _RATES = 20.0, 0.002, 0.05, 0.05, 0.05, 0.25, 0.1
 _INITIAL = {"S": [300, 200], "I": [10, 20]}

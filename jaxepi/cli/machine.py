@@ -6,7 +6,8 @@ import os
 import sys
 import warnings
 
-from ..errors import InputError
+from jaxepi.errors import InputError
+
 from . import display
 
 
@@ -23,9 +24,9 @@ def prepare(options: argparse.Namespace, precision: int = 64) -> None:
     logging.getLogger("jax._src.xla_bridge").setLevel(logging.ERROR)
     import jax
 
-    from ..simulation.machine.cache import use_cache
-    from ..simulation.machine.configuration import choose_device, set_up, start
-    from ..simulation.machine.gpus import warn_of_fallback
+    from jaxepi.runtime.cache import use_cache
+    from jaxepi.runtime.configuration import choose_device, set_up, start
+    from jaxepi.runtime.gpus import warn_of_fallback
 
     set_up(options.precision or precision, engine=options.engine)
     # Nobody reads where in the source each operation came from, and recording it takes time.
@@ -48,7 +49,7 @@ def in_cluster(options: argparse.Namespace) -> bool:
 
 
 def _join_other_processes(options: argparse.Namespace) -> None:
-    from ..simulation.machine.cluster import join_cluster
+    from jaxepi.runtime.cluster import join_cluster
 
     coordinator = getattr(options, "coordinator", None)
     processes = getattr(options, "processes", None)

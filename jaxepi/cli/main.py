@@ -9,7 +9,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..errors import ComputationError, InputError
+from jaxepi.errors import ComputationError, InputError
+
 from .parser import SCENARIO_COMMANDS, build_parser
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
@@ -77,7 +78,7 @@ def _dispatch(parser: argparse.ArgumentParser, options: argparse.Namespace) -> N
 
         new(options.name, options.out)
     elif options.command == "schema":
-        from ..io.scenario.schema import Document
+        from jaxepi.io.scenario.schema import Document
 
         dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
         print(json.dumps(dialect | Document.model_json_schema(), indent=2))

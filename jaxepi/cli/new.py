@@ -3,8 +3,8 @@
 import tomllib
 from pathlib import Path
 
-from ..errors import InputError, unknown
-from ..io.files import named_files
+from jaxepi.errors import InputError, unknown
+from jaxepi.io.files import named_files
 
 
 def examples_folder() -> Path:

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import NoReturn
 
-from .. import __version__
+from jaxepi.version import VERSION
 
 SCENARIO_COMMANDS = {
     "run": "every step that the scenario has a table for; with --out, also a report",
@@ -65,7 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
             "To begin: jaxepi new boarding-school && jaxepi run boarding-school.toml --out results"
         ),
     )
-    parser.add_argument("--version", action="version", version=f"jaxepi {__version__}")
+    parser.add_argument("--version", action="version", version=f"jaxepi {VERSION}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:

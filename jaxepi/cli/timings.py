@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from ..calibration.data import Data
-from ..calibration.likelihood import log_likelihood
-from ..calibration.observation import Poisson
-from ..calibration.particle import ParticleFilter
-from ..models.families import MultigroupSIRS
-from ..models.noise import Proportional
-from ..numerics.accelerator import is_accelerated
-from ..simulation.ensemble import simulate
-from ..stability.criteria import Moment
-from ..stability.threshold import noise_threshold
+from jaxepi.calibration.data.series import Data
+from jaxepi.calibration.filters.likelihood import log_likelihood
+from jaxepi.calibration.filters.particle import ParticleFilter
+from jaxepi.calibration.observations.base import Poisson
+from jaxepi.models.families import MultigroupSIRS
+from jaxepi.models.noise import Proportional
+from jaxepi.numerics.accelerator import is_accelerated
+from jaxepi.simulation.ensemble.simulate import simulate
+from jaxepi.stability.criteria.built_in import Moment
+from jaxepi.stability.criteria.threshold import noise_threshold
 
 _STEPS = 1000
 _LARGER_ON_ACCELERATOR = 50

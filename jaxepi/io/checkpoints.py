@@ -14,9 +14,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..errors import InputError
-from ..numerics.journal import Call, Record
-from .old_records import OldRecords
+from jaxepi.errors import InputError
+from jaxepi.runtime.journal import Call, Partition, Record
+
+from .migration import OldRecords
 
 Answer = TypeVar("Answer")
 
@@ -89,6 +90,10 @@ class CheckpointFile(MutableMapping[str, Record]):
         finally:
             self.redone = self._old.unconfirmed
             self._old = None
+
+    @property
+    def partition(self) -> Partition:
+        return Partition() if self._old is None else self._old.partition
 
     def confirm(self) -> None:
         """Within `resume`, make sure of what the job has found, before that is reported."""

@@ -26,6 +26,10 @@ class LabelledArrays(NamedTuple):
         return xr.Dataset(self.variables, self.coordinates, self.attributes)
 
 
+def as_dataset(table: "xr.Dataset | LabelledArrays") -> "xr.Dataset":
+    return table.to_dataset() if isinstance(table, LabelledArrays) else table
+
+
 class Datasets(UserDict[str, "xr.Dataset"]):
     """Data sets by name."""
 
@@ -34,10 +38,7 @@ class Datasets(UserDict[str, "xr.Dataset"]):
 
     @functools.cached_property
     def data(self) -> "dict[str, xr.Dataset]":
-        return {
-            name: each.to_dataset() if isinstance(each, LabelledArrays) else each
-            for name, each in self._given.items()
-        }
+        return {name: as_dataset(each) for name, each in self._given.items()}
 
     def __copy__(self) -> Self:
         return type(self)(self.data)

@@ -8,7 +8,8 @@ import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from ..errors import InputError
+from jaxepi.errors import InputError
+
 from . import limits
 
 _MARKS = (

@@ -1,6 +1,6 @@
 """Limits on input. Each lies well above real use, and is checked before the work it would cause."""
 
-from ..errors import InputError
+from jaxepi.errors import InputError
 
 SCENARIO_BYTES = 8 * 2**20
 FILE_BYTES = 256 * 2**20

@@ -13,8 +13,9 @@ import numpy as np
 import tomli_w
 from pydantic import JsonValue
 
-from ..errors import InputError
-from ..numerics.presenting import Described
+from jaxepi.errors import InputError
+from jaxepi.presenting import Described
+
 from .files import Files
 from .scenario.scenario import Scenario
 
@@ -77,6 +78,22 @@ class Environment(TypedDict):
     versions: dict[str, str]
     precision: int
     devices: str
+
+
+def environment(computed: bool) -> Environment:
+    """That of this process. Unless anything was `computed`, JAX is not started."""
+    if not computed:
+        return Environment(versions=package_versions(), precision=64, devices="none")
+    import jax
+
+    from jaxepi.runtime.devices import devices
+
+    used = devices()
+    return Environment(
+        versions=package_versions(),
+        precision=8 * jax.dtypes.canonicalize_dtype(float).itemsize,
+        devices=f"{len(used)} × {used[0].device_kind}",
+    )
 
 
 def package_versions() -> dict[str, str]:

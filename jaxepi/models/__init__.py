@@ -1,1 +1,1 @@
-"""The model interface, noise, delays, equilibria and the built-in families."""
+"""Models as flows and components, their noise, and their values by name."""

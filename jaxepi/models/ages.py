@@ -6,8 +6,8 @@ Bands are given by their lower edges, and the last has no upper one.
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..errors import InputError, note
-from ..numerics.arrays import Numbers
+from jaxepi.errors import InputError, note
+from jaxepi.numerics.arrays import Numbers
 
 
 def rebin_population(counts: Numbers, edges: Numbers, into: Numbers) -> Float[np.ndarray, " new"]:

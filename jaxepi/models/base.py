@@ -4,24 +4,42 @@ import abc
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import InputError, located, unknown
-from ..numerics.arrays import Numbers, Time, common_groups, fixed_length, floats, require_positive
+from jaxepi.errors import InputError, located, unknown
+from jaxepi.numerics.arrays import (
+    Numbers,
+    Time,
+    common_groups,
+    fixed_length,
+    floats,
+    require_positive,
+)
+
 from .components.base import AbstractComponent
 from .components.event import AbstractEvent
+from .delays.kernels import AbstractKernel
 from .flows import Flow, State
-from .kernels import AbstractKernel
 from .noise import AbstractNoise
 
+CONVENTIONS = ("ito", "stratonovich")
 _FUSED_GROUPS = 3
 Model = TypeVar("Model", bound="AbstractModel")
 """Any model. What is returned has the class of what was given."""
+
+
+def _names(given: Sequence[str] | None) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    names = tuple(map(str, given))
+    if isinstance(given, str) or len(set(names)) < len(names) or not names:
+        raise InputError(f"group_names is {given!r:.80}. Give a list with each group's name, once.")
+    return names
 
 
 class AbstractModel(eqx.Module):
@@ -40,6 +58,7 @@ class AbstractModel(eqx.Module):
         forcing_period: the rates repeat with it, so R0 is the periodic one. Periodic curves,
             repeating events and rates such as cos(2πt) imply it.
         noise_scale: a factor on all the noise and on each driver's, as a threshold's `scale` is.
+        group_names: a name for each group, by which results label them.
 
     Example:
         ```python
@@ -70,6 +89,11 @@ class AbstractModel(eqx.Module):
         default=None, static=True, kw_only=True, converter=fixed_length
     )
     noise_scale: Array | float | None = eqx.field(default=None, kw_only=True)
+    group_names: Sequence[str] | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=_names, metadata={"recorded_as": None}
+    )
+    states_flows: ClassVar[bool] = True
+    """Whether its flows say who moves where, which a drift and a diffusion do not."""
 
     def __check_init__(self) -> None:
         # A subclass's own `__init__` need not set these. Equinox tells a module from its copy by
@@ -81,8 +105,8 @@ class AbstractModel(eqx.Module):
         for name in self.infected:
             if name not in self.compartments:
                 raise unknown("infected compartment", name, self.compartments)
-        if self.convention not in ("ito", "stratonovich"):
-            raise unknown("convention", self.convention, ("ito", "stratonovich"))
+        if self.convention not in CONVENTIONS:
+            raise unknown("convention", self.convention, CONVENTIONS)
         for name in self.signed:
             if name not in self.compartments:
                 raise unknown("signed compartment", name, self.compartments)
@@ -132,6 +156,10 @@ class AbstractModel(eqx.Module):
         """This model with all its noise, and each driver's, multiplied by `scale`."""
         present = 1 if self.noise_scale is None else self.noise_scale
         return _replaced(self, "noise_scale", present * floats(scale))
+
+    def with_group_names(self: Model, names: Sequence[str] | None) -> Model:
+        """This model with these names for its groups."""
+        return _replaced(self, "group_names", _names(names))
 
     def driven_fields(self) -> list[str]:
         """The fields whose place a component of the same name takes."""
@@ -188,7 +216,19 @@ def count_groups(model: AbstractModel, initial: State) -> int:
     for name, component in (model.components or {}).items():
         _check_component(model, name, component)
         vectors |= {f"{name}.{key}": value for key, value in component.group_values().items()}
-    return common_groups(vectors)
+    groups = common_groups(vectors | {"group_names": np.empty(len(model.group_names or [""]))})
+    if model.group_names is not None and len(model.group_names) != groups:
+        raise InputError(f"group_names has one name, for {groups} groups. Give one for each.")
+    return groups
+
+
+def require_flows(model: AbstractModel, purpose: str) -> None:
+    """Refuse a model that is stated by its drift and diffusion."""
+    if not model.states_flows:
+        raise InputError(
+            f"{purpose} needs flows, which say who moves where, and {type(model).__name__} has"
+            " only a drift and a diffusion. State it as an AbstractModel with flows."
+        )
 
 
 def check_run(model: AbstractModel, start: float, end: float, *, goes_on: bool = False) -> None:

@@ -1,15 +1,16 @@
 """A model without its Brownian noise: its flows, and a fold over its components."""
 
 import contextlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..errors import InputError, unknown
-from ..numerics.arrays import (
+from jaxepi.errors import InputError, unknown
+from jaxepi.numerics.arrays import (
     Numbers,
     Scalar,
     Time,
@@ -19,13 +20,15 @@ from ..numerics.arrays import (
     require_finite,
     require_nonnegative,
 )
-from ..numerics.compiling import jit, jit_once, shapes_only
-from ..numerics.dependence import depends_on
-from ..numerics.switches import Hold, Switched, with_switches
-from .base import AbstractModel, count_groups
-from .components.base import AbstractComponent, Alarm, Chain, Effect, Site
+from jaxepi.numerics.programs.compiling import jit, jit_once, shapes_only
+from jaxepi.numerics.tracing.dependence import depends_on
+from jaxepi.numerics.tracing.switches import Mode, Switched, with_switches
+
+from .base import AbstractModel, count_groups, require_flows
+from .components.base import AbstractComponent, Alarm, Chain, Effect, ModelContext
 from .components.implied import Named, given_past, implied_components
 from .flows import (
+    Flow,
     GroupFlow,
     Initial,
     Rates,
@@ -35,6 +38,7 @@ from .flows import (
     net_change,
     require_shares,
 )
+from .labels import Labels
 from .layout import FLOWING, Layout, Role, Slot, Vector
 from .outflows import Limit, limited
 
@@ -52,7 +56,7 @@ class Dynamics(eqx.Module):
     Attributes:
         implied: the components that the model does not list.
         totals: the flows and events whose running totals are kept.
-        hold: how a solver keeps the rates' switches over the stretch that it is crossing.
+        mode: how a solver keeps the rates' switches over the stretch that it is crossing.
         limit: on the flows out of some compartments, if a solver has set one.
     """
 
@@ -61,7 +65,7 @@ class Dynamics(eqx.Module):
     implied: tuple[Named, ...]
     held: State
     origin: Scalar
-    hold: Hold | None
+    mode: Mode | None
     limit: Limit | None
     groups: int = eqx.field(static=True)
     totals: tuple[str, ...] = eqx.field(static=True)
@@ -88,11 +92,14 @@ class Dynamics(eqx.Module):
         self.implied = implied_components(model.kernels(), totals, self.groups)
         self.held = {}
         self.origin = floats(origin)
-        self.hold = None
+        self.mode = None
         self.limit = None
         self.totals = totals
 
     def __check_init__(self) -> None:
+        for noise in self.model.noises:
+            if noise.needs_flows:
+                require_flows(self.model, f"the noise {type(noise).__name__}")
         for site, component in self.components():
             component.check(site, dict(self.model.components or {}), self.initial)
         if self.groups > 1 and not is_traced(self):
@@ -106,8 +113,8 @@ class Dynamics(eqx.Module):
         """These dynamics, in which an analysis finds `slots` as given rather than at rest."""
         return eqx.tree_at(lambda dynamics: dynamics.held, self, self.held | slots)
 
-    def with_hold(self, hold: Hold | None) -> "Dynamics":
-        return eqx.tree_at(lambda each: each.hold, self, hold, is_leaf=lambda x: x is None)
+    def in_mode(self, mode: Mode | None) -> "Dynamics":
+        return eqx.tree_at(lambda each: each.mode, self, mode, is_leaf=lambda x: x is None)
 
     def with_limit(self, names: tuple[str, ...], step: Scalar | None) -> "Dynamics":
         limit = Limit(names, step) if names else None
@@ -123,14 +130,14 @@ class Dynamics(eqx.Module):
 
     # The components and their slots.
 
-    def components(self) -> list[tuple[Site, AbstractComponent]]:
+    def components(self) -> list[tuple[ModelContext, AbstractComponent]]:
         """Each component with its site, in the order of the layout."""
         model = self.model
         listed = sorted((model.components or {}).items())
         nonnegative = tuple(name for name in model.compartments if name not in model.signed)
         shared = self.groups, model.compartments, nonnegative, self._view, self._lagged, self.whole
         return [
-            (Site(name, *shared), c)
+            (ModelContext(name, *shared), c)
             for name, c in [*((each.name, each.component) for each in self.implied), *listed]
         ]
 
@@ -205,6 +212,11 @@ class Dynamics(eqx.Module):
         """What results show: the compartments, and then the drivers."""
         return *self.model.compartments, *self.named(lambda component: component.reported)
 
+    @property
+    def labels(self) -> Labels:
+        names = self.model.group_names
+        return Labels(self.reported, None if names is None else tuple(names))
+
     def report(self, t: Time, y: State) -> State:
         """The value of each reported name, in each group."""
         view = self.view(t, y)
@@ -213,7 +225,7 @@ class Dynamics(eqx.Module):
     # The flows.
 
     def flows(self, t: Time, y: State) -> list[GroupFlow]:
-        if self.hold is not None:
+        if self.mode is not None:
             return self._switched(self.origin + t, y).result.flows
         return self.flows_seeing(t, self.view(t, y))
 
@@ -221,24 +233,26 @@ class Dynamics(eqx.Module):
         return self._flows(self.origin + t, view)
 
     def _flows(self, now: Time, view: State) -> list[GroupFlow]:
-        with self._shapes_explained():
-            stated = self.model.driven_by(view).flows(now, view)
+        stated = self._stated_flows(now, view)
+        for name in self.totals:
+            if name not in (*self.named(_moves), *(flow.name for flow in stated if flow.infection)):
+                require_flows(self.model, f"the total of '{name}'")
         check_flows(stated, self.model.compartments, self.named(_moves), self.totals)
         flows = [GroupFlow.of(flow, self.groups) for flow in stated]
         return flows if self.limit is None else limited(flows, view, self.limit)
 
-    @contextlib.contextmanager
-    def _shapes_explained(self) -> Iterator[None]:
+    def _stated_flows(self, now: Time, view: State) -> Sequence[Flow]:
         """A model that does not state its groups has one, until an initial state shows more."""
+        model = self.model.driven_by(view)
         try:
-            yield
+            return model.flows(now, view)
         except (TypeError, ValueError) as error:
-            if isinstance(error, InputError) or self.groups > 1 or "shape" not in str(error):
-                raise
-            raise InputError(
-                f"the model's flows failed with one group: {error} If it has several, pass an"
-                " initial state with a value for each, or give the model a property groups."
-            ) from error
+            if self.groups == 1 and (groups := _groups_that_fit(model, now, view)):
+                raise InputError(
+                    f"the model's flows fail with one group, and work with {groups}. Pass an"
+                    " initial state with a value for each, or give the model a property groups."
+                ) from error
+            raise
 
     def switched(self, t: Time, y: State) -> Switched[Rates]:
         """The flows and what the delays delay, with the switches in them."""
@@ -257,7 +271,7 @@ class Dynamics(eqx.Module):
         jumping = [*self.layout.only(Role.record).keys, *(each.slot.key for each in self.chains())]
         moving = {key: value for key, value in y.items() if key not in jumping}
         resting = {key: y[key] for key in jumping}
-        return with_switches(rates, now, moving, resting, self.hold or Hold())
+        return with_switches(rates, now, moving, resting, self.mode or Mode())
 
     @shapes_only
     def routes(self) -> list[GroupFlow]:
@@ -265,7 +279,7 @@ class Dynamics(eqx.Module):
         return self.flows(0.0, self.start())
 
     def _lagged(self, now: Time, y: State) -> State:
-        if self.hold is not None:
+        if self.mode is not None:
             return self._switched(floats(now), y).result.lagged
         return self._delayed(now, self._view(now, y))
 
@@ -358,6 +372,17 @@ class Dynamics(eqx.Module):
     def everything(self, t: Time, y: State) -> object:
         """Every rate, noise, jump and condition: all that the clock can enter."""
         return self.flows(t, y), self._lagged(t, y), self.effects(t, y), self.triggers(t, y)
+
+
+def _groups_that_fit(model: AbstractModel, now: Time, view: State) -> int | None:
+    """A number of groups with which the flows work, among the lengths of the model's arrays."""
+    lengths = {length for leaf in jax.tree.leaves(model) for length in np.shape(leaf)}
+    for groups in sorted(lengths - {1}):
+        wider = {name: jnp.broadcast_to(x, (groups,)) for name, x in view.items()}
+        with contextlib.suppress(TypeError, ValueError):
+            model.flows(now, wider)
+            return groups
+    return None
 
 
 def _moves(component: AbstractComponent) -> bool:

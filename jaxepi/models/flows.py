@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..errors import InputError, unknown
-from ..numerics.arrays import Numbers, floats, is_traced
+from jaxepi.errors import InputError, unknown
+from jaxepi.numerics.arrays import Numbers, floats, is_traced
 
 State = dict[str, Array]
 """Compartment → array, whose last axis runs over groups."""

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import InputError
-from ..numerics.arrays import (
+from jaxepi.errors import InputError
+from jaxepi.numerics.arrays import (
     Numbers,
     Scalar,
     floats,

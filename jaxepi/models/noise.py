@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import InputError, unknown
-from ..numerics.arrays import (
+from jaxepi.errors import InputError, unknown
+from jaxepi.numerics.arrays import (
     is_traced,
     named_floats,
     optional_floats,
     require_nonnegative,
     safe_sqrt,
 )
+
 from .flows import Channel, GroupFlow, Link, State
 
 EQUILIBRIA = ("endemic", "disease-free")
@@ -44,6 +45,8 @@ class AbstractNoise(eqx.Module):
     """Whether `channels` needs the model's equilibrium."""
     on_flows: ClassVar[bool] = True
     """Whether it may move individuals along flows alone, as whole counts need."""
+    needs_flows: ClassVar[bool] = False
+    """Whether it acts on the flows, and so means nothing for a drift and a diffusion."""
     inherent: ClassVar[bool] = False
     """Whether whole counts have it by themselves."""
 
@@ -179,6 +182,7 @@ class OnFlow(AbstractNoise):
         ```
     """
 
+    needs_flows: ClassVar[bool] = True
     sigma: dict[str, Array] = eqx.field(converter=named_floats)
 
     def __check_init__(self) -> None:
@@ -211,6 +215,7 @@ class Demographic(AbstractNoise):
         ```
     """
 
+    needs_flows: ClassVar[bool] = True
     inherent: ClassVar[bool] = True
 
     def channels(

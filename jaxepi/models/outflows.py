@@ -7,8 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics.arrays import Scalar, Time, epsilon
-from ..numerics.switches import continuous, positive_part
+from jaxepi.numerics.arrays import Scalar, Time, epsilon
+from jaxepi.numerics.tracing.switches import continuous, positive_part
+
 from .flows import GroupFlow, State
 
 _SPARED = 16

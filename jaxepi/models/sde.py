@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import InputError
-from ..numerics.arrays import Scalar, Time, floats, is_traced
-from ..numerics.compiling import shapes_only
-from .base import AbstractModel
+from jaxepi.errors import InputError, note, unknown
+from jaxepi.numerics.arrays import Scalar, Time, floats
+from jaxepi.numerics.programs.compiling import shapes_only
+
+from .base import CONVENTIONS
 from .dynamics import Dynamics
-from .equilibria import locate
-from .flows import Channel, Initial, State, transfer
+from .flows import Channel, State, transfer
 from .layout import FLOWING, Vector
 from .noise import correlation_factor
-from .status import Status
 
 # Diffrax is slow to import, and an equilibrium or an exact threshold does without it.
 if TYPE_CHECKING:
@@ -61,11 +60,8 @@ class SDE(eqx.Module):
         return cls(dynamics, centre, correlation=None, factor=None, scale=scale)
 
     @classmethod
-    def of(cls, dynamics: Dynamics, centre: State | None = None) -> "SDE":
-        """Add the model's noise to `dynamics`, around `centre` or else its own equilibrium."""
-        model = dynamics.model
-        if centre is None and any(noise.centred for noise in model.noises):
-            centre = _centre(dynamics)
+    def around(cls, dynamics: Dynamics, centre: State | None) -> "SDE":
+        """Add the model's noise to `dynamics`. `equation_of` finds the `centre` by itself."""
         independent = cls.uncorrelated(dynamics, centre)
         return cls(dynamics, centre, *independent._dependence(), scale=independent.scale)
 
@@ -221,11 +217,15 @@ class SDE(eqx.Module):
             amounts[index] = amounts[index] + term / 2
         return transfer([channel.link for channel in channels], amounts, y)
 
-    def drift(self, t: Time, y: State, *, hold_filters: bool = False) -> State:
+    def drift(
+        self, t: Time, y: State, *, hold_filters: bool = False, convention: str = "ito"
+    ) -> State:
+        """The drift that goes with the model's noise, when that is read in this `convention`."""
         drift = self.dynamics.flow_drift(t, y) if hold_filters else self.dynamics.drift(t, y)
-        if self.dynamics.model.convention == "ito":
+        if convention == self.dynamics.model.convention:
             return drift
-        return jax.tree.map(jnp.add, drift, self.ito_correction(t, y))
+        convert = jnp.add if convention == "ito" else jnp.subtract
+        return jax.tree.map(convert, drift, self.ito_correction(t, y))
 
     def kick(self, channels: Sequence[Channel], increments: Sequence[Array], y: State) -> State:
         """The change in `y` when each channel's Brownian motions move by `increments`."""
@@ -237,9 +237,9 @@ class SDE(eqx.Module):
         matrix = self.directions(x, t) * self.amplitudes(x, t)[None]
         return matrix if self.factor is None else matrix @ self.factor
 
-    def field(self, t: Time, x: Vector) -> Vector:
-        """The Itô drift of a packed state."""
-        return self.dynamics.pack(self.drift(t, self.dynamics.unpack(x)))
+    def field(self, t: Time, x: Vector, convention: str = "ito") -> Vector:
+        """The drift of a packed state."""
+        return self.dynamics.pack(self.drift(t, self.dynamics.unpack(x), convention=convention))
 
     @property
     def y0(self) -> Float[Array, " size"]:
@@ -251,48 +251,39 @@ class SDE(eqx.Module):
         return self.dynamics.visible(self.dynamics.unpack(ys))
 
     @no_type_check
-    def terms(self, brownian: "diffrax.AbstractPath | None" = None) -> "diffrax.AbstractTerm":
-        """Plain Diffrax terms, for an Itô solver and a path of shape `(noise_size,)`.
+    def terms(
+        self, brownian: "diffrax.AbstractPath | None" = None, *, convention: str | None = None
+    ) -> "diffrax.AbstractTerm":
+        """Plain Diffrax terms, with any curves, covariates and delays of the model in them.
 
-        Without a path, the one term of the model without its noise. A model whose components
-        jump or have their own transitions is no such equation, and is refused.
+        A model with a driver or an event is no such equation, and is refused.
+
+        Args:
+            brownian: a path of shape `(noise_size,)`. Without it, the noise is left out.
+            convention: that of the solver, whatever the model's own is: `"stratonovich"` for
+                `diffrax.Heun()`, and `"ito"`, the default, for `diffrax.Euler()`.
         """
         import diffrax
 
-        layout = self.dynamics.layout
-        if layout != layout.only(*FLOWING):
+        if names := self.dynamics.named(lambda c: c.random or c.triggered or c.moves()):
             raise InputError(
-                "drivers, step curves and events are not part of a differential equation, so "
-                "Diffrax's terms would leave them out. Use jaxepi.simulate."
+                f"'{names[0]}' is a driver or an event, which is not part of a differential "
+                "equation, so Diffrax's terms would leave it out. Use jaxepi.simulate."
+            )
+        if convention not in (None, *CONVENTIONS):
+            raise unknown("convention", convention, CONVENTIONS)
+        if brownian is not None and convention is None and self.dynamics.model.convention != "ito":
+            note(
+                "The model's noise is Stratonovich's, but these terms have Itô's drift, which a "
+                "solver such as Heun would correct a second time. Say which the solver needs: "
+                'convention="ito" or "stratonovich".'
             )
         if brownian is None:
             return diffrax.ODETerm(lambda t, x, _: self.dynamics.field(x, floats(t)))
         return diffrax.MultiTerm(
-            diffrax.ODETerm(lambda t, x, _: self.field(floats(t), x)),
+            diffrax.ODETerm(lambda t, x, _: self.field(floats(t), x, convention or "ito")),
             diffrax.ControlTerm(lambda t, x, _: self.diffusion(floats(t), x), brownian),
         )
-
-
-def stochastic_equation(model: AbstractModel, initial: Initial | None = None) -> SDE:
-    """The equation that `model` defines, starting from `initial`, for use with Diffrax.
-
-    Args:
-        model: the model.
-        initial: the initial state: compartment → a number, or one for each group.
-
-    Returns:
-        The equation. Its `terms`, `y0` and `states` connect it to `diffrax.diffeqsolve`.
-
-    Example:
-        ```python
-        import diffrax
-
-        sde = jaxepi.stochastic_equation(model, initial)
-        solution = diffrax.diffeqsolve(sde.terms(), diffrax.Euler(), 0, 30, 0.1, sde.y0)
-        sde.states(solution.ys)["I"]
-        ```
-    """
-    return SDE.of(Dynamics(model, initial))
 
 
 def _sharing(channels: Sequence[Channel], groups: int) -> np.ndarray:
@@ -301,15 +292,3 @@ def _sharing(channels: Sequence[Channel], groups: int) -> np.ndarray:
     motions = list(dict.fromkeys(owners))
     owned = np.array([[owner == motion for motion in motions] for owner in owners], dtype=float)
     return np.kron(owned.reshape(len(owners), len(motions)), np.eye(groups))
-
-
-def _centre(dynamics: Dynamics) -> State:
-    about = next(getattr(noise, "about", None) for noise in dynamics.model.noises if noise.centred)
-    bare = Dynamics(dynamics.model, dynamics.initial, dynamics.origin)
-    located = locate(bare, about)
-    if not is_traced(located) and located.status != Status.found:
-        raise InputError(
-            f"the noise is around an equilibrium, and there is none. {Status[located.status]} "
-            "Proportional noise needs no equilibrium."
-        )
-    return located.state(bare)

@@ -26,7 +26,7 @@ class Status(eqx.Enumeration):
     )
     no_infection = (
         "The model has no infection. List the infected compartments, and mark the flow of new "
-        "infections."
+        "infections or, beside a drift, give the method infections."
     )
     no_disease_free = (
         "No disease-free state was found: without infection the population does not settle. It "

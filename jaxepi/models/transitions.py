@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..numerics.arrays import Scalar, Time, no_derivative
-from ..numerics.switches import Hold
-from .components.base import AbstractComponent, Normals, Site, Transition
+from jaxepi.numerics.arrays import Scalar, Time, no_derivative
+from jaxepi.numerics.tracing.switches import Mode
+
+from .components.base import AbstractComponent, ModelContext, Normals, Transition
 from .dynamics import Dynamics
 from .flows import State
 from .layout import SCORE
@@ -47,7 +48,7 @@ def follow_components(
 ) -> State:
     """The components' flowing slots, once a step from the origin has moved the others."""
     moved: State = {}
-    within = (dynamics.hold or Hold()).within
+    within = (dynamics.mode or Mode()).within
     ends = (within(dynamics.origin), before), (within(dynamics.origin + length), after)
     for (site, component), own in zip(dynamics.components(), prepared, strict=True):
         if site.name not in without:
@@ -75,7 +76,7 @@ def advance_components(
 
 def _shared_out(
     dynamics: Dynamics, normals: Normals
-) -> list[tuple[Site, AbstractComponent, Array]]:
+) -> list[tuple[ModelContext, AbstractComponent, Array]]:
     shares = []
     used = 0
     for site, component in dynamics.components():

@@ -3,6 +3,7 @@
 Values are checked where they are known. Under `jit`, `vmap` or `grad` only shapes are.
 """
 
+import contextlib
 from collections.abc import Mapping
 from typing import TypeVar
 
@@ -14,7 +15,7 @@ import numpy.typing as npt
 from jax.extend.core import take_current_trace
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..errors import InputError
+from jaxepi.errors import InputError
 
 Scalar = Float[Array, ""]
 """One number, as a JAX array."""
@@ -34,6 +35,11 @@ def is_outermost() -> bool:
     """Whether no transformation is under way, so that nothing can ask for a derivative."""
     # JAX does not export this class. Under another name, every program is optimised.
     return type(current_trace()).__name__ == "EvalTrace"
+
+
+def outside_tracing() -> contextlib.AbstractContextManager[None]:
+    """Within this, known arrays are computed with at once, whatever transformation is under way."""
+    return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def as_array(value: np.ndarray | np.generic) -> Array:
@@ -152,6 +158,13 @@ def select(condition: ArrayLike, yes: Tree, no: Tree) -> Tree:
 def frozen(tree: Tree) -> Tree:
     """`tree` with no gradient through its arrays."""
     return eqx.combine(jax.lax.stop_gradient(eqx.filter(tree, eqx.is_array)), tree)
+
+
+def frozen_unless(condition: ArrayLike, tree: Tree) -> Tree:
+    """`tree`, whose gradient is zero unless `condition` holds, even if a NaN comes back to it."""
+    return eqx.combine(
+        select(condition, *eqx.filter((tree, frozen(tree)), eqx.is_inexact_array)), tree
+    )
 
 
 def derivative_of(value: Array) -> Array:

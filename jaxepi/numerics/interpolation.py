@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .arrays import Time, as_array, floats
 from .padding import pad_rows
-from .switches import continuous
+from .tracing.switches import continuous
 
 
 class _Extent(NamedTuple):

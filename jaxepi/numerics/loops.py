@@ -4,9 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from .accelerator import either, is_accelerated, paths_in_kernel
@@ -56,6 +58,17 @@ def iterate(
         if watch is not None:
             watch(state)
     return jax.lax.while_loop(unfinished, advance, state)
+
+
+def one_at_a_time(function: Callable[..., Carry], *arguments: object) -> Carry:
+    """`function(*arguments)`, which `vmap` maps in turn. It must not be differentiated.
+
+    A batch of searches would need the memory of all of them, and take as many rounds as the worst.
+    """
+    if not is_traced(arguments):
+        return function(*arguments)
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    return sequential_vmap(lambda arrays: function(*eqx.combine(arrays, rest)))(arrays)
 
 
 def repeat(

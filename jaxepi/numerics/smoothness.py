@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .arrays import epsilon, floats
-from .dependence import uses
+from .tracing.jaxprs import uses
 
 _NEAR_ZERO = (1e-14, 1e-22, 1e-30)
 """These are too near for curvature to show, yet normal numbers in single precision too."""

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .arrays import Scalar, epsilon, select
-from .spectral import eigenvalues, left_null_space
+from .linalg.spectral import eigenvalues, left_null_space
 
 Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]

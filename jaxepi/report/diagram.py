@@ -1,4 +1,4 @@
-"""A scenario's model as a flow diagram."""
+"""A model as a flow diagram."""
 
 import math
 from collections import defaultdict
@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
-from ..io.scenario import schema
-from ..io.scenario.scenario import Scenario
-from .outline import flows_of, tables_of
-from .style import BLUE, GREEN, ORANGE
+from jaxepi.models.components.curve import AbstractCurve
+from jaxepi.models.components.event import AbstractEvent
+from jaxepi.models.dynamics import Dynamics
+
+from .figures.style import BLUE, GREEN, ORANGE
 
 _Point = tuple[float, float]
 _GREY = "0.35"
@@ -39,10 +40,10 @@ class _Arrow:
     bend: float = 0.0
 
 
-def flow_diagram(scenario: Scenario) -> Figure:
+def flow_diagram(dynamics: Dynamics) -> Figure:
     """Compartments in a row: births come from above, deaths go below, and other flows arc."""
-    names = scenario.compartments
-    infected = scenario.problem.setup().model.infected
+    names = dynamics.model.compartments
+    infected = dynamics.model.infected
     figure = Figure(figsize=(min(2.3 * len(names) + 0.6, 24), 3.1), layout="constrained")
     axes = figure.add_subplot(xlim=(-0.6, len(names) - 0.4), ylim=(-1.1, 1.1))
     axes.axis("off")
@@ -52,11 +53,11 @@ def flow_diagram(scenario: Scenario) -> Figure:
         axes.text(at, 0, name, ha="center", va="center", size=13, bbox=box, zorder=3)
     places = {name: at for at, name in enumerate(names)}
     parallel: dict[tuple[int | None, int | None], list[_Movement]] = defaultdict(list)
-    for each in _movements(scenario):
+    for each in _movements(dynamics):
         parallel[places.get(each.source or ""), places.get(each.target or "")].append(each)
     for (source, target), movements in parallel.items():
         _draw(axes, _arrow(source, target), movements)
-    inputs = _inputs(scenario)
+    inputs = _inputs(dynamics)
     if inputs:
         figure.supxlabel("\n".join(inputs), size=8.5, color=GREEN, wrap=True)
     if all(source is not None and target == source + 1 for source, target in parallel):
@@ -65,7 +66,7 @@ def flow_diagram(scenario: Scenario) -> Figure:
     return figure
 
 
-def _movements(scenario: Scenario) -> list[_Movement]:
+def _movements(dynamics: Dynamics) -> list[_Movement]:
     movements = [
         _Movement(
             label=flow.name if flow.link.route is None else f"{flow.name} (between groups)",
@@ -73,21 +74,21 @@ def _movements(scenario: Scenario) -> list[_Movement]:
             target=flow.target,
             infection=flow.infection,
         )
-        for flow in flows_of(scenario)
+        for flow in dynamics.routes()
     ]
-    for name, event in tables_of(scenario, schema.Event).items():
-        ends = [(key, key) for key in event.set or ()] or [(event.source, event.target)]
-        movements += [
-            _Movement(label=f"event {name}", source=source, target=target, sudden=True)
-            for source, target in ends
-        ]
+    for name, event in (dynamics.model.components or {}).items():
+        if isinstance(event, AbstractEvent):
+            ends = [(key, key) for key in event.set or ()] or [(event.source, event.target)]
+            movements += [_Movement(f"event {name}", *each, sudden=True) for each in ends]
     return movements
 
 
-def _inputs(scenario: Scenario) -> list[str]:
+def _inputs(dynamics: Dynamics) -> list[str]:
     """What moves the rates from outside the compartments."""
-    document = scenario.document
-    kinds = {"Random drivers": document.driver, "Curves in time": document.curve}
+    kinds = {
+        "Random drivers": dynamics.named(lambda each: each.reported),
+        "Curves in time": dynamics.named(lambda each: isinstance(each, AbstractCurve)),
+    }
     return [f"{title}: {', '.join(names)}" for title, names in kinds.items() if names]
 
 

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..errors import InputError
-from ..io.scenario import schema
-from ..io.scenario.keys.columns import series_names
-from ..io.scenario.scenario import Scenario
-from ..models.families import FAMILIES
-from ..models.flows import GroupFlow
+from jaxepi.errors import InputError
+from jaxepi.io.scenario import schema
+from jaxepi.io.scenario.keys.columns import series_names
+from jaxepi.io.scenario.scenario import Scenario
+from jaxepi.models.families import FAMILIES
+from jaxepi.models.flows import GroupFlow
+
 from . import mathml
 from .outline import flows_of, tables_of
 

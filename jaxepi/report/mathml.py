@@ -5,7 +5,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from ..io.expressions import parse
+from jaxepi.io.scenario.expressions.parser import parse
 
 _COMPARISON, _CHAIN, _SUM, _PRODUCT, _POWER, _ATOM = range(6)
 """How tightly a piece binds. One that binds less tightly than its place needs gets brackets."""

@@ -2,9 +2,9 @@
 
 from typing import TypeVar
 
-from ..io.scenario.scenario import Scenario
-from ..models.dynamics import Dynamics
-from ..models.flows import GroupFlow
+from jaxepi.io.scenario.scenario import Scenario
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import GroupFlow
 
 _Table = TypeVar("_Table")
 

@@ -4,10 +4,11 @@ import contextlib
 import json
 import os
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
-from ..errors import InputError
-from ..io.results import UNFINISHED, Result, write_netcdf
+from jaxepi.errors import InputError
+from jaxepi.io.results import UNFINISHED, Result, write_netcdf
 
 
 def require_writable(folder: Path) -> None:
@@ -38,16 +39,12 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
     # These are slow to import, and a command without --out has no use for them.
     import xarray as xr
 
-    from .figures import pictures
+    from .figures.plans import pictures
     from .spreadsheets import csv_files
 
-    folder = Path(folder)
-    require_writable(folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder) as name:
-        staging = Path(name)
-        drawn = pictures(result)
-        texts = dict(csv_files(result))
+    with staged(folder) as (staging, moved):
+        drawn = pictures(result.steps)
+        texts = dict(csv_files(result.steps))
         texts[f"{result.command}.json"] = _json(result)
         if result.command == "run":
             from .page import render
@@ -62,7 +59,19 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
         if "posterior" in tables:
             draws = {group: tables[group] for group in ("posterior", "sample_stats")}
             write_netcdf(xr.DataTree.from_dict(draws), staging / "posterior.nc")
-        return [path.replace(folder / path.name) for path in sorted(staging.iterdir())]
+    return moved
+
+
+@contextlib.contextmanager
+def staged(folder: str | Path) -> Iterator[tuple[Path, list[Path]]]:
+    """A place to write, whose files move into `folder` once all are there, and their new paths."""
+    folder = Path(folder)
+    require_writable(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    moved: list[Path] = []
+    with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder) as name:
+        yield Path(name), moved
+        moved += [path.replace(folder / path.name) for path in sorted(Path(name).iterdir())]
 
 
 def _json(result: Result) -> str:
@@ -71,14 +80,9 @@ def _json(result: Result) -> str:
 
 def save_unfinished(result: Result, folder: Path) -> None:
     """Keep the steps of `result` so far, as JSON and netCDF, apart from what `folder` holds."""
-    kept = folder / UNFINISHED
-    kept.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=kept) as name:
-        staging = Path(name)
+    with staged(folder / UNFINISHED) as (staging, _):
         (staging / f"{result.command}.json").write_text(_json(result), encoding="utf-8")
         write_netcdf(result.to_datatree(), staging / f"{result.command}.nc")
-        for path in sorted(staging.iterdir()):
-            path.replace(kept / path.name)
 
 
 def discard_unfinished(command: str, folder: Path) -> None:

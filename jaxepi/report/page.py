@@ -1,6 +1,7 @@
 """The report: one HTML page with nothing outside it."""
 
 import base64
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -8,47 +9,93 @@ import jinja2
 import numpy as np
 import tomli_w
 
-from ..io.results import Result
-from ..models.parameters import Selection, Values
-from ..workflows.summaries.calibration import FitSummary
+from jaxepi.io.results import Environment, Result
+from jaxepi.io.scenario.scenario import Scenario
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.problem import stated
+from jaxepi.models.selection import Selection, Values
+from jaxepi.summaries.calibration import FitSummary
+
 from . import mathml
 from .diagram import flow_diagram
 from .equations import typeset
-from .figures import Picture
+from .figures.plans import Picture
+from .figures.style import png, styled
 from .numbers import counted, number
 from .sections import sections
-from .sections.section import TextTable
-from .style import png, styled
+from .sections.section import Section, TextTable
+
+_IN_BRIEF = (
+    "fit",
+    "analyze",
+    "threshold",
+    "simulate",
+    "stationary",
+    "forecast",
+    "explore",
+    "sweep",
+)
+"""The order in which a scenario's findings open its report."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Page:
+    """What a report shows.
+
+    Attributes:
+        sections: by the names that the pictures have as their `step`.
+        dynamics: the model, if there is one to draw.
+        scenario: the one that was run, if any.
+    """
+
+    title: str
+    sections: dict[str, Section]
+    pictures: list[Picture]
+    environment: Environment
+    dynamics: Dynamics | None
+    values: TextTable
+    warnings: list[str] = field(default_factory=list)
+    failure: str | None = None
+    scenario: Scenario | None = None
+
+    def html(self) -> str:
+        environment = jinja2.Environment(
+            autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+        )
+        environment.filters["embed"] = lambda image: (
+            "data:image/png;base64," + base64.b64encode(image).decode()
+        )
+        environment.filters["counted"] = counted
+        environment.filters["math"] = mathml.line
+        source = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
+        dynamics = self.dynamics
+        scenario = self.scenario
+        with styled():
+            has_flows = dynamics is not None and dynamics.model.states_flows
+            diagram = png(flow_diagram(dynamics)) if dynamics and has_flows else None
+        return environment.from_string(source).render(
+            vars(self),
+            findings=_IN_BRIEF if scenario else list(self.sections),
+            diagram=diagram,
+            equations=typeset(scenario) if scenario else [],
+            groups=scenario.groups if scenario else (dynamics and dynamics.labels.groups) or [],
+            scenario=scenario and tomli_w.dumps(scenario.raw),
+        )
 
 
 def render(result: Result, pictures: list[Picture]) -> str:
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    environment.filters["embed"] = lambda image: (
-        "data:image/png;base64," + base64.b64encode(image).decode()
-    )
-    environment.filters["counted"] = counted
-    environment.filters["math"] = mathml.line
-    template = environment.from_string(
-        Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
-    )
     scenario = result.scenario
-    with styled():
-        diagram = png(flow_diagram(scenario))
-    return template.render(
+    return Page(
         title=Path(scenario.name).stem,
-        failure=result.failure,
         sections=sections(result),
-        warnings=result.warnings,
-        diagram=diagram,
-        equations=typeset(scenario),
-        groups=scenario.groups,
-        values=_values(result),
         pictures=pictures,
-        scenario=tomli_w.dumps(scenario.raw),
         environment=result.environment,
-    )
+        dynamics=Dynamics(*stated(scenario.problem)),
+        values=_values(result),
+        warnings=result.warnings,
+        failure=result.failure,
+        scenario=scenario,
+    ).html()
 
 
 def _values(result: Result) -> TextTable:

@@ -1,14 +1,14 @@
 """A result's tables as CSV."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..io.results import Result
-from ..numerics.levels import HUB_LEVELS
+from jaxepi.io.results import Step
+from jaxepi.numerics.quantile_levels import HUB_LEVELS
 
 _ACROSS = ("level", "outcome", "parameter", "start")
 _ELSEWHERE = ("posterior", "sample_stats", "paths", "hub")
@@ -93,9 +93,9 @@ def hubverse(table: xr.Dataset, labels: xr.Dataset | None = None) -> pd.DataFram
     )
 
 
-def csv_files(result: Result) -> Iterator[tuple[str, str]]:
+def csv_files(steps: Mapping[str, Step]) -> Iterator[tuple[str, str]]:
     """File names and contents."""
-    for step, content in result.steps.items():
+    for step, content in steps.items():
         for name, table in content.tables.items():
             for at, (title, frame) in enumerate(() if name in _ELSEWHERE else _frames(table)):
                 yield f"{step}-{name}{f'-{title}' if at else ''}.csv", _text(frame)

@@ -1,1 +1,1 @@
-"""Brownian increments, solvers, ensembles and their summaries."""
+"""Stepping paths through time, and ensembles of them."""

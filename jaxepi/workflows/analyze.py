@@ -2,35 +2,42 @@
 
 import numpy as np
 
-from ..analysis.attractors import Equilibria, equilibria_of
-from ..analysis.branching import IGNORES_NOISE, has_other_noise, outbreak_of
-from ..analysis.cycle import Cycle, disease_free_cycle
-from ..analysis.reproduction import reproduction_of
-from ..errors import warn_accuracy
-from ..io.datasets import LabelledArrays
-from ..models.bandwidth import warn_if_narrow
-from ..models.dynamics import Dynamics
-from ..models.environment import jumps_at_random
-from ..models.equilibria import Equilibrium, locate_endemic
-from ..models.flows import State
-from ..models.parameters import Setup
-from ..models.periodicity import period_of, with_period
-from ..models.reproduction import effective_reproduction, obstacle_to_r0
-from ..models.status import Status, is_among, reason_for
-from ..models.uninfected import uninfected
-from ..numerics.arrays import Scalar, epsilon, nan_unless
-from ..numerics.compiling import jit_once
-from ..stability.theorems import conditions
+from jaxepi.analysis.attractors import Equilibria, equilibria_of
+from jaxepi.analysis.branching import IGNORES_NOISE, has_other_noise, outbreak_of
+from jaxepi.analysis.cycle import disease_free_cycle
+from jaxepi.analysis.next_generation import effective_reproduction, obstacle_to_r0
+from jaxepi.analysis.reproduction import reproduction_of
+from jaxepi.equilibria.bandwidth import warn_if_narrow
+from jaxepi.equilibria.states import Equilibrium, locate_endemic
+from jaxepi.equilibria.uninfected import uninfected
+from jaxepi.errors import warn_accuracy
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import State
+from jaxepi.models.status import Status, is_among, reason_for
+from jaxepi.models.structure.environment import jumps_at_random
+from jaxepi.models.structure.periodicity import period_of, with_period
+from jaxepi.numerics.arrays import Scalar, epsilon, nan_unless
+from jaxepi.numerics.programs.compiling import jit_once
+from jaxepi.stability.theorems import conditions
+from jaxepi.summaries.base import Findings, Tables, table_of
+from jaxepi.summaries.equilibria import (
+    AnalyzeSummary,
+    of_condition,
+    of_cycle,
+    of_equilibrium,
+    of_outbreak,
+    of_root,
+)
+
 from .advice.case import unstable_words
 from .advice.explanation import advice_for
-from .context import STATE, Context, Findings, Tables
-from .summaries.equilibria import (
-    AnalyzeSummary,
-    ConditionSummary,
-    CycleSummary,
-    EndemicSummary,
-    RootSummary,
+from .context import Context
+
+_ALWAYS_PRESENT = (
+    *("r_at_start", "period", "disease_free_stable", "disease_free_root", "disease_free_cycle"),
+    *("endemic_root", "bistable", "past_hopf"),
 )
+"""These keys have defaults, so that older results load, but are `null` rather than absent."""
 
 
 def check(context: Context) -> None:
@@ -41,23 +48,12 @@ def analyze(context: Context) -> Findings:
     dynamics = with_period(context.dynamics)
     reproduction = reproduction_of(dynamics)
     why_no_r0 = advice_for(reproduction.status, dynamics)
-    summary = AnalyzeSummary(
-        r0=float(reproduction.value),
-        r0_error=None if why_no_r0 else float(reproduction.error),
-        r_at_start=None,
-        period=None,
-        disease_free=None,
-        disease_free_stable=None,
-        disease_free_root=None,
-        disease_free_cycle=None,
-        endemic=None,
-        endemic_root=None,
-        bistable=None,
-        past_hopf=None,
-        reason=None,
+    summary = AnalyzeSummary.partial(
+        r0=reproduction.value,
+        r0_error=None if why_no_r0 else reproduction.error,
         reasons={"r0": why_no_r0} if why_no_r0 else {},
-        other_endemic=[],
-        conditions=describe_conditions(context.problem.setup()),
+        conditions=list(map(of_condition, conditions(context.problem))),
+        **dict.fromkeys(_ALWAYS_PRESENT),
     )
     seasonal = period_of(dynamics) is not None and dynamics.depends_on_time()
     tables = (_add_cycle if seasonal else _add_equilibria)(summary, context, dynamics)
@@ -69,11 +65,8 @@ def analyze(context: Context) -> Findings:
 def _add_outbreak(summary: AnalyzeSummary, context: Context) -> None:
     dynamics = context.dynamics
     found = outbreak_of(dynamics)
-    summary.outbreak_probability = float(found.probability)
-    summary.outbreak_reason = reason_for(found.status)
+    summary.update(**of_outbreak(found, reason_for(found.status)))
     if summary.outbreak_reason is None:
-        summary.outbreak_probability_error = float(found.error)
-        summary.outbreak_by_case = context.state(found.by_case)
         summary.outbreak_caveat = IGNORES_NOISE if has_other_noise(dynamics) else None
 
 
@@ -83,15 +76,12 @@ def _add_cycle(summary: AnalyzeSummary, context: Context, dynamics: Dynamics) ->
     if reason := advice_for(cycle.status, dynamics):
         summary.reasons |= {"disease_free": reason, "endemic": reason}
         return {}
-    first = {name: values[0] for name, values in cycle.state.items()}
-    summary.disease_free = context.state(first)
-    summary.disease_free_cycle = _describe_cycle(context, cycle)
+    found = of_cycle(context.labels.attached_to(cycle), context.scenario.clock.calendar)
+    summary.disease_free = found.summary.disease_free
+    summary.disease_free_cycle = found.summary.disease_free_cycle
     summary.reasons |= {"endemic": Status[Status.seasonal]}
-    table = LabelledArrays(
-        {"value": (STATE, context.stacked(cycle.state))},
-        context.coordinates(cycle.state, cycle.times),
-    )
-    return _state_table(context, {"disease_free": first}) | {"cycle": table}
+    first = {name: values[0] for name, values in cycle.state.items()}
+    return {"equilibria": table_of(context.labels, {"disease_free": first})} | found.tables
 
 
 def _add_equilibria(summary: AnalyzeSummary, context: Context, dynamics: Dynamics) -> Tables:
@@ -107,8 +97,8 @@ def _add_equilibria(summary: AnalyzeSummary, context: Context, dynamics: Dynamic
             return {}
     else:
         states["disease_free"] = free.state
-        summary.disease_free = context.state(free.state)
-        summary.disease_free_root = _describe_root(free)
+        summary.disease_free = context.labels.plain(free.state)
+        summary.disease_free_root = of_root(free)
         summary.disease_free_stable = summary.disease_free_root and bool(free.stable)
     if _starts_elsewhere(dynamics, free):
         summary.r_at_start = float(_reproduction_at_start(dynamics))
@@ -116,7 +106,7 @@ def _add_equilibria(summary: AnalyzeSummary, context: Context, dynamics: Dynamic
         summary.bistable = found.bistable
         summary.past_hopf = found.past_hopf
     states |= _add_endemic(summary, context, dynamics, found)
-    return _state_table(context, states)
+    return {"equilibria": table_of(context.labels, states)} if states else {}
 
 
 def _add_endemic(
@@ -134,20 +124,12 @@ def _add_endemic(
     states = {}
     if stable:
         states["endemic"] = stable[0].state
-        summary.endemic = context.state(stable[0].state)
-        summary.endemic_root = _describe_root(stable[0])
+        summary.endemic = context.labels.plain(stable[0].state)
+        summary.endemic_root = of_root(stable[0])
     else:
         summary.reasons |= {"endemic": _why_none_is_stable(dynamics, found)}
     others = [each for each in found.endemic if not stable or each is not stable[0]]
-    summary.other_endemic = [
-        EndemicSummary(
-            state=context.state(each.state),
-            stable=bool(each.stable),
-            root=_describe_root(each),
-            past_hopf=bool(each.past_hopf),
-        )
-        for each in others
-    ]
+    summary.other_endemic = list(map(of_equilibrium, others))
     return states | {f"other_endemic_{n}": each.state for n, each in enumerate(others, start=1)}
 
 
@@ -177,41 +159,3 @@ def _reproduction_at_start(dynamics: Dynamics) -> Scalar:
     state = uninfected(dynamics)
     defined = obstacle_to_r0(dynamics, state) == Status.found
     return nan_unless(defined, effective_reproduction(dynamics, state))
-
-
-def _describe_root(equilibrium: Equilibrium) -> RootSummary | None:
-    root = complex(equilibrium.root)
-    return RootSummary(real=root.real, imaginary=root.imag) if np.isfinite(root) else None
-
-
-def _describe_cycle(context: Context, cycle: Cycle) -> CycleSummary:
-    summary = CycleSummary(time=np.asarray(cycle.times), state=context.state(cycle.state))
-    if context.scenario.clock.epoch is not None:
-        summary.date = context.scenario.clock.labels(summary.time)
-    return summary
-
-
-def _state_table(context: Context, states: dict[str, State]) -> Tables:
-    if not states:
-        return {}
-    table = LabelledArrays(
-        {key: (("compartment", "group"), context.stacked(x)) for key, x in states.items()},
-        context.coordinates(next(iter(states.values()))),
-    )
-    return {"equilibria": table}
-
-
-def describe_conditions(setup: Setup) -> list[ConditionSummary]:
-    unlimited = "It sets no limit on this noise."
-    return [
-        ConditionSummary(
-            name=each.name,
-            holds=None if each.holds is None else bool(each.holds),
-            scale=each.scale,
-            applies=each.holds is not None,
-            claim=each.claim,
-            reason=each.reason or (unlimited if each.scale is None else None),
-            bound=None if each.bound is None else np.asarray(each.bound.bound),
-        )
-        for each in conditions(setup.model, setup.initial)
-    ]

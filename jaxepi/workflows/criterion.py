@@ -5,11 +5,12 @@ from typing import TypedDict
 import jax
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError, located, note
-from ..io.scenario import schema
-from ..io.scenario.document import require_keys
-from ..stability import criteria
-from ..stability.criterion import AbstractCriterion
+from jaxepi.errors import InputError, located, note
+from jaxepi.io.scenario import schema
+from jaxepi.io.scenario.document import require_keys
+from jaxepi.stability.criteria import built_in as criteria
+from jaxepi.stability.criteria.base import AbstractCriterion
+
 from .context import Context
 
 _NEEDS = {"moment": ("p",), "escape": ("radius", "horizon", "probability")}

@@ -1,11 +1,10 @@
 """`jaxepi data`: the observations as they were read."""
 
-import numpy as np
-import xarray as xr
+from jaxepi.io.tables.series.base import iso_dates
+from jaxepi.summaries.base import Findings
+from jaxepi.summaries.data import of_series
 
-from ..io.tables.series import iso_dates
-from .context import Context, Findings
-from .summaries.data import DataSummary
+from .context import Context
 
 
 def check(context: Context) -> None:
@@ -14,19 +13,5 @@ def check(context: Context) -> None:
 
 def data(context: Context) -> Findings:
     series = context.scenario.series
-    unbounded = {name: np.flatnonzero(np.isinf(x)).tolist() for name, x in series.upper.items()}
-    summary = DataSummary(
-        time=iso_dates(series.times) if series.dated else series.times.tolist(),
-        series=series.values,
-        upper=series.upper,
-        unbounded={name: rows for name, rows in unbounded.items() if rows},
-    )
-    table = xr.Dataset(
-        {"value": (("time", "column"), np.column_stack(list(series.values.values())))},
-        {"time": series.times, "column": list(series.values)},
-    )
-    if series.upper:
-        exact = np.full(len(series.times), np.nan)
-        limits = [series.upper.get(name, exact) for name in series.values]
-        table["upper"] = (("time", "column"), np.column_stack(limits))
-    return Findings(summary, {"series": table})
+    times = iso_dates(series.times) if series.dated else series.times.tolist()
+    return of_series(times, {"time": series.times}, series.values, series.upper)

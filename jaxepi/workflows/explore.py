@@ -5,30 +5,33 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError, located
-from ..io.scenario import schema
-from ..models.parameters import Selection
-from ..models.status import reason_for
-from ..numerics.arrays import require_count
-from ..stability.boundary import StabilityMap, stability_map
-from ..stability.criteria import Moment
-from ..stability.criterion import AbstractCriterion
-from ..stability.critical import critical_value
-from ..stability.dangerous import most_dangerous_noise
-from ..stability.design import stabilise
-from ..stability.threshold import stability_margin
-from .context import Context, Findings, Tables
-from .criterion import check as check_criterion
-from .criterion import criterion_of, state_judged
-from .fit import fit_table
-from .summaries.stability import (
+from jaxepi.errors import InputError, located
+from jaxepi.io.scenario import schema
+from jaxepi.models.selection import Selection
+from jaxepi.models.status import reason_for
+from jaxepi.numerics.arrays import require_count
+from jaxepi.stability.criteria.base import AbstractCriterion
+from jaxepi.stability.criteria.built_in import Moment
+from jaxepi.stability.criteria.threshold import stability_margin
+from jaxepi.stability.explore.boundary import stability_map
+from jaxepi.stability.explore.critical import critical_value
+from jaxepi.stability.explore.dangerous import most_dangerous_noise
+from jaxepi.stability.explore.design import stabilise
+from jaxepi.summaries.base import Findings, Tables
+from jaxepi.summaries.stability import (
     CriticalSummary,
     DangerousSummary,
     DesignSummary,
     ExploreSummary,
-    MapSummary,
     MomentSummary,
+    of_critical,
+    of_map,
 )
+
+from .context import Context
+from .criterion import check as check_criterion
+from .criterion import criterion_of, state_judged
+from .fit import fit_table
 
 
 def _table(context: Context) -> schema.Explore:
@@ -116,8 +119,9 @@ def explore(context: Context) -> Findings:
         if table.design:
             summary.design = _design(context, criterion, table.design, key)
         if table.map:
-            summary.map, drawn = _map(context, criterion, table.map, key)
-            tables |= drawn
+            drawn = _map(context, criterion, table.map, key)
+            summary.map = drawn.summary.map
+            tables |= drawn.tables
     return Findings(summary, tables)
 
 
@@ -128,13 +132,7 @@ def _critical(
     summaries = {}
     for name in table.critical:
         found = critical_value(context.problem, criterion, name, alone=table.alone, key=key)
-        side = "below" if found.stable_below else "above"
-        summaries[name] = CriticalSummary(
-            value=found.value,
-            standard_error=found.standard_error,
-            stable=None if found.value is None else side,
-            reason=found.reason,
-        )
+        summaries[name] = of_critical(found)
         if progress:
             progress(len(summaries) / len(table.critical))
     return summaries
@@ -177,9 +175,7 @@ def _dangerous(
     found = most_dangerous_noise(
         context.problem, criterion, names=names, key=key, progress=progress
     )
-    return DangerousSummary(
-        sigma=found.sigma, norm=found.norm, standard_error=found.standard_error, reason=found.reason
-    )
+    return DangerousSummary.copying(found)
 
 
 def _design(
@@ -194,18 +190,12 @@ def _design(
         key=key,
         progress=context.progress("design"),
     )
-    return DesignSummary(
-        values=found.values,
-        cost=found.cost,
-        margin=found.margin,
-        standard_error=found.standard_error,
-        reason=found.reason,
-    )
+    return DesignSummary.copying(found)
 
 
 def _map(
     context: Context, criterion: AbstractCriterion, table: schema.Map, key: PRNGKeyArray
-) -> tuple[MapSummary, Tables]:
+) -> Findings[ExploreSummary]:
     found = stability_map(
         context.problem,
         criterion,
@@ -215,40 +205,4 @@ def _map(
         key=key,
         progress=context.progress("map"),
     )
-    summary = MapSummary(
-        names=found.names,
-        x=found.x,
-        y=found.y,
-        margin=found.margin,
-        margin_error=found.margin_error,
-        boundaries=found.boundaries,
-        regions=list(found.regions),
-    )
-    margins = xr.Dataset(
-        {"margin": (("y", "x"), found.margin), "standard_error": (("y", "x"), found.margin_error)},
-        {"x": found.x, "y": found.y},
-        {"x_name": table.x, "y_name": table.y},
-    )
-    tables: Tables = {"map": margins}
-    if found.boundaries:
-        tables["boundary"] = _boundary(found.boundaries)
-    if found.regions:
-        tables["regions"] = _regions(found)
-    return summary, tables
-
-
-def _boundary(curves: list[np.ndarray]) -> xr.Dataset:
-    x, y, error = np.vstack(curves).T
-    curve = np.repeat(range(len(curves)), [len(each) for each in curves])
-    columns = {"x": x, "y": y, "standard_error": error, "curve": curve}
-    return xr.Dataset({name: ("point", values) for name, values in columns.items()})
-
-
-def _regions(found: StabilityMap) -> xr.Dataset:
-    holds = np.array(list(found.regions.values()))
-    coordinates = {
-        "x": np.linspace(found.x[0], found.x[-1], holds.shape[2]),
-        "y": np.linspace(found.y[0], found.y[-1], holds.shape[1]),
-        "theorem": list(found.regions),
-    }
-    return xr.Dataset({"holds": (("theorem", "y", "x"), holds)}, coordinates)
+    return of_map(found)

@@ -1,5 +1,6 @@
 """`jaxepi fit`: calibration to the scenario's data."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping
 from typing import TypeVar
@@ -8,28 +9,29 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..calibration import fitting
-from ..calibration.data import Data
-from ..calibration.kalman import KalmanFilter
-from ..calibration.likelihood import AbstractLikelihood
-from ..calibration.nuts import NUTS
-from ..calibration.particle import ParticleFilter
-from ..calibration.pmcmc import PMCMC
-from ..calibration.result import Fit, Fitted
-from ..calibration.trajectory import Trajectory
-from ..errors import InputError, located, note, warn_accuracy
-from ..io.results import Step
-from ..io.scenario import schema
-from ..io.scenario.document import require_keys
-from ..models.parameters import Selection, Values, split_name
-from ..numerics.arrays import floats
-from ..numerics.loops import Progress
-from ..simulation.schemes.choice import scheme_for
-from .context import Context, Findings
+from jaxepi.calibration import fitting
+from jaxepi.calibration.data.series import Data
+from jaxepi.calibration.filters.kalman import KalmanFilter
+from jaxepi.calibration.filters.likelihood import AbstractLikelihood
+from jaxepi.calibration.filters.particle import ParticleFilter
+from jaxepi.calibration.filters.trajectory import Trajectory
+from jaxepi.calibration.posterior.nuts import NUTS
+from jaxepi.calibration.posterior.pmcmc import PMCMC
+from jaxepi.calibration.result import Fit, Fitted
+from jaxepi.errors import InputError, located, note, warn_accuracy
+from jaxepi.io.results import Step
+from jaxepi.io.scenario import schema
+from jaxepi.io.scenario.document import require_keys
+from jaxepi.models.selection import Selection, Values, split_name
+from jaxepi.numerics.arrays import floats
+from jaxepi.numerics.loops import Progress
+from jaxepi.simulation.schemes.choice import scheme_for
+from jaxepi.summaries.base import Findings
+from jaxepi.summaries.calibration import FitSummary, of_fit
+
+from .context import Context
 from .fit_checks import add_checks
 from .fit_dates import estimated_dates
-from .fit_tables import estimate_tables, filtering_tables, posterior_tables
-from .summaries.calibration import FitSummary
 
 Setting = TypeVar("Setting")
 
@@ -178,21 +180,19 @@ def fit_to(
 def fit(context: Context) -> Findings:
     found = fit_to(context, context.scenario.data, progress=context.progress("fit"))
     context.fitted = found.fitted
-    summary = _summary(context, found)
+    labelled = dataclasses.replace(found, filtering=context.labels.attached_to(found.filtering))
+    findings = of_fit(labelled)
+    summary, tables = findings.summary, findings.tables
+    table = fit_table(context)
+    summary.update(method=table.method, seed=table.seed)
+    if not np.isfinite(found.r0):
+        summary.reason = "This model has no R0: analyze says why."
     if dates := estimated_dates(context.scenario, found):
         summary.dates = dates
-    tables = filtering_tables(context, found) | estimate_tables(found)
-    table = fit_table(context)
-    if table.penalise and found.posterior is None:
+    if found.posterior is None:
+        summary.interval_method = table.interval
+    if found.posterior is None and table.penalise:
         summary.penalised = True
-    if (posterior := found.posterior) is not None:
-        summary.r_hat = posterior.r_hat
-        summary.effective_draws = posterior.effective_size
-        summary.posterior_sd = {name: x.std(axis=(0, 1)) for name, x in posterior.draws.items()}
-        summary.divergences = int(posterior.diverging.sum())
-        if posterior.acceptance is not None:
-            summary.acceptance = posterior.acceptance
-        tables |= posterior_tables(posterior)
     if found.converged is False:
         return Findings(summary, tables, "the fit did not converge.")
 
@@ -200,30 +200,6 @@ def fit(context: Context) -> Findings:
         return Findings(summary, tables | add_checks(context, table, found, summary))
 
     return Findings(summary, tables, rest=checked)
-
-
-def _summary(context: Context, found: Fit) -> FitSummary:
-    table = fit_table(context)
-    filtering = found.filtering
-    effective_size = filtering.effective_size
-    return FitSummary(
-        method=table.method,
-        estimate=found.estimate,
-        interval=found.interval,
-        interval_method="posterior" if found.posterior else table.interval,
-        log_likelihood=found.log_likelihood,
-        log_likelihood_error=found.log_likelihood_error,
-        r0=found.r0,
-        r0_interval=found.r0_interval,
-        reason=None if np.isfinite(found.r0) else "This model has no R0: analyze says why.",
-        converged=found.converged,
-        seed=table.seed,
-        time=context.scenario.clock.labels(found.fitted.data.times),
-        conditional_log_likelihood=np.asarray(filtering.conditional),
-        effective_sample_size=None if effective_size is None else np.asarray(effective_size),
-        filtered_mean=context.state(filtering.mean),
-        filtered_sd=context.state(filtering.sd),
-    )
 
 
 def restore(context: Context, saved: Step) -> Fitted:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..calibration.calendars import DAY
-from ..calibration.result import Fit
-from ..io.scenario.clock import Clock
-from ..io.scenario.quantities import Role
-from ..io.scenario.scenario import Scenario
-from ..models.parameters import Selection
-from .summaries.calibration import DateSummary
+from jaxepi.calibration.data.calendars import DAY
+from jaxepi.calibration.result import Fit
+from jaxepi.io.scenario.clock import Clock
+from jaxepi.io.scenario.expressions.quantities import Role
+from jaxepi.io.scenario.scenario import Scenario
+from jaxepi.models.selection import Selection
+from jaxepi.summaries.calibration import DateSummary
 
 _FARTHEST = 1e11
 """In seconds from the start, about 3,000 years. An interval that reaches further is open."""

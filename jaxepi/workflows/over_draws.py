@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import located, warn_accuracy
-from ..simulation.outcomes import Outcome
-from ..simulation.sweeps import sweep
+from jaxepi.errors import located, warn_accuracy
+from jaxepi.simulation.ensemble.outcomes import Outcome
+from jaxepi.simulation.ensemble.sweeps import sweep
+from jaxepi.summaries.ensembles import OverDrawsSummary
+
 from .context import Context
-from .summaries.ensembles import OverDrawsSummary
 
 if TYPE_CHECKING:
     from .simulate import EnsembleOptions

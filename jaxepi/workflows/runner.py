@@ -1,24 +1,25 @@
 """Running a command's steps in order."""
 
-import contextlib
 import copy
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import AccuracyWarning, InputError, InputWarning, unknown
-from ..io.datasets import Datasets
-from ..io.results import Environment, Result, Step, package_versions
-from ..io.scenario.scenario import Scenario, load_scenario
-from ..numerics.remarks import gathering
-from .context import Context, Findings
+from jaxepi.errors import AccuracyWarning, InputError, InputWarning, unknown
+from jaxepi.io.datasets import Datasets
+from jaxepi.io.results import Result, Step, environment
+from jaxepi.io.scenario.scenario import Scenario, load_scenario
+from jaxepi.numerics.remarks import gathering
+from jaxepi.summaries.base import Findings
+
+from .context import Context
 
 if TYPE_CHECKING:
-    from ..numerics.journal import Store
-    from .summaries.base import Summary
+    from jaxepi.runtime.journal import Store
+    from jaxepi.summaries.base import Summary
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ def run(
             command=command,
             steps=dict(steps),
             scenario=scenario,
-            environment=_environment(command),
+            environment=environment(computed=command != "data"),
             from_fit=saved,
         )
 
@@ -141,10 +142,10 @@ def run(
             caught.clear()
         for name in names:
             context.progress(name)
-            with _engine_for(checkpoint) as reason, gathering() as remarks:
+            with gathering() as remarks:
                 found = STEPS[name].compute(context)
                 while found is not None:
-                    _name_engine(found.summary, remarks, reason)
+                    _name_engine(found.summary, remarks)
                     summary = found.summary.to_json(_messages([*from_checks[name], *caught]))
                     steps[name] = Step(summary, Datasets(found.tables), found.failure)
                     if on_step is not None:
@@ -156,28 +157,14 @@ def run(
     return so_far()
 
 
-@contextlib.contextmanager
-def _engine_for(checkpoint: "Store | None") -> Iterator[str | None]:
-    """Records of format 1 are known by computing some again, which needs XLA's own rounding."""
-    if checkpoint:
-        from ..numerics.journal import holds_format_1
-        from ..numerics.kernels.choice import engine
-
-        if holds_format_1(checkpoint) and engine.value == "auto":
-            with engine("xla"):
-                yield "it resumed a checkpoint of the first release"
-            return
-    yield None
-
-
-def _name_engine(summary: "Summary", remarks: list[Hashable], reason: str | None) -> None:
+def _name_engine(summary: "Summary", remarks: list[Hashable]) -> None:
     """Say what took the steps, if any were taken."""
     if remarks:
-        from ..numerics.kernels.choice import what_ran
+        from jaxepi.numerics.kernels.choice import what_ran
 
         if ran := what_ran(remarks):
             summary.engine = ran.engine
-            summary.engine_reason = reason or ran.reason
+            summary.engine_reason = ran.reason
 
 
 def _check(step: _Command, context: Context, is_first: bool) -> None:
@@ -207,18 +194,3 @@ def _messages(caught: list[warnings.WarningMessage]) -> list[str]:
     """The package's own warnings, each once."""
     ours = [str(each.message) for each in caught if issubclass(each.category, _REPORTED_WARNINGS)]
     return list(dict.fromkeys(ours))
-
-
-def _environment(command: str) -> Environment:
-    if command == "data":
-        return Environment(versions=package_versions(), precision=64, devices="none")
-    import jax
-
-    from ..simulation.devices import devices
-
-    used = devices()
-    return Environment(
-        versions=package_versions(),
-        precision=8 * jax.dtypes.canonicalize_dtype(float).itemsize,
-        devices=f"{len(used)} × {used[0].device_kind}",
-    )

@@ -1,27 +1,29 @@
 """`jaxepi simulate`: an ensemble, with its summaries and outcomes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TypedDict
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError, located, warn_accuracy
-from ..io.datasets import LabelledArrays
-from ..models.base import check_run
-from ..models.parameters import Selection, Setup
-from ..models.sde import SDE
-from ..numerics.compiling import shapes_only
-from ..numerics.journal import Store
-from ..simulation import ensemble, outcomes
-from ..simulation.gradients import outcome_gradients
-from ..simulation.grid import grid_through
-from ..simulation.memory import require_room
-from ..simulation.summary import Ensemble
-from .context import STATE, Context, Findings, Tables
+from jaxepi.equilibria.equation import equation_of
+from jaxepi.errors import InputError, located, warn_accuracy
+from jaxepi.models.base import check_run
+from jaxepi.models.problem import Setup
+from jaxepi.models.selection import Selection
+from jaxepi.numerics.programs.compiling import shapes_only
+from jaxepi.runtime.journal import Store
+from jaxepi.runtime.memory import require_room
+from jaxepi.simulation.engine.grid import grid_through
+from jaxepi.simulation.ensemble import outcomes
+from jaxepi.simulation.ensemble import simulate as ensemble
+from jaxepi.simulation.ensemble.gradients import outcome_gradients
+from jaxepi.summaries.base import Findings
+from jaxepi.summaries.ensembles import SimulateSummary, of_ensemble
+
+from .context import Context
 from .over_draws import outcomes_over_draws
-from .summaries.ensembles import OutcomeSummary, SimulateSummary
 
 _KEPT_OUTCOMES = 200_000
 """Above this many paths, each path's outcomes would make the result files unwieldy."""
@@ -68,7 +70,7 @@ def check(context: Context) -> None:
         with located("simulate"):
             ensemble.plan(setup.model, setup.initial, times, **ensemble.planning(options))
     if table.keep_paths:
-        size = table.paths * len(times) * len(context.reported) * len(context.scenario.groups)
+        size = table.paths * len(times) * len(context.labels.names) * len(context.scenario.groups)
         require_room({"Use fewer paths, or keep none.": _TABLE_COPIES * size})
 
 
@@ -113,24 +115,6 @@ def _usual_outcomes(context: Context) -> dict[str, outcomes.AbstractOutcome]:
     return found
 
 
-def describe_outcomes(found: Mapping[str, outcomes.Outcome]) -> dict[str, OutcomeSummary]:
-    return {name: _describe(outcome) for name, outcome in found.items()}
-
-
-def _describe(outcome: outcomes.Outcome) -> OutcomeSummary:
-    summary = OutcomeSummary(
-        mean=np.asarray(outcome.mean),
-        standard_error=np.asarray(outcome.standard_error),
-        sd=np.asarray(outcome.sd),
-    )
-    if outcome.step_error is not None:
-        summary.step_error = np.asarray(outcome.step_error)
-        summary.step_error_bound = np.asarray(outcome.step_error_bound)
-    if outcome.censored is not None:
-        summary.censored = np.asarray(outcome.censored)
-    return summary
-
-
 def simulate(context: Context) -> Findings:
     scenario = context.scenario
     setup = context.problem.setup()
@@ -148,25 +132,16 @@ def simulate(context: Context) -> Findings:
         **options,
     )
     grid = grid_through(times, options["step"] or times[-1] - times[0])
-    summary = SimulateSummary(
-        time=times,
-        mean=context.state(found.mean),
-        sd=context.state(found.sd),
-        mean_error=context.state(found.mean_error),
-        sd_error=context.state(found.sd_error),
-        step_error=context.state(found.step_error or {}),
-        quantiles=context.states(found.quantiles),
-        quantile_error=context.states(found.quantile_error),
-        quantile_bound=context.states(found.quantile_bound),
-        paths=table.paths,
+    findings = of_ensemble(
+        context.labels.attached_to(found),
+        times,
+        scenario.clock.calendar,
         at_fitted_values=context.fitted is not None,
-        diverged=int(found.diverged),
-        went_negative=int(found.went_negative),
-        outcomes=describe_outcomes(found.outcomes),
         step=float(np.asarray(grid.step).max()),
         solver=table.solver,
         seed=table.seed,
     )
+    summary = findings.summary
     if table.gradients:
         _add_gradients(summary, context, options)
     if table.draws is not None:
@@ -174,19 +149,15 @@ def simulate(context: Context) -> Findings:
             summary.outcomes[name].over_draws = each
     else:
         warn_if_certain(context, options)
-    if found.added is not None:
-        summary.added_by_clipping = _describe(found.added)
-    if scenario.clock.epoch is not None:
-        summary.date = scenario.clock.labels(times)
     all_lost = summary.diverged == table.paths
     failure = "every path diverged. Use a shorter time.step, or less noise." if all_lost else None
-    return Findings(summary, _tables(context, found, times), failure)
+    return Findings(summary, findings.tables, failure)
 
 
 def warn_if_certain(context: Context, options: EnsembleOptions) -> None:
     """A probability of 0 or 1 from identical paths would pass for a measured one."""
     events = [name for name, outcome in options["outcomes"].items() if outcome.event]
-    if not events or context.whole or SDE.of(context.dynamics).random:
+    if not events or context.whole or equation_of(context.dynamics).random:
         return
     remedy = "Add noise"
     if context.fitted is not None:
@@ -220,34 +191,3 @@ def _add_gradients(summary: SimulateSummary, context: Context, options: Ensemble
     for name, each in found.items():
         summary.outcomes[name].gradient = each.gradient
         summary.outcomes[name].gradient_error = each.gradient_error
-
-
-def _tables(context: Context, found: Ensemble, times: np.ndarray) -> Tables:
-    coordinates = context.coordinates(found.mean, times)
-    moments = {
-        "mean": found.mean,
-        "sd": found.sd,
-        "mean_error": found.mean_error,
-        "sd_error": found.sd_error,
-        "step_error": found.step_error or {},
-    }
-    quantiles = {
-        "quantiles": found.quantiles,
-        "quantile_error": found.quantile_error,
-        "quantile_bound": found.quantile_bound,
-    }
-    columns = {key: (STATE, context.stacked(state)) for key, state in moments.items()} | {
-        key: (("level", *STATE), np.stack([context.stacked(x) for x in by_level.values()]))
-        for key, by_level in quantiles.items()
-        if by_level
-    }
-    levels = {"level": list(found.quantiles)}
-    tables: Tables = {"ensemble": LabelledArrays(columns, coordinates | levels)}
-    kept = {name: each.values for name, each in found.outcomes.items() if each.values is not None}
-    if kept:
-        values = ("path", "outcome"), np.column_stack(list(kept.values()))
-        tables["outcomes"] = LabelledArrays({"value": values}, {"outcome": list(kept)})
-    if found.paths is not None:
-        paths = ("path", *STATE), context.stacked(found.paths)
-        tables["paths"] = LabelledArrays({"value": paths}, coordinates)
-    return tables

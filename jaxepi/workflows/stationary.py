@@ -1,28 +1,20 @@
 """`jaxepi stationary`: the law that paths settle to, beside its linear noise approximation."""
 
 import jax
-import numpy as np
-import xarray as xr
 
-from ..errors import InputError, located
-from ..io.scenario import schema
-from ..models.equilibria import disease_free_state, endemic_state
-from ..models.status import Status, reason_for
-from ..simulation.schemes.choice import scheme_for
-from ..stability.fluctuations import stationary_fluctuations
-from ..stability.stationary.conditioned import can_die_out
-from ..stability.stationary.law import long_run_period, stationary_law
-from ..stability.stationary.result import StationaryLaw
-from .context import Context, Findings, Tables
-from .summaries.base import Named
-from .summaries.stationary import (
-    DensitySummary,
-    LinearNoiseSummary,
-    StationaryEffort,
-    StationarySummary,
-)
+from jaxepi.equilibria.states import disease_free_state, endemic_state
+from jaxepi.errors import InputError, located
+from jaxepi.io.scenario import schema
+from jaxepi.models.status import Status, reason_for
+from jaxepi.simulation.schemes.choice import scheme_for
+from jaxepi.stationary.conditioned import can_die_out
+from jaxepi.stationary.fluctuations import stationary_fluctuations
+from jaxepi.stationary.law import long_run_period, stationary_law
+from jaxepi.summaries.base import Findings, Tables, table_of
+from jaxepi.summaries.stationary import LinearNoiseSummary, of_law
 
-_ENTRIES = ("compartment", "group")
+from .context import Context
+
 _LARGEST_LINEARISED = 300
 """Above this many entries of the state, the approximation takes longer than the law."""
 
@@ -63,74 +55,13 @@ def stationary(context: Context) -> Findings:
             start=context.scenario.clock.start,
             progress=context.progress("stationary"),
         )
-    summary = _summary(context, law, table.seed)
+    found = of_law(
+        context.labels.attached_to(law), solver=context.simulation.solver, seed=table.seed
+    )
     if not law.found:
-        return Findings(summary)
-    tables = _tables(context, law)
-    summary.linear_noise, approximation = _linear_noise(context)
-    return Findings(summary, tables | approximation)
-
-
-def _summary(context: Context, law: StationaryLaw, seed: int) -> StationarySummary:
-    def state(marginals: dict[str, np.ndarray]) -> Named | None:
-        return context.state(marginals) if law.found else None
-
-    centres = context.state(law.bin_centres)
-    errors = context.state(law.density_error)
-    density = {
-        name: DensitySummary(x=centres[name], density=values, error=errors[name])
-        for name, values in context.state(law.density).items()
-    }
-    return StationarySummary(
-        mean=state(law.mean),
-        sd=state(law.sd),
-        mean_error=state(law.mean_error),
-        sd_error=state(law.sd_error),
-        step_error=state(law.step_error),
-        quantiles=context.states(law.quantiles) if law.found else None,
-        quantile_error=context.states(law.quantile_error) if law.found else None,
-        density=density if law.found else None,
-        linear_noise=None,
-        reason=reason_for(law.status),
-        period=law.period,
-        died_out=law.died_out,
-        diverged=law.diverged,
-        conditioned=law.conditioned,
-        extinction_rate=law.extinction_rate,
-        extinction_rate_error=law.extinction_rate_error,
-        effort=StationaryEffort(
-            step=law.step,
-            horizon=law.horizon,
-            burn_in=law.burn_in,
-            paths=law.paths,
-            solver=context.simulation.solver,
-            seed=seed,
-        ),
-    )
-
-
-def _tables(context: Context, law: StationaryLaw) -> Tables:
-    coordinates = context.coordinates(law.mean)
-    moments = {
-        "mean": law.mean,
-        "sd": law.sd,
-        "mean_error": law.mean_error,
-        "sd_error": law.sd_error,
-    }
-    table = xr.Dataset(
-        {key: (_ENTRIES, context.stacked(state)) for key, state in moments.items()},
-        coordinates | {"level": list(law.quantiles)},
-    )
-    for key, by_level in (("quantiles", law.quantiles), ("quantile_error", law.quantile_error)):
-        if by_level:
-            rows = [context.stacked(state) for state in by_level.values()]
-            table[key] = ("level", *_ENTRIES), np.stack(rows)
-    bins = {"x": law.bin_centres, "density": law.density, "error": law.density_error}
-    density = xr.Dataset(
-        {key: (("bin", *_ENTRIES), context.stacked(state)) for key, state in bins.items()},
-        coordinates,
-    )
-    return {"law": table, "density": density}
+        return Findings(found.summary)
+    found.summary.linear_noise, approximation = _linear_noise(context)
+    return Findings(found.summary, found.tables | approximation)
 
 
 def _linear_noise(context: Context) -> tuple[LinearNoiseSummary, Tables]:
@@ -140,7 +71,7 @@ def _linear_noise(context: Context) -> tuple[LinearNoiseSummary, Tables]:
     setup = context.problem.setup()
     if context.whole:
         return missing("It is an approximation of a diffusion, and these are whole counts.")
-    if len(context.reported) * len(context.scenario.groups) > _LARGEST_LINEARISED:
+    if len(context.labels.names) * len(context.scenario.groups) > _LARGEST_LINEARISED:
         return missing("The model is large, so it is left to stationary_fluctuations in Python.")
     endemic = bool(setup.model.infected)
     equilibrium = (endemic_state if endemic else disease_free_state)(setup.model, setup.initial)
@@ -150,11 +81,7 @@ def _linear_noise(context: Context) -> tuple[LinearNoiseSummary, Tables]:
     fluctuations = stationary_fluctuations(setup.model, setup.initial, about=about)
     if reason := reason_for(fluctuations.status):
         return missing(reason)
-    mean = equilibrium.state
-    sd = fluctuations.sd
-    table = xr.Dataset(
-        {"mean": (_ENTRIES, context.stacked(mean)), "sd": (_ENTRIES, context.stacked(sd))},
-        context.coordinates(mean),
-    )
-    summary = LinearNoiseSummary(mean=context.state(mean), sd=context.state(sd), reason=None)
-    return summary, {"linear_noise": table}
+    labels = context.labels
+    moments = {"mean": equilibrium.state, "sd": fluctuations.sd}
+    summary = LinearNoiseSummary.partial(**{key: labels.plain(x) for key, x in moments.items()})
+    return summary, {"linear_noise": table_of(labels, moments)}

@@ -3,28 +3,22 @@
 import math
 
 import numpy as np
-import xarray as xr
 
-from ..errors import InputError, located
-from ..io import limits
-from ..io.scenario import schema
-from ..io.scenario.document import checked
-from ..io.scenario.problem import ScenarioProblem
-from ..models.base import check_run
-from ..models.parameters import Selection
-from ..numerics.arrays import floats
-from ..simulation import sweeps
-from ..simulation.comparison import compare
-from ..simulation.summary import Ensemble
-from .context import STATE, Context, Findings, Tables
-from .simulate import (
-    EnsembleOptions,
-    describe_outcomes,
-    options_of,
-    trace_ensemble,
-    warn_if_certain,
-)
-from .summaries.ensembles import InterventionSummary, SweepSummary
+from jaxepi.errors import InputError, located
+from jaxepi.io import limits
+from jaxepi.io.scenario import schema
+from jaxepi.io.scenario.document import checked
+from jaxepi.io.scenario.problem import ScenarioProblem
+from jaxepi.models.base import check_run
+from jaxepi.models.selection import Selection
+from jaxepi.numerics.arrays import floats
+from jaxepi.simulation.ensemble import sweeps
+from jaxepi.simulation.ensemble.comparison import compare
+from jaxepi.summaries.base import Findings, timeline
+from jaxepi.summaries.ensembles import SweepSummary, of_comparison, of_sweep
+
+from .context import Context
+from .simulate import EnsembleOptions, options_of, trace_ensemble, warn_if_certain
 
 _BASELINE = "baseline"
 
@@ -40,7 +34,7 @@ def check(context: Context) -> None:
         count = len(next(iter(points.values())))
         limits.require_within(
             "the number of saved values in the sweep",
-            count * len(times) * len(context.reported) * len(context.scenario.groups),
+            count * len(times) * len(context.labels.names) * len(context.scenario.groups),
             limits.SAVED_VALUES,
             "Raise time.save_every.",
         )
@@ -61,10 +55,16 @@ def rehearse(context: Context) -> None:
 def sweep(context: Context) -> Findings:
     document = context.scenario.document
     warn_if_certain(context, options_of(context))
-    summary, tables = _sweep(context, document.sweep) if document.sweep else (SweepSummary(), {})
+    found = _sweep(context, document.sweep) if document.sweep else Findings(SweepSummary())
     if document.intervention:
-        summary.interventions, tables["interventions"] = _compare(context)
-    return Findings(summary, tables)
+        times = context.scenario.saved_times()[[0, -1]]
+        progress = context.progress("compare")
+        compared = of_comparison(
+            compare(_variants(context), {}, times, progress=progress, **options_of(context))
+        )
+        found.summary.interventions = compared.summary.interventions
+        found.tables.update(compared.tables)
+    return found
 
 
 def _points(table: schema.Sweep, seed: int) -> dict[str, np.ndarray]:
@@ -100,7 +100,7 @@ def _sweep_options(context: Context, table: schema.Sweep) -> EnsembleOptions:
     return options
 
 
-def _sweep(context: Context, table: schema.Sweep) -> tuple[SweepSummary, Tables]:
+def _sweep(context: Context, table: schema.Sweep) -> Findings[SweepSummary]:
     options = _sweep_options(context, table)
     points = _points(table, context.simulation.seed)
     times = context.scenario.saved_times()
@@ -108,51 +108,8 @@ def _sweep(context: Context, table: schema.Sweep) -> tuple[SweepSummary, Tables]
         found = sweeps.sweep(
             context.problem, None, times, points, progress=context.progress("sweep"), **options
         )
-    step_error = found.step_error or {}
-    summary = SweepSummary(
-        points=points,
-        paths=options["paths"],
-        diverged=found.diverged.tolist(),
-        outcomes=describe_outcomes(found.outcomes),
-        final_mean=context.state({name: x[:, -1] for name, x in found.mean.items()}),
-        final_mean_error=context.state({name: x[:, -1] for name, x in found.mean_error.items()}),
-        final_step_error=context.state({name: x[:, -1] for name, x in step_error.items()}),
-    )
-    moments = {
-        "mean": found.mean,
-        "sd": found.sd,
-        "mean_error": found.mean_error,
-        "step_error": step_error,
-    }
-    states = xr.Dataset(
-        {key: (("point", *STATE), context.stacked(state)) for key, state in moments.items()},
-        context.coordinates(found.mean, times),
-    )
-    return summary, {"points": _by_point(points, found), "states": states}
-
-
-def _by_point(points: dict[str, np.ndarray], found: Ensemble) -> xr.Dataset:
-    labels = [
-        name if x.ndim == 1 else f"{name}[{at}]"
-        for name, x in points.items()
-        for at in range(x[0].size)
-    ]
-    values = np.hstack([x.reshape(len(x), -1) for x in points.values()])
-    table = xr.Dataset(
-        {
-            "value": (("point", "parameter"), values),
-            "diverged": ("point", np.asarray(found.diverged)),
-        },
-        {"parameter": labels, "outcome": list(found.outcomes)},
-    )
-    if outcomes := found.outcomes.values():
-        dimensions = ("point", "outcome")
-        table["mean"] = dimensions, np.column_stack([each.mean for each in outcomes])
-        errors = np.column_stack([each.standard_error for each in outcomes])
-        table["standard_error"] = dimensions, errors
-        biases = np.column_stack([np.asarray(each.step_error) for each in outcomes])
-        table["step_error"] = dimensions, biases
-    return table
+    axis = timeline(times, context.scenario.clock.calendar)
+    return of_sweep(context.labels.attached_to(found), points, axis)
 
 
 def _intervened(problem: ScenarioProblem, intervention: schema.Intervention) -> ScenarioProblem:
@@ -183,30 +140,3 @@ def _variants(context: Context) -> dict[str, ScenarioProblem]:
             setup.check()
             check_run(setup.model, times[0], times[-1], goes_on=context.fit_is_pending)
     return variants
-
-
-def _compare(context: Context) -> tuple[dict[str, InterventionSummary], xr.Dataset]:
-    options = options_of(context)
-    variants = _variants(context)
-    times = context.scenario.saved_times()[[0, -1]]
-    found = compare(variants, {}, times, progress=context.progress("compare"), **options)
-    summary = {
-        name: InterventionSummary(outcomes=describe_outcomes(each))
-        for name, each in found.outcomes.items()
-    }
-    for name, each in found.differences.items():
-        summary[name].difference = describe_outcomes(each)
-    rows = [each.values() for each in found.differences.values()]
-    dimensions = ("intervention", "outcome")
-    table = xr.Dataset(
-        {
-            "difference": (dimensions, np.array([[x.mean for x in row] for row in rows])),
-            "standard_error": (
-                dimensions,
-                np.array([[x.standard_error for x in row] for row in rows]),
-            ),
-            "step_error": (dimensions, np.array([[x.step_error for x in row] for row in rows])),
-        },
-        {"intervention": list(found.differences), "outcome": list(found.outcomes[_BASELINE])},
-    )
-    return summary, table

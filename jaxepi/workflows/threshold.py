@@ -5,31 +5,35 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..errors import SearchInterrupted, bracket_words, warn_accuracy
-from ..io.datasets import LabelledArrays
-from ..models.status import Status, is_among
-from ..numerics.arrays import host_generator
-from ..stability.criterion import AbstractCriterion
-from ..stability.fluctuations import stationary_fluctuations
-from ..stability.results import Threshold
-from ..stability.sensitivity import Sensitivity, sensitivities
-from ..stability.signs import warn_if_signs_change
-from ..stability.threshold import noise_threshold
-from .advice.explanation import advice_for, warn_if_bistable
-from .analyze import describe_conditions
-from .context import Context, Findings, Tables
-from .criterion import criterion_of, state_judged, threshold_table
-from .margin_curve import margin_curve
-from .summaries.stability import (
-    ElasticitySummary,
+from jaxepi.errors import SearchInterrupted, warn_accuracy
+from jaxepi.models.status import Status, is_among
+from jaxepi.numerics.arrays import host_generator
+from jaxepi.stability.criteria.base import AbstractCriterion
+from jaxepi.stability.criteria.positivity import warn_if_signs_change
+from jaxepi.stability.criteria.results import Threshold
+from jaxepi.stability.criteria.threshold import noise_threshold
+from jaxepi.stability.explore.sensitivity import Sensitivity, sensitivities
+from jaxepi.stability.theorems import conditions
+from jaxepi.stationary.fluctuations import stationary_fluctuations
+from jaxepi.summaries.base import Findings, Tables
+from jaxepi.summaries.equilibria import of_condition
+from jaxepi.summaries.stability import (
     FluctuationSummary,
     SearchEffort,
     ThresholdSummary,
+    of_fluctuations,
+    of_threshold,
+    with_ranking,
 )
+
+from .advice.explanation import advice_for, warn_if_bistable
+from .context import Context
+from .criterion import criterion_of, state_judged, threshold_table
+from .curves.margin import margin_curve
 
 # Calibration is slow to import, and is needed only after a fit.
 if TYPE_CHECKING:
-    from ..calibration.result import Fitted
+    from jaxepi.calibration.result import Fitted
 
 _NOISY_GRADIENT = 0.25
 """Errors above this share of the elasticities leave their ranking in doubt."""
@@ -53,9 +57,8 @@ def threshold(context: Context) -> Findings:
     summary = _summary(context, criterion, found)
     tables: Tables = {}
     if found.found:
-        _add_gradient(summary, context, response)
+        tables |= _add_gradient(summary, context, response)
         _add_critical_noise(summary, context, response)
-        tables["sensitivities"] = _ranking(summary.ranked)
         if context.fitted is not None and context.fitted.selection.names:
             _add_uncertainty(summary, _scales_over_draws(context.fitted, criterion, response, key))
     about = threshold_table(context).about
@@ -68,7 +71,7 @@ def threshold(context: Context) -> Findings:
         tables["curve"] = curve.table(criterion.level)
     if context.curves and found.found:
         # It needs the solvers, which are slow to import.
-        from .threshold_paths import paths_around
+        from .curves.paths import paths_around
 
         tables |= paths_around(context, criterion, float(found.scale), curve, key)
     failed = is_among(found.status, Status.not_converged)
@@ -84,52 +87,32 @@ def _interrupted(
     def stop() -> Findings:
         raise interrupt
 
-    summary = _blank_summary(context, criterion)
-    summary.reason = str(interrupt)
-    summary.bracket = list(interrupt.bracket)
+    summary = ThresholdSummary.partial(
+        method="simulation",
+        reason=str(interrupt),
+        bracket=list(interrupt.bracket),
+        **_question(context, criterion),
+    )
     return Findings(summary, failure="the search was interrupted.", rest=stop)
 
 
-def _blank_summary(context: Context, criterion: AbstractCriterion) -> ThresholdSummary:
-    return ThresholdSummary(
-        criterion=threshold_table(context).criterion,
-        method="exact" if criterion.exact else "simulation",
-        convention=context.problem.setup().model.convention,
-        about=state_judged(criterion),
-        scale=None,
-        stable=None,
-        standard_error=None,
-        reason=None,
-        exponent=None,
-        exponent_error=None,
-        gradient=None,
-        gradient_error=None,
-        elasticity=None,
-        ranked=[],
-        conditions=[],
-    )
+def _question(context: Context, criterion: AbstractCriterion) -> dict[str, str]:
+    return {
+        "criterion": threshold_table(context).criterion,
+        "convention": context.problem.setup().model.convention,
+        "about": state_judged(criterion),
+    }
 
 
 def _summary(context: Context, criterion: AbstractCriterion, found: Threshold) -> ThresholdSummary:
     table = threshold_table(context)
     setup = context.problem.setup()
     margin = found.margin
-    summary = _blank_summary(context, criterion)
-    if found.bracket is None:
-        # A formula has taken the place of the search.
-        summary.method = "exact"
-    summary.scale = float(found.scale)
-    summary.standard_error = float(found.standard_error)
-    if found.found:
-        summary.stable = "below" if found.stable_below else "above"
-    summary.reason = _reason(context, criterion, found)
-    summary.exponent = float(found.exponent)
-    summary.exponent_error = float(margin.standard_error)
-    summary.conditions = [each for each in describe_conditions(setup) if each.scale is not None]
-    if found.bracket is not None and is_among(found.status, Status.not_converged):
-        low, high = found.bracket.tolist()
-        summary.bracket = [low, high]
-        summary.reason = f"{summary.reason} {bracket_words((low, high))}"
+    settled = not is_among(found.status, Status.not_converged)
+    summary = of_threshold(found, _reason(context, criterion, found), settled)
+    summary.update(**_question(context, criterion))
+    theorems = map(of_condition, conditions(setup.model, setup.initial))
+    summary.conditions = [each for each in theorems if each.scale is not None]
     if warn_if_signs_change(criterion, setup.model, setup.initial):
         summary.leaves_positive_states = True
     if criterion.is_probability:
@@ -158,7 +141,7 @@ def _reason(context: Context, criterion: AbstractCriterion, found: Threshold) ->
     return reason
 
 
-def _add_gradient(summary: ThresholdSummary, context: Context, response: Sensitivity) -> None:
+def _add_gradient(summary: ThresholdSummary, context: Context, response: Sensitivity) -> Tables:
     values = context.problem.values
     names = [name for name in values if not name.startswith("observe.")]
     fixed = context.problem.fixed_names()
@@ -184,13 +167,10 @@ def _add_gradient(summary: ThresholdSummary, context: Context, response: Sensiti
         for label, size, error in response.ranked
         if response.parameter_of[label] in varying
     ]
-    summary.ranked = [
-        ElasticitySummary(name=label, elasticity=size, standard_error=error)
-        for label, size, error in ranked
-    ]
     length = np.linalg.norm([size for _, size, _ in ranked])
     if np.linalg.norm([error for _, _, error in ranked]) > _NOISY_GRADIENT * length:
         warn_accuracy("The gradient of the threshold is noisy: see gradient_error.")
+    return with_ranking(summary, ranked)
 
 
 def _add_critical_noise(summary: ThresholdSummary, context: Context, response: Sensitivity) -> None:
@@ -209,33 +189,12 @@ def _add_critical_noise(summary: ThresholdSummary, context: Context, response: S
         summary.critical_noise = {name: scale * x for name, x in values.items() if x.any()}
 
 
-def _ranking(ranked: list[ElasticitySummary]) -> LabelledArrays:
-    errors = np.array([row.standard_error for row in ranked], dtype=float)
-    columns = {
-        "elasticity": ("parameter", [row.elasticity for row in ranked]),
-        "standard_error": ("parameter", errors),
-    }
-    return LabelledArrays(columns, {"parameter": [row.name for row in ranked]})
-
-
 def _fluctuations(context: Context, about: str) -> tuple[FluctuationSummary, Tables]:
     setup = context.problem.setup()
     found = stationary_fluctuations(setup.model, setup.initial, about=about)
-    if reason := advice_for(found.status, context.dynamics, about=about):
-        return FluctuationSummary(sd=None, covariance=None, reason=reason), {}
-    frequencies = np.asarray(found.frequencies)
-    summary = FluctuationSummary(
-        sd=context.state(found.sd),
-        covariance=np.asarray(found.covariance),
-        reason=None,
-        frequency=frequencies,
-        spectrum=context.state(found.spectrum),
-    )
-    table = LabelledArrays(
-        {"power": (("frequency", "compartment", "group"), context.stacked(found.spectrum))},
-        context.coordinates(found.spectrum) | {"frequency": frequencies},
-    )
-    return summary, {"spectrum": table}
+    reason = advice_for(found.status, context.dynamics, about=about)
+    summary, tables = of_fluctuations(context.labels.attached_to(found), reason)
+    return summary, {} if reason else tables
 
 
 def _scales_over_draws(
@@ -259,7 +218,7 @@ def _scales_over_draws(
 
 def _add_uncertainty(summary: ThresholdSummary, scales: np.ndarray) -> None:
     """The threshold's interval over a fit's draws, and how likely the noise is to lie past it."""
-    from ..calibration.result import central_interval
+    from jaxepi.calibration.result import central_interval
 
     count = len(scales)
     known = scales[np.isfinite(scales)]

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 import jaxepi
 from jaxepi import Flow, Status, StepCurve, TimedEvent
 from jaxepi.models.dynamics import Dynamics
-from jaxepi.models.periodicity import period_of
+from jaxepi.models.structure.periodicity import period_of
 
 
 class SeasonalSEIR(jaxepi.AbstractModel):

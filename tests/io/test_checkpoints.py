@@ -11,7 +11,7 @@ from cases import EXAMPLES, cli, scenario
 
 import jaxepi
 from jaxepi.io.checkpoints import CheckpointFile
-from jaxepi.numerics import journal
+from jaxepi.runtime import journal
 
 
 def test_a_checkpoint_that_was_cut_short_keeps_its_whole_records(tmp_path):
@@ -59,7 +59,7 @@ def test_a_checkpoint_of_format_1_opens():
 def test_another_process_makes_the_same_key():
     """An address or the order of a set in a key would make every resumption start afresh."""
     code = (
-        "import sys, jaxepi; from jaxepi.numerics.journal import digest; jaxepi.configure();"
+        "import sys, jaxepi; from jaxepi.runtime.journal import digest; jaxepi.configure();"
         "problem = jaxepi.load_scenario(sys.argv[1]).problem;"
         "print(digest((problem, problem.setup())))"
     )

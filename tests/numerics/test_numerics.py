@@ -7,10 +7,10 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxepi.numerics.exponential import expm
-from jaxepi.numerics.gramian import gramian
+from jaxepi.numerics.linalg.exponential import expm
+from jaxepi.numerics.linalg.gramian import gramian
+from jaxepi.numerics.linalg.spectral import abscissa
 from jaxepi.numerics.loops import repeat
-from jaxepi.numerics.spectral import abscissa
 
 seeds = st.integers(0, 2**32 - 1)
 covariance = jax.jit(lambda a, b: gramian(a, b, lambda z: (z @ z.conj().T).real))

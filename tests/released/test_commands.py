@@ -15,7 +15,7 @@ from released.releases import FIRST, RELEASES, SECOND
 import jaxepi
 from jaxepi.cli import main
 from jaxepi.io.checkpoints import CheckpointFile
-from jaxepi.numerics.journal import Journal
+from jaxepi.runtime.journal import Journal
 
 RUNS = [(commit, name) for commit, release in RELEASES.items() for name in release.commands]
 CHECKPOINTED = [

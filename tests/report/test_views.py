@@ -31,7 +31,7 @@ def test_an_ensemble_as_text_as_tables_and_on_given_axes(axes):
     found = jaxepi.simulate(
         DECAY, {"x": 1}, [0, 1, 2], paths=64, step=0.5, key=KEY, step_error=False
     )
-    assert repr(found).startswith("Ensemble: 64 paths from the time 0 to 2")
+    assert repr(found).startswith("Ensemble: Of 64 paths, none diverged")
     assert "<table>" in found._repr_html_()
     assert found.to_xarray()["mean"].sel(time=2, compartment="x").item() == found.mean["x"][2, 0]
     assert found.to_pandas()["quantiles 0.5"].tolist() == approx(found.quantiles[0.5]["x"][:, 0])

@@ -11,6 +11,7 @@ from cases import cli, strict_json, within
 from scipy import integrate
 
 import jaxepi
+from jaxepi.models.dynamics import Dynamics
 from jaxepi.report.diagram import flow_diagram
 from jaxepi.report.equations import equations
 from jaxepi.workflows.context import Context
@@ -160,7 +161,9 @@ def test_the_equations_and_the_diagram_show_every_part(tmp_path):
         "event cull, when I > 5: I becomes I / 2",
     ):
         assert part in text
-    labels = "\n".join(each.get_text() for each in flow_diagram(scenario).axes[0].texts)
+    labels = "\n".join(
+        each.get_text() for each in flow_diagram(Dynamics(scenario.model)).axes[0].texts
+    )
     assert "ageing (between groups)" in labels
     assert "event cull" in labels
 

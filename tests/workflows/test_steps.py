@@ -14,9 +14,9 @@ from jaxepi import InputError
 from jaxepi.cli import main
 from jaxepi.io.results import Result, Step
 from jaxepi.report.sections import ensembles
+from jaxepi.summaries.ensembles import SimulateSummary
 from jaxepi.workflows import fit, runner
 from jaxepi.workflows.context import Context
-from jaxepi.workflows.summaries.ensembles import SimulateSummary
 
 RELEASED = EXAMPLES.parent / "tests" / "released" / "recorded" / "820a94b"
 MAP = {"x": "beta", "y": "gamma", "x_range": [1, 2], "y_range": [0.1, 1]}

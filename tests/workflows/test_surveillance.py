@@ -13,13 +13,13 @@ from cases import approx, cli, scenario, strict_json, within
 
 import jaxepi
 from jaxepi import InputError, InputWarning
-from jaxepi.calibration import predict
+from jaxepi.calibration.forecast import sampling
 from jaxepi.cli.progress import TaskClock
 from jaxepi.io.files import Files
 from jaxepi.report.sections import ensembles, sections
 from jaxepi.report.spreadsheets import csv_files
-from jaxepi.workflows.hub import hub_labels
-from jaxepi.workflows.summaries.ensembles import OutcomeSummary
+from jaxepi.summaries.ensembles import OutcomeSummary
+from jaxepi.summaries.hub import hub_labels
 
 FILES = Path(__file__).parents[1] / "inputs" / "files"
 ARRIVALS = """
@@ -75,7 +75,10 @@ def test_a_column_that_accumulates_is_forecast_in_its_own_rhythm():
     )
     assert summary["backtest"]["coverage"]["0.5"] == 1
     assert "no process noise" in " ".join(summary["warnings"])
-    assert len(pd.read_csv(io.StringIO(dict(csv_files(result))["forecast-hubverse.csv"]))) == 5 * 23
+    assert (
+        len(pd.read_csv(io.StringIO(dict(csv_files(result.steps))["forecast-hubverse.csv"])))
+        == 5 * 23
+    )
 
 
 @pytest.mark.validate
@@ -130,7 +133,7 @@ def test_estimates_come_before_the_bands_and_the_bands_resume(tmp_path, monkeypa
     assert "bands" not in early.steps["fit"].tables
     recorded = len(store)
     resumed = jaxepi.run(loaded, "fit", checkpoint=store)
-    assert len(store) - recorded == predict._CHUNKS // 2
+    assert len(store) - recorded == sampling._CHUNKS // 2
     assert resumed.summary["estimate"] == early.summary["estimate"]
     assert (
         resumed.steps["fit"]
@@ -161,7 +164,8 @@ def test_a_backtest_says_when_it_loses_and_names_each_origin(tmp_path):
 def labels(**overrides):
     loaded = scenario("flu-forecast", **overrides)
     times = loaded.data.times[-1] + 7 * np.arange(1, loaded.document.forecast.horizon // 7 + 1)
-    return hub_labels(loaded, loaded.document.forecast, times)
+    where = loaded.document.data.where
+    return hub_labels(loaded.data, times, loaded.document.forecast, where.get("location"))
 
 
 def test_flusight_counts_from_the_saturday_after_the_last_row():

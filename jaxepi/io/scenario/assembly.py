@@ -6,23 +6,25 @@ from collections.abc import Collection, Mapping, Sequence
 import equinox as eqx
 import numpy as np
 
-from ...errors import located, note
-from ...models.dynamics import Dynamics
-from ...numerics.arrays import floats
-from ..expressions import Expression, parse
-from ..files import Files
-from . import names
+from jaxepi.errors import located, note
+from jaxepi.io.files import Files
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.numerics.arrays import floats
+
 from .clock import Clock, date_in
 from .entries import Outline
+from .expressions import names
+from .expressions.parser import Expression, parse
+from .expressions.quantities import Dependence, Name, Quantity
+from .expressions.resolver import Constants
+from .expressions.scope import Vocabulary
 from .groups import count_groups
 from .keys.model import Model
-from .kinds import covariates, delay, flow, model, parameters
+from .kinds import flow, model, parameters
+from .kinds.components import covariates, delay
 from .problem import Blueprint, ScenarioProblem
-from .quantities import Dependence, Name, Quantity
 from .registry import entries_of
-from .resolver import Constants
 from .schema import Document
-from .scope import Vocabulary
 from .start_checks import check_start
 
 

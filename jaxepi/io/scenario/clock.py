@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...calibration.calendars import DAY, Calendar
-from ...calibration.data import UNITS
-from ...errors import InputError
-from ..tables.series import iso_dates
+from jaxepi.calibration.data.calendars import DAY, Calendar
+from jaxepi.calibration.data.series import UNITS, Data
+from jaxepi.errors import InputError
+from jaxepi.io.tables.series.base import iso_dates
+
+from .expressions.quantities import Given
 from .forms import Moments
 from .keys.time import Time
-from .quantities import Given
 
 _ISO_DATE = re.compile(r"\b\d{4}-\d\d-\d\d(?!\d)")
 _ANY_DATE = re.compile(
@@ -76,6 +77,13 @@ class Clock:
                 f"time.end is {table.end}, which is not after time.start. Make it later."
             )
         return dataclasses.replace(clock, end=end)
+
+    @classmethod
+    def of_data(cls, data: Data) -> "Clock":
+        calendar = data.calendar
+        if calendar is None:
+            return cls(start=data.start, end=None, epoch=None, seconds=DAY)
+        return cls(start=data.start, end=None, epoch=calendar.epoch, seconds=calendar.seconds)
 
     @property
     def calendar(self) -> Calendar | None:

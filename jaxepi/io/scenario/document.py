@@ -11,8 +11,9 @@ import numpy as np
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from ...errors import InputError, note, unknown
-from ..files import EAST_ASIAN, decodings, encoding_name, legacy_encoding
+from jaxepi.errors import InputError, note, unknown
+from jaxepi.io.files import EAST_ASIAN, decodings, encoding_name, legacy_encoding
+
 from .keys.base import Table
 
 Checked = TypeVar("Checked", bound=Table)

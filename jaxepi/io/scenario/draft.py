@@ -6,16 +6,17 @@ from dataclasses import dataclass, field
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ...calibration.observation import AbstractObservation
-from ...errors import InputError
-from ...models.components.base import AbstractComponent
-from ...models.flows import State
-from ...models.kernels import AbstractKernel
-from ...models.noise import AbstractNoise
-from ...numerics.arrays import require_positive
-from ..expressions import Expression
-from .expression_model import ExpressionFlow
-from .resolver import Constants, Resolver
+from jaxepi.calibration.observations.base import AbstractObservation
+from jaxepi.errors import InputError
+from jaxepi.models.components.base import AbstractComponent
+from jaxepi.models.delays.kernels import AbstractKernel
+from jaxepi.models.flows import State
+from jaxepi.models.noise import AbstractNoise
+from jaxepi.numerics.arrays import require_positive
+
+from .expressions.model import ExpressionFlow
+from .expressions.parser import Expression
+from .expressions.resolver import Constants, Resolver
 
 
 @dataclass

@@ -15,14 +15,15 @@ import equinox as eqx
 import numpy as np
 from pydantic import BaseModel
 
-from ...errors import InputError, unknown
-from ...models.dynamics import Dynamics
-from ..expressions import Expression
-from ..files import Files
+from jaxepi.errors import InputError, unknown
+from jaxepi.io.files import Files
+from jaxepi.models.dynamics import Dynamics
+
 from .clock import Clock
 from .draft import Draft
-from .quantities import Name, Quantity
-from .resolver import Constants, Resolver
+from .expressions.parser import Expression
+from .expressions.quantities import Name, Quantity
+from .expressions.resolver import Constants, Resolver
 
 Content = TypeVar("Content", covariant=True)
 Wanted = TypeVar("Wanted")

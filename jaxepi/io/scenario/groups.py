@@ -4,12 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...errors import InputError
-from ...numerics.arrays import common_groups
-from .. import limits
-from ..expressions import Expression
-from .quantities import Axes, Quantity
-from .scope import Definitions, reached
+from jaxepi.errors import InputError
+from jaxepi.io import limits
+from jaxepi.numerics.arrays import common_groups
+
+from .expressions.parser import Expression
+from .expressions.quantities import Axes, Quantity
+from .expressions.scope import Definitions, reached
 
 
 def count_groups(

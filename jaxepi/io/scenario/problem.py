@@ -8,23 +8,25 @@ from dataclasses import dataclass
 import equinox as eqx
 import jax
 
-from ...models.parameters import AbstractProblem, Setup, Tree, Values
-from ...numerics.arrays import Scalar
-from ...numerics.interpolation import Interpolant
-from ...numerics.spelling import Spelt
-from ...simulation.outcomes import AbstractOutcome
-from ..expressions import Expression
+from jaxepi.models.problem import AbstractProblem, Setup, Tree
+from jaxepi.models.selection import Values
+from jaxepi.numerics.arrays import Scalar
+from jaxepi.numerics.interpolation import Interpolant
+from jaxepi.numerics.programs.spelling import Spelt
+from jaxepi.simulation.ensemble.outcomes import AbstractOutcome
+
 from .clock import Clock
 from .draft import Draft
 from .entries import Entry
+from .expressions.parser import Expression
+from .expressions.quantities import Quantity, Role
+from .expressions.resolver import Constants, Resolver
+from .expressions.scope import Scope, Vocabulary
 from .keys.columns import series_names
 from .keys.model import Model
 from .kinds.model import compartment_names, family_parameters, finished_model
 from .kinds.outcome import stated_outcomes
-from .quantities import Quantity, Role
-from .resolver import Constants, Resolver
 from .schema import Document
-from .scope import Scope, Vocabulary
 
 _BESIDE_THE_MODEL = ("parameters", "outcome")
 """The headings whose tables can differ between two problems that share their compilations."""
@@ -149,12 +151,15 @@ class ScenarioProblem(AbstractProblem):
             sorted(self.blueprint.vocabulary.reached(expression)) if expression else [quantity.key]
         )
 
+    def group_names(self) -> list[str] | None:
+        table = self.blueprint.document.model
+        return [str(label) for label in table.groups] if table and table.groups else None
+
     def group_labels(self) -> list[str]:
         """A label for each group."""
-        document = self.blueprint.document
-        if document.model and document.model.groups:
-            return [str(label) for label in document.model.groups]
-        word = "degree" if document.network else "group"
+        if names := self.group_names():
+            return names
+        word = "degree" if self.blueprint.document.network else "group"
         return [f"{word} {index + 1}" for index in range(self.blueprint.vocabulary.groups)]
 
     def scope(self, values: Values) -> Scope:

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 
 from .entries import Entry
-from .kinds.curve import CurveEntry
+from .kinds.components.curve import CurveEntry
+from .kinds.components.delay import DelayEntry
+from .kinds.components.driver import DriverEntry
+from .kinds.components.event import EventEntry
+from .kinds.components.walk import WalkEntry
 from .kinds.define import DefinitionEntry
-from .kinds.delay import DelayEntry
-from .kinds.driver import DriverEntry
-from .kinds.event import EventEntry
 from .kinds.flow import FlowEntry
 from .kinds.initial import InitialEntry
 from .kinds.model import ModelEntry
@@ -16,7 +17,6 @@ from .kinds.noise import NoiseEntry
 from .kinds.observe import ObserveEntry
 from .kinds.outcome import OutcomeEntry
 from .kinds.parameters import ParameterEntry
-from .kinds.walk import WalkEntry
 from .schema import Document
 
 _KINDS: dict[str, type[Entry[object]]] = {

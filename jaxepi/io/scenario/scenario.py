@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...calibration.data import Data
-from ...errors import InputError, located
-from ...numerics.presenting import Described
-from .. import limits
-from ..files import Files, named_files, read_bytes
-from ..tables.series import Series
+from jaxepi.calibration.data.series import Data
+from jaxepi.errors import InputError, located
+from jaxepi.io import limits
+from jaxepi.io.files import Files, named_files, read_bytes
+from jaxepi.io.tables.series.base import Series
+from jaxepi.presenting import Described
+
 from .clock import Clock
 from .document import Raw, encoding_named, override, parse_toml
 from .keys.columns import note_summed_groups, selections_of
@@ -24,9 +25,10 @@ from .keys.data import as_data, read_series, with_cases_counted
 from .schema import validate
 
 if TYPE_CHECKING:
-    from ...calibration.observation import AbstractObservation
-    from ...models.base import AbstractModel
-    from ...models.flows import State
+    from jaxepi.calibration.observations.base import AbstractObservation
+    from jaxepi.models.base import AbstractModel
+    from jaxepi.models.flows import State
+
     from .problem import ScenarioProblem
 
 _ROUNDING = 1e-6

@@ -4,25 +4,32 @@ from typing import Literal
 
 from pydantic import ConfigDict
 
-from ...errors import InputError
+from jaxepi.errors import InputError
+
 from .dated_values import with_model_times
 from .document import Raw, checked
 from .forms import Formula, Setting
 from .keys.base import File as File
 from .keys.base import Table as Table
-from .keys.covariates import Covariates as Covariates
-from .keys.curve import Curve as Curve
+from .keys.commands.explore import Design as Design
+from .keys.commands.explore import Explore as Explore
+from .keys.commands.explore import Map as Map
+from .keys.commands.fit import Fit as Fit
+from .keys.commands.forecast import Forecast as Forecast
+from .keys.commands.intervention import Intervention as Intervention
+from .keys.commands.simulate import Simulate as Simulate
+from .keys.commands.stationary import Stationary as Stationary
+from .keys.commands.sweep import Span as Span
+from .keys.commands.sweep import Sweep as Sweep
+from .keys.commands.threshold import Threshold as Threshold
+from .keys.components.covariates import Covariates as Covariates
+from .keys.components.curve import Curve as Curve
+from .keys.components.delay import Delay as Delay
+from .keys.components.driver import Driver as Driver
+from .keys.components.event import Event as Event
+from .keys.components.walk import Walk as Walk
 from .keys.data import Data as Data
-from .keys.delay import Delay as Delay
-from .keys.driver import Driver as Driver
-from .keys.event import Event as Event
-from .keys.explore import Design as Design
-from .keys.explore import Explore as Explore
-from .keys.explore import Map as Map
-from .keys.fit import Fit as Fit
 from .keys.flow import Flow as Flow
-from .keys.forecast import Forecast as Forecast
-from .keys.intervention import Intervention as Intervention
 from .keys.model import Model as Model
 from .keys.network import Network as Network
 from .keys.noise import Correlations as Correlations
@@ -32,13 +39,7 @@ from .keys.observe import Observe as Observe
 from .keys.outcome import Outcome as Outcome
 from .keys.parameters import Parameter as Parameter
 from .keys.parameters import ParameterFile as ParameterFile
-from .keys.simulate import Simulate as Simulate
-from .keys.stationary import Stationary as Stationary
-from .keys.sweep import Span as Span
-from .keys.sweep import Sweep as Sweep
-from .keys.threshold import Threshold as Threshold
 from .keys.time import Time as Time
-from .keys.walk import Walk as Walk
 
 FORMAT = 1
 

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...errors import InputError, located
-from ...models.dynamics import Dynamics
-from ...models.flows import GroupFlow
-from ...models.sde import SDE
-from ...numerics.compiling import jit_once
+from jaxepi.errors import InputError, located
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import GroupFlow
+from jaxepi.models.sde import SDE
+from jaxepi.numerics.programs.compiling import jit_once
+
 from .entries import Outline
 
 
@@ -20,7 +21,7 @@ def check_start(dynamics: Dynamics, outline: Outline, groups: int) -> None:
             " Give one of them as a list by group."
         )
     with located("noise"):
-        SDE.of(dynamics, dynamics.initial).routes()
+        SDE.around(dynamics, dynamics.initial).routes()
     has_initial = any(entry.heading == "initial" for entry in outline.entries)
     for first, filled, doubled in zip(*_trial_flows(dynamics), strict=True):
         key = f"flow.{first.name}.rate"

@@ -9,9 +9,9 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ...errors import InputError, unknown
-from .. import limits
-from ..files import decodings
+from jaxepi.errors import InputError, unknown
+from jaxepi.io import limits
+from jaxepi.io.files import decodings
 
 Cell = str | float | datetime.datetime
 Row = tuple[int, list[Cell]]

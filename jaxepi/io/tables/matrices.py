@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...errors import InputError
+from jaxepi.errors import InputError
+
 from .grids import Cell, CellGrid, Row, grids, plain
 from .numbers import NumberReader, readings
-from .series import FileLayout
+from .series.base import FileLayout
 from .table import find_table
 
 _TOTALS = ("total", "sum", "all", "all ages")

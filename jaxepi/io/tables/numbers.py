@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ...errors import InputError, note
+from jaxepi.errors import InputError, note
+
 from .grids import Cell, CellGrid, folded
 
 MISSING = frozenset(

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...errors import InputError
+from jaxepi.errors import InputError
+
 from .age_bands import bands_of
 from .grids import Cell, CellGrid, Row, plain
 from .matrices import LabelledMatrix, only_grid
 from .numbers import NumberReader, readings
-from .selections import is_total
-from .series import FileLayout
+from .series.base import FileLayout
+from .series.selections import is_total
 from .table import HEADER_DEPTH, HeadedTable, find_table, under
 
 

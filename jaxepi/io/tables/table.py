@@ -6,10 +6,11 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from ...errors import InputError, note, unknown
-from .dates import DATE_HEADING, DateStyle, are_dated
+from jaxepi.errors import InputError, note, unknown
+
 from .grids import Cell, CellGrid, Row, folded, grids, plain
 from .numbers import readings
+from .times.dates import DATE_HEADING, DateStyle, are_dated
 
 HEADER_DEPTH = 200
 """A header is looked for in this many rows, which is more than any titles and notes take."""

@@ -8,15 +8,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ...numerics.arrays import Scalar, Time
-from ..filters import Filter
-from ..flows import State
-from ..layout import Slot
+from jaxepi.errors import InputError
+from jaxepi.models.delays.filters import Filter
+from jaxepi.models.flows import State
+from jaxepi.models.layout import Slot
+from jaxepi.numerics.arrays import Scalar, Time
 
 Normals = Float[Array, " draws"]
 
 
-class Site(NamedTuple):
+class ModelContext(NamedTuple):
     """A component's place in a model.
 
     Attributes:
@@ -77,14 +78,14 @@ class Effect(NamedTuple):
     state: State
 
 
-class Pace(NamedTuple):
+class RelaxationRates(NamedTuple):
     """The slowest and the fastest rate at which a component forgets its state."""
 
     slowest: Scalar
     fastest: Scalar
 
     @classmethod
-    def of(cls, filter: Filter) -> "Pace":
+    def of(cls, filter: Filter) -> "RelaxationRates":
         rates = jnp.abs(filter.a).sum(axis=-1)
         return cls(slowest=rates.min(), fastest=rates.max())
 
@@ -151,17 +152,25 @@ class AbstractComponent(eqx.Module):
     reported: ClassVar[bool] = False
     """Whether results show the value that it offers, beside the compartments."""
 
+    def __check_init__(self) -> None:
+        # An adaptive solver has no steps to end, so it would leave such a state standing.
+        if not self.random and type(self).advance is not AbstractComponent.advance:
+            raise InputError(
+                f"{type(self).__name__}.advance is a random transition. Set random = True on the "
+                "class, or give a state that moves without noise by drift."
+            )
+
     # What it adds to a model.
 
-    def slots(self, site: Site) -> tuple[Slot, ...]:
+    def slots(self, site: ModelContext) -> tuple[Slot, ...]:
         """What it keeps in the state."""
         return ()
 
-    def alarms(self, site: Site) -> tuple[Alarm, ...]:
+    def alarms(self, site: ModelContext) -> tuple[Alarm, ...]:
         """What can go wrong with it during a run."""
         return ()
 
-    def offer(self, site: Site, t: Time, y: State) -> State:
+    def offer(self, site: ModelContext, t: Time, y: State) -> State:
         """The values that it offers to rates, by name."""
         return {}
 
@@ -173,7 +182,9 @@ class AbstractComponent(eqx.Module):
         """Whether it moves individuals, so that a total can be kept under its name."""
         return False
 
-    def check(self, site: Site, others: dict[str, "AbstractComponent"], state: State) -> None:
+    def check(
+        self, site: ModelContext, others: dict[str, "AbstractComponent"], state: State
+    ) -> None:
         """Raise an `InputError` if it does not fit the other components or the compartments."""
 
     def check_span(self, start: float, end: float) -> None:
@@ -184,29 +195,31 @@ class AbstractComponent(eqx.Module):
 
     # Where it starts.
 
-    def rest(self, site: Site, t: Time) -> State:
+    def rest(self, site: ModelContext, t: Time) -> State:
         """Its slots that do not flow, when nothing is random. Those left out are zero."""
         return {}
 
-    def settle(self, site: Site, t: Time, y: State) -> State:
+    def settle(self, site: ModelContext, t: Time, y: State) -> State:
         """Its slots that flow, after a long stay at `y`."""
         return {}
 
-    def start(self, site: Site, t: Time, y: State, normals: Normals, scale: Scalar) -> State:
+    def start(
+        self, site: ModelContext, t: Time, y: State, normals: Normals, scale: Scalar
+    ) -> State:
         """Its slots at the start of one path, where they differ from those at rest."""
         return {}
 
     # How it moves.
 
-    def drift(self, site: Site, t: Time, y: State) -> State:
+    def drift(self, site: ModelContext, t: Time, y: State) -> State:
         """The rate of change of its slots that flow, where no flow gives it."""
         return {}
 
-    def hazards(self, site: Site, t: Time, y: State) -> Array:
+    def hazards(self, site: ModelContext, t: Time, y: State) -> Array:
         """The rates at which it jumps at random, where they depend on the time or the state."""
         return jnp.zeros(0)
 
-    def draws(self, site: Site) -> int:
+    def draws(self, site: ModelContext) -> int:
         """How many standard normal variates it takes at the start, and at each step."""
         return 0
 
@@ -215,13 +228,17 @@ class AbstractComponent(eqx.Module):
         return None
 
     def follow(
-        self, site: Site, prepared: PyTree, before: tuple[Time, State], after: tuple[Time, State]
+        self,
+        site: ModelContext,
+        prepared: PyTree,
+        before: tuple[Time, State],
+        after: tuple[Time, State],
     ) -> State:
         """Its slots that keep up with the compartments, once a fixed step has moved those."""
         return {}
 
-    def advance(self, site: Site, y: State, transition: Transition) -> State:
-        """Its own transition. It comes at the end of a step, during which it stood still."""
+    def advance(self, site: ModelContext, y: State, transition: Transition) -> State:
+        """Its random transition. It comes at the end of a step, during which it stood still."""
         return {}
 
     # How it jumps.
@@ -230,19 +247,19 @@ class AbstractComponent(eqx.Module):
         """The times at which it jumps."""
         return None
 
-    def jump(self, site: Site, t: Time, y: State, which: Array) -> State:
+    def jump(self, site: ModelContext, t: Time, y: State, which: Array) -> State:
         """The jump at a stop. `which` is the stop's place in `stops().first`."""
         return {}
 
-    def leaps(self, site: Site, t: Time, y: State) -> list[Effect]:
+    def leaps(self, site: ModelContext, t: Time, y: State) -> list[Effect]:
         """Each random jump that it can make now, for a scheme that finds their exact times."""
         return []
 
-    def triggers(self, site: Site, t: Time, y: State) -> Array:
+    def triggers(self, site: ModelContext, t: Time, y: State) -> Array:
         """Continuous numbers, one of which is above zero when it must `react`."""
         return jnp.zeros(0)
 
-    def react(self, site: Site, t: Time, y: State, memory: float) -> State:
+    def react(self, site: ModelContext, t: Time, y: State, memory: float) -> State:
         """Its jump on the state. Any count of recent jumps is first multiplied by `memory`."""
         return {}
 
@@ -252,18 +269,18 @@ class AbstractComponent(eqx.Module):
         """Its period, if it is timed and has one."""
         return None
 
-    def effects(self, site: Site, t: Time, y: State) -> list[Effect]:
+    def effects(self, site: ModelContext, t: Time, y: State) -> list[Effect]:
         """Each way in which it can move the compartments, at stops or at random."""
         return []
 
-    def settings(self, site: Site, reach: Scalar) -> list[State]:
+    def settings(self, site: ModelContext, reach: Scalar) -> list[State]:
         """Its slots in states that it visits, out to `reach` standard deviations."""
         return []
 
-    def pace(self) -> Pace | None:
+    def pace(self) -> RelaxationRates | None:
         """How fast its own state changes."""
         return None
 
-    def chain(self, site: Site) -> Chain | None:
+    def chain(self, site: ModelContext) -> Chain | None:
         """The Markov chain that it is, if it is one."""
         return None

@@ -4,8 +4,9 @@ from typing import ClassVar
 
 import equinox as eqx
 
-from ..layout import SCORE, Slot
-from .base import AbstractComponent, Alarm, Site
+from jaxepi.models.layout import SCORE, Slot
+
+from .base import AbstractComponent, Alarm, ModelContext
 
 FAULT = "fault of counts"
 """One slot has the code of a path's latest fault, so that a flow's alarms cost no room."""
@@ -24,10 +25,10 @@ class WholeCounts(AbstractComponent):
     flows: tuple[str, ...] = eqx.field(static=True)
     draining: tuple[str, ...] = eqx.field(static=True)
 
-    def slots(self, site: Site) -> tuple[Slot, ...]:
+    def slots(self, site: ModelContext) -> tuple[Slot, ...]:
         return (SCORE,)
 
-    def alarms(self, site: Site) -> tuple[Alarm, ...]:
+    def alarms(self, site: ModelContext) -> tuple[Alarm, ...]:
         of_flows = *map(self.negative, self.flows), *map(self.empty, self.draining)
         return self.inexact, self.endless, self.outrun, *of_flows
 

@@ -4,11 +4,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...errors import InputError
-from ...numerics.arrays import Numbers, Time, require_finite
-from ...numerics.interpolation import Interpolant
-from ..flows import State
-from .base import AbstractComponent, Site
+from jaxepi.errors import InputError
+from jaxepi.models.flows import State
+from jaxepi.numerics.arrays import Numbers, Time, require_finite
+from jaxepi.numerics.interpolation import Interpolant
+
+from .base import AbstractComponent, ModelContext
 from .driver import offered
 
 _SPAN_ROUNDING = 1e-6
@@ -45,7 +46,7 @@ class Covariate(AbstractComponent):
         require_finite("values", rows)
         self.table = Interpolant(known, rows.reshape(len(known), -1))
 
-    def offer(self, site: Site, t: Time, y: State) -> State:
+    def offer(self, site: ModelContext, t: Time, y: State) -> State:
         return {site.name: offered(self.table(t))}
 
     def group_values(self) -> State:

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...errors import InputError
-from ...numerics.arrays import (
+from jaxepi.errors import InputError
+from jaxepi.models.flows import State
+from jaxepi.models.layout import Role, Slot
+from jaxepi.numerics.arrays import (
     Scalar,
     Time,
     fixed_length,
@@ -19,11 +21,10 @@ from ...numerics.arrays import (
     require_finite,
     require_positive,
 )
-from ...numerics.splines import second_derivatives
-from ...numerics.switches import continuous
-from ..flows import State
-from ..layout import Role, Slot
-from .base import AbstractComponent, Site, Stops
+from jaxepi.numerics.splines import second_derivatives
+from jaxepi.numerics.tracing.switches import continuous
+
+from .base import AbstractComponent, ModelContext, Stops
 from .driver import offered
 
 
@@ -76,7 +77,7 @@ class AbstractCurve(AbstractComponent):
     def __call__(self, t: Time) -> Array:
         """The value at time `t`: a number, or one per group."""
 
-    def offer(self, site: Site, t: Time, y: State) -> State:
+    def offer(self, site: ModelContext, t: Time, y: State) -> State:
         return {site.name: self(t)}
 
     def group_values(self) -> dict[str, Array]:
@@ -138,19 +139,19 @@ class StepCurve(AbstractCurve):
         piece, share = self._place(knots, t)
         return offered(values[piece + (share == 1)])
 
-    def slots(self, site: Site) -> tuple[Slot, ...]:
+    def slots(self, site: ModelContext) -> tuple[Slot, ...]:
         return (Slot(f"curve:{site.name}", (self.values[0].size,), Role.record),)
 
-    def offer(self, site: Site, t: Time, y: State) -> State:
+    def offer(self, site: ModelContext, t: Time, y: State) -> State:
         return {site.name: offered(y[f"curve:{site.name}"])}
 
-    def rest(self, site: Site, t: Time) -> State:
+    def rest(self, site: ModelContext, t: Time) -> State:
         return {f"curve:{site.name}": jnp.atleast_1d(self(t))}
 
     def stops(self) -> Stops:
         return Stops(self.at, every=self.period, endless=True)
 
-    def jump(self, site: Site, t: Time, y: State, which: Array) -> State:
+    def jump(self, site: ModelContext, t: Time, y: State, which: Array) -> State:
         return {f"curve:{site.name}": self._table()[1][which]}
 
 

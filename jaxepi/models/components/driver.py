@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...errors import InputError
-from ...numerics.arrays import (
+from jaxepi.errors import InputError
+from jaxepi.models.flows import State
+from jaxepi.models.layout import Role, Slot
+from jaxepi.numerics.arrays import (
     Scalar,
     Time,
     epsilon,
@@ -19,10 +21,9 @@ from ...numerics.arrays import (
     optional_floats,
     require_finite,
 )
-from ...numerics.switches import continuous
-from ..flows import State
-from ..layout import Role, Slot
-from .base import AbstractComponent, Normals, Pace, Site, Transition
+from jaxepi.numerics.tracing.switches import continuous
+
+from .base import AbstractComponent, ModelContext, Normals, RelaxationRates, Transition
 
 
 def driver_key(name: str) -> str:
@@ -117,41 +118,43 @@ class AbstractDriver(AbstractComponent):
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: value for name, value in fields.items() if eqx.is_array(value)}
 
-    def _size(self, site: Site) -> int:
+    def _size(self, site: ModelContext) -> int:
         differs = any(value.size > 1 for value in self.group_values().values())
         return site.groups if self.by_group or differs else 1
 
-    def _stored(self, site: Site, x: Array) -> State:
+    def _stored(self, site: ModelContext, x: Array) -> State:
         return {driver_key(site.name): jnp.broadcast_to(x, (self._size(site),))}
 
-    def slots(self, site: Site) -> tuple[Slot, ...]:
+    def slots(self, site: ModelContext) -> tuple[Slot, ...]:
         return (Slot(driver_key(site.name), (self._size(site),), Role.environment),)
 
-    def offer(self, site: Site, t: Time, y: State) -> State:
+    def offer(self, site: ModelContext, t: Time, y: State) -> State:
         return {site.name: offered(continuous(self.value)(y[driver_key(site.name)]))}
 
-    def draws(self, site: Site) -> int:
+    def draws(self, site: ModelContext) -> int:
         return site.groups if self.by_group else 1
 
-    def rest(self, site: Site, t: Time) -> State:
+    def rest(self, site: ModelContext, t: Time) -> State:
         return self._stored(site, self.stationary(jnp.zeros(1), floats(0)))
 
-    def start(self, site: Site, t: Time, y: State, normals: Normals, scale: Scalar) -> State:
+    def start(
+        self, site: ModelContext, t: Time, y: State, normals: Normals, scale: Scalar
+    ) -> State:
         if self.initial is None:
             return self._stored(site, self.stationary(normals, scale))
         return self._stored(site, self.coordinate(self.initial))
 
-    def advance(self, site: Site, y: State, transition: Transition) -> State:
+    def advance(self, site: ModelContext, y: State, transition: Transition) -> State:
         x = y[driver_key(site.name)]
         return self._stored(
             site, self.transition(x, transition.length, transition.normals, transition.scale)
         )
 
-    def settings(self, site: Site, reach: Scalar) -> list[State]:
+    def settings(self, site: ModelContext, reach: Scalar) -> list[State]:
         # Unequal reaches keep a difference between groups from hiding.
         normals = jnp.linspace(1, 0.75, self.draws(site))
         return [self._stored(site, self.stationary(sign * normals, reach)) for sign in (1, -1)]
 
-    def pace(self) -> Pace:
+    def pace(self) -> RelaxationRates:
         rates = floats(self.reversion)
-        return Pace(slowest=rates.min(), fastest=rates.max())
+        return RelaxationRates(slowest=rates.min(), fastest=rates.max())

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ...errors import InputError, unknown
-from ...numerics.arrays import (
+from jaxepi.errors import InputError, unknown
+from jaxepi.models.flows import Link, State, by_group, total_key, transfer
+from jaxepi.models.layout import SCORE
+from jaxepi.numerics.arrays import (
     Numbers,
     Scalar,
     Time,
@@ -21,10 +23,9 @@ from ...numerics.arrays import (
     require_finite,
     require_nonnegative,
 )
-from ...numerics.switches import positive_part
-from ..flows import Link, State, by_group, total_key, transfer
-from ..layout import SCORE
-from .base import AbstractComponent, Alarm, Site
+from jaxepi.numerics.tracing.switches import positive_part
+
+from .base import AbstractComponent, Alarm, ModelContext
 
 OfState = Callable[[Scalar, State], Numbers]
 """A function of the time and of all that rates see. As a module, its arrays have gradients."""
@@ -98,7 +99,7 @@ class AbstractEvent(AbstractComponent):
             if not is_traced(self.share) and (np.asarray(self.share) > 1).any():
                 raise InputError("share is above 1, which is more than there is. Give 0 to 1.")
 
-    def check(self, site: Site, others: dict[str, AbstractComponent], state: State) -> None:
+    def check(self, site: ModelContext, others: dict[str, AbstractComponent], state: State) -> None:
         for name in (self.source, self.target, *(self.set or ())):
             if name is not None and name not in state:
                 raise unknown(f"compartment in event '{site.name}':", name, state)
@@ -111,10 +112,10 @@ class AbstractEvent(AbstractComponent):
     def moves(self) -> bool:
         return self.set is None
 
-    def alarms(self, site: Site) -> tuple[Alarm, ...]:
+    def alarms(self, site: ModelContext) -> tuple[Alarm, ...]:
         return (self._overdrawn(site),)
 
-    def _overdrawn(self, site: Site) -> Alarm:
+    def _overdrawn(self, site: ModelContext) -> Alarm:
         if self.set is not None:
             message = (
                 f"event.{site.name}.set would put a compartment below zero. Limit it with "
@@ -128,7 +129,7 @@ class AbstractEvent(AbstractComponent):
             )
         return Alarm(f"overdrawn:{site.name}", message, fatal=False)
 
-    def happen(self, site: Site, t: Time, y: State, where: ArrayLike = True) -> State:
+    def happen(self, site: ModelContext, t: Time, y: State, where: ArrayLike = True) -> State:
         """The slots that change when the event happens, in the groups that `where` marks."""
         asked = self._asked(site, t, y)
         rounding = {}
@@ -142,7 +143,7 @@ class AbstractEvent(AbstractComponent):
         key = self._overdrawn(site).key
         return changed | rounding | {key: jnp.where((excess & where).any(), 1, y[key])}
 
-    def _asked(self, site: Site, t: Time, y: State) -> State:
+    def _asked(self, site: ModelContext, t: Time, y: State) -> State:
         """The value that it would give each compartment, or else its amount."""
         view = site.view(t, y)
         if self.set is not None:
@@ -157,7 +158,9 @@ class AbstractEvent(AbstractComponent):
             asked = value_of(self.amount, t, view)
         return {_AMOUNT: by_group(f"the amount of event '{site.name}'", asked, site.groups)}
 
-    def _move(self, site: Site, y: State, asked: Array, where: ArrayLike) -> tuple[State, Array]:
+    def _move(
+        self, site: ModelContext, y: State, asked: Array, where: ArrayLike
+    ) -> tuple[State, Array]:
         amount = asked
         # A negative amount moves the other way. On a tie the derivative must be that of the
         # amount, as with nobody infected, which `minimum` would halve.
@@ -175,7 +178,9 @@ class AbstractEvent(AbstractComponent):
         change = transfer([link], [jnp.where(where, amount, 0)], touched)
         return {key: y[key] + change[key] for key in touched}, excess
 
-    def _assign(self, site: Site, y: State, asked: State, where: ArrayLike) -> tuple[State, Array]:
+    def _assign(
+        self, site: ModelContext, y: State, asked: State, where: ArrayLike
+    ) -> tuple[State, Array]:
         changed = {}
         excess = jnp.zeros(site.groups, bool)
         for name, value in asked.items():
@@ -187,7 +192,7 @@ class AbstractEvent(AbstractComponent):
         return changed, excess
 
 
-def stopped(site: Site, y: State, alarm: Alarm, failed: Array) -> State:
+def stopped(site: ModelContext, y: State, alarm: Alarm, failed: Array) -> State:
     """The slots that change if a path has `failed`: its alarm is raised, and it counts no more."""
     ended = {name: jnp.where(failed, jnp.nan, y[name]) for name in site.compartments}
     return ended | {alarm.key: jnp.where(failed, 1, y[alarm.key])}

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 import equinox as eqx
 
-from ..flows import State
-from ..kernels import AbstractKernel
+from jaxepi.models.delays.component import Delay, delay_key
+from jaxepi.models.delays.kernels import AbstractKernel
+from jaxepi.models.flows import State
+
 from .base import AbstractComponent
-from .delay import Delay, delay_key
 from .total import RunningTotal
 
 

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...numerics.arrays import (
+from jaxepi.numerics.arrays import (
     Scalar,
     Time,
     floats,
@@ -13,6 +13,7 @@ from ...numerics.arrays import (
     require_positive,
     safe_sqrt,
 )
+
 from .driver import AbstractDriver
 
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...numerics.arrays import Scalar, Time, derivative_of, floats, require_nonnegative
-from ...numerics.switches import positive_part
-from ..flows import State, by_group
-from ..layout import SCORE, Role, Slot
-from .base import Alarm, Effect, Site, Transition
+from jaxepi.models.flows import State, by_group
+from jaxepi.models.layout import SCORE, Role, Slot
+from jaxepi.numerics.arrays import Scalar, Time, derivative_of, floats, require_nonnegative
+from jaxepi.numerics.tracing.switches import positive_part
+
+from .base import Alarm, Effect, ModelContext, Transition
 from .event import AbstractEvent, Formula, as_formula, stopped, value_of
 
 _LARGEST_MEAN = 1.5
@@ -50,27 +51,27 @@ class PoissonEvent(AbstractEvent):
         own = {} if callable(self.rate) else {"rate": self.rate}
         return super().group_values() | own
 
-    def slots(self, site: Site) -> tuple[Slot, ...]:
+    def slots(self, site: ModelContext) -> tuple[Slot, ...]:
         return (
             Slot(f"hazard:{site.name}", (site.groups,), Role.record),
             Slot(f"waiting:{site.name}", (site.groups,), Role.record),
             SCORE,
         )
 
-    def alarms(self, site: Site) -> tuple[Alarm, ...]:
+    def alarms(self, site: ModelContext) -> tuple[Alarm, ...]:
         return *super().alarms(site), self._runaway(site)
 
-    def _runaway(self, site: Site) -> Alarm:
+    def _runaway(self, site: ModelContext) -> Alarm:
         message = (
             f"event.{site.name}.rate makes it fire more often than the steps can follow, so it was "
             "stopped. Use a step below 1/rate, or state it as a flow."
         )
         return Alarm(f"runaway:{site.name}", message, fatal=True)
 
-    def draws(self, site: Site) -> int:
+    def draws(self, site: ModelContext) -> int:
         return site.groups
 
-    def hazards(self, site: Site, t: Time, y: State) -> Array:
+    def hazards(self, site: ModelContext, t: Time, y: State) -> Array:
         """One rate for all groups, or one for each."""
         rate = value_of(self.rate, t, site.view(t, y))
         rates = by_group(f"the rate of event '{site.name}'", rate, site.groups)[: rate.size]
@@ -80,13 +81,17 @@ class PoissonEvent(AbstractEvent):
         return floats(length)
 
     def follow(
-        self, site: Site, prepared: Scalar, before: tuple[Time, State], after: tuple[Time, State]
+        self,
+        site: ModelContext,
+        prepared: Scalar,
+        before: tuple[Time, State],
+        after: tuple[Time, State],
     ) -> State:
         """The rate is added up piece by piece, so that the time of a step in it counts exactly."""
         key = f"hazard:{site.name}"
         return {key: before[1][key] + prepared * self.hazards(site, *before)}
 
-    def advance(self, site: Site, y: State, transition: Transition) -> State:
+    def advance(self, site: ModelContext, y: State, transition: Transition) -> State:
         clocks = len(self.hazards(site, transition.end, y))
         mean = y[f"hazard:{site.name}"][:clocks]
         count = _poisson(jax.lax.stop_gradient(mean), transition.normals[: len(mean)])
@@ -101,10 +106,10 @@ class PoissonEvent(AbstractEvent):
             SCORE.key: y[SCORE.key] + derivative_of(log_chance).sum(),
         }
 
-    def leaps(self, site: Site, t: Time, y: State) -> list[Effect]:
+    def leaps(self, site: ModelContext, t: Time, y: State) -> list[Effect]:
         return self.effects(site, t, y)
 
-    def effects(self, site: Site, t: Time, y: State) -> list[Effect]:
+    def effects(self, site: ModelContext, t: Time, y: State) -> list[Effect]:
         rates = self.hazards(site, t, y)
         reached = np.eye(len(rates), dtype=bool)
         return [

@@ -8,13 +8,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...numerics.arrays import Time
-from ..filters import Filter, FilterState, FilterStep, Signal
-from ..flows import State, total_key
-from ..kernels import AbstractKernel
-from ..layout import Role, Slot
-from .base import AbstractComponent, Pace, Site
-from .delay import delay_key
+from jaxepi.models.delays.component import delay_key
+from jaxepi.models.delays.filters import Filter, FilterState, FilterStep, Signal
+from jaxepi.models.delays.kernels import AbstractKernel
+from jaxepi.models.flows import State, total_key
+from jaxepi.models.layout import Role, Slot
+from jaxepi.numerics.arrays import Time
+
+from .base import AbstractComponent, ModelContext, RelaxationRates
 
 
 def _carried_key(name: str) -> str:
@@ -59,16 +60,16 @@ class Report(AbstractComponent):
         pending = y[delay_key(name)] - self.filter.rest * y[total_key(self.flow)]
         return {_carried_key(name): carried - self.filter.output(pending), delay_key(name): pending}
 
-    def slots(self, site: Site) -> tuple[Slot, ...]:
+    def slots(self, site: ModelContext) -> tuple[Slot, ...]:
         carried = Slot(_carried_key(site.name), (site.groups,), Role.record)
         if self.filter is None:
             return (carried,)
         return carried, Slot(delay_key(site.name), self.filter.rest.shape, Role.delay)
 
-    def settle(self, site: Site, t: Time, y: State) -> State:
+    def settle(self, site: ModelContext, t: Time, y: State) -> State:
         return {} if self.past is None else {delay_key(site.name): self.past}
 
-    def drift(self, site: Site, t: Time, y: State) -> State:
+    def drift(self, site: ModelContext, t: Time, y: State) -> State:
         if self.filter is None:
             return {}
         key = delay_key(site.name)
@@ -79,7 +80,7 @@ class Report(AbstractComponent):
 
     def follow(
         self,
-        site: Site,
+        site: ModelContext,
         prepared: FilterStep | None,
         before: tuple[Time, State],
         after: tuple[Time, State],
@@ -90,5 +91,5 @@ class Report(AbstractComponent):
         total = total_key(self.flow)
         return {key: prepared(before[1][key], before[1][total], after[1][total])}
 
-    def pace(self) -> Pace | None:
-        return self.filter and Pace.of(self.filter)
+    def pace(self) -> RelaxationRates | None:
+        return self.filter and RelaxationRates.of(self.filter)

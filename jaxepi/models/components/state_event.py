@@ -5,11 +5,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...errors import InputError
-from ...numerics.arrays import Scalar, Time, floats
-from ..flows import State, by_group
-from ..layout import Role, Slot
-from .base import Alarm, Normals, Site
+from jaxepi.errors import InputError
+from jaxepi.models.flows import State, by_group
+from jaxepi.models.layout import Role, Slot
+from jaxepi.numerics.arrays import Scalar, Time, floats
+
+from .base import Alarm, ModelContext, Normals
 from .event import AbstractEvent, OfState, stopped
 
 _MOST_RECENT = 40
@@ -44,16 +45,16 @@ class StateEvent(AbstractEvent):
         if not callable(self.when):
             raise InputError("when must be a function, such as lambda t, state: state['I'] - 100.")
 
-    def slots(self, site: Site) -> tuple[Slot, ...]:
+    def slots(self, site: ModelContext) -> tuple[Slot, ...]:
         return (
             Slot(f"holds:{site.name}", (site.groups,), Role.record),
             Slot(f"recent:{site.name}", (site.groups,), Role.record),
         )
 
-    def alarms(self, site: Site) -> tuple[Alarm, ...]:
+    def alarms(self, site: ModelContext) -> tuple[Alarm, ...]:
         return *super().alarms(site), self._runaway(site)
 
-    def _runaway(self, site: Site) -> Alarm:
+    def _runaway(self, site: ModelContext) -> Alarm:
         message = (
             f"event.{site.name}.when becomes true again as soon as the event has acted, so it "
             "fires without end, and was stopped. Let it move the state further from the "
@@ -61,7 +62,7 @@ class StateEvent(AbstractEvent):
         )
         return Alarm(f"runaway:{site.name}", message, fatal=True)
 
-    def _gap(self, site: Site, t: Time, y: State) -> Array:
+    def _gap(self, site: ModelContext, t: Time, y: State) -> Array:
         gap = jnp.asarray(self.when(floats(t), site.view(t, y)))
         if gap.dtype == bool:
             raise InputError(
@@ -70,15 +71,17 @@ class StateEvent(AbstractEvent):
             )
         return by_group(f"the condition of event '{site.name}'", gap, site.groups)
 
-    def start(self, site: Site, t: Time, y: State, normals: Normals, scale: Scalar) -> State:
+    def start(
+        self, site: ModelContext, t: Time, y: State, normals: Normals, scale: Scalar
+    ) -> State:
         return {f"holds:{site.name}": floats(self._gap(site, t, y) > 0)}
 
-    def triggers(self, site: Site, t: Time, y: State) -> Array:
+    def triggers(self, site: ModelContext, t: Time, y: State) -> Array:
         # It must also learn when the condition stops holding, or it could not fire again.
         gap = self._gap(site, t, y)
         return jnp.where(y[f"holds:{site.name}"] > 0, -gap, gap)
 
-    def react(self, site: Site, t: Time, y: State, memory: float) -> State:
+    def react(self, site: ModelContext, t: Time, y: State, memory: float) -> State:
         fires = (self._gap(site, t, y) > 0) & (y[f"holds:{site.name}"] == 0)
         recent = memory * y[f"recent:{site.name}"] + floats(fires)
         y = y | self.happen(site, t, y, fires)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...errors import InputError
-from ...numerics.arrays import (
+from jaxepi.errors import InputError
+from jaxepi.models.flows import State
+from jaxepi.numerics.arrays import (
     Time,
     epsilon,
     fixed_length,
@@ -17,8 +18,8 @@ from ...numerics.arrays import (
     require_finite,
     require_positive,
 )
-from ..flows import State
-from .base import Effect, Site, Stops
+
+from .base import Effect, ModelContext, Stops
 from .event import AbstractEvent
 
 
@@ -61,11 +62,11 @@ class TimedEvent(AbstractEvent):
     def stops(self) -> Stops:
         return Stops(jnp.atleast_1d(self.at), every=self.every)
 
-    def jump(self, site: Site, t: Time, y: State, which: Array) -> State:
+    def jump(self, site: ModelContext, t: Time, y: State, which: Array) -> State:
         return self.happen(site, t, y)
 
     def repeats_every(self) -> float | None:
         return self.every
 
-    def effects(self, site: Site, t: Time, y: State) -> list[Effect]:
+    def effects(self, site: ModelContext, t: Time, y: State) -> list[Effect]:
         return [Effect(floats(0), y | self.happen(site, t, y))]

@@ -1,12 +1,13 @@
 """The running total of a flow or an event."""
 
-from ..flows import total_key
-from ..layout import Role, Slot
-from .base import AbstractComponent, Site
+from jaxepi.models.flows import total_key
+from jaxepi.models.layout import Role, Slot
+
+from .base import AbstractComponent, ModelContext
 
 
 class RunningTotal(AbstractComponent):
     """A slot to which everything that moves under this name is added, noise included."""
 
-    def slots(self, site: Site) -> tuple[Slot, ...]:
+    def slots(self, site: ModelContext) -> tuple[Slot, ...]:
         return (Slot(total_key(site.name), (site.groups,), Role.total),)

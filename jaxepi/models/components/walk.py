@@ -4,8 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...errors import InputError
-from ...numerics.arrays import (
+from jaxepi.errors import InputError
+from jaxepi.models.flows import State
+from jaxepi.numerics.arrays import (
     Scalar,
     Time,
     floats,
@@ -13,8 +14,8 @@ from ...numerics.arrays import (
     require_positive,
     safe_sqrt,
 )
-from ..flows import State
-from .base import Site
+
+from .base import ModelContext
 from .driver import AbstractDriver, driver_key
 
 
@@ -57,7 +58,7 @@ class Walk(AbstractDriver):
     def coordinate(self, value: Array) -> Array:
         return jnp.log(value)
 
-    def settings(self, site: Site, reach: Scalar) -> list[State]:
+    def settings(self, site: ModelContext, reach: Scalar) -> list[State]:
         """It goes anywhere in time, so any other values stand for that."""
         key = driver_key(site.name)
         start = self.rest(site, 0.0)[key]

@@ -4,8 +4,8 @@ from typing import ClassVar
 
 import equinox as eqx
 
-from ...numerics.arrays import common_groups, require_nonnegative
-from ..base import AbstractModel, array_fields
+from jaxepi.models.base import AbstractModel, array_fields
+from jaxepi.numerics.arrays import common_groups, require_nonnegative
 
 
 class AbstractFamily(AbstractModel):

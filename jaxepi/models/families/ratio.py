@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...errors import InputError
-from ...numerics.arrays import Numbers, Time, floats, is_traced, require_positive
-from ..flows import Flow, State
+from jaxepi.errors import InputError
+from jaxepi.models.flows import Flow, State
+from jaxepi.numerics.arrays import Numbers, Time, floats, is_traced, require_positive
+
 from .base import AbstractFamily
 
 

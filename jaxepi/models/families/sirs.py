@@ -6,10 +6,11 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array
 
-from ...numerics.arrays import Time, floats
-from ..base import mix
-from ..flows import Flow, State
-from ..kernels import AbstractKernel
+from jaxepi.models.base import mix
+from jaxepi.models.delays.kernels import AbstractKernel
+from jaxepi.models.flows import Flow, State
+from jaxepi.numerics.arrays import Time, floats
+
 from .base import AbstractFamily
 
 _RATES = {

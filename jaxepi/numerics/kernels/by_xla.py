@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .traces import PLAIN_CALLS, Dependence, Marks, Trace, aval, called, scan_parts, while_parts
+from jaxepi.numerics.tracing.dependence import Dependence, Marks
+from jaxepi.numerics.tracing.jaxprs import PLAIN_CALLS, Trace, aval, called, scan_parts, while_parts
 
 Result = TypeVar("Result")
 

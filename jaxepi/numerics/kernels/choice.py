@@ -1,12 +1,14 @@
 """Which engine is asked for, and telling which one ran."""
 
-from collections.abc import Hashable, Iterable
+import contextlib
+from collections.abc import Hashable, Iterable, Iterator
+from contextvars import ContextVar
 from typing import Literal, NamedTuple
 
 import jax
 
-from ...errors import InputError, unknown
-from ..remarks import remark
+from jaxepi.errors import InputError, unknown
+from jaxepi.numerics.remarks import remark
 
 ENGINES = ("auto", "kernel", "xla")
 
@@ -14,6 +16,7 @@ engine = jax.make_user_context("auto")
 """JAX traces a function again when this changes. `with engine(name)` sets it for a while."""
 trusted_cards = jax.make_user_context(())
 """The kinds of GPU on which kernels have been compared with XLA, and agreed."""
+_why_xla: ContextVar[str | None] = ContextVar("why_xla", default=None)
 
 
 class Ran(NamedTuple):
@@ -32,6 +35,20 @@ def check_engine(name: str) -> None:
         raise unknown("engine", name, ENGINES)
 
 
+@contextlib.contextmanager
+def preferring_xla(reason: str) -> Iterator[None]:
+    """Within this, `"auto"` means XLA, and `what_ran` gives the `reason`."""
+    if engine.value != "auto":
+        yield
+        return
+    token = _why_xla.set(reason)
+    try:
+        with engine("xla"):
+            yield
+    finally:
+        _why_xla.reset(token)
+
+
 def give_way(reason: str, required: bool) -> None:
     """Tell that XLA takes over, or refuse if a kernel is `required`."""
     if required:
@@ -47,4 +64,4 @@ def what_ran(remarks: Iterable[Hashable]) -> Ran | None:
     if not ran or all(each.engine == "kernel" for each in ran):
         return ran[0] if ran else None
     reasons = dict.fromkeys(each.reason for each in ran if each.reason)
-    return Ran("xla", "; ".join(reasons) or None)
+    return Ran("xla", "; ".join(reasons) or _why_xla.get())

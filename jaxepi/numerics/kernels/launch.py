@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..accelerator import usable_bytes
+from jaxepi.numerics.accelerator import usable_bytes
+
 from . import loading, targets
 from .lowering.interpreter import hoisted_values
 from .lowering.kernel import Buffers, Kernel

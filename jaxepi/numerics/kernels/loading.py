@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .. import store
+from jaxepi.numerics.programs import store
+
 from .lowering.kernel import Kernel
 from .targets import cpu_text, host, llvm, machine, object_code
 

@@ -8,9 +8,10 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from ..accelerator import accelerator, in_kernel, is_accelerated
-from ..loops import KERNEL_RESULT
-from ..remarks import remark
+from jaxepi.numerics.accelerator import accelerator, in_kernel, is_accelerated
+from jaxepi.numerics.loops import KERNEL_RESULT
+from jaxepi.numerics.remarks import remark
+
 from . import loading, targets
 from .by_xla import vmap_last
 from .choice import Ran, engine, give_way, trusted_cards

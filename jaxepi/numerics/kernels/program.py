@@ -8,10 +8,12 @@ from typing import TypeVar
 import jax
 from jaxtyping import Array
 
+from jaxepi.numerics.tracing.dependence import Differentiability, Marks
+from jaxepi.numerics.tracing.jaxprs import Trace, is_altered_by_derivative
+
 from .by_xla import vmap_last
 from .lowering.kernel import Kernel, build
 from .lowering.values import Unsupported
-from .traces import Differentiability, Marks, Trace, is_altered_by_derivative
 
 Item = TypeVar("Item")
 Kind = jax.ShapeDtypeStruct

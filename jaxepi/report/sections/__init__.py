@@ -1,48 +1,57 @@
-"""A step's summary in plain words and short tables, for the terminal and for the report."""
+"""A result's record in plain words and short tables, for the terminal, a notebook or the report."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple
 
-from ...io.results import Result, Step
-from ...workflows.summaries.base import Summary
-from ...workflows.summaries.calibration import FitSummary, ForecastSummary
-from ...workflows.summaries.data import DataSummary
-from ...workflows.summaries.ensembles import SimulateSummary, SweepSummary
-from ...workflows.summaries.equilibria import AnalyzeSummary
-from ...workflows.summaries.stability import ExploreSummary, ThresholdSummary
-from ...workflows.summaries.stationary import StationarySummary
+from jaxepi.io.results import Result, Step
+from jaxepi.summaries.base import Summary
+from jaxepi.summaries.calibration import FitSummary
+from jaxepi.summaries.data import DataSummary
+from jaxepi.summaries.ensembles import SimulateSummary, SweepSummary
+from jaxepi.summaries.equilibria import AnalyzeSummary
+from jaxepi.summaries.forecasts import ForecastSummary
+from jaxepi.summaries.stability import ExploreSummary, ThresholdSummary
+from jaxepi.summaries.stationary import StationarySummary
+
 from . import calibration, data, ensembles, equilibria, stability, stationary
 from .section import Section
 
-_Summary = TypeVar("_Summary", bound=Summary)
+
+class Renderer(NamedTuple):
+    """A step's record, its section, and the part of that which comes after its first findings."""
+
+    record: type[Summary]
+    section: Callable[[Any], Section]
+    rest: Callable[[Any], Section] | None = None
 
 
-def _reading(
-    kind: type[_Summary], describe: Callable[[_Summary], Section]
-) -> Callable[[Step], Section]:
-    return lambda step: describe(kind.from_json(step.summary))
-
-
-_SECTIONS = {
-    "data": _reading(DataSummary, data.data),
-    "fit": _reading(FitSummary, calibration.fit),
-    "analyze": _reading(AnalyzeSummary, equilibria.analyze),
-    "simulate": _reading(SimulateSummary, ensembles.simulate),
-    "sweep": _reading(SweepSummary, ensembles.sweep),
-    "stationary": _reading(StationarySummary, stationary.stationary),
-    "threshold": _reading(ThresholdSummary, stability.threshold),
-    "explore": _reading(ExploreSummary, stability.explore),
-    "forecast": _reading(ForecastSummary, calibration.forecast),
-}
-_RESTS = {
-    "fit": _reading(FitSummary, calibration.fit_checks),
-    "forecast": _reading(ForecastSummary, calibration.backtest),
+RENDERERS = {
+    "data": Renderer(DataSummary, data.data),
+    "fit": Renderer(FitSummary, calibration.fit, lambda fit: calibration.checks(fit.checks)),
+    "analyze": Renderer(AnalyzeSummary, equilibria.analyze),
+    "simulate": Renderer(SimulateSummary, ensembles.simulate),
+    "sweep": Renderer(SweepSummary, ensembles.sweep),
+    "stationary": Renderer(StationarySummary, stationary.stationary),
+    "threshold": Renderer(ThresholdSummary, stability.threshold),
+    "explore": Renderer(ExploreSummary, stability.explore),
+    "forecast": Renderer(
+        ForecastSummary, calibration.forecast, lambda found: calibration.backtest(found.backtest)
+    ),
 }
 
 
 def section_of(name: str, step: Step, rest: bool = False) -> Section:
     """The section for the `step` with this `name`, or the `rest` after its first findings."""
-    return (_RESTS if rest else _SECTIONS)[name](step)
+    record, whole, later = RENDERERS[name]
+    return (later if rest and later else whole)(record.from_json(step.summary))
+
+
+def step_name(summary: Summary) -> str:
+    return next(name for name, each in RENDERERS.items() if isinstance(summary, each.record))
+
+
+def rendered(summary: Summary) -> Section:
+    return RENDERERS[step_name(summary)].section(summary)
 
 
 def sections(result: Result) -> dict[str, Section]:

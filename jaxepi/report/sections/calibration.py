@@ -2,18 +2,15 @@
 
 import numpy as np
 
-from ...workflows.summaries.calibration import (
-    BacktestSummary,
-    FitSummary,
-    ForecastSummary,
-    HorizonSummary,
-)
-from ..numbers import counted, interval, moment, number
+from jaxepi.report.numbers import counted, interval, moment, number
+from jaxepi.summaries.calibration import ChecksSummary, FitSummary
+from jaxepi.summaries.forecasts import BacktestSummary, ForecastSummary, HorizonSummary
+
 from .section import MOST_TOLD, Section, TextTable
 
 MOST_LISTED = 48
 """Estimates and forecasts are the answer itself, so their tables may be long."""
-VERDICTS = {
+_VERDICTS = {
     None: "Nothing was estimated",
     True: "The fit converged",
     False: "The fit did not converge",
@@ -22,8 +19,11 @@ VERDICTS = {
 
 def fit(summary: FitSummary) -> Section:
     height = number(summary.log_likelihood, summary.log_likelihood_error)
-    verdict = VERDICTS[summary.converged]
-    sentences = [f"{verdict} ({summary.method} method), and the log-likelihood is {height}."]
+    verdict = _VERDICTS[summary.converged] + (
+        f" ({summary.method} method)" if summary.method else ""
+    )
+    known = summary.conditional_log_likelihood is not None
+    sentences = [f"{verdict}, and the log-likelihood is {height}." if known else f"{verdict}."]
     if summary.penalised:
         sentences.append("The priors acted as penalties.")
     if summary.r0 is not None and summary.r0_interval:
@@ -45,7 +45,7 @@ def fit(summary: FitSummary) -> Section:
         TextTable(header, _estimates(summary), most=MOST_LISTED),
         TextTable(["time", "as a date", "95% interval"], dates),
     ]
-    judged = fit_checks(summary)
+    judged = checks(summary.checks)
     return Section.of("Fit", [*sentences, judged.answer], tables + judged.tables)
 
 
@@ -64,9 +64,8 @@ def _estimates(summary: FitSummary) -> list[list[str]]:
     ]
 
 
-def fit_checks(summary: FitSummary) -> Section:
+def checks(checks: ChecksSummary | None) -> Section:
     """The part of a fit's section that comes after its estimates."""
-    checks = summary.checks
     if checks is None:
         return Section.of("Checks of the fit", [], [])
     rival = checks.benchmark_aic
@@ -74,7 +73,7 @@ def fit_checks(summary: FitSummary) -> Section:
     sentences = [f"Its AIC is {number(checks.aic, checks.aic_error)}{beside}; lower is better."]
     tested = {name: x for name, x in checks.residuals.items() if x.calibration_p is not None}
     if checks.faults:
-        sentences.append("The model fits poorly: see the warning.")
+        sentences.append(f"The model fits poorly. {' '.join(checks.faults)}")
     elif tested:
         sentences.append("Its residuals pass the tests of their law and of their independence.")
     rows = [
@@ -111,7 +110,7 @@ def forecast(summary: ForecastSummary) -> Section:
         )
         for name, bands in summary.quantiles.items()
     ]
-    scored = backtest(summary)
+    scored = backtest(summary.backtest)
     return Section.of("Forecast", [*sentences, scored.answer], tables + scored.tables)
 
 
@@ -138,9 +137,8 @@ def _quantile(summary: ForecastSummary, column: str, level: float, at: int) -> s
     return number(value, error) if error > max(abs(value) / 100, value % 1 == 0) else number(value)
 
 
-def backtest(summary: ForecastSummary) -> Section:
+def backtest(scored: BacktestSummary | None) -> Section:
     """The part of a forecast's section that comes after its quantiles."""
-    scored = summary.backtest
     if scored is None:
         return Section.of("Backtest", [], [])
     scores = ", ".join(

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ...workflows.summaries.data import DataSummary
-from ..numbers import moment, number
+from jaxepi.report.numbers import moment, number
+from jaxepi.summaries.data import DataSummary
+
 from .section import MOST_ROWS, Section, TextTable
 
 

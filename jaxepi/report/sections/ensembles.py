@@ -5,9 +5,10 @@ from types import EllipsisType
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...simulation.counts.names import is_whole
-from ...workflows.summaries.ensembles import OutcomeSummary, SimulateSummary, SweepSummary
-from ..numbers import interval, number, rounded
+from jaxepi.report.numbers import interval, number, rounded
+from jaxepi.simulation.counts.names import is_whole
+from jaxepi.summaries.ensembles import OutcomeSummary, SimulateSummary, SweepSummary
+
 from .section import MOST_TOLD, Section, TextTable
 
 _MOMENTS = ["mean ± standard error", "bias of the step", "sd"]
@@ -61,7 +62,7 @@ def _row(
     mean: ArrayLike,
     error: ArrayLike,
     bias: ArrayLike | None,
-    sd: ArrayLike,
+    sd: ArrayLike | None,
     sd_error: ArrayLike,
 ) -> list[str]:
     return [name, number(mean, error, bias), _bias(bias), rounded(sd, sd_error)]
@@ -82,7 +83,8 @@ def _paths(summary: SimulateSummary) -> str:
 def simulate(summary: SimulateSummary) -> Section:
     sentences = []
     outcomes = summary.outcomes
-    if {"peak_size", "peak_time"} <= set(outcomes) and np.isfinite(outcomes["peak_size"].mean):
+    peaks = [outcomes[name].mean for name in ("peak_size", "peak_time") if name in outcomes]
+    if summary.solver and len(peaks) == 2 and np.isfinite(peaks[0]):
         size = _roughly(outcomes["peak_size"])
         when = _when(summary, outcomes["peak_time"])
         sentences.append(f"On average the infected peak at {size}, {when}.")
@@ -90,7 +92,7 @@ def simulate(summary: SimulateSummary) -> Section:
     sentences += [
         f"For {name}, {int(each.censored):,} paths last to the end, and are not in its mean."
         for name, each in outcomes.items()
-        if each.censored is not None and each.censored > 0
+        if each.censored is not None and np.ndim(each.censored) == 0 and each.censored > 0
     ]
     if summary.at_fitted_values:
         sentences.append(
@@ -99,7 +101,6 @@ def simulate(summary: SimulateSummary) -> Section:
         )
     if (added := summary.added_by_clipping) is not None:
         sentences.append(f"On average, clipping added {_mean(added)} individuals to a path.")
-    by_outcome = [_outcome_row(name, each) for name, each in outcomes.items()]
     at_the_end = [
         _row(
             name,
@@ -111,6 +112,14 @@ def simulate(summary: SimulateSummary) -> Section:
         )
         for name, mean in summary.mean.items()
     ]
+    moments, over_draws, gradients = outcome_tables(outcomes)
+    tables = [moments, over_draws, TextTable(["at the end", *_MOMENTS], at_the_end), gradients]
+    return Section.of("Ensemble", sentences, tables)
+
+
+def outcome_tables(outcomes: dict[str, OutcomeSummary]) -> list[TextTable]:
+    """Their moments, their means over a fit's draws, and their gradients."""
+    moments = [_outcome_row(name, each) for name, each in outcomes.items() if each.sd is not None]
     over_draws = [
         [name, number(pooled.mean, pooled.standard_error), interval(pooled.interval)]
         for name, each in outcomes.items()
@@ -121,13 +130,16 @@ def simulate(summary: SimulateSummary) -> Section:
         for name, each in outcomes.items()
         for value, slope in each.gradient.items()
     ]
-    tables = [
-        TextTable(["outcome", *_MOMENTS], by_outcome),
+    return [
+        TextTable(["outcome", *_MOMENTS], moments),
         TextTable(["over the fit's draws", _MOMENTS[0], "at 95% of the draws"], over_draws),
-        TextTable(["at the end", *_MOMENTS], at_the_end),
         TextTable(["gradient of the mean of", "in", "± standard error"], gradients),
     ]
-    return Section.of("Ensemble", sentences, tables)
+
+
+def outcome(summary: OutcomeSummary) -> Section:
+    sentence = f"Its mean is {number(summary.mean, summary.standard_error, summary.step_error)}."
+    return Section.of("Outcome", [sentence], outcome_tables({"this outcome": summary}))
 
 
 def sweep(summary: SweepSummary) -> Section:
@@ -161,7 +173,9 @@ def _by_variant(title: str, variants: dict[str, dict[str, OutcomeSummary]]) -> T
 def _span(summary: SweepSummary) -> str:
     """The range of the leading outcome over the points."""
     name = _leading(summary.outcomes)
-    if name is None or np.isnan(summary.outcomes[name].mean).all():
+    if name is None or summary.outcomes[name].mean.ndim > 1:
+        return ""
+    if np.isnan(summary.outcomes[name].mean).all():
         return ""
     outcome = summary.outcomes[name]
     ends = np.nanargmin(outcome.mean), np.nanargmax(outcome.mean)

@@ -2,10 +2,16 @@
 
 from typing import NamedTuple
 
-from ...workflows.advice.words import root_words
-from ...workflows.summaries.base import Named
-from ...workflows.summaries.equilibria import AnalyzeSummary, ConditionSummary, RootSummary
-from ..numbers import number
+from jaxepi.report.numbers import number
+from jaxepi.summaries.base import Named
+from jaxepi.summaries.equilibria import (
+    AnalyzeSummary,
+    ConditionSummary,
+    EndemicSummary,
+    RootSummary,
+)
+from jaxepi.workflows.advice.words import root_words
+
 from .section import Section, TextTable
 
 
@@ -36,11 +42,24 @@ class _Shown(NamedTuple):
 
 def analyze(summary: AnalyzeSummary) -> Section:
     sentences = [_r0(summary), _at_start(summary), *_long_run(summary), summary.reason or ""]
-    if summary.outbreak_probability:
+    if summary.outbreak_probability or (summary.outbreak_probability == 0 and summary.r0 is None):
         chance = number(summary.outbreak_probability)
         sentences.append(f"The first cases start a major outbreak with probability {chance}.")
         sentences.append(summary.outbreak_caveat or "")
-    shown = _equilibria(summary)
+    tables = [*_state_tables(_equilibria(summary)), condition_table(summary.conditions)]
+    return Section.of("Equilibria", sentences, tables)
+
+
+def equilibrium(summary: EndemicSummary) -> Section:
+    """One state, which may be of either kind."""
+    verdict = f"Without noise it is {'stable' if summary.stable else 'unstable'}."
+    sentence = verdict if summary.root else "The model cannot be linearised there."
+    shown = _Shown("value", summary.state, None, None)
+    root = summary.root and f"Its rightmost root is {_root(summary.root)}."
+    return Section.of("Equilibrium", [sentence, root or ""], _state_tables([shown]))
+
+
+def _state_tables(shown: list[_Shown]) -> list[TextTable]:
     rows = [
         [name, *(number(each.state[name]) for each in shown)]
         for name in (shown[0].state if shown else ())
@@ -50,17 +69,15 @@ def analyze(summary: AnalyzeSummary) -> Section:
         for each in shown
         if each.root is not None
     ]
-    tables = [
+    return [
         TextTable(["compartment", *map(_heading, shown)], rows),
         TextTable(["equilibrium", "without noise", "rightmost roots"], stability),
-        condition_table(summary.conditions),
     ]
-    return Section.of("Equilibria", sentences, tables)
 
 
 def _r0(summary: AnalyzeSummary) -> str:
     if summary.r0 is None:
-        return ""
+        return "" if summary.period is None else f"The rates repeat every {number(summary.period)}."
     fate = "multiply" if summary.r0 > 1 else "do not multiply"
     r0 = "R0" if summary.period is None else f"Over the period of {number(summary.period)}, R0"
     return f"{r0} is {number(summary.r0)}: without noise, a few infected {fate}."

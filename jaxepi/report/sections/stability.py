@@ -1,16 +1,17 @@
 """Words for thresholds, and for what was explored around them."""
 
-from ...workflows.summaries.base import Named
-from ...workflows.summaries.stability import ExploreSummary, ThresholdSummary
-from ..numbers import counted, number, rounded
-from ..vocabulary import CONVENTIONS, criterion_words
+from jaxepi.report.numbers import counted, number, rounded
+from jaxepi.report.vocabulary import CONVENTIONS, criterion_words
+from jaxepi.summaries.base import Named
+from jaxepi.summaries.stability import ExploreSummary, FluctuationSummary, ThresholdSummary
+
 from .equilibria import condition_table
 from .section import Section, TextTable
 
 _MOST_ELASTICITIES = 8
 _MOST_INTENSITIES = 4
 """More than these are left to the table."""
-LEAST_ELASTICITY = 1e-9
+_LEAST_ELASTICITY = 1e-9
 """A smaller elasticity belongs to a value that the threshold does not depend on."""
 _CLEAR = 2
 """Within this many errors of the threshold, the scenario's side is not told."""
@@ -41,7 +42,7 @@ def threshold(summary: ThresholdSummary) -> Section:
     ranked = [
         [row.name, number(row.elasticity, row.standard_error)]
         for row in summary.ranked[:_MOST_ELASTICITIES]
-        if abs(row.elasticity) > LEAST_ELASTICITY
+        if abs(row.elasticity) > _LEAST_ELASTICITY
     ]
     tables = [
         _facts(summary),
@@ -50,8 +51,14 @@ def threshold(summary: ThresholdSummary) -> Section:
         TextTable(["value", "elasticity"], ranked),
     ]
     if summary.fluctuations:
-        tables.append(_by_name(["compartment", "stationary sd"], summary.fluctuations.sd))
+        tables += fluctuations(summary.fluctuations).tables
     return Section.of("Noise threshold", sentences, tables)
+
+
+def fluctuations(summary: FluctuationSummary) -> Section:
+    sentence = summary.reason or "These are from the linear noise approximation."
+    table = _by_name(["compartment", "stationary sd"], summary.sd)
+    return Section.of("Fluctuations", [sentence], [table])
 
 
 def _is_stable(summary: ThresholdSummary) -> bool:
@@ -68,6 +75,9 @@ def _beside_theorems(summary: ThresholdSummary) -> list[str]:
 
 
 def _finding(summary: ThresholdSummary) -> str:
+    if summary.criterion is None or summary.convention is None or summary.about is None:
+        scale = number(summary.scale, summary.standard_error)
+        return summary.reason or f"The model is stable {summary.stable} {scale} times its noise."
     convention = CONVENTIONS[summary.convention]
     if summary.bracket is not None:
         unsettled = f"The {summary.criterion} threshold is not settled ({convention} noise)."
@@ -98,25 +108,25 @@ def _critical_noise(summary: ThresholdSummary) -> list[list[str]]:
 
 def _facts(summary: ThresholdSummary) -> TextTable:
     rows = [
-        ["method", summary.method],
+        ["method", str(summary.method)],
         ["critical scale", number(summary.scale, summary.standard_error)],
     ]
+    own = "the model's noise" if summary.criterion is None else "the scenario's noise"
     optional = {
-        "exponent at the scenario's noise": (summary.exponent, summary.exponent_error),
+        f"exponent at {own}": (summary.exponent, summary.exponent_error),
         "unsmoothed probability at the threshold": (summary.probability, summary.probability_error),
-        "probability at the scenario's noise": (
-            summary.probability_now,
-            summary.probability_now_error,
-        ),
+        f"probability at {own}": (summary.probability_now, summary.probability_now_error),
     }
     for title, (value, error) in optional.items():
         if value is not None:
             rows.append([title, number(value, error)])
-    return TextTable(["threshold", summary.criterion], rows)
+    return TextTable(["threshold", summary.criterion or ""], rows)
 
 
 def explore(summary: ExploreSummary) -> Section:
-    sentences = [f"These results are for the {summary.criterion} criterion."]
+    sentences = [
+        f"These results are for the {summary.criterion} criterion." if summary.criterion else ""
+    ]
     critical = [
         [name, found.reason or number(found.value, found.standard_error), found.stable or ""]
         for name, found in summary.critical.items()

@@ -1,8 +1,9 @@
 """Words for the stationary law."""
 
-from ...workflows.summaries.base import Named
-from ...workflows.summaries.stationary import StationarySummary
-from ..numbers import number
+from jaxepi.report.numbers import number
+from jaxepi.summaries.base import Named
+from jaxepi.summaries.stationary import StationarySummary
+
 from .section import Section, TextTable
 
 _TITLE = "Stationary law"

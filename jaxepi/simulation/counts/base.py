@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ...models.components.base import Normals
-from ...models.components.counts import FAULT, WholeCounts
-from ...models.flows import GroupFlow, Link, State, total_key
-from ...models.layout import SCORE, Role
-from ...models.sde import SDE, Increment
-from ...models.switches import count_switches
-from ...models.transitions import advance_components, follow_components
-from ...numerics.arrays import Scalar, epsilon, no_derivative
-from ..schemes.base import FIRING_MEMORY, AbstractScheme
-from .dice import Roll
+from jaxepi.models.components.base import Normals
+from jaxepi.models.components.counts import FAULT, WholeCounts
+from jaxepi.models.flows import GroupFlow, Link, State, total_key
+from jaxepi.models.layout import SCORE, Role
+from jaxepi.models.sde import SDE, Increment
+from jaxepi.models.structure.discontinuities import count_switches
+from jaxepi.models.transitions import advance_components, follow_components
+from jaxepi.numerics.arrays import Scalar, epsilon, no_derivative
+from jaxepi.simulation.random.uniforms import StepUniforms
+from jaxepi.simulation.schemes.base import FIRING_MEMORY, AbstractScheme
 
 Seen = TypeVar("Seen")
 ByGroup = Float[Array, " groups"]
@@ -39,7 +39,7 @@ class Crossing(NamedTuple, Generic[Seen]):
     sde: SDE
     length: Scalar
     prepared: list[PyTree]
-    roll: Roll
+    uniforms: StepUniforms
     observe: Callable[[Scalar, Seen, State], Seen]
 
 

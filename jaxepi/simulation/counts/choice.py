@@ -4,14 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...errors import InputError, note
-from ...models.components.counts import WholeCounts
-from ...models.drains import draining_flows
-from ...models.dynamics import Dynamics
-from ...models.sde import SDE
-from ...numerics.arrays import floats, frozen, is_traced
-from ...numerics.compiling import jit_once, shapes_only
-from ...numerics.dependence import depends_on
+from jaxepi.errors import InputError, note
+from jaxepi.models.base import require_flows
+from jaxepi.models.components.counts import WholeCounts
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.sde import SDE
+from jaxepi.models.structure.exits import overdrawing_flows
+from jaxepi.numerics.arrays import floats, frozen, is_traced
+from jaxepi.numerics.programs.compiling import jit_once, shapes_only
+from jaxepi.numerics.tracing.dependence import depends_on
+
 from .base import AbstractCounts
 from .gillespie import Gillespie
 from .multinomial import Multinomial
@@ -23,11 +25,12 @@ _ROUNDING = 1e-6
 
 def in_whole_counts(dynamics: Dynamics, solver: str) -> tuple[SDE, AbstractCounts]:
     """The equation and the scheme by which a solver of whole counts runs a model."""
+    require_flows(dynamics.model, f"the solver {solver}, which moves whole individuals,")
     _check_initial(dynamics)
     flows = tuple(flow.name for flow in dynamics.routes())
     if not flows:
         raise InputError("whole counts move along flows, and there is none. Add one.")
-    counts = WholeCounts(flows, draining_flows(dynamics))
+    counts = WholeCounts(flows, overdrawing_flows(dynamics))
     sde = SDE.uncorrelated(dynamics.with_component("", counts))
     noises = _gamma_noises(sde, solver)
     switching = AbstractCounts.has_switches(sde)

@@ -15,19 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ...models.components.base import Effect
-from ...models.components.counts import FAULT
-from ...models.dynamics import Dynamics
-from ...models.flows import GroupFlow, State
-from ...models.layout import SCORE, Role
-from ...models.sde import SDE
-from ...numerics.arrays import Scalar, epsilon, floats, no_derivative, only_derivative
-from ...numerics.loops import apart
-from ...numerics.replay import scored_loop
-from ..brownian import log_of_uniform
+from jaxepi.models.components.base import Effect
+from jaxepi.models.components.counts import FAULT
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import GroupFlow, State
+from jaxepi.models.layout import SCORE, Role
+from jaxepi.models.sde import SDE
+from jaxepi.numerics.arrays import Scalar, epsilon, floats, no_derivative, only_derivative
+from jaxepi.numerics.loops import apart
+from jaxepi.numerics.replay import scored_loop
+from jaxepi.simulation.random.brownian import log_of_uniform
+from jaxepi.simulation.random.samplers import uniform
+from jaxepi.simulation.random.uniforms import StepUniforms, as_tail
+
 from .base import AbstractCounts, Crossing, Moved, Seen, after, flagged, is_spread
-from .dice import Roll, as_tail
-from .samplers import uniform
 from .workload import MOST_EVENTS, require_few_events
 
 _LOOKS = (0.0, 0.5, 1.0)
@@ -94,7 +95,7 @@ class Gillespie(AbstractCounts):
         still = y | {SCORE.key: jnp.zeros_like(y[SCORE.key])}
 
         def next_event(walk: _Walk[Seen]) -> tuple[_Walk[Seen], Array]:
-            drawn = apart(lambda number: _draw(crossing.roll, number), walk.number)
+            drawn = apart(lambda number: _draw(crossing.uniforms, number), walk.number)
             y, time, happens = self._next_event(crossing, still | walk.y, walk.time, *drawn)
             following = _Walk(
                 y={key: y[key] for key in keys},
@@ -190,9 +191,9 @@ def _where(chosen: Bool[Array, ""], yes: Seen | float, no: Seen) -> Seen:
     return jax.tree.map(pick, yes, no)
 
 
-def _draw(roll: Roll, number: Int[Array, ""]) -> tuple[Scalar, Scalar]:
+def _draw(uniforms: StepUniforms, number: Int[Array, ""]) -> tuple[Scalar, Scalar]:
     """An exponential variate and a uniform one."""
-    first, second = roll.words(number)
+    first, second = uniforms.words(number)
     tail = as_tail(first)
     # The series of −log(1 − x) keeps the digits of a short wait, which decides a rare event.
     short = -tail * (1 + -tail * (1 / 2 - tail * (1 / 3 - tail / 4)))

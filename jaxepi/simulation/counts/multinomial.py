@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...models.components.counts import FAULT
-from ...models.flows import GroupFlow, Link, State
-from ...models.layout import SCORE
-from ...models.sde import SDE
-from ...numerics.arrays import no_derivative, only_derivative
-from ...numerics.loops import apart
-from . import samplers
+from jaxepi.models.components.counts import FAULT
+from jaxepi.models.flows import GroupFlow, Link, State
+from jaxepi.models.layout import SCORE
+from jaxepi.models.sde import SDE
+from jaxepi.numerics.arrays import no_derivative, only_derivative
+from jaxepi.numerics.loops import apart
+from jaxepi.simulation.random import samplers
+from jaxepi.simulation.random.uniforms import Uniforms
+
 from .base import AbstractCounts, ByGroup, Crossing, Moved, Seen, after, is_spread
-from .dice import Uniforms
 
 _LARGEST_SHAPE = 1e12
 """Gamma noise of a larger shape is below the rounding of its variate."""
@@ -57,7 +58,7 @@ class Multinomial(AbstractCounts):
         read = self._read(crossing.sde, y)
         count = len(flows) + (groups - 1) * len(read.shares)
         count += samplers.GAMMA_UNIFORMS * len(self.noises)
-        uniforms = iter(crossing.roll.uniforms(count, groups))
+        uniforms = iter(crossing.uniforms.by_group(count, groups))
         # The flows take their numbers first, so that noise on one leaves those of all as they are.
         own = {flow.name: next(uniforms) for flow in flows}
         means = {f.name: rate * crossing.length for f, rate in zip(flows, read.rates, strict=True)}

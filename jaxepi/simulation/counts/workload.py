@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...errors import InputError
-from ...models.dynamics import Dynamics
-from ...models.flows import State, transfer
-from ...models.outflows import gains_and_losses
-from ...numerics.arrays import Scalar, expm1_ratio, floats, frozen, is_traced
-from ...numerics.compiling import jit
+from jaxepi.errors import InputError
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import State, transfer
+from jaxepi.models.outflows import gains_and_losses
+from jaxepi.numerics.arrays import Scalar, expm1_ratio, floats, frozen, is_traced
+from jaxepi.numerics.programs.compiling import jit
 
 MOST_EVENTS = 1e8
 """On one path. They are taken one after another, so more would take many minutes on any device."""

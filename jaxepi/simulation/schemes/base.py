@@ -7,11 +7,11 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import PyTree
 
-from ...models.components.base import Normals
-from ...models.dynamics import Dynamics
-from ...models.flows import State
-from ...models.sde import SDE, Increment
-from ...numerics.arrays import Scalar
+from jaxepi.models.components.base import Normals
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import State
+from jaxepi.models.sde import SDE, Increment
+from jaxepi.numerics.arrays import Scalar
 
 FIRING_MEMORY = 0.99
 """At a fixed step, an event on the state remembers its firings for about a hundred steps."""
@@ -50,6 +50,11 @@ class AbstractScheme(eqx.Module):
 
     def require_feasible(self, dynamics: Dynamics, duration: float, paths: int) -> None:
         """Raise an `InputError` if so many paths of this length would never end."""
+
+    @property
+    def needs_areas(self) -> bool:
+        """Whether `flow` takes each motion's space-time Lévy area, in a second row."""
+        return False
 
     @property
     def clips(self) -> bool:

@@ -2,12 +2,14 @@
 
 import diffrax
 
-from ...errors import unknown
-from ...models.dynamics import Dynamics
-from ...models.sde import SDE
-from ..counts.choice import in_whole_counts
-from ..counts.names import SOLVERS as WHOLE_SOLVERS
-from ..counts.names import is_whole
+from jaxepi.equilibria.equation import equation_of
+from jaxepi.errors import unknown
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.sde import SDE
+from jaxepi.simulation.counts.choice import in_whole_counts
+from jaxepi.simulation.counts.names import SOLVERS as WHOLE_SOLVERS
+from jaxepi.simulation.counts.names import is_whole
+
 from . import solvers
 from .base import AbstractScheme
 from .diffusion import Diffusion, treatment
@@ -23,7 +25,7 @@ def scheme_for(
     if isinstance(solver, str) and solver not in names:
         raise unknown("solver", solver, names)
     if not is_whole(solver):
-        sde = SDE.of(dynamics)
+        sde = equation_of(dynamics)
         return sde, Diffusion.of(sde, solver, negative)
     # Whole counts never go below zero, so any treatment of that will do.
     treatment(dynamics, negative)

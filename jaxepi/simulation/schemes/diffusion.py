@@ -1,6 +1,7 @@
 """Fixed steps of the stochastic differential equation, by a Diffrax solver."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import diffrax
@@ -8,17 +9,19 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ...errors import unknown
-from ...models.components.base import Normals
-from ...models.drains import drained
-from ...models.dynamics import Dynamics
-from ...models.flows import State
-from ...models.sde import SDE, Increment
-from ...models.transitions import advance_components, follow_components
-from ...numerics.arrays import Scalar, without_derivative
+from jaxepi.errors import unknown
+from jaxepi.models.components.base import Normals
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import State
+from jaxepi.models.sde import SDE, Increment
+from jaxepi.models.structure.exits import overdrawable
+from jaxepi.models.transitions import advance_components, follow_components
+from jaxepi.numerics.arrays import Scalar, without_derivative
+
 from .base import FIRING_MEMORY, AbstractScheme
+from .diffrax_solvers import needs_areas, step_on_vector
 from .latent import LatentExits
-from .solvers import Positive, solver_named, step_terms
+from .solvers import Positive, solver_named, step_terms, takes_channels
 
 NEGATIVE = ("carry", "clip", "keep")
 ADDED = "added by clipping"
@@ -63,15 +66,19 @@ class Diffusion(AbstractScheme):
         """With `solver` and `negative` as in `simulate`."""
         dynamics = sde.dynamics
         negative = treatment(dynamics, negative)
-        solver = solver_named(solver)
+        solver = solver_named(solver, sde)
         if negative != "carry":
             return cls(solver, negative)
         # An outflow in proportion to its source overdraws it only at too long a step. With noise,
         # which leaves deficits anyway, that is not worth the cost of a limit at every step.
         noiseless = sde.noise_size == 0
         everywhere = noiseless and not isinstance(solver, Positive)
-        limited = tuple(dynamics.layout.nonnegative) if everywhere else drained(dynamics)
+        limited = tuple(dynamics.layout.nonnegative) if everywhere else overdrawable(dynamics)
         return cls(solver, negative, limited, None if noiseless else LatentExits.of(dynamics))
+
+    @property
+    def needs_areas(self) -> bool:
+        return needs_areas(self.solver)
 
     @property
     def clips(self) -> bool:
@@ -112,17 +119,22 @@ class Diffusion(AbstractScheme):
     ) -> State:
         dynamics = sde.dynamics.with_limit(self.limited, length)
         sde = sde.with_dynamics(dynamics)
-        zero = jnp.zeros_like(length)
-        terms = step_terms(increment)
         if self.latent is not None:
             y = self.latent.settle(y)
         seen = self.read(dynamics, y)
-        memory = self.solver.init(terms, zero, length, seen, sde)
-        moved = self.solver.step(terms, zero, length, seen, sde, memory, False)[0]
-        moved = self._with_deficits(y, seen, moved)
+        moved = self._with_deficits(y, seen, self._solved(sde, length, seen, increment))
         return moved | follow_components(
             dynamics, length, prepared, seen, self.read(dynamics, moved)
         )
+
+    def _solved(self, sde: SDE, length: Scalar, y: State, increment: Increment) -> State:
+        if not takes_channels(self.solver):
+            read = partial(self.read, sde.dynamics)
+            return step_on_vector(self.solver, sde, length, y, increment, read)
+        zero = jnp.zeros_like(length)
+        terms = step_terms(increment)
+        memory = self.solver.init(terms, zero, length, y, sde)
+        return self.solver.step(terms, zero, length, y, sde, memory, False)[0]
 
     def finish(
         self, sde: SDE, length: Scalar, y: State, normals: Normals, prepared: list[PyTree]

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...models.dynamics import Dynamics
-from ...models.flows import Link, State, transfer
-from ...numerics.compiling import jit_once
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import Link, State, transfer
+from jaxepi.numerics.programs.compiling import jit_once
 
 
 class LatentExits(eqx.Module):

@@ -9,17 +9,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree, Real
 
-from ...models.dynamics import Dynamics
-from ...models.flows import State
-from ...models.layout import Vector
-from ...models.outflows import gains_and_losses
-from ...models.sde import SDE, Increment
-from ...models.switches import count_switches, holding_sides
-from ...models.transitions import advance_components
-from ...numerics.arrays import Scalar, Time, derivative_of, epsilon, floats, frozen
-from ...numerics.kernels.mapping import one_path
-from ...numerics.switches import Sides
-from ..features import longest_share
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import State
+from jaxepi.models.layout import Vector
+from jaxepi.models.outflows import gains_and_losses
+from jaxepi.models.sde import SDE, Increment
+from jaxepi.models.structure.discontinuities import count_switches, holding_sides
+from jaxepi.models.transitions import advance_components
+from jaxepi.numerics.arrays import Scalar, Time, derivative_of, epsilon, floats, frozen
+from jaxepi.numerics.kernels.mapping import one_path
+from jaxepi.numerics.tracing.switches import Sides
+from jaxepi.simulation.diagnostics.features import longest_share
+
 from .base import AbstractScheme
 
 _MAX_STEPS = 8192

@@ -3,19 +3,16 @@
 import dataclasses
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from ...models.dynamics import Dynamics
-from ...models.flows import State, transfer
-from ...models.layout import Vector
-from ...models.sde import SDE, Increment
-from ...numerics.arrays import Scalar, floats
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import State, transfer
+from jaxepi.models.layout import Vector
+from jaxepi.models.sde import SDE, Increment
+from jaxepi.numerics.arrays import Scalar, floats
+from jaxepi.numerics.runge_kutta import runge_kutta_step
+
 from .base import AbstractScheme
-
-_NODES = (0, 1 / 2, 1 / 2, 1)
-_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
 class RungeKutta(AbstractScheme):
@@ -34,15 +31,10 @@ class RungeKutta(AbstractScheme):
         self, sde: SDE, length: Scalar, y: State, increment: Increment, prepared: list[PyTree]
     ) -> State:
         dynamics = sde.dynamics.holding(y)
-        x = dynamics.pack(y)
-
-        def stage(slope: Vector, tableau: tuple[Array, Array]) -> tuple[Vector, Vector]:
-            node, weight = tableau
-            slope = self._field(dynamics, x + node * length * slope, node * length)
-            return slope, weight * slope
-
-        _, slopes = jax.lax.scan(stage, jnp.zeros_like(x), (floats(_NODES), floats(_WEIGHTS)))
-        return y | dynamics.unpack(x + length * slopes.sum(axis=0))
+        moved = runge_kutta_step(
+            lambda x, share: self._field(dynamics, x, share * length), dynamics.pack(y), length
+        )
+        return y | dynamics.unpack(moved)
 
     def _field(self, dynamics: Dynamics, x: Vector, t: Scalar) -> Vector:
         y = dynamics.unpack(x)

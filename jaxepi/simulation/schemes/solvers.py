@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ...errors import InputError, unknown
-from ...models.flows import Channel, State, net_change, transfer
-from ...models.noise import Proportional
-from ...models.outflows import gains_and_losses
-from ...models.sde import SDE, Increment
-from ...numerics.arrays import Time, expm1_ratio
+from jaxepi.errors import InputError, unknown
+from jaxepi.models.flows import Channel, State, net_change, transfer
+from jaxepi.models.noise import Proportional
+from jaxepi.models.outflows import gains_and_losses
+from jaxepi.models.sde import SDE, Increment
+from jaxepi.numerics.arrays import Time, expm1_ratio
+
+from .diffrax_solvers import checked
 
 
 class NoiseTerm(diffrax.AbstractTerm):
@@ -182,14 +184,14 @@ SOLVERS: dict[str, diffrax.AbstractItoSolver] = {
 }
 
 
-def solver_named(solver: str | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
-    if isinstance(solver, str):
-        if solver not in SOLVERS:
-            raise unknown("solver", solver, SOLVERS)
-        return SOLVERS[solver]
-    if not isinstance(solver, diffrax.AbstractItoSolver):
-        raise InputError(
-            f"{type(solver).__name__} is not an Itô solver. Use one of {', '.join(SOLVERS)}; for "
-            "Stratonovich noise, set the model's convention."
-        )
-    return solver
+def takes_channels(solver: object) -> bool:
+    """Whether it works on `step_terms`, which form no matrix."""
+    return isinstance(solver, _AbstractChannelSolver | diffrax.Euler)
+
+
+def solver_named(solver: str | diffrax.AbstractSolver, sde: SDE) -> diffrax.AbstractSolver:
+    if not isinstance(solver, str):
+        return checked(solver, sde)
+    if solver not in SOLVERS:
+        raise unknown("solver", solver, SOLVERS)
+    return SOLVERS[solver]

@@ -11,12 +11,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ...numerics.arrays import frozen
-from ...numerics.compiling import jit_summary
-from ...numerics.loops import Progress, iterate
-from ...simulation.devices import replicated
-from ..estimator import AbstractEstimator
-from ..replicates import CHECKED_EVERY, NUDGE, STEP_ALLOWANCE, Round, Sampled, simulate
+from jaxepi.numerics.arrays import frozen
+from jaxepi.numerics.loops import Progress, iterate
+from jaxepi.numerics.programs.compiling import jit_summary
+from jaxepi.runtime.devices import replicated
+from jaxepi.stability.sampling.estimator import AbstractEstimator
+from jaxepi.stability.sampling.replicates import (
+    CHECKED_EVERY,
+    NUDGE,
+    STEP_ALLOWANCE,
+    Round,
+    Sampled,
+    simulate,
+)
+
 from .driver import Finding
 
 _KINDS = 3
@@ -86,7 +94,7 @@ def _added(checks: _Checks, sampled: Sampled) -> _Checks:
 def _gradients(estimator: AbstractEstimator, found: Finding, checks: _Checks) -> Array:
     scale = found.search.scale
     samples = found.search.samples
-    slope = found.reading.slope.mean
+    slope = found.estimates.slope.mean
     gradients = samples.root_gradients(slope)
     sums = checks.sums
     changes = jnp.stack(
@@ -101,8 +109,10 @@ def _gradients(estimator: AbstractEstimator, found: Finding, checks: _Checks) ->
     step, horizon, by_scale = -(changes[..., :-1] + through_slope) / slope
     # Each replicate's gradient is carried to its own root, since the errors of the two are linked.
     distance = found.root - scale
-    luck = (samples.values.mean() - samples.values) / slope
-    carried = gradients + distance * by_scale + jnp.outer(luck, by_scale.mean(axis=0))
+    own_roots = (samples.values.mean() - samples.values) / slope
+    carried = gradients + distance * by_scale + jnp.outer(own_roots, by_scale.mean(axis=0))
     # A difference over the nudge errs by about that share of itself.
-    misplaced = jnp.hypot(found.reading.bias / slope, NUDGE * jnp.hypot(distance, found.root_error))
+    misplaced = jnp.hypot(
+        found.estimates.bias / slope, NUDGE * jnp.hypot(distance, found.root_error)
+    )
     return jnp.stack([carried, step, horizon, _CARRIED_OVER * misplaced / scale * carried])

@@ -4,14 +4,23 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
-from ...models.status import Status
-from ...numerics.arrays import Scalar, floats, frozen, is_traced, nan_unless, select
-from ...numerics.compiling import jit_summary
-from ...numerics.loops import Progress, SearchShare, iterate
-from ...simulation.devices import replicated
-from ..criterion import AbstractCriterion
-from ..estimator import MAX_SEGMENTS, AbstractEstimator, Effort
-from ..replicates import REPLICATES, Gradients, Reading, Round, RunningMoments, Sampled, simulate
+from jaxepi.models.status import Status
+from jaxepi.numerics.arrays import Scalar, floats, frozen, is_traced, nan_unless, select
+from jaxepi.numerics.loops import Progress, SearchShare, iterate, one_at_a_time
+from jaxepi.numerics.programs.compiling import jit_summary
+from jaxepi.runtime.devices import replicated
+from jaxepi.stability.criteria.base import AbstractCriterion
+from jaxepi.stability.sampling.estimator import MAX_SEGMENTS, AbstractEstimator, Effort
+from jaxepi.stability.sampling.replicates import (
+    REPLICATES,
+    Estimates,
+    Gradients,
+    Round,
+    RunningMoments,
+    Sampled,
+    simulate,
+)
+
 from .newton import known_bracket, newton_root
 from .refine import refine, wants_gradient
 from .scan import record_secant, scan
@@ -23,7 +32,7 @@ class Finding(eqx.Module):
 
     Attributes:
         search: its last state.
-        reading, effort, paths: what it measured at its last scale, how, and on how many paths.
+        estimates, effort, paths: what it measured at its last scale, how, and on how many paths.
         found: whether it succeeded. If not, the errors are NaN.
         root: one Newton step from the last scale.
         root_error, margin_error: standard errors from sampling, the step and the horizon.
@@ -31,7 +40,7 @@ class Finding(eqx.Module):
     """
 
     search: Search
-    reading: Reading
+    estimates: Estimates
     effort: Effort
     found: Bool[Array, ""]
     root: Scalar
@@ -61,10 +70,22 @@ def run(
         progress: called after each round, except under tracing.
         gradient: whether that of a margin `at` one scale is wanted.
     """
-    estimator = frozen(estimator)
+    given = frozen((estimator, criterion, key, status, None if at is None else floats(at)))
+    return one_at_a_time(_run, *given, progress, gradient)
+
+
+def _run(
+    estimator: AbstractEstimator,
+    criterion: AbstractCriterion,
+    key: PRNGKeyArray,
+    status: Status,
+    at: Scalar | None,
+    progress: Progress | None,
+    gradient: bool,
+) -> Finding:
     tolerance = floats(criterion.tolerance)
     budget = jnp.int32(criterion.max_rounds)
-    scale = frozen(floats(0 if at is None else at))
+    scale = floats(0) if at is None else at
     phase = jnp.int32(SCAN if at is None else MEASURE)
 
     def next_round(search: Search) -> Search:
@@ -136,16 +157,16 @@ def _decide(
     """The search after one more round, with what the next one should be."""
     samples = search.samples.add(sampled, differentiated)
     search = record_secant(estimator, search.change(samples=samples, rounds=search.rounds + 1))
-    reading = search.read(estimator)
-    search = search.change(known=known_bracket(search, reading))
+    estimates = search.read(estimator)
+    search = search.change(known=known_bracket(search, estimates))
     following = select(
         search.phase == SCAN,
-        scan(estimator, search, reading),
-        refine(estimator, search, reading, tolerance),
+        scan(estimator, search, estimates),
+        refine(estimator, search, estimates, tolerance),
     )
 
     # An explicit step that is too long for this system shows as a margin that is not finite.
-    unstable = ~jnp.isfinite(reading.value.mean + reading.step_bias.mean)
+    unstable = ~jnp.isfinite(estimates.value.mean + estimates.step_bias.mean)
     retried = search.without_samples(estimator).change(finer=2 * search.finer)
     following = select(unstable, retried, following)
 
@@ -162,20 +183,20 @@ def _decide(
 @jit_summary
 def _finding(estimator: AbstractEstimator, search: Search) -> Finding:
     samples = search.samples
-    reading = search.read(estimator)
+    estimates = search.read(estimator)
     # Once a bias has shown and the step has been shortened for it, the rest of it is no chance.
-    by_chance = jnp.where(search.finer > 1, 0, reading.step_bias.error)
-    reading = reading._replace(step_bias=reading.step_bias._replace(error=by_chance))
-    root = newton_root(search.scale, reading)
+    by_chance = jnp.where(search.finer > 1, 0, estimates.step_bias.error)
+    estimates = estimates._replace(step_bias=estimates.step_bias._replace(error=by_chance))
+    root = newton_root(search.scale, estimates)
     found = jnp.asarray(search.status == Status.found)
     return Finding(
         search=search,
-        reading=reading,
+        estimates=estimates,
         effort=search.effort(estimator),
         found=found,
         root=root.mean,
         root_error=nan_unless(found, root.error),
-        margin_error=nan_unless(found, reading.error),
+        margin_error=nan_unless(found, estimates.error),
         margin_gradients=jnp.column_stack([samples.gradients, samples.slopes]),
         paths=samples.rounds * REPLICATES * estimator.paths,
     )

@@ -7,17 +7,11 @@ raise the effort to remove a bias, or stay and gather more samples.
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...numerics.arrays import Scalar, select
-from ..estimator import AbstractEstimator
-from ..replicates import Reading, relative_error
-from .newton import (
-    BRACKET_SLACK,
-    SCAN_RATIO,
-    clearly_below_root,
-    narrowed,
-    newton_root,
-    next_scale,
-)
+from jaxepi.numerics.arrays import Scalar, select
+from jaxepi.stability.sampling.estimator import AbstractEstimator
+from jaxepi.stability.sampling.replicates import Estimates, relative_error
+
+from .newton import BRACKET_SLACK, SCAN_RATIO, clearly_below_root, narrowed, newton_root, next_scale
 from .state import DONE, NEAR_SHARE, ROOT, SCAN, SIGNIFICANT, Search
 
 # One round can show a small error by luck, and hide a bias. Only a rough search may stop on it.
@@ -50,22 +44,24 @@ _MOST_DONE_SHARE = 0.95
 
 
 def refine(
-    estimator: AbstractEstimator, search: Search, reading: Reading, tolerance: Scalar
+    estimator: AbstractEstimator, search: Search, estimates: Estimates, tolerance: Scalar
 ) -> Search:
     """The search that follows a round in the phase `ROOT` or `MEASURE`."""
-    allowed = _allowed_error(estimator, search, reading, tolerance)
-    coarse = reading.step_bias.beyond_noise(_STEP_BIAS_SIGNIFICANT) > _STEP_BIAS_SHARE * allowed
-    short = reading.transient(SIGNIFICANT) > _TRANSIENT_SHARE * allowed
+    allowed = _allowed_error(estimator, search, estimates, tolerance)
+    coarse = estimates.step_bias.beyond_noise(_STEP_BIAS_SIGNIFICANT) > _STEP_BIAS_SHARE * allowed
+    short = estimates.transient(SIGNIFICANT) > _TRANSIENT_SHARE * allowed
     biased = coarse | short
     staying = select(
         biased,
         _with_more_effort(estimator, search, coarse, short),
-        _gathering(search, _error_ratio(estimator, search, reading, tolerance, allowed), tolerance),
+        _gathering(
+            search, _error_ratio(estimator, search, estimates, tolerance, allowed), tolerance
+        ),
     )
     # A bias that is as large as the distance left is dealt with first.
-    bias_first = biased & (reading.error > jnp.abs(reading.value.mean) / SIGNIFICANT)
-    moves = (search.phase == ROOT) & _far_from_root(search, reading, tolerance) & ~bias_first
-    return select(moves, _moved(estimator, search, reading), staying)
+    bias_first = biased & (estimates.error > jnp.abs(estimates.value.mean) / SIGNIFICANT)
+    moves = (search.phase == ROOT) & _far_from_root(search, estimates, tolerance) & ~bias_first
+    return select(moves, _moved(estimator, search, estimates), staying)
 
 
 def wants_gradient(estimator: AbstractEstimator, search: Search, tolerance: Scalar) -> Array:
@@ -82,27 +78,29 @@ def wants_gradient(estimator: AbstractEstimator, search: Search, tolerance: Scal
 
 
 def _allowed_error(
-    estimator: AbstractEstimator, search: Search, reading: Reading, tolerance: Scalar
+    estimator: AbstractEstimator, search: Search, estimates: Estimates, tolerance: Scalar
 ) -> Scalar:
     """The standard error of the margin that would meet the tolerance."""
-    change_with_scale = jnp.abs(search.scale * reading.slope.mean)
+    change_with_scale = jnp.abs(search.scale * estimates.slope.mean)
     # A margin near zero cannot be measured to a share of itself.
-    size = jnp.maximum(jnp.maximum(change_with_scale, jnp.abs(reading.value.mean)), estimator.unit)
+    size = jnp.maximum(
+        jnp.maximum(change_with_scale, jnp.abs(estimates.value.mean)), estimator.unit
+    )
     return tolerance * jnp.where(search.phase == ROOT, change_with_scale, size)
 
 
 def _error_ratio(
     estimator: AbstractEstimator,
     search: Search,
-    reading: Reading,
+    estimates: Estimates,
     tolerance: Scalar,
     allowed: Scalar,
 ) -> Scalar:
     """The present error over the one wanted, for the result or for its gradient if that is more."""
     seeks_root = search.phase == ROOT
-    of_root = newton_root(search.scale, reading).error / (tolerance * search.scale)
-    of_result = jnp.where(seeks_root, of_root, reading.error / allowed)
-    gradients = search.samples.root_gradients(reading.slope.mean)
+    of_root = newton_root(search.scale, estimates).error / (tolerance * search.scale)
+    of_result = jnp.where(seeks_root, of_root, estimates.error / allowed)
+    gradients = search.samples.root_gradients(estimates.slope.mean)
     of_gradient = relative_error(gradients, estimator) / (_GRADIENT_SLACK * tolerance)
     waits_for_gradient = seeks_root & (search.samples.rounds < _MAX_GRADIENT_ROUNDS)
     return jnp.maximum(of_result, jnp.where(waits_for_gradient, of_gradient, 0))
@@ -132,24 +130,26 @@ def _with_more_effort(
     )
 
 
-def _far_from_root(search: Search, reading: Reading, tolerance: Scalar) -> Bool[Array, ""]:
-    distance = jnp.abs(newton_root(search.scale, reading).mean - search.scale) / search.scale
+def _far_from_root(search: Search, estimates: Estimates, tolerance: Scalar) -> Bool[Array, ""]:
+    distance = jnp.abs(newton_root(search.scale, estimates).mean - search.scale) / search.scale
     near = distance < jnp.clip(tolerance, *_LAST_STEP_LIMITS)
-    size = jnp.abs(reading.value.mean)
+    size = jnp.abs(estimates.value.mean)
     # Where one round tells the distance clearly, it would be most of the gradient's error.
-    plain = (search.samples.rounds == 1) & (size > _PLAIN * reading.error) & (distance > _SHORTEST)
-    return plain | (~near & (size > SIGNIFICANT * reading.value.error))
+    plain = (
+        (search.samples.rounds == 1) & (size > _PLAIN * estimates.error) & (distance > _SHORTEST)
+    )
+    return plain | (~near & (size > SIGNIFICANT * estimates.value.error))
 
 
-def _moved(estimator: AbstractEstimator, search: Search, reading: Reading) -> Search:
+def _moved(estimator: AbstractEstimator, search: Search, estimates: Estimates) -> Search:
     """The search at its next scale, or ended if it has run out of scales."""
-    bracketed = narrowed(search.without_samples(estimator), reading)
-    moved = bracketed.change(scale=next_scale(bracketed, reading))
+    bracketed = narrowed(search.without_samples(estimator), estimates)
+    moved = bracketed.change(scale=next_scale(bracketed, estimates))
     reopened = moved.change(low=search.low / BRACKET_SLACK, high=search.high * BRACKET_SLACK)
     collapsed = bracketed.high - bracketed.low < _COLLAPSED * search.scale
     moved = select(collapsed, reopened, moved)
     # The scan also hands over where the margin only comes near zero, and then turns back. A change
     # of sign that it did see may lie a little beyond its last scale.
     end = estimator.last * jnp.where(jnp.isinf(search.high), 1, 2 * SCAN_RATIO)
-    exhausted = clearly_below_root(search, reading) & (search.scale >= end)
+    exhausted = clearly_below_root(search, estimates) & (search.scale >= end)
     return select(exhausted, search.without_root(), moved)

@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 
-from ...numerics.arrays import Scalar, select
-from ..estimator import AbstractEstimator
-from ..replicates import Reading
+from jaxepi.numerics.arrays import Scalar, select
+from jaxepi.stability.sampling.estimator import AbstractEstimator
+from jaxepi.stability.sampling.replicates import Estimates
+
 from .newton import (
     BRACKET_SLACK,
     SCAN_RATIO,
@@ -29,11 +30,11 @@ def record_secant(estimator: AbstractEstimator, search: Search) -> Search:
     return select((search.phase == SCAN) & jnp.isfinite(margin), recorded, search)
 
 
-def scan(estimator: AbstractEstimator, search: Search, reading: Reading) -> Search:
+def scan(estimator: AbstractEstimator, search: Search, estimates: Estimates) -> Search:
     """Go on to a larger scale, or hand over to Newton's method."""
     noiseless = search.scale == 0
-    rising = jnp.where(noiseless, reading.value.mean < 0, search.rising)
-    bracketed = narrowed(search.without_samples(estimator).change(rising=rising), reading)
+    rising = jnp.where(noiseless, estimates.value.mean < 0, search.rising)
+    bracketed = narrowed(search.without_samples(estimator).change(rising=rising), estimates)
 
     onward = bracketed.change(
         scale=jnp.where(noiseless, estimator.first, SCAN_RATIO * search.scale),
@@ -46,17 +47,17 @@ def scan(estimator: AbstractEstimator, search: Search, reading: Reading) -> Sear
         done_share=SCANNED_SHARE,
         low=search.low / BRACKET_SLACK,
         high=bracketed.high * BRACKET_SLACK,
-        scale=next_scale(bracketed, reading),
+        scale=next_scale(bracketed, estimates),
     )
     if estimator.is_large:
         # Longer paths may settle a doubtful sign, for far less than Newton's gradients cost.
-        unsettled = (reading.transient(SIGNIFICANT) > 0) & (search.longer < _LONGEST)
+        unsettled = (estimates.transient(SIGNIFICANT) > 0) & (search.longer < _LONGEST)
         again = search.without_samples(estimator).change(
             hasty=False, longer=jnp.where(search.hasty, 1, 2) * search.longer
         )
-        doubtful = ~sign_is_clear(reading) & (search.hasty | unsettled)
+        doubtful = ~sign_is_clear(estimates) & (search.hasty | unsettled)
         handed_over = select(doubtful, again, handed_over)
-    return select(noiseless | clearly_below_root(bracketed, reading), onward, handed_over)
+    return select(noiseless | clearly_below_root(bracketed, estimates), onward, handed_over)
 
 
 def _done_share(estimator: AbstractEstimator, scale: Scalar) -> Scalar:

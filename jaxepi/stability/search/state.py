@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from ...models.status import Status
-from ...numerics.arrays import Scalar, select
-from ...simulation.devices import replicated
-from ..estimator import AbstractEstimator, Effort
-from ..replicates import Estimate, Reading, Round, RunningMoments
+from jaxepi.models.status import Status
+from jaxepi.numerics.arrays import Scalar, select
+from jaxepi.runtime.devices import replicated
+from jaxepi.stability.sampling.estimator import AbstractEstimator, Effort
+from jaxepi.stability.sampling.replicates import Estimate, Estimates, Round, RunningMoments
 
 SCAN, ROOT, MEASURE, DONE = range(4)
 
@@ -95,14 +95,14 @@ class Search(eqx.Module):
         effort = self.effort(estimator).doubled(twice)
         return replicated(Round(self.scale, effort, jax.random.fold_in(key, number), drifting))
 
-    def read(self, estimator: AbstractEstimator) -> Reading:
+    def read(self, estimator: AbstractEstimator) -> Estimates:
         """What the samples say. A slope that is lost in its noise gives way to the secant."""
-        reading = self.samples.read(estimator, self.effort(estimator))
-        slope = reading.slope
+        estimates = self.samples.read(estimator, self.effort(estimator))
+        slope = estimates.slope
         # The margin may have flattened since the scan, and too steep a slope would hide an error.
         steepest = jnp.abs(slope.mean) + SIGNIFICANT * slope.error
         steepest = jnp.where(self.samples.gradient_rounds > 0, steepest, jnp.inf)
         secant = jnp.clip(self.secant, -steepest, steepest)
         fallback = Estimate(mean=secant, error=jnp.abs(secant) / 2)
         significant = jnp.abs(slope.mean) > SIGNIFICANT * slope.error
-        return reading._replace(slope=select(significant, slope, fallback))
+        return estimates._replace(slope=select(significant, slope, fallback))

@@ -1,7 +1,9 @@
 """The sufficient conditions that five papers derive by hand, each for its own model."""
 
-from ...models.base import AbstractModel
-from ...models.flows import Initial
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.flows import Initial
+from jaxepi.models.problem import AbstractProblem, stated
+
 from . import cai_2013, fan_2012, fan_2014, rifhat_2013, zhao_2014
 from .base import Condition, ModelFacts, TimeAverageBound, theorems_of
 from .graphs import tree_weights
@@ -19,7 +21,9 @@ __all__ = [
 ]
 
 
-def conditions(model: AbstractModel, initial: Initial | None = None) -> list[Condition]:
+def conditions(
+    model: AbstractModel | AbstractProblem, initial: Initial | None = None
+) -> list[Condition]:
     """Every published theorem about this kind of model, and whether its hypotheses are met.
 
     Args:
@@ -34,4 +38,5 @@ def conditions(model: AbstractModel, initial: Initial | None = None) -> list[Con
         print(*jaxepi.conditions(settled), sep=" ")
         ```
     """
+    model, initial, _ = stated(model, initial)
     return theorems_of(model, ModelFacts(model, initial))

@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ...analysis.reproduction import reproduction_of
-from ...models.base import AbstractModel
-from ...models.dynamics import Dynamics
-from ...models.equilibria import locate
-from ...models.flows import Initial
-from ...models.noise import AbstractNoise, AroundEquilibrium
-from ...numerics.presenting import Described
+from jaxepi.analysis.reproduction import reproduction_of
+from jaxepi.equilibria.states import locate
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import Initial
+from jaxepi.models.noise import AbstractNoise, AroundEquilibrium
+from jaxepi.presenting import Described
+
 from .graphs import is_irreducible
 
 ByGroup = Float[np.ndarray, " groups"]

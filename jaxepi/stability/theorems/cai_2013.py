@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ...errors import InputError
-from ...models.families import RatioSIRS, RatioSIRSScaled
-from ...models.noise import AroundEquilibrium, Proportional
+from jaxepi.errors import InputError
+from jaxepi.models.families import RatioSIRS, RatioSIRSScaled
+from jaxepi.models.noise import AroundEquilibrium, Proportional
+
 from .base import Condition, ModelFacts, Sigma, inapplicable, on_noise, theorems_of
 
 _CLAIMS = {

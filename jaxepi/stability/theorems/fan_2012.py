@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ...models.families import DelayedSEIR
-from ...models.noise import AroundEquilibrium
+from jaxepi.models.families import DelayedSEIR
+from jaxepi.models.noise import AroundEquilibrium
+
 from .base import Condition, ModelFacts, Sigma, needs_irreducible, on_noise, theorems_of
 
 

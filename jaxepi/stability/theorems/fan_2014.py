@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ...models.families import MultigroupSIRS
-from ...models.noise import AroundEquilibrium
+from jaxepi.models.families import MultigroupSIRS
+from jaxepi.models.noise import AroundEquilibrium
+
 from .base import (
     Condition,
     ModelFacts,

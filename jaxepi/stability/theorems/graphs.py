@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ...errors import InputError
+from jaxepi.errors import InputError
 
 
 def is_irreducible(matrix: Float[np.ndarray, "vertices vertices"]) -> bool:

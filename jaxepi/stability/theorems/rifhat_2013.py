@@ -7,9 +7,10 @@ has two readings. "As stated" asks that its inequalities hold for some p > 0, wi
 
 import numpy as np
 
-from ...models.families import DelayedSIRS
-from ...models.kernels import GammaDelay
-from ...models.noise import AroundEquilibrium
+from jaxepi.models.delays.kernels import GammaDelay
+from jaxepi.models.families import DelayedSIRS
+from jaxepi.models.noise import AroundEquilibrium
+
 from .base import Condition, ModelFacts, Sigma, on_noise, theorems_of
 
 _CLAIMS = {

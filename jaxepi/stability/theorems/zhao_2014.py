@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from ...models.families import NetworkSI
-from ...models.noise import Proportional
+from jaxepi.models.families import NetworkSI
+from jaxepi.models.noise import Proportional
+
 from .base import (
     Condition,
     ModelFacts,

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Array
 
-from ...errors import InputError
-from ...models.dynamics import Dynamics
-from ...models.equilibria import Located, is_past_hopf, locate_disease_free, locate_endemic
-from ...models.status import Status, is_among
-from ...stability.criterion import AbstractCriterion
+from jaxepi.equilibria.states import Located, is_past_hopf, locate_disease_free, locate_endemic
+from jaxepi.errors import InputError
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.status import Status, is_among
+from jaxepi.stability.criteria.base import AbstractCriterion
+
 from .words import root_words
 
 
@@ -62,7 +63,7 @@ class Case:
     @property
     def can_escape(self) -> bool:
         """Whether the escape criterion takes this model."""
-        from ...stability import escape
+        from jaxepi.stability.criteria import escape
 
         try:
             escape.check(self.dynamics)

@@ -1,13 +1,15 @@
 """A status's message for one model."""
 
-from ...errors import warn_accuracy
-from ...models.base import AbstractModel
-from ...models.dynamics import Dynamics
-from ...models.equilibria import locate_disease_free, locate_endemic
-from ...models.flows import Initial
-from ...models.status import Status, is_among
-from ...numerics.arrays import Numbers
-from ...stability.criterion import AbstractCriterion
+from jaxepi.equilibria.states import locate_disease_free, locate_endemic
+from jaxepi.errors import warn_accuracy
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import Initial
+from jaxepi.models.problem import AbstractProblem, stated
+from jaxepi.models.status import Status, is_among
+from jaxepi.numerics.arrays import Numbers
+from jaxepi.stability.criteria.base import AbstractCriterion
+
 from . import states, thresholds
 from .case import Case
 
@@ -16,7 +18,7 @@ _ADVISERS = [*states.ADVISERS, *thresholds.ADVISERS]
 
 def explain(
     status: Status,
-    model: AbstractModel,
+    model: AbstractModel | AbstractProblem,
     initial: Initial | None = None,
     *,
     criterion: AbstractCriterion | None = None,
@@ -40,7 +42,7 @@ def explain(
         jaxepi.explain(jaxepi.noise_threshold(model, criterion).status, model, criterion=criterion)
         ```
     """
-    return advice_for(status, Dynamics(model, initial, start), criterion) or ""
+    return advice_for(status, Dynamics(*stated(model, initial, start)), criterion) or ""
 
 
 def advice_for(

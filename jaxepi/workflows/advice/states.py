@@ -5,13 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...models.dynamics import Dynamics
-from ...models.equilibria import locate_disease_free, locate_endemic
-from ...models.periodicity import divides, period_of
-from ...models.reproduction import has_infection, linearised_flows
-from ...models.status import Status
-from ...models.uninfected import search_start
-from ...numerics.dependence import depends_on
+from jaxepi.analysis.next_generation import has_infection, linearised_flows
+from jaxepi.equilibria.states import locate_disease_free, locate_endemic
+from jaxepi.equilibria.uninfected import search_start
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.status import Status
+from jaxepi.models.structure.periodicity import divides, period_of
+from jaxepi.numerics.tracing.dependence import depends_on
+
 from .case import Case, quoted, sentences, unstable_words
 
 
@@ -68,6 +69,8 @@ def _imported(case: Case) -> str | None:
 
 
 def _no_infection(case: Case) -> str:
+    if case.dynamics.model.infected and not case.dynamics.model.states_flows:
+        return "The drift does not say which infections are new. For an R0, give infections too."
     if case.dynamics.model.infected:
         return "No flow is marked as infection, so there is no R0. Mark that of new infections."
     marked = any(flow.infection for flow in case.dynamics.routes())

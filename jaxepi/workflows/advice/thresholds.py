@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...models.environment import jumps_at_random
-from ...models.sde import SDE
-from ...models.status import Status
-from ...numerics.arrays import epsilon
-from ...numerics.spectral import left_null_space
-from ...stability.linear import LEAK, linearise
+from jaxepi.models.sde import SDE
+from jaxepi.models.status import Status
+from jaxepi.models.structure.environment import jumps_at_random
+from jaxepi.numerics.arrays import epsilon
+from jaxepi.numerics.linalg.spectral import left_null_space
+from jaxepi.stability.linear.equilibrium import LEAK, linearise
+
 from .case import Case, sentences
 
 
 def _no_noise(case: Case) -> str:
     dynamics = case.dynamics
-    sde = SDE.of(dynamics, {name: 0 * x for name, x in dynamics.initial.items()})
+    sde = SDE.around(dynamics, {name: 0 * x for name, x in dynamics.initial.items()})
     ones = dynamics.pack(dynamics.layout.full(1))
     anywhere = ones * jnp.linspace(0.2, 0.7, len(ones))
     if not (sde.amplitudes(anywhere) != 0).any():

@@ -11,7 +11,7 @@ from jaxepi import InputError
 from jaxepi.io.files import Files
 from jaxepi.io.results import Result, write_netcdf
 from jaxepi.models.dynamics import Dynamics
-from jaxepi.stability.alone import without_other_noise
+from jaxepi.stability.explore.single_noise import without_other_noise
 
 BEDS = (
     "parameters={beta=0.5, severity=0.1}",

@@ -14,7 +14,7 @@ from jaxepi import InputError
 from jaxepi.errors import InputWarning
 from jaxepi.io.files import Files
 from jaxepi.io.scenario.keys.columns import Column, series_names
-from jaxepi.io.scenario.kinds import covariates
+from jaxepi.io.scenario.kinds.components import covariates
 from jaxepi.io.scenario.kinds.parameters import ParameterReader
 
 GROUPS = ["0-19", "20-64", "65+"]

@@ -15,7 +15,7 @@ from jaxepi import InputError, Scenario
 from jaxepi.io import limits
 from jaxepi.io.files import Files
 from jaxepi.io.tables.matrices import read_block, read_edges
-from jaxepi.io.tables.series import FileLayout
+from jaxepi.io.tables.series.base import FileLayout
 
 DAYS = [datetime.date(2021, 1, 11) + datetime.timedelta(days) for days in range(5)]
 VALUES = [3, 1336, None, 12.5, 2_500_182]

@@ -87,7 +87,7 @@ def test_bad_drivers(build, words):
         ({"a": Follower("b", [1, 2])}, "unknown switching driver"),
         ({"a": Follower("b", [1, 2]), "b": Switching(VALUES, RATES)}, "one value for each"),
         ({"a": 3}, "components.a is 3"),
-        ({"a": Walk(0.1, initial=1)}, "Diffrax's terms would leave them out"),
+        ({"a": Walk(0.1, initial=1)}, "Diffrax's terms would leave it out"),
     ],
 )
 def test_components_that_do_not_fit(components, words):

@@ -11,7 +11,7 @@ from cases import Growth, approx
 import jaxepi
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.transitions import advance_components, follow_components, start_path
-from jaxepi.simulation.draws import bridge_sd
+from jaxepi.simulation.random.draws import bridge_sd
 
 COUNT = 20_000
 NORMALS = scipy.stats.norm.ppf((np.arange(COUNT) + 0.5) / COUNT)[:, None]

@@ -15,9 +15,9 @@ from jaxepi.numerics import loops
 from jaxepi.numerics.kernels import loading, mapping
 from jaxepi.numerics.kernels.choice import Ran, engine, trusted_cards, what_ran
 from jaxepi.numerics.kernels.mapping import one_path, over_paths
-from jaxepi.numerics.kernels.traces import altered_by_derivative
 from jaxepi.numerics.remarks import gathering
-from jaxepi.simulation.devices import map_over_devices
+from jaxepi.numerics.tracing.jaxprs import altered_by_derivative
+from jaxepi.runtime.devices import map_over_devices
 
 MATRIX = np.array([[0.9, 0.2], [-0.3, 0.8]])
 START = np.random.default_rng(0).normal(size=(2, PATHS))

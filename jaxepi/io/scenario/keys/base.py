@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from ....errors import InputError
-from ...tables.dates import DateStyle
-from ...tables.series import FileLayout
-from ...tables.window import Window
-from ..forms import TEXT, Choice, OneOf
+from jaxepi.errors import InputError
+from jaxepi.io.scenario.forms import TEXT, Choice, OneOf
+from jaxepi.io.tables.series.base import FileLayout
+from jaxepi.io.tables.times.dates import DateStyle
+from jaxepi.io.tables.times.window import Window
 
 if TYPE_CHECKING:
-    from ..clock import Clock
+    from jaxepi.io.scenario.clock import Clock
 
 _DATE_STYLES = ("day-first", "month-first", "excel", "numbers")
 

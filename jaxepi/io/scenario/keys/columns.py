@@ -6,11 +6,12 @@ import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Literal
 
-from ....errors import InputError, note, unknown
-from ...tables.age_bands import Band, bands_of
-from ...tables.grids import folded, plain
-from ...tables.selections import AgeGroup, Selection
-from ..forms import Choice, Formula
+from jaxepi.errors import InputError, note, unknown
+from jaxepi.io.scenario.forms import Choice, Formula
+from jaxepi.io.tables.age_bands import Band, bands_of
+from jaxepi.io.tables.grids import folded, plain
+from jaxepi.io.tables.series.selections import AgeGroup, Selection
+
 from .base import Table
 
 Distribution = Literal[

@@ -9,26 +9,27 @@ from typing import Literal, TypeVar
 import numpy as np
 from pydantic import Field
 
-from ....calibration.calendars import DAY
-from ....calibration.data import Data as Observed
-from ....errors import InputError, located, note
-from ...files import Files
-from ...tables import findings
-from ...tables.cleaning import cleaned
-from ...tables.dates import are_dated
-from ...tables.grids import grids
-from ...tables.identifiers import is_called_identifier
-from ...tables.line_lists import COUNT, read_cases
-from ...tables.long_tables import read_long
-from ...tables.rules import Rules
-from ...tables.selections import Selection
-from ...tables.series import FileLayout, Reading, Series
-from ...tables.spacing import days_of
-from ...tables.table import HEADER_DEPTH
-from ...tables.wide_tables import VALUE, read_wide
-from ...tables.window import Window, time_label
-from ..clock import Clock, moment
-from ..forms import Moment
+from jaxepi.calibration.data.calendars import DAY
+from jaxepi.calibration.data.series import Data as Observed
+from jaxepi.errors import InputError, UnknownName, located, note
+from jaxepi.io.files import Files
+from jaxepi.io.scenario.clock import Clock, moment
+from jaxepi.io.scenario.forms import Moment
+from jaxepi.io.tables.grids import grids
+from jaxepi.io.tables.series import findings
+from jaxepi.io.tables.series.base import FileLayout, Reading, Series
+from jaxepi.io.tables.series.cleaning import cleaned
+from jaxepi.io.tables.series.identifiers import is_called_identifier
+from jaxepi.io.tables.series.line_lists import COUNT, read_cases
+from jaxepi.io.tables.series.long_tables import read_long
+from jaxepi.io.tables.series.rules import Rules
+from jaxepi.io.tables.series.selections import Selection
+from jaxepi.io.tables.series.wide_tables import VALUE, read_wide
+from jaxepi.io.tables.table import HEADER_DEPTH
+from jaxepi.io.tables.times.dates import are_dated
+from jaxepi.io.tables.times.spacing import days_of
+from jaxepi.io.tables.times.window import Window, time_label
+
 from .base import SeriesFile
 from .columns import Column
 
@@ -109,10 +110,10 @@ def _read(
         return read_wide(content, layout, selections)
     try:
         return read_long(content, layout, selections, whole_span=whole_span)
-    except InputError as error:
-        if str(error).startswith(f"unknown column '{COUNT}'"):
+    except UnknownName as error:
+        if error.what == "column" and error.name == COUNT:
             raise InputError(f'{error} If each row is one case, set combine = "count".') from error
-        if str(error).startswith("unknown column") and _is_wide(content, layout):
+        if error.what == "column" and _is_wide(content, layout):
             raise InputError(
                 f'it has a column for each date. Set layout = "wide" and column = "{VALUE}" and, '
                 f'for running totals, cumulative = ["{VALUE}"].'

@@ -2,7 +2,8 @@
 
 from pydantic import Field
 
-from ..forms import Formula, Listing
+from jaxepi.io.scenario.forms import Formula, Listing
+
 from .base import Table
 
 

@@ -1,6 +1,7 @@
 """The keys of `[model]`."""
 
-from ..forms import Choice, Formula
+from jaxepi.io.scenario.forms import Choice, Formula
+
 from .base import Table
 
 

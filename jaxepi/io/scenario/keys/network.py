@@ -4,7 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ..forms import Choice, Count, Formula, Setting
+from jaxepi.io.scenario.forms import Choice, Count, Formula, Setting
+
 from .base import FileFormat
 
 

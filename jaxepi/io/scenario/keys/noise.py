@@ -4,8 +4,9 @@ from typing import Annotated, Literal
 
 from pydantic import Discriminator, Tag
 
-from ..document import ONE_TABLE, SEVERAL_TABLES
-from ..forms import MATRIX, Numbers, OneOf, Setting, is_numeric
+from jaxepi.io.scenario.document import ONE_TABLE, SEVERAL_TABLES
+from jaxepi.io.scenario.forms import MATRIX, Numbers, OneOf, Setting, is_numeric
+
 from .base import Table
 
 

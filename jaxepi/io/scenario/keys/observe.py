@@ -1,8 +1,9 @@
 """The keys of `[[observe]]`."""
 
-from ..forms import Formula, Setting
+from jaxepi.io.scenario.forms import Formula, Setting
+
 from .columns import Column
-from .kernel import Kernel
+from .components.kernel import Kernel
 
 
 class Observe(Column):

@@ -2,7 +2,8 @@
 
 from typing import Literal
 
-from ..forms import Moment
+from jaxepi.io.scenario.forms import Moment
+
 from .base import Table
 
 

@@ -2,7 +2,18 @@
 
 from typing import Annotated
 
-from ..forms import DATE, DATES, MATRIX, NUMBER, TEXT, Choice, Numbers, OneOf, is_numeric
+from jaxepi.io.scenario.forms import (
+    DATE,
+    DATES,
+    MATRIX,
+    NUMBER,
+    TEXT,
+    Choice,
+    Numbers,
+    OneOf,
+    is_numeric,
+)
+
 from .base import File
 
 AgeColumn = Annotated[

@@ -2,7 +2,8 @@
 
 from typing import Literal
 
-from ..forms import Moment, Positive
+from jaxepi.io.scenario.forms import Moment, Positive
+
 from .base import Table
 
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from ..clock import Clock
-from ..entries import Entry
-from ..forms import Formula
-from ..quantities import Dependence, Name, Quantity
+from jaxepi.io.scenario.clock import Clock
+from jaxepi.io.scenario.entries import Entry
+from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity
+from jaxepi.io.scenario.forms import Formula
 
 
 class DefinitionEntry(Entry[Formula]):

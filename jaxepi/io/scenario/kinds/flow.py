@@ -4,16 +4,17 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ....errors import InputError, note, unknown
-from ....models.flows import require_shares
-from ..clock import Clock
-from ..draft import Draft
-from ..entries import Entry, Outline
-from ..expression_model import ExpressionFlow
-from ..keys.flow import Flow
-from ..quantities import Axes, Dependence, Quantity
-from ..resolver import Constants, Resolver
-from ..scope import Vocabulary
+from jaxepi.errors import InputError, note, unknown
+from jaxepi.io.scenario.clock import Clock
+from jaxepi.io.scenario.draft import Draft
+from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.expressions.model import ExpressionFlow
+from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Quantity
+from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
+from jaxepi.io.scenario.expressions.scope import Vocabulary
+from jaxepi.io.scenario.keys.flow import Flow
+from jaxepi.models.flows import require_shares
+
 from .noise import Noise
 
 _NEXT = "next"

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from ..clock import Clock
-from ..draft import Draft
-from ..entries import Entry, Outline
-from ..forms import Setting
-from ..quantities import Dependence, Quantity
+from jaxepi.io.scenario.clock import Clock
+from jaxepi.io.scenario.draft import Draft
+from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.expressions.quantities import Dependence, Quantity
+from jaxepi.io.scenario.forms import Setting
 
 
 class InitialEntry(Entry[Setting]):

@@ -6,17 +6,17 @@ from typing import cast
 
 import equinox as eqx
 
-from ....errors import InputError, located, note, unknown
-from ....models.base import AbstractModel
-from ....models.families import FAMILIES
-from ....numerics.arrays import floats
-from ..clock import Clock
-from ..draft import Draft
-from ..entries import Entry, Outline
-from ..expression_model import ExpressionModel
-from ..keys.model import Model
-from ..quantities import Dependence, Name, Quantity
-from ..resolver import Constants, Resolver
+from jaxepi.errors import InputError, located, note, unknown
+from jaxepi.io.scenario.clock import Clock
+from jaxepi.io.scenario.draft import Draft
+from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.expressions.model import ExpressionModel
+from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity
+from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
+from jaxepi.io.scenario.keys.model import Model
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.families import FAMILIES
+from jaxepi.numerics.arrays import floats
 
 _FROM_TABLES = ("delay", "network")
 """The arguments of families that have tables of their own, and are not parameters."""

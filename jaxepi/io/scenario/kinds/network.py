@@ -4,19 +4,19 @@ from collections.abc import Iterator, Mapping
 
 import equinox as eqx
 
-from ....errors import InputError, located
-from ....models.networks import Degrees
-from ... import limits
-from ...files import Files
-from ...tables.matrices import read_edges
-from ..clock import Clock
-from ..document import require_keys
-from ..draft import Draft
-from ..entries import Entry, Outline
-from ..keys.base import FileFormat
-from ..keys.network import Network
-from ..quantities import Quantity
-from ..resolver import Resolver
+from jaxepi.errors import InputError, located
+from jaxepi.io import limits
+from jaxepi.io.files import Files
+from jaxepi.io.scenario.clock import Clock
+from jaxepi.io.scenario.document import require_keys
+from jaxepi.io.scenario.draft import Draft
+from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.expressions.quantities import Quantity
+from jaxepi.io.scenario.expressions.resolver import Resolver
+from jaxepi.io.scenario.keys.base import FileFormat
+from jaxepi.io.scenario.keys.network import Network
+from jaxepi.io.tables.matrices import read_edges
+from jaxepi.models.networks import Degrees
 
 _NEEDED = {
     "poisson": ("mean", "max_degree"),

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ....errors import InputError, located, note
-from ....models import noise
-from ..clock import Clock
-from ..document import checked
-from ..draft import Draft
-from ..entries import Entry, Outline
-from ..forms import Numbers
-from ..keys.noise import Correlations, Noise
-from ..quantities import Quantity, Role
+from jaxepi.errors import InputError, located, note
+from jaxepi.io.scenario.clock import Clock
+from jaxepi.io.scenario.document import checked
+from jaxepi.io.scenario.draft import Draft
+from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.expressions.quantities import Quantity, Role
+from jaxepi.io.scenario.forms import Numbers
+from jaxepi.io.scenario.keys.noise import Correlations, Noise
+from jaxepi.models import noise
 
 _ON_COMPARTMENTS = ("around-equilibrium", "proportional")
 

@@ -4,20 +4,21 @@ from collections.abc import Iterator, Sequence
 
 import equinox as eqx
 
-from ....calibration.binomial import BetaBinomial, Binomial
-from ....calibration.observation import LogNormal, NegativeBinomial, Normal, Poisson
-from ....calibration.rounded import RoundedNormal
-from ....errors import located, note, unknown
-from ...files import Files
-from ...tables.grids import folded
-from ..clock import Clock
-from ..document import require_keys
-from ..draft import Draft
-from ..entries import Entry, Outline
-from ..keys.observe import Observe
-from ..quantities import Axes, Dependence, Quantity, Role
-from ..resolver import Constants, Resolver
-from .kernel import KernelEntry
+from jaxepi.calibration.observations.base import LogNormal, NegativeBinomial, Normal, Poisson
+from jaxepi.calibration.observations.binomial import BetaBinomial, Binomial
+from jaxepi.calibration.observations.rounded import RoundedNormal
+from jaxepi.errors import located, note, unknown
+from jaxepi.io.files import Files
+from jaxepi.io.scenario.clock import Clock
+from jaxepi.io.scenario.document import require_keys
+from jaxepi.io.scenario.draft import Draft
+from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Quantity, Role
+from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
+from jaxepi.io.scenario.keys.observe import Observe
+from jaxepi.io.tables.grids import folded
+
+from .components.kernel import KernelEntry
 
 _DISTRIBUTIONS = {
     "poisson": (Poisson, ()),

@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ....errors import InputError, located
-from ....simulation import outcomes
-from ..clock import Clock, moment
-from ..document import require_keys
-from ..entries import Entry, Outline
-from ..keys.outcome import Outcome
-from ..quantities import Dependence, Quantity
-from ..resolver import Resolver
+from jaxepi.errors import InputError, located
+from jaxepi.io.scenario.clock import Clock, moment
+from jaxepi.io.scenario.document import require_keys
+from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.expressions.quantities import Dependence, Quantity
+from jaxepi.io.scenario.expressions.resolver import Resolver
+from jaxepi.io.scenario.keys.outcome import Outcome
+from jaxepi.simulation.ensemble import outcomes
 
 _KEYS = {
     "peak-size": ("of",),

@@ -6,20 +6,20 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ....errors import InputError, located, note, unknown
-from ....models import ages
-from ...expressions import Expression
-from ...files import Files
-from ...tables.age_bands import lower_edges, overlapping
-from ...tables.grids import folded
-from ...tables.matrices import LabelledMatrix, read_block, read_column
-from ...tables.populations import read_by_age, read_positions
-from ...tables.series import FileLayout
-from ..document import checked
-from ..entries import Entry
-from ..forms import Numbers
-from ..keys.parameters import Parameter, ParameterFile
-from ..quantities import Dependence, Name
+from jaxepi.errors import InputError, UnknownName, located, note, unknown
+from jaxepi.io.files import Files
+from jaxepi.io.scenario.document import checked
+from jaxepi.io.scenario.entries import Entry
+from jaxepi.io.scenario.expressions.parser import Expression
+from jaxepi.io.scenario.expressions.quantities import Dependence, Name
+from jaxepi.io.scenario.forms import Numbers
+from jaxepi.io.scenario.keys.parameters import Parameter, ParameterFile
+from jaxepi.io.tables.age_bands import lower_edges, overlapping
+from jaxepi.io.tables.grids import folded
+from jaxepi.io.tables.matrices import LabelledMatrix, read_block, read_column
+from jaxepi.io.tables.populations import read_by_age, read_positions
+from jaxepi.io.tables.series.base import FileLayout
+from jaxepi.models import ages
 
 _POPULATION_NAME = re.compile(r"n0?|pop\w*|people", re.IGNORECASE)
 
@@ -227,8 +227,8 @@ def _named_column(
 ) -> LabelledMatrix:
     try:
         return read_column(content, layout, column, labels)
-    except InputError as error:
-        if labels is None or not str(error).startswith("unknown column"):
+    except UnknownName as error:
+        if labels is None or error.what != "column":
             raise
         raise InputError(
             f"{error} If the ages are the headings, or there is no header, set ages = true and"

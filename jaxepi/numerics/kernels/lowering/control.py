@@ -11,7 +11,9 @@ from typing import Any, Protocol
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from ..traces import Dependence, Trace, aval, called, scan_parts, while_parts
+from jaxepi.numerics.tracing.dependence import Dependence
+from jaxepi.numerics.tracing.jaxprs import Trace, aval, called, scan_parts, while_parts
+
 from . import scalars
 from .arrays import (
     SHARED_SMALL,

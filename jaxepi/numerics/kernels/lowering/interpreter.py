@@ -16,9 +16,10 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 
-from ...dependence import uses
-from ..elementary import FUNCTIONS
-from ..traces import CALLS, Dependence, Trace, aval, called
+from jaxepi.numerics.kernels.elementary import FUNCTIONS
+from jaxepi.numerics.tracing.dependence import Dependence
+from jaxepi.numerics.tracing.jaxprs import CALLS, Trace, aval, called, uses
+
 from . import control, indexing, rules, scalars, sums
 from .arrays import (
     SMALL,

@@ -16,7 +16,8 @@ import jax
 import numpy as np
 from jax.interpreters import partial_eval
 
-from ..traces import Trace, aval
+from jaxepi.numerics.tracing.jaxprs import Trace, aval
+
 from . import scalars
 from .arrays import Array, Memory, Table, assign, constants, copy, moved, position
 from .code import Code

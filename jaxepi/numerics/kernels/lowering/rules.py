@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ..traces import aval
+from jaxepi.numerics.tracing.jaxprs import aval
+
 from . import scalars
 from .arrays import (
     SMALL,

@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from ..traces import aval
+from jaxepi.numerics.tracing.jaxprs import aval
+
 from . import scalars
 from .arrays import SMALL, Array, Table, array_of, copy, each, is_varying, require_small
 from .code import Code, Variable

@@ -1,0 +1,1 @@
+"""Observed series, and the intervals that a likelihood steps through."""

@@ -1,0 +1,1 @@
+"""The likelihoods: trajectory matching, the Kalman filter and particle filters."""

@@ -1,0 +1,170 @@
+"""A normal law over the state: carried through the process, and updated by a row of data."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxepi.calibration.data.rows import Observations, Row, restart_totals, snapshots
+from jaxepi.calibration.observations.censoring import residual_limits, truncated_normal
+from jaxepi.equilibria.equation import equation_of
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import State
+from jaxepi.models.layout import Vector
+from jaxepi.numerics.arrays import Scalar, floats, select
+from jaxepi.simulation.engine.grid import Grid
+from jaxepi.simulation.engine.process import Jump, Piece, Process, Step
+from jaxepi.simulation.schemes.diffusion import Diffusion
+
+Matrix = Float[Array, "size size"]
+_STORED_STEPS = 256
+_SMALL_MATRIX = 24
+
+
+class Gaussian(NamedTuple):
+    """A normal law over every slot of the state.
+
+    Attributes:
+        transition: if it is kept, the derivative of the mean in the state at the previous row.
+    """
+
+    mean: Vector
+    covariance: Matrix
+    transition: Matrix | None = None
+
+
+def _product(left: Array, right: Array) -> Array:
+    """For small matrices, one fused loop is faster than a call to a library."""
+    if len(left) > _SMALL_MATRIX:
+        return left @ right
+    return (left[:, :, None] * right).sum(axis=1)
+
+
+class Linearised:
+    """Carries a gaussian through the process.
+
+    A mean below zero is treated as a path would be. The derivatives are those at zero.
+    """
+
+    def __init__(self, dynamics: Dynamics, step: float, negative: str | None) -> None:
+        sde = equation_of(dynamics)
+        self._scheme = Diffusion.of(sde, "euler", negative)
+        self._layout = dynamics.layout
+        self.process = Process.of(sde, dataclasses.replace(self._scheme, negative="keep"), step)
+
+    def kept(self, x: Vector) -> Vector:
+        return self._layout.pack(self._scheme.kept(self.process.dynamics, self._layout.unpack(x)))
+
+    def read(self, gaussian: Gaussian) -> tuple[Gaussian, Vector]:
+        """The gaussian as the model sees it, and what its mean lacks of that."""
+        y = self._scheme.read(self.process.dynamics, self._layout.unpack(gaussian.mean))
+        seen = self._layout.pack(y)
+        return gaussian._replace(mean=seen), seen - gaussian.mean
+
+    def _through(
+        self,
+        gaussian: Gaussian,
+        move: Callable[[State, Array], State],
+        draws: int,
+        variance: Scalar | float = 1.0,
+    ) -> Gaussian:
+        """The gaussian after `move`, which takes `draws` independent numbers of this variance."""
+
+        def packed(x: Vector, noise: Array) -> tuple[Vector, Vector]:
+            x = self._layout.pack(move(self._layout.unpack(x), noise))
+            return x, x
+
+        seen, deficit = self.read(gaussian)
+        (f, g), mean = jax.jacfwd(packed, (0, 1), has_aux=True)(seen.mean, jnp.zeros(draws))
+        return Gaussian(
+            mean=self.kept(mean - deficit),
+            covariance=_product(_product(f, gaussian.covariance), f.T)
+            + variance * _product(g, g.T),
+            transition=None if gaussian.transition is None else _product(f, gaussian.transition),
+        )
+
+    def start(self) -> Gaussian:
+        size = self._layout.size
+        nothing = Gaussian(jnp.zeros(size), jnp.zeros((size, size)))
+        draws = self.process.dynamics.draws
+        return self._through(nothing, lambda _, normals: self.process.start(normals), draws)
+
+    def advance(self, gaussian: Gaussian, interval: Grid, row: Row) -> Gaussian:
+        """The gaussian at the end of the `interval` that leads to `row`."""
+        dynamics = self.process.dynamics
+        gaussian = self._through(gaussian, lambda y, _: restart_totals(dynamics, y, row), 0)
+        return self.process.advance(gaussian, interval, self._step, _STORED_STEPS)
+
+    def _step(self, gaussian: Gaussian, step: Step) -> Gaussian:
+        process = self.process
+
+        def flow(gaussian: Gaussian, piece: Piece) -> Gaussian:
+            motions = process.sde.noise_size
+            moved = self._through(
+                gaussian, lambda y, dw: process.flow(piece, y, dw), motions, piece.length
+            )
+            means = self._layout.unpack(gaussian.mean), self._layout.unpack(moved.mean)
+            return moved._replace(mean=self._layout.pack(process.guard(piece, *means)))
+
+        def apply(gaussian: Gaussian, jump: Jump) -> Gaussian:
+            return self._through(gaussian, lambda y, _: jump(process, y), 0)
+
+        gaussian = process.split(step, gaussian, flow, apply)
+        if not (draws := process.dynamics.draws):
+            return gaussian
+        return self._through(gaussian, lambda y, normals: process.finish(step, y, normals), draws)
+
+
+class Update(NamedTuple):
+    """What one value says. With P the covariance and `reach` = P·`slope`, the mean moves by
+    −`reach`·`pull`, and P by −`weight`·`reach`·`reach`ᵀ. A missing value has no pull or weight."""
+
+    slope: Vector
+    reach: Vector
+    pull: Scalar
+    weight: Scalar
+
+
+def update(
+    dynamics: Dynamics, observations: Observations, prior: Gaussian, t: Scalar, row: Row
+) -> tuple[Gaussian, Scalar, list[Update]]:
+    """The gaussian given one row, that row's log density, and what each of its values said.
+
+    Columns are taken one at a time, all linearised at the predicted mean. After a censored value
+    the gaussian is the normal law with the right mean and covariance.
+    """
+
+    def residual(x: Vector, index: int) -> tuple[Scalar, tuple[Scalar, Scalar, Scalar]]:
+        seen = snapshots(dynamics, t, dynamics.layout.unpack(x), row)[index]
+        parts = observations[index].gaussian(row.exact(index), seen)
+        return parts[0], parts
+
+    mean, covariance = prior.mean, prior.covariance
+    total = floats(0)
+    updates = []
+    for index, observation in enumerate(observations):
+        missing = jnp.isnan(row.values[index])
+        slope, (gap, variance, jacobian) = jax.grad(residual, has_aux=True)(prior.mean, index)
+        shift = slope @ (mean - prior.mean)
+        reach = covariance @ slope
+        spread = jnp.where(missing, 1, slope @ reach + variance)
+        gap = gap + shift
+        density = jacobian - (gap**2 / spread + jnp.log(2 * jnp.pi * spread)) / 2
+        left = floats(0)
+        if (interval := row.interval(index)) is not None:
+            censored, low, high = interval
+            seen = snapshots(dynamics, t, dynamics.layout.unpack(prior.mean), row)[index]
+            first, last, _ = residual_limits(observation, low, high, seen)
+            within = truncated_normal(first + shift, last + shift, jnp.sqrt(spread))
+            density, gap, left = select(censored, within, (density, gap, left))
+        said = (density, gap / spread, (1 - left) / spread)
+        density, pull, weight = (jnp.where(missing, 0, each) for each in said)
+        slope, reach = (jnp.where(missing, 0, each) for each in (slope, reach))
+        mean = mean - reach * pull
+        covariance = covariance - weight * jnp.outer(reach, reach)
+        total = total + density
+        updates.append(Update(slope=slope, reach=reach, pull=pull, weight=weight))
+    return Gaussian(mean, (covariance + covariance.T) / 2), total, updates

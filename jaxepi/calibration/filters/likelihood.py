@@ -1,0 +1,378 @@
+"""The log-likelihood of data under a model, by any of the methods."""
+
+import abc
+import contextlib
+import dataclasses
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxepi.calibration.data.covariates import with_padded_covariates
+from jaxepi.calibration.data.schedule import Observed, Schedule, as_observations, schedule_for
+from jaxepi.calibration.data.series import Data, as_data
+from jaxepi.errors import ComputationError, InputError
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import Initial, State
+from jaxepi.models.labels import Labels
+from jaxepi.models.model_problem import Varied, as_problem
+from jaxepi.models.problem import AbstractProblem, Setup
+from jaxepi.numerics.accelerator import is_accelerated, on_host
+from jaxepi.numerics.arrays import (
+    Scalar,
+    floats,
+    frozen,
+    is_outermost,
+    is_traced,
+    named_floats,
+    require_count,
+)
+from jaxepi.numerics.padding import prepend, take
+from jaxepi.numerics.programs.compiling import jit_loop
+from jaxepi.presenting import Tabulated
+from jaxepi.runtime.devices import map_over_devices
+from jaxepi.simulation.diagnostics.step_checks import (
+    check_step,
+    refuse_gradient_of_jump,
+    warn_of_step_checks,
+)
+from jaxepi.simulation.engine import alarms
+from jaxepi.simulation.engine.process import Process
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_SMALL_STATE = 256
+"""In numbers. The covariance of a larger state gives an accelerator enough to do."""
+
+
+class Pass(eqx.Module):
+    """One pass over the intervals of a schedule. Each array has them on its first axis.
+
+    Its fields are those of `Filtering`.
+    """
+
+    conditional: Array
+    mean: State
+    sd: State
+    predicted: Array
+    effective_size: Array | None = None
+    alarms: dict[str, Array] = eqx.field(default_factory=dict)
+
+
+class Samples(NamedTuple):
+    """A pass, with draws of the state. Each has the intervals first, and the draws second.
+
+    Attributes:
+        predicted: given the rows before. filtered: given that row too. smoothed: given later ones.
+    """
+
+    run: Pass
+    predicted: State
+    filtered: State
+    smoothed: State
+
+
+class AbstractLikelihood(eqx.Module):
+    """A way to compute the likelihood: `Trajectory`, `KalmanFilter` or `ParticleFilter`.
+
+    Attributes:
+        step: the longest of its fixed steps. By default it takes none.
+        stochastic: whether its value has a Monte Carlo error.
+        uses_noise: whether the model's noise, and its drivers', enter it.
+        skips_padding: whether a pass leaves out the intervals past `Schedule.used`. If not, it is
+            given none, and is compiled for each number of rows.
+
+    Example:
+        ```python
+        isinstance(jaxepi.Trajectory(), jaxepi.AbstractLikelihood)
+        ```
+    """
+
+    name: eqx.AbstractClassVar[str]
+    stochastic: ClassVar[bool] = False
+    uses_noise: ClassVar[bool] = True
+    skips_padding: ClassVar[bool] = False
+    if TYPE_CHECKING:
+        # Declared as a field, it would seem to come first in every constructor.
+        step: ClassVar[Any]
+    else:
+        step = None
+
+    @abc.abstractmethod
+    def run(self, setup: Setup, schedule: Schedule, key: PRNGKeyArray) -> Pass:
+        """One pass through the data."""
+
+    def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
+        """Raise an `InputError` if this method cannot work on `model`."""
+
+    def check_run(self, setup: Setup, schedule: Schedule) -> None:
+        """The checks that need values, which a compiled pass does not see."""
+
+    def differentiable(self, setup: Setup) -> bool:
+        """Whether it has a gradient for this model."""
+        return True
+
+    def process(self, dynamics: Dynamics) -> Process | None:
+        """The process by which it takes fixed steps, if it does."""
+        return None
+
+    def suited(self, setup: Setup, schedule: Schedule, unknowns: int) -> "AbstractLikelihood":
+        """This method as it is best used for gradients in `unknowns` values, from `setup` on."""
+        return self
+
+    def for_report(self, suited: "AbstractLikelihood") -> "AbstractLikelihood":
+        """The method that gives a fit's final likelihood, if `suited` was used to climb."""
+        return self
+
+    def sample_states(
+        self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
+    ) -> Samples:
+        """A pass with `count` draws of the state. Past the last value, those are a forecast."""
+        raise InputError(
+            f"the {self.name} likelihood draws no states. Say what should: "
+            "process=jaxepi.ParticleFilter(particles, step)."
+        )
+
+    @property
+    def forward_mode(self) -> bool:
+        return False
+
+
+class Filtering(Tabulated, eqx.Module):
+    """A log-likelihood and its diagnostics. Arrays have one entry per row of data.
+
+    Attributes:
+        log_likelihood: of all the rows.
+        log_likelihood_error: its Monte Carlo standard error: zero for a deterministic method,
+            and NaN for a single particle filter.
+        conditional: the log-likelihood of each row, given those before.
+        mean: of the compartments and drivers, given the rows up to each one: rows × groups.
+        sd: shaped as `mean`.
+        predicted: the expected value of each observation, given the rows before.
+        effective_size: of a particle filter's weights at each row.
+        alarms: for each thing that can go wrong with an event, the share of paths on which it had
+            by each row.
+        labels: the model's order of compartments, and the names of its groups.
+
+    Example:
+        ```python
+        fitted.filtering.conditional
+        ```
+    """
+
+    log_likelihood: Scalar
+    log_likelihood_error: Scalar
+    conditional: Float[Array, " rows"]
+    mean: State
+    sd: State
+    predicted: Float[Array, "rows observations"]
+    effective_size: Float[Array, " rows"] | None
+    alarms: dict[str, Array] = eqx.field(default_factory=dict)
+    labels: Labels = eqx.field(default=Labels(), static=True, kw_only=True)
+
+
+def log_likelihood(
+    model: AbstractModel | AbstractProblem,
+    initial: Initial | None,
+    data: "Data | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray",
+    observation: Observed | None,
+    likelihood: AbstractLikelihood,
+    *,
+    key: PRNGKeyArray | None = None,
+    replicates: int = 4,
+) -> Filtering:
+    """The log-likelihood of `data`. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: a model, or a scenario's `problem`.
+        initial: the initial state: compartment → a number, or one for each group.
+        data: a `Data`, or a pandas or xarray object indexed by time.
+        observation: such as `Poisson("I")`, or a list with one per column. With a `problem`,
+            `None` stands for its `[[observe]]` tables.
+        likelihood: `Trajectory()`, `KalmanFilter(...)` or `ParticleFilter(...)`.
+        key: for the particle filter.
+        replicates: how many independent particle filters to average. Their spread is the error.
+
+    Returns:
+        The log-likelihood, with the state and the prediction at each row.
+
+    Example:
+        ```python
+        found = jaxepi.log_likelihood(model, initial, data, jaxepi.Poisson("I"), process, key=key)
+        print(found.log_likelihood, found.log_likelihood_error)
+        ```
+    """
+    data = as_data(data)
+    if isinstance(model, AbstractProblem):
+        setup = observed_problem(model, initial, observation, data).setup()
+    else:
+        setup = Setup(model, named_floats(initial or {}), as_observations(observation))
+    require_count("replicates", replicates)
+    if likelihood.stochastic and key is None:
+        raise InputError("a particle filter needs a key: key=jax.random.key(0).")
+    schedule = schedule_for(setup, data, likelihood.step)
+    likelihood.check_run(setup, schedule)
+    key = jax.random.key(0) if key is None else key
+    with placed_for(likelihood, setup, schedule):
+        result = evaluate(likelihood, setup, schedule, key, replicates)
+    if not is_traced(result):
+        report_doubts(result, likelihood, setup, schedule)
+        require_possible(result, data, likelihood)
+    elif not is_traced(frozen(result)) and (
+        process := likelihood.process(schedule.dynamics(setup))
+    ):
+        refuse_gradient_of_jump(process, *_course(process.dynamics, schedule, result))
+    return result
+
+
+def observed_problem(
+    model: AbstractModel | AbstractProblem,
+    initial: Initial | None,
+    observation: Observed | None,
+    data: Data,
+    varied: Varied = (),
+) -> AbstractProblem:
+    """`model` as a problem whose setups have this `observation`, or else the problem's own."""
+    if observation or not isinstance(model, AbstractProblem):
+        return as_problem(model, initial, as_observations(observation), data.start, varied=varied)
+    problem = as_problem(model.observed(), initial)
+    if not problem.setup().observations:
+        raise InputError(
+            "nothing is observed. Add an [[observe]] table to the scenario, or give an observation"
+            " such as jaxepi.Poisson('I')."
+        )
+    return problem
+
+
+def placed_for(
+    likelihood: AbstractLikelihood, setup: Setup, schedule: Schedule
+) -> contextlib.AbstractContextManager[None]:
+    """The CPU, for a method that follows one small state. An accelerator would mostly wait."""
+    serial = is_accelerated() and is_outermost() and not likelihood.stochastic
+    if serial and schedule.dynamics(setup).layout.size <= _SMALL_STATE:
+        return on_host()
+    return contextlib.nullcontext()
+
+
+def padded_for(likelihood: AbstractLikelihood, schedule: Schedule) -> Schedule:
+    """`schedule`, as a compiled pass of this `likelihood` should be given it."""
+    return schedule.padded() if likelihood.skips_padding else schedule
+
+
+def evaluate(
+    likelihood: AbstractLikelihood,
+    setup: Setup,
+    schedule: Schedule,
+    key: PRNGKeyArray,
+    replicates: int,
+) -> Filtering:
+    padded = with_padded_covariates(setup), padded_for(likelihood, schedule)
+    total, error, by_interval = _evaluate(likelihood, *padded, key, replicates)
+    by_row = take(by_interval, slice(schedule.lead, len(schedule.ends)))
+    found = Filtering(
+        log_likelihood=total,
+        log_likelihood_error=error,
+        conditional=by_row.conditional,
+        mean=by_row.mean,
+        sd=by_row.sd,
+        predicted=by_row.predicted,
+        effective_size=by_row.effective_size,
+        alarms=by_row.alarms,
+    )
+    return Dynamics(setup.model, setup.initial).labels.attached_to(found)
+
+
+@jit_loop
+def _evaluate(
+    likelihood: AbstractLikelihood,
+    setup: Setup,
+    schedule: Schedule,
+    key: PRNGKeyArray,
+    replicates: int,
+) -> tuple[Scalar, Scalar, Pass]:
+    """The log-likelihood, its error, and the replicates' passes pooled in one."""
+    if likelihood.stochastic:
+        passes = map_over_devices(
+            lambda shared, number: shared[0].run(
+                *shared[1:3], jax.random.fold_in(shared[3], number)
+            ),
+            (likelihood, setup, schedule, key),
+            jnp.arange(replicates),
+        )
+    else:
+        passes = jax.tree.map(lambda x: x[None], likelihood.run(setup, schedule, key))
+    totals = passes.conditional[:, schedule.lead :].sum(axis=1)
+    total, error = log_mean_exp(totals) if likelihood.stochastic else (totals[0], jnp.zeros(()))
+    # Filters that lost every particle say nothing about the state.
+    sound = jnp.isfinite(totals) | ~jnp.isfinite(totals).any()
+
+    def pooled(x: Array) -> Array:
+        return jnp.mean(x, axis=0, where=sound.reshape(-1, *[1] * (x.ndim - 1)))
+
+    mean = jax.tree.map(pooled, passes)
+    sd = jax.tree.map(
+        lambda m, s, all: jnp.sqrt(pooled(s**2 + (m - all[None]) ** 2)),
+        passes.mean,
+        passes.sd,
+        mean.mean,
+    )
+    return total, error, dataclasses.replace(mean, sd=sd)
+
+
+def log_mean_exp(values: Float[Array, " replicates"]) -> tuple[Scalar, Scalar]:
+    """The log of the mean likelihood, which is the unbiased one, with a jackknife error.
+
+    Its gradient is the plain mean of theirs: weighting those by likelihood would only add noise.
+    """
+    count = len(values)
+    known = jax.lax.stop_gradient(values)
+    total = jax.nn.logsumexp(known) - np.log(count)
+    change = jnp.mean(jnp.where(jnp.isfinite(known), values - known, 0))
+    if count == 1:
+        return total + change, jnp.array(jnp.nan)
+    without = jax.nn.logsumexp(jnp.where(jnp.eye(count, dtype=bool), -jnp.inf, known[None]), axis=1)
+    return total + change, jnp.sqrt((count - 1) * without.var())
+
+
+def _course(dynamics: Dynamics, schedule: Schedule, result: Filtering) -> tuple[Array, State]:
+    """The start and the rows' times, and the mean of the compartments at each."""
+    ends = take(schedule.ends, slice(schedule.lead, None))
+    path = {name: prepend(x, result.mean[name]) for name, x in dynamics.initial.items()}
+    return prepend(floats(0), ends), path
+
+
+def report_doubts(
+    result: Filtering, likelihood: AbstractLikelihood, setup: Setup, schedule: Schedule
+) -> None:
+    """Warn of the alarms that were raised, and of a step that does not suit the model."""
+    dynamics = schedule.dynamics(setup)
+    if process := likelihood.process(dynamics):
+        checks = check_step(process, schedule.grid, *_course(dynamics, schedule, result))
+        warn_of_step_checks(process, checks)
+        dynamics = process.dynamics
+    shares = {key: np.asarray(by_row).max() for key, by_row in result.alarms.items()}
+    alarms.report(dynamics, shares, strict=False)
+
+
+def require_possible(result: Filtering, data: Data, likelihood: AbstractLikelihood) -> None:
+    """Name the first row that the model cannot have produced."""
+    if np.isfinite(result.log_likelihood):
+        return
+    index = int(np.argmax(~np.isfinite(result.conditional)))
+    values = ", ".join(f"{name} = {column[index]:g}" for name, column in data.series.items())
+    if likelihood.stochastic:
+        cause = "every particle has zero weight at"
+        remedy = "Use more particles, more noise or a wider observation distribution"
+    elif np.isnan(result.conditional[index]):
+        cause = "the solver failed before"
+        remedy = "Check the rates for a blow-up, or for a switch that flips without end"
+    else:
+        cause = "the model gives zero probability to"
+        remedy = "Check the observation's mean and sd"
+    raise ComputationError(f"{cause} {data.rows[index]} ({values}). {remedy}, or other values.")

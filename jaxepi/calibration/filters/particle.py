@@ -1,0 +1,142 @@
+"""A bootstrap particle filter on the ensemble engine, with gradients."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxepi.calibration.data.schedule import Schedule
+from jaxepi.errors import InputError
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import State
+from jaxepi.models.problem import Setup
+from jaxepi.numerics.arrays import Tree, is_traced, require_count, require_positive
+from jaxepi.runtime.memory import require_room
+from jaxepi.simulation.counts.names import is_whole
+from jaxepi.simulation.engine.paths import start_paths
+from jaxepi.simulation.engine.process import Process
+from jaxepi.simulation.random.draws import Draws
+from jaxepi.simulation.schemes.choice import scheme_for
+from jaxepi.simulation.schemes.diffusion import Diffusion
+
+from .likelihood import AbstractLikelihood, Pass, Samples
+from .particle_loop import filter_particles
+from .smoothing import ancestors
+
+_COPIES = 8
+"""Stepping and resampling hold about this many copies of the particles."""
+
+
+class ParticleFilter(AbstractLikelihood):
+    """The likelihood of the stochastic model, as discretised by `solver` at `step`.
+
+    Gradients pass through the solver, and through resampling by weights that are 1 in value but
+    keep their derivative (MOP-α: Tan, Hooker and Ionides, 2024). The same weights carry
+    the derivative of the chance of each switch and random event, and of all that whole counts draw.
+
+    Attributes:
+        particles: how many.
+        step: the longest step.
+        discount: the α by which those derivatives fade at each row. With 1 the gradient is
+            consistent; below 1 it is less noisy and slightly biased.
+        solver, negative: as in `simulate`.
+
+    Example:
+        ```python
+        jaxepi.ParticleFilter(particles=1000, step=0.1, solver="multinomial")
+        ```
+    """
+
+    name: ClassVar[str] = "particle"
+    stochastic: ClassVar[bool] = True
+    skips_padding: ClassVar[bool] = True
+    particles: int = eqx.field(static=True)
+    step: float = eqx.field(static=True)
+    discount: float = eqx.field(default=0.97, static=True, kw_only=True)
+    solver: str | diffrax.AbstractSolver = eqx.field(default="euler", static=True, kw_only=True)
+    negative: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_count("particles", self.particles, 2)
+        require_positive("step", self.step)
+        if not 0 <= self.discount <= 1:
+            raise InputError(f"discount is {self.discount:g}. Give a number from 0 to 1.")
+
+    def check_run(self, setup: Setup, schedule: Schedule) -> None:
+        if self.whole and not is_traced(schedule):
+            dynamics = schedule.dynamics(setup)
+            _, scheme = scheme_for(dynamics, self.solver, self.negative)
+            scheme.require_feasible(dynamics, float(np.asarray(schedule.ends)[-1]), self.particles)
+
+    def suited(self, setup: Setup, schedule: Schedule, unknowns: int) -> "ParticleFilter":
+        # An optimiser averages over many filters, so each can be smaller.
+        return dataclasses.replace(
+            self, particles=max(min(self.particles, 1000), self.particles // 4)
+        )
+
+    def differentiable(self, setup: Setup) -> bool:
+        dynamics = Dynamics(setup.model, setup.initial)
+        return self.whole or Diffusion.obstacle_to_gradient(dynamics) is None
+
+    @property
+    def whole(self) -> bool:
+        """Whether its particles are whole counts."""
+        return is_whole(self.solver)
+
+    def process(self, dynamics: Dynamics) -> Process:
+        return Process.of(*scheme_for(dynamics, self.solver, self.negative), self.step)
+
+    def run(self, setup: Setup, schedule: Schedule, key: PRNGKeyArray) -> Pass:
+        return self.watch(setup, schedule, key)[0]
+
+    def sample_states(
+        self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
+    ) -> Samples:
+        run_key, pick_key = jax.random.split(key)
+        # Resampling leaves relatives side by side, so the picks are spread evenly.
+        spots = (jnp.arange(float(count)) + jax.random.uniform(pick_key)) * self.particles / count
+        picks = spots.astype(jnp.int32)
+
+        def picked(y: State) -> State:
+            return jax.tree.map(lambda x: jnp.moveaxis(x[..., picks], -1, 0), y)
+
+        def keep(before: State, y: State, parents: Array) -> tuple[State, State, State, Array]:
+            return picked(before), picked(y), y, parents
+
+        run, kept = self.watch(setup, schedule, run_key, keep)
+        assert kept is not None
+        predicted, filtered, particles, parents = kept
+        smoothed = ancestors(particles, parents, picks, schedule.length)
+        return Samples(run, predicted, filtered, smoothed)
+
+    def watch(
+        self,
+        setup: Setup,
+        schedule: Schedule,
+        key: PRNGKeyArray,
+        keep: Callable[[State, State, Array], Tree] | None = None,
+    ) -> tuple[Pass, Tree | None]:
+        """A pass, and what `keep` makes of the particles before each row, of those resampled
+        after it, and of their parents' places."""
+        process = self.process(schedule.dynamics(setup))
+        size = process.dynamics.layout.size
+        require_room({"Use fewer particles.": _COPIES * self.particles * (size + 1)})
+        noise_key, resampling_key = jax.random.split(key)
+        draws = Draws(noise_key, process.sde)
+        uniforms = jax.random.uniform(resampling_key, schedule.ends.shape)
+        run, _, kept = filter_particles(
+            process,
+            setup.observations,
+            schedule,
+            start=start_paths(process, draws, jnp.arange(self.particles, dtype=jnp.int32)),
+            randomness=lambda row: (draws, uniforms[row]),
+            discount=self.discount,
+            keep=keep,
+        )
+        return run, kept

@@ -1,0 +1,88 @@
+"""The state at each row given later rows too, from a Kalman filter or from particles."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxepi.models.flows import State
+from jaxepi.models.layout import Vector
+from jaxepi.numerics.arrays import epsilon
+
+from .gaussian import Gaussian, Matrix, Update
+
+_LAG = 24
+"""A particle smoother looks this many rows ahead. Further on, all share one ancestor."""
+
+
+def smoothed_beliefs(
+    filtered: Gaussian, transitions: Float[Array, "rows size size"], updates: Sequence[Update]
+) -> Gaussian:
+    """By the Bryson–Frazier recursion, which inverts nothing: covariances here are singular.
+
+    It carries back the gradient and the curvature of the later rows' log-likelihood in the state.
+    Every argument has the rows on its first axis.
+    """
+
+    def back(
+        later: tuple[Vector, Matrix], row: tuple[Gaussian, Matrix, Sequence[Update]]
+    ) -> tuple[tuple[Vector, Matrix], Gaussian]:
+        gradient, information = later
+        (mean, covariance, _), transition, said = row
+        smoothed = Gaussian(
+            mean + covariance @ gradient, covariance - covariance @ information @ covariance
+        )
+        for slope, reach, pull, weight in reversed(said):
+            kept = jnp.eye(len(mean)) - weight * jnp.outer(reach, slope)
+            gradient = kept.T @ gradient - slope * pull
+            information = kept.T @ information @ kept + weight * jnp.outer(slope, slope)
+        return (transition.T @ gradient, transition.T @ information @ transition), smoothed
+
+    nothing = jnp.zeros_like(filtered.mean[0]), jnp.zeros_like(filtered.covariance[0])
+    return jax.lax.scan(back, nothing, (filtered, transitions, updates), reverse=True)[1]
+
+
+def draw_from(
+    gaussian: Gaussian, normals: Float[Array, "count size"]
+) -> Float[Array, "count size"]:
+    """By Cholesky's method, with a column of zeros for each entry that those before determine."""
+    variances = jnp.diagonal(gaussian.covariance)
+
+    def add_column(carry: tuple[Matrix, Array], at: Array) -> tuple[tuple[Matrix, Array], None]:
+        rest, draws = carry
+        free = rest[at, at] > jnp.maximum(epsilon() ** 0.5 * variances[at], 0)
+        column = jnp.where(free, rest[at] / jnp.sqrt(jnp.where(free, rest[at, at], 1)), 0)
+        return (rest - jnp.outer(column, column), draws + jnp.outer(normals[:, at], column)), None
+
+    start = gaussian.covariance, jnp.broadcast_to(gaussian.mean, normals.shape)
+    return jax.lax.scan(add_column, start, jnp.arange(len(variances)))[0][1]
+
+
+def ancestors(
+    particles: State,
+    parents: Int[Array, "rows particles"],
+    picks: Int[Array, " count"],
+    used: Int[Array, ""] | int,
+) -> State:
+    """At each row, the ancestors of the particles that are at `picks` some rows later.
+
+    Args:
+        particles: after resampling, with the rows first and the particles last.
+        parents: the place of each in the row before.
+        picks: places among the particles.
+        used: the number of rows, without any padding.
+
+    Returns:
+        States with the rows first, and the picks second.
+    """
+    rows = jnp.arange(len(parents))[:, None]
+
+    def up(places: Array, ahead: Array) -> tuple[Array, None]:
+        row = rows + ahead
+        exists = row < used
+        return jnp.where(exists, parents[jnp.where(exists, row, 0), places], places), None
+
+    start = jnp.broadcast_to(picks, (len(parents), len(picks)))
+    places = jax.lax.scan(up, start, jnp.arange(_LAG, 0, -1))[0]
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1)[rows, places], particles)

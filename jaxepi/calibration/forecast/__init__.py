@@ -1,0 +1,1 @@
+"""Predictions from a fit, and the checks and scores that judge them."""

@@ -1,0 +1,278 @@
+"""Backtests, which score forecasts of held-out data beside those of a baseline."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxepi.calibration.data.series import Data
+from jaxepi.calibration.filters.particle import ParticleFilter
+from jaxepi.calibration.result import Fit
+from jaxepi.errors import InputError, note, warn_accuracy
+from jaxepi.numerics.arrays import require_count, require_positive
+from jaxepi.numerics.loops import Progress
+from jaxepi.numerics.quantile_levels import HUB_LEVELS
+from jaxepi.presenting import Tabulated
+from jaxepi.runtime.journal import Store
+
+from .baseline import flat_forecast
+from .forecasting import forecast_method, future_times
+from .refit_warnings import RefitWarnings
+from .samples import PredictiveSamples, jackknife_error
+from .sampling import sample_predictions
+
+_LEAST_ROWS = 4
+"""Origins that are a set time apart stop where fewer rows than this would be left to fit."""
+_BANDS = {0.5: (0.25, 0.75), 0.9: (0.05, 0.95)}
+
+
+class Skill(NamedTuple):
+    """Mean scores over some entries of a backtest, with their Monte Carlo standard errors.
+
+    Attributes:
+        score: the model's weighted interval score, in the units of the data.
+        baseline: that of a forecast of no change.
+        relative: `score` over `baseline`. Below 1, the model forecasts better.
+        score_error: the error of `score`.
+        relative_error: the error of `relative`.
+
+    Example:
+        ```python
+        jaxepi.backtest(refit, data, 5, key=key, process=process).skill("ill").relative
+        ```
+    """
+
+    score: float
+    baseline: float
+    relative: float
+    score_error: float
+    relative_error: float
+
+
+@dataclass(frozen=True, repr=False)
+class Backtest(Tabulated):
+    """One entry for each origin, held-out row and column.
+
+    Attributes:
+        origin: the time of the last row that its fit was given.
+        time: that of the held-out row.
+        column: its column.
+        observed: its value.
+        score: the weighted interval score (Bracher et al., 2021). Lower is better.
+        covered: nominal coverage → whether the central band held the observation.
+        quantiles: level → the forecast, at the 23 levels of the forecast hubs.
+        horizon: how many rows after its origin the entry lies.
+        baseline: the score of a forecast of no change, whose spread is that of past changes.
+        resampled: `score` with each of some blocks of the samples left out, on a first axis.
+
+    Example:
+        ```python
+        jaxepi.backtest(refit, data, 5, key=key, process=process).to_pandas()
+        ```
+    """
+
+    origin: np.ndarray
+    time: np.ndarray
+    column: np.ndarray
+    observed: np.ndarray
+    score: np.ndarray
+    covered: dict[float, np.ndarray]
+    quantiles: dict[float, np.ndarray]
+    horizon: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    baseline: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    resampled: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+    def skill(self, column: str | None = None, horizon: int | None = None) -> Skill:
+        """The mean scores of all the entries, or of those of one `column` or one `horizon`."""
+        chosen = np.ones(len(self.score), bool)
+        for given, entries in ((column, self.column), (horizon, self.horizon)):
+            chosen &= given is None or entries == given
+        if not chosen.any():
+            raise InputError(
+                f"the backtest has the columns {sorted(set(self.column.tolist()))} and the horizons"
+                f" {sorted(set(self.horizon.tolist()))}. Choose among those."
+            )
+        score = float(self.score[chosen].mean())
+        baseline = float(self.baseline[chosen].mean())
+        error = float(jackknife_error(self.resampled[:, chosen].mean(axis=1)))
+        scale = 1 / baseline if baseline > 0 else np.nan
+        return Skill(score, baseline, score * scale, error, error * scale)
+
+
+def weighted_interval_score(
+    levels: Sequence[float], quantiles: np.ndarray, observed: np.ndarray
+) -> np.ndarray:
+    """For levels in symmetric pairs around the median, this is twice the mean pinball loss."""
+    miss = observed - quantiles
+    return 2 * np.mean(miss * (np.array(levels)[:, None] - (miss < 0)), axis=0)
+
+
+def first_held_out(data: Data, ahead: int, origins: int, every: float | None) -> range:
+    """For each origin, the first of the `ahead` rows that it is not given.
+
+    With `every`, there are fewer than `origins` if the data are too short, and perhaps none.
+    """
+    require_count("origins", origins)
+    last = len(data.times) - ahead
+    if every is None:
+        if origins * ahead > len(data.times) - 2:
+            raise InputError(
+                f"a backtest of {origins} × {ahead} rows leaves too few of the {len(data.times)} "
+                "to fit. Use fewer origins, or a shorter horizon."
+            )
+        return range(last - (origins - 1) * ahead, last + 1, ahead)
+    require_positive("the time between origins", every)
+    gap = np.median(np.diff(data.times)) if len(data.times) > 1 else every
+    stride = max(round(every / gap), 1)
+    present = np.cumsum(~np.isnan(list(data.series.values())).all(axis=0))
+    earliest = int(np.searchsorted(present, _LEAST_ROWS)) + 1
+    possible = max((last - earliest) // stride + 1, 0)
+    if possible < origins:
+        note(f"The data are long enough for {possible} of the backtest's {origins} origins.")
+    return range(last - (min(origins, possible) - 1) * stride, last + 1, stride)
+
+
+def backtest(
+    refit: Callable[..., Fit],
+    data: Data,
+    horizon: float | np.ndarray,
+    origins: int = 1,
+    *,
+    key: PRNGKeyArray,
+    every: float | None = None,
+    warm: bool = False,
+    process: ParticleFilter | None = None,
+    checkpoint: Store | None = None,
+    progress: Progress | None = None,
+) -> Backtest:
+    """Mode out the last `origins` windows of length `horizon` in turn, refit, and score each.
+
+    It warns where a forecast of no change scores better. A warning from the refits is given once,
+    and says which of them raised it. Censored values are not scored.
+
+    Args:
+        refit: fits the model to the data it is given, in which later values are missing.
+        data: the observations.
+        horizon: how far each forecast reaches: a length of time, or the times themselves.
+        origins: how many forecasts to make.
+        key: the source of its random numbers, such as `jax.random.key(0)`.
+        every: the time between origins. By default it is `horizon`, so that no windows overlap.
+        warm: call `refit(data, previous)`, with the fit at the origin before or else `None`.
+            `fit` takes that as its `warm_start`.
+        process: as in `forecast`.
+        checkpoint: a mapping that records the forecasts. Pass it again to resume.
+        progress: called with the share of the origins done.
+
+    Returns:
+        A score for each origin, held-out row and column.
+
+    Example:
+        ```python
+        print(jaxepi.backtest(refit, data, 5, origins=1, key=key, process=process))
+        ```
+    """
+    later = future_times(data, horizon)
+    firsts = first_held_out(data, len(later), origins, every)
+    entries: list[_Entry] = []
+    previous = None
+    with RefitWarnings() as said:
+        for number, first in enumerate(firsts):
+            known = data.until(data.times[first - 1])
+            rows = slice(first, first + len(later))
+            with said.up_to(data.rows[first - 1]):
+                previous = refit(known, previous) if warm else refit(known)
+                fitted = previous.fitted
+                # With the rows of a forecast, it shares that one's compilation.
+                sampled = sample_predictions(
+                    fitted,
+                    fitted.data.extended(later),
+                    jax.random.fold_in(key, number),
+                    forecast_method(fitted, process),
+                    ahead=rows,
+                    checkpoint=checkpoint,
+                )
+            entries += [
+                each for name in sampled.observed for each in _entries(sampled, data, name, rows)
+            ]
+            if progress:
+                progress((number + 1) / len(firsts))
+    if not entries:
+        raise InputError("no held-out value is known exactly, so there is nothing to score.")
+    scored = _scored(_Entry(*map(np.array, zip(*entries, strict=True))))
+    for name in dict.fromkeys(scored.column.tolist()):
+        if (skill := scored.skill(name)).score > skill.baseline:
+            warn_accuracy(
+                f"The forecasts of '{name}' lose to the baseline: they score {skill.score:,.4g}, "
+                f"where assuming no change scores {skill.baseline:,.4g}, and lower is better. Do "
+                "not rely on them. Let transmission drift, as the template flu-forecast does."
+            )
+    return scored
+
+
+class _Entry(NamedTuple):
+    """One held-out value with the quantiles that were forecast for it, or arrays of those."""
+
+    origin: np.ndarray
+    time: np.ndarray
+    column: np.ndarray
+    horizon: np.ndarray
+    observed: np.ndarray
+    model: np.ndarray
+    resampled: np.ndarray
+    baseline: np.ndarray
+
+
+def _entries(sampled: PredictiveSamples, data: Data, name: str, rows: slice) -> list[_Entry]:
+    samples = sampled.observed[name]
+    model = sampled.quantiles(samples, HUB_LEVELS)
+    resampled = sampled.without_each_block(samples, HUB_LEVELS)
+    values = data.series[name]
+    upper = data.upper_limits(name)
+    history = np.where(np.isfinite(upper), (values + upper) / 2, values)[: rows.start]
+    past = np.flatnonzero(~np.isnan(history))
+    if not len(past):
+        return []
+    usual_gap = np.median(np.diff(past)) if len(past) > 1 else 1
+    return [
+        _Entry(
+            origin=data.times[rows.start - 1],
+            time=data.times[row],
+            column=np.array(name),
+            horizon=np.array(at + 1),
+            observed=values[row],
+            model=model[:, at],
+            resampled=resampled[..., at],
+            baseline=flat_forecast(
+                history[past], max(round((row - past[-1]) / usual_gap), 1), HUB_LEVELS
+            ),
+        )
+        for at, row in enumerate(range(rows.start, rows.stop))
+        if not np.isnan(values[row]) and np.isnan(upper[row])
+    ]
+
+
+def _scored(entries: _Entry) -> Backtest:
+    observed = entries.observed
+    at = dict(zip(HUB_LEVELS, entries.model.T, strict=True))
+
+    def score(quantiles: np.ndarray) -> np.ndarray:
+        return weighted_interval_score(HUB_LEVELS, quantiles.T, observed)
+
+    return Backtest(
+        origin=entries.origin,
+        time=entries.time,
+        column=entries.column,
+        observed=observed,
+        score=score(entries.model),
+        covered={
+            nominal: (at[low] <= observed) & (observed <= at[high])
+            for nominal, (low, high) in _BANDS.items()
+        },
+        quantiles=at,
+        horizon=entries.horizon,
+        baseline=score(entries.baseline),
+        resampled=np.array([score(block) for block in np.moveaxis(entries.resampled, 1, 0)]),
+    )

@@ -1,0 +1,1 @@
+"""How a model's state turns into data."""

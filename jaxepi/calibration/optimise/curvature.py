@@ -1,0 +1,207 @@
+"""The quadratic shape of the likelihood at its maximum: convergence, Wald errors and ridges.
+
+The Hessian comes from differences of gradients, which needs no second compilation, or for a
+particle filter from a regression. All lengths are on the unconstrained scale.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxepi.numerics.arrays import epsilon
+from jaxepi.numerics.loops import Progress
+
+from .objective import IMPOSSIBLE_ROW, Objective
+from .quadratic import Quadratic, fit_quadratic, regression_points
+
+_Vector = Float[np.ndarray, " unknowns"]
+_Matrix = Float[np.ndarray, "unknowns unknowns"]
+
+_FLAT = 1.5**-2
+"""Less information counts as none: the 95% interval of a rate would span a factor above 350."""
+_INFLATION = 10
+"""The variance inflation factor that, by the usual rule, marks collinear parameters."""
+_MAX_ROUNDS = 8
+"""The optimiser has ended near the maximum, so two or three are the rule."""
+_FIRST_WIDTH = 0.03
+"""A guess at the standard errors, which the first round replaces."""
+_LONGEST_STEP = 0.5
+"""In any one coordinate. A quadratic is not trusted further."""
+_SADDLE = -1.0
+"""Information below this is a way up, and not the rounding of a flat direction."""
+_LEAST_POSSIBLE_SHARE = 0.6
+"""Of a regression's points. With fewer, its axes reach too far into what the data rule out."""
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """A maximum of the likelihood.
+
+    Attributes:
+        z: where it is, on the unconstrained scale.
+        information: minus the Hessian.
+        gain: the log-likelihood that a Newton step would still add, beyond Monte Carlo noise.
+        converged: that gain is negligible, and the point is no saddle.
+    """
+
+    z: _Vector
+    information: _Matrix
+    gain: float
+    converged: bool
+
+    def covariance(self, floor: float = 1e-12) -> _Matrix:
+        """The inverse of the information, with its eigenvalues first raised to `floor`."""
+        return _power(self.information, -1, floor)
+
+    def root(self) -> _Matrix:
+        """A square root of the covariance, with flat directions cut to a usable width."""
+        return _power(self.information, -0.5, floor=1.0)
+
+    def flat(self) -> Bool[np.ndarray, " unknowns"]:
+        """Along which coordinates the likelihood hardly curves."""
+        return np.diag(self.information) < _FLAT
+
+    def identifiability_warnings(
+        self, labels: Sequence[str], tied: Sequence[int] = (), weights: Sequence[int] = ()
+    ) -> list[str]:
+        """Messages that name the parameters which the data leave open.
+
+        Those at the places `tied` have a fixed mean, so they trade off by design. The `weights` of
+        a network are never determined one by one, and nobody needs them to be.
+        """
+        variances = np.diag(self.covariance())
+        own_information = np.diag(self.information)
+        flat = self.flat()
+        inflated = variances * own_information > _INFLATION
+        inflated[list(tied)] = False
+        collinear = ~flat & (inflated | (variances > 1 / _FLAT))
+        flat[list(weights)] = collinear[list(weights)] = False
+        messages = []
+        if flat.any():
+            names = ", ".join(itertools.compress(labels, flat))
+            messages.append(
+                f"The data say little about {names}: the likelihood is flat there, or rises "
+                "towards a bound. Fix such values, or ask for a profile."
+            )
+        if collinear.any():
+            names = ", ".join(itertools.compress(labels, collinear))
+            messages.append(
+                f"The data cannot tell {names} apart: they trade off along a ridge, and their "
+                "Wald intervals are not reliable. Fix one, or ask for a profile."
+            )
+        return messages
+
+
+class _Method(NamedTuple):
+    """How the curvature is measured, and how far that is trusted.
+
+    Attributes:
+        measure: the quadratic around a point, along given axes. `None` if they reach too far.
+        negligible_gain: a smaller gain in log-likelihood counts as convergence.
+        step_floor: the least information that a Newton step assumes. Along a ridge, the
+            quadratic says nothing of how far the likelihood keeps rising.
+        axis_floor: the same for the next round's axes, which keeps them short.
+        reach: the longest step, in units of the axes.
+        least_rounds: the first round's axes are only a guess.
+    """
+
+    measure: Callable[[Objective, _Vector, _Matrix], Quadratic | None]
+    negligible_gain: float
+    step_floor: float
+    axis_floor: float
+    reach: float
+    least_rounds: int
+
+
+def _method(objective: Objective) -> _Method:
+    if objective.stochastic:
+        return _Method(
+            measure=_by_regression,
+            negligible_gain=0.4,
+            step_floor=9.0,
+            axis_floor=36.0,
+            reach=2,
+            least_rounds=3,
+        )
+    return _Method(
+        measure=_by_differences,
+        negligible_gain=max(1e-4, 1e4 * epsilon()),
+        step_floor=1.0,
+        axis_floor=16.0,
+        reach=100,
+        least_rounds=2,
+    )
+
+
+def finish(objective: Objective, z: _Vector, progress: Progress | None = None) -> Maximum:
+    """Measure the curvature at `z`, and take the Newton steps that it still promises.
+
+    Each round measures along the axes that the last one found, in units of a standard error.
+    """
+    method = _method(objective)
+    size = len(z)
+    points = len(regression_points(np.random.default_rng(0), size)) if objective.stochastic else 0
+    objective = objective.reporting(progress, (method.least_rounds + 1) * (points or 2 * size + 1))
+    axes = np.eye(size) * _FIRST_WIDTH
+    maximum = Maximum(z=z, information=np.zeros((size, size)), gain=np.inf, converged=False)
+    for rounds in range(1, _MAX_ROUNDS + 1):
+        local = method.measure(objective, z, axes)
+        if local is None:
+            axes = axes / 4
+            continue
+        to_axes = np.linalg.inv(axes)
+        information = to_axes @ local.information @ to_axes.T
+        gradient = to_axes @ local.gradient
+        covariance = _power(information, -1, method.step_floor)
+        step = covariance @ gradient
+        chance_gain = np.trace(covariance @ to_axes @ local.gradient_covariance @ to_axes.T) / 2
+        gain = max(float(gradient @ step / 2 - 2 * chance_gain), 0)
+        saddle = not objective.stochastic and np.linalg.eigvalsh(information)[0] < _SADDLE
+        converged = gain < method.negligible_gain and not saddle
+        maximum = Maximum(z=z, information=information, gain=gain, converged=converged)
+        z = z + _shortened(step, to_axes, method.reach)
+        if converged and rounds >= method.least_rounds:
+            return Maximum(z=z, information=information, gain=gain, converged=True)
+        axes = _power(information, -0.5, method.axis_floor)
+    return maximum
+
+
+def _shortened(step: _Vector, to_axes: _Matrix, reach: float) -> _Vector:
+    tiny = 1e-12  # The step may be zero.
+    along_axes = reach / (np.linalg.norm(to_axes @ step) + tiny)
+    by_coordinate = _LONGEST_STEP / (np.abs(step).max() + tiny)
+    return step * min(1.0, along_axes, by_coordinate)
+
+
+def _power(matrix: _Matrix, power: float, floor: float) -> _Matrix:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, floor) ** power) @ vectors.T
+
+
+def _by_differences(objective: Objective, z: _Vector, axes: _Matrix) -> Quadratic | None:
+    size = len(z)
+    # In single precision, the gradients at nearer points would differ mostly by rounding.
+    spacing = 0.01 if epsilon() < 1e-10 else 0.3
+    values, gradients = objective(z + spacing * np.vstack([axes, -axes, np.zeros(size)]))
+    if (values < IMPOSSIBLE_ROW / 2).any() or not np.isfinite(gradients).all():
+        return None
+    ahead, behind, (centre,) = np.split(gradients @ axes.T, [size, 2 * size])
+    information = (behind - ahead) / (2 * spacing)
+    return Quadratic(
+        gradient=centre,
+        gradient_covariance=np.zeros((size, size)),
+        information=(information + information.T) / 2,
+    )
+
+
+def _by_regression(objective: Objective, z: _Vector, axes: _Matrix) -> Quadratic | None:
+    points = regression_points(np.random.default_rng(objective.seeds(1)), len(z))
+    values, gradients = objective(z + points @ axes)
+    possible = values > IMPOSSIBLE_ROW / 2
+    if possible.mean() < _LEAST_POSSIBLE_SHARE:
+        return None
+    return fit_quadratic(points[possible], values[possible], gradients[possible] @ axes.T)

@@ -1,0 +1,129 @@
+"""Iterated filtering (IF2: Ionides, Nguyen, Atchadé, Stoev and King, 2015), as a warm-up.
+
+Each particle carries its own parameters, which take a cooling random walk and are selected along
+with its state. It needs no gradient, so it climbs where gradients mislead: far from the data, and
+under demographic noise near zero, whose square root gives them an infinite variance.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxepi.calibration.data.rows import Observations
+from jaxepi.calibration.filters.particle import ParticleFilter
+from jaxepi.calibration.filters.particle_loop import OwnValues, Swarm, filter_particles
+from jaxepi.models.flows import State
+from jaxepi.numerics.arrays import Scalar, floats
+from jaxepi.numerics.loops import Progress
+from jaxepi.numerics.programs.compiling import jit
+from jaxepi.runtime.devices import map_over_devices
+from jaxepi.simulation.counts.base import AbstractCounts
+from jaxepi.simulation.engine.process import Process
+from jaxepi.simulation.random.brownian import Brownian
+from jaxepi.simulation.random.draws import Draws
+
+from .ascent import Ascent
+from .objective import Objective, Target, possible_total
+
+_FIRST_SHARE = 0.25
+"""Of a pass's wandering, this comes at the start, so that the initial state is selected too."""
+_COOLED = 1 / 12
+"""What is left of the reach in the last pass."""
+
+
+def _particle_filter(target: Target) -> ParticleFilter:
+    assert isinstance(target.likelihood, ParticleFilter)
+    return target.likelihood
+
+
+def _filter_once(
+    target: Target, swarm: Swarm, reach: Array, row_scale: Scalar, key: PRNGKeyArray
+) -> tuple[Swarm, Scalar]:
+    """One pass, over which each parameter wanders by about its `reach`.
+
+    At each row it wanders by `row_scale` times that.
+    """
+    method = _particle_filter(target)
+    schedule = target.schedule
+    # Equilibria, delay filters, stops and the chances of switching are too dear to find for each
+    # particle, so they follow the mean.
+    process = method.process(schedule.dynamics(target.setup(swarm.mean(axis=1))))
+    noise_key, walk_key, resampling_key = jax.random.split(key, 3)
+    draws = Draws(noise_key, process.sde)
+    walk = Brownian(walk_key, len(swarm))
+    lanes = jnp.arange(method.particles, dtype=jnp.int32)
+
+    def wander(swarm: Swarm, number: Array, scale: Scalar | float) -> Swarm:
+        return swarm + scale * reach[:, None] * walk.of_paths(lanes, number)
+
+    def model(z: Array) -> tuple[Process, Observations]:
+        setup = target.setup(z)
+        return eqx.tree_at(
+            lambda each: each.sde.dynamics.model, process, setup.model
+        ), setup.observations
+
+    def start(z: Array, normals: Array) -> State:
+        own = schedule.dynamics(target.setup(z))
+        if isinstance(process.scheme, AbstractCounts):
+            own = own.with_component("", process.scheme.counts)
+        return eqx.tree_at(lambda each: each.sde.dynamics, process, own).start(normals)
+
+    swarm = wander(swarm, jnp.int32(schedule.length), _FIRST_SHARE**0.5)
+    uniforms = jax.random.uniform(resampling_key, schedule.ends.shape)
+    run, selected, _ = filter_particles(
+        process,
+        observations=(),
+        schedule=schedule,
+        start=jax.vmap(start, -1, -1)(swarm, draws.at_start(lanes)),
+        randomness=lambda row: (draws, uniforms[row]),
+        own=OwnValues(swarm, lambda row, swarm: wander(swarm, row, row_scale), model),
+    )
+    return jnp.asarray(selected), possible_total(run.conditional)
+
+
+@jit
+def _filter_all(
+    target: Target,
+    key: PRNGKeyArray,
+    row_scale: Scalar,
+    swarms: Array,
+    reach: Array,
+    seeds: np.ndarray,
+) -> tuple[Array, Array]:
+    def one(
+        shared: tuple[Target, Array, Scalar, PRNGKeyArray], item: tuple[Swarm, np.ndarray]
+    ) -> tuple[Swarm, Scalar]:
+        target, reach, row_scale, key = shared
+        swarm, seed = item
+        return _filter_once(target, swarm, reach, row_scale, jax.random.fold_in(key, seed))
+
+    return map_over_devices(one, (target, reach, row_scale, key), (swarms, seeds))
+
+
+def iterate_filters(
+    objective: Objective,
+    starts: np.ndarray,
+    passes: int,
+    reach: float | np.ndarray,
+    progress: Progress | None = None,
+) -> Ascent:
+    """Each start's swarm mean after `passes` passes, in which `reach` cools."""
+    target = objective.padded
+    row_scale = floats(((1 - _FIRST_SHARE) / len(objective.target.schedule.ends)) ** 0.5)
+    swarms = np.repeat(starts[:, :, None], _particle_filter(target).particles, axis=2)
+    trace = []
+    for number, cooling in enumerate(np.geomspace(1, _COOLED, passes)):
+        inputs = (
+            floats(swarms),
+            floats(cooling * reach * np.ones(starts.shape[1])),
+            objective.seeds(len(starts)),
+        )
+        swarms, values = objective.journal.recall(
+            inputs, lambda inputs=inputs: _filter_all(target, objective.key, row_scale, *inputs)
+        )
+        trace.append(values)
+        if progress:
+            progress((number + 1) / passes)
+    return Ascent(swarms.mean(axis=2, dtype=float), np.array(trace, dtype=float))

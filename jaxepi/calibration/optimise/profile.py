@@ -1,0 +1,191 @@
+"""Profile-likelihood intervals, allowing for Monte Carlo error where there is any.
+
+An offset is the distance of the profiled coordinate from its maximum, on the unconstrained scale.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+from jaxtyping import Bool, Float
+
+from .ascent import polish
+from .curvature import Maximum
+from .iterated import iterate_filters
+from .objective import IMPOSSIBLE_ROW, Objective
+
+_Series = Float[np.ndarray, " points"]
+
+_CHI_SQUARE = 3.841458820694124
+"""The 95% point of χ² with one degree of freedom."""
+_FARTHEST = 12.0
+"""An end beyond this offset, a factor of 160,000 in a rate, counts as infinite."""
+_GROWTH = 1.6
+"""Of the offset, while an end is sought. Each maximisation then starts near the last one's end."""
+_END_TOLERANCE = 1e-4
+"""In standard errors."""
+
+# A noisy profile is first measured out to three standard errors. A side that has not yet fallen
+# well past the cut-off of 1.92 is then extended by two more points, a few times at most.
+_FIRST_OFFSETS = np.linspace(-3, 3, 9)
+_ENOUGH_FALL = 3
+_EXTENSION = np.array([1.35, 1.8])
+_MAX_EXTENSIONS = 3
+
+# The other coordinates start near their best values, so the iterated filter is short and cool.
+_FILTER_PASSES = 10
+_PERTURBATION = 0.15
+
+_LEAST_POINTS = 6
+"""A local quadratic has three coefficients, and its error needs as many points again."""
+_SPAN = 0.8
+"""The share of the points that each local quadratic uses."""
+_SMOOTH_POINTS = 401
+"""These place the ends of the interval to a quarter of a percent of the profile's range."""
+
+
+@dataclass(frozen=True)
+class Profile:
+    """One coordinate's profile, and its 95% interval. An end that was not met is infinite."""
+
+    points: np.ndarray
+    log_likelihood: np.ndarray
+    interval: tuple[float, float]
+
+
+class _Ridge(NamedTuple):
+    """The line along which the quadratic approximation expects the profile to run.
+
+    Attributes:
+        top: the maximum.
+        coordinate: the index of the profiled one.
+        slope: the change in each coordinate for a unit of offset.
+        width: the standard error of the profiled coordinate.
+    """
+
+    top: Float[np.ndarray, " unknowns"]
+    coordinate: int
+    slope: Float[np.ndarray, " unknowns"]
+    width: float
+
+    @property
+    def centre(self) -> float:
+        return self.top[self.coordinate]
+
+    @property
+    def others(self) -> Bool[np.ndarray, " unknowns"]:
+        return np.arange(len(self.top)) != self.coordinate
+
+
+def profile(objective: Objective, maximum: Maximum, index: int) -> Profile:
+    """The log-likelihood along the coordinate `index`, maximised over the others."""
+    covariance = maximum.covariance(floor=1.0)
+    variance = covariance[index, index]
+    ridge = _Ridge(
+        top=maximum.z,
+        coordinate=index,
+        slope=covariance[index] / variance,
+        width=float(np.sqrt(variance)),
+    )
+    return _noisy(objective, ridge) if objective.stochastic else _smooth(objective, ridge)
+
+
+def _smooth(objective: Objective, ridge: _Ridge) -> Profile:
+    """Find each end by Brent's method. The profile is the points that this visits."""
+    best_at = {}
+    value_at = {}
+    best_at[0.0], value_at[0.0] = polish(objective, ridge.top, ridge.others)
+    cut_off = value_at[0.0] - _CHI_SQUARE / 2
+
+    def excess(offset: float) -> float:
+        if offset not in value_at:
+            nearest = min(best_at, key=lambda known: abs(known - offset))
+            start = best_at[nearest] + (offset - nearest) * ridge.slope
+            best_at[offset], value_at[offset] = polish(objective, start, ridge.others)
+        return value_at[offset] - cut_off
+
+    def end(sign: int) -> float:
+        inner = 0.0
+        outer = sign * ridge.width / 2
+        while excess(outer) > 0:
+            if abs(outer) > _FARTHEST:
+                return sign * np.inf
+            inner = outer
+            outer *= _GROWTH
+        root = scipy.optimize.brentq(excess, inner, outer, xtol=_END_TOLERANCE * ridge.width)
+        return float(ridge.centre + np.asarray(root))
+
+    interval = (end(-1), end(1))
+    offsets = np.array(sorted(value_at))
+    return Profile(
+        points=ridge.centre + offsets,
+        log_likelihood=np.array([value_at[offset] for offset in offsets]),
+        interval=interval,
+    )
+
+
+def _noisy(objective: Objective, ridge: _Ridge) -> Profile:
+    """The Monte Carlo adjusted profile of Ionides, Breto, Park, Smith and King (2017)."""
+    offsets = ridge.width * _FIRST_OFFSETS
+    values = _maximised(objective, ridge, offsets)
+    for _ in range(_MAX_EXTENSIONS):
+        high_ends = [offsets[end] for end in (0, -1) if values[end] > values.max() - _ENOUGH_FALL]
+        if not high_ends:
+            break
+        further = np.outer(high_ends, _EXTENSION).ravel()
+        offsets = np.append(offsets, further)
+        values = np.append(values, _maximised(objective, ridge, further))
+        order = np.argsort(offsets)
+        offsets = offsets[order]
+        values = values[order]
+    possible = values > IMPOSSIBLE_ROW / 2
+    low, high = adjusted_interval(offsets[possible], values[possible])
+    return Profile(
+        points=ridge.centre + offsets[possible],
+        log_likelihood=values[possible],
+        interval=(ridge.centre + low, ridge.centre + high),
+    )
+
+
+def _maximised(objective: Objective, ridge: _Ridge, offsets: _Series) -> _Series:
+    """A noisy log-likelihood at each offset, after iterated filtering of the other coordinates."""
+    points = ridge.top + offsets[:, None] * ridge.slope
+    if not ridge.others.any():
+        return objective.mean_likelihood(points)
+    perturbations = _PERTURBATION * ridge.others
+    refined = iterate_filters(objective, points, _FILTER_PASSES, perturbations).points
+    # The better of the two is measured again, so that choosing it does not bias it.
+    better = objective.mean_likelihood(refined, 2) > objective.mean_likelihood(points, 2)
+    return objective.mean_likelihood(np.where(better[:, None], refined, points))
+
+
+def adjusted_interval(x: _Series, y: _Series) -> tuple[float, float]:
+    """Smooth a noisy profile, and lower its cut-off by the uncertainty of where its top is."""
+    if len(x) < _LEAST_POINTS:
+        return -np.inf, np.inf
+    grid = np.linspace(x.min(), x.max(), _SMOOTH_POINTS)
+    smooth = np.array([_local_quadratic(x, y, at)[0][-1] for at in grid])
+    (a, b, _), covariance = _local_quadratic(x, y, grid[smooth.argmax()])
+    if a >= 0:
+        return -np.inf, np.inf
+    # The top of ax² + bx + c is at −b/2a. Its variance follows by the delta method.
+    top_gradient = np.array([b / (2 * a * a), -1 / (2 * a), 0])
+    top_variance = top_gradient @ covariance @ top_gradient
+    inside = grid[smooth > smooth.max() - _CHI_SQUARE * (0.5 - a * top_variance)]
+    low = -np.inf if inside[0] == grid[0] else float(inside[0])
+    high = np.inf if inside[-1] == grid[-1] else float(inside[-1])
+    return low, high
+
+
+def _local_quadratic(
+    x: _Series, y: _Series, at: float
+) -> tuple[Float[np.ndarray, "3"], Float[np.ndarray, "3 3"]]:
+    """Loess: the coefficients in x − `at`, highest power first, and their covariance."""
+    distance = np.abs(x - at)
+    neighbours = max(_LEAST_POINTS, int(_SPAN * len(x)))
+    # A little beyond the farthest neighbour, whose tricube weight would otherwise be zero.
+    reach = 1.05 * np.sort(distance)[neighbours - 1]
+    weights = np.sqrt(np.clip(1 - (distance / reach) ** 3, 0, None) ** 3)
+    used = weights > 0
+    return np.polyfit(x[used] - at, y[used], 2, w=weights[used], cov=True)

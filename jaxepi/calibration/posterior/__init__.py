@@ -1,0 +1,1 @@
+"""Priors, and the samplers of a posterior."""

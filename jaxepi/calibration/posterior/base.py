@@ -1,0 +1,124 @@
+"""A posterior: its density, what a sampler must do, and the draws with their diagnostics."""
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxepi.calibration.optimise.curvature import Maximum
+from jaxepi.calibration.optimise.objective import Objective, Target
+from jaxepi.calibration.optimise.penalty import Ratios, scale_term
+from jaxepi.calibration.optimise.space import Point, Space
+from jaxepi.numerics.arrays import Scalar, require_count
+from jaxepi.numerics.loops import Progress
+from jaxepi.presenting import Tabulated
+
+from .priors import AbstractPrior, log_prior
+
+# The usual limits for trusting a posterior's mean and its 95% interval.
+_MOST_R_HAT = 1.05
+_LEAST_EFFECTIVE_SIZE = 100
+_MOST_DIVERGING_SHARE = 0.01
+
+
+class Density(eqx.Module):
+    """A likelihood, and a prior for each unknown. `None` is flat between the bounds."""
+
+    target: Target
+    priors: tuple[AbstractPrior | None, ...]
+    ratios: Ratios = eqx.field(static=True)
+
+    def log_prior(self, z: Point) -> Scalar:
+        """On the unconstrained scale."""
+        space = self.target.space
+        x = space.natural(z)
+        return log_prior(self.priors, x) + space.log_jacobian(z) + scale_term(self.ratios, x)
+
+
+class Chains(NamedTuple):
+    """The steps after the warm-up, on the unconstrained scale. The rest is as in `Posterior`."""
+
+    z: Float[np.ndarray, "chains draws unknowns"]
+    diverging: np.ndarray
+    log_density: np.ndarray
+    acceptance: float | None = None
+
+
+class AbstractSampler(eqx.Module):
+    """A way to draw from a posterior. `stochastic` is as in the likelihood that it needs."""
+
+    name: eqx.AbstractClassVar[str]
+    stochastic: ClassVar[bool] = False
+    chains: eqx.AbstractVar[int]
+    draws: eqx.AbstractVar[int]
+    warmup: eqx.AbstractVar[int]
+
+    def __check_init__(self) -> None:
+        require_count("chains", self.chains)
+        require_count("draws", self.draws, 8)
+        require_count("warmup", self.warmup, 20)
+
+    @abc.abstractmethod
+    def run(
+        self,
+        density: Density,
+        objective: Objective,
+        maximum: Maximum,
+        key: PRNGKeyArray,
+        progress: Progress | None,
+    ) -> Chains:
+        """The curvature at the `maximum` gives the first scale, and `objective` has the journal."""
+
+
+@dataclass(frozen=True, repr=False)
+class Posterior(Tabulated):
+    """Draws and their diagnostics, by the names that were estimated.
+
+    Attributes:
+        draws: arrays of chains × draws, as `arviz.from_dict` takes them.
+        r_hat: split R-hat.
+        effective_size: of the mean.
+        diverging: whether each step diverged, as chains × draws. Only NUTS can diverge.
+        log_density: of each draw, up to a constant, as chains × draws.
+        acceptance: the share of its proposals that particle MCMC accepted.
+
+    Example:
+        ```python
+        if fitted.posterior is not None:  # only after a fit with a sampler
+            print(fitted.posterior.r_hat)
+        ```
+    """
+
+    draws: dict[str, np.ndarray]
+    r_hat: dict[str, np.ndarray]
+    effective_size: dict[str, np.ndarray]
+    diverging: np.ndarray
+    log_density: np.ndarray
+    acceptance: float | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chains agree, hold enough independent draws, and seldom diverged."""
+        mixed = all(np.max(value) < _MOST_R_HAT for value in self.r_hat.values())
+        enough = all(np.min(size) > _LEAST_EFFECTIVE_SIZE for size in self.effective_size.values())
+        return mixed and enough and bool(self.diverging.mean() < _MOST_DIVERGING_SHARE)
+
+
+def summarised(chains: Chains, space: Space) -> Posterior:
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+    by_name = space.selection.split
+    z = chains.z.astype(float)
+    # A chain that never moved has no variance, and gets NaN for its diagnostics.
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return Posterior(
+            draws=by_name(np.asarray(space.natural(z), dtype=float)),
+            r_hat=by_name(split_gelman_rubin(z)),
+            effective_size=by_name(effective_sample_size(z)),
+            diverging=chains.diverging,
+            log_density=chains.log_density,
+            acceptance=chains.acceptance,
+        )

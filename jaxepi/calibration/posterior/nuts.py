@@ -1,0 +1,158 @@
+"""Posterior draws by NumPyro's No-U-Turn sampler, on a deterministic likelihood."""
+
+import dataclasses
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from jaxepi.calibration.optimise.curvature import Maximum
+from jaxepi.calibration.optimise.objective import IMPOSSIBLE_ROW, Objective
+from jaxepi.calibration.optimise.space import Point
+from jaxepi.numerics.arrays import Scalar, floats
+from jaxepi.numerics.loops import Progress
+from jaxepi.numerics.programs.compiling import jit
+from jaxepi.runtime.devices import map_over_devices
+from jaxepi.runtime.journal import Journal
+
+from .base import AbstractSampler, Chains, Density
+
+if TYPE_CHECKING:
+    from numpyro.infer.hmc import HMC, HMCState
+
+_CHUNK = 50
+"""The steps between two reports of progress, and two entries in a checkpoint."""
+_TARGET_ACCEPTANCE = 0.85
+"""Above the usual 0.8, since shorter steps diverge less often along a curved ridge."""
+
+
+class NUTS(AbstractSampler):
+    """The No-U-Turn sampler.
+
+    Attributes:
+        chains: how many independent chains to run.
+        draws: the steps that each chain keeps.
+        warmup: the steps before those, which tune the sampler and are discarded.
+
+    Example:
+        ```python
+        sampler = jaxepi.NUTS(chains=2, draws=500)  # for fit(..., sampler=sampler)
+        ```
+    """
+
+    name: ClassVar[str] = "NUTS"
+    chains: int = eqx.field(default=4, static=True)
+    draws: int = eqx.field(default=1000, static=True)
+    warmup: int = eqx.field(default=500, static=True)
+
+    def run(
+        self,
+        density: Density,
+        objective: Objective,
+        maximum: Maximum,
+        key: PRNGKeyArray,
+        progress: Progress | None,
+    ) -> Chains:
+        target = objective.target
+        # A flat likelihood can have its maximum anywhere, so chains start nearer the given values.
+        given = target.space.start(target.problem.values)
+        centre = maximum.z + maximum.covariance(floor=1.0) @ (given - maximum.z)
+        root = maximum.root()
+        padded = dataclasses.replace(density, target=density.target.padded())
+        whitened = _Whitened(padded, floats(centre), floats(root), self.warmup)
+        steps = _run_chains(whitened, self, key, objective.journal, progress)
+        z = centre + np.asarray(steps.position) @ root.T
+        return Chains(z, np.asarray(steps.diverging), np.asarray(steps.log_density))
+
+
+class _Steps(NamedTuple):
+    """What is kept of the sampler's steps. The first two axes are chains and steps."""
+
+    position: Array | np.ndarray
+    diverging: Array | np.ndarray
+    log_density: Array | np.ndarray
+
+
+class _Whitened(eqx.Module):
+    """The posterior in coordinates w, with z = centre + root·w, where it is nearly a unit ball."""
+
+    density: Density
+    centre: Point
+    root: Float[Array, "unknowns unknowns"]
+    warmup: int = eqx.field(static=True)
+
+    def potential(self, w: Point) -> Scalar:
+        z = self.centre + self.root @ w
+        # The likelihood is deterministic, so it does not use its key.
+        likelihood = self.density.target.log_likelihood(z, jax.random.key(0))
+        total = likelihood + self.density.log_prior(z)
+        return jnp.where(likelihood > IMPOSSIBLE_ROW / 2, -total, jnp.inf)
+
+    def kernel(self, key: UInt32[Array, "2"]) -> tuple["HMC", "HMCState"]:
+        """NumPyro's sampler, which exists only once it has been initialised, and a first state."""
+        from numpyro import infer
+
+        kernel = infer.NUTS(
+            potential_fn=self.potential,
+            dense_mass=True,
+            target_accept_prob=_TARGET_ACCEPTANCE,
+            forward_mode_differentiation=self.density.target.likelihood.forward_mode,
+        )
+        start_key, chain_key = jax.random.split(key)
+        start = jax.random.normal(start_key, self.centre.shape)
+        return kernel, kernel.init(chain_key, self.warmup, start, (), {})
+
+
+@jit
+def _first_states(whitened: _Whitened, keys: UInt32[Array, "chains 2"]) -> "HMCState":
+    return jax.lax.map(lambda key: whitened.kernel(key)[1], keys)
+
+
+@jit
+def _advance(whitened: _Whitened, states: "HMCState") -> tuple["HMCState", _Steps]:
+    """One chunk of steps of every chain."""
+
+    def chain(whitened: _Whitened, state: "HMCState") -> tuple["HMCState", _Steps]:
+        kernel, _ = whitened.kernel(state.rng_key)
+
+        def step(state: "HMCState", _: None) -> tuple["HMCState", _Steps]:
+            state = kernel.sample(state, (), {})
+            kept = _Steps(
+                position=state.z, diverging=state.diverging, log_density=-state.potential_energy
+            )
+            return state, kept
+
+        return jax.lax.scan(step, state, length=_CHUNK)
+
+    return map_over_devices(chain, whitened, states)
+
+
+def _run_chains(
+    whitened: _Whitened,
+    sampler: NUTS,
+    key: PRNGKeyArray,
+    journal: Journal,
+    progress: Progress | None,
+) -> _Steps:
+    """The steps after the warm-up, taken chunk by chunk through the journal."""
+    total = sampler.warmup + sampler.draws
+    keys = jax.random.bits(key, (sampler.chains, 2), jnp.uint32)
+    leaves, structure = jax.tree.flatten(_first_states(whitened, keys))
+    leaves = [np.asarray(leaf) for leaf in leaves]
+    chunks = []
+    for done in range(0, total, _CHUNK):
+        states = jax.tree.unflatten(structure, leaves)
+        recorded = journal.recall(
+            (whitened.density.priors, sampler, leaves),
+            lambda states=states: _advance(whitened, states),
+        )
+        # The journal gives the leaves of the new states, and then those of the steps.
+        chunks.append(recorded[len(leaves) :])
+        leaves = recorded[: len(leaves)]
+        if progress:
+            progress(min(1.0, (done + _CHUNK) / total))
+    series = (np.concatenate(pieces, axis=1) for pieces in zip(*chunks, strict=True))
+    return _Steps(*(each[:, sampler.warmup : total] for each in series))

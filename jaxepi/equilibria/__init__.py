@@ -1,0 +1,1 @@
+"""The equilibria of any model, and the noise and delays that are fitted to them."""

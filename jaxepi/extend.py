@@ -1,0 +1,34 @@
+"""What a subclass of a component, an event, a delay kernel or a likelihood builds and receives.
+
+The other base classes need only the names in `jaxepi` and in `jaxepi.typing`.
+"""
+
+from .calibration.data.schedule import Schedule
+from .calibration.filters.likelihood import Pass, Samples
+from .models.components.base import (
+    Alarm,
+    Chain,
+    Effect,
+    ModelContext,
+    RelaxationRates,
+    Stops,
+    Transition,
+)
+from .models.delays.filters import Filter
+from .models.layout import Role, Slot
+
+__all__ = [
+    "Alarm",
+    "Chain",
+    "Effect",
+    "Filter",
+    "ModelContext",
+    "Pass",
+    "RelaxationRates",
+    "Role",
+    "Samples",
+    "Schedule",
+    "Slot",
+    "Stops",
+    "Transition",
+]

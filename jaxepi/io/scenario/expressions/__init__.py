@@ -1,0 +1,1 @@
+"""The expressions of a scenario: their syntax, their names and their values."""

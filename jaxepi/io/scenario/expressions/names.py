@@ -1,0 +1,98 @@
+"""Checking the names in a scenario's expressions, and ordering its definitions."""
+
+import graphlib
+from collections.abc import Iterable, Mapping, Sequence
+
+from jaxepi.errors import InputError, unknown
+from jaxepi.io.scenario.kinds.flow import FlowEntry
+from jaxepi.io.scenario.schema import Document
+from jaxepi.io.tables.grids import folded
+
+from .parser import Expression
+from .quantities import Dependence, Name, Quantity
+from .scope import Definitions, reached
+
+_BUILT_IN = {"t": Dependence.TIME, "pi": Dependence.PARAMETERS}
+
+
+def flow_names(document: Document) -> list[str]:
+    """The name of each `[[flow]]`."""
+    return [FlowEntry.name_in_list(flow, index) for index, flow in enumerate(document.flow)]
+
+
+def require_distinct(names: Iterable[Name]) -> None:
+    """Each of the `names` is an identifier, and is offered once."""
+    nouns: dict[str, str] = {}
+    for name in names:
+        if not name.text.isidentifier():
+            raise InputError(
+                f"'{name.text}' cannot name {name.noun}. Use letters, digits and _, and start with"
+                " a letter."
+            )
+        if name.text in nouns:
+            raise InputError(
+                f"'{name.text}' is both {nouns[name.text]} and {name.noun}. Rename one."
+            )
+        nouns[name.text] = name.noun
+
+
+def used_covariates(
+    expressions: Mapping[str, Expression], names: Sequence[Name], columns: Iterable[str]
+) -> tuple[str, ...]:
+    """The names in `expressions` that no table offers. Each must be one of the `columns`."""
+    offered = [name.text for name in names]
+    headings = {folded(column).replace(" ", "_"): column for column in columns}
+    covariates: list[str] = []
+    for key, expression in expressions.items():
+        for name in expression.mentions("name"):
+            if name in (*offered, *_BUILT_IN, *covariates):
+                continue
+            if name.casefold() not in headings:
+                raise unknown(f"name in {key}:", name, [*offered, *headings.values(), *_BUILT_IN])
+            covariates.append(name)
+    return tuple(covariates)
+
+
+def ordered_definitions(
+    expressions: Mapping[str, Expression], names: Sequence[Name]
+) -> Definitions:
+    """The definitions among `names`, in an order in which they can be computed."""
+    sources = {name.text: expressions[name.source] for name in names if name.source}
+    defined = {name.text for name in names if name.changes_with is None}
+    graph = {name: source.mentions("name") for name, source in sources.items()}
+    try:
+        order = list(graphlib.TopologicalSorter(graph).static_order())
+    except graphlib.CycleError as error:
+        raise InputError(
+            f"these are defined in a circle: {' → '.join(error.args[1])}. Break it."
+        ) from error
+    return tuple((name, sources[name]) for name in order if name in defined)
+
+
+def dependences(names: Iterable[Name], covariates: Iterable[str]) -> dict[str, Dependence]:
+    """What each name changes with, other than the definitions."""
+    offered = {name.text: name.changes_with for name in names}
+    every = _BUILT_IN | dict.fromkeys(covariates, Dependence.TIME) | offered
+    return {name: level for name, level in every.items() if level is not None}
+
+
+def check_use(
+    quantity: Quantity,
+    expression: Expression,
+    definitions: Definitions,
+    changes_with: Mapping[str, Dependence],
+) -> None:
+    """The `expression` of a `quantity` uses only names that have a value there."""
+    used = reached(expression, definitions)
+    pieces = [expression, *(definition for name, definition in definitions if name in used)]
+    if quantity.may_use < Dependence.TOTALS and any(piece.mentions("total") for piece in pieces):
+        raise InputError(
+            f"{quantity.key} uses total(), which has a value only in [[observe]]. Use the flow's"
+            " rate."
+        )
+    for name in sorted(used & set(changes_with)):
+        if changes_with[name] > quantity.may_use:
+            raise InputError(
+                f"{quantity.key} uses '{name}', which changes during a run. Build it from"
+                " parameters."
+            )

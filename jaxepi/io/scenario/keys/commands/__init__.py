@@ -1,0 +1,1 @@
+"""The keys of the tables that set a command's options."""

@@ -1,0 +1,1 @@
+"""The keys of the tables that add a component to the model."""

@@ -1,0 +1,1 @@
+"""The tables that add a component to the model."""

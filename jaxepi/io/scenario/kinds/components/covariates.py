@@ -1,0 +1,95 @@
+"""`[covariates]`: measured series that expressions can use."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxepi.errors import InputError, located, note
+from jaxepi.io.files import Files
+from jaxepi.io.scenario.clock import Clock
+from jaxepi.io.scenario.expressions.parser import Expression
+from jaxepi.io.scenario.expressions.quantities import Name
+from jaxepi.io.scenario.keys.components.covariates import Covariates
+from jaxepi.io.tables.grids import folded, plain
+from jaxepi.io.tables.series.long_tables import read_long
+from jaxepi.io.tables.series.repeats import refuse_repeats
+from jaxepi.io.tables.series.selections import Selection
+from jaxepi.io.tables.table import find_table
+from jaxepi.numerics.interpolation import Interpolant
+
+
+def column_names(table: Covariates, files: Files) -> list[str]:
+    """The columns that expressions can use."""
+    if table.time is None:
+        raise InputError("covariates.time is missing. Name the column of times.")
+    clocks = [table.time] if isinstance(table.time, str) else table.time
+    with located("covariates.file"):
+        content = files.read(table.file)
+    with located(table.file):
+        header = find_table(content, clocks, table.sheet, table.encoding).header
+    return [
+        plain(cell) for cell in header if plain(cell) and folded(cell) not in map(folded, clocks)
+    ]
+
+
+def spelling(column: str) -> str:
+    """How an expression writes the name of a `column`."""
+    return column.replace(" ", "_")
+
+
+def check_not_hidden(
+    columns: Sequence[str],
+    offered: Sequence[Name],
+    expressions: Mapping[str, Expression],
+    stored: bool,
+) -> None:
+    """Refuse a column that cannot be read, because its name stands for something else.
+
+    Args:
+        columns: those that no expression reads.
+        offered: the names that the other tables offer.
+        expressions: all of the scenario's.
+        stored: whether the scenario comes from a result, and so gets only a warning.
+    """
+    nouns = {name.text: name.noun for name in offered}
+    mentioned = {name for each in expressions.values() for name in each.mentions("name")}
+    built_in = {"t": "the time", "pi": "a constant"}
+    nouns = {name: noun for name, noun in built_in.items() if name in mentioned} | nouns
+    for column in columns:
+        for name, noun in nouns.items():
+            if name.casefold() != spelling(column).casefold():
+                continue
+            message = (
+                f"'{name}' is both {noun} and the column '{column}' of covariates.file, so the"
+                " column is never read. Rename one, or remove one."
+            )
+            # In another case it may well be another thing, as T is beside t.
+            if name == spelling(column) and not stored:
+                raise InputError(message)
+            note(message)
+
+
+def read(table: Covariates, names: Sequence[str], files: Files, clock: Clock) -> Interpolant:
+    """The columns with these `names`, over the times that all of them cover."""
+    with located(table.file):
+        selections = [Selection(name=name, column=name) for name in names]
+        layout = table.series_layout(clock)
+        reading = read_long(files.read(table.file), layout, selections, intervals=False)
+        refuse_repeats(reading.rows[names[0]], selections[0], can_combine=False)
+        times = clock.time(reading.span, "its time")
+        columns = []
+        for name, rows in reading.rows.items():
+            values = rows.track.bounds[np.argsort(rows.track.times), 0]
+            known = ~np.isnan(values)
+            if known.sum() < 2:
+                raise InputError(
+                    f"column '{name}' has fewer than two values, so it cannot be interpolated."
+                )
+            filled = np.interp(times, times[known], values[known], left=np.nan, right=np.nan)
+            if gaps := np.count_nonzero(~known & ~np.isnan(filled)):
+                note(f"{table.file}: interpolated across {gaps} missing value(s) of '{name}'.")
+            columns.append(filled)
+        covered = ~np.isnan(columns).any(axis=0)
+        if covered.sum() < 2:
+            raise InputError("its columns do not cover two times in common. Fill in more values.")
+    return Interpolant(times[covered], np.column_stack(columns)[covered])

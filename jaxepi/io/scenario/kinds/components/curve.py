@@ -1,0 +1,83 @@
+"""`[curve.NAME]`: known functions of time."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.errors import InputError, note
+from jaxepi.io.scenario.clock import Clock
+from jaxepi.io.scenario.draft import Draft
+from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Name, Quantity, Role
+from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
+from jaxepi.io.scenario.keys.components.curve import Curve
+from jaxepi.models.components.curve import LinearCurve, SplineCurve, StepCurve
+from jaxepi.models.dynamics import Dynamics
+
+_CURVES = {"steps": StepCurve, "linear": LinearCurve, "spline": SplineCurve}
+
+
+class CurveEntry(Entry[Curve]):
+    def names(self) -> Iterator[Name]:
+        yield Name(self.name, "a curve", changes_with=Dependence.TIME, fills_family=True)
+
+    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+        table = self.table
+        place = self.place
+        yield Quantity(f"{place}.values", table.values, axes=Axes.ITEMS_THEN_GROUPS)
+        if table.at is not None:
+            times = clock.without_dates(table.at, f"{place}.at")
+            yield Quantity(f"{place}.at", times, axes=Axes.ITEMS, role=Role.TIME)
+        if table.every is not None:
+            yield Quantity(f"{place}.every", table.every, fixes=f"the spacing of {place}")
+        if table.period is not None:
+            yield Quantity(f"{place}.period", table.period, fixes=f"the period of {place}")
+
+    def check(self, outline: Outline) -> None:
+        if (self.table.at is None) == (self.table.every is None):
+            raise InputError(
+                f"{self.place} needs either at, with the time of each value, or every, with the"
+                " time between them. Give one of the two."
+            )
+
+    def settle(self, resolver: Resolver) -> Constants:
+        return self.settled(resolver, "every", "period")
+
+    def build(self, draft: Draft) -> None:
+        resolver = draft.resolver
+        values = jnp.atleast_1d(resolver.setting(f"{self.place}.values"))
+        every = draft.duration(f"{self.place}.every")
+        if every is None:
+            at = jnp.atleast_1d(resolver.setting(f"{self.place}.at"))
+        else:
+            at = resolver.origin + every * jnp.arange(len(values), dtype=float)
+        self._check_lengths(times=len(at), values=len(values))
+        period = draft.duration(f"{self.place}.period")
+        with self.blamed():
+            curve = _CURVES[self.table.kind](at, values, period=period)
+        draft.components[self.name] = curve
+        resolver.curves[self.name] = curve
+
+    def _check_lengths(self, times: int, values: int) -> None:
+        if values < 2:
+            raise InputError(
+                f"{self.place}.values has one value. Give one for each time, from the value at the"
+                " start on. For a constant, use a parameter."
+            )
+        if self.table.kind == "steps" and values == times + 1:
+            raise InputError(
+                f"{self.place}.values has {values} values, and {self.place}.at has {times} time(s)."
+                " Each value holds from its own time on, so put the start of the run first in at."
+            )
+
+    def check_model(self, dynamics: Dynamics, outline: Outline) -> None:
+        curve = (dynamics.model.components or {})[self.name]
+        assert isinstance(curve, StepCurve | LinearCurve | SplineCurve)
+        times = np.asarray(curve.at)
+        start, end = outline.span
+        if curve.period is None and (times[0] > end or times[-1] < start):
+            note(
+                f"{self.place}.at runs from {times[0]:g} to {times[-1]:g}, all outside the run, so"
+                f" the curve is constant.{outline.clock.counting()}"
+            )

@@ -1,0 +1,193 @@
+"""`[[event]]`: instant changes, at given times, at random, or when the state meets a condition."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxepi.errors import InputError, located, note
+from jaxepi.io.scenario.clock import Clock, date_in
+from jaxepi.io.scenario.draft import Draft
+from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.expressions.conditions import gap_of
+from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Quantity, Role
+from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
+from jaxepi.io.scenario.expressions.scope import Bound
+from jaxepi.io.scenario.keys.components.event import Event
+from jaxepi.models.components.event import AbstractEvent, value_of
+from jaxepi.models.components.event import Formula as EventFormula
+from jaxepi.models.components.poisson_event import PoissonEvent
+from jaxepi.models.components.state_event import StateEvent
+from jaxepi.models.components.timed_event import TimedEvent
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import by_group
+from jaxepi.numerics.programs.compiling import jit_once
+
+_TIMINGS = ("at", "rate", "when")
+
+
+class EventEntry(Entry[Event]):
+    @classmethod
+    def name_in_list(cls, table: object, index: int) -> str:
+        assert isinstance(table, Event)
+        return table.name or str(index)
+
+    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+        table = self.table
+        place = self.place
+        if table.at is not None:
+            times = clock.without_dates(table.at, f"{place}.at")
+            yield Quantity(f"{place}.at", times, axes=Axes.ITEMS, role=Role.TIME)
+        if table.every is not None:
+            yield Quantity(f"{place}.every", table.every, fixes=f"how often {place} repeats")
+        if table.when is not None and (date := date_in(table.when)):
+            raise InputError(
+                f"{place}.when holds the date {date}, which an expression would read as"
+                f" arithmetic. Use at = {date}, or compare t with a number."
+            )
+        formulas = {"rate": table.rate, "when": table.when, "amount": table.amount}
+        formulas |= {f"set.{name}": given for name, given in (table.set or {}).items()}
+        for key, given in formulas.items():
+            if given is not None:
+                yield Quantity(f"{place}.{key}", given, may_use=Dependence.STATE)
+
+    def check(self, outline: Outline) -> None:
+        self._check_name(outline)
+        self._check_timing()
+        if self.table.set is None:
+            self._check_movement(outline)
+        else:
+            self._check_setting(outline)
+
+    def _check_name(self, outline: Outline) -> None:
+        # Parameters and definitions are not kept in the state, so an event may share their names.
+        owners = [
+            name.noun
+            for entry in outline.entries
+            for name in entry.names()
+            if name.text == self.name and name.changes_with not in (None, Dependence.PARAMETERS)
+        ]
+        if self.name in outline.flows:
+            owners.append("a flow")
+        if sum(entry.place == self.place for entry in outline.entries) > 1:
+            owners.append("another event")
+        if owners:
+            raise InputError(f"{self.place}.name is also that of {owners[0]}. Rename one.")
+
+    def _check_timing(self) -> None:
+        given = [key for key in _TIMINGS if getattr(self.table, key) is not None]
+        if self.table.every is not None and "at" not in given:
+            raise InputError(
+                f"{self.place}.every repeats the times in at, and there are none. Give the first"
+                " time as at, or remove every."
+            )
+        if len(given) != 1:
+            fault = f"has {' and '.join(given)}" if given else "does not say when it happens"
+            raise InputError(
+                f"{self.place} {fault}. Give one of at (times or dates), rate (for random times)"
+                " and when (a condition)."
+            )
+
+    def _check_movement(self, outline: Outline) -> None:
+        table = self.table
+        if table.amount is None:
+            raise InputError(
+                f"{self.place}.amount is missing. Give amount, with from or to, to move"
+                " individuals, or else give set."
+            )
+        if table.source == table.target:
+            raise InputError(f"{self.place}.amount needs from or to, or both, differing.")
+        for key, name in {"from": table.source, "to": table.target}.items():
+            if name is not None:
+                outline.require_compartment(name, f"{self.place}.{key}")
+
+    def _check_setting(self, outline: Outline) -> None:
+        table = self.table
+        movement = {"amount": table.amount, "from": table.source, "to": table.target}
+        if given := [key for key, value in movement.items() if value is not None]:
+            raise InputError(
+                f"{self.place} has both set and {given[0]}. An event either sets compartments or"
+                " moves an amount: remove one, or write two events."
+            )
+        if not table.set:
+            raise InputError(f'{self.place}.set is empty. Write, say, set = {{ I = "I / 2" }}.')
+        for name in table.set:
+            outline.require_compartment(name, f"{self.place}.set")
+        for key, expression in outline.expressions.items():
+            if self.name in expression.mentions("total"):
+                raise InputError(
+                    f"{key} takes the total of {self.place}, which sets compartments and so moves"
+                    " nobody. State that event with from, to and amount."
+                )
+
+    def settle(self, resolver: Resolver) -> Constants:
+        return self.settled(resolver, "every")
+
+    def build(self, draft: Draft) -> None:
+        table = self.table
+        place = self.place
+        resolver = draft.resolver
+        if table.at is not None:
+            at = resolver.setting(f"{place}.at")
+            timed = functools.partial(TimedEvent, at, draft.duration(f"{place}.every"))
+        elif table.rate is not None:
+            timed = functools.partial(PoissonEvent, resolver.number_or_function(f"{place}.rate"))
+        else:
+            with located(f"{place}.when"):
+                condition = resolver.expressions[f"{place}.when"]
+                gap = gap_of(condition, resolver.scope.vocabulary.definitions)
+            timed = functools.partial(StateEvent, Bound(resolver.scope, gap))
+        if table.set is None:
+            amount = resolver.number_or_function(f"{place}.amount")
+            with self.blamed():
+                event = timed(source=table.source, target=table.target, amount=amount)
+        else:
+            new = {name: resolver.number_or_function(f"{place}.set.{name}") for name in table.set}
+            with self.blamed():
+                event = timed(set=new)
+        draft.components[self.name] = event
+
+    def check_model(self, dynamics: Dynamics, outline: Outline) -> None:
+        event = (dynamics.model.components or {})[self.name]
+        assert isinstance(event, AbstractEvent)
+        try:
+            event.check_span(*outline.span)
+        except InputError as error:
+            raise InputError(f"{self.place}.{error}{outline.clock.counting()}") from error
+        if isinstance(event, PoissonEvent):
+            rate = self._at_start("rate", event.rate, dynamics)
+            if (rate < 0).any():
+                raise InputError(
+                    f"{self.place}.rate is negative at the start ({rate.min():g}). Check the signs"
+                    " of its parameters."
+                )
+        if (
+            isinstance(event, StateEvent)
+            and (self._at_start("when", event.when, dynamics) > 0).any()
+        ):
+            note(
+                f"{self.place}.when holds at the start, so the event waits until it has been false"
+                " and comes true again. For the start itself, add an event with at."
+            )
+        for name, value in (event.set or {}).items():
+            self._at_start(f"set.{name}", value, dynamics)
+        if event.amount is not None:
+            amount = self._at_start("amount", event.amount, dynamics)
+            is_signed = {event.source, event.target} & set(dynamics.model.signed)
+            if (amount < 0).any() and not is_signed and not isinstance(event, StateEvent):
+                note(
+                    f"{self.place}.amount is negative at the start ({amount.min():g}), and a"
+                    " negative amount moves the other way. Check its sign."
+                )
+
+    def _at_start(self, key: str, formula: EventFormula, dynamics: Dynamics) -> np.ndarray:
+        """The value of a `formula` in each group. One of another shape is refused."""
+        with located(f"{self.place}.{key}"):
+            return np.asarray(_first_value(formula, dynamics))
+
+
+@jit_once
+def _first_value(formula: EventFormula, dynamics: Dynamics) -> Float[Array, " groups"]:
+    value = value_of(formula, dynamics.origin, dynamics.view(0.0, dynamics.start()))
+    return by_group("it", value, dynamics.groups)

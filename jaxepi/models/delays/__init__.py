@@ -1,0 +1,1 @@
+"""Distributed delays: their kernels, and the linear filters that stand for those."""

@@ -1,0 +1,42 @@
+"""Which flows slow down by themselves as their source empties."""
+
+from jaxtyping import Array
+
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.numerics.programs.compiling import shapes_only
+from jaxepi.numerics.tracing.vanishing import vanishing
+
+
+@shapes_only
+def _exits(dynamics: Dynamics) -> list[tuple[str, str, bool]]:
+    """Each flow out of a count, with that source, and whether its rate surely vanishes with it."""
+    names = dynamics.layout.nonnegative
+    ends: list[tuple[str, str | None]] = []
+
+    def rates(values: list[Array]) -> list[Array]:
+        y = dynamics.layout.full(1) | dict(zip(names, values, strict=True))
+        flows = dynamics.flows(0.0, y)
+        ends.extend((flow.name, flow.source) for flow in flows)
+        return [flow.rate for flow in flows]
+
+    factors = vanishing(rates, [dynamics.initial[name] for name in names])
+    return [
+        (flow, source, names.index(source) in places)
+        for (flow, source), places in zip(ends, factors, strict=True)
+        if source is not None and source in names
+    ]
+
+
+def proportional_flows(dynamics: Dynamics) -> list[str]:
+    """The flows whose rate has their source as a factor."""
+    return [flow for flow, _, vanishes in _exits(dynamics) if vanishes]
+
+
+def overdrawing_flows(dynamics: Dynamics) -> tuple[str, ...]:
+    """The flows that may go on when their source is empty."""
+    return tuple(flow for flow, _, vanishes in _exits(dynamics) if not vanishes)
+
+
+def overdrawable(dynamics: Dynamics) -> tuple[str, ...]:
+    """The compartments that a flow may go on taking from when they are empty, as doses a day do."""
+    return tuple(dict.fromkeys(source for _, source, vanishes in _exits(dynamics) if not vanishes))

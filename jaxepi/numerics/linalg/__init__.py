@@ -1,0 +1,1 @@
+"""Eigenvalues, Gramians and the matrix exponential, each with a sound derivative."""

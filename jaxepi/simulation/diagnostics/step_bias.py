@@ -1,0 +1,233 @@
+"""The bias of an ensemble's step, from a few paths that take the same noise at half of it too.
+
+A bias of c·h is twice the change that halving h makes. For a solver of order 2 that overstates it
+by half.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from jaxepi.errors import warn_accuracy
+from jaxepi.models.flows import State
+from jaxepi.numerics.accelerator import is_accelerated, map_within_memory
+from jaxepi.numerics.arrays import frozen, safe_sqrt
+from jaxepi.numerics.programs.compiling import jit, jit_loop, jit_summary
+from jaxepi.runtime.devices import devices, map_over_devices
+from jaxepi.simulation.engine.grid import Grid
+from jaxepi.simulation.engine.process import Process
+from jaxepi.simulation.ensemble.integration import Job, integrate
+from jaxepi.simulation.ensemble.moments import Moments
+from jaxepi.simulation.ensemble.outcomes import Outcome
+from jaxepi.simulation.ensemble.summary import Ensemble, by_name
+
+from .step_checks import StepChecks, check_step, round_down, warn_of_step_checks
+
+ONE_IN = 36
+"""A path costs three times its steps here, and four times its draws, so this adds a tenth."""
+_PLENTY = 1000
+_ONE_IN_MANY = 120
+"""Beyond a thousand such paths, a smaller share shows any bias that matters."""
+_FEWEST_PATHS = 3
+_MOST_PATHS = 2**18
+_FEWEST_ON_A_DEVICE = 64
+_SIGNIFICANT = 4.0
+"""A bias is certain at this many of its own standard errors."""
+_DOMINANT = 2.0
+"""It dominates at this many of the mean's."""
+_NEGLIGIBLE = 1e-4
+"""Of a mean. Without noise, any bias would dominate."""
+
+
+class Bias(NamedTuple):
+    """An estimate of the step's bias in some means.
+
+    Attributes:
+        error: its own standard error.
+        size: its size, less what it has by chance.
+    """
+
+    signed: Array
+    error: Array
+    size: Array
+
+    @classmethod
+    def of(cls, moments: Moments) -> "Bias":
+        error = jnp.nan_to_num(moments.mean_error)
+        return cls(moments.mean, error, size=safe_sqrt(moments.mean**2 - error**2))
+
+    def added_to(self, outcome: Outcome) -> Outcome:
+        bound = jnp.abs(self.signed) + 2 * self.error
+        return dataclasses.replace(outcome, step_error=self.size, step_error_bound=bound)
+
+
+class Review(NamedTuple):
+    """The bias of an ensemble's means, and what else shows along the paths that measure it."""
+
+    states: dict[str, Bias]
+    outcomes: dict[str, Bias]
+    checks: StepChecks
+
+    def added_to(self, ensemble: Ensemble) -> Ensemble:
+        return dataclasses.replace(
+            ensemble,
+            step_error={name: self.states[name].size for name in ensemble.mean},
+            outcomes={
+                name: self.outcomes[name].added_to(outcome)
+                for name, outcome in ensemble.outcomes.items()
+            },
+        )
+
+
+def review(job: Job, paths: int) -> Review:
+    """For an ensemble of this many paths. Nothing in it has a gradient."""
+    job = frozen(job).for_any_horizon()
+    if job.process.scheme.is_exact:
+        return _of_exact(job)
+    states, outcomes, typical = _merged(job, *_compare_blocks(job, _paths_to_compare(paths)))
+    times = job.times - job.times[0]
+    return Review(states, outcomes, check_step(job.process, job.grid, times, typical))
+
+
+@jit_loop
+def _compare_blocks(job: Job, count: int) -> tuple[Moments, dict[str, Moments], Moments]:
+    """As `_compare`, for `count` paths, with a row for each block."""
+    sharing = len(devices()) if count >= _FEWEST_ON_A_DEVICE * len(devices()) else 1
+    blocks = sharing * -(-count // (sharing * job.lanes))
+    lanes = count // blocks
+
+    def block(job: Job, first: Array) -> tuple[Moments, dict[str, Moments], Moments]:
+        return _compare(job, first + jnp.arange(lanes, dtype=jnp.int32))
+
+    starts = lanes * jnp.arange(blocks, dtype=jnp.int32)
+    if sharing > 1:
+        return map_over_devices(block, job, starts)
+    return map_within_memory(lambda first: block(job, first), starts)
+
+
+@jit_summary
+def _merged(
+    job: Job, columns: Moments, outcomes: dict[str, Moments], typical: Moments
+) -> tuple[dict[str, Bias], dict[str, Bias], State]:
+    """The biases of the states and of the outcomes, and the mean path."""
+    merge = Moments.merge_rows if len(columns.centre) > 1 else _only_row
+    parts = zip(*(by_name(job, part).values() for part in Bias.of(merge(columns))), strict=True)
+    return (
+        dict(zip(job.process.dynamics.reported, map(Bias._make, parts), strict=True)),
+        {name: Bias.of(merge(moments)) for name, moments in outcomes.items()},
+        by_name(job, merge(typical).mean),
+    )
+
+
+@jit
+def _of_exact(job: Job) -> Review:
+    """The step has no bias, but may still pass over a feature of the rates."""
+    run = jax.eval_shape(lambda: integrate(job, jnp.zeros(1, jnp.int32)))
+    dynamics = job.process.dynamics
+
+    def nothing(shape: tuple[int, ...]) -> Bias:
+        return Bias(*jnp.zeros((3, *shape)))
+
+    start = {name: value[None] for name, value in dynamics.initial.items()}
+    return Review(
+        states={name: nothing((len(job.times), dynamics.groups)) for name in dynamics.reported},
+        outcomes={name: nothing(run.outcomes[name].shape[:-1]) for name in job.outcomes},
+        checks=check_step(job.process, job.grid, jnp.zeros(1), start),
+    )
+
+
+def _paths_to_compare(paths: int) -> int:
+    wanted = min(paths // ONE_IN, max(_PLENTY, paths // _ONE_IN_MANY), _MOST_PATHS)
+    return max(wanted, min(paths, _FEWEST_PATHS))
+
+
+def _only_row(rows: Moments) -> Moments:
+    return jax.tree.map(lambda x: x[0], rows)
+
+
+def _compare(job: Job, paths: Array) -> tuple[Moments, dict[str, Moments], Moments]:
+    """The bias of the columns and of the outcomes, and the columns themselves."""
+
+    def run(whole: Bool[Array, ""], grid: Grid) -> tuple[Array, dict[str, Array], Array]:
+        found = integrate(
+            dataclasses.replace(job, grid=grid, draws=job.draws.merging(whole)), paths
+        )
+        outcomes = {name: found.outcomes[name] for name in job.outcomes}
+        return found.saved.reshape(-1, len(paths)), outcomes, found.finite
+
+    if is_accelerated():
+        # Each is compiled, so that the number of its steps is known.
+        runs = run(jnp.array(True), job.grid), run(jnp.array(False), job.grid.halved())
+        columns, outcomes, finite = jax.tree.map(lambda *both: jnp.stack(both), *runs)
+    else:
+        columns, outcomes, finite = jax.lax.map(
+            lambda whole: run(whole, job.grid.divided(jnp.where(whole, 1, 2).astype(jnp.int32))),
+            jnp.array([True, False]),
+        )
+
+    def bias(both: Array) -> Moments:
+        values = 2 * (both[0] - both[1])
+        defined = ~jnp.isnan(values).reshape(-1, len(paths)).any(axis=0)
+        return Moments.of(values, finite.all(axis=0) & defined)
+
+    return bias(columns), jax.tree.map(bias, outcomes), Moments.of(columns[1], finite[1])
+
+
+def warn_of_review(process: Process, found: Review, ensemble: Ensemble) -> None:
+    """Warn of a step that is too long, with a better one. A sweep is judged by its worst point."""
+    if warn_of_step_checks(process, found.checks):
+        return
+    step = float(np.max(found.checks.step))
+    if warn_of_outcomes(found.outcomes, ensemble.outcomes, step):
+        return
+    # A compartment is judged on the scale of its whole course.
+    overall = {"axis": (-2, -1), "keepdims": True}
+    excess = {
+        f"the mean of {name}": _excess(
+            bias,
+            sampling=np.max(ensemble.mean_error[name], **overall),
+            size=np.max(np.abs(ensemble.mean[name]), **overall),
+        )
+        for name, bias in found.states.items()
+    }
+    _warn_of_worst(excess, step)
+
+
+def warn_of_outcomes(
+    biases: Mapping[str, Bias],
+    outcomes: Mapping[str, Outcome],
+    step: float,
+    noun: str = "the outcome",
+) -> bool:
+    excess = {
+        f"{noun} '{name}'": _excess(biases[name], each.standard_error, np.abs(each.mean))
+        for name, each in outcomes.items()
+    }
+    return _warn_of_worst(excess, step)
+
+
+def _excess(bias: Bias, sampling: ArrayLike, size: ArrayLike) -> tuple[float, float]:
+    """The most by which a certain bias exceeds the error that is there anyway, and that bias."""
+    amount = np.asarray(bias.size)
+    allowed = np.fmax(sampling, _NEGLIGIBLE * np.fmax(size, amount))
+    certain = np.abs(bias.signed) > _SIGNIFICANT * np.asarray(bias.error)
+    ratios = np.divide(amount, allowed, out=np.zeros(amount.shape), where=certain & (allowed > 0))
+    return float(ratios.max()), float(amount.flat[ratios.argmax()])
+
+
+def _warn_of_worst(excess: Mapping[str, tuple[float, float]], step: float) -> bool:
+    dominated = {what: each for what, each in excess.items() if each[0] > _DOMINANT}
+    if dominated:
+        what = max(dominated, key=dominated.__getitem__)
+        ratio, amount = dominated[what]
+        warn_accuracy(
+            f"The step biases {what} by about {float(f'{amount:.2g}'):g}, which is more than its"
+            f" sampling error. Use a step of {round_down(step / ratio):g} in place of {step:g}, or"
+            " a solver of higher order."
+        )
+    return bool(dominated)

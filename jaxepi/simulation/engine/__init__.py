@@ -1,0 +1,1 @@
+"""The one loop over time, and the step of one path."""

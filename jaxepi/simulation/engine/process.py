@@ -1,0 +1,341 @@
+"""The one loop over time: intervals cut into steps, and steps split at the stops within them.
+
+What is carried through it is up to the caller: one path, or a mean and a covariance. The caller
+says how that moves over a piece and how it jumps, using the methods for one path here.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+from jaxepi.models.components.base import Normals
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import State
+from jaxepi.models.sde import SDE, Increment
+from jaxepi.models.structure.discontinuities import count_switches, refusing_jumps
+from jaxepi.models.transitions import start_path
+from jaxepi.numerics.accelerator import is_accelerated, switch
+from jaxepi.numerics.arrays import Scalar, derivative_of, floats, nan_unless
+from jaxepi.numerics.loops import recomputed, repeat
+from jaxepi.numerics.tracing.switches import Mode, Sides
+from jaxepi.simulation.schemes.base import AbstractScheme
+
+from .grid import Grid
+from .stops import Counts, Stop, Timetable, slack
+from .switch_times import SwitchTimes, moving_time, switch_times
+
+_FEW_STOPS = 3
+"""With no more stops possible in a step, a piece is taken for each, of no length if it is not
+needed. Skipping those would nest the loops deeper, and each level multiplies the time to trace."""
+_SWITCHES_IN_A_STEP = 16
+_SWITCHES_BETWEEN_ROWS = 2048
+"""Beyond one for each switch. A path that meets more becomes NaN."""
+
+Carry = TypeVar("Carry")
+Jump = Callable[["Process", State], State]
+"""A jump of one path, under a process that may have that path's own parameters."""
+
+
+class Step(NamedTuple):
+    """One step of the grid. Times count from the origin.
+
+    Attributes:
+        end: `start + length`, exactly as the next step has it.
+        number: how many steps came before it, which keys its random numbers.
+        prepared: what the components need for this length.
+    """
+
+    start: Scalar
+    length: Scalar
+    end: Scalar
+    number: Int[Array, ""]
+    prepared: list[PyTree]
+
+
+class Piece(NamedTuple):
+    """A stretch of a step that holds no stop.
+
+    Attributes:
+        left: how much of the step remains at its start. `None` if it is the whole step.
+        number: how many pieces of the step came before it.
+        last: whether it ends the step, rather than at a stop.
+        mode: the sides of the rates' switches in time, if they have any.
+    """
+
+    start: Scalar
+    length: Scalar
+    prepared: list[PyTree]
+    left: Scalar | None = None
+    number: Int[Array, ""] | int = 0
+    last: Array | bool = True
+    mode: Mode | None = None
+
+
+class _Place(NamedTuple):
+    """How far a step has come: the time, and how many stops and switches are behind it."""
+
+    time: Scalar
+    stops: Counts
+    switches: Int[Array, ""]
+
+
+class Process(eqx.Module):
+    """An equation with its scheme.
+
+    Attributes:
+        most_stops: a bound on the number of stops in one step.
+        endless: repeating events have always repeated, as in an analysis of the long run.
+        most_switches: how many switches in time there is room for in one step.
+        guarded: the rates switch on the state, and the scheme cannot differentiate a jump there.
+    """
+
+    sde: SDE
+    scheme: AbstractScheme
+    most_stops: int = eqx.field(static=True)
+    endless: bool = eqx.field(static=True)
+    most_switches: int = eqx.field(default=0, static=True)
+    guarded: bool = eqx.field(default=False, static=True)
+
+    @classmethod
+    def of(
+        cls, sde: SDE, scheme: AbstractScheme, longest_step: float, *, endless: bool = False
+    ) -> "Process":
+        most = Timetable(sde.dynamics, knots=scheme.adaptive).most_within(longest_step)
+        switches = count_switches(sde.dynamics)
+        room = _SWITCHES_BETWEEN_ROWS if scheme.adaptive else _SWITCHES_IN_A_STEP
+        return cls(
+            sde=sde,
+            scheme=scheme,
+            most_stops=most,
+            endless=endless,
+            most_switches=switches.in_time and switches.in_time + room,
+            # An analysis of the long run differentiates the steps for its value itself.
+            guarded=switches.in_state > 0 and scheme.noisy and not (endless or scheme.whole),
+        )
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.sde.dynamics
+
+    def with_equation(self, sde: SDE) -> "Process":
+        return dataclasses.replace(self, sde=sde)
+
+    def _timetable(self) -> Timetable:
+        return Timetable(self.dynamics, knots=self.scheme.adaptive, endless=self.endless)
+
+    # One path.
+
+    def read(self, y: State) -> State:
+        return self.scheme.read(self.dynamics, y)
+
+    def kept(self, y: State) -> State:
+        return self.scheme.kept(self.dynamics, y)
+
+    def start(self, normals: Normals) -> State:
+        """A path at the origin, after any event there."""
+        y = start_path(self.dynamics, normals, self.sde.scale)
+        if not self.most_stops:
+            return y
+        timetable = self._timetable()
+        done = timetable.passed(0.0, before=True)
+        due = timetable.passed(0.0)
+
+        def next_jump(carry: tuple[State, Counts], _: Array) -> tuple[State, Counts]:
+            stop, done = timetable.next_stop(carry[1], due)
+            return self._jump(stop, carry[0], lambda y, jump: jump(self, y)), done
+
+        return repeat(next_jump, (y, done), _total(due - done), len(due))[0]
+
+    def flow(self, piece: Piece, y: State, increment: Increment) -> State:
+        return self.scheme.flow(
+            self.equation_over(piece), piece.length, y, increment, piece.prepared
+        )
+
+    def equation_over(self, piece: Piece) -> SDE:
+        return self.sde.with_dynamics(self._over(piece))
+
+    def _over(self, piece: Piece) -> Dynamics:
+        return self.dynamics.at(self.dynamics.origin + piece.start).in_mode(piece.mode)
+
+    def guard(self, piece: Piece, y: State, moved: State) -> State:
+        """`moved`, whose derivative is NaN if a rate jumped with the state on the way from `y`."""
+        if not self.guarded:
+            return moved
+        ends = (floats(0), self.read(y)), (piece.length, self.read(moved))
+        return refusing_jumps(moved, self._over(piece), *ends)
+
+    def finish(self, step: Step, y: State, normals: Normals) -> State:
+        sde = self.sde.at(self.dynamics.origin + step.start)
+        return self.scheme.finish(sde, step.length, y, normals, step.prepared)
+
+    def solve(self, y: State, step: Step) -> State:
+        """One step of one path, for a scheme that has no noise."""
+        nothing = jnp.zeros(0)
+        return self.split(
+            step, y, lambda y, piece: self.flow(piece, y, nothing), lambda y, jump: jump(self, y)
+        )
+
+    # The loop.
+
+    def advance(
+        self,
+        carry: Carry,
+        interval: Grid,
+        take_step: Callable[[Carry, Step], Carry],
+        chunk: int = 64,
+        prepared: list[PyTree] | None = None,
+    ) -> Carry:
+        """`carry` after every step of one interval. `chunk` is as in `repeat`.
+
+        What is `prepared` for its step is the same for all paths, so a kernel is given that.
+        """
+        if self.scheme.adaptive:
+            length = interval.end - interval.start
+            return take_step(carry, Step(interval.start, length, interval.end, interval.first, []))
+        ready = self.dynamics.prepare(interval.step) if prepared is None else prepared
+
+        def time_of(index: Array) -> Scalar:
+            return interval.start + index.astype(float) * interval.step
+
+        def one_step(carry: Carry, index: Array) -> Carry:
+            end = jnp.where(index + 1 == interval.count, interval.end, time_of(index + 1))
+            step = Step(time_of(index), interval.step, end, interval.first + index, ready)
+            with jax.named_scope("time_step"):
+                return take_step(carry, step)
+
+        if interval.most is None:
+            steps = jnp.int32(0), interval.count
+            return jax.lax.fori_loop(*steps, lambda index, carry: one_step(carry, index), carry)
+        count = interval.most if interval.even else interval.count
+        return repeat(one_step, carry, count, interval.most, chunk)
+
+    def split(
+        self,
+        step: Step,
+        carry: Carry,
+        flow: Callable[[Carry, Piece], Carry],
+        apply: Callable[[Carry, Jump], Carry],
+    ) -> Carry:
+        """`carry` after each piece of `step`, and after the jump at the stop that ends each.
+
+        A stop's time enters the lengths of the pieces on both sides, which gives it its gradient.
+        Pieces of no length are kept for that reason.
+        """
+
+        def whole(carry: Carry, sides: Sides | None) -> Carry:
+            mode = self._mode(sides, step.start, step.end)
+            return flow(carry, Piece(step.start, step.length, step.prepared, mode=mode))
+
+        if not (self.most_stops or self.most_switches):
+            return whole(carry, None)
+        timetable = self._timetable()
+        due = timetable.passed(step.end)
+        first = timetable.passed(step.start)
+        count = _total(due - first)
+        switches = None
+        if self.most_switches:
+            switches = switch_times(self.dynamics, step.start, step.end, self.most_switches)
+            count = count + switches.number
+
+        def next_piece(state: tuple[Carry, _Place], number: Array) -> tuple[Carry, _Place]:
+            carry, place = state
+            stop, onward = self._next_stop(place, due, switches)
+            within = jax.lax.stop_gradient(jnp.clip(stop.time, place.time, step.end))
+            last = number >= count
+            end = jnp.where(last, step.end, within + derivative_of(stop.time))
+            length = end - place.time
+            sides = None
+            if switches is not None:
+                length = nan_unless(switches.complete, length)
+                sides = switches.sides[place.switches]
+            piece = Piece(
+                start=place.time,
+                length=length,
+                prepared=self.dynamics.prepare(length),
+                left=step.end - place.time,
+                number=number,
+                last=last,
+                mode=self._mode(sides, place.time, end),
+            )
+            carry = flow(carry, piece)
+            return self._jump(stop._replace(time=end), carry, apply), onward._replace(time=end)
+
+        # Under `vmap`, all take as many pieces as any needs, so that the rest are truly skipped.
+        needed = eqxi.unvmap_max(count)
+        most = self.most_stops + self.most_switches
+
+        def in_pieces(carry: Carry) -> Carry:
+            state = carry, _Place(floats(step.start), first, jnp.int32(0))
+            if most <= _FEW_STOPS and not self.scheme.adaptive:
+                return _always(next_piece, state, most + 1)[0]
+            return repeat(next_piece, state, needed + 1, most + 1)[0]
+
+        if not self.scheme.noisy:
+            # One path takes longer to compile than to run, so one copy of the scheme serves both.
+            return in_pieces(carry)
+        if is_accelerated() and most <= _FEW_STOPS:
+            return in_pieces(carry)
+        sides = None if switches is None else switches.sides[0]
+        # A step with no stop would otherwise store zeros for all that the pieces need going back.
+        return jax.lax.cond(
+            needed > 0, recomputed(in_pieces), lambda carry: whole(carry, sides), carry
+        )
+
+    def _next_stop(
+        self, place: _Place, due: Counts, switches: SwitchTimes | None
+    ) -> tuple[Stop, _Place]:
+        """The next stop or switch, and the counts once it is behind. At one time, switches lead."""
+        timetable = self._timetable()
+        stop, stops = timetable.next_stop(place.stops, due)
+        if switches is None:
+            return stop, place._replace(stops=stops)
+        time = moving_time(self.dynamics, switches, place.switches)
+        nobody = len(timetable.components)
+        sooner = time <= stop.time + 2 * slack(self.dynamics.origin, stop.time)
+        switching = (place.switches < switches.number) & (sooner | (stop.component == nobody))
+        stop = stop._replace(
+            time=jnp.where(switching, time, stop.time),
+            component=jnp.where(switching, nobody, stop.component),
+        )
+        return stop, place._replace(
+            stops=jnp.where(switching, place.stops, stops),
+            switches=place.switches + switching.astype(jnp.int32),
+        )
+
+    def _mode(self, sides: Sides | None, start: Scalar, end: Scalar) -> Mode | None:
+        if sides is None:
+            return None
+        origin = self.dynamics.origin
+        earliest = start + slack(origin, start)
+        latest = jnp.maximum(end - slack(origin, end), earliest)
+        window = jax.lax.stop_gradient(origin + jnp.stack([earliest, latest]))
+        return Mode(in_time=sides, window=window)
+
+    def _jump(self, stop: Stop, carry: Carry, apply: Callable[[Carry, Jump], Carry]) -> Carry:
+        def of_component(place: int) -> Callable[[Carry], Carry]:
+            def jump(process: Process, y: State) -> State:
+                site, component = process.dynamics.components()[place]
+                now = process.dynamics.origin + stop.time
+                return process.scheme.act(
+                    process.dynamics, y, lambda y: y | component.jump(site, now, y, stop.which)
+                )
+
+            return lambda carry: apply(carry, jump)
+
+        branches = [of_component(place) for place in self._timetable().components]
+        return switch(stop.component, [*branches, lambda carry: carry], carry)
+
+
+def _always(advance: Callable[[Carry, Array], Carry], carry: Carry, count: int) -> Carry:
+    numbers = jnp.arange(count, dtype=jnp.int32)
+    return jax.lax.scan(lambda carry, number: (advance(carry, number), None), carry, numbers)[0]
+
+
+def _total(counts: Counts) -> Int[Array, ""]:
+    return counts.sum().astype(jnp.int32)

@@ -1,0 +1,1 @@
+"""Many paths, in blocks, and their summaries."""

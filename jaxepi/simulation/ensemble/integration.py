@@ -1,0 +1,180 @@
+"""The paths of an ensemble, from their start to their saved states and outcomes."""
+
+import dataclasses
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxepi.models.flows import State
+from jaxepi.models.layout import SCORE
+from jaxepi.numerics.accelerator import is_accelerated
+from jaxepi.numerics.arrays import Scalar, is_traced, no_derivative
+from jaxepi.numerics.kernels.mapping import over_paths
+from jaxepi.numerics.loops import recomputed
+from jaxepi.simulation.engine.alarms import raised
+from jaxepi.simulation.engine.grid import Grid
+from jaxepi.simulation.engine.paths import Path, start_paths
+from jaxepi.simulation.engine.process import Process
+from jaxepi.simulation.random.brownian import Number
+from jaxepi.simulation.random.draws import Draws, Paths
+from jaxepi.simulation.schemes.diffusion import ADDED
+
+from .outcomes import AbstractOutcome, first_summary
+from .quantiles import Binning
+
+Chosen = Bool[Array, " paths"]
+
+
+class Job(eqx.Module):
+    """Everything that the blocks of one ensemble share."""
+
+    process: Process
+    draws: Draws
+    grid: Grid
+    times: Float[Array, " times"]
+    outcomes: dict[str, AbstractOutcome]
+    lanes: int = eqx.field(static=True)
+    counts_added: bool = eqx.field(static=True)
+    binning: Binning | None = None
+    keep_columns: bool = eqx.field(default=False, static=True)
+    keep_outcomes: bool = eqx.field(default=False, static=True)
+
+    def for_any_horizon(self) -> "Job":
+        """The same job, whose program serves any numbers of steps, if it can do without those.
+
+        A gradient needs them, and so does a GPU under XLA, which would wait at every step.
+        """
+        if is_traced(self) or is_accelerated():
+            return self
+        return dataclasses.replace(self, grid=dataclasses.replace(self.grid, most=None, even=False))
+
+
+class Run(NamedTuple):
+    """A block's paths.
+
+    Attributes:
+        scores: at the saved times, if anything jumps at random.
+        outcomes: with what clipping has added among them, if the job counts that.
+        lowest: each path's lowest value, before any clipping.
+    """
+
+    saved: Float[Array, "times entries paths"]
+    scores: Float[Array, "times paths"] | None
+    outcomes: dict[str, Array]
+    lowest: Float[Array, " paths"]
+    alarms: dict[str, Array]
+
+    @property
+    def finite(self) -> Chosen:
+        """A state that is not finite stays so, unless it is −∞ and clipped, as `lowest` records."""
+        return jnp.isfinite(self.lowest) & jnp.isfinite(self.saved[-1]).all(axis=0)
+
+
+class Followed(NamedTuple):
+    """What the steps leave of a path.
+
+    Attributes:
+        y: its last state.
+        lowest: its lowest value, before any clipping.
+        running: each outcome's summary.
+        later: the reported states and the scores, at the saved times after the first.
+    """
+
+    y: State
+    lowest: Array
+    running: dict[str, PyTree]
+    later: tuple[Array, Array | None]
+
+
+_Seen = tuple[Array, dict[str, PyTree]]
+"""The lowest value so far in each group, and each outcome's running summary."""
+
+
+def integrate(job: Job, paths: Paths) -> Run:
+    start = start_of(job, paths)
+    return finished(job, start, follow(job, start, paths))
+
+
+def start_of(job: Job, paths: Paths) -> State:
+    start = start_paths(job.process, job.draws, paths)
+    if job.counts_added:
+        start |= {ADDED: jnp.zeros((job.process.dynamics.groups, len(paths)))}
+    return start
+
+
+def _saved(process: Process, t: Scalar, y: State) -> tuple[Array, Array | None]:
+    shown = process.dynamics.report(t, process.kept(y))
+    score = y[SCORE.key][0] if SCORE.key in y else None
+    return jnp.stack([shown[name] for name in process.dynamics.reported]), score
+
+
+def follow(job: Job, start: State, paths: Paths) -> Followed:
+    """All the steps of these paths, which are on the last axis."""
+    process = job.process
+    dynamics = process.dynamics
+    prepared = eqx.filter_vmap(dynamics.prepare)(job.grid.step)
+
+    def observe(t: Scalar, seen: _Seen, y: State) -> _Seen:
+        lowest, running = seen
+        for name in dynamics.layout.nonnegative:
+            # `minimum` would take three operations, to pass on a NaN that the state keeps anyway.
+            lowest = jnp.where(y[name] < lowest, y[name], lowest)
+        y = process.read(y)
+        return jax.lax.stop_gradient(lowest), {
+            name: outcome.update(running[name], dynamics, dynamics.origin + t, y)
+            for name, outcome in job.outcomes.items()
+        }
+
+    def to_the_end(y: State, number: Number) -> Followed:
+        path = Path(process, observe=observe)
+        variates = partial(job.draws.of_step, number)
+
+        def advance(
+            carry: tuple[State, _Seen], interval: tuple[Grid, list[PyTree]]
+        ) -> tuple[tuple[State, _Seen], tuple[Array, Array | None]]:
+            y, seen = path.advance(*carry, *interval, variates, len(paths))
+            return (y, seen), _saved(process, interval[0].end, y)
+
+        running = {name: first_summary(each) for name, each in job.outcomes.items()}
+        blank = jnp.zeros(dynamics.groups), running
+        body = recomputed(advance) if len(job.grid.start) > 1 else advance
+        (y, seen), later = jax.lax.scan(body, (y, blank), (job.grid, prepared))
+        lowest, running = observe(job.times[-1] - job.times[0], seen, y)
+        return Followed(y=y, lowest=lowest.min(), running=running, later=later)
+
+    return over_paths(to_the_end, start, paths)
+
+
+def finished(job: Job, start: State, followed: Followed) -> Run:
+    process = job.process
+    dynamics = process.dynamics
+    y = followed.y
+
+    def outcomes_of(y: State, running: dict[str, PyTree], path: Array) -> dict[str, Array]:
+        named = dict(zip(dynamics.reported, jnp.moveaxis(path, 1, 0), strict=True))
+
+        def value(name: str, outcome: AbstractOutcome) -> Array:
+            found = outcome.finish(running[name], job.times, named)
+            if outcome.smooth or not process.scheme.whole:
+                return found
+            # Its whole gradient is then in the score, unless its own definition moves.
+            deciders = outcome.deciders(dynamics, job.times[-1], y)
+            return jax.lax.stop_gradient(found) + no_derivative(deciders)
+
+        return {name: value(name, each) for name, each in job.outcomes.items()}
+
+    first = jax.vmap(partial(_saved, process, job.grid.start[0]), -1, -1)(start)
+    path, scores = jax.tree.map(
+        lambda one, rest: jnp.concatenate([one[None], rest]), first, followed.later
+    )
+    outcomes = jax.vmap(outcomes_of, -1, -1)(y, followed.running, path)
+    if job.counts_added:
+        last = jax.tree.map(jnp.subtract, process.kept(y), y)
+        added = sum((last[name] for name in dynamics.layout.nonnegative), y[ADDED])
+        outcomes[ADDED] = jax.lax.stop_gradient(added.sum(axis=0))
+    columns = path.reshape(len(path), -1, path.shape[-1])
+    return Run(columns, scores, outcomes, followed.lowest, raised(dynamics, y))

@@ -1,0 +1,1 @@
+"""Random numbers that are pure functions of a key, a path and a step."""

@@ -1,0 +1,1 @@
+"""The notions of stability, and the functions that find their margins and thresholds."""

@@ -1,0 +1,310 @@
+"""What "stability breaks down" can mean."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar
+
+import equinox as eqx
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jaxepi.errors import InputError, unknown
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import Initial
+from jaxepi.models.noise import EQUILIBRIA
+from jaxepi.models.status import Status, is_among
+from jaxepi.numerics.arrays import Scalar, floats, frozen, is_traced, nan_unless, require_positive
+from jaxepi.numerics.loops import Progress
+from jaxepi.stability import search
+from jaxepi.stability.mean_square import exact
+
+from .base import AbstractCriterion
+from .results import Found, Margin, Threshold
+from .simulated import Prepared, required, simulated_margin, simulated_threshold
+
+# The estimators are imported where they are used, since an exact threshold needs none of them.
+if TYPE_CHECKING:
+    from jaxepi.stability.extinction.methods import Formula
+
+
+class _AbstractBuiltIn(AbstractCriterion):
+    @abc.abstractmethod
+    def _margin(self, dynamics: Dynamics, scale: Scalar, key: PRNGKeyArray | None) -> Margin: ...
+
+    @abc.abstractmethod
+    def _threshold(
+        self, dynamics: Dynamics, key: PRNGKeyArray | None, progress: Progress | None
+    ) -> Threshold: ...
+
+    def margin(
+        self,
+        model: AbstractModel,
+        initial: Initial | None,
+        *,
+        scale: Scalar,
+        key: PRNGKeyArray | None,
+        start: Scalar,
+    ) -> Margin:
+        return self._margin(Dynamics(model, initial, start), scale, key)
+
+    def threshold(
+        self,
+        model: AbstractModel,
+        initial: Initial | None,
+        *,
+        key: PRNGKeyArray | None,
+        start: Scalar,
+        progress: Progress | None,
+    ) -> Threshold:
+        return self._threshold(Dynamics(model, initial, start), key, progress)
+
+
+class _AbstractLocal(_AbstractBuiltIn):
+    """A criterion at the `"endemic"` or the `"disease-free"` state, as `about` says."""
+
+    about: str = eqx.field(default="endemic", kw_only=True, static=True)
+
+    def __check_init__(self) -> None:
+        if self.about not in EQUILIBRIA:
+            raise unknown("equilibrium", self.about, EQUILIBRIA)
+
+    @abc.abstractmethod
+    def _prepare(self, dynamics: Dynamics) -> Prepared: ...
+
+    def _margin(self, dynamics: Dynamics, scale: Scalar, key: PRNGKeyArray | None) -> Margin:
+        return simulated_margin(self._prepare(dynamics), self, key, scale)
+
+    def _threshold(
+        self, dynamics: Dynamics, key: PRNGKeyArray | None, progress: Progress | None
+    ) -> Threshold:
+        return simulated_threshold(self._prepare(dynamics), self, key, progress)
+
+
+class MeanSquare(_AbstractLocal):
+    """E|x|² of a small deviation x decays.
+
+    Attributes:
+        method: `"exact"` or `"simulation"`. The exact one covers shared Brownian motions,
+            switching and Poisson events. Other drivers, and seasons, must be simulated.
+        about: `"endemic"` or `"disease-free"`: the state from which x deviates.
+
+    Example:
+        ```python
+        jaxepi.noise_threshold(settled, jaxepi.MeanSquare())
+        ```
+    """
+
+    name: ClassVar[str] = "mean-square"
+    p: ClassVar[float] = 2.0
+    method: str = eqx.field(default="exact", static=True)
+
+    def __check_init__(self) -> None:
+        if self.method not in ("exact", "simulation"):
+            raise unknown("method", self.method, ("exact", "simulation"))
+
+    @property
+    def exact(self) -> bool:
+        return self.method == "exact"
+
+    def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
+        if self.exact:
+            exact.check(Dynamics(model, initial), self.about)
+
+    def _prepare(self, dynamics: Dynamics) -> Prepared:
+        from jaxepi.stability.growth import perturbation
+
+        return perturbation.prepare(dynamics, self.about, floats(self.p), weighted=True)
+
+    def _margin(self, dynamics: Dynamics, scale: Scalar, key: PRNGKeyArray | None) -> Margin:
+        if self.exact:
+            return exact.margin(dynamics, self.about, scale)
+        return super()._margin(dynamics, scale, key)
+
+    def _threshold(
+        self, dynamics: Dynamics, key: PRNGKeyArray | None, progress: Progress | None
+    ) -> Threshold:
+        if self.exact:
+            return exact.threshold(dynamics, self.about)
+        return super()._threshold(dynamics, key, progress)
+
+
+class Moment(_AbstractLocal):
+    """E|x|ᵖ of a small deviation x decays.
+
+    Attributes:
+        p: any order above zero.
+        about: as in `MeanSquare`.
+
+    Example:
+        ```python
+        criterion = jaxepi.Moment(p=4, tolerance=0.01)
+        ```
+    """
+
+    name: ClassVar[str] = "moment"
+    p: float
+
+    def __check_init__(self) -> None:
+        if not 0 < self.p < float("inf"):
+            raise InputError(
+                f"p is {self.p:g}. A moment needs p above zero; for the limit p → 0, use the "
+                "almost-sure criterion."
+            )
+
+    def _prepare(self, dynamics: Dynamics) -> Prepared:
+        from jaxepi.stability.growth import perturbation
+
+        return perturbation.prepare(dynamics, self.about, floats(self.p), weighted=True)
+
+
+class AlmostSure(_AbstractLocal):
+    """Almost every small deviation decays: the top Lyapunov exponent is negative.
+
+    Attributes:
+        about: as in `MeanSquare`.
+
+    Example:
+        ```python
+        criterion = jaxepi.AlmostSure(about="disease-free", tolerance=0.01)
+        ```
+    """
+
+    name: ClassVar[str] = "almost-sure"
+    p: ClassVar[float] = 0.0
+
+    def _prepare(self, dynamics: Dynamics) -> Prepared:
+        from jaxepi.stability.growth import perturbation
+
+        return perturbation.prepare(dynamics, self.about, floats(self.p), weighted=False)
+
+
+class Extinction(_AbstractBuiltIn):
+    """A few infected die out, along a disease-free process that may be random or seasonal.
+
+    Attributes:
+        period: if given, time wraps around after this long. Give it for rates that are known
+            over a limited time, such as covariates. By default it is the model's own period.
+        method: `"simulation"` draws paths even where a formula gives the exponent.
+
+    Example:
+        ```python
+        jaxepi.noise_threshold(model, jaxepi.Extinction(), key=key)
+        ```
+    """
+
+    name: ClassVar[str] = "extinction"
+    about: ClassVar[str | None] = "disease-free"
+    noise_stabilises: ClassVar[bool] = True
+    period: float | None = None
+    method: str | None = eqx.field(default=None, kw_only=True, static=True)
+
+    def __check_init__(self) -> None:
+        if self.method not in (None, "simulation"):
+            raise unknown("method", self.method, ("simulation",))
+        if self.period is not None:
+            require_positive("period", self.period)
+
+    def _margin(self, dynamics: Dynamics, scale: Scalar, key: PRNGKeyArray | None) -> Margin:
+        return self._by_first_method(
+            dynamics,
+            evaluate=lambda formula, _: formula.margin(scale),
+            sample=lambda prepared: simulated_margin(prepared, self, key, scale),
+        )
+
+    def _threshold(
+        self, dynamics: Dynamics, key: PRNGKeyArray | None, progress: Progress | None
+    ) -> Threshold:
+        found = self._by_first_method(
+            dynamics,
+            evaluate=lambda formula, possible: formula.threshold(possible),
+            sample=lambda prepared: simulated_threshold(prepared, self, key, progress),
+        )
+        by_formula = found.bracket is None and not is_traced(found.margin.status)
+        if by_formula and is_among(found.margin.status, Status.not_converged):
+            # A formula can resolve the threshold, and yet not the far larger noise of the model.
+            return dataclasses.replace(found, margin=self._margin(dynamics, floats(1), key))
+        return found
+
+    def _by_first_method(
+        self,
+        dynamics: Dynamics,
+        evaluate: Callable[["Formula", Status], Found],
+        sample: Callable[[Prepared], Found],
+    ) -> Found:
+        from jaxepi.stability.extinction import methods
+
+        invasion = methods.invasion_of(dynamics, self.period)
+        formulas = () if self.method == "simulation" else methods.FORMULAS
+        return methods.by_first_method(
+            invasion, formulas, lambda formula: evaluate(formula, invasion.searchable), sample
+        )
+
+
+class Escape(_AbstractLocal):
+    """Paths of the full model stay near the equilibrium.
+
+    It fails once a share `probability` of the paths from the initial state reach the Euclidean
+    distance `radius` from the equilibrium within the time `horizon`.
+
+    Attributes:
+        radius: a distance, in the units of the compartments.
+        horizon: a length of time.
+        probability: between 0 and 1.
+        negative: as in `simulate`.
+        about: as in `MeanSquare`.
+
+    Example:
+        ```python
+        criterion = jaxepi.Escape(radius=50, horizon=100, probability=0.05)
+        ```
+    """
+
+    name: ClassVar[str] = "escape"
+    is_probability: ClassVar[bool] = True
+    radius: float
+    horizon: float
+    probability: float
+    negative: str | None = eqx.field(default=None, kw_only=True, static=True)
+
+    def __check_init__(self) -> None:
+        require_positive("radius", self.radius)
+        require_positive("horizon", self.horizon)
+        if not 0 < self.probability < 1:
+            raise InputError(f"probability is {self.probability:g}. Give one between 0 and 1.")
+
+    @property
+    def level(self) -> float:
+        return self.probability
+
+    def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
+        from . import escape
+
+        escape.check(Dynamics(model, initial))
+
+    def _prepare(self, dynamics: Dynamics) -> Prepared:
+        from . import escape
+
+        ball = escape.Ball(floats(self.radius), floats(self.horizon), floats(self.probability))
+        return escape.prepare(dynamics, self.about, ball, self.negative)
+
+    def _threshold(
+        self, dynamics: Dynamics, key: PRNGKeyArray | None, progress: Progress | None
+    ) -> Threshold:
+        prepared = self._prepare(dynamics)
+        found = simulated_threshold(prepared, self, key, progress)
+        status = Status.where(found.stable_below, found.status, Status.escapes_without_noise)
+        exists = status == Status.found
+        check_key = jax.random.split(required(key), 3)[2]
+        check = search.run(prepared.estimator, self, check_key, status, at=frozen(found.scale))
+        share = check.estimates.unsmoothed
+        return dataclasses.replace(
+            found,
+            scale=nan_unless(exists, found.scale),
+            standard_error=nan_unless(exists, found.standard_error),
+            status=status,
+            replicates=nan_unless(exists, found.replicates),
+            probability=nan_unless(exists, share.mean + self.probability),
+            probability_error=nan_unless(exists, share.error),
+        )

@@ -1,0 +1,1 @@
+"""Questions about a threshold: what moves it, and which values meet it."""

@@ -1,0 +1,157 @@
+"""A map of stability over two values, with its boundary traced along gradients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from jaxepi.errors import InputError
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.flows import Initial
+from jaxepi.models.problem import AbstractProblem
+from jaxepi.numerics.arrays import require_count
+from jaxepi.numerics.loops import Progress
+from jaxepi.presenting import Drawn
+from jaxepi.stability.criteria.base import AbstractCriterion
+from jaxepi.stability.theorems import conditions
+
+from .contour import Place, zero_contours
+from .margin_function import Evaluation, MarginFunction
+
+# A simulated margin costs far more than an exact one, so its map is coarser. The stride is the
+# distance between the points of a boundary, as a share of the map's side.
+_EXACT_POINTS = 11
+_EXACT_STRIDE = 0.025
+_SIMULATED_POINTS = 5
+_SIMULATED_STRIDE = 0.1
+_REGION_REFINEMENT = 4
+"""A theorem's condition is cheap and has no traced boundary, so its grid is this much finer."""
+
+
+@dataclass(frozen=True, repr=False)
+class StabilityMap(Drawn):
+    """Arrays over the map have a row for each `y` and a column for each `x`.
+
+    Attributes:
+        names: of the two values.
+        x: the first one's values on the grid.
+        y: the second one's.
+        margin: negative where stable, and NaN where the criterion does not apply.
+        margin_error: its standard error.
+        boundaries: curves on which the margin is zero, as rows of (x, y, standard error). The
+            error is across the curve, as a share of the map's side.
+        regions: theorem → where its condition holds, on a finer grid over the same ranges.
+
+    Example:
+        ```python
+        axes = ("recovery", 0.1, 0.3), ("noise.sigma.I", 0.1, 1.0)
+        jaxepi.stability_map(settled, jaxepi.MeanSquare(), *axes, points=3).to_xarray()
+        ```
+    """
+
+    names: tuple[str, str]
+    x: np.ndarray
+    y: np.ndarray
+    margin: np.ndarray
+    margin_error: np.ndarray
+    boundaries: list[np.ndarray]
+    regions: dict[str, np.ndarray]
+
+
+def stability_map(
+    model: AbstractModel | AbstractProblem,
+    criterion: AbstractCriterion,
+    x: tuple[str, float, float],
+    y: tuple[str, float, float],
+    initial: Initial | None = None,
+    *,
+    points: int | None = None,
+    key: PRNGKeyArray | None = None,
+    progress: Progress | None = None,
+) -> StabilityMap:
+    """The margin on a grid over two values, and each boundary of stability that the grid crosses.
+
+    Args:
+        model: the model, with its noise.
+        criterion: the notion of stability, such as `MeanSquare()`.
+        x: a name with its lowest and highest value, such as `("recovery", 0.1, 0.5)`. A vector
+            takes that value in every group.
+        y: the same for the other axis.
+        initial: the initial state, where `noise_threshold` needs one.
+        points: on each side of the grid. By default 11 for an exact criterion, and otherwise 5.
+        key: for criteria that are simulated.
+        progress: called with the share of the work done.
+
+    Returns:
+        The margin at each point, and the boundaries.
+
+    Example:
+        ```python
+        axes = ("recovery", 0.1, 0.3), ("noise.sigma.I", 0.1, 1.0)
+        jaxepi.stability_map(settled, jaxepi.MeanSquare(), *axes, points=3).boundaries
+        ```
+    """
+    names = (x[0], y[0])
+    function = MarginFunction(model, criterion, initial, names, key)
+    points = points or (_EXACT_POINTS if criterion.exact else _SIMULATED_POINTS)
+    require_count("points", points, 2)
+    for name, low, high in (x, y):
+        if not low < high:
+            raise InputError(f"the range of {name} is {low:g} to {high:g}. Give the lower first.")
+    corner = np.array([x[1], y[1]])
+    sides = np.array([x[2], y[2]]) - corner
+    axis_of_entry = np.repeat([0, 1], [len(positions) for _, positions, _ in function.chosen.parts])
+
+    def entries_at(places: Float[np.ndarray, "*grid 2"]) -> Float[np.ndarray, "*grid entries"]:
+        """The chosen values at places in the unit square."""
+        return (corner + sides * places)[..., axis_of_entry]
+
+    def margin_at(place: Place, rough: bool = False) -> Evaluation:
+        found = function.margin(entries_at(place), rough=rough)
+        return found._replace(gradient=sides * np.bincount(axis_of_entry, found.gradient))
+
+    places = _unit_grid(points)
+    margins = np.zeros((points, points))
+    errors = np.zeros((points, points))
+    for done, index in enumerate(np.ndindex(points, points), start=1):
+        margins[index], errors[index], _ = margin_at(places[index], rough=True)
+        if progress:
+            # Tracing the boundaries takes about as long again.
+            progress(0.5 * done / points**2)
+    stride = _EXACT_STRIDE if criterion.exact else _SIMULATED_STRIDE
+    curves = zero_contours(margin_at, places, margins, stride)
+    ticks = np.linspace(0, 1, points)
+    return StabilityMap(
+        names=names,
+        x=corner[0] + sides[0] * ticks,
+        y=corner[1] + sides[1] * ticks,
+        margin=margins,
+        margin_error=errors,
+        boundaries=[np.column_stack([corner + sides * each[:, :2], each[:, 2]]) for each in curves],
+        regions=_regions(function, entries_at(_unit_grid(_REGION_REFINEMENT * points + 1))),
+    )
+
+
+def _unit_grid(points: int) -> Float[np.ndarray, "points points 2"]:
+    ticks = np.linspace(0, 1, points)
+    return np.stack(np.meshgrid(ticks, ticks), axis=-1)
+
+
+def _regions(
+    function: MarginFunction, entries: Float[np.ndarray, "rows columns entries"]
+) -> dict[str, Bool[np.ndarray, "rows columns"]]:
+    """Where each theorem's condition on the noise holds."""
+    regions: dict[str, np.ndarray] = {}
+    setup = function.problem.setup()
+    if not any(condition.on_noise for condition in conditions(setup.model, setup.initial)):
+        return regions
+    shape = entries.shape[:2]
+    for index in np.ndindex(shape):
+        try:
+            setup = function.at(entries[index]).setup()
+        except InputError:
+            continue
+        for condition in conditions(setup.model, setup.initial):
+            if condition.on_noise and condition.holds:
+                regions.setdefault(condition.name, np.zeros(shape, bool))[index] = True
+    return regions

@@ -1,0 +1,115 @@
+"""A criterion's margin and threshold as functions of chosen values, for searches on the host."""
+
+import copy
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxepi.models.base import AbstractModel
+from jaxepi.models.flows import Initial
+from jaxepi.models.model_problem import as_problem
+from jaxepi.models.problem import AbstractProblem, Setup
+from jaxepi.models.selection import Selection
+from jaxepi.numerics.arrays import floats
+from jaxepi.stability.criteria.base import AbstractCriterion
+from jaxepi.stability.criteria.results import Margin, Threshold
+from jaxepi.stability.criteria.threshold import check_criterion
+
+from .sensitivity import differentiate
+
+Entries = Float[np.ndarray, " entries"]
+"""A number for each entry of the chosen values."""
+
+_ROUGH_TOLERANCE = 0.05
+"""Loose enough for a search to stop after one round. It gives a sign and a direction."""
+
+
+class Evaluation(NamedTuple):
+    """A value with its standard error and its gradient. NaN where it does not exist."""
+
+    value: float
+    error: float
+    gradient: np.ndarray
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
+
+
+class MarginFunction:
+    """Evaluates a criterion at values of the chosen names, with fresh paths each time.
+
+    Attributes:
+        problem: holds the values that are not chosen.
+        chosen: lays the chosen values out as one vector.
+        start: that vector in the model as given.
+    """
+
+    def __init__(
+        self,
+        model: AbstractModel | AbstractProblem,
+        criterion: AbstractCriterion,
+        initial: Initial | None,
+        names: Sequence[str],
+        key: PRNGKeyArray | None,
+    ) -> None:
+        self.problem = as_problem(model, initial, varied=names)
+        setup = self.problem.setup()
+        check_criterion(setup.model, criterion, setup.initial)
+        self.criterion = criterion
+        self.problem.require_variable(names)
+        self.chosen = Selection(names, self.problem.values)
+        self.start = self.chosen.known(self.problem.values)
+        self._key = key
+        self._calls = itertools.count()
+
+    def at(self, x: Entries) -> AbstractProblem:
+        """The problem with the chosen values set to `x`."""
+        return self.problem.updated(self.chosen.put(self.problem.values, floats(x)))
+
+    def margin(self, x: Entries, *, rough: bool = False, scale: float = 1.0) -> Evaluation:
+        """The margin at `scale` times the noise. A `rough` one takes the least effort."""
+        criterion = _roughened(self.criterion) if rough else self.criterion
+        key = self._next_key()
+        start = floats(self.problem.origin)
+
+        def compute(setup: Setup) -> Margin:
+            return criterion.margin(
+                setup.model, setup.initial, scale=floats(scale), key=key, start=start
+            )
+
+        found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
+        return Evaluation(float(found.value), float(found.standard_error), gradient)
+
+    def threshold(self, x: Entries, *, rough: bool = False) -> Evaluation:
+        """The scale of the noise at the threshold. A `rough` one takes the least effort."""
+        criterion = _roughened(self.criterion) if rough else self.criterion
+        key = self._next_key()
+        start = floats(self.problem.origin)
+
+        def compute(setup: Setup) -> Threshold:
+            return criterion.threshold(
+                setup.model, setup.initial, key=key, start=start, progress=None
+            )
+
+        found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
+        return Evaluation(float(found.scale), float(found.standard_error), gradient)
+
+    def _next_key(self) -> PRNGKeyArray | None:
+        return None if self._key is None else jax.random.fold_in(self._key, next(self._calls))
+
+
+def verdicts_differ(one: float, other: float) -> bool:
+    """Whether both margins exist, and just one is stable. A margin of exactly zero is not."""
+    return bool(one < 0 <= other or other < 0 <= one)
+
+
+def _roughened(criterion: AbstractCriterion) -> AbstractCriterion:
+    # A subclass may have an __init__ of its own, so the criterion is copied and not built again.
+    rough = copy.copy(criterion)
+    object.__setattr__(rough, "tolerance", _ROUGH_TOLERANCE)
+    return rough

@@ -1,0 +1,1 @@
+"""The growth exponent of a few infected, by a formula or from paths."""

@@ -1,0 +1,142 @@
+"""The growth exponent of a few infected, where noise moves the disease-free path itself.
+
+The exponent is the long-run mean of the rate at which the log of their number grows. For a
+direction u, a Jacobian J and noise matrices Bₖ, that is u·Ju + Σₖ (½|Bₖu|² − (u·Bₖu)²)
+(Khasminskii, 1967). The solver's own growth would add the infected's noise to it, and would be
+wrong wherever a rare excursion of the susceptible makes J large beside the step. Control variates
+then take out most of what the path adds.
+"""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import State
+from jaxepi.models.layout import Vector
+from jaxepi.models.sde import SDE
+from jaxepi.models.structure.environment import environments, has_jumps, in_each
+from jaxepi.models.structure.periodicity import has_stops
+from jaxepi.numerics.arrays import Scalar, floats, frozen
+from jaxepi.simulation.engine.process import Process
+from jaxepi.stability.growth.exponents import Move, Moved, Rates
+from jaxepi.stability.growth.tangent import AbstractInvasionEstimator, Seasons, Tangent
+from jaxepi.stability.linear.sample_times import SampleTimes
+from jaxepi.stability.sampling.estimator import Effort
+
+from .control_variates import MOST_CONTROLS, ItoControls, Tails, usual_sizes
+
+_MOST_ENTRIES = MOST_CONTROLS // 2
+"""Of the infected, and of the others. Each of those then has two Itô controls."""
+_HORIZON_SHARE = 0.25
+"""The Itô controls take out most of the start's effect, so shorter paths do."""
+
+
+def can_average(sde: SDE, seasons: Seasons) -> bool:
+    """Whether some noise acts on the uninfected alone, and nothing jumps or is delayed."""
+    dynamics = sde.dynamics
+    names = dynamics.model.infected
+    infected = dynamics.mask(names)
+    apart = any(
+        route.link.source not in names and route.link.target not in names for route in sde.routes()
+    )
+    smooth = not (dynamics.delayed or has_jumps(dynamics) or seasons.scattered)
+    small = 0 < infected.sum() <= _MOST_ENTRIES and (~infected).sum() <= _MOST_ENTRIES
+    return bool(apart and smooth and small and not has_stops(dynamics))
+
+
+class AveragedEstimator(AbstractInvasionEstimator):
+    """The solver moves the path and the direction of the infected, and the formula gives growth."""
+
+    paths: ClassVar[int] = 128  # pyright: ignore[reportIncompatibleMethodOverride]
+    process: Process
+    point: Vector
+    seasons: Seasons
+    rates: Rates
+    order: Scalar
+    known: ItoControls
+
+    def __init__(self, sde: SDE, point: Vector, seasons: Seasons, rates: Rates) -> None:
+        dynamics = sde.dynamics
+        self.process = seasons.process(sde, clip=True, symmetric=True)
+        self.point = point
+        self.seasons = seasons
+        self.rates = rates
+        geometric = all(route.slope is not None for route in sde.routes())
+        self.order = floats(2 if geometric and not dynamics.draws else 1)
+        self.known = _ito_controls(*frozen((sde, point, seasons)))
+
+    @property
+    def ito_controls(self) -> int:
+        return self.known.count
+
+    def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
+        return super().effort(scale, finer, _HORIZON_SHARE * longer)
+
+    def mover(
+        self, scale: Scalar, step: Scalar, key: PRNGKeyArray, start: Tangent
+    ) -> Move[Tangent]:
+        solve = super().mover(scale, step, key, start)
+        sde = self.process.sde.scaled(scale)
+        known = frozen(self.known)
+        scalar = self.process.dynamics.mask(self.watched).sum() == 1
+
+        def move(path: Tangent, t: Scalar, normals: Array, number: Array) -> Moved[Tangent]:
+            now = self.step_at(t, step, []).start
+            rate, *motion = _rates(sde, now, self.process.read(path.y), path.deviation)
+            moved = solve(path, t, normals, number)
+            # One number has no direction to follow, so its derivative is never computed.
+            following = moved.path._replace(deviation=path.deviation) if scalar else moved.path
+            return moved._replace(
+                path=following, gained=step * rate, ito_controls=step * known.at(scale, *motion)
+            )
+
+        return move
+
+
+def _ito_controls(sde: SDE, x: Vector, seasons: Seasons) -> ItoControls:
+    dynamics = sde.dynamics
+    settings = environments(dynamics, sde.scale)
+    tails = jax.lax.map(
+        lambda t: in_each(lambda setting: Tails.of(sde.holding(setting), x, t), settings),
+        SampleTimes.of(dynamics, x, seasons).times,
+    )
+    return ItoControls(
+        sizes=usual_sizes(x)[~dynamics.mask(dynamics.model.infected)],
+        # What has overflowed is no power, and the NaN that it leaves makes none tame.
+        tails=jax.tree.map(jnp.max, tails),
+        stratonovich=dynamics.model.convention == "stratonovich",
+    )
+
+
+def _uninfected(dynamics: Dynamics) -> list[str]:
+    return [name for name in dynamics.model.compartments if name not in dynamics.model.infected]
+
+
+def _rates(sde: SDE, t: Scalar, y: State, direction: State) -> tuple[Scalar, Array, Array, Array]:
+    """The growth rate along a unit `direction`, and the uninfected, their drift and variance."""
+
+    def motion(infected: State) -> tuple[State, list[State]]:
+        now = y | infected
+        channels = sde.channels(t, now)
+        units = np.eye(sde.noise_size)
+        kicks = [sde.kick(channels, sde.split(floats(unit)), now) for unit in units]
+        return sde.drift(t, now), kicks
+
+    def infected_of(state: State) -> Array:
+        return jnp.concatenate([state[name] for name in direction])
+
+    def others_of(state: State) -> Array:
+        return jnp.concatenate([state[name] for name in _uninfected(sde.dynamics)])
+
+    nobody = {name: y[name] for name in direction}
+    (drift, kicks), (stretch, turns) = jax.jvp(motion, (nobody,), (direction,))
+    unit = infected_of(direction)
+    rate = jnp.sum(unit * infected_of(stretch))
+    for turn in map(infected_of, turns):
+        rate = rate + jnp.sum(turn**2) / 2 - jnp.sum(unit * turn) ** 2
+    variance = sum(others_of(kick) ** 2 for kick in kicks)
+    return rate, others_of(y), others_of(drift), jnp.asarray(variance)

@@ -1,0 +1,239 @@
+"""The methods for the growth exponent of a few infected, in the order in which they are tried.
+
+The model's structure alone says which of them apply, so `jit` and `vmap` change nothing. A formula
+also rests on premises that depend on the values. Where they fail, the next method takes over.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxepi.equilibria.states import Located, seasonal_start
+from jaxepi.models.base import check_cover
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.status import Status
+from jaxepi.models.structure.periodicity import with_period
+from jaxepi.numerics.arrays import Scalar, floats, frozen_unless, is_traced, select
+from jaxepi.numerics.programs.compiling import jit_once, shapes_only
+from jaxepi.numerics.tracing.vanishing import vanishes_with_all
+from jaxepi.stability.criteria.level_switches import warn_if_levels_are_crossed
+from jaxepi.stability.criteria.results import Found, Margin, Threshold, in_form_of
+from jaxepi.stability.criteria.simulated import Prepared, searchable
+from jaxepi.stability.growth.constant import ConstantEstimator
+from jaxepi.stability.linear.equilibrium import Linearisation
+from jaxepi.stability.sampling.estimator import AbstractEstimator
+
+from .averaged import AveragedEstimator, can_average
+from .floquet import floquet_of, of_one_number
+from .general import ExtinctionEstimator, has_separate_noises
+from .premises import DENSE_SIZE
+from .quadrature import may_suit, quadrature_of
+
+
+class Invasion(NamedTuple):
+    """A model's general estimator, from which each method takes what it needs.
+
+    Attributes:
+        searchable: whether any scale of the noise could change the verdict.
+    """
+
+    general: ExtinctionEstimator
+    searchable: Status
+
+
+class Formula(Protocol):
+    """The exponent without sampling. What it cannot resolve has the status `not_converged`."""
+
+    def margin(self, scale: Scalar) -> Margin: ...
+    def threshold(self, searchable: Status) -> Threshold: ...
+
+
+class ByFormula(NamedTuple):
+    """A method that draws no paths.
+
+    Attributes:
+        applies: whether the model has the structure for it.
+        premise: whether the values suit it, as far as that is known before it is built.
+        is_certain: whether the structure ensures that it holds, wherever there is an exponent.
+    """
+
+    applies: Callable[[ExtinctionEstimator], bool]
+    premise: Callable[[ExtinctionEstimator], Bool[Array, ""]]
+    build: Callable[[ExtinctionEstimator], Formula]
+    is_certain: Callable[[ExtinctionEstimator], bool] = lambda _: False
+
+
+class BySampling(NamedTuple):
+    """A method that draws paths, and holds for any values if the model has the structure for it."""
+
+    applies: Callable[[ExtinctionEstimator], bool]
+    build: Callable[[ExtinctionEstimator], AbstractEstimator]
+
+
+def _infected_count(general: ExtinctionEstimator) -> int:
+    dynamics = general.process.dynamics
+    return len(dynamics.model.infected) * dynamics.groups
+
+
+def _is_small_and_plain(general: ExtinctionEstimator) -> bool:
+    dynamics = general.process.dynamics
+    return not (dynamics.delayed or dynamics.draws) and 0 < _infected_count(general) <= DENSE_SIZE
+
+
+def _has_constant_rates(general: ExtinctionEstimator) -> bool:
+    dynamics = general.process.dynamics
+    correlated = any(
+        getattr(each, "correlation", None) is not None for each in dynamics.model.noises
+    )
+    varying = dynamics.delayed or dynamics.draws or general.seasons.seasonal
+    return bool(dynamics.model.infected) and not (varying or correlated)
+
+
+@shapes_only
+def _noise_needs_infected(general: ExtinctionEstimator) -> bool:
+    """Whether every noise has the infected as a factor, and so spares the disease-free state."""
+    sde = general.process.sde
+    names = sde.dynamics.model.infected
+    y = sde.dynamics.unpack(general.point)
+
+    def amplitudes(infected: list[Array]) -> list[Array]:
+        channels = sde.channels(0.0, y | dict(zip(names, infected, strict=True)))
+        return [channel.amplitude for channel in channels]
+
+    return vanishes_with_all(amplitudes, [y[name] for name in names])
+
+
+def _suits_matrices(general: ExtinctionEstimator) -> bool:
+    wide = has_separate_noises(general.process.sde) and _infected_count(general) > DENSE_SIZE
+    return _has_constant_rates(general) and not wide and _noise_needs_infected(general)
+
+
+@jit_once
+def _linearised(general: ExtinctionEstimator) -> Linearisation:
+    """Where the disease-free state is at rest, the infected follow this one linear equation."""
+    sde = general.process.sde
+    dynamics = sde.dynamics
+    x = general.point
+    infected = np.flatnonzero(dynamics.mask(dynamics.model.infected))
+    return Linearisation(
+        point=x[infected],
+        jacobian=jax.jacfwd(dynamics.field)(x)[np.ix_(infected, infected)],
+        directions=sde.directions(x)[infected],
+        gains=jax.jacfwd(sde.amplitudes)(x)[:, infected],
+        correlation=sde.correlation,
+        factor=sde.factor,
+        conserved=jnp.zeros((len(infected), len(infected))),
+        fastest=general.rates.fastest,
+        status=general.status,
+        stratonovich=dynamics.model.convention == "stratonovich",
+    )
+
+
+@jit_once
+def _by_matrices(general: ExtinctionEstimator) -> ConstantEstimator:
+    linear = _linearised(general)
+    return ConstantEstimator(linear, floats(0), weighted=False, positive=True, rates=general.rates)
+
+
+@jit_once
+def _averaged(general: ExtinctionEstimator) -> AveragedEstimator:
+    return AveragedEstimator(general.process.sde, general.point, general.seasons, general.rates)
+
+
+@jit_once
+def _quadrature(general: ExtinctionEstimator) -> Formula:
+    scales = general.first, general.last
+    return quadrature_of(general.process.sde, general.point, scales, general.unit)
+
+
+def _can_average(general: ExtinctionEstimator) -> bool:
+    return can_average(general.process.sde, general.seasons)
+
+
+FORMULAS = (
+    # One infected number at rest: J − ½ Σₖ bₖ².
+    ByFormula(
+        applies=lambda general: _has_constant_rates(general) and _infected_count(general) == 1,
+        premise=lambda general: general.at_rest,
+        build=lambda general: of_one_number(_linearised(general)),
+        is_certain=_noise_needs_infected,
+    ),
+    # A cycle, along which the noise treats all the infected alike: Floquet's exponent.
+    ByFormula(
+        applies=lambda general: _is_small_and_plain(general) and general.seasons.cycle is not None,
+        premise=lambda general: general.alike,
+        build=lambda general: floquet_of(general.process.sde, general.seasons.cycle or 0.0),
+    ),
+    # One infected number, and noise on one other compartment: a mean under its stationary density.
+    ByFormula(
+        applies=lambda general: _can_average(general) and may_suit(general.process.sde),
+        premise=lambda general: jnp.asarray(general.status == Status.found),
+        build=_quadrature,
+    ),
+)
+ESTIMATORS = (
+    BySampling(applies=_suits_matrices, build=_by_matrices),
+    BySampling(applies=_can_average, build=_averaged),
+    BySampling(applies=lambda _: True, build=lambda general: general),
+)
+
+
+def invasion_of(dynamics: Dynamics, period: float | None) -> Invasion:
+    """With time wrapping around after `period`, if that is given."""
+    if period is not None and not is_traced((dynamics.origin, period)):
+        start = float(dynamics.origin)
+        check_cover(dynamics.model, start, start + period)
+    periodic = with_period(dynamics)
+    invasion = _invasion(periodic, period, seasonal_start(periodic))
+    general = invasion.general
+    warn_if_levels_are_crossed(general.process.dynamics, general.point, general.roaming)
+    return invasion
+
+
+@jit_once
+def _invasion(dynamics: Dynamics, period: float | None, free: Located) -> Invasion:
+    general = ExtinctionEstimator(dynamics, period, free)
+    return Invasion(general, searchable(general.status, general.rates.all_noise))
+
+
+def for_sampling(invasion: Invasion) -> Prepared:
+    general = invasion.general
+    method = next(each for each in ESTIMATORS if each.applies(general))
+    return Prepared(method.build(general), general.status, invasion.searchable)
+
+
+def by_first_method(
+    invasion: Invasion,
+    formulas: Sequence[ByFormula],
+    evaluate: Callable[[Formula], Found],
+    sample: Callable[[Prepared], Found],
+    needed: Bool[Array, ""] | bool = True,
+) -> Found:
+    """The result of the first of these `formulas` that holds, or else that of sampling.
+
+    Args:
+        needed: under tracing, whether all the methods before these have failed.
+    """
+    if not formulas:
+        prepared = for_sampling(invasion)
+        return sample(prepared if needed is True else prepared.only_if(needed))
+    method, *later = formulas
+    general = invasion.general
+    premise = method.applies(general) and method.premise(general)
+    if is_traced(premise) or premise:
+        found = evaluate(method.build(general))
+        holds = premise & jnp.asarray(found.status != Status.not_converged)
+        if is_traced(holds) and not method.is_certain(general):
+            # Both results are then traced, but no path is drawn where the formula holds. Each
+            # is cut off from the gradient where it is not used, since it may be NaN there.
+            found = evaluate(method.build(frozen_unless(holds, general)))
+            rest = frozen_unless(~holds, invasion)
+            other = by_first_method(rest, later, evaluate, sample, ~holds & needed)
+            return select(holds, in_form_of(other, found), other)
+        if is_traced(holds) or holds:
+            return found
+    return by_first_method(invasion, later, evaluate, sample, needed)

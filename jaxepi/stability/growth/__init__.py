@@ -1,0 +1,1 @@
+"""Growth exponents from simulated paths."""

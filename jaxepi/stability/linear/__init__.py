@@ -1,0 +1,1 @@
+"""A model and its noise, linearised near one state."""

@@ -1,0 +1,47 @@
+"""Events on a condition, which a small deviation cannot set off, and an analysis can leave out."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import State
+from jaxepi.models.layout import Role, Vector
+from jaxepi.models.sde import SDE
+from jaxepi.models.structure.environment import environments
+from jaxepi.numerics.arrays import Scalar
+
+
+def untriggered(sde: SDE) -> SDE:
+    """This equation without its events on a condition."""
+    model = sde.dynamics.model.without_components(lambda component: component.triggered)
+    return eqx.tree_at(lambda each: each.dynamics.model, sde, model)
+
+
+def watches_more_than(
+    dynamics: Dynamics, x: Vector, t: Scalar, names: tuple[str, ...]
+) -> Bool[Array, ""]:
+    """Whether any condition changes with the time, or with a slot that is not in `names`."""
+    y = dynamics.complete(t, dynamics.unpack(x))
+    if not dynamics.named(lambda component: component.triggered):
+        return jnp.array(False)
+
+    def triggers(t: Scalar, others: State) -> Array:
+        return dynamics.triggers(t, y | others)
+
+    others = {key: value for key, value in y.items() if key not in names}
+    by_time, by_slot = jax.jacfwd(triggers, (0, 1))(t, others)
+    # A delay of the infected stays at zero with them.
+    idle = dynamics.layout.only(Role.delay).keys
+    felt = [
+        (slopes != 0).any() & ((y[key] != 0).any() if key in idle else True)
+        for key, slopes in by_slot.items()
+    ]
+    return jnp.stack([(by_time != 0).any(), *felt]).any() | _reads_a_chain(dynamics, t, y)
+
+
+def _reads_a_chain(dynamics: Dynamics, t: Scalar, y: State) -> Bool[Array, ""]:
+    """A regime has no derivative, so each is tried."""
+    each = [dynamics.triggers(t, y | setting) for setting in environments(dynamics)]
+    return (jnp.stack(each) != each[0][None]).any()

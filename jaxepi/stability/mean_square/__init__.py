@@ -1,0 +1,1 @@
+"""The exact mean-square margin and threshold."""

@@ -1,0 +1,1 @@
+"""Noisy samples of a margin, and what they say together."""

@@ -1,0 +1,148 @@
+"""The summary of `analyze`."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxepi.calibration.data.calendars import Calendar
+
+from .base import (
+    Findings,
+    Named,
+    Number,
+    Numbers,
+    Record,
+    Summary,
+    Times,
+    table_of,
+    time_labels,
+    timeline,
+)
+
+if TYPE_CHECKING:
+    from jaxepi.analysis.branching import Outbreak
+    from jaxepi.analysis.cycle import Cycle
+    from jaxepi.equilibria.states import Equilibrium
+    from jaxepi.stability.theorems import Condition
+
+
+class ConditionSummary(Record):
+    """A published theorem's condition. It holds up to `scale` times the scenario's noise."""
+
+    name: str
+    holds: bool | None
+    scale: Number
+    applies: bool
+    claim: str
+    reason: str | None
+    bound: Numbers | None
+
+
+class RootSummary(Record):
+    """The rightmost root at an equilibrium. If `imaginary` is not zero, it is one of a pair."""
+
+    real: float
+    imaginary: float
+
+
+class EndemicSummary(Record):
+    state: Named
+    stable: bool
+    root: RootSummary | None = None
+    past_hopf: bool | None = None
+
+
+class CycleSummary(Record):
+    """One period with nobody infected. The state's arrays run over `time`."""
+
+    time: Numbers
+    date: Times | None = None
+    state: Named
+
+
+class AnalyzeSummary(Summary):
+    """R0 and the equilibria.
+
+    Attributes:
+        period: if the rates repeat. `r0` is then the periodic one, and `disease_free` is the
+            state at the start of `disease_free_cycle`.
+        r_at_start: the reproduction number at the initial state less its infected, if the
+            uninfected are not at rest there.
+        outbreak_probability: that the initial infected start a major outbreak. `outbreak_by_case`
+            is that from one case of each kind. `outbreak_reason` says why it is missing, and
+            `outbreak_caveat` what it leaves out.
+        endemic: a stable endemic state. `other_endemic` has the rest, stable or not.
+        bistable: whether more than one equilibrium is stable.
+        past_hopf: whether an endemic state is unstable through a complex pair of roots.
+        reasons: by key, why each missing quantity is missing. `reason` joins them.
+    """
+
+    r0: Number
+    r0_error: Number = None
+    r_at_start: Number = None
+    outbreak_probability: Number = None
+    outbreak_probability_error: Number = None
+    outbreak_by_case: Named | None = None
+    outbreak_reason: str | None = None
+    outbreak_caveat: str | None = None
+    period: Number = None
+    disease_free: Named | None
+    disease_free_stable: bool | None = None
+    disease_free_root: RootSummary | None = None
+    disease_free_cycle: CycleSummary | None = None
+    endemic: Named | None
+    endemic_root: RootSummary | None = None
+    bistable: bool | None = None
+    past_hopf: bool | None = None
+    reason: str | None
+    reasons: dict[str, str]
+    other_endemic: list[EndemicSummary]
+    conditions: list[ConditionSummary]
+
+
+def of_root(equilibrium: "Equilibrium") -> RootSummary | None:
+    root = complex(equilibrium.root)
+    return RootSummary(real=root.real, imaginary=root.imag) if np.isfinite(root) else None
+
+
+def of_equilibrium(found: "Equilibrium") -> EndemicSummary:
+    return EndemicSummary(
+        state=found.labels.plain(found.state),
+        stable=bool(found.stable),
+        root=of_root(found),
+        past_hopf=bool(found.past_hopf),
+    )
+
+
+def of_outbreak(found: "Outbreak", reason: str | None) -> dict[str, object]:
+    """Its fields of an `AnalyzeSummary`. `reason` says why there is no chance, if there is none."""
+    fields = {"outbreak_probability": found.probability, "outbreak_reason": reason}
+    if reason is None:
+        fields["outbreak_probability_error"] = found.error
+        fields["outbreak_by_case"] = found.labels.plain(found.by_case)
+    return fields
+
+
+def of_cycle(cycle: "Cycle", calendar: Calendar | None = None) -> Findings[AnalyzeSummary]:
+    labels = cycle.labels
+    course = CycleSummary(time=np.asarray(cycle.times), state=labels.plain(cycle.state))
+    if calendar is not None:
+        course.date = time_labels(course.time, calendar)
+    summary = AnalyzeSummary.partial(
+        period=cycle.period,
+        disease_free={name: x[0] for name, x in course.state.items()},
+        disease_free_cycle=course,
+    )
+    table = table_of(labels, {"value": cycle.state}, ("time",), timeline(course.time, calendar))
+    return Findings(summary, {"cycle": table})
+
+
+def of_condition(condition: "Condition") -> ConditionSummary:
+    unlimited = "It sets no limit on this noise." if condition.scale is None else None
+    return ConditionSummary.copying(
+        condition,
+        holds=None if condition.holds is None else bool(condition.holds),
+        applies=condition.holds is not None,
+        reason=condition.reason or unlimited,
+        bound=condition.bound and condition.bound.bound,
+    )

@@ -1,0 +1,116 @@
+"""The labels by which a forecast hub knows a forecast: its targets, dates and horizons."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxepi.calibration.data.series import Data
+from jaxepi.errors import InputError, note, unknown
+from jaxepi.io.scenario import schema
+from jaxepi.io.scenario.clock import Clock, moment
+
+_FLUSIGHT_PREFIX = "wk inc flu"
+_FLUSIGHT_HORIZONS = (-1, 3)
+_WEEK = np.timedelta64(7, "D")
+_A_SATURDAY = np.datetime64("1970-01-03")
+_SLACK = 0.02
+"""In rows. Times in a file are rounded."""
+
+
+@dataclass(frozen=True)
+class HubLabels:
+    """For each time of a forecast its horizon, and for each column its target.
+
+    Attributes:
+        horizons: rows after the reference date, or NaN for a row that the hub does not take.
+    """
+
+    reference_date: str | float
+    horizons: np.ndarray
+    targets: list[str]
+    location: str
+
+
+def hub_labels(
+    data: Data, times: np.ndarray, table: schema.Forecast, chosen: object = None
+) -> HubLabels:
+    """For a forecast of `data` at `times`.
+
+    By default, the reference date is that of the last row. FluSight's is a week later.
+
+    Args:
+        chosen: the `location` by which the rows were picked from their file, if any.
+    """
+    clock = Clock.of_data(data)
+    last = float(data.times[-1])
+    targets = _targets(table, list(data.series))
+    flusight = any(target.startswith(_FLUSIGHT_PREFIX) for target in targets)
+    saturdays = _are_saturdays(clock, np.append(last, times))
+    if flusight and not saturdays:
+        note(
+            "FluSight takes weeks that end on a Saturday, and these rows are not such weeks, so it "
+            'would refuse the hub file. For daily rows set data.every = "week" and data.weeks = '
+            '"mmwr"; for another hub, change forecast.target.'
+        )
+    flusight &= saturdays
+    reference = times[0] if flusight else last
+    if table.reference_date is not None:
+        key = "forecast.reference_date"
+        reference = float(clock.time(moment(table.reference_date, key), key))
+    horizons = _horizons(clock, reference, np.append(last, times), flusight)
+    # FluSight's own file names its rows' place by a code of two digits.
+    coded = str(chosen).zfill(2) if flusight and isinstance(chosen, str | int) else ""
+    location = table.location or coded
+    if flusight and not location:
+        note("The hub file has no location, which FluSight needs. Set forecast.location.")
+    return HubLabels(clock.labels([reference])[0], horizons, targets, location)
+
+
+def _targets(table: schema.Forecast, columns: list[str]) -> list[str]:
+    if isinstance(table.target, str):
+        if len(columns) > 1:
+            raise InputError(
+                f"forecast.target is one name, for {len(columns)} columns. Give one for each, as in"
+                f' target = {{ "{columns[0]}" = "{table.target}" }}.'
+            )
+        return [table.target]
+    named = table.target or {}
+    for name in named:
+        if name not in columns:
+            raise unknown("column in forecast.target:", name, columns)
+    return [named.get(column, column) for column in columns]
+
+
+def _are_saturdays(clock: Clock, times: np.ndarray) -> bool:
+    if clock.epoch is None:
+        return False
+    dates = clock.instants(times)
+    return bool((np.diff(dates) == _WEEK).all() and not (dates[0] - _A_SATURDAY) % _WEEK)
+
+
+def _horizons(clock: Clock, reference: float, rows: np.ndarray, flusight: bool) -> np.ndarray:
+    """For all of `rows` but the first, which is the last of the data."""
+    nearest = int(np.abs(rows - reference).argmin())
+    offset = (reference - rows[nearest]) / np.median(np.diff(rows))
+    label, first = clock.labels([reference, rows[1]])
+    if abs(offset - round(offset)) > _SLACK:
+        remedy = "a Saturday" if flusight else "the date of a row"
+        raise InputError(
+            f"forecast.reference_date is {label}, which is not a whole number of rows from the "
+            f"forecast's first, at {first}. Give {remedy}."
+        )
+    horizons = np.arange(1.0, len(rows)) - nearest - round(offset)
+    low, high = _FLUSIGHT_HORIZONS
+    beyond = flusight & ((horizons < low) | (horizons > high))
+    if beyond.all():
+        raise InputError(
+            f"forecast.reference_date is {label}, and FluSight takes the weeks from {low} to "
+            f"{high} after it, but the forecast begins at {first}. Give the Saturday after the "
+            "last row."
+        )
+    if beyond.any():
+        note(
+            f"FluSight takes the horizons {low} to {high}, so {beyond.sum()} of the forecast's "
+            "weeks are left out of the hub file."
+        )
+    return np.where(beyond, np.nan, horizons)

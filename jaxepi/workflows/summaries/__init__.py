@@ -1,1 +1,0 @@
-"""What each command reports, as typed records. Their fields are the keys of its JSON."""

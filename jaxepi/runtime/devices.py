@@ -6,7 +6,9 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
 from jaxepi.numerics.accelerator import is_accelerated, map_within_memory, usable_bytes
 from jaxepi.numerics.arrays import Tree
@@ -76,15 +78,24 @@ def spread(function: Callable[[Shared, Item], Tree], shared: Shared, pieces: Ite
     if len(devices()) == 1:
         return function(shared, pieces)
     arrays, rest = eqx.partition(shared, eqx.is_array)
+
+    def share_of(x: Array) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((len(x) // len(devices()), *x.shape[1:]), x.dtype)
+
+    # Within `shard_map`, JAX marks only some values with the mesh, and not the same ones on the
+    # way back, which Equinox's loops refuse. So any gradient is traced before that.
+    traced, shapes = jax.make_jaxpr(
+        lambda arrays, part: function(eqx.combine(arrays, rest), part), return_shape=True
+    )(arrays, jax.tree.map(share_of, pieces))
     split = PartitionSpec("devices")
     joined = jax.shard_map(
-        lambda arrays, part: function(eqx.combine(arrays, rest), part),
+        lambda *inputs: jaxpr_as_fun(traced)(*jax.tree.leaves(inputs)),
         mesh=_mesh(),
         in_specs=(PartitionSpec(), split),
         out_specs=split,
         check_vma=False,
     )(arrays, pieces)
-    return replicated(joined)
+    return replicated(jax.tree.unflatten(jax.tree.structure(shapes), joined))
 
 
 def replicated(tree: Tree) -> Tree:

@@ -15,8 +15,17 @@ test: $(VENV)/.with-test
 test-slow: $(VENV)/.with-test $(VENV)/.with-docs
 	$(BIN)/pytest -n 2 -m "slow and not validate"
 
+# Each file that passes leaves a stamp, so a second run goes on where the first one stopped.
+PART ?= tests
+VALIDATED := $(VENV)/validated
 validate: $(VENV)/.with-test
-	XLA_FLAGS= $(BIN)/pytest -n 2 -m validate
+	files=$$($(BIN)/pytest -m validate --collect-only -qq $(PART)) || { echo "$$files"; exit 1; }; \
+	$(MAKE) --jobs 2 --keep-going --output-sync --no-print-directory \
+		$$(echo "$$files" | sed -n 's|^\(tests/.*\.py\): .*|$(VALIDATED)/\1|p')
+
+$(VALIDATED)/%: % $(shell find jaxepi examples tests -type f ! -name 'test_*' ! -name '*.pyc')
+	XLA_FLAGS= $(BIN)/pytest --quiet --durations=3 -m validate $<
+	@mkdir -p $(@D) && touch $@
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -14,6 +14,7 @@ nav:
       - Gallery: guides/index.md
       - guides/first-model.md
       - guides/fitting.md
+      - guides/neural-rate.md
       - guides/forecasting.md
       - guides/interventions.md
       - guides/small-outbreaks.md

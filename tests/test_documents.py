@@ -12,6 +12,7 @@ import references
 from cases import strict_json
 
 import jaxepi
+import jaxepi.extend
 import jaxepi.typing
 
 pytestmark = pytest.mark.slow
@@ -48,7 +49,7 @@ def test_the_api_reference_has_every_public_name(tmp_path):
     page = (tmp_path / "api.html").read_text()
     assert "reporting" in page.partition('.Poisson"')[2].partition("<h3")[0]
     shown = set(re.findall(r'<h3 id="[\w.]+\.(\w+)"', page))
-    assert shown == {*jaxepi.__all__, *jaxepi.typing.__all__}
+    assert shown == {*jaxepi.__all__, *jaxepi.typing.__all__, *jaxepi.extend.__all__}
 
 
 def test_the_python_of_the_tutorial():
@@ -66,7 +67,9 @@ def test_the_readme_shows_what_its_model_prints():
     )
     assert run(sys.executable, "-c", code) == shown
     # The infected die out once the variance of transmission is above twice their growth rate.
-    assert f"{(2 * (0.5 - 0.25)) ** 0.5 / 0.5:.4f}" in shown
+    scale = (2 * (0.5 - 0.25)) ** 0.5 / 0.5
+    assert f"{scale:.4f}" in shown
+    assert f"{-scale / (2 * (0.5 - 0.25)):.4f}" in shown
 
 
 def test_the_python_of_the_page_on_components():

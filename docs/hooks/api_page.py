@@ -5,9 +5,9 @@ from pathlib import Path
 
 STUB = Path(__file__).parents[2] / "jaxepi" / "__init__.pyi"
 SECTIONS = {
-    "Models": ("models", "analysis"),
-    "Ensembles": ("simulation",),
-    "Stability": ("stability",),
+    "Models": ("models", "equilibria", "analysis"),
+    "Ensembles": ("simulation", "runtime"),
+    "Stability": ("stability", "stationary"),
     "Calibration": ("calibration",),
     "Scenarios and results": ("io", "workflows", "report"),
     "Errors and warnings": ("errors",),
@@ -17,6 +17,12 @@ TYPES = """
 
 The signatures above name these types. You receive them from jaxepi, or pass plain values as them.
 To annotate your own code, import them from `jaxepi.typing`.
+"""
+FOR_SUBCLASSES = """
+## For subclasses
+
+A component, an event, a delay kernel or a likelihood of your own builds and receives these. Import
+them from `jaxepi.extend`. [Architecture](architecture.md#extending-it) lists the base classes.
 """
 
 
@@ -35,7 +41,8 @@ def on_page_markdown(markdown, page, **_):
         for name, module in sorted(modules.items()):
             if module.partition(".")[0] in layers:
                 markdown += f"\n::: jaxepi.{module}.{name}\n"
-    markdown += TYPES
-    for name, module in sorted(listed(STUB.with_name("typing.py")).items()):
-        markdown += f"\n::: jaxepi.{module}.{name}\n"
+    for opening, file in ((TYPES, "typing.py"), (FOR_SUBCLASSES, "extend.py")):
+        markdown += opening
+        for name, module in sorted(listed(STUB.with_name(file)).items()):
+            markdown += f"\n::: jaxepi.{module}.{name}\n"
     return markdown

@@ -15,12 +15,15 @@ import equinox as eqx
 import griffe
 
 import jaxepi
+import jaxepi.extend
 import jaxepi.typing
 from jaxepi import presenting
 
 STUB = Path(jaxepi.__file__).with_suffix(".pyi")
 SHOWN = {
-    "AbstractModel": "flows groups kernels lagged with_noise with_components with_noise_scale",
+    "AbstractModel": "flows groups kernels lagged "
+    "with_noise with_components with_noise_scale with_group_names",
+    "AbstractDriftDiffusion": "drift diffusion infections",
     "AbstractDriver": "stationary transition value coordinate",
     "AbstractNoise": "channels",
     "AbstractObservation": "log_density spread sample gaussian expected",
@@ -53,7 +56,7 @@ CONSTRUCTED = (jaxepi.Data, jaxepi.Scenario, jaxepi.typing.Files)
 """A user makes these, unlike other results and the other classes of `jaxepi.typing`."""
 OPAQUE = ("Dynamics", "Fitted", "SDE", "ScenarioProblem")
 """Of their docstrings, only the first paragraph is for users."""
-PUBLIC = {*jaxepi.__all__, *jaxepi.typing.__all__}
+PUBLIC = {*jaxepi.__all__, *jaxepi.typing.__all__, *jaxepi.extend.__all__}
 CONVERSIONS = ("to_xarray", "to_pandas", "plot")
 
 logger = logging.getLogger("mkdocs.hooks")
@@ -191,7 +194,8 @@ class PublicAPI(griffe.Extension):
         if pkg.name != "jaxepi":
             return
         public = {}
-        for module, source in ((jaxepi, STUB), (jaxepi.typing, Path(jaxepi.typing.__file__))):
+        for module in (jaxepi, jaxepi.typing, jaxepi.extend):
+            source = STUB if module is jaxepi else Path(module.__file__)
             for node in ast.parse(source.read_text()).body:
                 for each in node.names if isinstance(node, ast.ImportFrom) else ():
                     item = pkg[node.module].members[each.name]

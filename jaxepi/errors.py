@@ -8,43 +8,15 @@ from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
-    """Something the caller supplied is wrong. The message names the place and a remedy.
-
-    Example:
-        ```python
-        try:
-            jaxepi.reproduction_number(model, {"Z": 1})
-        except jaxepi.InputError as error:
-            print(error)
-        ```
-    """
+    """Something the caller supplied is wrong. The message names the place and a remedy."""
 
 
 class ComputationError(RuntimeError):
-    """The input was sound, but a computation failed or did not converge.
-
-    Example:
-        ```python
-        impossible = jaxepi.Binomial("I", trials=300, reporting=0.0)
-        try:
-            jaxepi.log_likelihood(model, initial, data, impossible, jaxepi.Trajectory())
-        except jaxepi.ComputationError as error:
-            print(error)
-        ```
-    """
+    """The input was sound, but a computation failed or did not converge."""
 
 
 class AccuracyWarning(UserWarning):
-    """A result stands, but may be less accurate than it looks.
-
-    Example:
-        ```python
-        import warnings
-
-        with warnings.catch_warnings(action="error", category=jaxepi.AccuracyWarning):
-            jaxepi.reproduction_number(model)  # any such warning now stops the program
-        ```
-    """
+    """A result stands, but may be less accurate than it looks."""
 
 
 class UnknownName(InputError):
@@ -69,16 +41,7 @@ def unknown(what: str, name: object, known: Iterable[str]) -> UnknownName:
 
 
 class InputWarning(UserWarning):
-    """Input was accepted, but read in a way that its author should know of.
-
-    Example:
-        ```python
-        import warnings
-
-        with warnings.catch_warnings(action="ignore", category=jaxepi.InputWarning):
-            jaxepi.load_scenario("boarding-school.toml", {"parameters.N": 800})
-        ```
-    """
+    """Input was accepted, but read in a way that its author should know of."""
 
 
 @contextlib.contextmanager
@@ -103,14 +66,6 @@ class SearchInterrupted(KeyboardInterrupt):
 
     Attributes:
         bracket: the two noise scales between which the threshold was known to lie.
-
-    Example:
-        ```python
-        try:
-            jaxepi.noise_threshold(settled, jaxepi.MeanSquare())
-        except jaxepi.SearchInterrupted as interrupt:
-            print(interrupt.bracket)
-        ```
     """
 
     def __init__(self, bracket: tuple[float, float]) -> None:

@@ -34,11 +34,6 @@ class Flow(eqx.Module):
         route: in which group those who leave arrive, if not their own. With `"next"` it is the
             following one, and nobody leaves the last. In a matrix, entry (k, j) is the share of
             those leaving group j who arrive in group k. `source` may then equal `target`.
-
-    Example:
-        ```python
-        jaxepi.Flow("recovery", "I", "R", rate=0.2 * 10)
-        ```
     """
 
     name: str = eqx.field(static=True)
@@ -59,11 +54,6 @@ class Link(eqx.Module):
         target: that which they enter, or `None` for deaths.
         flow: the flow whose total they count towards, if any.
         route: `None` within each group, `"next"`, or a matrix of shares.
-
-    Example:
-        ```python
-        jaxepi.Link("S", "I")
-        ```
     """
 
     source: str | None = eqx.field(static=True)
@@ -158,11 +148,6 @@ class Channel(eqx.Module):
         amplitude: one for each group, in individuals per root of unit time.
         slope: given where the amplitude depends on the link's target alone: its derivative there.
         brownian: channels with the same name here share their Brownian motions.
-
-    Example:
-        ```python
-        jaxepi.Channel(jaxepi.Link(None, "I"), amplitude=jax.numpy.array([0.5]))
-        ```
     """
 
     link: Link

@@ -154,13 +154,7 @@ class AroundEquilibrium(_AbstractDiagonalNoise):
 
 
 class Proportional(_AbstractDiagonalNoise):
-    """Noise σx dW on each compartment, with `sigma` and `correlation` as in `AroundEquilibrium`.
-
-    Example:
-        ```python
-        model.with_noise(jaxepi.Proportional({"I": 0.2}))
-        ```
-    """
+    """Noise σx dW on each compartment, with `sigma` and `correlation` as in `AroundEquilibrium`."""
 
     def channels(
         self, state: State, flows: Sequence[GroupFlow], centre: State | None

@@ -130,11 +130,6 @@ class AbstractComponent(eqx.Module):
     A method that returns a state returns the slots that it changes. Times are the model's own.
     For a random parameter, a function of time or an event, start from `AbstractDriver`,
     `AbstractCurve` or `AbstractEvent`.
-
-    Example:
-        ```python
-        model.with_components(recovery=jaxepi.StepCurve(at=[0, 30], values=[0.2, 0.3])).components
-        ```
     """
 
     random: ClassVar[bool] = False

@@ -156,13 +156,7 @@ class StepCurve(AbstractCurve):
 
 
 class LinearCurve(AbstractCurve):
-    """Straight between its times. Without a period, it is constant beyond them.
-
-    Example:
-        ```python
-        model.with_components(recovery=jaxepi.LinearCurve(at=[10, 20], values=[0.2, 0.3]))
-        ```
-    """
+    """Straight between its times. Without a period, it is constant beyond them."""
 
     @continuous
     def __call__(self, t: Time) -> Array:

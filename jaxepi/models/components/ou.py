@@ -70,11 +70,6 @@ class LogOrnsteinUhlenbeck(_AbstractReverting):
         reversion: the rate θ at which the logarithm returns to log `median`.
         median: its long-run median. Its mean is higher, by the factor exp(σ²/(4θ)).
         sigma: the noise on the logarithm.
-
-    Example:
-        ```python
-        model.with_components(recovery=jaxepi.LogOrnsteinUhlenbeck(0.1, median=0.2, sigma=0.05))
-        ```
     """
 
     reversion: Array = eqx.field(converter=floats)

@@ -46,11 +46,6 @@ class AbstractKernel(eqx.Module):
         history: what was delayed before the start. By default it was constant.
         tolerance: the bound on the error of the filter's transfer function, per unit mass.
         bandwidth: the bound holds up to this many radians per length (or mean) of the kernel.
-
-    Example:
-        ```python
-        jaxepi.UniformDelay(2.0, mass=0.8, bandwidth=20.0)
-        ```
     """
 
     mass: Array = eqx.field(default=1.0, converter=floats, kw_only=True)
@@ -124,11 +119,6 @@ class FixedDelay(_AbstractWindow):
 
     Attributes:
         length: a time: one number, or one for each group.
-
-    Example:
-        ```python
-        jaxepi.FixedDelay(length=5.0)
-        ```
     """
 
     length: Array = eqx.field(converter=floats)
@@ -142,11 +132,6 @@ class UniformDelay(_AbstractWindow):
 
     Attributes:
         length: a time: one number, or one for each group.
-
-    Example:
-        ```python
-        jaxepi.UniformDelay(length=2.0)
-        ```
     """
 
     length: Array = eqx.field(converter=floats)
@@ -165,11 +150,6 @@ class TabulatedDelay(_AbstractWindow):
         lags: increasing times of zero or more.
         weights: the density at each, up to a factor.
         length: the time to which the last lag is stretched.
-
-    Example:
-        ```python
-        jaxepi.TabulatedDelay(lags=[0, 2, 6], weights=[0, 1, 0])
-        ```
     """
 
     lags: tuple[float, ...] = eqx.field(static=True)
@@ -217,11 +197,6 @@ class GammaDelay(AbstractKernel):
     Attributes:
         shape: above zero. The larger it is, the less the delays vary.
         mean: a time: one number, or one for each group.
-
-    Example:
-        ```python
-        jaxepi.GammaDelay(shape=3, mean=7.0)
-        ```
     """
 
     shape: tuple[float, ...] = eqx.field(static=True, converter=_numbers)

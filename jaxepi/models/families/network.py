@@ -20,15 +20,14 @@ class NetworkSI(AbstractFamily):
         Sₖ' = bₖ − λkSₖθ − dSₖ
         Iₖ' = λkSₖθ − (d + ε)Iₖ,      θ = Σⱼ jP(j)Iⱼ/⟨k⟩
 
-    Its parameters are `recruitment` b, `transmission` λ, `death` d, `disease_death` ε, and the
-    degree distribution `network`. A step costs O(n) in the number of degrees.
+    A step costs O(n) in the number of degrees.
 
     Attributes:
         recruitment: b, in individuals per unit time: one number, or one for each degree.
         transmission: λ, for one contact in unit time.
         death: d, per unit time.
         disease_death: ε, per unit time.
-        network: the distribution of degrees.
+        network: the distribution of degrees, P.
 
     Example:
         ```python

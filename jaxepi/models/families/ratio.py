@@ -41,11 +41,6 @@ class RatioSIRSScaled(AbstractFamily):
         p: the saturation.
         q: the rate at which x relaxes.
         R0: the basic reproduction number.
-
-    Example:
-        ```python
-        jaxepi.RatioSIRSScaled(a=0.3, p=0.5, q=2, R0=4.5)
-        ```
     """
 
     compartments: ClassVar[tuple[str, ...]] = ("x", "y")
@@ -84,9 +79,7 @@ class RatioSIRS(AbstractFamily):
         I' = H − (d + μ + δ)I
         R' = μI − (d + γ)R
 
-    Its parameters are `recruitment` b, `death` d, `transmission` k, `saturation` α, `recovery` μ,
-    `waning` γ, `disease_death` δ, and the exponents `l` and `h`. With l > 1, R0 is 0 and there
-    can be two endemic states.
+    With l > 1, R0 is 0 and there can be two endemic states.
 
     Attributes:
         recruitment: b, in individuals per unit time.
@@ -97,12 +90,7 @@ class RatioSIRS(AbstractFamily):
         waning: γ, per unit time.
         disease_death: δ, per unit time.
         l: the power of I/S in the numerator.
-        h: that in the denominator.
-
-    Example:
-        ```python
-        jaxepi.RatioSIRS(1, 0.1, 0.9, saturation=0.5, recovery=0.2, waning=0.1).scaled()
-        ```
+        h: the power of I/S in the denominator.
     """
 
     compartments: ClassVar[tuple[str, ...]] = ("S", "I", "R")

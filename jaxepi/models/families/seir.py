@@ -22,9 +22,6 @@ class DelayedSEIR(AbstractFamily):
         Iₖ' = εₖEₖ − (dₖᴵ + γₖ)Iₖ
         Rₖ' = γₖIₖ − dₖᴿRₖ
 
-    Its parameters are `recruitment` Λ, `transmission` β, the four death rates, `progression` ε,
-    `recovery` γ, and the kernel `delay` f, whose mass is the paper's h.
-
     Attributes:
         recruitment: Λ, in individuals per unit time.
         transmission: β: groups × groups, or one number.
@@ -34,12 +31,7 @@ class DelayedSEIR(AbstractFamily):
         death_r: dᴿ.
         progression: ε.
         recovery: γ.
-        delay: the kernel f.
-
-    Example:
-        ```python
-        jaxepi.DelayedSEIR(1, 0.5, 0.1, 0.1, 0.2, 0.1, 0.4, 0.3, jaxepi.GammaDelay(2, mean=1.0))
-        ```
+        delay: the kernel f, whose mass is the paper's h.
     """
 
     compartments: ClassVar[tuple[str, ...]] = ("S", "E", "I", "R")

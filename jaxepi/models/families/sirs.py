@@ -93,11 +93,6 @@ class DelayedSIRS(_AbstractSIRS):
 
     Attributes:
         delay: the kernel f.
-
-    Example:
-        ```python
-        jaxepi.DelayedSIRS(1, 0.5, 0.1, 0.2, 0.15, 0.3, 0.2, jaxepi.UniformDelay(2.0))
-        ```
     """
 
     delayed: ClassVar[str] = "I"

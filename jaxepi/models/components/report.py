@@ -8,7 +8,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.models.delays.component import delay_key
 from jaxepi.models.delays.filters import Filter, FilterState, FilterStep, Signal
 from jaxepi.models.delays.kernels import AbstractKernel
 from jaxepi.models.flows import State, total_key
@@ -16,6 +15,7 @@ from jaxepi.models.layout import Role, Slot
 from jaxepi.numerics.arrays import Time
 
 from .base import AbstractComponent, ModelContext, RelaxationRates
+from .implied import delay_key
 
 
 def _carried_key(name: str) -> str:

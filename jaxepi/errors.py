@@ -4,7 +4,7 @@ import contextlib
 import difflib
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 
 class InputError(ValueError):
@@ -38,6 +38,13 @@ def unknown(what: str, name: object, known: Iterable[str]) -> UnknownName:
     error.what = what
     error.name = name
     return error
+
+
+def require_known(what: str, names: Iterable[str], known: Collection[str]) -> None:
+    """Refuse the first of `names` that is not in `known`."""
+    for name in names:
+        if name not in known:
+            raise unknown(what, name, known)
 
 
 class InputWarning(UserWarning):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxepi.errors import InputError, located, unknown
+from jaxepi.errors import InputError, located, require_known, unknown
 from jaxepi.numerics.arrays import (
     Numbers,
     Time,
@@ -102,14 +102,11 @@ class AbstractModel(eqx.Module):
             object.__setattr__(self, field.name, getattr(self, field.name))
         if len(set(self.compartments)) != len(self.compartments) or not self.compartments:
             raise InputError(f"compartments are {self.compartments}. Name each one, once.")
-        for name in self.infected:
-            if name not in self.compartments:
-                raise unknown("infected compartment", name, self.compartments)
+        require_known("infected compartment", self.infected, self.compartments)
         if self.convention not in CONVENTIONS:
             raise unknown("convention", self.convention, CONVENTIONS)
+        require_known("signed compartment", self.signed, self.compartments)
         for name in self.signed:
-            if name not in self.compartments:
-                raise unknown("signed compartment", name, self.compartments)
             if name in self.infected:
                 raise InputError(f"'{name}' is both infected and signed. Remove it from one.")
         if self.forcing_period is not None:

@@ -4,7 +4,7 @@ import abc
 from collections.abc import Mapping
 from typing import ClassVar
 
-from jaxepi.errors import InputError, unknown
+from jaxepi.errors import InputError, require_known
 from jaxepi.numerics.arrays import Numbers, Time, floats
 
 from .base import AbstractModel
@@ -81,7 +81,5 @@ class AbstractDriftDiffusion(AbstractModel):
     def _by_compartment(self, what: str, given: object) -> State:
         if not isinstance(given, Mapping):
             raise InputError(f"{what} is a {type(given).__name__}. Give a dict by compartment.")
-        for name in given:
-            if name not in self.compartments:
-                raise unknown(f"compartment in {what}:", name, self.compartments)
+        require_known(f"compartment in {what}:", given, self.compartments)
         return {name: floats(given[name]) for name in self.compartments if name in given}

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxepi.errors import InputError, unknown
+from jaxepi.errors import InputError, require_known
 from jaxepi.numerics.arrays import (
     Numbers,
     Scalar,
@@ -78,9 +78,8 @@ class Dynamics(eqx.Module):
         totals: tuple[str, ...] = (),
     ) -> None:
         given = named_floats(initial or {})
+        require_known("compartment in the initial state", given, model.compartments)
         for name, value in given.items():
-            if name not in model.compartments:
-                raise unknown("compartment in the initial state", name, model.compartments)
             require = require_finite if name in model.signed else require_nonnegative
             require(f"initial.{name}", value)
         self.model = model

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi.errors import InputError, unknown
+from jaxepi.errors import InputError, require_known, unknown
 from jaxepi.numerics.arrays import Numbers, floats, is_traced
 
 State = dict[str, Array]
@@ -179,12 +179,9 @@ def check_flows(
     for flow in flows:
         if names.count(flow.name) > 1:
             raise InputError(f"two flows or events are named '{flow.name}'. Rename one.")
-        for end in (flow.source, flow.target):
-            if end is not None and end not in compartments:
-                raise unknown(f"compartment in flow '{flow.name}':", end, compartments)
-    for name in totals:
-        if name not in names:
-            raise unknown("flow", name, names)
+        ends = [end for end in (flow.source, flow.target) if end is not None]
+        require_known(f"compartment in flow '{flow.name}':", ends, compartments)
+    require_known("flow", totals, names)
 
 
 def by_group(what: str, value: Numbers, groups: int) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxepi.errors import InputError, unknown
+from jaxepi.errors import InputError, require_known, unknown
 from jaxepi.numerics.arrays import (
     is_traced,
     named_floats,
@@ -56,7 +56,8 @@ class AbstractNoise(eqx.Module):
     ) -> list[Channel]:
         """The noise at `state`, where the model has these `flows`.
 
-        `centre` is the model's equilibrium if the class sets `centred = True`, and else `None`.
+        `centre` is the model's equilibrium if the class sets `centred = True`. It may otherwise be
+        `None`.
         """
 
     def correlations(self, compartments: Sequence[str], groups: int) -> Array | None:
@@ -68,7 +69,20 @@ class AbstractNoise(eqx.Module):
         return {}
 
 
-class _AbstractDiagonalNoise(AbstractNoise):
+class _AbstractSigmaNoise(AbstractNoise):
+    """Noise with an intensity for each of some compartments or flows."""
+
+    sigma: dict[str, Array] = eqx.field(converter=named_floats)
+
+    def __check_init__(self) -> None:
+        for name, value in self.sigma.items():
+            require_nonnegative(f"sigma.{name}", value)
+
+    def intensities(self) -> dict[str, Array]:
+        return self.sigma
+
+
+class _AbstractDiagonalNoise(_AbstractSigmaNoise):
     """Noise on each compartment by itself.
 
     Attributes:
@@ -77,22 +91,17 @@ class _AbstractDiagonalNoise(AbstractNoise):
     """
 
     on_flows: ClassVar[bool] = False
-    sigma: dict[str, Array] = eqx.field(converter=named_floats)
     correlation: Array | None = eqx.field(default=None, converter=optional_floats, kw_only=True)
 
     def __check_init__(self) -> None:
-        for name, value in self.sigma.items():
-            require_nonnegative(f"sigma.{name}", value)
         if self.correlation is not None:
             check_correlation("correlation", self.correlation)
 
-    def intensities(self) -> dict[str, Array]:
-        return self.sigma
-
-    def _channels(self, state: State, centre: State | None) -> list[Channel]:
-        for name in self.sigma:
-            if name not in state:
-                raise unknown("compartment in sigma", name, state)
+    def channels(
+        self, state: State, flows: Sequence[GroupFlow], centre: State | None
+    ) -> list[Channel]:
+        require_known("compartment in sigma", self.sigma, state)
+        centre = centre if self.centred else None
         return [
             Channel(
                 Link(None, name),
@@ -147,22 +156,12 @@ class AroundEquilibrium(_AbstractDiagonalNoise):
         if self.about not in (None, *EQUILIBRIA):
             raise unknown("equilibrium", self.about, EQUILIBRIA)
 
-    def channels(
-        self, state: State, flows: Sequence[GroupFlow], centre: State | None
-    ) -> list[Channel]:
-        return self._channels(state, centre)
-
 
 class Proportional(_AbstractDiagonalNoise):
     """Noise σx dW on each compartment, with `sigma` and `correlation` as in `AroundEquilibrium`."""
 
-    def channels(
-        self, state: State, flows: Sequence[GroupFlow], centre: State | None
-    ) -> list[Channel]:
-        return self._channels(state, None)
 
-
-class OnFlow(AbstractNoise):
+class OnFlow(_AbstractSigmaNoise):
     """Noise σ·rate dW on chosen flows: white noise on their rate constants.
 
     Flows that name the same `brownian` share it here too.
@@ -177,22 +176,11 @@ class OnFlow(AbstractNoise):
     """
 
     needs_flows: ClassVar[bool] = True
-    sigma: dict[str, Array] = eqx.field(converter=named_floats)
-
-    def __check_init__(self) -> None:
-        for name, value in self.sigma.items():
-            require_nonnegative(f"sigma.{name}", value)
-
-    def intensities(self) -> dict[str, Array]:
-        return self.sigma
 
     def channels(
         self, state: State, flows: Sequence[GroupFlow], centre: State | None
     ) -> list[Channel]:
-        names = [flow.name for flow in flows]
-        for name in self.sigma:
-            if name not in names:
-                raise unknown("flow in sigma", name, names)
+        require_known("flow in sigma", self.sigma, [flow.name for flow in flows])
         return [
             Channel(flow.link, self.sigma[flow.name] * flow.rate, brownian=flow.brownian)
             for flow in flows

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi.errors import InputError, unknown
+from jaxepi.errors import InputError, require_known, unknown
 from jaxepi.numerics.arrays import floats
 
 Values = dict[str, Array]
@@ -106,9 +106,7 @@ class Selection(eqx.Module):
     def spread(self, given: Mapping[str, Setting], default: Setting, what: str) -> list[Setting]:
         """One setting per entry, from settings given by name or by the name of the whole."""
         known = [*self.names, *(whole for whole, _, _ in self.parts)]
-        for name in given:
-            if name not in known:
-                raise unknown(f"parameter in {what}:", name, dict.fromkeys(known))
+        require_known(f"parameter in {what}:", given, dict.fromkeys(known))
         return [
             given.get(name, given.get(whole, default))
             for name, (whole, positions, _) in zip(self.names, self.parts, strict=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxepi.errors import InputError, unknown
+from jaxepi.errors import InputError, require_known
 from jaxepi.models.flows import Link, State, by_group, total_key, transfer
 from jaxepi.models.layout import SCORE
 from jaxepi.numerics.arrays import (
@@ -100,9 +100,8 @@ class AbstractEvent(AbstractComponent):
                 raise InputError("share is above 1, which is more than there is. Give 0 to 1.")
 
     def check(self, site: ModelContext, others: dict[str, AbstractComponent], state: State) -> None:
-        for name in (self.source, self.target, *(self.set or ())):
-            if name is not None and name not in state:
-                raise unknown(f"compartment in event '{site.name}':", name, state)
+        ends = [end for end in (self.source, self.target) if end is not None]
+        require_known(f"compartment in event '{site.name}':", self.set or ends, state)
 
     def group_values(self) -> dict[str, Array]:
         values = {"amount": self.amount, "share": self.share}

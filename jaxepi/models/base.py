@@ -1,7 +1,6 @@
 """The model interface: compartments, and the flows between them."""
 
 import abc
-import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, TypeVar
@@ -15,9 +14,11 @@ from jaxepi.errors import InputError, located, require_known, unknown
 from jaxepi.numerics.arrays import (
     Numbers,
     Time,
+    array_fields,
     common_groups,
     fixed_length,
     floats,
+    replaced,
     require_positive,
 )
 
@@ -139,24 +140,21 @@ class AbstractModel(eqx.Module):
 
     def with_components(self: Model, **components: AbstractComponent) -> Model:
         """This model with more components, or with others under the same names."""
-        merged = dict(self.components or {}) | components
-        return _replaced(self, "components", merged)
+        return replaced(self, components=dict(self.components or {}) | components)
 
     def without_components(self: Model, test: Callable[[AbstractComponent], bool]) -> Model:
         """This model without the components that pass `test`."""
         kept = {name: each for name, each in (self.components or {}).items() if not test(each)}
-        return (
-            self if len(kept) == len(self.components or ()) else _replaced(self, "components", kept)
-        )
+        return self if len(kept) == len(self.components or ()) else replaced(self, components=kept)
 
     def with_noise_scale(self: Model, scale: Numbers) -> Model:
         """This model with all its noise, and each driver's, multiplied by `scale`."""
         present = 1 if self.noise_scale is None else self.noise_scale
-        return _replaced(self, "noise_scale", present * floats(scale))
+        return replaced(self, noise_scale=present * floats(scale))
 
     def with_group_names(self: Model, names: Sequence[str] | None) -> Model:
         """This model with these names for its groups."""
-        return _replaced(self, "group_names", _names(names))
+        return replaced(self, group_names=_names(names))
 
     def driven_fields(self) -> list[str]:
         """The fields whose place a component of the same name takes."""
@@ -190,13 +188,6 @@ def _parameter_fields(model: AbstractModel) -> dict[str, dataclasses.Field]:
         for field in dataclasses.fields(model)
         if field.name not in inherited and eqx.is_array_like(getattr(model, field.name))
     }
-
-
-def _replaced(model: Model, field: str, value: object) -> Model:
-    """A copy with one field changed, whatever it held, and whatever `__init__` the model has."""
-    changed = copy.copy(model)
-    object.__setattr__(changed, field, value)
-    return changed
 
 
 def count_groups(model: AbstractModel, initial: State) -> int:
@@ -262,11 +253,6 @@ def _check_component(model: AbstractModel, name: str, component: object) -> None
             f"the component '{name}' would replace a matrix, and lose its pattern. Give it another "
             "name, and multiply the matrix by it in the model's flows."
         )
-
-
-def array_fields(module: eqx.Module) -> dict[str, Array]:
-    values = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
-    return {name: value for name, value in values.items() if eqx.is_array(value)}
 
 
 def mix(matrix: Float[Array, "..."], values: Float[Array, " groups"]) -> Float[Array, " groups"]:

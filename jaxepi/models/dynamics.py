@@ -14,6 +14,7 @@ from jaxepi.numerics.arrays import (
     Numbers,
     Scalar,
     Time,
+    flattened,
     floats,
     is_traced,
     named_floats,
@@ -233,10 +234,12 @@ class Dynamics(eqx.Module):
 
     def _flows(self, now: Time, view: State) -> list[GroupFlow]:
         stated = self._stated_flows(now, view)
+        events = self.named(lambda component: component.moves())
+        infections = [flow.name for flow in stated if flow.infection]
         for name in self.totals:
-            if name not in (*self.named(_moves), *(flow.name for flow in stated if flow.infection)):
+            if name not in events + infections:
                 require_flows(self.model, f"the total of '{name}'")
-        check_flows(stated, self.model.compartments, self.named(_moves), self.totals)
+        check_flows(stated, self.model.compartments, events, self.totals)
         flows = [GroupFlow.of(flow, self.groups) for flow in stated]
         return flows if self.limit is None else limited(flows, view, self.limit)
 
@@ -346,8 +349,7 @@ class Dynamics(eqx.Module):
 
     def triggers(self, t: Time, y: State) -> Float[Array, " triggers"]:
         """Continuous numbers, one of which is above zero when a component must react."""
-        each = [c.triggers(site, self.origin + t, y) for site, c in self.components()]
-        return jnp.concatenate([jnp.zeros(0), *each])
+        return flattened([c.triggers(site, self.origin + t, y) for site, c in self.components()])
 
     def react(self, t: Time, y: State, memory: float) -> State:
         """`y` after any jumps that it triggers."""
@@ -382,10 +384,6 @@ def _groups_that_fit(model: AbstractModel, now: Time, view: State) -> int | None
             model.flows(now, wider)
             return groups
     return None
-
-
-def _moves(component: AbstractComponent) -> bool:
-    return component.moves()
 
 
 @jit_once

@@ -14,7 +14,7 @@ from .base import AbstractModel
 from .dynamics import Dynamics
 from .flows import Initial, State
 from .problem import AbstractProblem, Setup, Tree
-from .selection import Values, split_name
+from .selection import Values, listed, split_name
 
 Varied = Iterable[str] | None
 """The names that a caller will vary, or `None` for every value."""
@@ -40,7 +40,8 @@ def as_problem(
     if not (given or observations):
         return model
     own = model.setup()
-    amended = _with_arrays(Setup(own.model, given, observations), _beside_the_model(varied))
+    of_observations = [name for name in listed(varied or ()) if name.startswith("observation")]
+    amended = _with_arrays(Setup(own.model, given, observations), of_observations)
     # The problem's own start may be computed from its values, and a copy of it would not follow.
     start = None if not given or _is_same_state(given, own.initial) else given
     is_own = not observations or eqx.tree_equal(observations, own.observations)
@@ -49,33 +50,25 @@ def as_problem(
     return AmendedProblem(model, None if is_own else amended.observations, start)
 
 
-def _beside_the_model(varied: Varied) -> list[str]:
-    return [name for name in _listed(varied or ()) if name.startswith("observation")]
-
-
 def _is_same_state(given: State, own: State) -> bool:
     return all(np.all(given.get(name, 0) == own.get(name, 0)) for name in {*given, *own})
 
 
-def _listed(names: Iterable[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
-
-
-def _leaf_names(setup: Setup, is_leaf: Callable[[object], bool] | None = None) -> list[str]:
+def _named_leaves(
+    setup: Setup, is_leaf: Callable[[object], bool] | None = None
+) -> list[tuple[str, object]]:
     single = "observation." if len(setup.observations) == 1 else "observation.0."
-    return [
-        jax.tree_util.keystr(path, simple=True, separator=".")
-        .removeprefix("model.")
-        .replace("observations.0.", single)
-        .replace("observations.", "observation.")
-        for path, _ in jax.tree.leaves_with_path(setup, is_leaf)
-    ]
+
+    def name_of(path: tuple[object, ...]) -> str:
+        name = jax.tree_util.keystr(path, simple=True, separator=".").removeprefix("model.")
+        return name.replace("observations.0.", single).replace("observations.", "observation.")
+
+    return [(name_of(path), leaf) for path, leaf in jax.tree.leaves_with_path(setup, is_leaf)]
 
 
 def _replacing(setup: Setup, values: Values) -> Setup:
-    leaves, structure = jax.tree.flatten(setup)
-    pairs = zip(_leaf_names(setup), leaves, strict=True)
-    return jax.tree.unflatten(structure, [values.get(name, leaf) for name, leaf in pairs])
+    leaves = [values.get(name, leaf) for name, leaf in _named_leaves(setup)]
+    return jax.tree.unflatten(jax.tree.structure(setup), leaves)
 
 
 def _with_arrays(setup: Setup, varied: Varied) -> Setup:
@@ -83,9 +76,8 @@ def _with_arrays(setup: Setup, varied: Varied) -> Setup:
 
     The others stay as they are, so that a model can read them in Python, as in `if self.x > 0`.
     """
-    leaves = dict(zip(_leaf_names(setup), jax.tree.leaves(setup), strict=True))
-    numbers = {name: leaf for name, leaf in leaves.items() if _is_number(leaf)}
-    asked = [split_name(name)[0] for name in _listed(varied or ())]
+    numbers = {name: leaf for name, leaf in _named_leaves(setup) if _is_number(leaf)}
+    asked = [split_name(name)[0] for name in listed(varied or ())]
     for name in asked:
         if not any(f"{each}.".startswith(f"{name}.") for each in numbers):
             raise unknown("parameter", name, numbers)
@@ -129,8 +121,7 @@ def _is_read_in_python(setup: Setup, values: Values) -> bool:
 
 
 def _arrays(setup: Setup) -> Values:
-    leaves = zip(_leaf_names(setup), jax.tree.leaves(setup), strict=True)
-    return {name: floats(leaf) for name, leaf in leaves if eqx.is_inexact_array(leaf)}
+    return {name: floats(leaf) for name, leaf in _named_leaves(setup) if eqx.is_inexact_array(leaf)}
 
 
 class ModelProblem(AbstractProblem):
@@ -155,9 +146,8 @@ class ModelProblem(AbstractProblem):
         def is_layer(node: object) -> bool:
             return type(node).__module__.startswith("equinox.nn")
 
-        nodes = jax.tree.leaves(self.template, is_layer)
-        paths = zip(_leaf_names(self.template, is_layer), nodes, strict=True)
-        layers = tuple(f"{path}." for path, node in paths if is_layer(node))
+        nodes = _named_leaves(self.template, is_layer)
+        layers = tuple(f"{name}." for name, node in nodes if is_layer(node))
         return [name for name in self.values if name.startswith(layers)]
 
     def noise_names(self) -> list[str]:
@@ -168,7 +158,7 @@ class ModelProblem(AbstractProblem):
         return self._of_components("at")
 
     def require_variable(self, names: Iterable[str]) -> None:
-        for whole, _ in map(split_name, _listed(names)):
+        for whole, _ in map(split_name, listed(names)):
             if whole in self.template.model.driven_fields():
                 own = [name for name in self.values if name.startswith(f"components.{whole}.")]
                 raise InputError(

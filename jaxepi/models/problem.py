@@ -15,7 +15,7 @@ from jaxepi.numerics.arrays import Numbers, Time, is_traced, named_floats
 from .base import AbstractModel
 from .dynamics import Dynamics
 from .flows import Initial, State
-from .selection import Values, split_name
+from .selection import Values, listed, split_name
 
 Tree = TypeVar("Tree")
 Problem = TypeVar("Problem", bound="AbstractProblem")
@@ -40,14 +40,11 @@ class Setup(eqx.Module):
         Dynamics(self.model, self.initial)
 
 
-def _recheck(node: object) -> None:
-    if isinstance(node, eqx.Module):
-        for kind in type(node).__mro__:
-            if "__check_init__" in vars(kind):
-                kind.__check_init__(node)  # pyright: ignore[reportAttributeAccessIssue]
-    for child in jax.tree.leaves(
-        node, is_leaf=lambda x: x is not node and isinstance(x, eqx.Module)
-    ):
+def _recheck(module: eqx.Module) -> None:
+    for kind in type(module).__mro__:
+        if "__check_init__" in vars(kind):
+            kind.__check_init__(module)  # pyright: ignore[reportAttributeAccessIssue]
+    for child in jax.tree.leaves(module, lambda x: x is not module and isinstance(x, eqx.Module)):
         if isinstance(child, eqx.Module):
             _recheck(child)
 
@@ -100,8 +97,7 @@ class AbstractProblem(eqx.Module):
 
     def expanded(self, names: Sequence[str]) -> list[str]:
         """These `names`, with each subtree's values in its place."""
-        listed = [names] if isinstance(names, str) else names
-        return [each for name in listed for each in self.within(name)]
+        return [each for name in listed(names) for each in self.within(name)]
 
     def fixed_reasons(self) -> dict[str, str]:
         """The names that were settled when the problem was made, each with what it sets."""
@@ -110,7 +106,7 @@ class AbstractProblem(eqx.Module):
     def require_variable(self, names: Iterable[str]) -> None:
         """Refuse any of these `names` of values, or of parts of values, that is fixed."""
         reasons = self.fixed_reasons()
-        for whole, _ in map(split_name, [names] if isinstance(names, str) else names):
+        for whole, _ in map(split_name, listed(names)):
             if whole in reasons:
                 raise InputError(
                     f"{whole} sets {reasons[whole]}, which cannot vary within a run. Compare a few"

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi.errors import InputError, note, unknown
-from jaxepi.numerics.arrays import Scalar, Time, floats
+from jaxepi.numerics.arrays import Scalar, Time, flattened, floats
 from jaxepi.numerics.programs.compiling import shapes_only
 
 from .base import CONVENTIONS
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     import diffrax
 
 Increment = Float[Array, " motions"]
-Amplitudes = Float[Array, " noises"]
 
 
 class SDE(eqx.Module):
@@ -136,10 +135,10 @@ class SDE(eqx.Module):
             for channel in part
         ]
 
-    def amplitudes(self, x: Vector, t: Time = 0.0) -> Amplitudes:
+    def amplitudes(self, x: Vector, t: Time = 0.0) -> Float[Array, " noises"]:
         """Every aₖ at a packed state."""
         channels = self.channels(t, self.dynamics.unpack(x))
-        return jnp.concatenate([jnp.zeros(0), *(channel.amplitude for channel in channels)])
+        return flattened([channel.amplitude for channel in channels])
 
     def directions(self, x: Vector, t: Time = 0.0) -> Float[Array, "size noises"]:
         """Every uₖ at a packed state, as a column."""

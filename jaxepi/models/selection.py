@@ -1,7 +1,7 @@
 """Chosen values, or parts of them, laid out as one vector."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import equinox as eqx
@@ -14,6 +14,11 @@ from jaxepi.numerics.arrays import floats
 Values = dict[str, Array]
 Vectors = TypeVar("Vectors", bound=Array | np.ndarray)
 Setting = TypeVar("Setting")
+
+
+def listed(names: Iterable[str]) -> list[str]:
+    """`names` as a list. A lone string is one name, and not its letters."""
+    return [names] if isinstance(names, str) else list(names)
 
 
 def split_name(name: str) -> tuple[str, tuple[int | slice, ...]]:
@@ -41,7 +46,7 @@ class Selection(eqx.Module):
     parts: tuple[tuple[str, tuple[int, ...], tuple[int, ...]], ...] = eqx.field(static=True)
 
     def __init__(self, names: Sequence[str], values: Mapping[str, Array]) -> None:
-        names = [names] if isinstance(names, str) else names
+        names = listed(names)
         parts = []
         taken = set()
         for name in names:
@@ -50,7 +55,7 @@ class Selection(eqx.Module):
                 raise unknown("parameter", whole, values)
             shape = values[whole].shape
             try:
-                positions = np.arange(int(np.prod(shape))).reshape(shape)[index]
+                positions = np.arange(values[whole].size).reshape(shape)[index]
             except IndexError as error:
                 raise InputError(
                     f"'{name}' is outside {whole}, which has shape {shape}. Indices start at 0."

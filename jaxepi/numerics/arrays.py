@@ -4,6 +4,8 @@ Values are checked where they are known. Under `jit`, `vmap` or `grad` only shap
 """
 
 import contextlib
+import copy
+import dataclasses
 from collections.abc import Mapping
 from typing import TypeVar
 
@@ -79,6 +81,18 @@ def named_floats(values: Mapping[str, object]) -> dict[str, Array]:
     return {name: floats(value) for name, value in values.items()}
 
 
+def array_fields(module: eqx.Module) -> dict[str, Array]:
+    values = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+    return {name: value for name, value in values.items() if eqx.is_array(value)}
+
+
+def replaced(module: Tree, **fields: object) -> Tree:
+    """A copy with other values in these `fields`, static or not. Its `__init__` does not run."""
+    changed = copy.copy(module)
+    vars(changed).update(fields)
+    return changed
+
+
 def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
 
@@ -148,6 +162,11 @@ def expm1_ratio(x: Array) -> Array:
     safe = jnp.where(small, 1, x)
     series = 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x / 120)))
     return jnp.where(small, series, jnp.expm1(safe) / safe)
+
+
+def flattened(tree: object) -> Float[Array, " size"]:
+    """The entries of all the arrays in `tree` as one vector, which may be empty."""
+    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(tree))])
 
 
 def select(condition: ArrayLike, yes: Tree, no: Tree) -> Tree:

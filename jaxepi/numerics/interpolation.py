@@ -1,6 +1,5 @@
 """Linear interpolation of a table, cheap enough to call at every step."""
 
-import copy
 import math
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import Time, as_array, floats
+from .arrays import Time, as_array, floats, replaced
 from .padding import pad_rows
 from .tracing.switches import continuous
 
@@ -36,10 +35,12 @@ class Interpolant(eqx.Module):
     extent: _Extent | None
 
     def __init__(self, times: np.ndarray, values: np.ndarray) -> None:
-        self.span, offsets = (float(times[0]), float(times[-1])), times - times[0]
+        self.span = float(times[0]), float(times[-1])
+        offsets = times - times[0]
         even = np.linspace(0, offsets[-1], len(times))
         self.regular = bool(np.abs(offsets - even).max() < 1e-6 * even[1])
-        self.offsets, self.values = floats(offsets), floats(values)
+        self.offsets = floats(offsets)
+        self.values = floats(values)
         self.extent = None
 
     def _extent(self) -> _Extent:
@@ -52,15 +53,13 @@ class Interpolant(eqx.Module):
         """The same function, in a form that tables of similar length share."""
         start, density, last = self._extent()
         offsets, values = pad_rows((self.offsets, self.values))
-        padded = copy.copy(self)
-        # The constructor takes a table, so `dataclasses.replace` cannot be used.
-        vars(padded).update(
+        return replaced(
+            self,
             offsets=offsets,
             values=values,
             span=(-math.inf, math.inf),
             extent=_Extent(floats(start), floats(density), as_array(np.int32(last))),
         )
-        return padded
 
     @continuous
     def __call__(self, t: Time) -> Float[Array, " columns"]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from .arrays import Tree, as_array, is_traced
-from .loops import KERNEL_RESULT, recomputed
-
-Carry = TypeVar("Carry")
+from .loops import KERNEL_RESULT, Carry, recomputed
 
 _FEWEST_ROWS = 16
 

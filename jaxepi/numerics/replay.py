@@ -1,7 +1,6 @@
 """A loop of unknown length that can be differentiated in reverse mode, in constant memory."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -10,9 +9,8 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
 from .arrays import frozen
-from .loops import until_finished
+from .loops import Carry, until_finished
 
-Carry = TypeVar("Carry")
 Some = list[Array | None]
 """The arrays that a loop closes over, or their cotangents, where they are floats."""
 

@@ -123,11 +123,11 @@ def choose_device(name: str) -> None:
     platform, _, index = name.lower().partition(":")
     try:
         found = jax.local_devices(backend=platform)
-        choice = found[int(index)] if index else found[0].platform
+        chosen = found[int(index)] if index else found[0].platform
     except (RuntimeError, ValueError, IndexError) as error:
         present = ", ".join(f"{d.platform}:{i}" for i, d in enumerate(jax.local_devices()))
         remedy = gpus.fallback_message() or "For an NVIDIA GPU, install the cuda extra."
         raise InputError(
             f"there is no device '{name}'. This machine has {present}. {remedy}"
         ) from error
-    jax.config.update("jax_default_device", choice)
+    jax.config.update("jax_default_device", chosen)

@@ -1,5 +1,6 @@
 """The devices in use, and how work is laid out on them."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -59,15 +60,11 @@ def block_size(paths: int, state_size: int, saved_size: int, *, even: bool = Fal
     else:
         path_bytes = _ACCELERATOR_BYTES_PER_VALUE * (saved_size + _WORKING_COPIES * state_size)
         most = min(_ACCELERATOR_MOST_PATHS, usable_bytes() // path_bytes)
-    share = _divide_up(paths, len(devices()))
-    blocks = _divide_up(share, max(most, _VECTOR_LANES))
+    share = math.ceil(paths / len(devices()))
+    blocks = math.ceil(share / max(most, _VECTOR_LANES))
     if blocks >= _MANY_BLOCKS and not even:
         return _VECTOR_LANES * max(most // _VECTOR_LANES, 1)
-    return _VECTOR_LANES * _divide_up(share, _VECTOR_LANES * blocks)
-
-
-def _divide_up(count: int, divisor: int) -> int:
-    return -(-count // divisor)
+    return _VECTOR_LANES * math.ceil(share / (_VECTOR_LANES * blocks))
 
 
 def spread(function: Callable[[Shared, Item], Tree], shared: Shared, pieces: Item) -> Tree:

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Hashable, MutableMapping
-from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -16,13 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.errors import note
-from jaxepi.numerics.arrays import as_array
+from jaxepi.numerics.arrays import Tree, as_array
 from jaxepi.numerics.programs.compiling import shapes_of
 
 Record = list[np.ndarray]
 Store = MutableMapping[str, list[np.ndarray]]
 """Where finished work is recorded, so that a call can resume: a dict, or a `shelve` file."""
-Tree = TypeVar("Tree")
 
 _MARK = "2:"
 """Begins every key. Raise it when the same inputs come to mean another result."""

@@ -10,17 +10,14 @@ from jaxepi.numerics.accelerator import accelerator_bytes
 from . import limits
 
 
-def capacity() -> limits.Limit:
-    """The bytes that one accelerator has, or else those that this process may use."""
-    if size := accelerator_bytes():
-        return limits.Limit(amount=size, source="the accelerator")
-    return limits.memory()
-
-
 def require_room(needs: Mapping[str, float]) -> None:
-    """`needs` maps a remedy to the number of floats that it would spare. The largest is named."""
+    """Refuse work that exceeds the memory of one accelerator, or else that of this process.
+
+    `needs` maps each remedy to the number of floats that it would spare. The best one is named.
+    """
     size = sum(needs.values()) * jax.dtypes.canonicalize_dtype(float).itemsize
-    room = capacity()
+    on_device = accelerator_bytes()
+    room = limits.Limit(on_device, "the accelerator") if on_device else limits.memory()
     if size > room.amount:
         remedy = max(needs, key=needs.__getitem__)
         raise InputError(

@@ -1,5 +1,6 @@
 """What a stored program was made by and for: the source, the libraries and the machine."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -20,7 +21,7 @@ _PACKAGE = Path(__file__).parents[1]
 _OTHER_LIBRARIES = ("jaxtyping", "llvmlite", "ml_dtypes", "scipy")
 """No value names their classes, but their code takes part in tracing or compiling."""
 _PROCESSOR = Path("/proc/cpuinfo")
-_PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "model name", "flags")
+_X86_FIELDS = ("vendor_id", "cpu family", "model", "model name", "flags")
 _ARM_FIELDS = ("CPU implementer", "CPU part", "Features")
 
 
@@ -82,12 +83,9 @@ def _version(distribution: str) -> str | None:
 def _processor() -> list[str]:
     """Its model and instructions. Where the system does not tell, the machine's name."""
     lines = []
-    try:
-        with _PROCESSOR.open() as stream:
-            # The first core's entry ends at a blank line.
-            for line in iter(lambda: stream.readline().strip(), ""):
-                if line.partition(":")[0].strip() in (*_PROCESSOR_FIELDS, *_ARM_FIELDS):
-                    lines.append(line)
-    except OSError:
-        pass
+    with contextlib.suppress(OSError), _PROCESSOR.open() as stream:
+        # The first core's entry ends at a blank line.
+        for line in iter(lambda: stream.readline().strip(), ""):
+            if line.partition(":")[0].strip() in (*_X86_FIELDS, *_ARM_FIELDS):
+                lines.append(line)
     return [sys.platform, platform.machine(), *(lines or [platform.node()])]

@@ -1,7 +1,6 @@
 """Random parameters that move by an exact, smooth transition."""
 
 import abc
-import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -15,6 +14,7 @@ from jaxepi.models.layout import Role, Slot
 from jaxepi.numerics.arrays import (
     Scalar,
     Time,
+    array_fields,
     epsilon,
     floats,
     is_traced,
@@ -80,11 +80,9 @@ class AbstractDriver(AbstractComponent):
     by_group: bool = eqx.field(default=False, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        if self.initial is not None:
-            require_finite("initial", self.initial)
-            self._check_coordinate(self.initial)
-
-    def _check_coordinate(self, initial: Array) -> None:
+        if (initial := self.initial) is None:
+            return
+        require_finite("initial", initial)
         start = self.value(self.coordinate(initial))
         if not is_traced(start) and not np.allclose(start, initial, rtol=epsilon() ** 0.5):
             raise InputError(
@@ -115,8 +113,7 @@ class AbstractDriver(AbstractComponent):
         return value
 
     def group_values(self) -> dict[str, Array]:
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {name: value for name, value in fields.items() if eqx.is_array(value)}
+        return array_fields(self)
 
     def _size(self, site: ModelContext) -> int:
         differs = any(value.size > 1 for value in self.group_values().values())

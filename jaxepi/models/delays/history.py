@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi.errors import InputError
-from jaxepi.numerics.arrays import floats, is_traced
+from jaxepi.numerics.arrays import floats, is_traced, require_finite
 
 from .filters import Filter, FilterState
 
@@ -39,8 +39,7 @@ class History(eqx.Module):
             raise InputError("a history needs at least two times, and one value or row for each.")
         if not is_traced(self.times) and (np.diff(self.times) <= 0).any():
             raise InputError("the times of a history must increase. Sort them, and give each once.")
-        if not is_traced(self.values) and not np.isfinite(self.values).all():
-            raise InputError("the history has a missing or infinite value. Give a number there.")
+        require_finite("the history", self.values)
 
     def require_cover(self, memory: float) -> None:
         """Refuse a history that does not span the last `memory` before the start."""

@@ -171,8 +171,8 @@ class TabulatedDelay(_AbstractWindow):
         self.weights = _numbers(weights)
         if len(self.lags) != len(self.weights) or len(self.lags) < 2:
             raise InputError("a tabulated kernel needs at least two lags, each with a weight.")
-        require_nonnegative("a lag of the kernel", np.array(self.lags))
-        require_nonnegative("a weight of the kernel", np.array(self.weights))
+        require_nonnegative("a lag of the kernel", self.lags)
+        require_nonnegative("a weight of the kernel", self.weights)
         if (np.diff(self.lags) <= 0).any():
             raise InputError("the lags of a kernel must increase. Sort them, and give each once.")
         if not any(self.weights):
@@ -203,7 +203,7 @@ class GammaDelay(AbstractKernel):
     mean: Array = eqx.field(converter=floats)
 
     def __check_init__(self) -> None:
-        require_positive("shape", np.array(self.shape))
+        require_positive("shape", self.shape)
         require_positive("mean", self.mean)
         if max(self.shape) > MAX_ORDER:
             raise InputError(

@@ -4,8 +4,8 @@ from typing import ClassVar
 
 import equinox as eqx
 
-from jaxepi.models.base import AbstractModel, array_fields
-from jaxepi.numerics.arrays import common_groups, require_nonnegative
+from jaxepi.models.base import AbstractModel
+from jaxepi.numerics.arrays import array_fields, common_groups, require_nonnegative
 
 
 class AbstractFamily(AbstractModel):

@@ -6,10 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxepi.models.base import array_fields
 from jaxepi.models.flows import Flow, State
 from jaxepi.models.networks import Degrees
-from jaxepi.numerics.arrays import Time, common_groups, floats
+from jaxepi.numerics.arrays import Time, array_fields, common_groups, floats
 
 from .base import AbstractFamily
 

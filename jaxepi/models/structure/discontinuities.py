@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Rates, State
-from jaxepi.numerics.arrays import Scalar, epsilon, frozen
+from jaxepi.numerics.arrays import Scalar, epsilon, flattened, frozen, select
 from jaxepi.numerics.programs.compiling import jit_once, shapes_only
 from jaxepi.numerics.tracing.switches import Mode, Sides
 
@@ -38,8 +38,8 @@ def count_switches(dynamics: Dynamics) -> SwitchCount:
 
 def flat(rates: Rates) -> Float[Array, " rates"]:
     """Every rate, noise amplitude and delayed value, in one vector."""
-    values = [(flow.rate, flow.noise) for flow in rates.flows], rates.lagged, rates.hazards
-    return jnp.concatenate([jnp.zeros(0), *jax.tree.leaves(values)])
+    of_flows = [(flow.rate, flow.noise) for flow in rates.flows]
+    return flattened((of_flows, rates.lagged, rates.hazards))
 
 
 def holding_sides(dynamics: Dynamics, in_state: Sides) -> Dynamics:
@@ -112,7 +112,7 @@ def jumps_along(dynamics: Dynamics, times: Float[Array, " times"], path: State) 
         first, last = ends
         middle = _halfway(first, last)
         same = (_sides(dynamics, first) == _sides(dynamics, middle)).all()
-        return jax.tree.map(lambda a, b: jnp.where(same, a, b), (middle, last), (first, middle))
+        return select(same, (middle, last), (first, middle))
 
     def jumps(first: Moment, last: Moment) -> Array:
         return jumps_between(dynamics, *jax.lax.fori_loop(0, _HALVINGS, halve, (first, last)))

@@ -1,7 +1,6 @@
 """The period with which a model's rates and events repeat."""
 
 import contextlib
-import copy
 import math
 from collections.abc import Sequence
 from fractions import Fraction
@@ -14,7 +13,16 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxepi.models.components.base import Stops
 from jaxepi.models.dynamics import Dynamics
-from jaxepi.numerics.arrays import Scalar, epsilon, floats, frozen, is_traced, outside_tracing
+from jaxepi.numerics.arrays import (
+    Scalar,
+    epsilon,
+    flattened,
+    floats,
+    frozen,
+    is_traced,
+    outside_tracing,
+    replaced,
+)
 from jaxepi.numerics.programs.compiling import jit_once
 from jaxepi.numerics.tracing.frequencies import frequencies_of
 
@@ -69,9 +77,7 @@ def with_period(dynamics: Dynamics) -> Dynamics:
         read = [float(f"{1 / each:.{digits}e}") for each in np.unique(frequencies) if each > 0]
         period = _common([*_of_components(dynamics), *read])
         if period is not None and period != period_of(dynamics):
-            # A model may have an __init__ of its own, so it is copied and not built again.
-            model = copy.copy(dynamics.model)
-            object.__setattr__(model, "forcing_period", period)
+            model = replaced(dynamics.model, forcing_period=period)
             dynamics = eqx.tree_at(lambda each: each.model, dynamics, model)
     if period_of(dynamics) is None:
         return dynamics
@@ -147,8 +153,7 @@ def stops_within(dynamics: Dynamics, period: float) -> Float[Array, " stops"]:
         for each in _jumping(dynamics)
         if each.every
     ]
-    since = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, times)]) - dynamics.origin
-    return since % period
+    return (flattened(times) - dynamics.origin) % period
 
 
 def repeats(dynamics: Dynamics, period: float) -> Bool[Array, ""]:
@@ -161,11 +166,9 @@ def repeats(dynamics: Dynamics, period: float) -> Bool[Array, ""]:
     def everything(t: Scalar) -> Array:
         flows = dynamics.flows(t, y)
         effects = dynamics.effects(t, y)
-        values = (
-            [(flow.rate, flow.noise) for flow in flows],
-            [(effect.rate, dynamics.visible(effect.state)) for effect in effects],
-        )
-        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(values)])
+        of_flows = [(flow.rate, flow.noise) for flow in flows]
+        of_jumps = [(effect.rate, dynamics.visible(effect.state)) for effect in effects]
+        return flattened((of_flows, of_jumps))
 
     # A period that nobody stated must also hold far ahead, past any one change in the rates.
     later = [1] if dynamics.model.forcing_period is not None else [1, 100]

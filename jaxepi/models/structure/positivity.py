@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxepi.errors import warn_accuracy
-from jaxepi.models.flows import Channel
 from jaxepi.models.noise import Demographic
 from jaxepi.models.sde import SDE
 from jaxepi.numerics.arrays import frozen, is_traced
@@ -53,11 +52,7 @@ def _moves_when_empty(sde: SDE, names: list[str]) -> dict[tuple[str, str], Bool[
     found = {}
     for name in names:
         for channel in sde.channels(0.0, y | {name: jnp.zeros(dynamics.groups)}):
-            if _touches(channel, name):
+            if name in (channel.link.source, channel.link.target):
                 key = name, channel.link.flow or ""
                 found[key] = found.get(key, False) | (jnp.abs(channel.amplitude) > 0).any()
     return found
-
-
-def _touches(channel: Channel, name: str) -> bool:
-    return name in (channel.link.source, channel.link.target)

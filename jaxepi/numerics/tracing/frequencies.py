@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jaxepi.numerics.arrays import flattened
+
 from .interpreter import Interpreter, compute, opened
 from .jaxprs import Trace
 
@@ -54,11 +56,7 @@ def frequencies_of(
     inputs += [_Value(leaf, True) for leaf in jax.tree.leaves(state)]
     results = _Frequencies().run(Trace.of(eqx.filter_make_jaxpr(function)(t, state)[0]), inputs)
     whole = _untrended(results)
-
-    def joined(arrays: Sequence[Array]) -> Array:
-        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, arrays)])
-
-    return jnp.abs(joined(whole.frequencies)), (joined(whole.trends) == 0).all()
+    return jnp.abs(flattened(whole.frequencies)), (flattened(whole.trends) == 0).all()
 
 
 class _Frequencies(Interpreter[_Value]):

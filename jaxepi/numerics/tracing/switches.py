@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxepi.numerics.arrays import Scalar, Time, derivative_of, floats, only_derivative
+from jaxepi.numerics.arrays import Scalar, Time, derivative_of, flattened, floats, only_derivative
 
 from .interpreter import Interpreter, compute, opened
 from .jaxprs import PLAIN_CALLS, Trace, aval
@@ -128,18 +128,15 @@ class _Bank:
     def meet(self, side: Array, gap: Array) -> Array:
         """The side that the next switch is to take."""
         first = sum(each.size for each in self._sides)
-        self._sides.append(side.ravel())
-        self._gaps.append(jnp.broadcast_to(gap, side.shape).ravel())
+        self._sides.append(side)
+        self._gaps.append(jnp.broadcast_to(gap, side.shape))
         if self._held is None:
             return side
         held = self._held[first : first + side.size].reshape(side.shape)
         return jnp.where(jnp.isnan(held), side, held)
 
     def positions(self) -> SwitchPositions:
-        none = jnp.zeros(0)
-        return SwitchPositions(
-            jnp.concatenate([none, *self._sides]), jnp.concatenate([none, *self._gaps])
-        )
+        return SwitchPositions(side=flattened(self._sides), gap=flattened(self._gaps))
 
 
 def with_switches(

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, Float
 
+from .contexts import assigned
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -51,17 +53,12 @@ def is_accelerated() -> bool:
     return paths_in_kernel() is None and (pretended_bytes.value is not None or not runs_on_cpu())
 
 
-@contextlib.contextmanager
-def in_kernel(paths: int) -> Iterator[None]:
+def in_kernel(paths: int) -> contextlib.AbstractContextManager[int]:
     """For tracing one path of a kernel, which has about so many under way at once.
 
     That changes how work is laid out, but not its results.
     """
-    token = _kernel_paths.set(paths)
-    try:
-        yield
-    finally:
-        _kernel_paths.reset(token)
+    return assigned(_kernel_paths, paths)
 
 
 def paths_in_kernel() -> int | None:

@@ -5,8 +5,10 @@ A compiled function is traced once, and then runs without its Python code. So th
 """
 
 import contextlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from contextvars import ContextVar
+
+from .contexts import assigned
 
 _gathered: ContextVar[list[Hashable] | None] = ContextVar("gathered", default=None)
 
@@ -18,12 +20,6 @@ def remark(value: Hashable) -> None:
         gathered.append(value)
 
 
-@contextlib.contextmanager
-def gathering() -> Iterator[list[Hashable]]:
-    """The distinct remarks that are made inside. An outer `gathering` does not get them."""
-    gathered: list[Hashable] = []
-    token = _gathered.set(gathered)
-    try:
-        yield gathered
-    finally:
-        _gathered.reset(token)
+def gathering() -> contextlib.AbstractContextManager[list[Hashable]]:
+    """Collect the distinct remarks that are made inside. An outer `gathering` does not get them."""
+    return assigned(_gathered, [])

@@ -13,8 +13,6 @@ import struct
 import sys
 import uuid
 import zlib
-from collections.abc import Iterator
-from contextvars import ContextVar
 from pathlib import Path
 
 import jax
@@ -35,8 +33,6 @@ _SEAL = struct.Struct("<III")
 _SKIPPABLE_FRAME = 0x184D2A50
 """Zstandard skips a frame with this mark, and zlib ignores all that follows its stream."""
 
-_afresh: ContextVar[bool] = ContextVar("afresh", default=False)
-
 
 class CompilationCache:
     """A folder of programs, from which the least recently used are removed.
@@ -51,7 +47,7 @@ class CompilationCache:
 
     def get(self, key: str) -> bytes | None:
         """None for an entry that is missing or damaged. JAX then compiles, and calls `put`."""
-        if _afresh.get():
+        if store.compiling_afresh.get():
             return None
         entry = self._path / f"{key}-cache"
         try:
@@ -68,7 +64,7 @@ class CompilationCache:
     def put(self, key: str, value: bytes) -> None:
         """Write or replace an entry. Other processes see all of it or none."""
         content = value + _seal(value)
-        if _afresh.get() or len(content) > self._most_bytes:
+        if store.compiling_afresh.get() or len(content) > self._most_bytes:
             return
         partial = self._path / f"{key}-{uuid.uuid4().hex}.partial"
         with contextlib.suppress(OSError):
@@ -85,14 +81,6 @@ class CompilationCache:
 
     def source(self, *, again: bool = False) -> str | None:
         return None if again and not provenance.is_as_imported() else provenance.source()
-
-    @contextlib.contextmanager
-    def compiling_afresh(self) -> Iterator[None]:
-        token = _afresh.set(True)
-        try:
-            yield
-        finally:
-            _afresh.reset(token)
 
     def _make_room(self, size: int) -> None:
         if size > self._bytes_until_trim:

@@ -8,7 +8,7 @@ Such a call is also the only one that `stored_calls.py` can answer with a finish
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
@@ -18,6 +18,7 @@ from jaxtyping import Array, PyTree
 
 from jaxepi.numerics.accelerator import on_host, runs_on_cpu
 from jaxepi.numerics.arrays import current_trace, frozen, is_outermost, is_traced, outside_tracing
+from jaxepi.numerics.contexts import assigned
 
 from . import store
 from .signatures import Signature
@@ -59,18 +60,13 @@ def _known(*options: tuple[str, int | bool]) -> dict[str, int | bool]:
     return dict(options)
 
 
-@contextlib.contextmanager
-def in_separate_passes() -> Iterator[None]:
+def in_separate_passes() -> contextlib.AbstractContextManager[object]:
     """Let each `jit_once` function run as it would alone, with a second program for its gradient.
 
     Enter it directly inside a `jax.vjp` that is itself outermost. A gradient is then compiled only
     if it is asked for. The functions must take all that varies as arguments.
     """
-    token = _reverse_trace.set(current_trace())
-    try:
-        yield
-    finally:
-        _reverse_trace.reset(token)
+    return assigned(_reverse_trace, current_trace())
 
 
 def takes_separate_passes() -> bool:

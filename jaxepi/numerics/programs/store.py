@@ -8,6 +8,7 @@ import contextlib
 import hashlib
 import os
 from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Protocol, runtime_checkable
 
 import jax
@@ -17,6 +18,8 @@ from jaxepi.numerics.kernels.choice import engine, trusted_cards
 
 SETTINGS = (pretended_bytes, engine, trusted_cards)
 """Every user context that a trace may read. Their values are plain data, and enter each key."""
+compiling_afresh: ContextVar[bool] = ContextVar("compiling_afresh", default=False)
+"""While it is true, the cache neither answers nor records JAX's own compilations."""
 
 _FORMAT = 1
 """Raise it when the layout of any entry changes."""
@@ -41,10 +44,6 @@ class Shelf(Protocol):
 
         The files are looked at only once, unless `again`.
         """
-        ...
-
-    def compiling_afresh(self) -> contextlib.AbstractContextManager[None]:
-        """Within it, JAX neither reads nor writes its own cache of compiled programs."""
         ...
 
 
@@ -96,10 +95,6 @@ def put(kind: str, key: str, value: bytes, *, any_source: bool = False) -> None:
     # Modules are imported as they are needed, so after an edit the code may be of both versions.
     if _shelf is not None and is_open() and _shelf.source(again=True) is not None:
         _shelf.put(_full_key(_shelf, kind, key, any_source), value)
-
-
-def compiling_afresh() -> contextlib.AbstractContextManager[None]:
-    return contextlib.nullcontext() if _shelf is None else _shelf.compiling_afresh()
 
 
 def _full_key(shelf: Shelf, kind: str, key: str, any_source: bool) -> str:

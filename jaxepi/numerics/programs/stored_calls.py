@@ -17,6 +17,8 @@ import jax
 from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
+from jaxepi.numerics.contexts import assigned
+
 from . import executables, store
 from .executables import NativeCode
 from .signatures import Outline, Signature, split
@@ -83,9 +85,18 @@ def program_for(
     options: Callable[[], Options],
 ) -> Program | None:
     """The program that calls `function` as in `signature`, or `None` if it cannot be stored."""
-    return _remembered(
-        signature, lambda key: _program(key, signature, arrays, function, options) if key else None
-    )
+
+    def find(key: str | None) -> Program | None:
+        if key is None:
+            return None
+        record = _read("call", key, pickle.loads)
+        if record is not None and record.executable is None:
+            return None
+        if record is not None and (compiled := _loaded(record)) is not None:
+            return Program(compiled, record.outline(), record.log)
+        return _new_program(key, signature, arrays, function, options())
+
+    return _remembered(signature, find)
 
 
 def shapes_for(signature: Signature, arrays: Sequence[object]) -> Shapes | None:
@@ -93,7 +104,22 @@ def shapes_for(signature: Signature, arrays: Sequence[object]) -> Shapes | None:
 
     A call that has no spelling is remembered in this process alone, as a trace would be.
     """
-    return _remembered(signature, lambda key: _shapes(key, signature, arrays))
+
+    def find(key: str | None) -> Shapes:
+        record = _read("shapes", key, pickle.loads) if key else None
+        if record is None:
+            log = TraceLog()
+            flat, outlines = _flattened(signature, signature.function)
+            with log.recording():
+                shapes = jax.eval_shape(flat, *arrays)
+            # JAX's own shapes may also name a mesh, which belongs to the caller.
+            plain = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in shapes]
+            record = _Record(result=outlines[0].filled(plain), log=log)
+            if key:
+                _write_record("shapes", key, record)
+        return Shapes(record.outline(), record.log)
+
+    return _remembered(signature, find)
 
 
 @jax.tree_util.register_static
@@ -144,36 +170,6 @@ def _flattened(
     return flat, outlines
 
 
-def _shapes(key: str | None, signature: Signature, arrays: Sequence[object]) -> Shapes:
-    record = _read("shapes", key, pickle.loads) if key else None
-    if record is None:
-        log = TraceLog()
-        flat, outlines = _flattened(signature, signature.function)
-        with log.recording():
-            shapes = jax.eval_shape(flat, *arrays)
-        # Those of JAX may also name a mesh, which belongs to the caller.
-        plain = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in shapes]
-        record = _Record(result=outlines[0].filled(plain), log=log)
-        if key:
-            _write_record("shapes", key, record)
-    return Shapes(record.outline(), record.log)
-
-
-def _program(
-    key: str,
-    signature: Signature,
-    arrays: Sequence[object],
-    function: Callable[..., object],
-    options: Callable[[], Options],
-) -> Program | None:
-    record = _read("call", key, pickle.loads)
-    if record is not None and record.executable is None:
-        return None
-    if record is not None and (compiled := _loaded(record)) is not None:
-        return Program(compiled, record.outline(), record.log)
-    return _new_program(key, signature, arrays, function, options())
-
-
 def _new_program(
     key: str,
     signature: Signature,
@@ -195,7 +191,8 @@ def _new_program(
     record = _Record(result.filled([_Gap()] * len(result.leaves)), log, name, native)
     compiled = _loaded(record)
     if compiled is None:
-        with store.compiling_afresh():
+        # An executable that came from JAX's own cache could not be turned into bytes.
+        with assigned(store.compiling_afresh, True):
             compiled = lowered.compile(options)  # pyright: ignore[reportArgumentType]
         try:
             content = executables.to_bytes(compiled)

@@ -5,18 +5,14 @@ import dataclasses
 import warnings
 from collections.abc import Hashable, Iterator
 from contextvars import ContextVar
-from typing import NamedTuple
 
+from jaxepi.numerics.contexts import assigned
 from jaxepi.numerics.remarks import gathering, remark
 
 _recording: ContextVar[bool] = ContextVar("recording", default=False)
 
-
-class _Warning(NamedTuple):
-    message: str
-    category: type[Warning]
-    filename: str
-    lineno: int
+_Warning = tuple[str, type[Warning], str, int]
+"""The arguments of `warnings.warn_explicit`: a message, a category, a file and a line."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -33,23 +29,21 @@ class TraceLog:
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
-        """Mode back what is said inside, for `replay`."""
-        token = _recording.set(True)
-        caught: list[warnings.WarningMessage] = []
-        finished = False
+        """Hold back the remarks and warnings that are made inside, for `replay`."""
+        # A later process may have other filters of warnings, so they apply only in `replay`.
+        catching = warnings.catch_warnings(record=True, action="always")
         try:
-            # A later process may have other filters, so they apply only in `replay`.
-            with gathering() as said, warnings.catch_warnings(record=True, action="always") as seen:
-                caught = seen if seen is not None else []
-                yield
-            self.remarks = tuple(said)
-            finished = True
-        finally:
-            _recording.reset(token)
-            found = (_Warning(str(w.message), w.category, w.filename, w.lineno) for w in caught)
-            self.warnings = tuple(dict.fromkeys(found))
-            if not finished:
-                self.replay()
+            with assigned(_recording, True), gathering() as remarks, catching as caught:
+                try:
+                    yield
+                finally:
+                    found = [(str(w.message), w.category, w.filename, w.lineno) for w in caught]
+                    self.warnings = tuple(dict.fromkeys(found))
+        except BaseException:
+            # A trace that fails is never replayed, and its warnings may explain the failure.
+            self.replay()
+            raise
+        self.remarks = tuple(remarks)
 
     def replay(self) -> None:
         """Make the remarks again. The user gets the warnings once, and any trace around always."""

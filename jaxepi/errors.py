@@ -20,7 +20,7 @@ class AccuracyWarning(UserWarning):
 
 
 class UnknownName(InputError):
-    """A name that is none of those that are known. `what` says of which kind, such as a column."""
+    """The error for a `name` that is not known. `what` is its kind, such as a column."""
 
     what: str
     name: object
@@ -61,6 +61,7 @@ def located(place: str) -> Iterator[None]:
 
 
 def note(message: str) -> None:
+    """Tell the user how an input was read, as an `InputWarning`."""
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
@@ -81,7 +82,7 @@ class SearchInterrupted(KeyboardInterrupt):
 
 
 def bracket_words(bracket: tuple[float, float]) -> str:
-    """What a search knows, in a sentence."""
+    """A sentence on where the threshold lies, given the `bracket` that a search has reached."""
     low, high = bracket
     if high < math.inf:
         return f"The threshold lies between {low:.4g} and {high:.4g} times this noise."

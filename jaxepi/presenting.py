@@ -46,11 +46,11 @@ class Tabulated(Described):
     """A result that also converts to xarray and to pandas."""
 
     def to_xarray(self) -> "xr.Dataset":
-        """Its numbers as a data set with labelled dimensions."""
+        """The result's numbers as a data set with labelled dimensions."""
         return _views().dataset(self)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """The same as a table, whose index has a level for each dimension.
+        """The result as a table, whose index has a level for each dimension.
 
         Quantiles get a column for each level, such as `quantiles 0.5`.
         """
@@ -58,12 +58,12 @@ class Tabulated(Described):
 
 
 class Drawn(Tabulated):
-    """A result that also draws itself."""
+    """A result that can also be plotted."""
 
     def plot(
         self, ax: "Axes | None" = None, name: str | None = None, *, group: str | int | None = None
     ) -> "Axes":
-        """Draw it as the report does.
+        """Draw the result as the report does.
 
         Args:
             ax: the Matplotlib axes to draw on. By default, those of a new figure.

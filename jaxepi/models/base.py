@@ -94,7 +94,7 @@ class AbstractModel(eqx.Module):
         default=None, static=True, kw_only=True, converter=_names, metadata={"recorded_as": None}
     )
     states_flows: ClassVar[bool] = True
-    """Whether its flows say who moves where, which a drift and a diffusion do not."""
+    """Whether the flows say who moves where. Those made from a drift and a diffusion do not."""
 
     def __check_init__(self) -> None:
         # A subclass's own `__init__` need not set these. Equinox tells a module from its copy by
@@ -157,7 +157,7 @@ class AbstractModel(eqx.Module):
         return replaced(self, group_names=_names(names))
 
     def driven_fields(self) -> list[str]:
-        """The fields whose place a component of the same name takes."""
+        """The fields that are replaced by a component of the same name."""
         fields = _parameter_fields(self)
         return [
             name
@@ -166,7 +166,7 @@ class AbstractModel(eqx.Module):
         ]
 
     def driven_by(self: Model, state: State) -> Model:
-        """This model, with each field that a component is named after at its value in `state`."""
+        """This model, with each of its `driven_fields` set to its value in `state`."""
         fields = [name for name in self.driven_fields() if name in state]
         if not fields:
             return self
@@ -220,7 +220,7 @@ def require_flows(model: AbstractModel, purpose: str) -> None:
 
 
 def check_run(model: AbstractModel, start: float, end: float, *, goes_on: bool = False) -> None:
-    """The components must suit a run. If it `goes_on`, as a fit may, events can come later."""
+    """Refuse components that do not suit a run. If it `goes_on`, events may follow its `end`."""
     for name, component in (model.components or {}).items():
         _check_component(model, name, component)
         with located(f"components.{name}"):
@@ -229,7 +229,7 @@ def check_run(model: AbstractModel, start: float, end: float, *, goes_on: bool =
 
 
 def check_cover(model: AbstractModel, start: float, end: float) -> None:
-    """Each component must be known from `start` to `end`."""
+    """Refuse a component, such as a covariate, that is not known from `start` to `end`."""
     for name, component in (model.components or {}).items():
         with located(f"components.{name}"):
             component.check_cover(start, end)

@@ -1,4 +1,4 @@
-"""A model without its Brownian noise: its flows, and a fold over its components."""
+"""A model without its Brownian noise: its flows and its components together."""
 
 import contextlib
 from collections.abc import Callable, Collection, Sequence
@@ -44,7 +44,7 @@ from .layout import FLOWING, Layout, Role, Slot, Vector
 from .outflows import Limit, limited
 
 _FILLING = 1e-3
-"""Of the largest compartment. It is small, to stay near the state that is filled."""
+"""The share of the largest compartment that `filled` adds. It is small, to stay near the state."""
 
 
 class Dynamics(eqx.Module):
@@ -57,8 +57,8 @@ class Dynamics(eqx.Module):
     Attributes:
         implied: the components that the model does not list.
         totals: the flows and events whose running totals are kept.
-        mode: how a solver keeps the rates' switches over the stretch that it is crossing.
-        limit: on the flows out of some compartments, if a solver has set one.
+        mode: the sides on which a solver holds the rates' switches over the piece it is crossing.
+        limit: a limit on the flows out of some compartments, if a solver has set one.
     """
 
     model: AbstractModel
@@ -121,7 +121,7 @@ class Dynamics(eqx.Module):
         return eqx.tree_at(lambda each: each.limit, self, limit, is_leaf=lambda x: x is None)
 
     def with_component(self, name: str, added: AbstractComponent) -> "Dynamics":
-        """With a component that a run needs, such as the one that marks whole counts."""
+        """These dynamics with a component that a run needs, such as `WholeCounts`."""
         return eqx.tree_at(lambda each: each.implied, self, (*self.implied, Named(name, added)))
 
     @property
@@ -131,7 +131,7 @@ class Dynamics(eqx.Module):
     # The components and their slots.
 
     def components(self) -> list[tuple[ModelContext, AbstractComponent]]:
-        """Each component with its site, in the order of the layout."""
+        """Each component with its context, in the order of the layout."""
         model = self.model
         listed = sorted((model.components or {}).items())
         nonnegative = tuple(name for name in model.compartments if name not in model.signed)
@@ -190,7 +190,7 @@ class Dynamics(eqx.Module):
             resting |= component.rest(site, now)
         return resting | self.held | y
 
-    # What the model and its users see.
+    # What the model and its users see. Private methods take `now`, the time with `origin` added.
 
     def visible(self, y: State) -> State:
         """The compartments."""
@@ -244,7 +244,7 @@ class Dynamics(eqx.Module):
         return flows if self.limit is None else limited(flows, view, self.limit)
 
     def _stated_flows(self, now: Time, view: State) -> Sequence[Flow]:
-        """A model that does not state its groups has one, until an initial state shows more."""
+        """The model's own flows. If they fail for want of groups, the error says so."""
         model = self.model.driven_by(view)
         try:
             return model.flows(now, view)
@@ -257,10 +257,10 @@ class Dynamics(eqx.Module):
             raise
 
     def switched(self, t: Time, y: State) -> Switched[Rates]:
-        """The flows and what the delays delay, with the switches in them."""
+        """The flows and the delays' inputs, with the switches in them."""
         return self._switched(self.origin + t, y)
 
-    # Reading the code takes long, and a solver asks again at each of its stages.
+    # Reading the trace takes long, and a solver asks again at each of its stages.
     @jit
     def _switched(self, now: Scalar, y: State) -> Switched[Rates]:
         def rates(now: Scalar, moving: State, resting: State) -> Rates:
@@ -358,7 +358,7 @@ class Dynamics(eqx.Module):
         return y
 
     def effects(self, t: Time, y: State) -> list[Effect]:
-        """What each jump at a stop or at random would make of `y`."""
+        """The state after each jump that can come at a stop or at random, from `y`."""
         y = self.complete(t, y)
         now = self.origin + t
         return [effect for site, c in self.components() for effect in c.effects(site, now, y)]

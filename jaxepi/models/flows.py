@@ -47,7 +47,7 @@ class Flow(eqx.Module):
 
 
 class Link(eqx.Module):
-    """The way that individuals take.
+    """The ends of a flow: where individuals move from and to.
 
     Attributes:
         source: the compartment that they leave, or `None` for births.
@@ -63,7 +63,7 @@ class Link(eqx.Module):
 
     @property
     def shares(self) -> Array:
-        """Its matrix. Shares that a fit or a gradient moves must still add to 1."""
+        """The route's matrix, normalised so that columns add to 1 even as a fit moves them."""
         matrix = floats(self.route)
         return matrix / matrix.sum(axis=0, keepdims=True)
 
@@ -157,7 +157,7 @@ class Channel(eqx.Module):
 
 
 class Rates(NamedTuple):
-    """All that a model says at one time and state: its flows, and what each delay delays.
+    """A model's rates at one time and state: its flows, and the input of each delay.
 
     Attributes:
         hazards: the rates of its random events.
@@ -232,7 +232,7 @@ def require_shares(what: str, matrix: Array | np.ndarray) -> None:
 
 
 def total_key(flow: str) -> str:
-    """Where a state keeps the running total of a flow."""
+    """The key of the slot that holds the running total of a flow."""
     return f"total:{flow}"
 
 

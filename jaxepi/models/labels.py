@@ -31,13 +31,13 @@ class Labels:
         """`result` with these labels, and with each of its states in their order."""
         record: Any = result
         fields = {each.name: getattr(record, each.name) for each in dataclasses.fields(record)}
-        ordered = {name: self._throughout(value) for name, value in fields.items()}
+        ordered = {name: self._ordered(value) for name, value in fields.items()}
         return dataclasses.replace(record, **ordered | {"labels": self})
 
-    def _throughout(self, value: object) -> object:
+    def _ordered(self, value: object) -> object:
         if not isinstance(value, dict):
             return value
-        return {key: self._throughout(value[key]) for key in self.order(value)}
+        return {key: self._ordered(value[key]) for key in self.order(value)}
 
     def order(self, state: Mapping[Any, object]) -> list[Any]:
         """The keys of `state` in the model's order, followed by any that it does not know."""

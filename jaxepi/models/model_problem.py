@@ -109,6 +109,8 @@ def _is_number(leaf: object) -> bool:
 
 
 def _is_read_in_python(setup: Setup, values: Values) -> bool:
+    """Whether the model fails to trace once these `values` are abstract arrays."""
+
     def everything(setup: Setup) -> object:
         dynamics = Dynamics(setup.model, setup.initial)
         return dynamics.everything(0.0, dynamics.layout.full(1))
@@ -177,7 +179,7 @@ class AmendedProblem(AbstractProblem):
     Their arrays are named as a model's are.
 
     Attributes:
-        inner: makes the model.
+        inner: the problem that builds the model.
         observations, initial: each takes the place of the problem's own, unless it is `None`.
     """
 

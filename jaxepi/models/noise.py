@@ -48,7 +48,7 @@ class AbstractNoise(eqx.Module):
     needs_flows: ClassVar[bool] = False
     """Whether it acts on the flows, and so means nothing for a drift and a diffusion."""
     inherent: ClassVar[bool] = False
-    """Whether whole counts have it by themselves."""
+    """Whether it stands for the chance of individual events, which whole counts have anyway."""
 
     @abc.abstractmethod
     def channels(

@@ -12,7 +12,7 @@ from jaxepi.numerics.tracing.switches import continuous, positive_part
 
 from .flows import GroupFlow, State
 
-_SPARED = 16
+_ROUNDING_MARGIN = 16
 """A limited flow leaves this many units of rounding, so that its source never ends below zero."""
 
 
@@ -60,7 +60,7 @@ def limited(flows: Sequence[GroupFlow], y: State, limit: Limit) -> list[GroupFlo
     else:
         stock = {name: _spread_over(step, held[name], loss[name]) for name in names}
     # For an instant, an empty compartment must not creep above zero and so open its outflows again.
-    margin = 1 + (_SPARED if step is None else -_SPARED) * epsilon()
+    margin = 1 + (_ROUNDING_MARGIN if step is None else -_ROUNDING_MARGIN) * epsilon()
     slowed = _slowed(flows, {name: _share(stock[name], loss[name], margin) for name in names})
     for _ in range(len(names) if step is None else 1):
         gain = gains_and_losses(slowed, held)[0]
@@ -71,7 +71,7 @@ def limited(flows: Sequence[GroupFlow], y: State, limit: Limit) -> list[GroupFlo
 
 @continuous
 def _spread_over(step: Array, held: Array, loss: Array) -> Array:
-    """The rate that uses up what is `held`. In no time, any rate will do while there is some."""
+    """The rate that uses up what is `held` in a step. A step of zero allows the whole `loss`."""
     rate = positive_part(held) / jnp.where(step > 0, step, 1)
     return jnp.where((step > 0) | (held <= 0), rate, loss)
 

@@ -35,7 +35,7 @@ class Setup(eqx.Module):
     observations: tuple[Any, ...] = ()
 
     def check(self) -> None:
-        """Repeat the checks of construction, which replacing a module's arrays passes by."""
+        """Repeat the checks of construction, which are skipped when a module's arrays change."""
         _recheck(self)
         Dynamics(self.model, self.initial)
 
@@ -118,7 +118,7 @@ class AbstractProblem(eqx.Module):
         return tree
 
     def observed(self: Problem) -> Problem:
-        """This problem, with the observations that it states in its setups."""
+        """This problem, with the observations that it states included in each `setup`."""
         return self
 
     def setup(self, changes: Mapping[str, Numbers] | None = None) -> Setup:

@@ -48,12 +48,12 @@ class SDE(eqx.Module):
 
     @classmethod
     def unprepared(cls, dynamics: Dynamics) -> "SDE":
-        """For a scheme that ignores the noise, and so needs no equilibrium to centre it on."""
+        """The equation for a scheme that ignores the noise, and so needs no `centre`."""
         return cls(dynamics, centre=None, correlation=None, factor=None, scale=floats(0))
 
     @classmethod
     def uncorrelated(cls, dynamics: Dynamics, centre: State | None = None) -> "SDE":
-        """For a scheme that draws the noise in its own way."""
+        """The equation without correlations, for a scheme that draws the noise itself."""
         given = dynamics.model.noise_scale
         scale = floats(1 if given is None else given)
         return cls(dynamics, centre, correlation=None, factor=None, scale=scale)
@@ -66,7 +66,7 @@ class SDE(eqx.Module):
 
     @shapes_only
     def _routes_by_noise(self) -> list[list[Channel]]:
-        return self._parts(0.0, self.dynamics.start())
+        return self._channels_by_noise(0.0, self.dynamics.start())
 
     def _dependence(self) -> tuple[Array | None, Array | None]:
         """The correlation between the noises, and its factor."""
@@ -105,7 +105,8 @@ class SDE(eqx.Module):
         """This equation with all its noise multiplied by `scale`."""
         return eqx.tree_at(lambda sde: sde.scale, self, self.scale * scale)
 
-    def _parts(self, t: Time, y: State) -> list[list[Channel]]:
+    def _channels_by_noise(self, t: Time, y: State) -> list[list[Channel]]:
+        """The unscaled channels of each noise module, and last those of the flows' own noise."""
         flows = self.dynamics.flows(t, y)
         state = self.dynamics.visible(y)
         modules = [
@@ -115,11 +116,11 @@ class SDE(eqx.Module):
         return [*modules, own]
 
     def channels(self, t: Time, y: State) -> list[Channel]:
-        return self._scaled(self._parts(t, y))
+        return self._scaled(self._channels_by_noise(t, y))
 
     def environmental(self, t: Time, y: State) -> list[Channel]:
-        """The channels, less those that whole counts have by themselves."""
-        *modules, own = self._parts(t, y)
+        """The channels, less the demographic ones, which whole counts have anyway."""
+        *modules, own = self._channels_by_noise(t, y)
         pairs = zip(modules, self.dynamics.model.noises, strict=True)
         return self._scaled([*(part for part, noise in pairs if not noise.inherent), own])
 

@@ -82,7 +82,7 @@ class Selection(eqx.Module):
         ]
 
     def known(self, values: Mapping[str, Array | np.ndarray]) -> np.ndarray:
-        """The chosen entries of values that are not traced."""
+        """The chosen entries as a NumPy vector. The values must not be traced."""
         pieces = [
             np.ravel(np.asarray(values[whole]))[list(positions)]
             for whole, positions, _ in self.parts
@@ -90,6 +90,7 @@ class Selection(eqx.Module):
         return np.concatenate([np.zeros(0), *pieces])
 
     def put(self, values: Mapping[str, Array], vector: Array | np.ndarray) -> Values:
+        """`values`, with the chosen entries taken from `vector`."""
         values = dict(values)
         for (whole, positions, _), piece in zip(
             self.parts, self.split(vector).values(), strict=True

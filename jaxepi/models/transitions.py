@@ -23,7 +23,7 @@ def start_path(dynamics: Dynamics, normals: Normals, scale: Scalar) -> State:
         rounded = jax.tree.map(jnp.round, jax.lax.stop_gradient(given))
         dynamics = eqx.tree_at(lambda each: each.initial, dynamics, rounded)
     y = dynamics.complete(0.0, dynamics.start())
-    shares = _shared_out(dynamics, normals)
+    shares = _split_normals(dynamics, normals)
     for site, component, own in shares:
         if component.random:
             y |= component.start(site, dynamics.origin, y, own, scale)
@@ -34,6 +34,7 @@ def start_path(dynamics: Dynamics, normals: Normals, scale: Scalar) -> State:
         if not component.random:
             y |= component.start(site, dynamics.origin, y, own, scale)
     if dynamics.whole:
+        # Rounding has no derivative, so the score makes any gradient through it NaN.
         y[SCORE.key] = y[SCORE.key] + no_derivative(given)
     return y
 
@@ -66,7 +67,7 @@ def advance_components(
     without: Collection[str] = (),
 ) -> State:
     """`y` after each component's own transition over a step from the origin."""
-    shares = _shared_out(dynamics, normals)
+    shares = _split_normals(dynamics, normals)
     for (site, component, own), ready in zip(shares, prepared, strict=True):
         if site.name not in without:
             transition = Transition(dynamics.origin + length, length, ready, own, scale)
@@ -74,9 +75,10 @@ def advance_components(
     return y
 
 
-def _shared_out(
+def _split_normals(
     dynamics: Dynamics, normals: Normals
 ) -> list[tuple[ModelContext, AbstractComponent, Array]]:
+    """Each component with its context and its own part of `normals`."""
     shares = []
     used = 0
     for site, component in dynamics.components():

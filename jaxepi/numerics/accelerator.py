@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 _ASSUMED_BYTES = 2**32
 """An accelerator that does not tell its memory is taken to be a small one."""
 _HEADROOM = 4
-"""Over the largest arrays that a computation holds, for its temporaries and for other programs."""
+"""The factor on a computation's largest arrays that allows for temporaries and other programs."""
 _SHORT_PRODUCT = 16
 
 pretended_bytes = jax.make_user_context(None)
@@ -44,7 +44,7 @@ def runs_on_cpu() -> bool:
 
 
 def accelerator() -> "jax.Device | None":  # pyright: ignore[reportInvalidTypeForm]
-    """One of the real ones in use."""
+    """The first accelerator in use, or `None` on a CPU, whatever `pretended_bytes` says."""
     return None if runs_on_cpu() else jax.local_devices(backend=_default_platform())[0]
 
 
@@ -54,7 +54,7 @@ def is_accelerated() -> bool:
 
 
 def in_kernel(paths: int) -> contextlib.AbstractContextManager[int]:
-    """For tracing one path of a kernel, which has about so many under way at once.
+    """The context for tracing one path of a kernel that runs about so many `paths` at once.
 
     That changes how work is laid out, but not its results.
     """
@@ -147,13 +147,13 @@ def map_within_memory(function: Callable[[Item], Result], items: Item) -> Result
 
 
 def most_at_once(function: Callable[..., object], *arguments: object) -> int:
-    """For how many such calls an accelerator has room, with what any backward pass stores."""
+    """How many such calls fit on an accelerator at once, with what any backward pass stores."""
     traced = eqx.filter_make_jaxpr(function)(*arguments)[0]
     return max(usable_bytes() // (_HEADROOM * max(_held_bytes(traced.jaxpr), 1)), 1)
 
 
 def _held_bytes(jaxpr: Jaxpr) -> int:
-    """The most that one operation reads and writes, with the same for the loops around it."""
+    """The most bytes that one operation reads and writes, with the same for the loops around it."""
 
     def size(variable: object) -> int:
         kind = getattr(variable, "aval", None)

@@ -35,12 +35,12 @@ def current_trace() -> object:
 
 def is_outermost() -> bool:
     """Whether no transformation is under way, so that nothing can ask for a derivative."""
-    # JAX does not export this class. Under another name, every program is optimised.
+    # JAX does not export this class. Should it be renamed, every program is merely optimised.
     return type(current_trace()).__name__ == "EvalTrace"
 
 
 def outside_tracing() -> contextlib.AbstractContextManager[None]:
-    """Within this, known arrays are computed with at once, whatever transformation is under way."""
+    """Within this, operations on known arrays run eagerly, whatever transformation is under way."""
     return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
 
 

@@ -14,7 +14,7 @@ from .tracing.switches import continuous
 
 
 class _Extent(NamedTuple):
-    """A table's first time, its intervals in a unit of time, and the index of the last one."""
+    """A table's first time, its intervals per unit time, and the index of its last interval."""
 
     start: Array | float
     density: Array | float
@@ -25,7 +25,7 @@ class Interpolant(eqx.Module):
     """Rows of `values` at increasing `times`, held constant beyond them.
 
     Attributes:
-        extent: of a padded table, whose shape and `span` no longer tell it.
+        extent: set only in a padded table, whose shape and `span` do not tell it.
     """
 
     offsets: Float[Array, " times"]

@@ -33,12 +33,12 @@ class SearchShare(float):
 
 _FUSED_TURNS = 10
 """An accelerator fuses this many turns into a few kernels. A CPU would lose its vectorisation."""
-_UNBROKEN = 16
+_BATCH = 16
 """In a loop of unknown length, an accelerator asks whether to go on after this many turns."""
 
 _STORED = "stored"
 KERNEL_RESULT = "result of a kernel"
-"""A kernel's backward pass runs its paths again by itself, so its caller need not."""
+"""Names values that reverse mode keeps, since a kernel's backward pass reruns its own paths."""
 
 
 def iterate(
@@ -83,29 +83,28 @@ def repeat(
     Reverse mode keeps `chunk` carries for each level of nesting and recomputes the rest, so
     its memory grows with the logarithm of the number of steps.
     """
-    exact = isinstance(count, int)
-    if not exact and is_accelerated():
-        return _in_unbroken_runs(advance, carry, count, most, chunk)
+    if not isinstance(count, int) and is_accelerated():
+        return _in_batches(advance, carry, count, most, chunk)
     return _nested(advance, carry, count, most, chunk, _FUSED_TURNS if is_accelerated() else 1)
 
 
-def _in_unbroken_runs(
+def _in_batches(
     advance: Callable[[Carry, Array], Carry], carry: Carry, count: Array, most: int, chunk: int
 ) -> Carry:
-    """The turns of a run that lie beyond `count` are taken too, and their results dropped."""
-    length = min(most, _UNBROKEN)
+    """`repeat` in batches of turns. Those beyond `count` run too, and their results are dropped."""
+    length = min(most, _BATCH)
 
-    def run(carry: Carry, number: Array) -> Carry:
+    def batch(carry: Carry, number: Array) -> Carry:
         def turn(carry: Carry, offset: Array) -> Carry:
             index = length * number + offset
             return either(index < count, lambda carry: advance(carry, index), lambda c: c, carry)
 
         return _nested(turn, carry, length, length, length)
 
-    if most <= _UNBROKEN:
-        return run(carry, jnp.int32(0))
-    # A run is computed again for its gradient, like a piece of an outer level.
-    return _nested(recomputed(run), carry, -(-count // length), -(-most // length), chunk)
+    if most <= _BATCH:
+        return batch(carry, jnp.int32(0))
+    # A batch is computed again for its gradient, like a piece of an outer level.
+    return _nested(recomputed(batch), carry, -(-count // length), -(-most // length), chunk)
 
 
 def _nested(
@@ -116,25 +115,26 @@ def _nested(
     chunk: int,
     unroll: int = 1,
 ) -> Carry:
-    exact = isinstance(count, int)
+    """`repeat` as nested scans of at most `chunk` pieces, each recomputed in reverse mode."""
+    static = isinstance(count, int)
 
     def span(carry: Carry, first: Array, length: int) -> Carry:
         size = 1
         while size * chunk < length:
             size *= chunk
-        if size > 1 and exact:
+        if size > 1 and static:
             # A divisor spares compiling the body a second time for the remainder.
             size = next(
                 (n for n in range(size, -(-length // chunk) - 1, -1) if length % n == 0), size
             )
-        pieces, rest = divmod(length, size) if exact else (-(-length // size), 0)
+        pieces, rest = divmod(length, size) if static else (-(-length // size), 0)
 
         @partial(recomputed, keeping=(_STORED, KERNEL_RESULT) if size == 1 else ())
         def piece(carry: Carry, start: Array) -> Carry:
             def run(carry: Carry) -> Carry:
                 return advance(carry, start) if size == 1 else span(carry, start, size)
 
-            return run(carry) if exact else jax.lax.cond(start < count, run, lambda c: c, carry)
+            return run(carry) if static else jax.lax.cond(start < count, run, lambda c: c, carry)
 
         def turn(state: tuple[Carry, Array], _: None) -> tuple[tuple[Carry, Array], None]:
             return (piece(*state), state[1] + size), None
@@ -143,7 +143,7 @@ def _nested(
         (carry, _), _ = jax.lax.scan(turn, (carry, first), length=pieces, unroll=together)
         return span(carry, first + size * pieces, rest) if rest else carry
 
-    return span(carry, jnp.int32(0), count if exact else most)
+    return span(carry, jnp.int32(0), count if static else most)
 
 
 def until_finished(
@@ -151,10 +151,10 @@ def until_finished(
 ) -> Carry:
     """`jax.lax.while_loop`, for turns that do nothing after the end. Several more may be taken."""
 
-    def run(carry: Carry) -> Carry:
-        return jax.lax.scan(lambda carry, _: (advance(carry), None), carry, length=_UNBROKEN)[0]
+    def batch(carry: Carry) -> Carry:
+        return jax.lax.scan(lambda carry, _: (advance(carry), None), carry, length=_BATCH)[0]
 
-    return jax.lax.while_loop(unfinished, run if is_accelerated() else advance, carry)
+    return jax.lax.while_loop(unfinished, batch if is_accelerated() else advance, carry)
 
 
 def recomputed(

@@ -35,7 +35,7 @@ def take(tree: Tree, index: np.ndarray | slice) -> Tree:
 
 
 def prepend(first: Array, rows: Array) -> Array:
-    """`rows` after one more, which NumPy also joins where it can."""
+    """`rows` with `first` in front. As in `take`, NumPy does it where it can."""
     if is_traced((first, rows)):
         return jnp.concatenate([first[None], rows])
     return as_array(np.concatenate([np.asarray(first)[None], rows]))

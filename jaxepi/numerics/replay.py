@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .arrays import frozen
 from .loops import Carry, until_finished
 
-Some = list[Array | None]
+FloatsOrNone = list[Array | None]
 """The arrays that a loop closes over, or their cotangents, where they are floats."""
 
 
@@ -20,7 +20,7 @@ def scored_loop(
     advance: Callable[[Carry], tuple[Carry, Array]],
     start: Carry,
 ) -> tuple[Carry, Array]:
-    """The last carry, which has no derivative, and zeros with that of the sum of the scores.
+    """The last carry, without a derivative, and zeros with the derivative of the summed scores.
 
     `advance` gives the next carry and a score. No derivative passes from one turn to the next, so
     the backward pass runs the loop again forwards, and adds up those of the turns. Turns after
@@ -39,11 +39,11 @@ def scored_loop(
 
     def backward(
         inputs: tuple[list[Array], Carry], cotangents: tuple[Carry, Array]
-    ) -> tuple[Some, None]:
+    ) -> tuple[FloatsOrNone, None]:
         varying, fixed = eqx.partition(inputs[0], eqx.is_inexact_array)
 
-        def again(state: tuple[Carry, Some]) -> tuple[Carry, Some]:
-            def score(varying: Some) -> tuple[Array, Carry]:
+        def again(state: tuple[Carry, FloatsOrNone]) -> tuple[Carry, FloatsOrNone]:
+            def score(varying: FloatsOrNone) -> tuple[Array, Carry]:
                 following, score = turn(eqx.combine(varying, fixed), state[0])
                 return score, following
 

@@ -16,7 +16,7 @@ from .arrays import Scalar, epsilon, floats, select
 
 _MOST_NARROWINGS = 120
 _FAST_NARROWINGS = 12
-"""A smooth function is solved by then. After it, bisections ensure progress where one jumps."""
+"""A smooth function is solved in so many. Later bisections ensure progress if it jumps."""
 
 
 class Root(NamedTuple):
@@ -52,7 +52,7 @@ def first_root(
 
     Args:
         start: a point at which the function is known to be negative.
-        trial: the point to try, from how many have been tried.
+        trial: gives the next point to try, from the number of trials so far.
     """
 
     def unfinished(search: _Search) -> Array:

@@ -10,7 +10,7 @@ from .arrays import epsilon, floats
 from .tracing.jaxprs import uses
 
 _NEAR_ZERO = (1e-14, 1e-22, 1e-30)
-"""These are too near for curvature to show, yet normal numbers in single precision too."""
+"""Distances that are too small for curvature to show, yet normal numbers in float32."""
 _CHOICES = frozenset(
     {"max", "min", "clamp", "abs", "sign", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
     | {"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "argmax", "argmin"}
@@ -32,11 +32,7 @@ def is_steep(function: Callable[[Array], Array], x: Array) -> Array:
     At zero itself, autodiff gives a root or a power below one the slope 0.
     """
     zeros = (x == 0).astype(float)
-
-    def slope(distance: Array) -> Array:
-        return jax.jvp(function, (x + distance * zeros,), (zeros,))[1]
-
-    far, middle, near = jax.vmap(slope)(floats(_NEAR_ZERO))
+    far, middle, near = _slopes(function, x, zeros, _NEAR_ZERO)
     last_change = jnp.abs(near - middle)
     settles = last_change < 0.99 * jnp.abs(middle - far)
     return (~settles & (last_change > 100 * epsilon() * jnp.abs(far).max(initial=0))).any()
@@ -53,12 +49,7 @@ def is_kinked(function: Callable[[Array], Array], x: Array, parts: ArrayLike) ->
         return jnp.array(False)
 
     def along(part: Array) -> Array:
-        zeros = (x == 0) * part
-
-        def slope(distance: Array) -> Array:
-            return jax.jvp(function, (x + distance * zeros,), (zeros,))[1]
-
-        far, middle, near, at_zero = jax.vmap(slope)(floats([*_NEAR_ZERO, 0]))
+        far, middle, near, at_zero = _slopes(function, x, (x == 0) * part, (*_NEAR_ZERO, 0.0))
         last_change = jnp.abs(near - middle)
         # The slope of a power such as I**1.01 is still on its way, as a geometric series.
         shrinks = last_change < 0.99 * jnp.abs(middle - far)
@@ -69,3 +60,12 @@ def is_kinked(function: Callable[[Array], Array], x: Array, parts: ArrayLike) ->
         return (settles & (jnp.abs(near - at_zero) > 2 * to_come + rounding)).any()
 
     return jax.vmap(along)(floats(parts)).any()
+
+
+def _slopes(
+    function: Callable[[Array], Array], x: Array, direction: Array, distances: tuple[float, ...]
+) -> Array:
+    def slope(distance: Array) -> Array:
+        return jax.jvp(function, (x + distance * direction,), (direction,))[1]
+
+    return jax.vmap(slope)(floats(distances))

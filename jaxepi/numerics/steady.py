@@ -47,7 +47,7 @@ class Steady(NamedTuple):
 
     Attributes:
         remainder: how far Newton's method would still move it.
-        jacobian: where Newton's method started.
+        jacobian: the Jacobian at the point where Newton's method started.
         conserved: the columns U of the totals that were pinned.
     """
 

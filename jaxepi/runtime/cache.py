@@ -29,7 +29,7 @@ _SPARE_SHARE = 0.05
 """Trimming frees this share of the bound, so that the folder is seldom listed."""
 _OWN_FILE = re.compile(r".+-[0-9a-f]{64}-(cache|atime|[0-9a-f]{32}\.partial)")
 """Nothing else in the folder is counted or removed."""
-_SEAL = struct.Struct("<III")
+_CHECKSUM = struct.Struct("<III")
 _SKIPPABLE_FRAME = 0x184D2A50
 """Zstandard skips a frame with this mark, and zlib ignores all that follows its stream."""
 
@@ -46,7 +46,7 @@ class CompilationCache:
         self._bytes_until_trim = 0
 
     def get(self, key: str) -> bytes | None:
-        """None for an entry that is missing or damaged. JAX then compiles, and calls `put`."""
+        """The entry, or None if it is missing or damaged. JAX then compiles, and calls `put`."""
         if store.compiling_afresh.get():
             return None
         entry = self._path / f"{key}-cache"
@@ -54,8 +54,8 @@ class CompilationCache:
             content = entry.read_bytes()
         except OSError:
             return None
-        program = content[: -_SEAL.size]
-        if content[-_SEAL.size :] != _seal(program):
+        program = content[: -_CHECKSUM.size]
+        if content[-_CHECKSUM.size :] != _checksum(program):
             return None
         with contextlib.suppress(OSError):
             os.utime(entry)
@@ -63,7 +63,7 @@ class CompilationCache:
 
     def put(self, key: str, value: bytes) -> None:
         """Write or replace an entry. Other processes see all of it or none."""
-        content = value + _seal(value)
+        content = value + _checksum(value)
         if store.compiling_afresh.get() or len(content) > self._most_bytes:
             return
         partial = self._path / f"{key}-{uuid.uuid4().hex}.partial"
@@ -90,7 +90,7 @@ class CompilationCache:
         self._bytes_until_trim -= size
 
     def _trim(self, most_bytes: int) -> None:
-        """Another process may remove any file meanwhile."""
+        """Remove the oldest entries down to `most_bytes`. Others may remove files meanwhile."""
         files: dict[Path, os.stat_result] = {}
         for file in self._path.iterdir():
             if _OWN_FILE.fullmatch(file.name):
@@ -105,10 +105,10 @@ class CompilationCache:
                 total -= files[file].st_size
 
 
-def _seal(program: bytes) -> bytes:
+def _checksum(program: bytes) -> bytes:
     """A checksum to follow a compressed program, in a form that JAX's own store can still read."""
     checksum_bytes = 4
-    return _SEAL.pack(_SKIPPABLE_FRAME, checksum_bytes, zlib.crc32(program))
+    return _CHECKSUM.pack(_SKIPPABLE_FRAME, checksum_bytes, zlib.crc32(program))
 
 
 def size_limit() -> int:
@@ -137,7 +137,7 @@ def use_cache() -> None:
 
 
 def _offer_to_jax(cache: CompilationCache, folder: Path) -> None:
-    """JAX has no public way to supply a store. If this one has moved, it keeps to its own."""
+    """Make JAX use `cache`, by a private hook. If that has moved, JAX keeps its own store."""
 
     def open_store(path: str) -> tuple[CompilationCache, str]:
         return cache if Path(path) == folder else CompilationCache(Path(path), size_limit()), path

@@ -28,7 +28,7 @@ def _heading() -> dict[str, object]:
 
 
 def trusted() -> tuple[str, ...]:
-    """A record that is missing, damaged or from other versions trusts none."""
+    """The kinds of card on record: none if it is missing, damaged or from other versions."""
     with contextlib.suppress(OSError, ValueError, LookupError, TypeError, ImportError):
         stored = json.loads(_file().read_text(encoding="utf-8"))
         if stored["for"] == _heading():

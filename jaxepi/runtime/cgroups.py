@@ -70,7 +70,7 @@ def _memberships() -> dict[str, PurePosixPath]:
 
 
 def _unescape(path: str) -> str:
-    """The table of mounts writes a space or a backslash as three octal digits."""
+    """Decode a path from the table of mounts, which writes a space or a backslash in octal."""
     return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), path)
 
 
@@ -82,5 +82,5 @@ def _read(file: Path) -> str:
 
 
 def _positive(word: str) -> int | None:
-    """None for "max", -1 and an empty file, each of which means that there is no limit."""
+    """The limit in `word`, or None for "max", -1 and an empty file, which all mean no limit."""
     return int(word) if word.isdecimal() and int(word) > 0 else None

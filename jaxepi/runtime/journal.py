@@ -26,7 +26,7 @@ Store = MutableMapping[str, list[np.ndarray]]
 _MARK = "2:"
 """Begins every key. Raise it when the same inputs come to mean another result."""
 _DIGITS = 32
-"""Of a hash, in hexadecimal: too many for two calls ever to share them."""
+"""The hexadecimal digits kept of a hash: too many for two calls ever to share them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Call:
     Attributes:
         key: what its record is stored under.
         kind: equal for calls of one job whose inputs have the same shapes.
-        compute: does it, however late and however often it is called.
+        compute: computes the record, however late and however often it is called.
     """
 
     key: str

@@ -20,7 +20,7 @@ class Limit:
 
 
 def cores() -> Limit:
-    """A quota of part of a core is rounded up, so that all of it can be used."""
+    """The cores allowed. A fractional quota is rounded up, so that all of it can be used."""
     quota = cgroups.cpu_quota()
     return _least(
         machine=_machine_cores(),
@@ -30,7 +30,7 @@ def cores() -> Limit:
 
 
 def memory() -> Limit:
-    """In bytes."""
+    """The memory allowed, in bytes."""
     return _least(machine=_machine_bytes(), job=slurm.memory(), container=cgroups.memory_limit())
 
 

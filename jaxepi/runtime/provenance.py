@@ -59,7 +59,7 @@ def source() -> str | None:
 
 @functools.cache
 def libraries_and_machine() -> str:
-    """This starts JAX. The memory counts because a trace refuses work that would not fit."""
+    """Text that identifies the libraries, the processor and the devices. This starts JAX."""
     devices = [
         (
             str(device),
@@ -70,6 +70,7 @@ def libraries_and_machine() -> str:
         for device in jax.devices()
     ]
     versions = [_version(name) for name in (*LIBRARIES, *_OTHER_LIBRARIES)]
+    # The memory counts because a trace refuses work that would not fit.
     return repr((sys.version, versions, _processor(), limits.memory().amount, devices))
 
 
@@ -81,7 +82,7 @@ def _version(distribution: str) -> str | None:
 
 
 def _processor() -> list[str]:
-    """Its model and instructions. Where the system does not tell, the machine's name."""
+    """The processor's model and instructions, or the machine's name if those are not told."""
     lines = []
     with contextlib.suppress(OSError), _PROCESSOR.open() as stream:
         # The first core's entry ends at a blank line.

@@ -1,4 +1,4 @@
-"""What a component can declare. `Dynamics` folds over components, and knows none of them."""
+"""The interface of components. `Dynamics` calls each through it, and knows none by type."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,15 +18,15 @@ Normals = Float[Array, " draws"]
 
 
 class ModelContext(NamedTuple):
-    """A component's place in a model.
+    """What a component is told about its model, as the argument `site` of its methods.
 
     Attributes:
-        name: the component's name there.
+        name: the component's name in the model.
         groups: how many groups the model has.
-        compartments: their names.
+        compartments: the names of the model's compartments.
         nonnegative: the compartments that may not go below zero.
-        view: from a time and a full state, all that the model's rates can see.
-        lagged: from the same, the present value of what each delay delays.
+        view: maps a time and a full state to the values that the model's rates can read.
+        lagged: maps the same to the present input of each delay.
         whole: whether the compartments hold whole counts.
     """
 
@@ -44,8 +44,8 @@ class Stops(NamedTuple):
 
     Attributes:
         first: each of these times is a stop, and so is each multiple of `every` after it.
-        endless: so is each multiple before it.
-        knots: nothing jumps there. They only keep an adaptive solver from missing a feature.
+        endless: the stops also repeat backwards in time from `first`.
+        knots: nothing jumps at them. They only keep an adaptive solver from missing a feature.
     """
 
     first: Float[Array, " times"]
@@ -72,7 +72,7 @@ class Transition(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """What a jump would make of a state. `rate` is zero unless it comes at random."""
+    """The state after a jump. `rate` is zero unless the jump comes at random."""
 
     rate: Scalar
     state: State
@@ -91,7 +91,7 @@ class RelaxationRates(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """A Markov chain, whose regime is in each entry of `slot` independently.
+    """A Markov chain. Each entry of `slot` holds the regime of an independent copy of it.
 
     Attributes:
         law: the long-run share of each regime.
@@ -109,7 +109,7 @@ class Alarm:
     Attributes:
         message: what happened, and the remedy.
         fatal: the path ends there, and its compartments become NaN.
-        shared: the key of a slot that serves several alarms, and holds the `code` of one of them.
+        shared: the key of a slot that several alarms use instead. It holds the raised one's `code`.
     """
 
     key: str
@@ -139,11 +139,11 @@ class AbstractComponent(eqx.Module):
     triggered: ClassVar[bool] = False
     """Whether it jumps on a condition of the state."""
     leaping: ClassVar[bool] = False
-    """Whether `leaps` states all that is random about it."""
+    """Whether all its randomness is in the jumps that `leaps` lists."""
     whole: ClassVar[bool] = False
     """Whether it makes the compartments hold whole counts."""
     timed: ClassVar[bool] = False
-    """Whether it follows the clock."""
+    """Whether it depends on the time explicitly."""
     reported: ClassVar[bool] = False
     """Whether results show the value that it offers, beside the compartments."""
 
@@ -158,7 +158,7 @@ class AbstractComponent(eqx.Module):
     # What it adds to a model.
 
     def slots(self, site: ModelContext) -> tuple[Slot, ...]:
-        """What it keeps in the state."""
+        """The arrays that it adds to the state."""
         return ()
 
     def alarms(self, site: ModelContext) -> tuple[Alarm, ...]:
@@ -166,7 +166,7 @@ class AbstractComponent(eqx.Module):
         return ()
 
     def offer(self, site: ModelContext, t: Time, y: State) -> State:
-        """The values that it offers to rates, by name."""
+        """The values that the model's rates can read from it, by name."""
         return {}
 
     def group_values(self) -> dict[str, Array]:
@@ -191,11 +191,11 @@ class AbstractComponent(eqx.Module):
     # Where it starts.
 
     def rest(self, site: ModelContext, t: Time) -> State:
-        """Its slots that do not flow, when nothing is random. Those left out are zero."""
+        """The values without noise of its slots that do not flow. Those left out are zero."""
         return {}
 
     def settle(self, site: ModelContext, t: Time, y: State) -> State:
-        """Its slots that flow, after a long stay at `y`."""
+        """The values of its slots that flow, after the compartments have long stayed at `y`."""
         return {}
 
     def start(
@@ -229,7 +229,7 @@ class AbstractComponent(eqx.Module):
         before: tuple[Time, State],
         after: tuple[Time, State],
     ) -> State:
-        """Its slots that keep up with the compartments, once a fixed step has moved those."""
+        """Update the slots that track the compartments, once a fixed step has moved those."""
         return {}
 
     def advance(self, site: ModelContext, y: State, transition: Transition) -> State:
@@ -255,7 +255,7 @@ class AbstractComponent(eqx.Module):
         return jnp.zeros(0)
 
     def react(self, site: ModelContext, t: Time, y: State, memory: float) -> State:
-        """Its jump on the state. Any count of recent jumps is first multiplied by `memory`."""
+        """Its jump when triggered. Any count of recent jumps is first multiplied by `memory`."""
         return {}
 
     # What an analysis asks.
@@ -269,11 +269,11 @@ class AbstractComponent(eqx.Module):
         return []
 
     def settings(self, site: ModelContext, reach: Scalar) -> list[State]:
-        """Its slots in states that it visits, out to `reach` standard deviations."""
+        """Sample values of its slots, out to `reach` standard deviations, for analyses to try."""
         return []
 
     def pace(self) -> RelaxationRates | None:
-        """How fast its own state changes."""
+        """The rates at which its own state relaxes, if it has such a state."""
         return None
 
     def chain(self, site: ModelContext) -> Chain | None:

@@ -9,8 +9,8 @@ from jaxepi.models.layout import SCORE, Slot
 from .base import AbstractComponent, Alarm, ModelContext
 
 FAULT = "fault of counts"
-"""One slot has the code of a path's latest fault, so that a flow's alarms cost no room."""
-_FIRST_OF_FLOWS = 4
+"""The one slot that holds the code of a path's latest fault, so that each flow needs none."""
+_FIRST_FLOW_CODE = 4
 
 
 class WholeCounts(AbstractComponent):
@@ -18,7 +18,7 @@ class WholeCounts(AbstractComponent):
 
     Attributes:
         flows: the names of all its flows.
-        draining: those that may go on when their source is empty.
+        draining: the flows that may go on when their source is empty.
     """
 
     whole: ClassVar[bool] = True
@@ -61,7 +61,7 @@ class WholeCounts(AbstractComponent):
             f"the rate of flow '{flow}' is below zero, which whole counts cannot follow. Limit it "
             "with max(…, 0), and state any movement the other way as a second flow."
         )
-        code = _FIRST_OF_FLOWS + self.flows.index(flow)
+        code = _FIRST_FLOW_CODE + self.flows.index(flow)
         return Alarm(f"negative:{flow}", message, fatal=False, shared=FAULT, code=code)
 
     def empty(self, flow: str) -> Alarm:
@@ -69,5 +69,5 @@ class WholeCounts(AbstractComponent):
             f"the flow '{flow}' goes on when its source is empty. Make its rate vanish there: "
             "multiply it by min(…, 1) of that compartment."
         )
-        code = _FIRST_OF_FLOWS + len(self.flows) + self.draining.index(flow)
+        code = _FIRST_FLOW_CODE + len(self.flows) + self.draining.index(flow)
         return Alarm(f"empty:{flow}", message, fatal=False, shared=FAULT, code=code)

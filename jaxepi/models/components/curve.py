@@ -99,8 +99,8 @@ class AbstractCurve(AbstractComponent):
         # A fit or a sweep can put the times out of order, and no curve then stands for them.
         return knots, nan_unless((jnp.diff(knots) > 0).all(), values)
 
-    def _place(self, knots: Array, t: Time) -> tuple[Array, Scalar]:
-        """The piece in which `t` lies, and how far along it."""
+    def _locate(self, knots: Array, t: Time) -> tuple[Array, Scalar]:
+        """The index of the interval in which `t` lies, and the share of it that has passed."""
         if self.period is not None:
             t = knots[0] + (t - knots[0]) % self.period
         piece = jnp.sum(knots[1:-1] <= t)
@@ -136,7 +136,7 @@ class StepCurve(AbstractCurve):
 
     def __call__(self, t: Time) -> Array:
         knots, values = self._table()
-        piece, share = self._place(knots, t)
+        piece, share = self._locate(knots, t)
         return offered(values[piece + (share == 1)])
 
     def slots(self, site: ModelContext) -> tuple[Slot, ...]:
@@ -161,7 +161,7 @@ class LinearCurve(AbstractCurve):
     @continuous
     def __call__(self, t: Time) -> Array:
         knots, values = self._table()
-        piece, share = self._place(knots, t)
+        piece, share = self._locate(knots, t)
         return offered(values[piece] + share * (values[piece + 1] - values[piece]))
 
 
@@ -180,9 +180,9 @@ class SplineCurve(AbstractCurve):
     @continuous
     def __call__(self, t: Time) -> Array:
         knots, values = self._table()
-        bends = second_derivatives(knots, values, periodic=self.period is not None)
-        piece, share = self._place(knots, t)
+        curvatures = second_derivatives(knots, values, periodic=self.period is not None)
+        piece, share = self._locate(knots, t)
         rest = 1 - share
         straight = rest * values[piece] + share * values[piece + 1]
-        bent = (rest**3 - rest) * bends[piece] + (share**3 - share) * bends[piece + 1]
-        return offered(straight + (knots[piece + 1] - knots[piece]) ** 2 / 6 * bent)
+        cubic = (rest**3 - rest) * curvatures[piece] + (share**3 - share) * curvatures[piece + 1]
+        return offered(straight + (knots[piece + 1] - knots[piece]) ** 2 / 6 * cubic)

@@ -27,12 +27,12 @@ from .base import AbstractComponent, ModelContext, Normals, RelaxationRates, Tra
 
 
 def driver_key(name: str) -> str:
-    """Where a state keeps a driver."""
+    """The key of a driver's slot in a state."""
     return f"driver:{name}"
 
 
 def offered(values: Array) -> Array:
-    """A value that all groups share is offered as a plain number."""
+    """`values` as rates read them: a plain number if all groups share one."""
     return values[0] if len(values) == 1 else values
 
 
@@ -119,7 +119,7 @@ class AbstractDriver(AbstractComponent):
         differs = any(value.size > 1 for value in self.group_values().values())
         return site.groups if self.by_group or differs else 1
 
-    def _stored(self, site: ModelContext, x: Array) -> State:
+    def _as_slot(self, site: ModelContext, x: Array) -> State:
         return {driver_key(site.name): jnp.broadcast_to(x, (self._size(site),))}
 
     def slots(self, site: ModelContext) -> tuple[Slot, ...]:
@@ -132,25 +132,25 @@ class AbstractDriver(AbstractComponent):
         return site.groups if self.by_group else 1
 
     def rest(self, site: ModelContext, t: Time) -> State:
-        return self._stored(site, self.stationary(jnp.zeros(1), floats(0)))
+        return self._as_slot(site, self.stationary(jnp.zeros(1), floats(0)))
 
     def start(
         self, site: ModelContext, t: Time, y: State, normals: Normals, scale: Scalar
     ) -> State:
         if self.initial is None:
-            return self._stored(site, self.stationary(normals, scale))
-        return self._stored(site, self.coordinate(self.initial))
+            return self._as_slot(site, self.stationary(normals, scale))
+        return self._as_slot(site, self.coordinate(self.initial))
 
     def advance(self, site: ModelContext, y: State, transition: Transition) -> State:
         x = y[driver_key(site.name)]
-        return self._stored(
+        return self._as_slot(
             site, self.transition(x, transition.length, transition.normals, transition.scale)
         )
 
     def settings(self, site: ModelContext, reach: Scalar) -> list[State]:
         # Unequal reaches keep a difference between groups from hiding.
         normals = jnp.linspace(1, 0.75, self.draws(site))
-        return [self._stored(site, self.stationary(sign * normals, reach)) for sign in (1, -1)]
+        return [self._as_slot(site, self.stationary(sign * normals, reach)) for sign in (1, -1)]
 
     def pace(self) -> RelaxationRates:
         rates = floats(self.reversion)

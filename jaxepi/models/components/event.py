@@ -28,13 +28,13 @@ from jaxepi.numerics.tracing.switches import positive_part
 from .base import AbstractComponent, Alarm, ModelContext
 
 OfState = Callable[[Scalar, State], Numbers]
-"""A function of the time and of all that rates see. As a module, its arrays have gradients."""
+"""A function of the time and the state. If it is a module, its arrays have gradients."""
 Formula = Array | OfState
 """A number, one for each group, or a function of the time and the state."""
 
 _AMOUNT = "amount"
 _ROUNDING_UNITS = 64
-"""An amount such as S·(1 − p) + S·p passes S by a few of these, and is meant to equal it."""
+"""An amount such as S·(1 − p) + S·p can exceed S by some rounding units, which is no overdraft."""
 
 
 def as_formula(value: Numbers | OfState) -> Formula:
@@ -133,6 +133,7 @@ class AbstractEvent(AbstractComponent):
         asked = self._asked(site, t, y)
         rounding = {}
         if site.whole:
+            # Rounding has no derivative, so the score makes any gradient through it NaN.
             rounding = {SCORE.key: y[SCORE.key] + no_derivative(asked)}
             asked = jax.tree.map(jnp.round, jax.lax.stop_gradient(asked))
         if self.set is None:
@@ -143,7 +144,7 @@ class AbstractEvent(AbstractComponent):
         return changed | rounding | {key: jnp.where((excess & where).any(), 1, y[key])}
 
     def _asked(self, site: ModelContext, t: Time, y: State) -> State:
-        """The value that it would give each compartment, or else its amount."""
+        """The new value of each compartment that the event sets, or else the amount to move."""
         view = site.view(t, y)
         if self.set is not None:
             what = f"the value that event '{site.name}' gives"
@@ -192,6 +193,6 @@ class AbstractEvent(AbstractComponent):
 
 
 def stopped(site: ModelContext, y: State, alarm: Alarm, failed: Array) -> State:
-    """The slots that change if a path has `failed`: its alarm is raised, and it counts no more."""
+    """The slots that change if a path has `failed`: the alarm is raised, and counts become NaN."""
     ended = {name: jnp.where(failed, jnp.nan, y[name]) for name in site.compartments}
     return ended | {alarm.key: jnp.where(failed, 1, y[alarm.key])}

@@ -14,7 +14,7 @@ from .base import AbstractComponent, ModelContext, RelaxationRates
 
 
 def delay_key(name: str) -> str:
-    """Where a state keeps the filter of a delay."""
+    """The key of the slot that holds the state of a delay's filter."""
     return f"delay:{name}"
 
 
@@ -77,7 +77,7 @@ def implied_components(
 
 
 def given_past(kernels: Mapping[str, AbstractKernel], groups: int) -> State:
-    """The slots of the delays whose kernels have a history."""
+    """The initial slots of the delays whose kernels have a history."""
     return {
         delay_key(name): kernel.history.fill(kernel.filter(groups), kernel.memory)
         for name, kernel in kernels.items()

@@ -76,11 +76,13 @@ class Switching(AbstractComponent):
         between = jnp.where(np.eye(len(self.rates), dtype=bool), 0, self.rates)
         return between - jnp.diag(between.sum(axis=1))
 
-    def _first_law(self) -> Float[Array, " regimes"]:
-        return self._long_run() if self.regime is None else jnp.eye(len(self.rates))[self.regime]
+    def _initial_law(self) -> Float[Array, " regimes"]:
+        return (
+            self._stationary_law() if self.regime is None else jnp.eye(len(self.rates))[self.regime]
+        )
 
-    def _long_run(self) -> Float[Array, " regimes"]:
-        """Not finite if the chain has several closed classes of regimes."""
+    def _stationary_law(self) -> Float[Array, " regimes"]:
+        """The stationary law, which is not finite if the chain has several closed classes."""
         # One of the equations πQ = 0 is redundant, and gives way to Σπ = 1.
         return jnp.linalg.solve(self.generator.T.at[0].set(1), jnp.eye(len(self.rates))[0])
 
@@ -103,12 +105,12 @@ class Switching(AbstractComponent):
         return site.groups if self.by_group else 1
 
     def rest(self, site: ModelContext, t: Time) -> State:
-        return self._in_regime(site, jnp.argmax(self._first_law()))
+        return self._in_regime(site, jnp.argmax(self._initial_law()))
 
     def start(
         self, site: ModelContext, t: Time, y: State, normals: Normals, scale: Scalar
     ) -> State:
-        return _draw(site, y, list(self._first_law()), normals)
+        return _draw(site, y, list(self._initial_law()), normals)
 
     def prepare(self, length: Time) -> Matrix:
         return expm(length * self.generator)
@@ -138,7 +140,7 @@ class Switching(AbstractComponent):
         )
 
     def chain(self, site: ModelContext) -> Chain:
-        return Chain(self._slot(site), self.generator, self._long_run())
+        return Chain(self._slot(site), self.generator, self._stationary_law())
 
 
 class Follower(AbstractComponent):

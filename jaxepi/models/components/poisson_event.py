@@ -17,10 +17,10 @@ from .base import Alarm, Effect, ModelContext, Transition
 from .event import AbstractEvent, Formula, as_formula, stopped, value_of
 
 _LARGEST_MEAN = 1.5
-"""Of the number of events in a step. Above it, the step cannot keep up with them."""
+"""The most events that a step may expect. With more, the steps cannot keep up with them."""
 _LARGEST_COUNT = 14
 """At that mean, a higher count has a chance of 1e-10."""
-_SERVED = 3
+_MOST_PER_STEP = 3
 """Each event in a step costs a copy of its effect. Any beyond these wait for the next step."""
 
 
@@ -72,7 +72,7 @@ class PoissonEvent(AbstractEvent):
         return site.groups
 
     def hazards(self, site: ModelContext, t: Time, y: State) -> Array:
-        """One rate for all groups, or one for each."""
+        """The event's rate: one that all groups share, or one for each."""
         rate = value_of(self.rate, t, site.view(t, y))
         rates = by_group(f"the rate of event '{site.name}'", rate, site.groups)[: rate.size]
         return positive_part(rates)
@@ -97,12 +97,12 @@ class PoissonEvent(AbstractEvent):
         count = _poisson(jax.lax.stop_gradient(mean), transition.normals[: len(mean)])
         log_chance = count * jnp.log(jnp.where(count > 0, mean, 1)) - mean
         waiting = y[f"waiting:{site.name}"] + count
-        for turn in range(_SERVED):
+        for turn in range(_MOST_PER_STEP):
             y = y | self.happen(site, transition.end, y, waiting > turn)
         y = y | stopped(site, y, self._runaway(site), (mean > _LARGEST_MEAN).any())
         return y | {
             f"hazard:{site.name}": jnp.zeros(site.groups),
-            f"waiting:{site.name}": jnp.maximum(waiting - _SERVED, 0),
+            f"waiting:{site.name}": jnp.maximum(waiting - _MOST_PER_STEP, 0),
             SCORE.key: y[SCORE.key] + derivative_of(log_chance).sum(),
         }
 

@@ -26,7 +26,7 @@ class Report(AbstractComponent):
     """Keeps what `flow` has given to a column since that column's period began.
 
     Attributes:
-        filter: of the delay, if there is one.
+        filter: the filter of the reporting delay, if there is one.
         past: the state of that filter at the start.
     """
 
@@ -36,7 +36,7 @@ class Report(AbstractComponent):
 
     @classmethod
     def delayed(cls, flow: str, kernel: AbstractKernel, rate: Signal) -> "Report":
-        """Before the start, the flow ran at `rate`, unless the `kernel` has a history."""
+        """A report after a delay. The flow's past is the `kernel`'s history, or else `rate`."""
         groups = len(rate)
         filter = kernel.filter(groups)
         history = kernel.history

@@ -45,7 +45,7 @@ class Walk(AbstractDriver):
         return floats(0)
 
     def stationary(self, normal: Array, scale: Scalar) -> Array:
-        """It has no such law, and rests where it starts."""
+        """A walk has no stationary law, so its initial value stands in for a draw."""
         return jnp.log(floats(self.initial))
 
     def transition(self, x: Array, dt: Time, normal: Array, scale: Scalar) -> Array:
@@ -59,7 +59,7 @@ class Walk(AbstractDriver):
         return jnp.log(value)
 
     def settings(self, site: ModelContext, reach: Scalar) -> list[State]:
-        """It goes anywhere in time, so any other values stand for that."""
+        """A walk reaches every value in time, so any two besides its start will do."""
         key = driver_key(site.name)
         start = self.rest(site, 0.0)[key]
         shift = jnp.where(self.sigma > 0, jnp.linspace(1, 0.75, len(start)), 0)

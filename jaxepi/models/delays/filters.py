@@ -39,7 +39,7 @@ class Filter(eqx.Module):
         return jnp.einsum("gij,jg->ig", self.a, z - self.rest * u, precision="highest")
 
     def over(self, step: Time) -> FilterStep:
-        """Advancing by the matrix exponential keeps a short delay from forcing a short step."""
+        """The map over a step. It is exact, so that a short delay does not force a short step."""
 
         def discretise(a: Array, rest: Array) -> Array:
             order = len(a)
@@ -54,7 +54,7 @@ class Filter(eqx.Module):
 
 
 def legendre_generator(order: int) -> np.ndarray:
-    """A of the filter whose states are the Legendre coefficients of the last unit of time.
+    """The matrix A of the filter that holds the Legendre coefficients of the last unit of time.
 
     The input s ago is then about Σⱼ zⱼ Pⱼ(2s − 1), and at s = 1 the transfer function is the
     [order − 1, order] Padé approximant of the delay.

@@ -28,7 +28,7 @@ from .history import History
 MAX_ORDER = 96
 """The most states of one filter in one group. Its cost per step grows with their square."""
 _FREQUENCIES = 65
-"""Where a filter's error is checked. The error is smooth, and largest near the bandwidth."""
+"""How many frequencies a filter is checked at. Its error is smooth, and largest at the top."""
 
 _Density = tuple[tuple[float, ...], tuple[float, ...]]
 """Lags in [0, 1] and the density at them, as tuples so that filters can be cached."""

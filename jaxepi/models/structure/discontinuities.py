@@ -20,7 +20,7 @@ JUMP_HAS_NO_GRADIENT = (
 )
 
 _HALVINGS = 20
-"""These bring two states so near that nothing but a jump can tell their rates apart."""
+"""So many bisections bring two states so near that their rates differ only by a jump."""
 
 
 class SwitchCount(NamedTuple):
@@ -81,22 +81,22 @@ def jumps_between(dynamics: Dynamics, first: Moment, last: Moment) -> Bool[Array
 def refusing_jumps(moved: State, dynamics: Dynamics, first: Moment, last: Moment) -> State:
     """`moved`, with a derivative of NaN if a rate jumps between two moments.
 
-    Nothing is computed for it unless it is differentiated.
+    The search for a jump runs only if `moved` is differentiated.
     """
-    return _unless_jumped(moved, frozen((dynamics, first, last)))
+    return _nan_gradient_if_jumped(moved, frozen((dynamics, first, last)))
 
 
 @eqx.filter_custom_jvp
-def _unless_jumped(moved: State, way: tuple[Dynamics, Moment, Moment]) -> State:
+def _nan_gradient_if_jumped(moved: State, step: tuple[Dynamics, Moment, Moment]) -> State:
     return moved
 
 
-@_unless_jumped.def_jvp
-def _unless_jumped_jvp(
+@_nan_gradient_if_jumped.def_jvp
+def _nan_gradient_if_jumped_jvp(
     primals: tuple[State, tuple[Dynamics, Moment, Moment]], tangents: tuple[State, object]
 ) -> tuple[State, State]:
-    moved, way = primals
-    factor = jnp.where(jumps_between(*way), jnp.nan, 1.0)
+    moved, step = primals
+    factor = jnp.where(jumps_between(*step), jnp.nan, 1.0)
     changes = tangents[0]
     return moved, {
         key: jnp.zeros_like(value) if changes[key] is None else factor * changes[key]

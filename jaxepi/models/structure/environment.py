@@ -14,8 +14,8 @@ from jaxepi.numerics.arrays import Scalar, Time, Tree, epsilon, floats
 from jaxepi.numerics.programs.compiling import shapes_only
 from jaxepi.numerics.steady import speed
 
-_FEW = 1e-6
-"""Of the largest entry of a state: a small deviation from it."""
+_SMALL_SHARE = 1e-6
+"""A small deviation from a state, as a share of its largest entry."""
 
 
 @shapes_only
@@ -25,7 +25,7 @@ def has_jumps(dynamics: Dynamics) -> bool:
 
 
 def jumps_at_random(dynamics: Dynamics) -> bool:
-    """Whether it has switching or random events, which remain however small the noise is."""
+    """Whether a model has switching or random events, which remain however small its noise."""
     return bool(dynamics.named(lambda component: component.random and not component.smooth))
 
 
@@ -62,11 +62,11 @@ def in_each(function: Callable[[State], Tree], settings: list[State]) -> Tree:
 
 def nearby(x: Vector) -> Vector:
     """A packed state with a little more in every entry."""
-    return x + _FEW * jnp.maximum(jnp.abs(x).max(), epsilon())
+    return x + _SMALL_SHARE * jnp.maximum(jnp.abs(x).max(), epsilon())
 
 
 def can_strike(dynamics: Dynamics, x: Vector, t: Time) -> Bool[Array, " jumps"]:
-    """Which of the effects come at random, at `x` or as soon as the state leaves it."""
+    """Which of the `effects` have a rate above zero, at `x` or as soon as the state leaves it."""
     rates = [[e.rate for e in dynamics.effects(t, dynamics.unpack(at))] for at in (x, nearby(x))]
     return (floats(rates) > 0).any(axis=0)
 
@@ -75,7 +75,7 @@ def jumps_move(dynamics: Dynamics, x: Vector) -> Bool[Array, ""]:
     """Whether a change of regime, or a random event, would move the packed state `x`."""
     rounding = epsilon() ** 0.5 * jnp.abs(x).max()
 
-    def look(setting: State) -> tuple[Vector, Array]:
+    def drift_and_shift(setting: State) -> tuple[Vector, Array]:
         held = dynamics.holding(setting)
         effects = held.effects(0.0, held.unpack(x))
         shifts = [
@@ -84,6 +84,6 @@ def jumps_move(dynamics: Dynamics, x: Vector) -> Bool[Array, ""]:
         ]
         return held.field(x), jnp.stack([floats(0), *shifts]).max()
 
-    drifts, shifts = in_each(look, environments(dynamics, reach=0))
+    drifts, shifts = in_each(drift_and_shift, environments(dynamics, reach=0))
     fastest = speed(jnp.nan_to_num(jax.jacfwd(dynamics.field)(x)))
     return (jnp.abs(drifts - drifts[:1]).max() > rounding * fastest) | (shifts.max() > rounding)

@@ -9,7 +9,7 @@ from jaxepi.numerics.tracing.vanishing import vanishing
 
 @shapes_only
 def _exits(dynamics: Dynamics) -> list[tuple[str, str, bool]]:
-    """Each flow out of a count, with that source, and whether its rate surely vanishes with it."""
+    """The name and source of each outflow, and whether its rate surely vanishes with the source."""
     names = dynamics.layout.nonnegative
     ends: list[tuple[str, str | None]] = []
 
@@ -38,5 +38,5 @@ def overdrawing_flows(dynamics: Dynamics) -> tuple[str, ...]:
 
 
 def overdrawable(dynamics: Dynamics) -> tuple[str, ...]:
-    """The compartments that a flow may go on taking from when they are empty, as doses a day do."""
+    """The sources of the `overdrawing_flows`, such as that of a fixed number of doses a day."""
     return tuple(dict.fromkeys(source for _, source, vanishes in _exits(dynamics) if not vanishes))

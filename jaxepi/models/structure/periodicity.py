@@ -29,8 +29,8 @@ from jaxepi.numerics.tracing.frequencies import frequencies_of
 from .discontinuities import count_switches
 
 _MOST_CYCLES = 400
-"""Of one component within the common period, which allows for daily events in a yearly cycle."""
-_SAME = 1e-3
+"""The most cycles of a component in the common period: enough for daily events in a year."""
+_RATE_TOLERANCE = 1e-3
 """Rates agree to this share, which allows for a frequency that is written to a few digits."""
 _PHASES = np.arange(1, 17) * (np.sqrt(5) - 1) / 2 % 1
 """Irrational shares of a period miss the round times at which rates jump."""
@@ -40,14 +40,14 @@ def period_of(dynamics: Dynamics) -> float | None:
     """The period that the model states, or else the least that its timed components share."""
     if dynamics.model.forcing_period is not None:
         return float(dynamics.model.forcing_period)
-    return _common(_of_components(dynamics))
+    return _common_period(_component_periods(dynamics))
 
 
-def _of_components(dynamics: Dynamics) -> list[float | None]:
+def _component_periods(dynamics: Dynamics) -> list[float | None]:
     return [each.repeats_every() for _, each in dynamics.components() if each.timed]
 
 
-def _common(periods: Sequence[float | None]) -> float | None:
+def _common_period(periods: Sequence[float | None]) -> float | None:
     """The least multiple that all these periods share, if none is missing."""
     known = [period for period in periods if period is not None]
     if not known or len(known) < len(periods):
@@ -75,7 +75,7 @@ def with_period(dynamics: Dynamics) -> Dynamics:
     if not stated and not is_traced(frequencies) and periodic and not np.isnan(frequencies).any():
         digits = int(-math.log10(epsilon())) - 2
         read = [float(f"{1 / each:.{digits}e}") for each in np.unique(frequencies) if each > 0]
-        period = _common([*_of_components(dynamics), *read])
+        period = _common_period([*_component_periods(dynamics), *read])
         if period is not None and period != period_of(dynamics):
             model = replaced(dynamics.model, forcing_period=period)
             dynamics = eqx.tree_at(lambda each: each.model, dynamics, model)
@@ -84,14 +84,14 @@ def with_period(dynamics: Dynamics) -> Dynamics:
     arrays, rest = eqx.partition(dynamics, eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(arrays)
     guarded = [
-        _without_gradient(leaf, marked) if is_traced(marked) or np.any(marked) else leaf
+        _nan_gradient_where(leaf, marked) if is_traced(marked) or np.any(marked) else leaf
         for leaf, marked in zip(leaves, sets_period, strict=True)
     ]
     return eqx.combine(jax.tree.unflatten(structure, guarded), rest)
 
 
 def _nan_if_traced(leaf: object) -> object:
-    """Whatever is computed from it is then NaN, and a frequency that is not does without it."""
+    """NaN in place of a tracer, so that a frequency is NaN if it depends on a traced value."""
     if not is_traced(leaf):
         return leaf
     kind = jax.typeof(leaf)
@@ -113,12 +113,12 @@ def _read_frequencies(
 
 
 @jax.custom_jvp
-def _without_gradient(value: Array, marked: Array) -> Array:
+def _nan_gradient_where(value: Array, marked: Array) -> Array:
     return value
 
 
-@_without_gradient.defjvp
-def _nan_where_marked(
+@_nan_gradient_where.defjvp
+def _nan_gradient_where_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array | np.ndarray]
 ) -> tuple[Array, Array]:
     value, marked = primals
@@ -131,26 +131,26 @@ def divides(part: float, whole: float) -> bool:
     )
 
 
-def _jumping(dynamics: Dynamics) -> list[Stops]:
+def _stops_with_jumps(dynamics: Dynamics) -> list[Stops]:
     stops = [component.stops() for _, component in dynamics.components()]
     return [each for each in stops if each is not None and not each.knots]
 
 
 def has_stops(dynamics: Dynamics) -> bool:
     """Whether anything jumps at a given time, so that a fixed step must land there."""
-    return bool(_jumping(dynamics) or count_switches(dynamics).in_time)
+    return bool(_stops_with_jumps(dynamics) or count_switches(dynamics).in_time)
 
 
 def stops_repeat(dynamics: Dynamics, period: float) -> bool:
     """Whether everything that jumps at stops does so alike in every period."""
-    return all(each.every and divides(each.every, period) for each in _jumping(dynamics))
+    return all(each.every and divides(each.every, period) for each in _stops_with_jumps(dynamics))
 
 
 def stops_within(dynamics: Dynamics, period: float) -> Float[Array, " stops"]:
     """The times of the components' repeating stops in one period from the origin."""
     times = [
         each.first[:, None] + floats(each.every * np.arange(round(period / each.every)))[None]
-        for each in _jumping(dynamics)
+        for each in _stops_with_jumps(dynamics)
         if each.every
     ]
     return (flattened(times) - dynamics.origin) % period
@@ -175,7 +175,7 @@ def repeats(dynamics: Dynamics, period: float) -> Bool[Array, ""]:
     times = period * (np.array([0, *later])[:, None] + _PHASES)
     values = jax.vmap(everything)(floats(times.ravel())).reshape(*times.shape, -1)
     sizes = jnp.abs(values).max(axis=(0, 1), keepdims=True)
-    return (jnp.abs(values - values[:1]) <= _SAME * sizes).all()
+    return (jnp.abs(values - values[:1]) <= _RATE_TOLERANCE * sizes).all()
 
 
 def follows_cycle(dynamics: Dynamics, about: str) -> bool:

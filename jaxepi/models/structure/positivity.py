@@ -44,7 +44,7 @@ def warn_if_noise_leaves(sde: SDE, among: Collection[str] | None = None) -> bool
 
 @jit_once
 def _moves_when_empty(sde: SDE, names: list[str]) -> dict[tuple[str, str], Bool[Array, ""]]:
-    """For each compartment, and each flow whose noise touches it."""
+    """Whether noise moves an empty compartment, by that compartment and the noise's flow."""
     dynamics = sde.dynamics
     others = tuple(each for each in dynamics.model.noises if not isinstance(each, Demographic))
     sde = eqx.tree_at(lambda each: each.dynamics.model, sde, dynamics.model.with_noise(others))

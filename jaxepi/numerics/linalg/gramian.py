@@ -23,11 +23,11 @@ _LARGE = 64
 takes a sixth of the time for each shift, but is a second loop to compile."""
 _REAL_SHIFTS = 40
 _SPARE_REDUCTION = -5.0
-"""A logarithm: where eigenvectors are far from orthogonal, the residual lags their reduction."""
+"""The log of an extra reduction, since the residual lags if eigenvectors are not orthogonal."""
 
 
 class _Iteration(NamedTuple):
-    """The integral so far, the rest of U and its size, and the log of each eigenvalue's rest."""
+    """The integral so far, the residual of U and its size, and the log of each mode's remainder."""
 
     total: Array
     residual: Array

@@ -50,7 +50,7 @@ _reverse_trace: ContextVar[object | None] = ContextVar("reverse_trace", default=
 
 @functools.cache
 def _known(*options: tuple[str, int | bool]) -> dict[str, int | bool]:
-    """Those that this version of XLA knows."""
+    """Those of `options` that this version of XLA accepts."""
     if not options:
         return {}
     try:
@@ -123,7 +123,10 @@ def _jit(
     most: float,
     serial: bool = False,
 ) -> Callable[Arguments, Returned]:
-    """`options` hold on a CPU, for arguments of up to `most` numbers. `serial` work goes there."""
+    """`function`, compiled with `options` if it runs on a CPU with at most `most` numbers as input.
+
+    A `serial` function runs on the CPU even beside an accelerator, unless its inputs are bound.
+    """
     usual = _logged_jit(function)
 
     @functools.cache
@@ -189,6 +192,7 @@ def _logged_jit(
 def _with_separate_gradient(
     function: Callable[..., Returned], pull_back: Callable[..., PyTree], given: PyTree
 ) -> Returned:
+    """Run `function` eagerly on the values in `given`, and attach `pull_back` as its gradient."""
     arguments, keywords = frozen(given)
     with outside_tracing():
         result = function(*arguments, **keywords)

@@ -45,7 +45,7 @@ class NativeCode(NamedTuple):
 
     @classmethod
     def named_in(cls, lowered_text: str) -> "NativeCode | None":
-        """`None` if the program calls anything that another process could not be given."""
+        """The code that a program calls, or `None` if another process could not load it all."""
         targets = set(_TARGET.findall(lowered_text))
         own = sorted(name for name in targets if name.startswith(loading.PREFIX))
         kernels = {name: loading.machine_code(name) for name in own}
@@ -69,7 +69,7 @@ def _load_lapack() -> None:
 
 
 def to_bytes(compiled: Compiled) -> bytes:
-    """`compiled` must have been compiled in this process.
+    """Serialise a program, which must have been compiled in this process.
 
     One that was loaded, from JAX's cache too, is written without its machine code and without
     complaint. It then fails when it is run.

@@ -32,8 +32,8 @@ def split(tree: PyTree) -> tuple[list[object], Outline]:
     return arrays, Outline(structure, rest)
 
 
-class _Kind(NamedTuple):
-    """Of an array. It has a `sharding` only if it is bound to its devices."""
+class _ArrayType(NamedTuple):
+    """The type of an array. It has a `sharding` only if the array is bound to its devices."""
 
     shape: tuple[int, ...]
     dtype: object
@@ -45,11 +45,11 @@ class _Kind(NamedTuple):
         return repr((*self, self.sharding and self.sharding.devices_indices_map(self.shape)))
 
 
-def _kind(array: object, placed: bool) -> _Kind:
+def _array_type(array: object, placed: bool) -> _ArrayType:
     abstract = jax.typeof(array)
     bound = placed and getattr(array, "committed", False)
     sharding = getattr(array, "sharding", None) if bound else None
-    return _Kind(abstract.shape, abstract.dtype, abstract.weak_type, sharding)
+    return _ArrayType(abstract.shape, abstract.dtype, abstract.weak_type, sharding)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,23 +59,23 @@ class Signature:
     function: Callable[..., object]
     outline: Outline
     types: tuple[type, ...]
-    kinds: tuple[_Kind, ...]
+    kinds: tuple[_ArrayType, ...]
     options: Hashable
 
     @classmethod
     def of(
         cls, function: Callable[..., object], given: PyTree, options: Hashable, *, placed: bool
     ) -> tuple["Signature", list[object]]:
-        """With the arrays in `given`. Their devices count only if they are `placed`."""
+        """The signature, and the arrays in `given`. Their devices count only if `placed`."""
         arrays, outline = split(given)
         # Python takes 1, 1.0 and True to be equal.
         types = tuple(map(type, outline.leaves))
-        kinds = tuple(_kind(array, placed) for array in arrays)
+        kinds = tuple(_array_type(array, placed) for array in arrays)
         return cls(function, outline, types, kinds, options), arrays
 
     def arrays_spelling(self) -> str:
         return " ".join([repr(self.options), *(kind.spelling() for kind in self.kinds)])
 
     def spelling(self) -> str:
-        """It raises `Unspellable` if another process could mean something else by it."""
+        """The signature as text. It is `Unspellable` if another process could misread that."""
         return f"{spell((self.function, self.outline))} {self.arrays_spelling()}"

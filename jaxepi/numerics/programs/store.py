@@ -52,7 +52,7 @@ _set_aside = jax.make_user_context(None)
 
 
 def use(shelf: Shelf | None) -> None:
-    """Keep entries on `shelf` from now on, or nowhere."""
+    """Keep entries on `shelf`, or nowhere if it is `None`."""
     global _shelf
     _shelf = shelf
 

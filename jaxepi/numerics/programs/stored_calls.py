@@ -1,6 +1,6 @@
 """Answering a call from the store, so that a new process neither traces nor lowers it.
 
-A call's signature leads to a record of its trace: the outline of the result, what was said, and
+A call's signature leads to a record of its trace: the outline of the result, its warnings, and
 the name of the executable. That name is a hash of the lowered program. So after an edit of the
 package or of a scenario, everything is traced again, but only what has changed is compiled.
 """
@@ -29,7 +29,7 @@ Found = TypeVar("Found")
 Options = dict[str, int | bool]
 
 _MOST_REMEMBERED = 2048
-"""As in JAX's own caches. Each loaded program holds memory."""
+"""The most signatures kept in memory, as in JAX's own caches, since each holds a program."""
 
 
 class Program(NamedTuple):
@@ -129,8 +129,8 @@ class _Memory:
 
 
 _memory_for_settings = jax.jit(_Memory)
-"""JAX traces it anew for each state of the settings and contexts that a trace can depend on, and
-after `jax.clear_caches`."""
+"""Gives one `_Memory` for each state of the settings and contexts that a trace can depend on, since
+JAX traces it anew for each, and after `jax.clear_caches`."""
 
 
 def _remembered(signature: Signature, find: Callable[[str | None], Found | None]) -> Found | None:
@@ -241,7 +241,7 @@ def _write(kind: str, key: str, content: bytes, *, any_source: bool = False) -> 
 
 
 def _write_record(kind: str, key: str, record: _Record) -> None:
-    """A result or a remark that another process might read otherwise is traced there again."""
+    """Store `record`, unless another process might read its result or its remarks differently."""
     with contextlib.suppress(Unspellable, pickle.PicklingError):
         spell((record.outline(), record.log), exactly=True)
         _write(kind, key, pickle.dumps(record))

@@ -17,7 +17,7 @@ _Warning = tuple[str, type[Warning], str, int]
 
 @dataclasses.dataclass(eq=False)
 class TraceLog:
-    """What a function said while it was traced.
+    """The remarks and warnings that a function made while it was traced.
 
     Attributes:
         warned: whether the warnings have reached the user.
@@ -46,7 +46,7 @@ class TraceLog:
         self.remarks = tuple(remarks)
 
     def replay(self) -> None:
-        """Make the remarks again. The user gets the warnings once, and any trace around always."""
+        """Make the remarks again. Warnings go to the user once, and to an outer trace always."""
         for each in self.remarks:
             remark(each)
         if _recording.get() or not self.warned:

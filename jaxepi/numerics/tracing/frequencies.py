@@ -29,7 +29,7 @@ _STAIRS = frozenset({"floor", "ceil"})
 
 
 class _Value(NamedTuple):
-    """An array, with what it owes to the time.
+    """An array, with how it depends on the time.
 
     Attributes:
         varies: it depends on the time or on the state.
@@ -80,7 +80,7 @@ def _distinct(groups: Sequence[Sequence[Array]]) -> tuple[Array, ...]:
 
 
 def _merged(inputs: Sequence[_Value]) -> _Value:
-    """All that `inputs` owe to the time, but for their slopes."""
+    """How `inputs` together depend on the time, leaving out their slopes."""
     return _Value(
         array=0.0,
         varies=any(value.varies for value in inputs),

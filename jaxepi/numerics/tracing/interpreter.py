@@ -1,4 +1,4 @@
-"""The one walk over a jaxpr, which each analysis in this package gives values of its own."""
+"""An abstract interpreter of jaxprs. Each analysis in this package subclasses it."""
 
 import abc
 from collections.abc import Sequence
@@ -53,7 +53,7 @@ def compute(equation: JaxprEqn, arrays: Sequence[Any]) -> list[Array]:
 def opened(equation: JaxprEqn) -> Trace | None:
     """A call, a branch or a short loop as straight code with the same inputs and results.
 
-    That is the value of a function with a derivative of its own, and not that derivative.
+    A function with a custom derivative gives the code of its value, without that derivative.
     """
     name = equation.primitive.name
     if name in CALLS:

@@ -1,4 +1,4 @@
-"""SwitchPositions a function's switches off its code, and evaluating it with them held.
+"""Reading a function's switches off its code, and evaluating it with them held.
 
 A *switch* is an operation whose result jumps as its operand moves: a comparison, a sign, a
 rounding, a remainder or a search in a table. Its *side* is the whole number that says which way it
@@ -35,7 +35,7 @@ _ROUNDINGS = {"floor", "ceil", "round", "convert_element_type"}
 _DIVISIONS = {"rem", "remainder", "floor_divide"}
 _SWITCHES = _COMPARISONS | _ROUNDINGS | _DIVISIONS | {"sign", "searchsorted"}
 _CONTINUOUS = {"without_jumps", "interp"}
-"""The compiled functions whose switches cancel."""
+"""The names of compiled functions that have no jump, although they hold switches."""
 _OF_NUMPY = {"remainder": 2, "floor_divide": 2, "searchsorted": 2, "interp": 3}
 """Functions of `jax.numpy` that are treated as one operation, with their numbers of arguments."""
 
@@ -117,8 +117,8 @@ class _Value(NamedTuple):
     source: _Source
 
 
-class _Bank:
-    """The switches of one kind, as they are met."""
+class _Collector:
+    """Collects the switches of one kind, in the order in which the trace meets them."""
 
     def __init__(self, held: Sides | None) -> None:
         self._held = held
@@ -126,7 +126,7 @@ class _Bank:
         self._gaps: list[Array] = []
 
     def meet(self, side: Array, gap: Array) -> Array:
-        """The side that the next switch is to take."""
+        """Record a switch, and return the side that it must take."""
         first = sum(each.size for each in self._sides)
         self._sides.append(side)
         self._gaps.append(jnp.broadcast_to(gap, side.shape))
@@ -165,8 +165,8 @@ def with_switches(
 
 class _Reader(Interpreter[_Value]):
     def __init__(self, in_time: Sides | None, in_state: Sides | None) -> None:
-        self.in_time = _Bank(in_time)
-        self.in_state = _Bank(in_state)
+        self.in_time = _Collector(in_time)
+        self.in_state = _Collector(in_state)
 
     def constant(self, array: ArrayLike) -> _Value:
         return _Value(array, _Source.nothing)
@@ -207,7 +207,7 @@ def _name(equation: JaxprEqn) -> str:
 
 @functools.cache
 def _public_names() -> dict[str, str]:
-    """What a trace calls each of `_OF_NUMPY`, which is JAX's own affair → its public name."""
+    """Maps the private name that a trace gives each of `_OF_NUMPY` to its public name."""
     names = {}
     for public, count in _OF_NUMPY.items():
         vectors = [jax.ShapeDtypeStruct((2,), jnp.float32)] * count
@@ -235,8 +235,8 @@ def _holds_switch(equation: JaxprEqn) -> bool:
     return any(_is_switch(each) or _holds_switch(each) for each in inner)
 
 
-def _switch(equation: JaxprEqn, operands: list[ArrayLike], bank: _Bank) -> Array:
-    """The result of one switch, on the side that `bank` holds."""
+def _switch(equation: JaxprEqn, operands: list[ArrayLike], collector: _Collector) -> Array:
+    """The result of one switch, on the side that `collector` holds."""
     name = _name(equation)
     (free,) = compute(equation, operands)
     x, *others = (floats(each) for each in operands)
@@ -244,7 +244,7 @@ def _switch(equation: JaxprEqn, operands: list[ArrayLike], bank: _Bank) -> Array
     if name in _DIVISIONS:
         x, divisor = jnp.broadcast_arrays(x, others[0])
         side = side if name == "floor_divide" else jnp.round((x - side) / divisor)
-        side = bank.meet(jax.lax.stop_gradient(side), _from_whole(x / divisor))
+        side = collector.meet(jax.lax.stop_gradient(side), _from_whole(x / divisor))
         return (side if name == "floor_divide" else x - side * divisor).astype(free.dtype)
     if name in _COMPARISONS:
         gap = x - others[0]
@@ -254,7 +254,7 @@ def _switch(equation: JaxprEqn, operands: list[ArrayLike], bank: _Bank) -> Array
         gap = others[0] - x[jnp.abs(jnp.subtract.outer(others[0], x)).argmin(axis=-1)]
     else:
         gap = x
-    return bank.meet(side, gap).astype(free.dtype)
+    return collector.meet(side, gap).astype(free.dtype)
 
 
 def _from_whole(x: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Whole individuals: the random numbers, the samplers and the two schemes."""
+"""Whole individuals: the multinomial scheme, and Gillespie's."""

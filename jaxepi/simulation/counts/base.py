@@ -18,7 +18,6 @@ from jaxepi.models.components.counts import FAULT, WholeCounts
 from jaxepi.models.flows import GroupFlow, Link, State, total_key
 from jaxepi.models.layout import SCORE, Role
 from jaxepi.models.sde import SDE, Increment
-from jaxepi.models.structure.discontinuities import count_switches
 from jaxepi.models.transitions import advance_components, follow_components
 from jaxepi.numerics.arrays import Scalar, epsilon, no_derivative
 from jaxepi.simulation.random.uniforms import StepUniforms
@@ -33,7 +32,7 @@ class Crossing(NamedTuple, Generic[Seen]):
 
     Attributes:
         sde: with its origin at the start of the piece.
-        observe: from a time in the piece, what was seen and the state, what has then been seen.
+        observe: updates the running summary of the path with its state at a time in the piece.
     """
 
     sde: SDE
@@ -50,16 +49,9 @@ class Moved(NamedTuple):
     leaving: ByGroup
     arriving: ByGroup
 
-    @classmethod
-    def along(cls, link: Link, leaving: ByGroup) -> "Moved":
-        """For a link whose route is no matrix."""
-        if link.route is None:
-            return cls(link, leaving, leaving)
-        return cls(link, leaving, jnp.concatenate([jnp.zeros_like(leaving[:1]), leaving[:-1]]))
-
 
 def is_spread(link: Link) -> bool:
-    """Whether those who take it choose among several groups."""
+    """Whether those who take `link` choose among several groups."""
     return link.route is not None and not isinstance(link.route, str)
 
 
@@ -86,10 +78,6 @@ class AbstractCounts(AbstractScheme):
     counts: WholeCounts
     switching: bool = eqx.field(static=True)
 
-    @staticmethod
-    def has_switches(sde: SDE) -> bool:
-        return count_switches(sde.dynamics).in_state > 0
-
     @abc.abstractmethod
     def move(self, crossing: Crossing[Seen], y: State, seen: Seen) -> tuple[State, Seen]:
         """The path after the flows of a piece, while the components stand still."""
@@ -104,7 +92,7 @@ class AbstractCounts(AbstractScheme):
         raise TypeError("whole counts are moved by `cross`.")
 
     def cross(self, crossing: Crossing[Seen], y: State, seen: Seen) -> tuple[State, Seen]:
-        """The path at the end of a piece, and what has been seen of it within that."""
+        """The path at the end of a piece, and its running summary `seen` by then."""
         dynamics = crossing.sde.dynamics
         length = jax.lax.stop_gradient(crossing.length)
         before = y
@@ -117,13 +105,14 @@ class AbstractCounts(AbstractScheme):
         if self.switching:
             edges.append(dynamics.switched(0.0, before).in_state.gap)
         y[SCORE.key] = y[SCORE.key] + no_derivative(edges)
+        # Single precision cannot hold every whole number beyond 2²⁴.
         if epsilon() > 1e-10:
             sizes = [y[key] for key in dynamics.layout.only(Role.compartment, Role.total).keys]
             y = flagged(y, self.counts.inexact.code, jnp.stack(sizes).max() > 2 / epsilon())
         return y, seen
 
     def usable(self, flows: Sequence[GroupFlow], y: State) -> tuple[list[Array], Array]:
-        """One path's rates, at zero where they cannot act, and its slot of faults with those."""
+        """One path's rates, at zero where they cannot act, and its fault code, which says so."""
         rates = []
         for flow in flows:
             negative = flow.rate < 0

@@ -9,6 +9,7 @@ from jaxepi.models.base import require_flows
 from jaxepi.models.components.counts import WholeCounts
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.sde import SDE
+from jaxepi.models.structure.discontinuities import count_switches
 from jaxepi.models.structure.exits import overdrawing_flows
 from jaxepi.numerics.arrays import floats, frozen, is_traced
 from jaxepi.numerics.programs.compiling import jit_once, shapes_only
@@ -33,7 +34,7 @@ def in_whole_counts(dynamics: Dynamics, solver: str) -> tuple[SDE, AbstractCount
     counts = WholeCounts(flows, overdrawing_flows(dynamics))
     sde = SDE.uncorrelated(dynamics.with_component("", counts))
     noises = _gamma_noises(sde, solver)
-    switching = AbstractCounts.has_switches(sde)
+    switching = count_switches(sde.dynamics).in_state > 0
     if solver == "multinomial":
         return sde, Multinomial(counts=counts, switching=switching, noises=noises)
     leapers = tuple(dynamics.named(lambda component: component.leaping))

@@ -116,7 +116,7 @@ class Gillespie(AbstractCounts):
         # Under `vmap`, all go on until the last has ended. Their further turns do nothing.
         end, score = scored_loop(lambda walk: eqxi.unvmap_any(walk.going), next_event, start)
         y = y | end.y | {SCORE.key: y[SCORE.key] + score}
-        # What has been seen is no longer differentiated in what the observer itself depends on.
+        # The loop drops the summary's derivative in the observer's own parameters, so that is NaN.
         return y, jax.tree.map(_refusing, end.seen, crossing.observe(end.time, seen, y))
 
     def _next_event(
@@ -242,5 +242,5 @@ def _after_events(
             pairs = counts.reshape(len(flow.link.route), -1)  # pyright: ignore[reportArgumentType]
             moves.append(Moved(flow.link, pairs.sum(axis=0), pairs.sum(axis=1)))
         else:
-            moves.append(Moved.along(flow.link, counts))
+            moves.append(Moved(flow.link, counts, flow.link.arriving(counts)))
     return after(y, moves)

@@ -5,12 +5,11 @@ at the start. A flow without a source is a Poisson count.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxepi.models.components.counts import FAULT
 from jaxepi.models.flows import GroupFlow, Link, State
@@ -28,20 +27,6 @@ _LARGEST_SHAPE = 1e12
 _SMALLEST_SHAPE = 1e-30
 
 
-class _Rates(NamedTuple):
-    """What the model says at the start of a piece.
-
-    Attributes:
-        variances: flow → the square of its noise's amplitude.
-        shares: flow → its route, if that is a matrix.
-    """
-
-    rates: list[Array]
-    variances: dict[str, Array]
-    shares: dict[str, Array]
-    fault: Array
-
-
 class Multinomial(AbstractCounts):
     """Whole counts at a fixed step. Its weak order is 1.
 
@@ -53,21 +38,22 @@ class Multinomial(AbstractCounts):
 
     def move(self, crossing: Crossing[Seen], y: State, seen: Seen) -> tuple[State, Seen]:
         dynamics = crossing.sde.dynamics
-        flows = dynamics.routes()
+        flows = dynamics.flows(0.0, y)
         groups = dynamics.groups
-        read = self._read(crossing.sde, y)
-        count = len(flows) + (groups - 1) * len(read.shares)
+        rates, fault = self.usable(flows, y)
+        variances = _variances(crossing.sde, y) if self.noises else {}
+        count = len(flows) + (groups - 1) * sum(is_spread(flow.link) for flow in flows)
         count += samplers.GAMMA_UNIFORMS * len(self.noises)
         uniforms = iter(crossing.uniforms.by_group(count, groups))
         # The flows take their numbers first, so that noise on one leaves those of all as they are.
         own = {flow.name: next(uniforms) for flow in flows}
-        means = {f.name: rate * crossing.length for f, rate in zip(flows, read.rates, strict=True)}
+        means = {f.name: rate * crossing.length for f, rate in zip(flows, rates, strict=True)}
 
         scores = []
         for names in self.noises:
             tails = [next(uniforms) for _ in range(samplers.GAMMA_UNIFORMS)]
             for name in names:
-                variance = read.variances[name] * crossing.length
+                variance = variances[name] * crossing.length
                 means[name], score = _with_noise(means[name], variance, tails, len(names) > 1)
                 scores.append(score)
 
@@ -84,28 +70,26 @@ class Multinomial(AbstractCounts):
 
         moves = []
         for flow in flows:
+            gone = leaving[flow.name]
             if is_spread(flow.link):
-                moved, score = _spread(
-                    flow.link, leaving[flow.name], read.shares[flow.name], uniforms
-                )
+                moved, score = _spread(flow.link, gone, uniforms)
                 moves.append(moved)
                 scores.append(score)
             else:
-                moves.append(Moved.along(flow.link, leaving[flow.name]))
+                moves.append(Moved(flow.link, gone, flow.link.arriving(gone)))
         gained = only_derivative(
             sum(scores, jnp.zeros_like(y[SCORE.key])).sum(axis=0, keepdims=True)
         )
-        return after(y, moves) | {SCORE.key: y[SCORE.key] + gained, FAULT: read.fault}, seen
+        return after(y, moves) | {SCORE.key: y[SCORE.key] + gained, FAULT: fault}, seen
 
-    def _read(self, sde: SDE, y: State) -> _Rates:
-        flows = sde.dynamics.flows(0.0, y)
-        rates, fault = self.usable(flows, y)
-        variances = {}
-        for channel in sde.environmental(0.0, y) if self.noises else ():
-            name = str(channel.link.flow)
-            variances[name] = variances.get(name, 0) + channel.amplitude**2
-        shares = {flow.name: flow.link.shares for flow in flows if is_spread(flow.link)}
-        return _Rates(rates, variances, shares, fault)
+
+def _variances(sde: SDE, y: State) -> dict[str, ByGroup]:
+    """For each noisy flow, the square of its noise's amplitude."""
+    variances = {}
+    for channel in sde.environmental(0.0, y):
+        name = str(channel.link.flow)
+        variances[name] = variances.get(name, 0) + channel.amplitude**2
+    return variances
 
 
 def _by_source(
@@ -118,7 +102,7 @@ def _by_source(
 
 
 def _log(x: Array) -> Array:
-    """For a term that is multiplied by a count, which is zero wherever `x` is."""
+    """log x, or 0 at x = 0, where the count that multiplies it is zero too."""
     return jnp.log(jnp.where(x > 0, x, 1))
 
 
@@ -160,13 +144,9 @@ def _shared_out(number: Array, weights: list[Array], uniforms: Sequence[Uniforms
     return [number, *reversed(counts)]
 
 
-def _spread(
-    link: Link,
-    leaving: ByGroup,
-    shares: Float[Array, "groups groups"],
-    uniforms: Iterator[Uniforms],
-) -> tuple[Moved, ByGroup]:
+def _spread(link: Link, leaving: ByGroup, uniforms: Iterator[Uniforms]) -> tuple[Moved, ByGroup]:
     """Where those who leave each group arrive. A loop compiles one sampler for all the groups."""
+    shares = link.shares
     known = jax.lax.stop_gradient(shares)
     tails = jnp.stack([next(uniforms).own for _ in known[1:]])
 

@@ -13,14 +13,14 @@ from jaxepi.numerics.arrays import Scalar, expm1_ratio, floats, frozen, is_trace
 from jaxepi.numerics.programs.compiling import jit
 
 MOST_EVENTS = 1e8
-"""On one path. They are taken one after another, so more would take many minutes on any device."""
+"""The events of one path are taken in turn, so more would take many minutes on any device."""
 _STEPS = 2000
 _MOST_IN_ALL = 1e11
-"""A core takes about an hour over these."""
+"""A core takes about an hour over so many events."""
 
 
 def require_few_events(dynamics: Dynamics, duration: float, paths: int) -> None:
-    """Under `jit` this cannot be told beforehand, and a path then stops when it meets too many."""
+    """Refuse too many events. Under `jit` a path can only stop once it meets too many."""
     dynamics = frozen(dynamics)
     if is_traced(dynamics):
         return
@@ -35,7 +35,7 @@ def require_few_events(dynamics: Dynamics, duration: float, paths: int) -> None:
 
 @jit
 def _expected_events(dynamics: Dynamics, duration: Scalar) -> Scalar:
-    """Roughly: along the mean of coarse multinomial steps, without the model's events."""
+    """A rough count, along the mean of coarse multinomial steps without the model's events."""
     step = duration / _STEPS
 
     def advance(state: State, number: Array) -> tuple[State, Scalar]:

@@ -45,7 +45,7 @@ class Grid(eqx.Module):
         )
 
     def padded(self) -> "Grid":
-        """With the last interval repeated up to a round number of them, and a round bound."""
+        """This grid with its last interval repeated up to a round number, and a round `most`."""
         most = self.most if self.even or self.most is None else round_up(self.most)
         return dataclasses.replace(pad_rows(self), most=most)
 

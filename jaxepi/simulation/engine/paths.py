@@ -22,7 +22,7 @@ from .process import Jump, Piece, Process, Step
 
 Seen = TypeVar("Seen")
 Observer = Callable[[Scalar, Seen, State], Seen]
-"""From a time, what has been seen of one path and its state, what has then been seen."""
+"""`observe(t, seen, y)` updates the running summary `seen` of a path with its state `y`."""
 PerPathValues = tuple[PyTree, Callable[[PyTree], Process]]
 """Values by path, and the function that makes a path's process from its own."""
 
@@ -43,9 +43,9 @@ class Path(NamedTuple):
     """The pure functions that move one path.
 
     Attributes:
-        process: it decides the stops, which all the paths share.
-        own: the same with this path's own parameters, if it has any.
-        observe: it sees the path at the start of each step, and on both sides of a stop.
+        process: decides the stops, which all the paths share.
+        own: the same process with this path's own parameters, if it has any.
+        observe: sees the path at the start of each step, and on both sides of a stop.
     """
 
     process: Process
@@ -55,7 +55,7 @@ class Path(NamedTuple):
     def step(
         self, y: State, step: Step, variates: Variates, seen: Seen = None
     ) -> tuple[State, Seen]:
-        """The path one step later, and what has then been seen of it.
+        """The path one step later, and its running summary `seen` by then.
 
         A stop within the step splits the Brownian increment by a bridge. The path is then
         continuous in the stop's time, and shares its noise with that of a model without it.
@@ -108,10 +108,10 @@ class Path(NamedTuple):
         variates: Callable[[Number], Variates],
         paths: int,
     ) -> tuple[State, Seen]:
-        """The path at the end of one interval, and what has then been seen of it.
+        """The path at the end of one interval, and its running summary `seen` by then.
 
         Args:
-            variates: this path's, from the number of a step.
+            variates: gives this path's random numbers for the number of a step.
             paths: how many are stepped together, which limits what a backward pass stores.
         """
 
@@ -154,16 +154,12 @@ def _increment(piece: Piece, step: Step, remaining: Array, variates: Variates) -
     """A piece's share of what remains of the step's Brownian increments."""
     if piece.left is None:
         return remaining
-    share = jnp.where(piece.left > 0, piece.length, 1) / _nonzero(piece.left)
+    share = jnp.where(piece.left > 0, piece.length, 1) / jnp.where(piece.left > 0, piece.left, 1)
     sd = bridge_sd(piece.length, piece.left, step.length)
     increment = share * remaining + sd * variates.bridge(jnp.asarray(piece.number))
     return jnp.where(piece.last, remaining, increment)
 
 
 def _levy_area(piece: Piece, variates: Variates) -> Array:
-    """It is normal, and independent of the increment. The bridges leave these numbers unused."""
+    """The area is normal, and independent of the increment. No bridge uses a negative number."""
     return safe_sqrt(piece.length / 12) * variates.bridge(-1 - jnp.asarray(piece.number))
-
-
-def _nonzero(length: Scalar) -> Scalar:
-    return jnp.where(length > 0, length, 1)

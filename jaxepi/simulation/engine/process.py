@@ -1,7 +1,10 @@
 """The one loop over time: intervals cut into steps, and steps split at the stops within them.
 
-What is carried through it is up to the caller: one path, or a mean and a covariance. The caller
-says how that moves over a piece and how it jumps, using the methods for one path here.
+A stop is a time on which a solver must land: that of an event, or of a switch in the rates. The
+stretches of a step between its stops are called pieces.
+
+What is carried through the loop is up to the caller: one path, or a mean and a covariance. The
+caller says how that moves over a piece and how it jumps, using the methods for one path here.
 """
 
 import dataclasses
@@ -31,11 +34,11 @@ from .stops import Counts, Stop, Timetable, slack
 from .switch_times import SwitchTimes, moving_time, switch_times
 
 _FEW_STOPS = 3
-"""With no more stops possible in a step, a piece is taken for each, of no length if it is not
+"""If a step can hold at most so many stops, a piece is taken for each, of no length if it is not
 needed. Skipping those would nest the loops deeper, and each level multiplies the time to trace."""
 _SWITCHES_IN_A_STEP = 16
 _SWITCHES_BETWEEN_ROWS = 2048
-"""Beyond one for each switch. A path that meets more becomes NaN."""
+"""Room for switching times, beyond one for each switch. A path that meets more becomes NaN."""
 
 Carry = TypeVar("Carry")
 Jump = Callable[["Process", State], State]
@@ -46,9 +49,9 @@ class Step(NamedTuple):
     """One step of the grid. Times count from the origin.
 
     Attributes:
-        end: `start + length`, exactly as the next step has it.
+        end: `start + length`, rounded exactly as the start of the next step.
         number: how many steps came before it, which keys its random numbers.
-        prepared: what the components need for this length.
+        prepared: what the components have computed in advance for this length.
     """
 
     start: Scalar
@@ -77,7 +80,7 @@ class Piece(NamedTuple):
     mode: Mode | None = None
 
 
-class _Place(NamedTuple):
+class _Position(NamedTuple):
     """How far a step has come: the time, and how many stops and switches are behind it."""
 
     time: Scalar
@@ -93,6 +96,7 @@ class Process(eqx.Module):
         endless: repeating events have always repeated, as in an analysis of the long run.
         most_switches: how many switches in time there is room for in one step.
         guarded: the rates switch on the state, and the scheme cannot differentiate a jump there.
+            A path that crosses one then gets a derivative of NaN.
     """
 
     sde: SDE
@@ -142,6 +146,7 @@ class Process(eqx.Module):
         y = start_path(self.dynamics, normals, self.sde.scale)
         if not self.most_stops:
             return y
+        # A step holds only the stops after its start, so those at the origin are taken here.
         timetable = self._timetable()
         done = timetable.passed(0.0, before=True)
         due = timetable.passed(0.0)
@@ -158,19 +163,19 @@ class Process(eqx.Module):
         )
 
     def equation_over(self, piece: Piece) -> SDE:
-        return self.sde.with_dynamics(self._over(piece))
-
-    def _over(self, piece: Piece) -> Dynamics:
-        return self.dynamics.at(self.dynamics.origin + piece.start).in_mode(piece.mode)
+        """The equation with its origin at the start of `piece`, and its switches in time held."""
+        dynamics = self.dynamics.at(self.dynamics.origin + piece.start)
+        return self.sde.with_dynamics(dynamics.in_mode(piece.mode))
 
     def guard(self, piece: Piece, y: State, moved: State) -> State:
         """`moved`, whose derivative is NaN if a rate jumped with the state on the way from `y`."""
         if not self.guarded:
             return moved
         ends = (floats(0), self.read(y)), (piece.length, self.read(moved))
-        return refusing_jumps(moved, self._over(piece), *ends)
+        return refusing_jumps(moved, self.equation_over(piece).dynamics, *ends)
 
     def finish(self, step: Step, y: State, normals: Normals) -> State:
+        """`y` after what happens once a step: drivers move, and events test their conditions."""
         sde = self.sde.at(self.dynamics.origin + step.start)
         return self.scheme.finish(sde, step.length, y, normals, step.prepared)
 
@@ -193,7 +198,7 @@ class Process(eqx.Module):
     ) -> Carry:
         """`carry` after every step of one interval. `chunk` is as in `repeat`.
 
-        What is `prepared` for its step is the same for all paths, so a kernel is given that.
+        `prepared` is the same for all paths, so a caller computes it outside their kernel.
         """
         if self.scheme.adaptive:
             length = interval.end - interval.start
@@ -204,12 +209,14 @@ class Process(eqx.Module):
             return interval.start + index.astype(float) * interval.step
 
         def one_step(carry: Carry, index: Array) -> Carry:
+            # Stops are counted at both ends, so a gap of one rounding could lose or repeat one.
             end = jnp.where(index + 1 == interval.count, interval.end, time_of(index + 1))
             step = Step(time_of(index), interval.step, end, interval.first + index, ready)
             with jax.named_scope("time_step"):
                 return take_step(carry, step)
 
         if interval.most is None:
+            # One program then serves any number of steps, but it has no backward pass.
             steps = jnp.int32(0), interval.count
             return jax.lax.fori_loop(*steps, lambda index, carry: one_step(carry, index), carry)
         count = interval.most if interval.even else interval.count
@@ -228,12 +235,12 @@ class Process(eqx.Module):
         Pieces of no length are kept for that reason.
         """
 
-        def whole(carry: Carry, sides: Sides | None) -> Carry:
+        def in_one_piece(carry: Carry, sides: Sides | None) -> Carry:
             mode = self._mode(sides, step.start, step.end)
             return flow(carry, Piece(step.start, step.length, step.prepared, mode=mode))
 
         if not (self.most_stops or self.most_switches):
-            return whole(carry, None)
+            return in_one_piece(carry, None)
         timetable = self._timetable()
         due = timetable.passed(step.end)
         first = timetable.passed(step.start)
@@ -243,25 +250,27 @@ class Process(eqx.Module):
             switches = switch_times(self.dynamics, step.start, step.end, self.most_switches)
             count = count + switches.number
 
-        def next_piece(state: tuple[Carry, _Place], number: Array) -> tuple[Carry, _Place]:
-            carry, place = state
-            stop, onward = self._next_stop(place, due, switches)
-            within = jax.lax.stop_gradient(jnp.clip(stop.time, place.time, step.end))
+        def next_piece(state: tuple[Carry, _Position], number: Array) -> tuple[Carry, _Position]:
+            carry, position = state
+            stop, onward = self._next_stop(position, due, switches)
+            # Rounding can put a stop just outside the step. Clipping must not cut its derivative.
+            within = jax.lax.stop_gradient(jnp.clip(stop.time, position.time, step.end))
+            # Once the stops are used up, a piece runs to the end, and any after it has no length.
             last = number >= count
             end = jnp.where(last, step.end, within + derivative_of(stop.time))
-            length = end - place.time
+            length = end - position.time
             sides = None
             if switches is not None:
                 length = nan_unless(switches.complete, length)
-                sides = switches.sides[place.switches]
+                sides = switches.sides[position.switches]
             piece = Piece(
-                start=place.time,
+                start=position.time,
                 length=length,
                 prepared=self.dynamics.prepare(length),
-                left=step.end - place.time,
+                left=step.end - position.time,
                 number=number,
                 last=last,
-                mode=self._mode(sides, place.time, end),
+                mode=self._mode(sides, position.time, end),
             )
             carry = flow(carry, piece)
             return self._jump(stop._replace(time=end), carry, apply), onward._replace(time=end)
@@ -271,46 +280,50 @@ class Process(eqx.Module):
         most = self.most_stops + self.most_switches
 
         def in_pieces(carry: Carry) -> Carry:
-            state = carry, _Place(floats(step.start), first, jnp.int32(0))
+            state = carry, _Position(floats(step.start), first, jnp.int32(0))
             if most <= _FEW_STOPS and not self.scheme.adaptive:
-                return _always(next_piece, state, most + 1)[0]
+                return _every_turn(next_piece, state, most + 1)[0]
             return repeat(next_piece, state, needed + 1, most + 1)[0]
 
         if not self.scheme.noisy:
             # One path takes longer to compile than to run, so one copy of the scheme serves both.
             return in_pieces(carry)
         if is_accelerated() and most <= _FEW_STOPS:
+            # A branch would make the device wait for the host, for longer than the pieces take.
             return in_pieces(carry)
         sides = None if switches is None else switches.sides[0]
-        # A step with no stop would otherwise store zeros for all that the pieces need going back.
+        # Most steps have no stop. Unless the pieces are recomputed, reverse mode would make those
+        # steps store zeros for all that the pieces need.
         return jax.lax.cond(
-            needed > 0, recomputed(in_pieces), lambda carry: whole(carry, sides), carry
+            needed > 0, recomputed(in_pieces), lambda carry: in_one_piece(carry, sides), carry
         )
 
     def _next_stop(
-        self, place: _Place, due: Counts, switches: SwitchTimes | None
-    ) -> tuple[Stop, _Place]:
-        """The next stop or switch, and the counts once it is behind. At one time, switches lead."""
+        self, position: _Position, due: Counts, switches: SwitchTimes | None
+    ) -> tuple[Stop, _Position]:
+        """The next stop or switch, and the position after it. In a tie, the switch comes first."""
         timetable = self._timetable()
-        stop, stops = timetable.next_stop(place.stops, due)
+        stop, stops = timetable.next_stop(position.stops, due)
         if switches is None:
-            return stop, place._replace(stops=stops)
-        time = moving_time(self.dynamics, switches, place.switches)
+            return stop, position._replace(stops=stops)
+        time = moving_time(self.dynamics, switches, position.switches)
+        # A switch ends a piece as a stop does, but belongs to no component, so nothing jumps.
         nobody = len(timetable.components)
         sooner = time <= stop.time + 2 * slack(self.dynamics.origin, stop.time)
-        switching = (place.switches < switches.number) & (sooner | (stop.component == nobody))
+        switching = (position.switches < switches.number) & (sooner | (stop.component == nobody))
         stop = stop._replace(
             time=jnp.where(switching, time, stop.time),
             component=jnp.where(switching, nobody, stop.component),
         )
-        return stop, place._replace(
-            stops=jnp.where(switching, place.stops, stops),
-            switches=place.switches + switching.astype(jnp.int32),
+        return stop, position._replace(
+            stops=jnp.where(switching, position.stops, stops),
+            switches=position.switches + switching.astype(jnp.int32),
         )
 
     def _mode(self, sides: Sides | None, start: Scalar, end: Scalar) -> Mode | None:
         if sides is None:
             return None
+        # A switch may lie at either end, and rounding must not show a held branch a time past it.
         origin = self.dynamics.origin
         earliest = start + slack(origin, start)
         latest = jnp.maximum(end - slack(origin, end), earliest)
@@ -318,12 +331,14 @@ class Process(eqx.Module):
         return Mode(in_time=sides, window=window)
 
     def _jump(self, stop: Stop, carry: Carry, apply: Callable[[Carry, Jump], Carry]) -> Carry:
+        """`carry` after the jump of the stop's component, or unchanged if the stop has none."""
+
         def of_component(place: int) -> Callable[[Carry], Carry]:
             def jump(process: Process, y: State) -> State:
-                site, component = process.dynamics.components()[place]
+                context, component = process.dynamics.components()[place]
                 now = process.dynamics.origin + stop.time
                 return process.scheme.act(
-                    process.dynamics, y, lambda y: y | component.jump(site, now, y, stop.which)
+                    process.dynamics, y, lambda y: y | component.jump(context, now, y, stop.which)
                 )
 
             return lambda carry: apply(carry, jump)
@@ -332,7 +347,7 @@ class Process(eqx.Module):
         return switch(stop.component, [*branches, lambda carry: carry], carry)
 
 
-def _always(advance: Callable[[Carry, Array], Carry], carry: Carry, count: int) -> Carry:
+def _every_turn(advance: Callable[[Carry, Array], Carry], carry: Carry, count: int) -> Carry:
     numbers = jnp.arange(count, dtype=jnp.int32)
     return jax.lax.scan(lambda carry, number: (advance(carry, number), None), carry, numbers)[0]
 

@@ -13,18 +13,18 @@ from jaxepi.numerics.arrays import Scalar, Time, epsilon, floats
 
 _MOST_IN_A_STEP = 1000
 _MOST_BETWEEN_ROWS = 1_000_000
-"""More repeats of one stop would be an event that fires without end, for all purposes."""
+"""A stop that repeats more often than this is taken for an event that fires without end."""
 
 Counts = Float[Array, " series"]
 
 
 def slack(origin: Scalar, t: Array | float) -> Array:
-    """A stop that misses `t` by no more, as dates and saved times do by rounding, is at `t`."""
+    """How far a stop may miss `t`, as dates and saved times do by rounding, and count as at `t`."""
     return jax.lax.stop_gradient((1e-11 + 4 * epsilon()) * (jnp.abs(origin) + jnp.abs(t)) + 1e-12)
 
 
 class Stop(NamedTuple):
-    """One stop: its time since the origin, its component's place, and its place in that one's."""
+    """One stop: its time since the origin, its component's index, and its index in that one."""
 
     time: Scalar
     component: Int[Array, ""]
@@ -44,8 +44,8 @@ class Timetable:
 
     def __init__(self, dynamics: Dynamics, *, knots: bool, endless: bool = False) -> None:
         listed = [
-            (place, site.name, stops)
-            for place, (site, component) in enumerate(dynamics.components())
+            (place, context.name, stops)
+            for place, (context, component) in enumerate(dynamics.components())
             if (stops := component.stops()) is not None and (knots or not stops.knots)
         ]
         # At one time, curves step first, so that an event there reads their new values.
@@ -60,9 +60,6 @@ class Timetable:
         self._origin = dynamics.origin
         self._most_repeats = _MOST_BETWEEN_ROWS if knots else _MOST_IN_A_STEP
         self._firsts = [stops.first for _, _, stops in listed]
-
-    def __bool__(self) -> bool:
-        return bool(self.components)
 
     def most_within(self, length: float) -> int:
         """A bound on the number of stops in any stretch of this length."""
@@ -93,11 +90,12 @@ class Timetable:
 
         If there is none, its `component` is one past the last.
         """
-        if not self:
+        if not self.components:
             return Stop(floats(0), jnp.int32(0), jnp.int32(0)), done
         times = self._first() + done * self._every
         pending = done < due
         known = jnp.where(pending, jax.lax.stop_gradient(times), jnp.inf)
+        # Of the stops that tie to within rounding, this takes the one that is listed first.
         series = jnp.argmax(pending & (known <= known.min() + self._slack(known.min())))
         owner = jnp.where(pending.any(), jnp.asarray(self._owner)[series], len(self.components))
         stop = Stop(times[series], owner, jnp.asarray(self._which)[series])

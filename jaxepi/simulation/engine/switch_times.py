@@ -24,11 +24,11 @@ _SHARES = np.linspace(0, 1, _LOOKS + 1) + np.sin(np.arange(_LOOKS + 1) ** 2) / (
 _SHARES[-1] = 1
 """Where a bracket is looked at. Unequal gaps cannot all be whole periods of a cycle."""
 _ROUNDS_A_SWITCH = 64
-"""One takes about ten. The rest are for near misses."""
+"""Finding a switch takes about ten rounds. The rest are for near misses."""
 
 
 _Ends = tuple[Sides, Sides]
-"""Something of each switch, at both ends of a part."""
+"""One number for each switch, at both ends of a part of the bracket."""
 
 
 class SwitchTimes(NamedTuple):
@@ -110,10 +110,10 @@ def _differ(side: Array, held: Array) -> Array:
 def _look(
     dynamics: Dynamics, times: Float[Array, " looks"], held: Sides
 ) -> tuple[Bool[Array, " parts"], Bool[Array, " parts"]]:
-    """For each part between two times: whether a side has changed, and if one may have and back.
+    """For each part between two times: whether a side has changed, and whether one is in doubt.
 
-    It may have if its gap could reach zero at the slopes and bends that are seen, and is far from
-    straight.
+    A switch is in doubt if it may have changed and changed back: its gap could reach zero at the
+    slopes and bends that are seen, and is far from straight.
     """
 
     def slope(t: Scalar) -> tuple[Sides, SwitchPositions]:

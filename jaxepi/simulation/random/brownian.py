@@ -20,7 +20,7 @@ from jaxepi.numerics.programs.compiling import jit_summary
 
 Bits = UInt32[Array, "..."]
 Number = Integer[Array, ""]
-"""Of a path, or of a step."""
+"""The number of a path, or of a step."""
 Drawn = Float32[Array, " noises"]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -45,7 +45,7 @@ def threefry(key0: Bits, key1: Bits, a: Bits, b: Bits) -> tuple[Bits, Bits]:
 
 
 def log_of_uniform(x: Float32[Array, "..."]) -> Float32[Array, "..."]:
-    """Of a number above zero. A kernel can then leave out the logarithm's special cases."""
+    """log x for x above zero, for which a kernel can leave out the special cases."""
     return log_of_normal(x) if paths_in_kernel() else jnp.log(x)
 
 
@@ -65,10 +65,15 @@ def box_muller(a: Bits, b: Bits) -> tuple[Float32[Array, "..."], Float32[Array, 
 
 def _series(square: Array, odd: int) -> Array:
     """cos x, or sin x / x, from x²: to float32 rounding for |x| ≤ π/2."""
-    terms = [np.float32((-1) ** n / math.factorial(2 * n + odd)) for n in range(7 - odd)]
-    total = terms[-1] * square + terms[-2]
-    for term in reversed(terms[:-2]):
-        total = total * square + term
+    terms = [(-1) ** n / math.factorial(2 * n + odd) for n in range(7 - odd)]
+    return polynomial(square, terms)
+
+
+def polynomial(x: Array, coefficients: Sequence[float | Array]) -> Array:
+    """By Horner's rule, from at least two coefficients with the constant first."""
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        total = total * x + coefficient
     return total
 
 

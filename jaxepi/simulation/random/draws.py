@@ -33,7 +33,7 @@ class Variates(NamedTuple):
     Attributes:
         motions: for the Brownian motions.
         components: for the components.
-        bridge: from a piece's number, those that share out the motions' increments at its end.
+        bridge: for a piece's number, gives those of the Brownian bridge to its end.
         uniforms: the uniforms of whole counts, which have no motions.
     """
 
@@ -103,7 +103,7 @@ class Draws(eqx.Module):
 
 def jump_draws(sde: SDE) -> np.ndarray:
     """Which of a step's normals decide a jump, with the motions' first and then the components'."""
-    own = [[not each.smooth] * each.draws(site) for site, each in sde.dynamics.components()]
+    own = [[not each.smooth] * each.draws(context) for context, each in sde.dynamics.components()]
     return np.array([False] * sde.noise_size + [flag for flags in own for flag in flags], bool)
 
 

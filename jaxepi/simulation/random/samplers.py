@@ -19,7 +19,7 @@ from jaxtyping import Array, Float32
 from jaxepi.numerics.accelerator import either, is_accelerated
 from jaxepi.numerics.arrays import epsilon
 
-from .brownian import log_of_uniform
+from .brownian import log_of_uniform, polynomial
 
 Tail = Float32[Array, "..."]
 """A uniform u, as u below a half and as u − 1 above, so that both tails keep their digits."""
@@ -48,17 +48,10 @@ def _fit_normal_quantile() -> np.ndarray:
 _NORMAL_QUANTILE = _fit_normal_quantile().tolist()
 
 
-def _polynomial(x: Array, coefficients: Sequence[float | Array]) -> Array:
-    total = jnp.zeros_like(x) + coefficients[-1]
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
-
-
 def normal(tail: Tail) -> Float32[Array, "..."]:
     """The normal quantile, to about 1e-6, in a third of the time of JAX's `ndtri`."""
     radius = jnp.sqrt(-2 * log_of_uniform(jnp.abs(tail)))
-    below = _polynomial(1 / radius - 0.5, _NORMAL_QUANTILE) - radius
+    below = polynomial(1 / radius - 0.5, _NORMAL_QUANTILE) - radius
     return jnp.where(tail > 0, below, -below)
 
 
@@ -68,7 +61,7 @@ def uniform(tail: Array) -> Array:
 
 def one_minus_exp(x: Array) -> Array:
     """1 − e⁻ˣ for x ≥ 0. XLA does not vectorise `expm1` in double precision."""
-    series = x * _polynomial(x, [1, -1 / 2, 1 / 6, -1 / 24, 1 / 120, -1 / 720, 1 / 5040])
+    series = x * polynomial(x, [1, -1 / 2, 1 / 6, -1 / 24, 1 / 120, -1 / 720, 1 / 5040])
     return jnp.where(x < 0.05, series, 1 - jnp.exp(-x))
 
 
@@ -118,15 +111,16 @@ def _by_expansion(tail: Tail, mean: Array, chance: Array | float) -> Array:
         (p - q) * (2 + p * q) * (16 - square * (7 + 3 * square)) * (1 / 1620),
     ]
     # Only the deviation is in single precision, so a mean of 10⁹ keeps its last digit.
-    deviation = sd * w + _polynomial(1 / sd, terms)
+    deviation = sd * w + polynomial(1 / sd, terms)
     return jnp.maximum(jnp.floor(mean + deviation.astype(mean.dtype)), 0)
 
 
 def _by_summing(tail: Tail, mean: Array, p: Array | float) -> Array:
-    """The search keeps one number an entry, since XLA would make a pass for each of several.
+    """The count at which the masses, added up, pass the uniform.
 
-    While it goes on at k, that number is what remains of the uniform, in units of the mass at k.
-    Once it has ended, it is −1 − the count.
+    The search carries only one number, since XLA would make a pass for each of several. While it
+    goes on at k, that is what remains of the uniform, in units of the mass at k. Once it has ended,
+    it is −1 − the count.
     """
     by_failure = 1 / (1 - p)
     # The mass at k + 1 over that at k is (mean − kp)/((k + 1)(1 − p)), or scale/(k + 1) − odds.
@@ -167,7 +161,7 @@ def _by_summing(tail: Tail, mean: Array, p: Array | float) -> Array:
 def _log_ratio(p: Array) -> Array:
     """−log(1 − p)/p for p ≤ ½, as the series of 2 artanh(p/(2 − p)), which stays vectorised."""
     inverse = 1 / (2 - p)
-    return 2 * inverse * _polynomial((p * inverse) ** 2, [1 / (2 * n + 1) for n in range(13)])
+    return 2 * inverse * polynomial((p * inverse) ** 2, [1 / (2 * n + 1) for n in range(13)])
 
 
 def gamma(tails: Sequence[Tail], shape: Array) -> tuple[Array, Array]:
@@ -186,11 +180,11 @@ def gamma(tails: Sequence[Tail], shape: Array) -> tuple[Array, Array]:
         w * (1 / 3),
         -1 / 9,
         w * (3 - square) * (1 / 324),
-        _polynomial(square, [-7, 4, 1]) * (1 / 1215),
-        w * _polynomial(square, [45, 40, 3]) * (-1 / 23328),
-        _polynomial(square, [363, 402, 90, 1]) * (1 / 229635),
+        polynomial(square, [-7, 4, 1]) * (1 / 1215),
+        w * polynomial(square, [45, 40, 3]) * (-1 / 23328),
+        polynomial(square, [363, 402, 90, 1]) * (1 / 229635),
     ]
-    root = jnp.maximum(_polynomial(1 / jnp.sqrt(raised), terms), 1e-3)
+    root = jnp.maximum(polynomial(1 / jnp.sqrt(raised), terms), 1e-3)
     before = root**3 * (raised / a)
     lowering = sum(log_of_uniform(uniform(each)) / (a + step) for step, each in enumerate(others))
     value = before * jnp.exp(lowering)

@@ -25,7 +25,7 @@ def as_tail(word: Bits, dtype: jax.typing.DTypeLike = jnp.float32) -> Array:
 
 
 class UniformStream(eqx.Module):
-    """With `antithetic`, path 2i + 1 takes 1 − u wherever path 2i takes u."""
+    """A source of uniforms. With `antithetic`, path 2i + 1 takes 1 − u where path 2i takes u."""
 
     recorded_as: ClassVar[str] = "Dice"
     keys: UInt32[Array, " 2"]

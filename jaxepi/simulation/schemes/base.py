@@ -40,7 +40,7 @@ class AbstractScheme(eqx.Module):
     def finish(
         self, sde: SDE, length: Scalar, y: State, normals: Normals, prepared: list[PyTree]
     ) -> State:
-        """What happens once at the end of a whole step, however many stretches it had."""
+        """`y` after what happens once at the end of a step, however many stretches that had."""
         return y
 
     @property
@@ -72,14 +72,3 @@ class AbstractScheme(eqx.Module):
     def act(self, dynamics: Dynamics, y: State, change: Callable[[State], State]) -> State:
         """`y` after a `change` that sees it as the model does."""
         return change(y)
-
-    @classmethod
-    def obstacle_to_gradient(cls, dynamics: Dynamics) -> str | None:
-        """Why the results of this scheme cannot be differentiated for this model, if so."""
-        return None
-
-    @classmethod
-    def obstacle_to_linearising(cls, dynamics: Dynamics) -> str | None:
-        """Why a step is no smooth function of the state and the random numbers, if so."""
-        rough = dynamics.named(lambda component: not component.smooth)
-        return f"'{rough[0]}' jumps at times that are not known beforehand" if rough else None

@@ -27,6 +27,6 @@ def scheme_for(
     if not is_whole(solver):
         sde = equation_of(dynamics)
         return sde, Diffusion.of(sde, solver, negative)
-    # Whole counts never go below zero, so any treatment of that will do.
+    # Whole counts never go below zero, so `negative` is only checked.
     treatment(dynamics, negative)
     return in_whole_counts(dynamics, str(solver))

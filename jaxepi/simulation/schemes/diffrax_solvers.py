@@ -19,12 +19,7 @@ from jaxepi.numerics.programs.compiling import shapes_only
 from jaxepi.numerics.tracing.dependence import depends_on
 
 Increments = Float[Array, " motions"] | Float[Array, "2 motions"]
-"""Those of the Brownian motions and, for a solver that `needs_areas`, their Lévy areas."""
-
-
-def needs_areas(solver: diffrax.AbstractSolver) -> bool:
-    """Whether it also takes each motion's space-time Lévy area, as `diffrax.SPaRK()` does."""
-    return isinstance(solver, diffrax.AbstractSRK)
+"""The Brownian increments and, for a solver such as `diffrax.SPaRK()`, their Lévy areas."""
 
 
 def checked(solver: object, sde: SDE) -> diffrax.AbstractSolver:
@@ -95,7 +90,7 @@ def step_on_vector(
         )
 
     zero = jnp.zeros_like(length)
-    area = diffrax.SpaceTimeLevyArea if needs_areas(solver) else diffrax.BrownianIncrement
+    area = diffrax.SpaceTimeLevyArea if increments.ndim == 2 else diffrax.BrownianIncrement
     noise = diffrax.ControlTerm(diffusion, _GivenPath(increments, zero, length, area))
     terms = diffrax.MultiTerm(diffrax.ODETerm(drift), noise)
     x = dynamics.pack(y)

@@ -19,9 +19,9 @@ from jaxepi.models.transitions import advance_components, follow_components
 from jaxepi.numerics.arrays import Scalar, without_derivative
 
 from .base import FIRING_MEMORY, AbstractScheme
-from .diffrax_solvers import needs_areas, step_on_vector
+from .diffrax_solvers import checked, step_on_vector
 from .latent import LatentExits
-from .solvers import Positive, solver_named, step_terms, takes_channels
+from .solvers import SOLVERS, Positive, step_terms, takes_channels
 
 NEGATIVE = ("carry", "clip", "keep")
 ADDED = "added by clipping"
@@ -58,15 +58,12 @@ class Diffusion(AbstractScheme):
 
     @classmethod
     def of(
-        cls,
-        sde: SDE,
-        solver: str | diffrax.AbstractSolver = "euler",
-        negative: str | None = None,
+        cls, sde: SDE, solver: str | diffrax.AbstractSolver, negative: str | None
     ) -> "Diffusion":
-        """With `solver` and `negative` as in `simulate`."""
+        """The scheme for a `solver` and a `negative` as in `simulate`."""
         dynamics = sde.dynamics
         negative = treatment(dynamics, negative)
-        solver = solver_named(solver, sde)
+        solver = SOLVERS[solver] if isinstance(solver, str) else checked(solver, sde)
         if negative != "carry":
             return cls(solver, negative)
         # An outflow in proportion to its source overdraws it only at too long a step. With noise,
@@ -78,7 +75,7 @@ class Diffusion(AbstractScheme):
 
     @property
     def needs_areas(self) -> bool:
-        return needs_areas(self.solver)
+        return isinstance(self.solver, diffrax.AbstractSRK)
 
     @property
     def clips(self) -> bool:
@@ -92,7 +89,7 @@ class Diffusion(AbstractScheme):
         return self.read(dynamics, y) if self.clips else y
 
     def _with_deficits(self, y: State, seen: State, changed: State) -> State:
-        """What `changed` comes to, given that `y` was read as `seen`."""
+        """`changed`, which came from `y` read as `seen`, with the deficits carried or counted."""
         deficits = {key: seen[key] - y[key] for key in seen if seen[key] is not y[key]}
         if self.negative == "carry":
             return changed | {key: changed[key] - owed for key, owed in deficits.items()}
@@ -103,15 +100,15 @@ class Diffusion(AbstractScheme):
     def act(self, dynamics: Dynamics, y: State, change: Callable[[State], State]) -> State:
         seen = self.read(dynamics, y)
         changed = change(seen)
-        # Whatever it leaves alone stays as it was, to be seen below zero.
+        # What the change leaves alone stays below zero, so that the next observer still sees that.
         for key in (key for key in seen if seen[key] is not y[key]):
             if changed[key] is seen[key]:
                 changed = changed | {key: y[key]}
                 seen = seen | {key: y[key]}
             elif self.clips:
-                alone = (seen[key] != y[key]) & (changed[key] == seen[key])
-                changed = changed | {key: jnp.where(alone, y[key], changed[key])}
-                seen = seen | {key: jnp.where(alone, y[key], seen[key])}
+                untouched = (seen[key] != y[key]) & (changed[key] == seen[key])
+                changed = changed | {key: jnp.where(untouched, y[key], changed[key])}
+                seen = seen | {key: jnp.where(untouched, y[key], seen[key])}
         return self._with_deficits(y, seen, changed)
 
     def flow(
@@ -149,8 +146,9 @@ class Diffusion(AbstractScheme):
         obstacle = self.obstacle_to_gradient(dynamics)
         return y if obstacle is None else without_derivative(y, obstacle)
 
-    @classmethod
-    def obstacle_to_gradient(cls, dynamics: Dynamics) -> str | None:
+    @staticmethod
+    def obstacle_to_gradient(dynamics: Dynamics) -> str | None:
+        """Why fixed steps of this model cannot be differentiated, if they cannot."""
         triggered = dynamics.named(lambda component: component.triggered)
         if not triggered:
             return None

@@ -21,7 +21,7 @@ class LatentExits(eqx.Module):
     """The flows out of the infected compartments that lead to others.
 
     Attributes:
-        shares: of those who leave the source, at the start. Zero if the source is infectious.
+        shares: each link's share of its source's outflow at the start. Zero if that is infectious.
     """
 
     links: list[Link]

@@ -26,12 +26,12 @@ from .base import AbstractScheme
 _MAX_STEPS = 8192
 _CHECKPOINTS = 32
 _SHORTEST_STEP = 16
-"""In units of rounding of the stretch's length."""
+"""The shortest step, in units of the rounding of the stretch's length."""
 _LOOKS = 128
 _NARROWINGS = 4
 """A crossing is bracketed among `_LOOKS` times, this often over: to 4e-9 of the stretch."""
 _MOST_CROSSINGS = 256
-"""In one stretch. An event reports itself as endless well before, so this only ends the loop."""
+"""This only ends the loop over a stretch. An event reports itself as endless well before."""
 
 
 def without_noise(dynamics: Dynamics, elapsed: Time, y: State) -> State:
@@ -130,6 +130,7 @@ class Adaptive(AbstractScheme):
     ) -> Float[Array, "saved size"]:
         """Packed states at shares of `length`."""
         x = dynamics.pack(y)
+        # After an earlier failure, a solve of zeros spares the solver all its steps on NaN.
         sound = jnp.isfinite(x).all()
         longest = longest_share(dynamics, length, y) if self.timed else floats(1)
         controller = self._controller(dynamics, y, longest)

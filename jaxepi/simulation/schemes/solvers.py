@@ -12,14 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxepi.errors import InputError, unknown
+from jaxepi.errors import InputError
 from jaxepi.models.flows import Channel, State, net_change, transfer
 from jaxepi.models.noise import Proportional
 from jaxepi.models.outflows import gains_and_losses
 from jaxepi.models.sde import SDE, Increment
 from jaxepi.numerics.arrays import Time, expm1_ratio
-
-from .diffrax_solvers import checked
 
 
 class NoiseTerm(diffrax.AbstractTerm):
@@ -52,7 +50,7 @@ class _AbstractChannelSolver(diffrax.AbstractItoSolver):
         return 1
 
     def strong_order(self, terms: diffrax.AbstractTerm) -> float:
-        """Where the channels do not act on each other's amplitudes. Otherwise it is 1/2."""
+        """This holds if the channels do not act on each other's amplitudes. Otherwise it is ½."""
         return 1
 
     def init(self, terms: diffrax.AbstractTerm, t0: Time, t1: Time, y0: State, args: SDE) -> None:
@@ -185,13 +183,5 @@ SOLVERS: dict[str, diffrax.AbstractItoSolver] = {
 
 
 def takes_channels(solver: object) -> bool:
-    """Whether it works on `step_terms`, which form no matrix."""
+    """Whether `solver` works on `step_terms`, which form no matrix."""
     return isinstance(solver, _AbstractChannelSolver | diffrax.Euler)
-
-
-def solver_named(solver: str | diffrax.AbstractSolver, sde: SDE) -> diffrax.AbstractSolver:
-    if not isinstance(solver, str):
-        return checked(solver, sde)
-    if solver not in SOLVERS:
-        raise unknown("solver", solver, SOLVERS)
-    return SOLVERS[solver]

@@ -11,7 +11,7 @@ from jaxepi.numerics.arrays import Scalar, epsilon, frozen
 from jaxepi.numerics.tracing.switches import Mode
 
 LOOKS = 512
-"""At this many times in a stretch. A feature that shows at none of them goes unseen."""
+"""The rates are read this often in a stretch. A feature that shows at no reading goes unseen."""
 _LOOKS_IN_A_STEP = 8
 _STEPS_AT_ONCE = 256
 _MOST_STEPS = 2**13

@@ -29,7 +29,7 @@ from jaxepi.simulation.ensemble.summary import Ensemble, by_name
 from .step_checks import StepChecks, check_step, round_down, warn_of_step_checks
 
 ONE_IN = 36
-"""A path costs three times its steps here, and four times its draws, so this adds a tenth."""
+"""One path in so many is compared. It costs three or four paths, so this adds a tenth."""
 _PLENTY = 1000
 _ONE_IN_MANY = 120
 """Beyond a thousand such paths, a smaller share shows any bias that matters."""
@@ -39,9 +39,9 @@ _FEWEST_ON_A_DEVICE = 64
 _SIGNIFICANT = 4.0
 """A bias is certain at this many of its own standard errors."""
 _DOMINANT = 2.0
-"""It dominates at this many of the mean's."""
+"""A bias dominates at this many standard errors of the mean."""
 _NEGLIGIBLE = 1e-4
-"""Of a mean. Without noise, any bias would dominate."""
+"""A bias below this share of the mean is ignored. Without noise, any would dominate."""
 
 
 class Bias(NamedTuple):
@@ -85,7 +85,7 @@ class Review(NamedTuple):
 
 
 def review(job: Job, paths: int) -> Review:
-    """For an ensemble of this many paths. Nothing in it has a gradient."""
+    """Review the step of an ensemble of this many paths. Nothing in the result has a gradient."""
     job = frozen(job).for_any_horizon()
     if job.process.scheme.is_exact:
         return _of_exact(job)
@@ -115,18 +115,17 @@ def _merged(
     job: Job, columns: Moments, outcomes: dict[str, Moments], typical: Moments
 ) -> tuple[dict[str, Bias], dict[str, Bias], State]:
     """The biases of the states and of the outcomes, and the mean path."""
-    merge = Moments.merge_rows if len(columns.centre) > 1 else _only_row
-    parts = zip(*(by_name(job, part).values() for part in Bias.of(merge(columns))), strict=True)
+    signed, error, size = (by_name(job, part) for part in Bias.of(columns.merge_rows()))
     return (
-        dict(zip(job.process.dynamics.reported, map(Bias._make, parts), strict=True)),
-        {name: Bias.of(merge(moments)) for name, moments in outcomes.items()},
-        by_name(job, merge(typical).mean),
+        {name: Bias(signed[name], error[name], size[name]) for name in signed},
+        {name: Bias.of(moments.merge_rows()) for name, moments in outcomes.items()},
+        by_name(job, typical.merge_rows().mean),
     )
 
 
 @jit
 def _of_exact(job: Job) -> Review:
-    """The step has no bias, but may still pass over a feature of the rates."""
+    """The step of an exact scheme has no bias, but may pass over a feature of the rates."""
     run = jax.eval_shape(lambda: integrate(job, jnp.zeros(1, jnp.int32)))
     dynamics = job.process.dynamics
 
@@ -144,10 +143,6 @@ def _of_exact(job: Job) -> Review:
 def _paths_to_compare(paths: int) -> int:
     wanted = min(paths // ONE_IN, max(_PLENTY, paths // _ONE_IN_MANY), _MOST_PATHS)
     return max(wanted, min(paths, _FEWEST_PATHS))
-
-
-def _only_row(rows: Moments) -> Moments:
-    return jax.tree.map(lambda x: x[0], rows)
 
 
 def _compare(job: Job, paths: Array) -> tuple[Moments, dict[str, Moments], Moments]:

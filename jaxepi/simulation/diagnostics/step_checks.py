@@ -21,26 +21,26 @@ from jaxepi.simulation.counts.gillespie import Gillespie
 from jaxepi.simulation.engine.grid import Grid
 from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.schemes.diffusion import Diffusion
-from jaxepi.simulation.schemes.solvers import Positive
+from jaxepi.simulation.schemes.solvers import Milstein, Positive
 
 from .features import missed_shares
 
 _MOST_LOOKS = 32
-"""The path is judged at no more of its times."""
+"""A path is judged at no more than this many of its times."""
 _ALL = 1 + 1e-6
 """A step may take all that there is, to within rounding."""
 _MISSED = 0.02
-"""Of a flow's course. A cycle that has a dozen steps stays below this."""
+"""The share of a flow's course that steps may miss. A cycle of a dozen steps stays below it."""
 _ROUNDED = 0.01
-"""Of what moves in a step."""
+"""The share of what moves in a step that rounding may lose."""
 _MANY_ROUNDINGS = 200
-"""A compartment that moves by fewer in the whole run is as good as constant anyway."""
+"""A compartment that moves by fewer roundings in the whole run is as good as constant anyway."""
 _FEW_PATHS = 0.01
 """Fewer paths than this share can go below zero without a word."""
 
 
 class StepChecks(eqx.Module):
-    """The worst along a path. A sweep has a first axis for its points.
+    """The worst signs of a bad step along a path. A sweep has a first axis for its points.
 
     Attributes:
         taken: flow → the share of its source that it takes in one step, if that is what it does.
@@ -57,7 +57,7 @@ class StepChecks(eqx.Module):
 def check_step(
     process: Process, grid: Grid, times: Float[Array, " times"], path: State
 ) -> StepChecks:
-    """Along a typical `path`, at `times` since the origin."""
+    """Judge the steps of `grid` along a typical `path`, which is at `times` since the origin."""
     states = {name: path[name] for name in process.dynamics.model.compartments}
     looks = take((times, states), slice(None, None, -(-len(times) // _MOST_LOOKS)))
     if is_traced((grid, looks)):
@@ -72,7 +72,7 @@ def check_step(
 def _checks(
     process: Process, step: Scalar, count: Array, end: Scalar, times: Array, states: State
 ) -> StepChecks:
-    """For `count` steps up to `end`, of which the longest is `step`."""
+    """The checks of `count` steps up to `end`, of which the longest is `step`."""
     dynamics = process.dynamics
     proportional = proportional_flows(dynamics)
     names = dynamics.model.compartments
@@ -106,7 +106,7 @@ def _checks(
 
 
 def round_down(step: float) -> float:
-    """To 1, 2 or 5 times a power of ten."""
+    """`step`, rounded down to 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(step) + 1e-9)
     return max(each for each in (1, 2, 5) if each * power <= step * (1 + 1e-8)) * power
 
@@ -168,6 +168,18 @@ def warn_below_zero(process: Process, share: ArrayLike) -> None:
             " too small for a diffusion. Whatever hinges on them, such as a fade-out or the size of"
             ' a small outbreak, is only rough. Use whole counts: the solver "multinomial" or'
             ' "gillespie".'
+        )
+
+
+def warn_of_order(process: Process) -> None:
+    """Warn if Milstein's method cannot have its order under this noise."""
+    sde = process.sde
+    scheme = process.scheme
+    if not (isinstance(scheme, Diffusion) and isinstance(scheme.solver, Milstein)):
+        return
+    if sde.noise_size > 1 and any(channel.slope is None for channel in sde.routes()):
+        warn_accuracy(
+            "Noise on flows does not commute in general, so Milstein has Euler's strong order 1/2."
         )
 
 

@@ -23,7 +23,7 @@ from .tally import Sample, Tally
 PILOT_PATHS = 256
 
 _KEPT_VALUES = 2**23
-"""For a gradient, a device keeps up to so many numbers of where its paths went."""
+"""A device keeps up to so many numbers of its first pass, so that a gradient need not redo it."""
 
 
 class PerPath(eqx.Module):
@@ -34,6 +34,8 @@ class PerPath(eqx.Module):
 
 
 class Block(eqx.Module):
+    """One block of paths. `keep` marks those that were wanted and stayed finite."""
+
     tally: Tally
     saved: Float[Array, "times entries paths"]
     outcomes: dict[str, Array]
@@ -145,7 +147,7 @@ def _empty_block(job: Job, like: Block) -> Block:
 
 @jit_loop
 def first_columns(job: Job) -> Float[Array, "columns pilot"]:
-    """The third result of `run_wave`, without the rest of its work."""
+    """The columns of the pilot paths, as `run_wave` gives them, without the rest of its work."""
     run = integrate(job, jnp.arange(min(PILOT_PATHS, job.lanes), dtype=jnp.int32))
     return _masked(run.saved, run.finite).reshape(-1, len(run.finite))
 
@@ -167,7 +169,7 @@ def run_wave(job: Job, first: Array, stop: Array, blocks: int) -> tuple[Tally, P
     def on_device(shared: tuple[Job, Array], starts: Array) -> tuple[tuple[Tally, Array], PerPath]:
         job, stop = shared
 
-        # It is traced for its shapes too.
+        # The trace for its shapes then serves the loop too.
         @jax.jit
         def compute(start: Array) -> Block:
             return _block(job, start + lanes, start + lanes < stop, blocks)

@@ -20,7 +20,8 @@ from jaxepi.simulation.diagnostics.step_bias import Bias, Review, review, warn_o
 from jaxepi.simulation.diagnostics.step_checks import warn_of_step_checks
 
 from .outcomes import AbstractOutcome, Outcome
-from .simulate import SimulationOptions, plan, planning, simulate
+from .plans import plan
+from .simulate import SimulationOptions, planning, simulate
 from .tally import Sample
 
 
@@ -126,15 +127,13 @@ def compare(
 
 def _difference(new: Outcome, old: Outcome, antithetic: bool) -> Outcome:
     values = jnp.asarray(new.values) - jnp.asarray(old.values)
-    sample = Sample.of_defined(jnp.moveaxis(values, 0, -1), antithetic)
-    moments = sample.single
-    return Outcome(moments.mean, sample.mean_error, moments.sd, moments.count, values)
+    return Sample.of_defined(jnp.moveaxis(values, 0, -1), antithetic).as_outcome(values)
 
 
 def _with_bias(
     variant: str, changes: dict[str, Outcome], new: Review, old: Review
 ) -> dict[str, Outcome]:
-    """Much of the step's bias is common to both variants, and cancels."""
+    """`changes` with the step's bias, much of which is common to both variants and cancels."""
     biases = {}
     for key in changes:
         signed = new.outcomes[key].signed - old.outcomes[key].signed

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,11 @@ from jaxepi.simulation.engine import alarms
 from jaxepi.simulation.engine.grid import known_times
 
 from .outcomes import AbstractOutcome
-from .simulate import SimulationOptions, plan, planning, simulate
+from .simulate import SimulationOptions
+from .sweeps import Sweep
 
 _BATCHES = 32
-"""Their spread gives the error, to within an eighth."""
+"""The spread of this many batches gives the error, to within an eighth."""
 _FEWEST_IN_A_BATCH = 8
 
 
@@ -104,17 +105,14 @@ def outcome_gradients(
     if not (outcomes and chosen.names):
         raise InputError("a gradient needs an outcome, and the name of a value. Give both.")
     saved = tuple(known_times(times).tolist())
-    setup = problem.setup()
-    process = plan(
-        setup.model, setup.initial, saved, paths=paths, key=key, **planning(options)
-    ).process
-    passed: dict[str, Any] = {**options, "paths": 2 * -(-paths // (2 * _BATCHES))}
-    passed |= {"quantiles": (), "keep_outcomes": False, "step_error": False}
-    job = _Job(problem, chosen, saved, dict(outcomes), passed)
+    passed = {**options, "quantiles": (), "keep_outcomes": False, "outcomes": dict(outcomes)}
+    whole = Sweep(problem, chosen, saved, paths, key, passed)
     point = floats(chosen.known(problem.values))
+    process = whole.plan(point).process
+    in_a_batch = 2 * -(-paths // (2 * _BATCHES))
     batches = []
     for number, own in enumerate(jax.random.split(key, _BATCHES), start=1):
-        batches.append(jax.tree.map(np.asarray, _batch(job, point, own)))
+        batches.append(jax.device_get(_batch(whole._replace(paths=in_a_batch, key=own), point)))
         if progress:
             progress(number / _BATCHES)
     found: _Batch = jax.tree.map(lambda *each: np.stack(each), *batches)
@@ -122,14 +120,6 @@ def outcome_gradients(
     if lost := int(found.diverged.sum()):
         warn_accuracy(f"{lost:,} paths diverged, and are left out of the gradients.")
     return {name: _pooled(name, found, chosen) for name in outcomes}
-
-
-class _Job(NamedTuple):
-    problem: AbstractProblem
-    chosen: Selection
-    times: tuple[float, ...]
-    outcomes: dict[str, AbstractOutcome | Callable]
-    options: dict[str, Any]
 
 
 class _Batch(NamedTuple):
@@ -142,16 +132,9 @@ class _Batch(NamedTuple):
 
 
 @jit
-def _batch(job: _Job, point: Array, key: PRNGKeyArray) -> _Batch:
-    problem = job.problem
-
+def _batch(batch: Sweep, point: Array) -> _Batch:
     def means(point: Array) -> tuple[dict[str, Array], tuple[dict[str, Array], Array]]:
-        values = job.chosen.put(problem.values, point)
-        setup = problem.build(values)
-        outcomes = {name: problem.rebound(each, values) for name, each in job.outcomes.items()}
-        found = simulate(
-            setup.model, setup.initial, job.times, key=key, outcomes=outcomes, **job.options
-        )
+        found = batch.simulate(point)
         shares = {name: count.astype(float) / found.count for name, count in found.alarms.items()}
         return {name: each.mean for name, each in found.outcomes.items()}, (shares, found.diverged)
 

@@ -70,7 +70,7 @@ class Run(NamedTuple):
 
     @property
     def finite(self) -> Chosen:
-        """A state that is not finite stays so, unless it is −∞ and clipped, as `lowest` records."""
+        """Which paths stayed finite. Only a clipped −∞ can recover, and `lowest` records that."""
         return jnp.isfinite(self.lowest) & jnp.isfinite(self.saved[-1]).all(axis=0)
 
 
@@ -150,6 +150,7 @@ def follow(job: Job, start: State, paths: Paths) -> Followed:
 
 
 def finished(job: Job, start: State, followed: Followed) -> Run:
+    """The saved states and the outcomes of paths that have been followed to their end."""
     process = job.process
     dynamics = process.dynamics
     y = followed.y

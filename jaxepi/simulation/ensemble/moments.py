@@ -40,7 +40,7 @@ class Moments(eqx.Module):
         keep: Bool[Array, " paths"],
         score: Float[Array, " paths"] | None = None,
     ) -> "Moments":
-        """Of the paths to `keep`. Their `score` adds the derivative that random jumps give."""
+        """The moments of the paths to `keep`. A `score` adds the derivative of random jumps."""
         count = keep.sum(dtype=jnp.int32)
         keep = jnp.broadcast_to(keep, values.shape)
         known = jax.lax.stop_gradient(values)
@@ -94,6 +94,8 @@ class Moments(eqx.Module):
     def merge_rows(self) -> "Moments":
         """Merge moments that are stacked along a leading axis."""
         first = jax.tree.map(lambda x: x[0], self)
+        if len(self.count) == 1:
+            return first
         rest = jax.tree.map(lambda x: x[1:], self)
         return jax.lax.scan(lambda total, row: (total.merge(row), None), first, rest)[0]
 

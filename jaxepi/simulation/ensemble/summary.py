@@ -18,14 +18,17 @@ from jaxepi.numerics.arrays import Tree, no_derivative
 from jaxepi.numerics.programs.compiling import jit_loop, jit_summary
 from jaxepi.presenting import Drawn
 from jaxepi.simulation.diagnostics.outcome_jumps import may_jump, warning_of_jump
+from jaxepi.simulation.diagnostics.step_checks import warn_below_zero
+from jaxepi.simulation.engine import alarms
 from jaxepi.simulation.engine.paths import Path, start_paths
+from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.schemes.diffusion import ADDED
 
 from .blocks import PerPath
 from .integration import Job
 from .outcomes import Outcome
 from .quantiles import exact_quantiles, with_neighbours
-from .tally import Sample, Tally
+from .tally import Tally
 
 _FEW_CARRIERS = 5
 
@@ -104,20 +107,20 @@ def summarise(
     return _summarise(job, total, each, exact, count, levels, keep_paths)
 
 
-def _sharing(job: Job) -> int:
+def _paths_per_draw(job: Job) -> int:
     """The members of an antithetic pair are dependent, so a pair is counted as one path."""
     return 2 if job.draws.antithetic else 1
 
 
 def _wanted_levels(job: Job, total: Tally, levels: tuple[float, ...]) -> Array:
-    return with_neighbours(levels, total.columns.single.count // _sharing(job)).ravel()
+    return with_neighbours(levels, total.columns.single.count // _paths_per_draw(job)).ravel()
 
 
 @jit_loop
 def _stored_quantiles(
     job: Job, total: Tally, columns: Array | None, count: int, levels: tuple[float, ...]
 ) -> Array:
-    """Apart from the rest, since sorting is the one part that repays being optimised."""
+    """This is compiled apart, since sorting is the one part that repays being optimised."""
     values = _without_chances(jnp.asarray(columns)[..., :count], job)
     return exact_quantiles(values, total.columns.single.count, _wanted_levels(job, total, levels))
 
@@ -159,7 +162,7 @@ def _summarise(
         sd=state(moments.sd),
         quantiles=by_level(quantiles),
         mean_error=state(total.columns.mean_error),
-        sd_error=state(moments.sd_error * _sharing(job) ** 0.5),
+        sd_error=state(moments.sd_error * _paths_per_draw(job) ** 0.5),
         quantile_error=by_level(errors),
         quantile_bound=by_level(bounds),
         carriers=state(moments.carriers),
@@ -171,15 +174,8 @@ def _summarise(
         diverged=count - moments.count,
         went_negative=total.negative,
         alarms=total.alarms,
-        added=_added(total.outcomes.get(ADDED)),
+        added=total.outcomes[ADDED].as_outcome() if job.counts_added else None,
     )
-
-
-def _added(sample: Sample | None) -> Outcome | None:
-    if sample is None:
-        return None
-    moments = sample.single
-    return Outcome(moments.mean, sample.mean_error, moments.sd, moments.count, values=None)
 
 
 def _without_chances(values: Tree, job: Job) -> Tree:
@@ -204,7 +200,7 @@ def _without_chances(values: Tree, job: Job) -> Tree:
 
 
 def _score_of_one_path(job: Job) -> Array:
-    """It shows what the chances depend on. Its value is never used, and so never computed."""
+    """A score that shows what the chances depend on. Its value is never used, or computed."""
     process = job.process
     interval = jax.tree.map(lambda x: x[0], job.grid)
     prepared = process.dynamics.prepare(interval.step)
@@ -232,6 +228,7 @@ def _outcome(job: Job, name: str, total: Tally, values: Array | None) -> Outcome
     error = sample.mean_error
     count = sample.single.count
     if kind.event:
+        # The half-width of Wilson's interval at one standard error.
         n = count.astype(float)
         error = jnp.sqrt(error**2 * (n - 1) / n + 1 / (4 * n * n)) / (1 + 1 / n)
     parts = (
@@ -271,3 +268,10 @@ def warn_of_losses(ensemble: Ensemble) -> None:
             f"A few paths carry most of the variance of {', '.join(thin)} at some times. The mean, "
             "the sd and their errors are unreliable there: use the quantiles."
         )
+
+
+def warn_of_paths(process: Process, ensemble: Ensemble) -> None:
+    """Report alarms, and paths below zero. A sweep is judged by its worst point."""
+    shares = {key: np.asarray(count) / ensemble.count for key, count in ensemble.alarms.items()}
+    alarms.report(process.dynamics, shares)
+    warn_below_zero(process, np.asarray(ensemble.went_negative) / ensemble.count)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -28,13 +27,15 @@ from jaxepi.simulation.counts.names import is_whole
 from jaxepi.simulation.diagnostics.step_bias import ONE_IN, Review, review, warn_of_review
 from jaxepi.simulation.engine.grid import known_times
 
+from .integration import Job
 from .outcomes import AbstractOutcome
-from .simulate import SimulationOptions, plan, planning, simulate, warn_of_paths
-from .summary import Ensemble
+from .plans import plan
+from .simulate import SimulationOptions, planning, simulate
+from .summary import Ensemble, warn_of_paths
 
 _CHUNKS = 40
 _SHARE_OF_PATHS = 0.9
-"""Of the work. The rest measures the bias of the step."""
+"""The paths are this share of the work. The rest measures the bias of the step."""
 
 
 def grid(axes: Mapping[str, Numbers]) -> dict[str, np.ndarray]:
@@ -108,17 +109,15 @@ def sweep(
     passed: dict[str, Any] = {"quantiles": (), "keep_outcomes": False, "outcomes": outcomes}
     passed |= options
     reviewed = passed.pop("step_error", True)
+    # Points with few paths each are vectorised together, until they fill a block.
+    together = min(_points_together(problem, len(saved), paths), len(points))
+    shared = Sweep(problem, chosen, saved, paths, key, passed, together)
     if is_whole(passed.get("solver")) and not is_traced((problem, points)):
         # Whole counts check values, which the compiled sweep does not see.
         for row in {*np.argmin(points, axis=0).tolist(), *np.argmax(points, axis=0).tolist()}:
-            setup = problem.setup(chosen.put(problem.values, points[row]))
-            plan(setup.model, setup.initial, saved, paths=paths, key=key, **planning(passed))
-    # Points with few paths each are vectorised together, until they fill a block.
-    together = _points_together(problem, len(saved), paths)
+            shared.plan(points[row])
     stepwise = not is_traced((problem, points, key)) and (progress or checkpoint is not None)
-    together = min(together, len(points))
     length = together * -(-len(points) // (together * (_CHUNKS if stepwise else 1)))
-    shared = _Sweep(problem, chosen, saved, paths, key, passed, together)
     store = checkpoint if stepwise else None
     # Each point's result is held twice while the parts are joined.
     shapes = shapes_of(_chunk, shared, points[:length])
@@ -145,24 +144,24 @@ def sweep(
         found = in_chunks(_reviews, Journal(store, ("step", *shared)), stage(progress, share, 1))
     if not is_traced(result):
         # The first point stands for all, as far as the model's structure goes.
-        setup = problem.setup(chosen.put(problem.values, points[0]))
-        process = plan(
-            setup.model, setup.initial, saved, paths=paths, key=key, **planning(passed)
-        ).process
+        process = shared.plan(points[0]).process
         warn_of_paths(process, result)
-        if spoilt := int(np.count_nonzero(result.diverged)):
-            warn_accuracy(
-                f"Paths diverged at {spoilt} of {len(points)} points, and are left out there."
-            )
-        for name, outcome in result.outcomes.items():
-            if outcome.censored is not None and (cut := int(np.count_nonzero(outcome.censored))):
-                warn_accuracy(
-                    f"At {cut} of {len(points)} points some paths last to the end, and are"
-                    f" censored. The mean of '{name}' is too low there. Lengthen the run."
-                )
+        _warn_of_losses(result)
         if found is not None:
             warn_of_review(process, found, result)
     return result.labels.attached_to(found.added_to(result) if found else result)
+
+
+def _warn_of_losses(swept: Ensemble) -> None:
+    points = len(swept.diverged)
+    if spoilt := int(np.count_nonzero(swept.diverged)):
+        warn_accuracy(f"Paths diverged at {spoilt} of {points} points, and are left out there.")
+    for name, outcome in swept.outcomes.items():
+        if outcome.censored is not None and (cut := int(np.count_nonzero(outcome.censored))):
+            warn_accuracy(
+                f"At {cut} of {points} points some paths last to the end, and are censored. The"
+                f" mean of '{name}' is too low there. Lengthen the run."
+            )
 
 
 def _points_together(problem: AbstractProblem, times: int, paths: int) -> int:
@@ -204,8 +203,13 @@ def checked_points(
     return chosen, points
 
 
-class _Sweep(NamedTuple):
-    """What all points share. `together` of them are vectorised."""
+class Sweep(NamedTuple):
+    """What the ensembles at several points share. A point holds the `chosen` values.
+
+    Attributes:
+        options: the other keyword arguments of `simulate`.
+        together: how many points are vectorised.
+    """
 
     problem: AbstractProblem
     chosen: Selection
@@ -213,36 +217,45 @@ class _Sweep(NamedTuple):
     paths: int
     key: PRNGKeyArray
     options: dict[str, Any]
-    together: int
+    together: int = 1
 
-    def over(self, points: Array, function: Callable[..., Tree]) -> Tree:
-        """`function` at each point, with the arguments that `simulate` takes there."""
-        problem = self.problem
+    def simulate(self, point: Array) -> Ensemble:
+        return simulate(**self._arguments(point))
 
-        def one(point: Array) -> Tree:
-            values = self.chosen.put(problem.values, point)
-            setup = problem.build(values)
-            outcomes = self.options.get("outcomes") or {}
-            rebound = {name: problem.rebound(each, values) for name, each in outcomes.items()}
-            options = self.options | {"paths": self.paths, "key": self.key, "outcomes": rebound}
-            return function(setup.model, setup.initial, self.times, **options)
+    def plan(self, point: Array) -> Job:
+        return plan(**planning(self._arguments(point)))
 
-        return jax.lax.map(one, points, batch_size=self.together if self.together > 1 else None)
+    def _arguments(self, point: Array) -> dict[str, Any]:
+        values = self.chosen.put(self.problem.values, point)
+        setup = self.problem.build(values)
+        given = self.options.get("outcomes") or {}
+        return self.options | {
+            "model": setup.model,
+            "initial": setup.initial,
+            "times": self.times,
+            "paths": self.paths,
+            "key": self.key,
+            "outcomes": {name: self.problem.rebound(each, values) for name, each in given.items()},
+            "step_error": False,
+        }
+
+
+def _over(function: Callable[[Array], Tree], points: Array, together: int) -> Tree:
+    return jax.lax.map(function, points, batch_size=together if together > 1 else None)
 
 
 @jit
-def _chunk(shared: _Sweep, points: Array) -> Ensemble:
-    return shared.over(points, partial(simulate, step_error=False))
+def _chunk(shared: Sweep, points: Array) -> Ensemble:
+    return _over(shared.simulate, points, shared.together)
 
 
-def _chunk_without_clipping(shared: _Sweep, points: Array) -> Ensemble:
+def _chunk_without_clipping(shared: Sweep, points: Array) -> Ensemble:
+    """As a checkpoint of the first release has recorded it."""
     return dataclasses.replace(_chunk(shared, points), added=None)
 
 
 @jit
-def _reviews(shared: _Sweep, points: Array) -> Review:
-    def one(model: AbstractModel, initial: Initial, times: Numbers, **options: Any) -> Review:
-        return review(plan(model, initial, times, **planning(options)), shared.paths)
-
+def _reviews(shared: Sweep, points: Array) -> Review:
     # So few paths are stepped at each point that more points fill a block.
-    return shared._replace(together=min(len(points), shared.together * ONE_IN)).over(points, one)
+    together = min(len(points), shared.together * ONE_IN)
+    return _over(lambda point: review(shared.plan(point), shared.paths), points, together)

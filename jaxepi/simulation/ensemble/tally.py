@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .moments import Moments
+from .outcomes import Outcome
 
 Score = Float[Array, " paths"] | None
 
@@ -28,14 +29,18 @@ class Sample(eqx.Module):
 
     @classmethod
     def of_defined(cls, values: Array, antithetic: bool, score: Score = None) -> "Sample":
-        """Of the paths on which no entry is NaN."""
+        """The sample of the paths on which no entry is NaN."""
         defined = ~jnp.isnan(values).reshape(-1, values.shape[-1]).any(axis=0)
         return cls.of(values, defined, antithetic, score)
 
     @property
     def mean_error(self) -> Array:
-        """Pairs are independent, where their members are not."""
+        """The standard error of the mean. Pairs are independent, but their members are not."""
         return (self.paired or self.single).mean_error
+
+    def as_outcome(self, values: Array | None = None) -> Outcome:
+        single = self.single
+        return Outcome(single.mean, self.mean_error, single.sd, single.count, values)
 
 
 def _is_moments(node: object) -> bool:

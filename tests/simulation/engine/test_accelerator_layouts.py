@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import jaxepi
 from jaxepi.numerics import accelerator, loops
 from jaxepi.numerics.programs import compiling
-from jaxepi.simulation.ensemble import simulate as ensemble
+from jaxepi.simulation.ensemble import waves
 
 ROOMY = 2**30
 slow = pytest.mark.slow
@@ -86,18 +86,18 @@ def test_a_trajectory_likelihood_goes_to_the_host():
 @slow
 def test_an_ensemble_with_its_quantiles_and_a_pilot_of_few_paths(monkeypatch):
     widths = []
-    run_wave = ensemble.run_wave
+    run_wave = waves.run_wave
     monkeypatch.setattr(
-        ensemble, "run_wave", lambda job, *rest: widths.append(job.lanes) or run_wave(job, *rest)
+        waves, "run_wave", lambda job, *rest: widths.append(job.lanes) or run_wave(job, *rest)
     )
-    first_columns = ensemble.first_columns
+    first_columns = waves.first_columns
 
     def pilot(job):
         columns = first_columns(job)
         widths.append(columns.shape[-1])
         return columns
 
-    monkeypatch.setattr(ensemble, "first_columns", pilot)
+    monkeypatch.setattr(waves, "first_columns", pilot)
     model = Linear([[-0.5]], noise=jaxepi.Proportional({"x": 0.4}))
     same_in_both(
         lambda: jaxepi.simulate(model, {"x": 1}, [0, 0.3, 2], paths=20_000, step=0.02, key=KEY)

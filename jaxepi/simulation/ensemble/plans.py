@@ -1,0 +1,121 @@
+"""From the arguments of `simulate` to the job that its blocks of paths share."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxepi.errors import InputError
+from jaxepi.models.base import AbstractModel, check_run
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import Initial
+from jaxepi.models.sde import SDE
+from jaxepi.numerics.arrays import Numbers, floats, is_traced, require_count
+from jaxepi.runtime import devices
+from jaxepi.runtime.memory import require_room
+from jaxepi.simulation.engine.grid import grid_through, known_times
+from jaxepi.simulation.engine.process import Process
+from jaxepi.simulation.random.draws import Draws
+from jaxepi.simulation.schemes.choice import scheme_for
+
+from .integration import Job
+from .outcomes import AbstractOutcome, OfPath
+from .quantiles import BINS, Binning
+
+MAX_PATHS = 2_000_000_000
+_COPIES = 3
+"""What is kept of the paths is held about this many times over while it is joined and sorted."""
+
+
+def plan(
+    model: AbstractModel,
+    initial: Initial,
+    times: Numbers,
+    *,
+    paths: int,
+    step: float | None = None,
+    key: PRNGKeyArray,
+    solver: str | diffrax.AbstractSolver = "euler",
+    negative: str | None = None,
+    outcomes: Mapping[str, AbstractOutcome | Callable] | None = None,
+    antithetic: bool = False,
+    block_size: int | None = None,
+) -> Job:
+    """The job of an ensemble that keeps only its moments. The arguments are as in `simulate`."""
+    times = known_times(times)
+    _check(paths, antithetic, block_size)
+    check_run(model, times[0], times[-1])
+    named = {
+        name: outcome if isinstance(outcome, AbstractOutcome) else OfPath(outcome)
+        for name, outcome in (outcomes or {}).items()
+    }
+    dynamics = Dynamics(model, initial, times[0])
+    totals = tuple(dict.fromkeys(flow for each in named.values() for flow in each.totals(dynamics)))
+    if totals:
+        dynamics = Dynamics(model, initial, times[0], totals)
+    sde, scheme = scheme_for(dynamics, solver, negative)
+    scheme.require_feasible(dynamics, times[-1] - times[0], paths)
+    if scheme.is_exact and not dynamics.depends_on_time():
+        step = float(np.diff(times).max())
+    if step is None:
+        raise InputError("step is missing, and this solver needs it for this model. Give one.")
+    grid = grid_through(times, step)
+    return Job(
+        process=Process.of(sde, scheme, float(step)),
+        draws=Draws(key, sde, antithetic),
+        grid=grid,
+        times=floats(times),
+        outcomes=named,
+        lanes=block_size or block_size_for(sde, len(times), paths),
+        counts_added=scheme.clips,
+    )
+
+
+def block_size_for(sde: SDE, times: int, paths: int, even: bool = False) -> int:
+    dynamics = sde.dynamics
+    columns = times * len(dynamics.reported) * dynamics.groups
+    # A backward pass keeps several times as many arrays in the cache.
+    size = dynamics.layout.size * (3 if is_traced(sde) else 1)
+    return devices.block_size(paths, size, columns, even=even)
+
+
+def keeping(
+    job: Job, paths: int, levels: tuple[float, ...], keep_paths: bool, keep_outcomes: bool
+) -> Job:
+    """`job`, with what it must keep of each path, if there is room for that."""
+    dynamics = job.process.dynamics
+    columns = len(job.times) * len(dynamics.reported) * dynamics.groups
+    needs = {
+        "Use fewer paths, or keep none.": _COPIES * paths * columns * keep_paths,
+        "Use fewer paths, or set keep_outcomes=False.": (
+            _COPIES * paths * len(job.outcomes) * keep_outcomes
+        ),
+        "Save at fewer times, or ask for no quantiles.": (
+            _COPIES * min(paths, 2 * BINS) * columns * bool(levels)
+        ),
+        "Save at fewer times, or use a smaller block_size.": (
+            _COPIES * job.lanes * (columns + dynamics.layout.size)
+        ),
+    }
+    require_room(needs)
+    # Below this size the paths themselves take less room than a histogram of them.
+    store = keep_paths or (bool(levels) and paths <= 2 * BINS)
+    return dataclasses.replace(
+        job,
+        binning=Binning(jnp.zeros(columns), jnp.ones(columns)) if levels and not store else None,
+        keep_columns=store,
+        keep_outcomes=keep_outcomes,
+    )
+
+
+def _check(paths: int, antithetic: bool, lanes: int | None) -> None:
+    require_count("paths", paths)
+    if paths > MAX_PATHS:
+        raise InputError(f"paths is {paths:,}, above the limit of {MAX_PATHS:,}. Use fewer.")
+    if lanes is not None:
+        require_count("block_size", lanes)
+    if antithetic and (paths % 2 or (lanes or 0) % 2):
+        raise InputError("antithetic paths come in pairs. Make paths and block_size even.")

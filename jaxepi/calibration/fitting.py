@@ -34,7 +34,7 @@ from .optimise.curvature import Maximum, finish
 from .optimise.objective import Objective, Target
 from .optimise.penalty import Penalty, rescaled
 from .optimise.space import Space
-from .optimise.starts import Search, climb, starting_points, tried_at
+from .optimise.starts import Search, checked_at, climb, starting_points
 from .posterior.base import AbstractSampler, Density
 from .posterior.nuts import NUTS
 from .posterior.pmcmc import PMCMC
@@ -128,30 +128,29 @@ def fit(
     start_key, search_key, draw_key, final_key = jax.random.split(key, 4)
     suited = likelihood.suited(setup, schedule, len(space.labels))
     target = Target(problem, space, suited, schedule)
-    for_report = dataclasses.replace(target, likelihood=likelihood.for_report(suited))
+    for_report = likelihood.for_report(suited)
     climbing, measuring, later = _stages(progress, suited.stochastic, sampler, interval)
-    found = Inference.of_nothing()
+    found = Inference(values=np.zeros(0), draws=np.zeros((1, 0)), interval={}, converged=None)
     trace = None
     with placed_for(likelihood, setup, schedule):
         if space.labels:
             search = Search(starts, steps, optimiser, warm_start and _warm_point(space, warm_start))
             points = starting_points(target, search, start_key)
             penalty = _penalty(unknowns, penalise, sampler)
-            objective = tried_at(
-                Objective.of(target, penalty, search_key, checkpoint), points, search
-            )
+            objective = Objective.of(target, penalty, search_key, checkpoint)
+            objective = checked_at(objective, points, search)
             ascent = climb(objective, points, search, climbing)
             trace = ascent.trace
             objective, top = _at_the_top(objective, unknowns, ascent.points[0], measuring)
             if sampler is None:
                 found = from_maximum(objective, top, interval, draw_key, later)
             else:
-                density = Density(for_report, unknowns.priors, unknowns.ratios)
+                sampled = dataclasses.replace(target, likelihood=for_report)
+                density = Density(sampled, unknowns.priors, unknowns.ratios)
                 found = from_posterior(objective, top, density, sampler, draw_key, later)
-        fitted = _fitted(for_report, data, found)
-        filtering = evaluate(
-            fitted.likelihood, fitted.problem.setup(), schedule, final_key, replicates
-        )
+        best = problem.updated(space.selection.put(problem.values, found.values))
+        filtering = evaluate(for_report, best.setup(), schedule, final_key, replicates)
+    fitted = Fitted(best, space.selection, data, for_report, found.draws, found.proposal)
     return _concluded(fitted, schedule, unknowns, found, filtering, trace)
 
 
@@ -163,7 +162,7 @@ def prepare(
     bounds: Mapping[str, Sequence[float]] | None,
     priors: Mapping[str, PriorLike] | None,
 ) -> tuple[Unknowns, Schedule]:
-    """All that can be refused before anything is solved."""
+    """Lay out the unknowns and the data, and make every check that needs nothing solved."""
     setup = problem.setup()
     likelihood.check(setup.model, setup.initial)
     unknowns = unknowns_of(problem, data, estimate, bounds, priors)
@@ -173,7 +172,7 @@ def prepare(
 
 
 def _penalty(unknowns: Unknowns, penalise: bool, sampler: AbstractSampler | None) -> Penalty:
-    # A sampler of filters can tune itself little, so it starts from the posterior's mode.
+    # Particle MCMC can tune itself little, so it starts from the posterior's mode.
     from_mode = sampler is not None and sampler.stochastic
     priors = unknowns.priors if penalise or from_mode else (None,) * len(unknowns.priors)
     return Penalty(unknowns.space, priors, as_density=from_mode)
@@ -192,12 +191,6 @@ def _at_the_top(
     return held, finish(held, rescaled(unknowns.space, unknowns.ratios, z), progress)
 
 
-def _fitted(target: Target, data: Data, found: Inference) -> Fitted:
-    selection = target.space.selection
-    problem = target.problem.updated(selection.put(target.problem.values, found.values))
-    return Fitted(problem, selection, data, target.likelihood, found.draws, found.proposal)
-
-
 def _concluded(
     fitted: Fitted,
     schedule: Schedule,
@@ -209,7 +202,7 @@ def _concluded(
     setup = fitted.problem.setup()
     report_doubts(filtering, fitted.likelihood, setup, schedule)
     require_possible(filtering, fitted.data, fitted.likelihood)
-    _warn_if_thin(filtering, fitted.data)
+    _warn_of_few_particles(filtering, fitted.data)
     r0 = float(r0_of(setup, fitted.problem.origin))
     uncertain = fitted.selection.size and np.isfinite(r0)
     return Fit(
@@ -249,7 +242,7 @@ def _warm_point(space: Space, earlier: Fit) -> np.ndarray:
     return z.clip(-_FAR_START, _FAR_START)
 
 
-def _warn_if_thin(filtering: Filtering, data: Data) -> None:
+def _warn_of_few_particles(filtering: Filtering, data: Data) -> None:
     if filtering.effective_size is None:
         return
     if (least := np.min(filtering.effective_size)) < _FEW_PARTICLES:

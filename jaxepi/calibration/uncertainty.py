@@ -28,11 +28,7 @@ _UNBOUNDED = 300
 
 @dataclass(frozen=True)
 class Inference:
-    """Estimates as one vector, and their uncertainty. The other fields are as in `Fit`.
-
-    Attributes:
-        draws, proposal: as in `Fitted`.
-    """
+    """The estimated `values` as one vector. The other fields are as in `Fit` and `Fitted`."""
 
     values: np.ndarray
     draws: np.ndarray
@@ -41,10 +37,6 @@ class Inference:
     proposal: np.ndarray | None = None
     profiles: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     posterior: Posterior | None = None
-
-    @classmethod
-    def of_nothing(cls) -> "Inference":
-        return cls(values=np.zeros(0), draws=np.zeros((1, 0)), interval={}, converged=None)
 
 
 def from_maximum(
@@ -77,12 +69,18 @@ def from_maximum(
 
 
 def _warn_about(top: Maximum, space: Space, tied: list[int]) -> None:
-    for message in (
-        top.identifiability_warnings(space.labels, tied, space.weights or ())
-        if np.isfinite(top.gain)
-        else ()
-    ):
-        warn_accuracy(message)
+    # The weights of a network are never determined one by one, and nobody needs them to be.
+    judged = np.isfinite(top.gain) & ~np.isin(range(len(top.z)), space.weights or ())
+    if flat := ", ".join(itertools.compress(space.labels, judged & top.flat())):
+        warn_accuracy(
+            f"The data say little about {flat}: the likelihood is flat there, or rises towards a "
+            "bound. Fix such values, or ask for a profile."
+        )
+    if collinear := ", ".join(itertools.compress(space.labels, judged & top.collinear(tied))):
+        warn_accuracy(
+            f"The data cannot tell {collinear} apart: they trade off along a ridge, and their "
+            "Wald intervals are not reliable. Fix one, or ask for a profile."
+        )
     near = np.isfinite(space.high - space.low) & (np.abs(top.z) > _ON_BOUND)
     # A small share within [0, 1] is near a bound too, but the likelihood has a peak there.
     pinned = near & (top.flat() | (not top.converged))

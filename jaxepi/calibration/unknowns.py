@@ -11,7 +11,7 @@ from jaxepi.models.selection import Selection, split_name
 from .data.series import Data
 from .optimise.penalty import Ratios, estimated_ratios
 from .optimise.space import Space
-from .posterior.priors import AbstractPrior, PriorLike, by_entry, parse_priors
+from .posterior.priors import AbstractPrior, PriorLike, parse_priors
 
 Setting = TypeVar("Setting")
 
@@ -47,11 +47,11 @@ def unknowns_of(
     supports = {name: prior.support for name, prior in laws.items()}
     space = Space(names, problem.values, limits, supports, _weights(problem, estimate))
     ratios = estimated_ratios(problem.ratio_names(), space, problem.values)
-    return Unknowns(space, by_entry(laws, space.selection), ratios)
+    return Unknowns(space, tuple(space.selection.spread(laws, None, "the priors")), ratios)
 
 
 def _weights(problem: AbstractProblem, estimate: Sequence[str]) -> list[str]:
-    """Those of Equinox's layers, and those of a network of one's own: a subtree of both signs."""
+    """The weights of Equinox's layers, and any subtree with an array of both signs: a network."""
     weights = problem.weight_names()
     for name in estimate:
         inside = problem.within(name)
@@ -62,7 +62,7 @@ def _weights(problem: AbstractProblem, estimate: Sequence[str]) -> list[str]:
 
 
 def _time_bounds(problem: AbstractProblem, data: Data) -> dict[str, Sequence[float]]:
-    """A time is no rate: steps in its logarithm would be far too long after a late start."""
+    """Times stay near the data. Steps in their logarithm would be too long after a late start."""
     margin = _TIME_MARGIN * (data.times[-1] - data.start)
     bounds: dict[str, Sequence[float]] = {}
     for name in problem.time_names():

@@ -7,7 +7,7 @@ from .calendars import Calendar
 _SAME = 1e-3
 """Gaps within this share of each other are equal, as times in a file are rounded."""
 _LONGEST_CYCLE = 7
-"""In values: at most one for each day of a week."""
+"""A cycle has at most this many values: one for each day of a week."""
 _AGREEMENT = 0.8
 """The share of gaps that must repeat. The rest may be holidays."""
 

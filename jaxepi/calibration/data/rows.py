@@ -57,7 +57,9 @@ def report_name(index: int, flow: str) -> str:
 
 
 def _reports(dynamics: Dynamics) -> dict[str, Report]:
-    return {site.name: each for site, each in dynamics.components() if isinstance(each, Report)}
+    return {
+        context.name: each for context, each in dynamics.components() if isinstance(each, Report)
+    }
 
 
 def snapshots(dynamics: Dynamics, t: Scalar, y: State, row: Row) -> list[Snapshot]:

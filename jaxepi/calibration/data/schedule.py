@@ -52,7 +52,7 @@ class Schedule(eqx.Module):
     used: Int[Array, ""] | None = None
 
     def padded(self) -> "Schedule":
-        """In one of a few sizes, so that data of similar length share a compiled likelihood.
+        """This schedule in one of a few sizes, so that data of similar length share a program.
 
         Only a compiled function is given this form. Checkpoints are keyed by the plain one.
         """

@@ -72,17 +72,16 @@ class Data(Drawn):
         _check_shapes(times, columns)
         limits = _upper_limits(upper or {}, columns, times, labels)
         order = np.argsort(times, kind="stable")
-        fields = {
-            "times": times[order],
-            "series": {name: column[order] for name, column in columns.items()},
-            "start": float(start),
-            "rows": tuple(labels[index] for index in order),
-            "upper": {name: column[order] for name, column in limits.items()},
-            "calendar": calendar,
-            "due": {name: ~np.isnan(column[order]) for name, column in columns.items()},
-        }
-        for name, value in fields.items():
-            object.__setattr__(self, name, value)
+        # The class is frozen, so its fields cannot be assigned.
+        vars(self).update(
+            times=times[order],
+            series={name: column[order] for name, column in columns.items()},
+            start=float(start),
+            rows=tuple(labels[index] for index in order),
+            upper={name: column[order] for name, column in limits.items()},
+            calendar=calendar,
+            due={name: ~np.isnan(column[order]) for name, column in columns.items()},
+        )
         self._check_times()
 
     def _check_times(self) -> None:
@@ -140,7 +139,7 @@ class Data(Drawn):
         return cls(index, series, start, rows, upper=limits)
 
     def upper_limits(self, column: str) -> np.ndarray:
-        """Of the `column`, with NaN for each value that is not censored."""
+        """The upper limits of `column`, with NaN for each value that is not censored."""
         return self.upper.get(column, np.full(len(self.times), np.nan))
 
     def until(self, time: float) -> "Data":
@@ -170,8 +169,7 @@ class Data(Drawn):
 
     def _with(self, **fields: object) -> "Data":
         changed = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(changed, name, value)
+        vars(changed).update(fields)
         return changed
 
 
@@ -203,7 +201,7 @@ def _upper_limits(
     times: np.ndarray,
     rows: Sequence[str],
 ) -> dict[str, np.ndarray]:
-    """Those of the columns that have an interval, with NaN where a value is exact."""
+    """The limits of the columns that have a censored value, with NaN where a value is exact."""
     limits = {name: _numbers(f"the upper limits of '{name}'", x) for name, x in upper.items()}
     _check_shapes(times, limits)
     for name, most in limits.items():

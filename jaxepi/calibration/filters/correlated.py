@@ -44,7 +44,7 @@ def log_likelihood_given(
 
 
 def _in_order(means: Float[Array, "observations particles"]) -> Int[Array, " particles"]:
-    """The particles by their expected observations. One sort of integers is the fastest."""
+    """The particles in order of their expected observations. One sort of integers is fastest."""
     means = jnp.nan_to_num(means)
     least = means.min(axis=1, keepdims=True)
     span = means.max(axis=1, keepdims=True) - least

@@ -44,7 +44,7 @@ def _product(left: Array, right: Array) -> Array:
 
 
 class Linearised:
-    """Carries a gaussian through the process.
+    """Carries a normal law through the process.
 
     A mean below zero is treated as a path would be. The derivatives are those at zero.
     """
@@ -59,7 +59,7 @@ class Linearised:
         return self._layout.pack(self._scheme.kept(self.process.dynamics, self._layout.unpack(x)))
 
     def read(self, gaussian: Gaussian) -> tuple[Gaussian, Vector]:
-        """The gaussian as the model sees it, and what its mean lacks of that."""
+        """The law as the model sees it, and the deficit of its mean below zero."""
         y = self._scheme.read(self.process.dynamics, self._layout.unpack(gaussian.mean))
         seen = self._layout.pack(y)
         return gaussian._replace(mean=seen), seen - gaussian.mean
@@ -71,7 +71,7 @@ class Linearised:
         draws: int,
         variance: Scalar | float = 1.0,
     ) -> Gaussian:
-        """The gaussian after `move`, which takes `draws` independent numbers of this variance."""
+        """The law after `move`, which takes `draws` independent numbers of this variance."""
 
         def packed(x: Vector, noise: Array) -> tuple[Vector, Vector]:
             x = self._layout.pack(move(self._layout.unpack(x), noise))
@@ -93,7 +93,7 @@ class Linearised:
         return self._through(nothing, lambda _, normals: self.process.start(normals), draws)
 
     def advance(self, gaussian: Gaussian, interval: Grid, row: Row) -> Gaussian:
-        """The gaussian at the end of the `interval` that leads to `row`."""
+        """The law at the end of the `interval` that leads to `row`."""
         dynamics = self.process.dynamics
         gaussian = self._through(gaussian, lambda y, _: restart_totals(dynamics, y, row), 0)
         return self.process.advance(gaussian, interval, self._step, _STORED_STEPS)
@@ -119,22 +119,28 @@ class Linearised:
 
 
 class Update(NamedTuple):
-    """What one value says. With P the covariance and `reach` = P·`slope`, the mean moves by
-    −`reach`·`pull`, and P by −`weight`·`reach`·`reach`ᵀ. A missing value has no pull or weight."""
+    """The Kalman update by one value. Every field is zero if the value is missing.
+
+    Attributes:
+        slope: the residual's gradient in the state.
+        cross: the covariance of the state with the residual.
+        score: the residual over its variance. The mean moves by −`cross`·`score`.
+        precision: the covariance moves by −`precision`·`cross`·`cross`ᵀ.
+    """
 
     slope: Vector
-    reach: Vector
-    pull: Scalar
-    weight: Scalar
+    cross: Vector
+    score: Scalar
+    precision: Scalar
 
 
 def update(
     dynamics: Dynamics, observations: Observations, prior: Gaussian, t: Scalar, row: Row
 ) -> tuple[Gaussian, Scalar, list[Update]]:
-    """The gaussian given one row, that row's log density, and what each of its values said.
+    """The law given one row, that row's log density, and the update by each of its values.
 
     Columns are taken one at a time, all linearised at the predicted mean. After a censored value
-    the gaussian is the normal law with the right mean and covariance.
+    the law is not normal, and is replaced by the normal one with its mean and covariance.
     """
 
     def residual(x: Vector, index: int) -> tuple[Scalar, tuple[Scalar, Scalar, Scalar]]:
@@ -149,8 +155,8 @@ def update(
         missing = jnp.isnan(row.values[index])
         slope, (gap, variance, jacobian) = jax.grad(residual, has_aux=True)(prior.mean, index)
         shift = slope @ (mean - prior.mean)
-        reach = covariance @ slope
-        spread = jnp.where(missing, 1, slope @ reach + variance)
+        cross = covariance @ slope
+        spread = jnp.where(missing, 1, slope @ cross + variance)
         gap = gap + shift
         density = jacobian - (gap**2 / spread + jnp.log(2 * jnp.pi * spread)) / 2
         left = floats(0)
@@ -160,11 +166,11 @@ def update(
             first, last, _ = residual_limits(observation, low, high, seen)
             within = truncated_normal(first + shift, last + shift, jnp.sqrt(spread))
             density, gap, left = select(censored, within, (density, gap, left))
-        said = (density, gap / spread, (1 - left) / spread)
-        density, pull, weight = (jnp.where(missing, 0, each) for each in said)
-        slope, reach = (jnp.where(missing, 0, each) for each in (slope, reach))
-        mean = mean - reach * pull
-        covariance = covariance - weight * jnp.outer(reach, reach)
+        terms = (density, gap / spread, (1 - left) / spread)
+        density, score, precision = (jnp.where(missing, 0, each) for each in terms)
+        slope, cross = (jnp.where(missing, 0, each) for each in (slope, cross))
+        mean = mean - cross * score
+        covariance = covariance - precision * jnp.outer(cross, cross)
         total = total + density
-        updates.append(Update(slope=slope, reach=reach, pull=pull, weight=weight))
+        updates.append(Update(slope=slope, cross=cross, score=score, precision=precision))
     return Gaussian(mean, (covariance + covariance.T) / 2), total, updates

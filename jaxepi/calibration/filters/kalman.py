@@ -23,11 +23,10 @@ from jaxepi.simulation.engine.paths import advance_paths
 from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.random.draws import Draws
 from jaxepi.simulation.schemes.choice import scheme_for
-from jaxepi.simulation.schemes.diffusion import Diffusion
 
 from .gaussian import Gaussian, Linearised, Update, update
 from .likelihood import AbstractLikelihood, Pass, Samples
-from .smoothing import draw_from, smoothed_beliefs
+from .smoothing import draw_from, smoothed_laws
 
 
 class _History(NamedTuple):
@@ -65,10 +64,10 @@ class KalmanFilter(AbstractLikelihood):
         require_positive("step", self.step)
 
     def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
-        dynamics = Dynamics(model, initial)
-        if obstacle := Diffusion.obstacle_to_linearising(dynamics):
+        if jumping := Dynamics(model, initial).named(lambda each: not each.smooth):
             raise InputError(
-                f"a Kalman filter cannot linearise this model: {obstacle}. Use the particle filter."
+                f"a Kalman filter cannot linearise this model: '{jumping[0]}' jumps at times that"
+                " are not known beforehand. Use the particle filter."
             )
 
     def process(self, dynamics: Dynamics) -> Process:
@@ -115,7 +114,7 @@ class KalmanFilter(AbstractLikelihood):
         """Normal draws up to the last value. From there, they go on as paths of the model."""
         run, (predicted, filtered, updates) = self._filter(setup, schedule, transitions=True)
         assert predicted.transition is not None
-        smoothed = smoothed_beliefs(filtered, predicted.transition, updates)
+        smoothed = smoothed_laws(filtered, predicted.transition, updates)
         dynamics = schedule.dynamics(setup)
         process = Process.of(*scheme_for(dynamics, "euler", self.negative), self.step)
         state_key, path_key = jax.random.split(key)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxepi.calibration.data.covariates import with_padded_covariates
 from jaxepi.calibration.data.schedule import Observed, Schedule, as_observations, schedule_for
 from jaxepi.calibration.data.series import Data, as_data
 from jaxepi.errors import ComputationError, InputError
 from jaxepi.models.base import AbstractModel
+from jaxepi.models.components.covariate import Covariate
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Initial, State
 from jaxepi.models.labels import Labels
@@ -24,6 +24,7 @@ from jaxepi.models.problem import AbstractProblem, Setup
 from jaxepi.numerics.accelerator import is_accelerated, on_host
 from jaxepi.numerics.arrays import (
     Scalar,
+    Tree,
     floats,
     frozen,
     is_outermost,
@@ -31,6 +32,7 @@ from jaxepi.numerics.arrays import (
     named_floats,
     require_count,
 )
+from jaxepi.numerics.interpolation import Interpolant
 from jaxepi.numerics.padding import prepend, take
 from jaxepi.numerics.programs.compiling import jit_loop
 from jaxepi.presenting import Tabulated
@@ -69,7 +71,9 @@ class Samples(NamedTuple):
     """A pass, with draws of the state. Each has the intervals first, and the draws second.
 
     Attributes:
-        predicted: given the rows before. filtered: given that row too. smoothed: given later ones.
+        predicted: the state given the rows before.
+        filtered: the state given that row too.
+        smoothed: the state given later rows too.
     """
 
     run: Pass
@@ -112,7 +116,7 @@ class AbstractLikelihood(eqx.Module):
         """Raise an `InputError` if this method cannot work on `model`."""
 
     def check_run(self, setup: Setup, schedule: Schedule) -> None:
-        """The checks that need values, which a compiled pass does not see."""
+        """Make the checks that need values, which a compiled pass does not see."""
 
     def differentiable(self, setup: Setup) -> bool:
         """Whether it has a gradient for this model."""
@@ -253,7 +257,7 @@ def observed_problem(
 def placed_for(
     likelihood: AbstractLikelihood, setup: Setup, schedule: Schedule
 ) -> contextlib.AbstractContextManager[None]:
-    """The CPU, for a method that follows one small state. An accelerator would mostly wait."""
+    """Run a method that follows one small state on the CPU. An accelerator would mostly wait."""
     serial = is_accelerated() and is_outermost() and not likelihood.stochastic
     if serial and schedule.dynamics(setup).layout.size <= _SMALL_STATE:
         return on_host()
@@ -263,6 +267,18 @@ def placed_for(
 def padded_for(likelihood: AbstractLikelihood, schedule: Schedule) -> Schedule:
     """`schedule`, as a compiled pass of this `likelihood` should be given it."""
     return schedule.padded() if likelihood.skips_padding else schedule
+
+
+def with_padded_covariates(tree: Tree) -> Tree:
+    """`tree` with any scenario's table of covariates padded, since that grows with the data.
+
+    A Python model's `Covariate` is left as it is, because its arrays are among the named values.
+    """
+
+    def padded(node: object) -> object:
+        return node.padded() if isinstance(node, Interpolant) and not is_traced(node) else node
+
+    return jax.tree.map(padded, tree, is_leaf=lambda x: isinstance(x, Interpolant | Covariate))
 
 
 def evaluate(
@@ -275,16 +291,7 @@ def evaluate(
     padded = with_padded_covariates(setup), padded_for(likelihood, schedule)
     total, error, by_interval = _evaluate(likelihood, *padded, key, replicates)
     by_row = take(by_interval, slice(schedule.lead, len(schedule.ends)))
-    found = Filtering(
-        log_likelihood=total,
-        log_likelihood_error=error,
-        conditional=by_row.conditional,
-        mean=by_row.mean,
-        sd=by_row.sd,
-        predicted=by_row.predicted,
-        effective_size=by_row.effective_size,
-        alarms=by_row.alarms,
-    )
+    found = Filtering(log_likelihood=total, log_likelihood_error=error, **vars(by_row))
     return Dynamics(setup.model, setup.initial).labels.attached_to(found)
 
 
@@ -297,14 +304,16 @@ def _evaluate(
     replicates: int,
 ) -> tuple[Scalar, Scalar, Pass]:
     """The log-likelihood, its error, and the replicates' passes pooled in one."""
+
+    def replicate(
+        shared: tuple[AbstractLikelihood, Setup, Schedule, PRNGKeyArray], number: Array
+    ) -> Pass:
+        likelihood, setup, schedule, key = shared
+        return likelihood.run(setup, schedule, jax.random.fold_in(key, number))
+
     if likelihood.stochastic:
-        passes = map_over_devices(
-            lambda shared, number: shared[0].run(
-                *shared[1:3], jax.random.fold_in(shared[3], number)
-            ),
-            (likelihood, setup, schedule, key),
-            jnp.arange(replicates),
-        )
+        shared = likelihood, setup, schedule, key
+        passes = map_over_devices(replicate, shared, jnp.arange(replicates))
     else:
         passes = jax.tree.map(lambda x: x[None], likelihood.run(setup, schedule, key))
     totals = passes.conditional[:, schedule.lead :].sum(axis=1)

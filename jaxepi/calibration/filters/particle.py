@@ -93,7 +93,7 @@ class ParticleFilter(AbstractLikelihood):
         return Process.of(*scheme_for(dynamics, self.solver, self.negative), self.step)
 
     def run(self, setup: Setup, schedule: Schedule, key: PRNGKeyArray) -> Pass:
-        return self.watch(setup, schedule, key)[0]
+        return self._filter(setup, schedule, key)[0]
 
     def sample_states(
         self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
@@ -109,13 +109,13 @@ class ParticleFilter(AbstractLikelihood):
         def keep(before: State, y: State, parents: Array) -> tuple[State, State, State, Array]:
             return picked(before), picked(y), y, parents
 
-        run, kept = self.watch(setup, schedule, run_key, keep)
+        run, kept = self._filter(setup, schedule, run_key, keep)
         assert kept is not None
         predicted, filtered, particles, parents = kept
         smoothed = ancestors(particles, parents, picks, schedule.length)
         return Samples(run, predicted, filtered, smoothed)
 
-    def watch(
+    def _filter(
         self,
         setup: Setup,
         schedule: Schedule,

@@ -1,7 +1,7 @@
 """The loop of a particle filter over the rows of data: step, weigh and resample.
 
-The likelihood, iterated filtering and particle MCMC all run this one. What none of them reads of
-its results is never computed, since the compiler drops it.
+The likelihood, iterated filtering and particle MCMC all run this one. A result that its caller
+does not read is never computed, since the compiler drops it.
 """
 
 from collections.abc import Callable
@@ -45,8 +45,8 @@ class OwnValues(NamedTuple):
 
     Attributes:
         first: their values at the start.
-        moved: from a row's number and the values before it, those with which it is reached.
-        model: from one particle's values, its process and its observations.
+        moved: takes a row's number and the values so far, and gives those on the way to that row.
+        model: takes one particle's values, and gives its process and its observations.
     """
 
     first: Swarm
@@ -73,9 +73,9 @@ def filter_particles(
 
     Args:
         start: the particles, on the last axis.
-        randomness: from a row's number, the draws on the way to it and the uniform that resamples.
+        randomness: gives the draws on the way to a row, and the uniform that resamples there.
         discount: as in `ParticleFilter`.
-        order: from the expected observations, the order in which particles are resampled.
+        order: gives the order in which particles are resampled, from their expected observations.
         keep: takes the particles before a row, those after it, and the places of their parents.
     """
     dynamics = process.dynamics

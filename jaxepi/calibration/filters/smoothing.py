@@ -16,27 +16,27 @@ _LAG = 24
 """A particle smoother looks this many rows ahead. Further on, all share one ancestor."""
 
 
-def smoothed_beliefs(
+def smoothed_laws(
     filtered: Gaussian, transitions: Float[Array, "rows size size"], updates: Sequence[Update]
 ) -> Gaussian:
-    """By the Bryson–Frazier recursion, which inverts nothing: covariances here are singular.
+    """The law of the state at each row, given all the rows. Each argument has the rows first.
 
-    It carries back the gradient and the curvature of the later rows' log-likelihood in the state.
-    Every argument has the rows on its first axis.
+    The Bryson–Frazier recursion carries back the gradient and the curvature of the later rows'
+    log-likelihood in the state. It inverts nothing, as it must not: covariances here are singular.
     """
 
     def back(
         later: tuple[Vector, Matrix], row: tuple[Gaussian, Matrix, Sequence[Update]]
     ) -> tuple[tuple[Vector, Matrix], Gaussian]:
         gradient, information = later
-        (mean, covariance, _), transition, said = row
+        (mean, covariance, _), transition, row_updates = row
         smoothed = Gaussian(
             mean + covariance @ gradient, covariance - covariance @ information @ covariance
         )
-        for slope, reach, pull, weight in reversed(said):
-            kept = jnp.eye(len(mean)) - weight * jnp.outer(reach, slope)
-            gradient = kept.T @ gradient - slope * pull
-            information = kept.T @ information @ kept + weight * jnp.outer(slope, slope)
+        for slope, cross, score, precision in reversed(row_updates):
+            kept = jnp.eye(len(mean)) - precision * jnp.outer(cross, slope)
+            gradient = kept.T @ gradient - slope * score
+            information = kept.T @ information @ kept + precision * jnp.outer(slope, slope)
         return (transition.T @ gradient, transition.T @ information @ transition), smoothed
 
     nothing = jnp.zeros_like(filtered.mean[0]), jnp.zeros_like(filtered.covariance[0])
@@ -46,7 +46,7 @@ def smoothed_beliefs(
 def draw_from(
     gaussian: Gaussian, normals: Float[Array, "count size"]
 ) -> Float[Array, "count size"]:
-    """By Cholesky's method, with a column of zeros for each entry that those before determine."""
+    """Draws by Cholesky's method, with a zero column for each entry that earlier ones determine."""
     variances = jnp.diagonal(gaussian.covariance)
 
     def add_column(carry: tuple[Matrix, Array], at: Array) -> tuple[tuple[Matrix, Array], None]:
@@ -70,7 +70,6 @@ def ancestors(
     Args:
         particles: after resampling, with the rows first and the particles last.
         parents: the place of each in the row before.
-        picks: places among the particles.
         used: the number of rows, without any padding.
 
     Returns:

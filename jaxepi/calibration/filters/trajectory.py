@@ -5,8 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi.calibration.data.rows import Row, expected, log_density, restart_totals, snapshots
 from jaxepi.calibration.data.schedule import Schedule
@@ -20,7 +19,7 @@ from jaxepi.models.structure.exits import overdrawable
 from jaxepi.numerics.arrays import Scalar, floats
 from jaxepi.numerics.padding import scan_first
 from jaxepi.simulation.engine.alarms import raised
-from jaxepi.simulation.engine.grid import Grid, grid_through
+from jaxepi.simulation.engine.grid import Grid
 from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.schemes.diffusion import treatment
 from jaxepi.simulation.schemes.ode import Adaptive
@@ -78,51 +77,41 @@ class Trajectory(AbstractLikelihood):
     def for_report(self, suited: AbstractLikelihood) -> AbstractLikelihood:
         return suited
 
-    def solve(self, dynamics: Dynamics, ends: Float[Array, " intervals"]) -> State:
-        """The full state at each of `ends`, with totals since the one before. NaN if it fails."""
-        times = np.append(0.0, ends)
-        longest = float(np.diff(times).max())
-        rows = Row(jnp.zeros((len(ends), 0)))
-        return self._solve(dynamics, grid_through(times, longest), rows, longest)
-
-    def _solve(
-        self, dynamics: Dynamics, grid: Grid, rows: Row, longest: float, used: Array | None = None
-    ) -> State:
-        """The state at each row. Past the first `used`, it stays as it was."""
+    def _solve(self, dynamics: Dynamics, schedule: Schedule) -> State:
+        """The full state at each row, or NaN if the solver fails."""
         if treatment(dynamics, None) == "carry":
             dynamics = dynamics.with_limit(overdrawable(dynamics), step=None)
         scheme = Adaptive.of(dynamics, stiff=self.stiff, forward=self.forward)
-        process = Process.of(SDE.unprepared(dynamics), scheme, longest)
+        process = Process.of(SDE.unprepared(dynamics), scheme, schedule.longest_step)
 
         def advance(y: State, inputs: tuple[Grid, Row]) -> tuple[State, State]:
             interval, row = inputs
             y = process.advance(restart_totals(dynamics, y, row), interval, process.solve)
             return y, y
 
-        ys = scan_first(used, advance, process.start(jnp.zeros(dynamics.draws)), (grid, rows))[1]
-        if used is None:
+        start = process.start(jnp.zeros(dynamics.draws))
+        _, ys = scan_first(schedule.used, advance, start, (schedule.grid, schedule.rows))
+        if schedule.used is None:
             return ys
         # A state of zeros could give the observations a NaN, which no mask keeps out of a gradient.
-        last_real = jnp.minimum(jnp.arange(len(grid.end)), used - 1)
+        last_real = jnp.minimum(jnp.arange(len(schedule.ends)), schedule.used - 1)
         return jax.tree.map(lambda x: x[last_real], ys)
 
     def run(self, setup: Setup, schedule: Schedule, key: PRNGKeyArray) -> Pass:
-        return self.follow(setup, schedule)[0]
+        return self._filter(setup, schedule)[0]
 
     def sample_states(
         self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
     ) -> Samples:
-        run, ys = self.follow(setup, schedule)
+        run, ys = self._filter(setup, schedule)
         copies = jax.tree.map(lambda x: jnp.repeat(x[:, None], count, axis=1), ys)
         return Samples(run, predicted=copies, filtered=copies, smoothed=copies)
 
-    def follow(self, setup: Setup, schedule: Schedule) -> tuple[Pass, State]:
+    def _filter(self, setup: Setup, schedule: Schedule) -> tuple[Pass, State]:
         """A pass, and the full state at each row."""
         self.check(setup.model, setup.initial)
         dynamics = schedule.dynamics(setup)
-        ys = self._solve(
-            dynamics, schedule.grid, schedule.rows, schedule.longest_step, schedule.used
-        )
+        ys = self._solve(dynamics, schedule)
 
         def at_row(t: Scalar, y: State, row: Row, real: Array) -> Pass:
             seen = snapshots(dynamics, t, y, row)

@@ -36,7 +36,6 @@ def benchmark(least: np.ndarray, most: np.ndarray, counts: bool) -> Benchmark | 
     Args:
         least: the values that are not missing, in order.
         most: the upper limits of those that are censored, and NaN for the others.
-        counts: whether they are whole numbers.
     """
     if len(least) < _LEAST_VALUES:
         return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -148,7 +149,7 @@ def backtest(
     checkpoint: Store | None = None,
     progress: Progress | None = None,
 ) -> Backtest:
-    """Mode out the last `origins` windows of length `horizon` in turn, refit, and score each.
+    """Hold out the last `origins` windows of length `horizon` in turn, refit, and score each.
 
     It warns where a forecast of no change scores better. A warning from the refits is given once,
     and says which of them raised it. Censored values are not scored.
@@ -176,7 +177,7 @@ def backtest(
     """
     later = future_times(data, horizon)
     firsts = first_held_out(data, len(later), origins, every)
-    entries: list[_Entry] = []
+    parts: list[Backtest | None] = []
     previous = None
     with RefitWarnings() as said:
         for number, first in enumerate(firsts):
@@ -194,14 +195,13 @@ def backtest(
                     ahead=rows,
                     checkpoint=checkpoint,
                 )
-            entries += [
-                each for name in sampled.observed for each in _entries(sampled, data, name, rows)
-            ]
+            parts += [_scored(sampled, data, name, rows) for name in sampled.observed]
             if progress:
                 progress((number + 1) / len(firsts))
-    if not entries:
+    fields = [vars(part) for part in parts if part is not None]
+    if not fields:
         raise InputError("no held-out value is known exactly, so there is nothing to score.")
-    scored = _scored(_Entry(*map(np.array, zip(*entries, strict=True))))
+    scored = Backtest(**jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *fields))
     for name in dict.fromkeys(scored.column.tolist()):
         if (skill := scored.skill(name)).score > skill.baseline:
             warn_accuracy(
@@ -212,67 +212,36 @@ def backtest(
     return scored
 
 
-class _Entry(NamedTuple):
-    """One held-out value with the quantiles that were forecast for it, or arrays of those."""
-
-    origin: np.ndarray
-    time: np.ndarray
-    column: np.ndarray
-    horizon: np.ndarray
-    observed: np.ndarray
-    model: np.ndarray
-    resampled: np.ndarray
-    baseline: np.ndarray
-
-
-def _entries(sampled: PredictiveSamples, data: Data, name: str, rows: slice) -> list[_Entry]:
-    samples = sampled.observed[name]
-    model = sampled.quantiles(samples, HUB_LEVELS)
-    resampled = sampled.without_each_block(samples, HUB_LEVELS)
+def _scored(sampled: PredictiveSamples, data: Data, name: str, rows: slice) -> Backtest | None:
+    """One origin's entries for the column `name`, if it has values before and within `rows`."""
     values = data.series[name]
     upper = data.upper_limits(name)
     history = np.where(np.isfinite(upper), (values + upper) / 2, values)[: rows.start]
     past = np.flatnonzero(~np.isnan(history))
-    if not len(past):
-        return []
+    ahead = np.flatnonzero(~np.isnan(values[rows]) & np.isnan(upper[rows]))
+    if not (len(past) and len(ahead)):
+        return None
+    held_out = rows.start + ahead
+    observed = values[held_out]
     usual_gap = np.median(np.diff(past)) if len(past) > 1 else 1
-    return [
-        _Entry(
-            origin=data.times[rows.start - 1],
-            time=data.times[row],
-            column=np.array(name),
-            horizon=np.array(at + 1),
-            observed=values[row],
-            model=model[:, at],
-            resampled=resampled[..., at],
-            baseline=flat_forecast(
-                history[past], max(round((row - past[-1]) / usual_gap), 1), HUB_LEVELS
-            ),
-        )
-        for at, row in enumerate(range(rows.start, rows.stop))
-        if not np.isnan(values[row]) and np.isnan(upper[row])
-    ]
-
-
-def _scored(entries: _Entry) -> Backtest:
-    observed = entries.observed
-    at = dict(zip(HUB_LEVELS, entries.model.T, strict=True))
-
-    def score(quantiles: np.ndarray) -> np.ndarray:
-        return weighted_interval_score(HUB_LEVELS, quantiles.T, observed)
-
+    steps = [max(round((row - past[-1]) / usual_gap), 1) for row in held_out]
+    baseline = np.column_stack([flat_forecast(history[past], n, HUB_LEVELS) for n in steps])
+    samples = sampled.observed[name][:, ahead]
+    quantiles = sampled.quantiles(samples, HUB_LEVELS)
+    at = dict(zip(HUB_LEVELS, quantiles, strict=True))
+    score = partial(weighted_interval_score, HUB_LEVELS, observed=observed)
     return Backtest(
-        origin=entries.origin,
-        time=entries.time,
-        column=entries.column,
+        origin=np.full(len(ahead), data.times[rows.start - 1]),
+        time=data.times[held_out],
+        column=np.full(len(ahead), name),
         observed=observed,
-        score=score(entries.model),
+        score=score(quantiles),
         covered={
             nominal: (at[low] <= observed) & (observed <= at[high])
             for nominal, (low, high) in _BANDS.items()
         },
         quantiles=at,
-        horizon=entries.horizon,
-        baseline=score(entries.baseline),
-        resampled=np.array([score(block) for block in np.moveaxis(entries.resampled, 1, 0)]),
+        horizon=ahead + 1,
+        baseline=score(baseline),
+        resampled=np.array([score(x) for x in sampled.without_each_block(samples, HUB_LEVELS)]),
     )

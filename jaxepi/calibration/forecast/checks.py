@@ -17,13 +17,13 @@ from .samples import PredictiveSamples
 from .sampling import sample_predictions
 
 BAND_DRAWS = 128
-"""Of the parameters. With fewer, the ends of a 95% band rest on one or two."""
+"""With fewer parameter draws, the ends of a 95% band would rest on one or two."""
 _SIGNIFICANCE = 0.01
 """A sound model fails some test of its residuals about this often."""
 _LEAST_RESIDUALS = 8
 _MOST_LAGS = 7
 _NOTABLE_CORRELATION = 0.25
-"""A long series shows the least flaw. One below this explains under 7% of what is left."""
+"""In a long series any flaw is significant, but one below this explains under 7% of the rest."""
 _CLEAR_AIC = 4.0
 """A smaller difference in AIC favours neither model."""
 
@@ -99,7 +99,7 @@ def check_fit(fit: Fit, *, key: PRNGKeyArray) -> FitChecks:
 
 
 def checks_of(fit: Fit, sampled: PredictiveSamples | None, key: PRNGKeyArray) -> FitChecks:
-    """Without `sampled`, there are no residuals."""
+    """The checks of `fit`. Without `sampled`, they have no residuals."""
     data = fit.fitted.data
     observations = fit.fitted.problem.setup().observations
     generator = host_generator(key)

@@ -22,7 +22,7 @@ class RefitWarnings:
 
     @contextlib.contextmanager
     def up_to(self, row: str) -> Iterator[None]:
-        """Mode back the warnings of the refit that ends at `row`, and name it if it fails."""
+        """Hold back the warnings of the refit that ends at `row`, and name it if it fails."""
         caught: list[warnings.WarningMessage] = []
         try:
             with warnings.catch_warnings(record=True) as caught:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _BLOCKS = 8
-"""Of parameter draws. Their samples are independent, so a jackknife can leave each out."""
+"""The parameter draws fall into so many independent blocks, which a jackknife leaves out."""
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,8 @@ class PredictiveSamples:
     """Weighted samples at each row, given the rows up to it. Arrays are samples × rows.
 
     Attributes:
-        observed: column → new observations. expected: column → their means.
+        observed: column → new observations.
+        expected: column → their means.
         independent: the effective number of parameter draws behind the samples.
         one_step: column → new observations, given the rows before alone.
         reproduction: Rₜ, for every fourth sample.

@@ -9,11 +9,14 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi.analysis.next_generation import effective_reproduction
-from jaxepi.calibration.data.covariates import with_padded_covariates
 from jaxepi.calibration.data.rows import Row, expected, snapshots
 from jaxepi.calibration.data.schedule import Schedule, columns_of, schedule_for
 from jaxepi.calibration.data.series import Data
-from jaxepi.calibration.filters.likelihood import AbstractLikelihood, padded_for
+from jaxepi.calibration.filters.likelihood import (
+    AbstractLikelihood,
+    padded_for,
+    with_padded_covariates,
+)
 from jaxepi.calibration.observations.base import AbstractObservation
 from jaxepi.calibration.result import Fitted
 from jaxepi.errors import ComputationError
@@ -39,12 +42,12 @@ _FORECAST_SAMPLES = 8192
 """A forecast has few rows, and the hubs ask for its 1% and 99% quantiles."""
 _SMOOTH_DRAWS = 512
 _NOISY_DRAWS = 128
-"""Of the parameters, by default. Each costs a pass over the data."""
+"""The default numbers of parameter draws. Each costs a pass over the data."""
 _RT_SHARE = 4
 """Rₜ takes an eigenvalue for each sample, so it is found for one in this many."""
 _MOST_MATRIX_WORK = 1000
-"""In operations, for one batch of those. JAX shares a larger batch out among XLA's threads and
-waits for them, so with a device on each thread it never ends."""
+"""One batch of eigenvalues takes at most so many operations. JAX shares a larger one out among
+XLA's threads and waits for them, so with a device on each thread it never ends."""
 _CHUNKS = 8
 """The parameter draws are taken in this many calls, each of which a checkpoint records."""
 
@@ -223,7 +226,7 @@ def _in_chunks(
 
 
 def _first_rows(found: _Found, count: int) -> _Found:
-    """Without the padding. `found` may hold arrays, or only their shapes."""
+    """`found` without its padded rows. It may hold arrays, or only their shapes."""
 
     def cut(x: Array | jax.ShapeDtypeStruct) -> np.ndarray | jax.ShapeDtypeStruct:
         if isinstance(x, jax.ShapeDtypeStruct):

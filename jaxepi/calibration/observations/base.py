@@ -13,7 +13,14 @@ from jaxtyping import Array
 from jaxepi.errors import InputError, unknown
 from jaxepi.models.delays.kernels import AbstractKernel
 from jaxepi.models.flows import State
-from jaxepi.numerics.arrays import Numbers, Scalar, floats, require_nonnegative, require_positive
+from jaxepi.numerics.arrays import (
+    Numbers,
+    Scalar,
+    floats,
+    optional_floats,
+    require_nonnegative,
+    require_positive,
+)
 
 _GAPS = ("missing", "accumulate")
 
@@ -73,10 +80,6 @@ def number_or_function(value: Numbers | OfSnapshot) -> Array | OfSnapshot:
     return value if callable(value) else floats(value)
 
 
-def _optional_floats(value: Numbers | None) -> Array | None:
-    return None if value is None else floats(value)
-
-
 class AbstractObservation(eqx.Module):
     """One column of data.
 
@@ -111,7 +114,7 @@ class AbstractObservation(eqx.Module):
     group: int | None = eqx.field(default=None, static=True, kw_only=True)
     reporting: Array = eqx.field(default=1.0, converter=floats, kw_only=True)
     delay: AbstractKernel | None = eqx.field(default=None, kw_only=True)
-    weekday: Array | None = eqx.field(default=None, converter=_optional_floats, kw_only=True)
+    weekday: Array | None = eqx.field(default=None, converter=optional_floats, kw_only=True)
     gaps: str | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:

@@ -14,7 +14,7 @@ from jaxepi.numerics.arrays import Scalar, epsilon, floats, require_nonnegative,
 from .base import AbstractObservation, OfSnapshot, Snapshot, number_or_function
 
 _ROUNDING_UNITS = 64
-"""A mean such as 1.0 × trials may pass the trials by a few of these."""
+"""A mean such as 1.0 × trials may pass the trials by a few units of rounding."""
 
 
 class _AbstractBounded(AbstractObservation):
@@ -40,7 +40,7 @@ class _AbstractBounded(AbstractObservation):
         """The variance over the binomial one."""
 
     def _trials(self, snapshot: Snapshot) -> Scalar:
-        """They are summed over the groups where the mean is."""
+        """The trials at this row. They are summed over the groups if the mean is."""
         value = floats(self.trials(snapshot) if callable(self.trials) else self.trials)
         return value.sum() if self.group is None and value.ndim < 2 else self._one("trials", value)
 

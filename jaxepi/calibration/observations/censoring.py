@@ -13,7 +13,7 @@ from jaxepi.numerics.arrays import Scalar
 from .base import AbstractObservation, Snapshot
 
 _MOST_COUNTS = 2000
-"""An interval of counts is added up term by term, for each particle."""
+"""The widest interval of counts. It is added up term by term, for each particle."""
 _LEAST_TAIL_TERMS = 32
 _SMALL_TAIL = 1e-5
 """Below this chance, one minus the rest has too few digits, and the tail itself is added up."""

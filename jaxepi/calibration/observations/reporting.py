@@ -18,7 +18,7 @@ SLACK = 1e-3
 _REGULAR = 0.8
 """Gaps are regular if at least this share of a column's cycles has one."""
 _SHORTEST_WAVE = 7
-"""In rows. A reporting delay keeps its tolerance for changes that are at least this slow."""
+"""A reporting delay keeps its tolerance for waves that last at least this many rows."""
 
 
 class Periods(NamedTuple):
@@ -33,7 +33,7 @@ class Periods(NamedTuple):
 
 
 def periods_of(observation: AbstractObservation, column: str, data: Data) -> Periods:
-    """For an `observation` of totals."""
+    """The period that each value of `column` covers, for an `observation` of totals."""
     if observation.gaps == "accumulate":
         return _since_last_value(column, data)
     if observation.gaps is None:
@@ -119,7 +119,7 @@ def bandwidth_for(kernel: AbstractKernel, data: Data) -> float:
 
 
 def warn_of_blurred_jumps(column: str, kernel: AbstractKernel, dynamics: Dynamics) -> None:
-    """A filter cannot repeat a jump after a single lag."""
+    """A fixed delay is a linear filter, which cannot repeat a jump sharply."""
     sudden = dynamics.named(lambda each: each.moves() or each.stops() is not None)
     if isinstance(kernel, FixedDelay) and sudden:
         warn_accuracy(

@@ -25,9 +25,9 @@ _first_states = jax.jit(jax.vmap(_ADAM.init))
 _directions = jax.jit(jax.vmap(_ADAM.update))
 
 _LARGEST_GRADIENT = 1e15
-"""Its square must still be finite in single precision, for the norm that clipping takes."""
+"""The square of this must still be finite in single precision, for the norm that clipping takes."""
 _FAILED_LOSS = -1e3 * IMPOSSIBLE_ROW
-"""Worse than any point that can be evaluated, yet finite, so that a line search backs away."""
+"""This is worse than any point that can be evaluated, yet finite, so a line search backs away."""
 _GRADIENT_TOLERANCE = 1e-5
 """BFGS stops here, where the log-likelihood left to gain is far below any that matters."""
 
@@ -54,17 +54,14 @@ def ascend(
     of the steps.
 
     Args:
-        objective: the log-likelihood.
         starts: points on the unconstrained scale. The first is where the others retreat to, if
             they have never had a finite gradient.
-        steps: how many to take.
-        rate: the length of the first. It falls along a cosine to 8% of that.
-        progress: called with the share of the steps taken.
+        rate: the length of the first step. It falls along a cosine to 8% of that.
         optimiser: takes the place of Adam and of its `rate`.
     """
     points = starts.copy()
     last_finite = np.broadcast_to(starts[0], starts.shape)
-    move = _by_adam(starts, steps, rate) if optimiser is None else _by(optimiser, objective, starts)
+    move = _by_optax(optimiser, objective, starts) if optimiser else _by_adam(starts, steps, rate)
     trace = np.zeros((steps, len(starts)))
     path = np.zeros((steps, *starts.shape))
     for step in range(steps):
@@ -94,7 +91,9 @@ def _by_adam(starts: np.ndarray, steps: int, rate: float) -> _Move:
     return move
 
 
-def _by(optimiser: optax.GradientTransformation, objective: Objective, starts: np.ndarray) -> _Move:
+def _by_optax(
+    optimiser: optax.GradientTransformation, objective: Objective, starts: np.ndarray
+) -> _Move:
     """Optax minimises. An optimiser with a line search, such as L-BFGS, also gets the loss."""
     full = optax.with_extra_args_support(optimiser)
     states = [full.init(floats(z)) for z in starts]
@@ -122,10 +121,7 @@ def polish(
 ) -> tuple[_Vector, float]:
     """The nearest maximum of a deterministic likelihood, and its value, by BFGS.
 
-    Args:
-        objective: the log-likelihood.
-        z: where to start.
-        free: the coordinates that may move. By default, all.
+    It starts from `z`, and moves only the `free` coordinates. By default those are all.
     """
     free = np.ones(len(z), bool) if free is None else free
 

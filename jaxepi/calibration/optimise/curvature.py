@@ -4,7 +4,6 @@ The Hessian comes from differences of gradients, which needs no second compilati
 particle filter from a regression. All lengths are on the unconstrained scale.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,15 +25,15 @@ _FLAT = 1.5**-2
 _INFLATION = 10
 """The variance inflation factor that, by the usual rule, marks collinear parameters."""
 _MAX_ROUNDS = 8
-"""The optimiser has ended near the maximum, so two or three are the rule."""
+"""The optimiser has ended near the maximum, so two or three rounds are the rule."""
 _FIRST_WIDTH = 0.03
 """A guess at the standard errors, which the first round replaces."""
 _LONGEST_STEP = 0.5
-"""In any one coordinate. A quadratic is not trusted further."""
+"""A quadratic is not trusted further than this in any one coordinate."""
 _SADDLE = -1.0
 """Information below this is a way up, and not the rounding of a flat direction."""
 _LEAST_POSSIBLE_SHARE = 0.6
-"""Of a regression's points. With fewer, its axes reach too far into what the data rule out."""
+"""If fewer of a regression's points are possible, its axes reach into what the data rule out."""
 
 
 @dataclass(frozen=True)
@@ -65,35 +64,12 @@ class Maximum:
         """Along which coordinates the likelihood hardly curves."""
         return np.diag(self.information) < _FLAT
 
-    def identifiability_warnings(
-        self, labels: Sequence[str], tied: Sequence[int] = (), weights: Sequence[int] = ()
-    ) -> list[str]:
-        """Messages that name the parameters which the data leave open.
-
-        Those at the places `tied` have a fixed mean, so they trade off by design. The `weights` of
-        a network are never determined one by one, and nobody needs them to be.
-        """
+    def collinear(self, tied: Sequence[int]) -> Bool[np.ndarray, " unknowns"]:
+        """Which coordinates lie on a ridge. The `tied` ones, of fixed mean, do so by design."""
         variances = np.diag(self.covariance())
-        own_information = np.diag(self.information)
-        flat = self.flat()
-        inflated = variances * own_information > _INFLATION
+        inflated = variances * np.diag(self.information) > _INFLATION
         inflated[list(tied)] = False
-        collinear = ~flat & (inflated | (variances > 1 / _FLAT))
-        flat[list(weights)] = collinear[list(weights)] = False
-        messages = []
-        if flat.any():
-            names = ", ".join(itertools.compress(labels, flat))
-            messages.append(
-                f"The data say little about {names}: the likelihood is flat there, or rises "
-                "towards a bound. Fix such values, or ask for a profile."
-            )
-        if collinear.any():
-            names = ", ".join(itertools.compress(labels, collinear))
-            messages.append(
-                f"The data cannot tell {names} apart: they trade off along a ridge, and their "
-                "Wald intervals are not reliable. Fix one, or ask for a profile."
-            )
-        return messages
+        return ~self.flat() & (inflated | (variances > 1 / _FLAT))
 
 
 class _Method(NamedTuple):
@@ -149,16 +125,16 @@ def finish(objective: Objective, z: _Vector, progress: Progress | None = None) -
     axes = np.eye(size) * _FIRST_WIDTH
     maximum = Maximum(z=z, information=np.zeros((size, size)), gain=np.inf, converged=False)
     for rounds in range(1, _MAX_ROUNDS + 1):
-        local = method.measure(objective, z, axes)
-        if local is None:
+        quadratic = method.measure(objective, z, axes)
+        if quadratic is None:
             axes = axes / 4
             continue
         to_axes = np.linalg.inv(axes)
-        information = to_axes @ local.information @ to_axes.T
-        gradient = to_axes @ local.gradient
+        information = to_axes @ quadratic.information @ to_axes.T
+        gradient = to_axes @ quadratic.gradient
         covariance = _power(information, -1, method.step_floor)
         step = covariance @ gradient
-        chance_gain = np.trace(covariance @ to_axes @ local.gradient_covariance @ to_axes.T) / 2
+        chance_gain = np.trace(covariance @ to_axes @ quadratic.gradient_covariance @ to_axes.T) / 2
         gain = max(float(gradient @ step / 2 - 2 * chance_gain), 0)
         saddle = not objective.stochastic and np.linalg.eigvalsh(information)[0] < _SADDLE
         converged = gain < method.negligible_gain and not saddle

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi.calibration.data.rows import Observations
-from jaxepi.calibration.filters.particle import ParticleFilter
 from jaxepi.calibration.filters.particle_loop import OwnValues, Swarm, filter_particles
 from jaxepi.models.flows import State
 from jaxepi.numerics.arrays import Scalar, floats
@@ -28,14 +27,9 @@ from .ascent import Ascent
 from .objective import Objective, Target, possible_total
 
 _FIRST_SHARE = 0.25
-"""Of a pass's wandering, this comes at the start, so that the initial state is selected too."""
+"""This share of a pass's random walk comes at its start, so the initial state is selected too."""
 _COOLED = 1 / 12
 """What is left of the reach in the last pass."""
-
-
-def _particle_filter(target: Target) -> ParticleFilter:
-    assert isinstance(target.likelihood, ParticleFilter)
-    return target.likelihood
 
 
 def _filter_once(
@@ -45,7 +39,7 @@ def _filter_once(
 
     At each row it wanders by `row_scale` times that.
     """
-    method = _particle_filter(target)
+    method = target.particle_filter
     schedule = target.schedule
     # Equilibria, delay filters, stops and the chances of switching are too dear to find for each
     # particle, so they follow the mean.
@@ -60,9 +54,8 @@ def _filter_once(
 
     def model(z: Array) -> tuple[Process, Observations]:
         setup = target.setup(z)
-        return eqx.tree_at(
-            lambda each: each.sde.dynamics.model, process, setup.model
-        ), setup.observations
+        own = eqx.tree_at(lambda each: each.sde.dynamics.model, process, setup.model)
+        return own, setup.observations
 
     def start(z: Array, normals: Array) -> State:
         own = schedule.dynamics(target.setup(z))
@@ -112,7 +105,7 @@ def iterate_filters(
     """Each start's swarm mean after `passes` passes, in which `reach` cools."""
     target = objective.padded
     row_scale = floats(((1 - _FIRST_SHARE) / len(objective.target.schedule.ends)) ** 0.5)
-    swarms = np.repeat(starts[:, :, None], _particle_filter(target).particles, axis=2)
+    swarms = np.repeat(starts[:, :, None], target.particle_filter.particles, axis=2)
     trace = []
     for number, cooling in enumerate(np.geomspace(1, _COOLED, passes)):
         inputs = (

@@ -10,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxepi.calibration.data.covariates import with_padded_covariates
 from jaxepi.calibration.data.schedule import Schedule
-from jaxepi.calibration.filters.likelihood import AbstractLikelihood, padded_for
+from jaxepi.calibration.filters.likelihood import (
+    AbstractLikelihood,
+    padded_for,
+    with_padded_covariates,
+)
+from jaxepi.calibration.filters.particle import ParticleFilter
 from jaxepi.models.problem import AbstractProblem, Setup
 from jaxepi.numerics.accelerator import is_accelerated, map_within_memory
 from jaxepi.numerics.arrays import Scalar, floats
@@ -27,7 +31,7 @@ from .space import Point, Space
 IMPOSSIBLE_ROW = -1e9
 """What a row of zero probability counts for while climbing, so that other rows still guide."""
 _TOGETHER = 4
-"""Points in a batch, over all devices. A CPU takes particle filters one at a time."""
+"""A batch has so many points, over all devices. A CPU takes particle filters one at a time."""
 _MULTIPLES = (1, 4, 32)
 """An accelerator takes so many batches at once, in the launches of one. Each size is compiled."""
 
@@ -47,6 +51,11 @@ class Target(eqx.Module):
             problem=with_padded_covariates(self.problem),
             schedule=padded_for(self.likelihood, self.schedule),
         )
+
+    @property
+    def particle_filter(self) -> ParticleFilter:
+        assert isinstance(self.likelihood, ParticleFilter)
+        return self.likelihood
 
     def setup(self, z: Array | np.ndarray) -> Setup:
         return self.problem.build(self.space.values(self.problem.values, z))

@@ -41,7 +41,7 @@ def rescaled(space: Space, ratios: Ratios, z: np.ndarray) -> np.ndarray:
 
 
 class Penalty(eqx.Module):
-    """A function on the unconstrained scale.
+    """What is added to the log-likelihood, as a function on the unconstrained scale.
 
     Attributes:
         priors: one for each unknown, or `None`.

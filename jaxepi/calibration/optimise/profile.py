@@ -22,9 +22,9 @@ _CHI_SQUARE = 3.841458820694124
 _FARTHEST = 12.0
 """An end beyond this offset, a factor of 160,000 in a rate, counts as infinite."""
 _GROWTH = 1.6
-"""Of the offset, while an end is sought. Each maximisation then starts near the last one's end."""
+"""The offset grows by this factor until an end is passed, so each search starts near the last."""
 _END_TOLERANCE = 1e-4
-"""In standard errors."""
+"""An end is found to within this many standard errors."""
 
 # A noisy profile is first measured out to three standard errors. A side that has not yet fallen
 # well past the cut-off of 1.92 is then extended by two more points, a few times at most.
@@ -58,8 +58,7 @@ class _Ridge(NamedTuple):
     """The line along which the quadratic approximation expects the profile to run.
 
     Attributes:
-        top: the maximum.
-        coordinate: the index of the profiled one.
+        coordinate: the index of the profiled coordinate.
         slope: the change in each coordinate for a unit of offset.
         width: the standard error of the profiled coordinate.
     """

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 _RADIUS = 2.5
-"""In standard errors: a little beyond the 95% interval that the quadratic is to give."""
+"""The points reach so many standard errors: a little beyond the 95% interval that is wanted."""
 _REWEIGHTINGS = 25
 """A fixed number, well past where the weights stop changing."""
 _MAD_TO_SD = 1.48

@@ -18,7 +18,7 @@ _Points = Float[Array | np.ndarray, "*batch unknowns"]
 
 
 class Space(eqx.Module):
-    """Logit between two bounds, log beside one, and otherwise linear in units of the start.
+    """Each value's scale: logit between two bounds, log beside one, or else in units of its start.
 
     Without bounds, a value that starts above zero is kept so, and any other is free. The weights
     of a network are free too, and their unit is 1, since they start at random.
@@ -92,7 +92,7 @@ class Space(eqx.Module):
         return jnp.where(has_low | has_high, jnp.log(above_low) - jnp.log(below_high), x / unit)
 
     def log_jacobian(self, z: Point) -> Scalar:
-        """Of `natural`, which acts on each entry alone."""
+        """The log determinant of the derivative of `natural`, which acts on each entry alone."""
         _, slopes = jax.jvp(self.natural, (z,), (jnp.ones_like(z),))
         return jnp.log(slopes).sum()
 

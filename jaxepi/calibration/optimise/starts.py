@@ -24,7 +24,7 @@ _SMOOTH_STEPS = 100
 _SMOOTH_RATE = 0.15
 _POLISHED = 3
 _POLISH_CALLS = 6
-"""For each unknown, about as many as BFGS takes."""
+"""BFGS takes about so many evaluations for each unknown."""
 _WARM_STEPS = 12
 _NOISY_STARTS = 4
 _NOISY_SCATTER = 0.5
@@ -48,9 +48,10 @@ class Search(NamedTuple):
 
 
 def starting_points(target: Target, search: Search, key: PRNGKeyArray) -> np.ndarray:
-    """The values as given guard against an earlier maximum that new data have left stranded."""
+    """The values as given, with points scattered around them or with the warm start."""
     first = target.space.start(target.problem.values)
     if search.warm is not None:
+        # New data can leave the earlier maximum stranded, so it is not the only start.
         return np.vstack([search.warm, first])
     noisy = target.likelihood.stochastic
     count = search.starts or (_NOISY_STARTS if noisy else _SMOOTH_STARTS)
@@ -58,7 +59,7 @@ def starting_points(target: Target, search: Search, key: PRNGKeyArray) -> np.nda
     return np.vstack([first, first + (_NOISY_SCATTER if noisy else _SMOOTH_SCATTER) * scatter])
 
 
-def tried_at(objective: Objective, points: np.ndarray, search: Search) -> Objective:
+def checked_at(objective: Objective, points: np.ndarray, search: Search) -> Objective:
     """`objective`, without gradients if these points show that it has none."""
     values, gradients = objective(points)
     if _crosses_jumps(objective, values, gradients):

@@ -15,6 +15,7 @@ from jaxepi.calibration.optimise.space import Point, Space
 from jaxepi.numerics.arrays import Scalar, require_count
 from jaxepi.numerics.loops import Progress
 from jaxepi.presenting import Tabulated
+from jaxepi.runtime.journal import Record
 
 from .priors import AbstractPrior, log_prior
 
@@ -32,7 +33,7 @@ class Density(eqx.Module):
     ratios: Ratios = eqx.field(static=True)
 
     def log_prior(self, z: Point) -> Scalar:
-        """On the unconstrained scale."""
+        """The log density of the priors on the unconstrained scale."""
         space = self.target.space
         x = space.natural(z)
         return log_prior(self.priors, x) + space.log_jacobian(z) + scale_term(self.ratios, x)
@@ -70,7 +71,12 @@ class AbstractSampler(eqx.Module):
         key: PRNGKeyArray,
         progress: Progress | None,
     ) -> Chains:
-        """The curvature at the `maximum` gives the first scale, and `objective` has the journal."""
+        """Draw the chains. The `maximum` gives their first scale, and `objective` the journal."""
+
+    def _after_warmup(self, chunks: list[Record]) -> list[np.ndarray]:
+        """Each series of the `chunks` of steps, joined as chains × draws."""
+        series = (np.concatenate(pieces, axis=1) for pieces in zip(*chunks, strict=True))
+        return [each[:, self.warmup : self.warmup + self.draws] for each in series]
 
 
 @dataclass(frozen=True, repr=False)

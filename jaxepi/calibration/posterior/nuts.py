@@ -1,12 +1,12 @@
 """Posterior draws by NumPyro's No-U-Turn sampler, on a deterministic likelihood."""
 
 import dataclasses
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxepi.calibration.optimise.curvature import Maximum
@@ -16,7 +16,6 @@ from jaxepi.numerics.arrays import Scalar, floats
 from jaxepi.numerics.loops import Progress
 from jaxepi.numerics.programs.compiling import jit
 from jaxepi.runtime.devices import map_over_devices
-from jaxepi.runtime.journal import Journal
 
 from .base import AbstractSampler, Chains, Density
 
@@ -63,17 +62,20 @@ class NUTS(AbstractSampler):
         root = maximum.root()
         padded = dataclasses.replace(density, target=density.target.padded())
         whitened = _Whitened(padded, floats(centre), floats(root), self.warmup)
-        steps = _run_chains(whitened, self, key, objective.journal, progress)
-        z = centre + np.asarray(steps.position) @ root.T
-        return Chains(z, np.asarray(steps.diverging), np.asarray(steps.log_density))
-
-
-class _Steps(NamedTuple):
-    """What is kept of the sampler's steps. The first two axes are chains and steps."""
-
-    position: Array | np.ndarray
-    diverging: Array | np.ndarray
-    log_density: Array | np.ndarray
+        keys = jax.random.bits(key, (self.chains, 2), jnp.uint32)
+        leaves, structure = jax.tree.flatten(jax.device_get(_first_states(whitened, keys)))
+        total = self.warmup + self.draws
+        chunks = []
+        for done in range(0, total, _CHUNK):
+            advance = partial(_advance, whitened, jax.tree.unflatten(structure, leaves))
+            recorded = objective.journal.recall((density.priors, self, leaves), advance)
+            # The journal gives the leaves of the new states, and then those of the steps.
+            chunks.append(recorded[len(leaves) :])
+            leaves = recorded[: len(leaves)]
+            if progress:
+                progress(min(1.0, (done + _CHUNK) / total))
+        w, diverging, log_density = self._after_warmup(chunks)
+        return Chains(centre + w @ root.T, diverging, log_density)
 
 
 class _Whitened(eqx.Module):
@@ -111,6 +113,10 @@ def _first_states(whitened: _Whitened, keys: UInt32[Array, "chains 2"]) -> "HMCS
     return jax.lax.map(lambda key: whitened.kernel(key)[1], keys)
 
 
+_Steps = tuple[Array, Array, Array]
+"""The point after each step, whether the step diverged, and the point's log density."""
+
+
 @jit
 def _advance(whitened: _Whitened, states: "HMCState") -> tuple["HMCState", _Steps]:
     """One chunk of steps of every chain."""
@@ -120,39 +126,8 @@ def _advance(whitened: _Whitened, states: "HMCState") -> tuple["HMCState", _Step
 
         def step(state: "HMCState", _: None) -> tuple["HMCState", _Steps]:
             state = kernel.sample(state, (), {})
-            kept = _Steps(
-                position=state.z, diverging=state.diverging, log_density=-state.potential_energy
-            )
-            return state, kept
+            return state, (state.z, state.diverging, -state.potential_energy)
 
         return jax.lax.scan(step, state, length=_CHUNK)
 
     return map_over_devices(chain, whitened, states)
-
-
-def _run_chains(
-    whitened: _Whitened,
-    sampler: NUTS,
-    key: PRNGKeyArray,
-    journal: Journal,
-    progress: Progress | None,
-) -> _Steps:
-    """The steps after the warm-up, taken chunk by chunk through the journal."""
-    total = sampler.warmup + sampler.draws
-    keys = jax.random.bits(key, (sampler.chains, 2), jnp.uint32)
-    leaves, structure = jax.tree.flatten(_first_states(whitened, keys))
-    leaves = [np.asarray(leaf) for leaf in leaves]
-    chunks = []
-    for done in range(0, total, _CHUNK):
-        states = jax.tree.unflatten(structure, leaves)
-        recorded = journal.recall(
-            (whitened.density.priors, sampler, leaves),
-            lambda states=states: _advance(whitened, states),
-        )
-        # The journal gives the leaves of the new states, and then those of the steps.
-        chunks.append(recorded[len(leaves) :])
-        leaves = recorded[: len(leaves)]
-        if progress:
-            progress(min(1.0, (done + _CHUNK) / total))
-    series = (np.concatenate(pieces, axis=1) for pieces in zip(*chunks, strict=True))
-    return _Steps(*(each[:, sampler.warmup : total] for each in series))

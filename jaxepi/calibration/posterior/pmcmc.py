@@ -14,15 +14,15 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxepi.calibration.filters.correlated import Seeds, log_likelihood_given
-from jaxepi.calibration.filters.particle import ParticleFilter
 from jaxepi.calibration.optimise.curvature import Maximum
-from jaxepi.calibration.optimise.objective import Objective
+from jaxepi.calibration.optimise.objective import Objective, Target
 from jaxepi.calibration.optimise.space import Point
 from jaxepi.errors import InputError
 from jaxepi.numerics.arrays import Scalar, floats, host_generator, select
 from jaxepi.numerics.loops import Progress
 from jaxepi.numerics.programs.compiling import jit
 from jaxepi.runtime.devices import map_over_devices
+from jaxepi.runtime.journal import Record
 
 from .base import AbstractSampler, Chains, Density
 
@@ -34,9 +34,9 @@ _CHUNK_WORK = 2e8
 _CURVATURE_WEIGHT = 100
 """In tuning, the fit's curvature counts for as much as this many steps of one chain."""
 _WALK_SCALE = 2.38
-"""Over the root of the dimension: the best step on a normal law (Roberts and Rosenthal, 2001)."""
+"""The best step on a normal law is this over √dimension (Roberts and Rosenthal, 2001)."""
 _FREEDOM = 5
-"""Of the t distribution that independent proposals come from. Its tails must outlast the law's."""
+"""Independent proposals are t with these degrees of freedom, so their tails outlast the law's."""
 _PILOT_FILTERS = 16
 _MOST_CORRELATION = 0.99
 
@@ -82,77 +82,63 @@ class PMCMC(AbstractSampler):
     ) -> Chains:
         generator = host_generator(key)
         journal = objective.journal
-        first_shape = maximum.z, maximum.root()
-
         rows = len(density.target.schedule.ends)
         padded = dataclasses.replace(density, target=density.target.padded())
-        padded_rows = len(padded.target.schedule.ends)
 
-        # The journal's keys and records are without padding.
-        def first_states(zs: Array, seeds: np.ndarray) -> _State:
-            state = _first_states(padded, zs, _resized(seeds, padded_rows), ordered)
-            return state._replace(seeds=_resized(state.seeds, rows))
+        # The programs take padded rows, but the journal's keys and records are without padding.
+        def states_at(zs: np.ndarray, ordered: bool) -> Record:
+            seeds = generator.integers(2**32, size=(len(zs), rows, 2), dtype=np.uint32)
 
-        def advance(
-            proposal: _Proposal,
-            state: _State,
-            key: PRNGKeyArray,
-            numbers: np.ndarray,
-            ordered: bool,
-        ) -> tuple[_State, _Steps]:
-            state = state._replace(seeds=_resized(state.seeds, padded_rows))
-            state, steps = _advance(padded, proposal, state, key, numbers, ordered)
-            return state._replace(seeds=_resized(state.seeds, rows)), steps
+            def compute() -> _State:
+                state = _first_states(padded, floats(zs), _seeds_for(padded, seeds), ordered)
+                return state._replace(seeds=seeds)
 
-        def states_at(zs: np.ndarray) -> list[np.ndarray]:
-            shape = len(zs), rows, 2
-            inputs = density, floats(zs), generator.integers(2**32, size=shape, dtype=np.uint32)
-            return journal.recall(inputs, lambda: first_states(*inputs[1:]))
+            return journal.recall((density, floats(zs), seeds), compute)
+
+        def advance(proposal: _Proposal, state: _State, numbers: np.ndarray) -> Record:
+            def compute() -> tuple[_State, _Steps]:
+                start = state._replace(seeds=_seeds_for(padded, state.seeds))
+                end, steps = _advance(padded, proposal, start, key, numbers, ordered)
+                return end._replace(seeds=_seeds_for(density, end.seeds)), steps
+
+            return journal.recall((density, proposal, state, key, numbers, ordered), compute)
 
         correlation = self.correlation
-        ordered = bool(correlation)
         if correlation is None:
-            pilots = -(-_PILOT_FILTERS // self.chains)
             top = np.tile(maximum.z, (self.chains, 1))
-            correlation = _correlation_for(np.ravel([states_at(top)[2] for _ in range(pilots)]))
-            ordered = correlation > 0
-        scatter = generator.normal(size=(self.chains, len(maximum.z))) @ first_shape[1]
-        state = states_at(maximum.z + scatter)
-        centre, root = first_shape
-        length = self._chunk(density)
+            pilots = [states_at(top, False) for _ in range(-(-_PILOT_FILTERS // self.chains))]
+            correlation = _correlation_for(np.ravel([_State(*each).log_density for each in pilots]))
+        ordered = bool(correlation)
+        centre = maximum.z
+        root = maximum.root()
+        scatter = generator.normal(size=(self.chains, len(centre))) @ root
+        state = states_at(centre + scatter, ordered)
+        length = self._chunk(density.target)
         total = self.warmup + self.draws
-        steps: list[list[np.ndarray]] = []
+        chunks: list[Record] = []
         for done in range(0, total, length):
             if 0 < done <= self.warmup and done % _TUNING_STEPS == 0:
-                visited = np.concatenate([each[0] for each in steps], axis=1)[:, done // 2 :]
-                centre, root = _tuned(*first_shape, visited.reshape(-1, len(centre)))
+                visited = np.concatenate([each[0] for each in chunks], axis=1)[:, done // 2 :]
+                centre, root = _tuned(maximum, visited.reshape(-1, len(centre)))
             proposal = _Proposal.of(centre, root, correlation)
-            inputs = density, proposal, _State(*state), key, np.arange(done, done + length), ordered
-            recorded = journal.recall(inputs, lambda inputs=inputs: advance(*inputs[1:]))
+            recorded = advance(proposal, _State(*state), np.arange(done, done + length))
             state = recorded[: len(state)]
-            steps.append(recorded[len(state) :])
+            chunks.append(recorded[len(state) :])
             if progress:
                 progress(min(1.0, (done + length) / total))
-        z, heights, accepted = (
-            np.concatenate(pieces, axis=1)[:, self.warmup : total]
-            for pieces in zip(*steps, strict=True)
-        )
+        z, heights, accepted = self._after_warmup(chunks)
         return Chains(z, np.zeros_like(accepted), heights, acceptance=float(accepted.mean()))
 
-    def _chunk(self, density: Density) -> int:
-        steps = int(density.target.schedule.grid.count.sum())
-        work = self.chains * _filter_of(density).particles * steps
+    def _chunk(self, target: Target) -> int:
+        steps = int(target.schedule.grid.count.sum())
+        work = self.chains * target.particle_filter.particles * steps
         return next((length for length in _CHUNKS if length * work <= _CHUNK_WORK), 1)
 
 
-def _resized(seeds: Array | np.ndarray, rows: int) -> np.ndarray:
-    """Each chain's seeds, cut to this many rows or with the last repeated."""
-    return np.asarray(seeds)[:, np.minimum(np.arange(rows), seeds.shape[1] - 1)]
-
-
-def _filter_of(density: Density) -> ParticleFilter:
-    assert isinstance(density.target.likelihood, ParticleFilter)
-    return density.target.likelihood
+def _seeds_for(density: Density, seeds: Array | np.ndarray) -> np.ndarray:
+    """Each chain's seeds, cut to the rows of `density` or with the last repeated."""
+    rows = np.arange(len(density.target.schedule.ends))
+    return np.asarray(seeds)[:, np.minimum(rows, seeds.shape[1] - 1)]
 
 
 def _correlation_for(estimates: np.ndarray) -> float:
@@ -163,14 +149,13 @@ def _correlation_for(estimates: np.ndarray) -> float:
     return 0.0 if variance < 1 else min(1 - 0.5 / variance, _MOST_CORRELATION)
 
 
-def _tuned(
-    centre: np.ndarray, root: np.ndarray, visited: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _tuned(maximum: Maximum, visited: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The centre and the root of the covariance, from the curvature's and the points `visited`."""
     share = len(visited) / (len(visited) + _CURVATURE_WEIGHT)
+    root = maximum.root()
     seen = np.atleast_2d(np.cov(visited.T))
     values, vectors = np.linalg.eigh(share * seen + (1 - share) * root @ root)
-    return share * visited.mean(axis=0) + (1 - share) * centre, vectors * values**0.5 @ vectors.T
+    return share * visited.mean(axis=0) + (1 - share) * maximum.z, vectors * values**0.5 @ vectors.T
 
 
 class _Proposal(NamedTuple):
@@ -189,7 +174,7 @@ class _Proposal(NamedTuple):
 
 
 class _State(NamedTuple):
-    """Of one chain, or of each along a first axis. `log_density` is the estimate from `seeds`."""
+    """One chain's state, or all along a first axis. `log_density` is estimated from `seeds`."""
 
     z: Array | np.ndarray
     seeds: Array | np.ndarray
@@ -199,7 +184,7 @@ class _State(NamedTuple):
 def _state(density: Density, z: Point, seeds: Seeds, ordered: bool) -> _State:
     target = density.target
     fit = log_likelihood_given(
-        _filter_of(density), target.setup(z), target.schedule, seeds, ordered
+        target.particle_filter, target.setup(z), target.schedule, seeds, ordered
     )
     total = fit + density.log_prior(z)
     return _State(z, seeds, jnp.where(jnp.isfinite(total), total, -jnp.inf))

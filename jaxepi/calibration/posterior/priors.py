@@ -16,7 +16,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi.errors import InputError, unknown
-from jaxepi.models.selection import Selection
 from jaxepi.numerics.arrays import Scalar, floats
 
 
@@ -100,7 +99,7 @@ class AbstractPrior(eqx.Module):
         return 1 / high, 1 / low if low > 0 else np.inf
 
     def log_density(self, x: Scalar) -> Scalar:
-        """Of the parameter itself, at an `x` inside `support`."""
+        """The log density of the parameter itself, at an `x` inside `support`."""
         log_prob = self.distribution().log_prob
         if self.reciprocal:
             return jnp.asarray(log_prob(1 / x)) - 2 * jnp.log(jnp.abs(x))
@@ -246,13 +245,6 @@ def _points_within(ends: Interval) -> Float[np.ndarray, " points"]:
         pieces.append(np.linspace(low, high, len(_DIGEST_OFFSETS)))
     points = np.concatenate(pieces).astype(jnp.result_type(float))
     return points[(low < points) & (points < high)]
-
-
-def by_entry(
-    priors: Mapping[str, AbstractPrior], selection: Selection
-) -> tuple[AbstractPrior | None, ...]:
-    """The prior of each entry of the estimated values, or `None` where there is none."""
-    return tuple(selection.spread(priors, None, "the priors"))
 
 
 def log_prior(priors: tuple[AbstractPrior | None, ...], x: Float[Array, " unknowns"]) -> Scalar:

@@ -91,11 +91,6 @@ class AbstractLikelihood(eqx.Module):
         uses_noise: whether the model's noise, and its drivers', enter it.
         skips_padding: whether a pass leaves out the intervals past `Schedule.used`. If not, it is
             given none, and is compiled for each number of rows.
-
-    Example:
-        ```python
-        isinstance(jaxepi.Trajectory(), jaxepi.AbstractLikelihood)
-        ```
     """
 
     name: eqx.AbstractClassVar[str]
@@ -163,11 +158,6 @@ class Filtering(Tabulated, eqx.Module):
         alarms: for each thing that can go wrong with an event, the share of paths on which it had
             by each row.
         labels: the model's order of compartments, and the names of its groups.
-
-    Example:
-        ```python
-        fitted.filtering.conditional
-        ```
     """
 
     log_likelihood: Scalar

@@ -46,11 +46,6 @@ class ParticleFilter(AbstractLikelihood):
         discount: the α by which those derivatives fade at each row. With 1 the gradient is
             consistent; below 1 it is less noisy and slightly biased.
         solver, negative: as in `simulate`.
-
-    Example:
-        ```python
-        jaxepi.ParticleFilter(particles=1000, step=0.1, solver="multinomial")
-        ```
     """
 
     name: ClassVar[str] = "particle"

@@ -39,11 +39,6 @@ class Skill(NamedTuple):
         relative: `score` over `baseline`. Below 1, the model forecasts better.
         score_error: the error of `score`.
         relative_error: the error of `relative`.
-
-    Example:
-        ```python
-        jaxepi.backtest(refit, data, 5, key=key, process=process).skill("ill").relative
-        ```
     """
 
     score: float
@@ -68,11 +63,6 @@ class Backtest(Tabulated):
         horizon: how many rows after its origin the entry lies.
         baseline: the score of a forecast of no change, whose spread is that of past changes.
         resampled: `score` with each of some blocks of the samples left out, on a first axis.
-
-    Example:
-        ```python
-        jaxepi.backtest(refit, data, 5, key=key, process=process).to_pandas()
-        ```
     """
 
     origin: np.ndarray

@@ -39,11 +39,6 @@ class Residuals:
         autocorrelation: of the scores one value apart, two apart, and so on up to seven.
         calibration_p: the Cramér–von Mises test of their law.
         independence_p: the Ljung–Box test of their autocorrelations.
-
-    Example:
-        ```python
-        jaxepi.check_fit(fitted, key=key).residuals["ill"].scores
-        ```
     """
 
     scores: np.ndarray
@@ -63,11 +58,6 @@ class FitChecks(Drawn):
         benchmark_aic: that of an autoregression of each column. It is NaN for a short series.
         residuals: by column.
         faults: a sentence for each check that the model fails.
-
-    Example:
-        ```python
-        jaxepi.check_fit(fitted, key=key).faults
-        ```
     """
 
     aic: float

@@ -36,11 +36,6 @@ class Forecast(Drawn):
         errors: shaped as `quantiles`.
         data: those that it continues.
         for_hubs: the same forecast at the 23 levels that forecast hubs take.
-
-    Example:
-        ```python
-        jaxepi.forecast(fitted, 10, key=key, process=process).to_pandas()
-        ```
     """
 
     times: np.ndarray

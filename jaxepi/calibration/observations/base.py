@@ -210,13 +210,7 @@ def _poisson(generator: np.random.Generator, mean: np.ndarray) -> np.ndarray:
 
 
 class Poisson(_AbstractCounts):
-    """Counts whose variance is their mean.
-
-    Example:
-        ```python
-        jaxepi.Poisson("I", reporting=0.5)
-        ```
-    """
+    """Counts whose variance is their mean."""
 
     def _log_mass(self, y: Scalar, mean: Scalar, snapshot: Snapshot) -> Scalar:
         return y * jnp.log(mean) - mean - gammaln(y + 1)
@@ -238,11 +232,6 @@ class NegativeBinomial(_AbstractCounts):
 
     Attributes:
         size: above zero. The larger it is, the nearer the counts are to Poisson's.
-
-    Example:
-        ```python
-        jaxepi.NegativeBinomial(jaxepi.Total("infection"), size=10.0)
-        ```
     """
 
     size: Array | OfSnapshot = eqx.field(converter=number_or_function)
@@ -316,13 +305,7 @@ class Normal(_AbstractGaussian):
 
 
 class LogNormal(_AbstractGaussian):
-    """log y is normal, with mean log m and the given `sd`.
-
-    Example:
-        ```python
-        jaxepi.LogNormal("I", sd=0.2)
-        ```
-    """
+    """log y is normal, with mean log m and the given `sd`."""
 
     def problem(self, value: float) -> str | None:
         if value <= 0:

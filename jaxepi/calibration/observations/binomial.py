@@ -111,11 +111,6 @@ class BetaBinomial(_AbstractBounded):
 
     Attributes:
         size: above zero. The smaller it is, the more the chance varies.
-
-    Example:
-        ```python
-        jaxepi.BetaBinomial("I", trials=1000, size=50.0)
-        ```
     """
 
     size: Array | OfSnapshot = eqx.field(converter=number_or_function)

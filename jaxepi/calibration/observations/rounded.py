@@ -28,11 +28,6 @@ class RoundedNormal(AbstractObservation):
 
     Attributes:
         sd: in the units of the data.
-
-    Example:
-        ```python
-        jaxepi.RoundedNormal("I", sd=5.0)
-        ```
     """
 
     counts: ClassVar[bool] = True

@@ -90,12 +90,6 @@ class Posterior(Tabulated):
         diverging: whether each step diverged, as chains × draws. Only NUTS can diverge.
         log_density: of each draw, up to a constant, as chains × draws.
         acceptance: the share of its proposals that particle MCMC accepted.
-
-    Example:
-        ```python
-        if fitted.posterior is not None:  # only after a fit with a sampler
-            print(fitted.posterior.r_hat)
-        ```
     """
 
     draws: dict[str, np.ndarray]

@@ -29,17 +29,12 @@ _TARGET_ACCEPTANCE = 0.85
 
 
 class NUTS(AbstractSampler):
-    """The No-U-Turn sampler.
+    """The No-U-Turn sampler, for `fit(..., sampler=NUTS())`.
 
     Attributes:
         chains: how many independent chains to run.
         draws: the steps that each chain keeps.
         warmup: the steps before those, which tune the sampler and are discarded.
-
-    Example:
-        ```python
-        sampler = jaxepi.NUTS(chains=2, draws=500)  # for fit(..., sampler=sampler)
-        ```
     """
 
     name: ClassVar[str] = "NUTS"

@@ -42,7 +42,7 @@ _MOST_CORRELATION = 0.99
 
 
 class PMCMC(AbstractSampler):
-    """Particle MCMC, for a fit whose likelihood is a `ParticleFilter`.
+    """Particle MCMC: the `sampler` of a fit whose likelihood is a `ParticleFilter`.
 
     A step is either one of a random walk or an independent draw. Both take their shape from the
     fit's curvature, and then from the warm-up.
@@ -54,11 +54,6 @@ class PMCMC(AbstractSampler):
         correlation: the share of the filter's random numbers that a step keeps. By default it is
             0 if the log-likelihood's standard deviation is below 1, and otherwise enough to make
             up for that.
-
-    Example:
-        ```python
-        sampler = jaxepi.PMCMC(chains=2, draws=2000)  # for fit(..., sampler=sampler)
-        ```
     """
 
     name: ClassVar[str] = "PMCMC"

@@ -32,13 +32,6 @@ class Comparison(Drawn):
     Attributes:
         outcomes: variant → name → the outcome.
         differences: the same for each variant but the first, less the first's.
-
-    Example:
-        ```python
-        variants = {"noisy": model, "calmer": model.with_noise(jaxepi.OnFlow({"infection": 0.05}))}
-        outcomes = {"peak": jaxepi.PeakSize()}
-        jaxepi.compare(variants, initial, [0, 30], outcomes=outcomes, **quick).to_pandas()
-        ```
     """
 
     outcomes: dict[str, dict[str, Outcome]]

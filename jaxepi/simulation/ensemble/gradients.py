@@ -41,15 +41,6 @@ class OutcomeGradient(Described):
         standard_error: of that mean.
         gradient: name → the derivative, with the outcome's shape and then the value's.
         gradient_error: its standard error from sampling. It is the gradient at the given step.
-
-    Example:
-        ```python
-        outcomes = {"peak": jaxepi.PeakSize()}
-        found = jaxepi.outcome_gradients(
-            model, initial, [0, 30], ["recovery"], outcomes=outcomes, paths=256, step=0.1, key=key
-        )
-        print(found["peak"].gradient["recovery"])
-        ```
     """
 
     mean: np.ndarray

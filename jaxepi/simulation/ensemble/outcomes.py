@@ -131,26 +131,14 @@ class _AbstractPeak(_AbstractMeasuring):
 
 
 class PeakSize(_AbstractPeak):
-    """The largest value that `of` takes.
-
-    Example:
-        ```python
-        outcomes = {"peak": jaxepi.PeakSize("I")}
-        ```
-    """
+    """The largest value that `of` takes."""
 
     def finish(self, seen: PyTree, times: Array, path: State) -> Array:
         return seen[0]
 
 
 class PeakTime(_AbstractPeak):
-    """When `of` first takes its largest value.
-
-    Example:
-        ```python
-        outcomes = {"peak day": jaxepi.PeakTime()}
-        ```
-    """
+    """When `of` first takes its largest value."""
 
     smooth: ClassVar[bool] = False
 
@@ -163,11 +151,6 @@ class Exceeds(_AbstractPeak):
 
     Attributes:
         level: in the units of `of`.
-
-    Example:
-        ```python
-        outcomes = {"ward is full": jaxepi.Exceeds("I", level=200)}
-        ```
     """
 
     smooth: ClassVar[bool] = False
@@ -184,11 +167,6 @@ class FadeOut(_AbstractMeasuring):
     Attributes:
         level: in the units of `of`.
         by: a time. By default it is the end.
-
-    Example:
-        ```python
-        outcomes = {"over in a month": jaxepi.FadeOut(by=30)}
-        ```
     """
 
     smooth: ClassVar[bool] = False
@@ -215,11 +193,6 @@ class ExtinctionTime(_AbstractMeasuring):
 
     Attributes:
         level: in the units of `of`.
-
-    Example:
-        ```python
-        outcomes = {"last day": jaxepi.ExtinctionTime()}
-        ```
     """
 
     smooth: ClassVar[bool] = False
@@ -245,11 +218,6 @@ class FinalSize(AbstractOutcome):
 
     Attributes:
         flows: their names.
-
-    Example:
-        ```python
-        outcomes = {"recoveries": jaxepi.FinalSize(("recovery",))}
-        ```
     """
 
     flows: tuple[str, ...] | None = eqx.field(default=None, static=True)

@@ -62,11 +62,6 @@ class Ensemble(Drawn, eqx.Module):
         step_error: the estimated size of the step's bias in `mean`, unless that was skipped.
         added: how many individuals clipping made on a path, if it was asked for.
         labels: the model's order of compartments, and the names of its groups.
-
-    Example:
-        ```python
-        jaxepi.simulate(model, initial, [0, 30], **quick).to_xarray()
-        ```
     """
 
     times: Float[Array, " times"]

@@ -17,11 +17,6 @@ class Equilibria(Tabulated):
     Attributes:
         disease_free: with its `status`, which says if there is none.
         endemic: every endemic state that the search met, each with its stability and its root.
-
-    Example:
-        ```python
-        jaxepi.all_equilibria(model).bistable
-        ```
     """
 
     disease_free: Equilibrium

@@ -57,11 +57,6 @@ class Outbreak(Described, eqx.Module):
         error: of those, from solving along the path of the uninfected. It is zero if they rest.
         status: `Status[status]` explains a missing value.
         labels: the model's order of compartments, and the names of its groups.
-
-    Example:
-        ```python
-        jaxepi.outbreak_probability(model.with_noise(None), initial).by_case["I"]
-        ```
     """
 
     probability: Scalar

@@ -62,12 +62,6 @@ class Cycle(Drawn, eqx.Module):
         status: `Status[status]` explains a missing cycle.
         period: `None` if the model has none.
         labels: the model's order of compartments, and the names of its groups.
-
-    Example:
-        ```python
-        season = jaxepi.LinearCurve(at=[0, 50], values=[8, 12], period=100)
-        jaxepi.disease_free_cycle(model.with_components(recruitment=season)).to_pandas()
-        ```
     """
 
     times: Float[Array, " times"]

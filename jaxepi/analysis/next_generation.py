@@ -33,11 +33,6 @@ class Reproduction(Described, eqx.Module):
         status: `Status[status]` explains a missing value.
         error: for a periodic model, the estimated error of the solution over one period.
         period: that period, if there is one.
-
-    Example:
-        ```python
-        jaxepi.reproduction_number(model).matrix
-        ```
     """
 
     value: Scalar

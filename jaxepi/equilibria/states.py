@@ -66,12 +66,6 @@ class Equilibrium(Tabulated, eqx.Module):
             grow at its real part, and oscillate at its imaginary part. It is also given under
             `Status.unstable_endemic`, and is NaN where the model cannot be linearised.
         labels: the model's order of compartments, and the names of its groups.
-
-    Example:
-        ```python
-        found = jaxepi.endemic_state(model)
-        print(found.state["I"], found.stable, found.root)
-        ```
     """
 
     state: State
@@ -177,7 +171,8 @@ def endemic_state(
 
     Example:
         ```python
-        jaxepi.endemic_state(model).state["I"]
+        found = jaxepi.endemic_state(model)
+        print(found.state["I"], found.stable, found.root)
         ```
     """
     dynamics = Dynamics(*stated(model, initial))

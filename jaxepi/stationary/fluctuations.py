@@ -38,11 +38,6 @@ class Fluctuations(Drawn, eqx.Module):
             the variance.
         status: whether it was found. `Status[status]` says why not.
         labels: the model's order of compartments, and the names of its groups.
-
-    Example:
-        ```python
-        jaxepi.stationary_fluctuations(model).spectrum["I"]
-        ```
     """
 
     covariance: Float[Array, "visible visible"]

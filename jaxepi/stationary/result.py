@@ -42,11 +42,6 @@ class StationaryLaw(Drawn):
             extinction. Its error is from sampling alone.
         extinction_rate_error: the error of `extinction_rate`.
         labels: the model's order of compartments, and the names of its groups.
-
-    Example:
-        ```python
-        jaxepi.stationary_law(model, initial, step=0.2, key=key, tolerance=0.1).to_pandas()
-        ```
     """
 
     mean: dict[str, np.ndarray]

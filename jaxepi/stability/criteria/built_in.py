@@ -89,11 +89,6 @@ class MeanSquare(_AbstractLocal):
         method: `"exact"` or `"simulation"`. The exact one covers shared Brownian motions,
             switching and Poisson events. Other drivers, and seasons, must be simulated.
         about: `"endemic"` or `"disease-free"`: the state from which x deviates.
-
-    Example:
-        ```python
-        jaxepi.noise_threshold(settled, jaxepi.MeanSquare())
-        ```
     """
 
     name: ClassVar[str] = "mean-square"
@@ -136,11 +131,6 @@ class Moment(_AbstractLocal):
     Attributes:
         p: any order above zero.
         about: as in `MeanSquare`.
-
-    Example:
-        ```python
-        criterion = jaxepi.Moment(p=4, tolerance=0.01)
-        ```
     """
 
     name: ClassVar[str] = "moment"
@@ -164,11 +154,6 @@ class AlmostSure(_AbstractLocal):
 
     Attributes:
         about: as in `MeanSquare`.
-
-    Example:
-        ```python
-        criterion = jaxepi.AlmostSure(about="disease-free", tolerance=0.01)
-        ```
     """
 
     name: ClassVar[str] = "almost-sure"
@@ -254,11 +239,6 @@ class Escape(_AbstractLocal):
         probability: between 0 and 1.
         negative: as in `simulate`.
         about: as in `MeanSquare`.
-
-    Example:
-        ```python
-        criterion = jaxepi.Escape(radius=50, horizon=100, probability=0.05)
-        ```
     """
 
     name: ClassVar[str] = "escape"

@@ -67,12 +67,6 @@ class Threshold(Tabulated, eqx.Module):
             adds to the gradient of `scale`: the step, the horizon, and the error of `scale` itself.
         bracket: for a simulated search, two scales between which the threshold lies, even if the
             search did not converge. The second is infinite if no change of verdict has been seen.
-
-    Example:
-        ```python
-        found = jaxepi.noise_threshold(settled, jaxepi.MeanSquare())
-        print(found.scale, found.stable_below, found.exponent)
-        ```
     """
 
     scale: Scalar

@@ -42,7 +42,8 @@ def noise_threshold(
 
     Example:
         ```python
-        jaxepi.noise_threshold(settled, jaxepi.MeanSquare()).scale
+        found = jaxepi.noise_threshold(settled, jaxepi.MeanSquare())
+        print(found.scale, found.stable_below, found.exponent)
         ```
     """
     model, initial, start = stated(model, initial, start)

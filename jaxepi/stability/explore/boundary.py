@@ -41,12 +41,6 @@ class StabilityMap(Drawn):
         boundaries: curves on which the margin is zero, as rows of (x, y, standard error). The
             error is across the curve, as a share of the map's side.
         regions: theorem → where its condition holds, on a finer grid over the same ranges.
-
-    Example:
-        ```python
-        axes = ("recovery", 0.1, 0.3), ("noise.sigma.I", 0.1, 1.0)
-        jaxepi.stability_map(settled, jaxepi.MeanSquare(), *axes, points=3).to_xarray()
-        ```
     """
 
     names: tuple[str, str]

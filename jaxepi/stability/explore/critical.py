@@ -53,11 +53,6 @@ class CriticalValue(Described):
         standard_error: of `value`.
         stable_below: whether smaller values are the stable ones.
         reason: why there is no value.
-
-    Example:
-        ```python
-        print(jaxepi.critical_value(settled, jaxepi.MeanSquare(), "noise.sigma.I"))
-        ```
     """
 
     name: str

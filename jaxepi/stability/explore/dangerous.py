@@ -43,11 +43,6 @@ class DangerousNoise(Described):
         norm: their Euclidean length.
         standard_error: of `norm`.
         reason: why the others are `None`.
-
-    Example:
-        ```python
-        jaxepi.most_dangerous_noise(settled, jaxepi.MeanSquare()).norm
-        ```
     """
 
     sigma: dict[str, np.ndarray] | None

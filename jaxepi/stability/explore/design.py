@@ -60,11 +60,6 @@ class Design(Described):
         margin: from fresh paths, at the noise with its headroom. It is negative where stable.
         standard_error: of `margin`.
         reason: why `values` and `cost` are `None`.
-
-    Example:
-        ```python
-        jaxepi.stabilise(settled, jaxepi.MeanSquare(), {"waning": (0.005, 0.5)}).cost
-        ```
     """
 
     values: dict[str, np.ndarray] | None

@@ -41,11 +41,6 @@ class Sensitivity(Drawn):
         ranked: (label, elasticity, its standard error) for every entry, the largest first.
         parameter_of: label → the name of the value that holds that entry, as in
             `{"transmission[0, 1]": "transmission"}`.
-
-    Example:
-        ```python
-        jaxepi.sensitivities(settled, jaxepi.MeanSquare()).to_pandas()
-        ```
     """
 
     threshold: Threshold

@@ -35,7 +35,7 @@ def conditions(
 
     Example:
         ```python
-        print(*jaxepi.conditions(settled), sep=" ")
+        [(each.name, each.holds, each.scale) for each in jaxepi.conditions(settled)]
         ```
     """
     model, initial, _ = stated(model, initial)

@@ -55,11 +55,6 @@ class Condition(Described):
         reason: why it does not apply, or what else there is to say of the verdict.
         test: for a condition on the noise: whether it holds with the noise times a factor.
         bound: for a theorem that bounds a time average, that bound.
-
-    Example:
-        ```python
-        [(each.name, each.holds, each.scale) for each in jaxepi.conditions(settled)]
-        ```
     """
 
     name: str

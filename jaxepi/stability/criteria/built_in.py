@@ -110,7 +110,7 @@ class MeanSquare(_AbstractLocal):
     def _prepare(self, dynamics: Dynamics) -> Prepared:
         from jaxepi.stability.growth import perturbation
 
-        return perturbation.prepare(dynamics, self.about, floats(self.p), weighted=True)
+        return perturbation.prepare(dynamics, self.about, floats(self.p))
 
     def _margin(self, dynamics: Dynamics, scale: Scalar, key: PRNGKeyArray | None) -> Margin:
         if self.exact:
@@ -146,7 +146,7 @@ class Moment(_AbstractLocal):
     def _prepare(self, dynamics: Dynamics) -> Prepared:
         from jaxepi.stability.growth import perturbation
 
-        return perturbation.prepare(dynamics, self.about, floats(self.p), weighted=True)
+        return perturbation.prepare(dynamics, self.about, floats(self.p))
 
 
 class AlmostSure(_AbstractLocal):
@@ -162,7 +162,7 @@ class AlmostSure(_AbstractLocal):
     def _prepare(self, dynamics: Dynamics) -> Prepared:
         from jaxepi.stability.growth import perturbation
 
-        return perturbation.prepare(dynamics, self.about, floats(self.p), weighted=False)
+        return perturbation.prepare(dynamics, self.about, None)
 
 
 class Extinction(_AbstractBuiltIn):
@@ -220,10 +220,10 @@ class Extinction(_AbstractBuiltIn):
     ) -> Found:
         from jaxepi.stability.extinction import methods
 
-        invasion = methods.invasion_of(dynamics, self.period)
+        general = methods.general_estimator(dynamics, self.period)
         formulas = () if self.method == "simulation" else methods.FORMULAS
         return methods.by_first_method(
-            invasion, formulas, lambda formula: evaluate(formula, invasion.searchable), sample
+            general, formulas, lambda formula: evaluate(formula, general.searchable), sample
         )
 
 

@@ -18,16 +18,17 @@ from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
 from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
-from jaxepi.models.structure.environment import environments, has_jumps, in_each
+from jaxepi.models.structure.environment import has_jumps
 from jaxepi.models.structure.periodicity import has_stops
 from jaxepi.numerics.arrays import Scalar, floats, frozen
-from jaxepi.simulation.engine.process import Process
-from jaxepi.stability.growth.exponents import Move, Moved, Rates
+from jaxepi.stability.growth.exponents import Move, Moved
 from jaxepi.stability.growth.tangent import AbstractInvasionEstimator, Seasons, Tangent
+from jaxepi.stability.linear.driver_effects import in_all_conditions
 from jaxepi.stability.linear.sample_times import SampleTimes
 from jaxepi.stability.sampling.estimator import Effort
 
 from .control_variates import MOST_CONTROLS, ItoControls, Tails, usual_sizes
+from .general import ExtinctionEstimator
 
 _MOST_ENTRIES = MOST_CONTROLS // 2
 """Of the infected, and of the others. Each of those then has two Itô controls."""
@@ -35,15 +36,16 @@ _HORIZON_SHARE = 0.25
 """The Itô controls take out most of the start's effect, so shorter paths do."""
 
 
-def can_average(sde: SDE, seasons: Seasons) -> bool:
+def can_average(general: ExtinctionEstimator) -> bool:
     """Whether some noise acts on the uninfected alone, and nothing jumps or is delayed."""
+    sde = general.process.sde
     dynamics = sde.dynamics
     names = dynamics.model.infected
     infected = dynamics.mask(names)
     apart = any(
         route.link.source not in names and route.link.target not in names for route in sde.routes()
     )
-    smooth = not (dynamics.delayed or has_jumps(dynamics) or seasons.scattered)
+    smooth = not (dynamics.delayed or has_jumps(dynamics) or general.seasons.scattered)
     small = 0 < infected.sum() <= _MOST_ENTRIES and (~infected).sum() <= _MOST_ENTRIES
     return bool(apart and smooth and small and not has_stops(dynamics))
 
@@ -52,22 +54,17 @@ class AveragedEstimator(AbstractInvasionEstimator):
     """The solver moves the path and the direction of the infected, and the formula gives growth."""
 
     paths: ClassVar[int] = 128  # pyright: ignore[reportIncompatibleMethodOverride]
-    process: Process
-    point: Vector
-    seasons: Seasons
-    rates: Rates
-    order: Scalar
     known: ItoControls
 
-    def __init__(self, sde: SDE, point: Vector, seasons: Seasons, rates: Rates) -> None:
-        dynamics = sde.dynamics
-        self.process = seasons.process(sde, clip=True, symmetric=True)
-        self.point = point
-        self.seasons = seasons
-        self.rates = rates
+    def __init__(self, general: ExtinctionEstimator) -> None:
+        sde = general.process.sde
+        self.process = general.seasons.process(sde, clip=True, symmetric=True)
+        self.point = general.point
+        self.seasons = general.seasons
+        self.rates = general.rates
         geometric = all(route.slope is not None for route in sde.routes())
-        self.order = floats(2 if geometric and not dynamics.draws else 1)
-        self.known = _ito_controls(*frozen((sde, point, seasons)))
+        self.order = floats(2 if geometric and not sde.dynamics.draws else 1)
+        self.known = _ito_controls(*frozen((sde, self.point, self.seasons)))
 
     @property
     def ito_controls(self) -> int:
@@ -82,7 +79,7 @@ class AveragedEstimator(AbstractInvasionEstimator):
         solve = super().mover(scale, step, key, start)
         sde = self.process.sde.scaled(scale)
         known = frozen(self.known)
-        scalar = self.process.dynamics.mask(self.watched).sum() == 1
+        scalar = self.infected_count == 1
 
         def move(path: Tangent, t: Scalar, normals: Array, number: Array) -> Moved[Tangent]:
             now = self.step_at(t, step, []).start
@@ -99,11 +96,7 @@ class AveragedEstimator(AbstractInvasionEstimator):
 
 def _ito_controls(sde: SDE, x: Vector, seasons: Seasons) -> ItoControls:
     dynamics = sde.dynamics
-    settings = environments(dynamics, sde.scale)
-    tails = jax.lax.map(
-        lambda t: in_each(lambda setting: Tails.of(sde.holding(setting), x, t), settings),
-        SampleTimes.of(dynamics, x, seasons).times,
-    )
+    tails = in_all_conditions(Tails.of, sde, x, SampleTimes.of(dynamics, x, seasons).times)
     return ItoControls(
         sizes=usual_sizes(x)[~dynamics.mask(dynamics.model.infected)],
         # What has overflowed is no power, and the NaN that it leaves makes none tame.

@@ -10,9 +10,8 @@ from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
 from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.slopes import obstacle_to_slope
-from jaxepi.numerics.arrays import Scalar, frozen
-from jaxepi.simulation.engine.process import Process
-from jaxepi.stability.growth.exponents import Rates
+from jaxepi.numerics.arrays import frozen
+from jaxepi.stability.criteria.simulated import searchable
 from jaxepi.stability.growth.tangent import AbstractInvasionEstimator, Seasons
 from jaxepi.stability.linear.triggers import untriggered
 
@@ -25,17 +24,14 @@ class ExtinctionEstimator(AbstractInvasionEstimator):
 
     Attributes:
         status: whether the exponent exists.
-        at_rest: it does, and nothing moves the disease-free state.
-        alike: it does, and the noise multiplies all the infected alike.
+        searchable: whether any scale of the noise could change its sign.
+        at_rest: the exponent exists, and nothing moves the disease-free state.
+        alike: the exponent exists, and the noise multiplies all the infected alike.
         roaming: about how far each entry of the path goes from `point`.
     """
 
-    process: Process
-    point: Vector
-    seasons: Seasons
-    rates: Rates
-    order: Scalar
     status: Status
+    searchable: Status
     at_rest: Array
     alike: Array
     roaming: Vector
@@ -49,8 +45,7 @@ class ExtinctionEstimator(AbstractInvasionEstimator):
         self.rates, seen = examine(*frozen((sde, free.x, self.seasons)))
         # In the long run, taking two parts in turn is Strang's splitting. With three it is not,
         # unless two of them commute, as drift and noise do on one number alone.
-        scalar = len(dynamics.model.infected) * dynamics.groups == 1
-        commute = scalar & (frozen(sde).amplitudes(frozen(free.x)) == 0).all()
+        commute = (self.infected_count == 1) & (frozen(sde).amplitudes(frozen(free.x)) == 0).all()
         two_parts = (self.rates.noise == 0) | (separate & (commute | (dynamics.draws == 0)))
         self.order = jnp.where(two_parts & (not dynamics.delayed), 2.0, 1.0)
         slope = obstacle_to_slope(dynamics, free.x)
@@ -66,6 +61,7 @@ class ExtinctionEstimator(AbstractInvasionEstimator):
             (seen.overdrawn, Status.overdrawn),
             (seen.moving & seen.triggers, Status.triggered),
         )
+        self.searchable = searchable(self.status, self.rates.all_noise)
         self.at_rest = ~seen.moving & (self.status == Status.found)
         self.alike = ~seen.unlike & (self.status == Status.found)
         others = ~dynamics.mask(dynamics.model.infected)

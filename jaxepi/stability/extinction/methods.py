@@ -17,12 +17,12 @@ from jaxepi.models.base import check_cover
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.status import Status
 from jaxepi.models.structure.periodicity import with_period
-from jaxepi.numerics.arrays import Scalar, floats, frozen_unless, is_traced, select
+from jaxepi.numerics.arrays import Scalar, frozen_unless, is_traced, select
 from jaxepi.numerics.programs.compiling import jit_once, shapes_only
 from jaxepi.numerics.tracing.vanishing import vanishes_with_all
 from jaxepi.stability.criteria.level_switches import warn_if_levels_are_crossed
 from jaxepi.stability.criteria.results import Found, Margin, Threshold, in_form_of
-from jaxepi.stability.criteria.simulated import Prepared, searchable
+from jaxepi.stability.criteria.simulated import Prepared
 from jaxepi.stability.growth.constant import ConstantEstimator
 from jaxepi.stability.linear.equilibrium import Linearisation
 from jaxepi.stability.sampling.estimator import AbstractEstimator
@@ -31,18 +31,7 @@ from .averaged import AveragedEstimator, can_average
 from .floquet import floquet_of, of_one_number
 from .general import ExtinctionEstimator, has_separate_noises
 from .premises import DENSE_SIZE
-from .quadrature import may_suit, quadrature_of
-
-
-class Invasion(NamedTuple):
-    """A model's general estimator, from which each method takes what it needs.
-
-    Attributes:
-        searchable: whether any scale of the noise could change the verdict.
-    """
-
-    general: ExtinctionEstimator
-    searchable: Status
+from .quadrature import quadrature_of, suits_quadrature
 
 
 class Formula(Protocol):
@@ -74,14 +63,9 @@ class BySampling(NamedTuple):
     build: Callable[[ExtinctionEstimator], AbstractEstimator]
 
 
-def _infected_count(general: ExtinctionEstimator) -> int:
-    dynamics = general.process.dynamics
-    return len(dynamics.model.infected) * dynamics.groups
-
-
 def _is_small_and_plain(general: ExtinctionEstimator) -> bool:
     dynamics = general.process.dynamics
-    return not (dynamics.delayed or dynamics.draws) and 0 < _infected_count(general) <= DENSE_SIZE
+    return not (dynamics.delayed or dynamics.draws) and 0 < general.infected_count <= DENSE_SIZE
 
 
 def _has_constant_rates(general: ExtinctionEstimator) -> bool:
@@ -108,7 +92,7 @@ def _noise_needs_infected(general: ExtinctionEstimator) -> bool:
 
 
 def _suits_matrices(general: ExtinctionEstimator) -> bool:
-    wide = has_separate_noises(general.process.sde) and _infected_count(general) > DENSE_SIZE
+    wide = has_separate_noises(general.process.sde) and general.infected_count > DENSE_SIZE
     return _has_constant_rates(general) and not wide and _noise_needs_infected(general)
 
 
@@ -135,29 +119,18 @@ def _linearised(general: ExtinctionEstimator) -> Linearisation:
 
 @jit_once
 def _by_matrices(general: ExtinctionEstimator) -> ConstantEstimator:
-    linear = _linearised(general)
-    return ConstantEstimator(linear, floats(0), weighted=False, positive=True, rates=general.rates)
+    return ConstantEstimator(_linearised(general), None, positive=True, rates=general.rates)
 
 
 @jit_once
 def _averaged(general: ExtinctionEstimator) -> AveragedEstimator:
-    return AveragedEstimator(general.process.sde, general.point, general.seasons, general.rates)
-
-
-@jit_once
-def _quadrature(general: ExtinctionEstimator) -> Formula:
-    scales = general.first, general.last
-    return quadrature_of(general.process.sde, general.point, scales, general.unit)
-
-
-def _can_average(general: ExtinctionEstimator) -> bool:
-    return can_average(general.process.sde, general.seasons)
+    return AveragedEstimator(general)
 
 
 FORMULAS = (
     # One infected number at rest: J − ½ Σₖ bₖ².
     ByFormula(
-        applies=lambda general: _has_constant_rates(general) and _infected_count(general) == 1,
+        applies=lambda general: _has_constant_rates(general) and general.infected_count == 1,
         premise=lambda general: general.at_rest,
         build=lambda general: of_one_number(_linearised(general)),
         is_certain=_noise_needs_infected,
@@ -170,44 +143,41 @@ FORMULAS = (
     ),
     # One infected number, and noise on one other compartment: a mean under its stationary density.
     ByFormula(
-        applies=lambda general: _can_average(general) and may_suit(general.process.sde),
+        applies=suits_quadrature,
         premise=lambda general: jnp.asarray(general.status == Status.found),
-        build=_quadrature,
+        build=quadrature_of,
     ),
 )
 ESTIMATORS = (
     BySampling(applies=_suits_matrices, build=_by_matrices),
-    BySampling(applies=_can_average, build=_averaged),
+    BySampling(applies=can_average, build=_averaged),
     BySampling(applies=lambda _: True, build=lambda general: general),
 )
 
 
-def invasion_of(dynamics: Dynamics, period: float | None) -> Invasion:
-    """With time wrapping around after `period`, if that is given."""
+def general_estimator(dynamics: Dynamics, period: float | None) -> ExtinctionEstimator:
+    """The estimator from which each method is built. Time wraps around after a given `period`."""
     if period is not None and not is_traced((dynamics.origin, period)):
         start = float(dynamics.origin)
         check_cover(dynamics.model, start, start + period)
     periodic = with_period(dynamics)
-    invasion = _invasion(periodic, period, seasonal_start(periodic))
-    general = invasion.general
+    general = _general(periodic, period, seasonal_start(periodic))
     warn_if_levels_are_crossed(general.process.dynamics, general.point, general.roaming)
-    return invasion
+    return general
 
 
 @jit_once
-def _invasion(dynamics: Dynamics, period: float | None, free: Located) -> Invasion:
-    general = ExtinctionEstimator(dynamics, period, free)
-    return Invasion(general, searchable(general.status, general.rates.all_noise))
+def _general(dynamics: Dynamics, period: float | None, free: Located) -> ExtinctionEstimator:
+    return ExtinctionEstimator(dynamics, period, free)
 
 
-def for_sampling(invasion: Invasion) -> Prepared:
-    general = invasion.general
+def for_sampling(general: ExtinctionEstimator) -> Prepared:
     method = next(each for each in ESTIMATORS if each.applies(general))
-    return Prepared(method.build(general), general.status, invasion.searchable)
+    return Prepared(method.build(general), general.status, general.searchable)
 
 
 def by_first_method(
-    invasion: Invasion,
+    general: ExtinctionEstimator,
     formulas: Sequence[ByFormula],
     evaluate: Callable[[Formula], Found],
     sample: Callable[[Prepared], Found],
@@ -219,10 +189,9 @@ def by_first_method(
         needed: under tracing, whether all the methods before these have failed.
     """
     if not formulas:
-        prepared = for_sampling(invasion)
+        prepared = for_sampling(general)
         return sample(prepared if needed is True else prepared.only_if(needed))
     method, *later = formulas
-    general = invasion.general
     premise = method.applies(general) and method.premise(general)
     if is_traced(premise) or premise:
         found = evaluate(method.build(general))
@@ -231,9 +200,9 @@ def by_first_method(
             # Both results are then traced, but no path is drawn where the formula holds. Each
             # is cut off from the gradient where it is not used, since it may be NaN there.
             found = evaluate(method.build(frozen_unless(holds, general)))
-            rest = frozen_unless(~holds, invasion)
+            rest = frozen_unless(~holds, general)
             other = by_first_method(rest, later, evaluate, sample, ~holds & needed)
             return select(holds, in_form_of(other, found), other)
         if is_traced(holds) or holds:
             return found
-    return by_first_method(invasion, later, evaluate, sample, needed)
+    return by_first_method(general, later, evaluate, sample, needed)

@@ -8,16 +8,18 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi.equilibria.states import IMPORT_SHARE
-from jaxepi.models.flows import State
 from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
-from jaxepi.models.structure.environment import environments, in_each
 from jaxepi.numerics.arrays import Scalar, epsilon, floats
 from jaxepi.numerics.linalg.spectral import eigenvalues
 from jaxepi.stability.growth.exponents import Rates
 from jaxepi.stability.growth.tangent import Seasons
 from jaxepi.stability.linear.coefficients import LocalLinearisation, linearise_at
-from jaxepi.stability.linear.driver_effects import DriverEffect, memory_of
+from jaxepi.stability.linear.driver_effects import (
+    DriverEffect,
+    driver_relaxation,
+    in_all_conditions,
+)
 from jaxepi.stability.linear.equilibrium import noise_rate, vanishes
 from jaxepi.stability.linear.sample_times import SampleTimes
 from jaxepi.stability.linear.triggers import watches_more_than
@@ -54,20 +56,11 @@ def examine(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, Findings]:
     """The worst over a sample of times, and of the states of the drivers."""
     sampled = SampleTimes.of(sde.dynamics, x, seasons)
     times = sampled.times
-    settings = environments(sde.dynamics, sde.scale)
-
-    def look(t: Scalar, setting: State) -> tuple[LocalLinearisation, Rates, Findings]:
-        held = sde.holding(setting)
-        linear = linearise_at(held, x, t)
-        return linear, *_judge(held, x, t, linear)
-
-    systems, rates, findings = jax.lax.map(
-        lambda t: in_each(lambda setting: look(t, setting), settings), times
-    )
+    systems, rates, findings = in_all_conditions(_judge, sde, x, times)
     findings = jax.tree.map(jnp.any, findings)
     noise = rates.noise.max()
     fastest = jnp.where(rates.fastest.max() > 0, rates.fastest.max(), noise)
-    memory = memory_of(sde, x, systems, fastest)
+    drivers = driver_relaxation(sde, x, systems, fastest)
     slowest = rates.slowest.min()
     gap = floats(0)
     if sde.dynamics.draws or seasons.cycle is not None:
@@ -79,15 +72,15 @@ def examine(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, Findings]:
     return (
         Rates(
             noise=noise,
-            fastest=jnp.maximum(fastest, memory.pace.fastest),
+            fastest=jnp.maximum(fastest, drivers.fastest),
             slowest=slowest,
-            forcing=jnp.minimum(rates.forcing.min(), memory.pace.slowest),
+            forcing=jnp.minimum(rates.forcing.min(), drivers.slowest),
             gap=floats(0) if sde.dynamics.delayed else gap,
             driver_effect=DriverEffect.of(sde, x, times, fastest),
             shortest=sampled.shortest(fastest),
         ),
         findings._replace(
-            wanders=findings.wanders | memory.wanders,
+            wanders=findings.wanders | (drivers.slowest == 0),
             moving=findings.moving | seasons.seasonal | (sde.dynamics.draws > 0),
         ),
     )
@@ -121,8 +114,9 @@ def _additive_noise(
     return jnp.maximum(on_counts, jnp.maximum(on_rates, on_itself) ** 2)
 
 
-def _judge(sde: SDE, x: Vector, t: Scalar, linear: LocalLinearisation) -> tuple[Rates, Findings]:
-    """The rates and the findings at one time, in one state of the drivers."""
+def _judge(sde: SDE, x: Vector, t: Scalar) -> tuple[LocalLinearisation, Rates, Findings]:
+    """The linearisation, its rates and its findings at one time, in one state of the drivers."""
+    linear = linearise_at(sde, x, t)
     dynamics = sde.dynamics
     infected = dynamics.mask(dynamics.model.infected)
     compartments = dynamics.mask(dynamics.model.compartments)
@@ -151,7 +145,7 @@ def _judge(sde: SDE, x: Vector, t: Scalar, linear: LocalLinearisation) -> tuple[
     change = jax.jvp(lambda x: jax.jacfwd(dynamics.field)(x, t), (x,), (nudge,))[1]
     touching = (linear.directions[infected] != 0).any(axis=0)
     arriving = jnp.abs(linear.drift) > IMPORT_SHARE * size * fastest
-    return rates, Findings(
+    findings = Findings(
         imported=(arriving | shifted)[infected].any(),
         persists=~vanishes(
             lambda x: jnp.where(touching, sde.amplitudes(x, t), 0), x, floats(infected)
@@ -163,6 +157,7 @@ def _judge(sde: SDE, x: Vector, t: Scalar, linear: LocalLinearisation) -> tuple[
         triggers=watches_more_than(dynamics, x, t, dynamics.model.infected),
         unlike=~is_alike(linear.amplitudes, _noise_matrices(sde, linear, infected)),
     )
+    return linear, rates, findings
 
 
 def _noise_matrices(sde: SDE, linear: LocalLinearisation, infected: np.ndarray) -> Array:

@@ -20,12 +20,14 @@ from jaxtyping import Array, Bool, Float
 from jaxepi.models.sde import SDE
 from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.discontinuities import count_switches
-from jaxepi.models.structure.periodicity import has_stops
 from jaxepi.numerics.arrays import Scalar, derivative_of, epsilon, floats, frozen, nan_unless
-from jaxepi.numerics.programs.compiling import jit_summary
+from jaxepi.numerics.programs.compiling import jit_once, jit_summary
 from jaxepi.numerics.roots import first_root
 from jaxepi.stability.criteria.results import Margin, Threshold
 from jaxepi.stability.search.newton import SCAN_RATIO
+
+from .averaged import can_average
+from .general import ExtinctionEstimator
 
 _SPACING = 0.004
 """Far from z*, each node's u is this share larger than the last."""
@@ -155,14 +157,12 @@ class Quadrature(eqx.Module):
         )
 
 
-def may_suit(sde: SDE) -> bool:
+def suits_quadrature(general: ExtinctionEstimator) -> bool:
     """Whether one infected number and the rest follow one smooth equation at all times."""
-    dynamics = sde.dynamics
-    scalar = dynamics.mask(dynamics.model.infected).sum() == 1
-    plain = not (dynamics.delayed or dynamics.draws or has_stops(dynamics))
-    return bool(scalar and plain) and not (
-        dynamics.depends_on_time() or count_switches(dynamics).in_state
-    )
+    dynamics = general.process.dynamics
+    if not can_average(general) or general.infected_count > 1:
+        return False
+    return not (dynamics.draws or dynamics.depends_on_time() or count_switches(dynamics).in_state)
 
 
 def _computed_reach() -> float:
@@ -176,10 +176,11 @@ def _nodes() -> np.ndarray:
     return crowding * np.sinh(_SPACING * np.arange(-count, count + 1))
 
 
-def quadrature_of(
-    sde: SDE, point: Array, scales: tuple[Scalar, Scalar], unit: Scalar
-) -> Quadrature:
-    """For a model that `may_suit`, with its disease-free state and the scales to search."""
+@jit_once
+def quadrature_of(general: ExtinctionEstimator) -> Quadrature:
+    """The tables for a model that `suits_quadrature`."""
+    sde = general.process.sde
+    point = general.point
     nodes = _nodes()
     reach = _computed_reach()
     still, rest = frozen((sde, point))
@@ -198,9 +199,9 @@ def quadrature_of(
         fine=_table(coefficients, nodes, _SPACING, reach),
         coarse=_table(halved, nodes[::2], 2 * _SPACING, reach / 2),
         holds=positive & never_vanishes & _others_stand_still(still, frozen(line), is_moved),
-        first=frozen(scales[0]),
-        last=frozen(scales[1]),
-        unit=frozen(unit),
+        first=frozen(general.first),
+        last=frozen(general.last),
+        unit=frozen(general.unit),
     )
 
 

@@ -21,7 +21,7 @@ Deviation = Float[Array, " size"]
 
 
 class ConstantEstimator(AbstractGrowthEstimator):
-    """The p-th moment exponent at an equilibrium or, unweighted, the top Lyapunov exponent.
+    """The p-th moment exponent at an equilibrium or, without `p`, the top Lyapunov exponent.
 
     A step is exp(J dt) followed by the exact geometric noise. For long-run rates that is
     Strang's splitting, and stiff delay filters cost nothing. Independent noises that act on each
@@ -33,8 +33,7 @@ class ConstantEstimator(AbstractGrowthEstimator):
 
     paths: ClassVar[int] = 256
     linear: Linearisation
-    p: Scalar
-    weighted: bool = eqx.field(static=True)
+    p: Scalar | None
     positive: bool = eqx.field(static=True)
     rates: Rates
     order: Scalar
@@ -43,15 +42,13 @@ class ConstantEstimator(AbstractGrowthEstimator):
     def __init__(
         self,
         linear: Linearisation,
-        p: Scalar,
+        p: Scalar | None,
         *,
-        weighted: bool,
         positive: bool = False,
         rates: Rates | None = None,
     ) -> None:
         self.linear = linear
         self.p = p
-        self.weighted = weighted
         self.positive = positive
         # The drift is solved exactly, so its speed limits the step less than the noise's does.
         self.rates = rates or Rates(
@@ -60,7 +57,7 @@ class ConstantEstimator(AbstractGrowthEstimator):
             slowest=jnp.abs(linear.decay),
             forcing=floats(jnp.inf),
         )
-        self.frame = _frame(frozen(linear)) if weighted else jnp.eye(len(linear.jacobian))
+        self.frame = _frame(frozen(linear)) if self.weighted else jnp.eye(len(linear.jacobian))
         crossed = jnp.abs(linear.crossed).max(initial=0) > 1e-6 * jnp.sqrt(linear.noise_rate)
         self.order = jnp.where(crossed & (linear.factor is not None), 1.0, 2.0)
 
@@ -97,7 +94,7 @@ class ConstantEstimator(AbstractGrowthEstimator):
             x = flow @ x
             amplitudes = gains @ x
             ratio = 0.0
-            if self.weighted:
+            if self.p is not None:
                 tilt = amplitudes * (x @ directions) / jnp.sum(x * x)
                 tilt = self.p * root * (tilt if linear.factor is None else linear.factor.T @ tilt)
                 # Any fixed tilt is unbiased, and a moving one makes the gradient far noisier.
@@ -111,7 +108,7 @@ class ConstantEstimator(AbstractGrowthEstimator):
                 amplitudes = amplitudes + earlier @ (amplitudes * increments)
             x = x + directions @ (amplitudes * increments)
             square = jnp.sum(x * x)
-            power = self.p if self.weighted else 1.0
+            power = 1.0 if self.p is None else self.p
             return Moved(x * jax.lax.rsqrt(square), ratio + power / 2 * jnp.log(square))
 
         return move

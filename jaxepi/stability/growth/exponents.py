@@ -108,11 +108,12 @@ class AbstractGrowthEstimator(AbstractEstimator):
     """The margin is a growth rate, measured over the last three quarters of the horizon.
 
     Attributes:
+        p: the order of the moment, or `None` for the top Lyapunov exponent.
         noises: how many normal variates a step takes.
     """
 
     rates: eqx.AbstractVar[Rates]
-    weighted: eqx.AbstractVar[bool]
+    p: eqx.AbstractVar[Scalar | None]
     noises: eqx.AbstractVar[int]
 
     @abc.abstractmethod
@@ -122,6 +123,11 @@ class AbstractGrowthEstimator(AbstractEstimator):
     @abc.abstractmethod
     def mover(self, scale: Scalar, step: Scalar, key: PRNGKeyArray, start: PyTree) -> Move[PyTree]:
         """For the paths that are at `start`. `key` is for what a step needs beyond its normals."""
+
+    @property
+    def weighted(self) -> bool:
+        """Whether paths are weighted by their growth to the power `p`, and resampled."""
+        return self.p is not None
 
     @property
     def jump_draws(self) -> np.ndarray:

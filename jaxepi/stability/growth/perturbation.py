@@ -15,10 +15,17 @@ from jaxepi.numerics.arrays import Scalar, epsilon, floats, frozen
 from jaxepi.numerics.linalg.spectral import eigenvalues
 from jaxepi.numerics.programs.compiling import jit_once
 from jaxepi.numerics.steady import deflate, speed
-from jaxepi.simulation.engine.process import Process
 from jaxepi.stability.criteria.simulated import Prepared, searchable
-from jaxepi.stability.linear.coefficients import LocalLinearisation, conserved_throughout
-from jaxepi.stability.linear.driver_effects import DriverEffect, memory_of, systems_at
+from jaxepi.stability.linear.coefficients import (
+    LocalLinearisation,
+    conserved_throughout,
+    linearise_at,
+)
+from jaxepi.stability.linear.driver_effects import (
+    DriverEffect,
+    driver_relaxation,
+    in_all_conditions,
+)
 from jaxepi.stability.linear.equilibrium import (
     Linearisation,
     around,
@@ -33,19 +40,19 @@ from .exponents import Rates
 from .tangent import AbstractTangentEstimator, Seasons, Tangent
 
 
-def prepare(dynamics: Dynamics, about: str, p: Scalar, *, weighted: bool) -> Prepared:
-    """For the p-th moment if `weighted`, and otherwise for almost every path."""
+def prepare(dynamics: Dynamics, about: str, p: Scalar | None) -> Prepared:
+    """The estimator of the p-th moment exponent or, without `p`, of the top Lyapunov exponent."""
     if about == "disease-free":
         dynamics = with_period(dynamics)
     if dynamics.draws or follows_cycle(dynamics, about):
-        return _varying(dynamics, about, p if weighted else None)
-    return _constant(checked_linearisation(dynamics, about), p, weighted)
+        return _varying(dynamics, about, p)
+    return _constant(checked_linearisation(dynamics, about), p)
 
 
 @jit_once
-def _constant(linear: Linearisation, p: Scalar, weighted: bool) -> Prepared:
-    possible = searchable(linear.status, linear.noise_rate, weighted & (linear.decay <= 0))
-    return Prepared(ConstantEstimator(linear, p, weighted=weighted), linear.status, possible)
+def _constant(linear: Linearisation, p: Scalar | None) -> Prepared:
+    possible = searchable(linear.status, linear.noise_rate, p is not None and linear.decay <= 0)
+    return Prepared(ConstantEstimator(linear, p), linear.status, possible)
 
 
 @jit_once
@@ -62,13 +69,8 @@ class PerturbationEstimator(AbstractTangentEstimator):
         conserved: orthonormal columns for the totals that no deviation may change.
     """
 
-    process: Process
-    point: Vector
-    seasons: Seasons
     p: Scalar | None
     conserved: Float[Array, "size size"]
-    rates: Rates
-    order: Scalar
     status: Status
 
     def __init__(self, dynamics: Dynamics, about: str, p: Scalar | None) -> None:
@@ -87,17 +89,17 @@ class PerturbationEstimator(AbstractTangentEstimator):
         sde, x, seasons = frozen((sde, self.point, self.seasons))
         sampled = SampleTimes.of(sde.dynamics, x, seasons)
         times = sampled.times
-        systems = systems_at(sde, x, times)
+        systems = in_all_conditions(linearise_at, sde, x, times)
         flat = jax.tree.map(lambda rows: jax.lax.collapse(rows, 0, 2), systems)
         self.conserved = conserved_throughout(flat, sde.factor)
         fastest = jnp.maximum(_fastest(dynamics, flat), flat.jump_rates.max(initial=0))
-        memory = memory_of(sde, x, systems, fastest)
+        drivers = driver_relaxation(sde, x, systems, fastest)
         slowest = eigenvalues(deflate(flat.jacobian.mean(axis=0), self.conserved)).real.max()
         self.rates = Rates(
             noise=jax.vmap(noise_rate)(flat.directions, flat.gains).max(),
-            fastest=jnp.maximum(fastest, memory.pace.fastest),
+            fastest=jnp.maximum(fastest, drivers.fastest),
             slowest=jnp.abs(slowest),
-            forcing=memory.pace.slowest,
+            forcing=drivers.slowest,
             driver_effect=DriverEffect.of(sde, x, times, fastest),
             shortest=sampled.shortest(fastest),
         )
@@ -109,7 +111,8 @@ class PerturbationEstimator(AbstractTangentEstimator):
         if seasons.seasonal:
             # A cycle leaves this point, so nothing random may act beside it either.
             beside = x + jnp.where(infected, 0, jnp.linspace(0.05, 0.1, len(x)) * jnp.abs(x).max())
-            persists |= moved.any() & _disturbed(systems_at(sde, beside, times), beside, fastest)
+            there = in_all_conditions(linearise_at, sde, beside, times)
+            persists |= moved.any() & _disturbed(there, beside, fastest)
             triggers = watches_more_than(sde.dynamics, x, times[0], dynamics.model.infected)
         slope = obstacle_to_slope(dynamics, x)
         self.status = first_problem(
@@ -118,15 +121,11 @@ class PerturbationEstimator(AbstractTangentEstimator):
             (seasons.status != Status.found, seasons.status),
             (seasons.seasonal and moved[infected].any(), Status.imported),
             (persists, Status.noise_persists),
-            (memory.wanders, Status.wanders),
+            (drivers.slowest == 0, Status.wanders),
             (flat.overdrawn.any(), Status.overdrawn),
             (triggers, Status.triggered),
             (p is not None and self.rates.driver_effect.explosive, Status.heavy_tails),
         )
-
-    @property
-    def weighted(self) -> bool:
-        return self.p is not None
 
     @property
     def watched(self) -> tuple[str, ...]:
@@ -164,7 +163,7 @@ def _moved(systems: LocalLinearisation, x: Vector, fastest: Scalar) -> Array:
 
 
 def _disturbed(systems: LocalLinearisation, x: Vector, fastest: Scalar) -> Array:
-    """Whether noise, a driver or a random event moves `x`. `systems` is from `systems_at`."""
+    """Whether noise, a driver or a random event moves `x`. `systems` is by time and driver."""
     rounding = epsilon() ** 0.5 * jnp.abs(x).max()
     driven = jnp.abs(systems.drift - systems.drift[:, :1]).max() > rounding * fastest
     shifts = systems.jump_shifts

@@ -26,7 +26,7 @@ from jaxepi.simulation.schemes.diffusion import Diffusion
 from jaxepi.simulation.schemes.solvers import Splitting
 from jaxepi.stability.sampling.estimator import SEGMENT, Effort, whole_segments
 
-from .exponents import EIGHTHS, AbstractGrowthEstimator, Move, Moved
+from .exponents import EIGHTHS, AbstractGrowthEstimator, Move, Moved, Rates
 
 _SEGMENTS_PER_PERIOD = 4
 """At least, so that even the run at twice the step sees the shape of a season."""
@@ -102,14 +102,14 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
 
     Attributes:
         watched: the compartments that deviate. Delays follow them.
-        p: the power of a path's growth that is its weight, if paths are weighted.
     """
 
-    process: eqx.AbstractVar[Process]
-    point: eqx.AbstractVar[Vector]
-    seasons: eqx.AbstractVar[Seasons]
+    process: Process
+    point: Vector
+    seasons: Seasons
+    rates: Rates
+    order: Scalar
     watched: eqx.AbstractVar[tuple[str, ...]]
-    p: eqx.AbstractVar[Scalar | None]
 
     @abc.abstractmethod
     def first_deviation(self, key: PRNGKeyArray) -> Float[Array, "size paths"]:
@@ -257,12 +257,15 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
 class AbstractInvasionEstimator(AbstractTangentEstimator):
     """Each path is a disease-free solution, and its deviation is a few infected."""
 
-    weighted: ClassVar[bool] = False
     p: ClassVar[None] = None
 
     @property
     def watched(self) -> tuple[str, ...]:
         return self.process.dynamics.model.infected
+
+    @property
+    def infected_count(self) -> int:
+        return len(self.watched) * self.process.dynamics.groups
 
     def first_deviation(self, key: PRNGKeyArray) -> Float[Array, "size paths"]:
         infected = self.process.dynamics.mask(self.watched)

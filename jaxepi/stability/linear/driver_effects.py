@@ -1,6 +1,6 @@
 """What a model's seasons and drivers do to its rates near one state, before any path is run."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxepi.models.components.base import RelaxationRates
 from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
 from jaxepi.models.structure.environment import environments, in_each, variations
-from jaxepi.numerics.arrays import Scalar, epsilon, floats
+from jaxepi.numerics.arrays import Scalar, Tree, epsilon, floats
 from jaxepi.numerics.linalg.spectral import eigenvalues
 
 from .coefficients import LocalLinearisation, linearise_at
@@ -26,11 +26,13 @@ _FELT = 1e-6
 """Of the fastest rate: a smaller change is rounding."""
 
 
-def systems_at(sde: SDE, x: Vector, times: Array) -> LocalLinearisation:
-    """The linearisation at each time, and on a second axis in each of `environments`."""
+def in_all_conditions(
+    function: Callable[[SDE, Vector, Scalar], Tree], sde: SDE, x: Vector, times: Array
+) -> Tree:
+    """`function` at `x` at each time, and on a second axis in each of `environments`."""
     settings = environments(sde.dynamics, sde.scale)
     return jax.lax.map(
-        lambda t: in_each(lambda setting: linearise_at(sde.holding(setting), x, t), settings), times
+        lambda t: in_each(lambda setting: function(sde.holding(setting), x, t), settings), times
     )
 
 
@@ -53,18 +55,13 @@ def _change(systems: LocalLinearisation, rest: LocalLinearisation, size: Scalar)
     return jnp.stack(rates).max(axis=0)
 
 
-class Memory(NamedTuple):
-    """Of the drivers that the rates feel: how fast they change, and whether any never settles."""
-
-    pace: RelaxationRates
-    wanders: Bool[Array, ""]
-
-
-def memory_of(sde: SDE, x: Vector, systems: LocalLinearisation, fastest: Scalar) -> Memory:
-    """`systems` is from `systems_at`."""
+def driver_relaxation(
+    sde: SDE, x: Vector, systems: LocalLinearisation, fastest: Scalar
+) -> RelaxationRates:
+    """How fast the drivers that change `systems` relax. The slowest is zero if one never settles."""
     paces = [component.pace() for component, _ in variations(sde.dynamics, sde.scale)]
     if not paces:
-        return Memory(RelaxationRates(floats(jnp.inf), floats(0)), jnp.array(False))
+        return RelaxationRates(floats(jnp.inf), floats(0))
     size = jnp.maximum(jnp.abs(x).max(), epsilon())
     changes = jax.vmap(lambda each: _change(each, _row(each, 0), size))(systems)
     felt = changes.max(axis=0)[1:] > _FELT * fastest
@@ -72,7 +69,7 @@ def memory_of(sde: SDE, x: Vector, systems: LocalLinearisation, fastest: Scalar)
         felt, floats([pace.slowest if pace else jnp.inf for pace in paces]), jnp.inf
     )
     quickest = jnp.where(felt, floats([pace.fastest if pace else 0 for pace in paces]), 0)
-    return Memory(RelaxationRates(slowest.min(), quickest.max()), (slowest == 0).any())
+    return RelaxationRates(slowest.min(), quickest.max())
 
 
 def _row(systems: LocalLinearisation, index: int) -> LocalLinearisation:

@@ -147,6 +147,6 @@ DRIVER = jaxepi.LogOrnsteinUhlenbeck(0.1, 0.5, 0.1)
 )
 @pytest.mark.slow
 def test_the_structure_decides_how_paths_are_drawn(model, estimator):
-    prepared = methods.for_sampling(methods.invasion_of(Dynamics(model, {"S": 1}), None))
+    prepared = methods.for_sampling(methods.general_estimator(Dynamics(model, {"S": 1}), None))
     assert type(prepared.estimator).__name__ == estimator
     assert np.isfinite(prepared.estimator.first)

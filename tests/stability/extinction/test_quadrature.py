@@ -81,7 +81,7 @@ def test_a_threshold_and_its_gradient_under_an_inverse_gamma_law():
 
 
 def integral_for(model):
-    general = methods.invasion_of(Dynamics(model, INITIAL), None).general
+    general = methods.general_estimator(Dynamics(model, INITIAL), None)
     method = methods.FORMULAS[-1]
     return method.build(general) if method.applies(general) else None
 

@@ -12,10 +12,7 @@ from references import khasminskii
 import jaxepi
 from jaxepi import AlmostSure, Extinction, Flow
 from jaxepi.models.dynamics import Dynamics
-from jaxepi.stability.extinction.methods import (
-    for_sampling,
-    invasion_of,
-)
+from jaxepi.stability.extinction.methods import for_sampling, general_estimator
 from jaxepi.stability.sampling.estimator import Effort
 
 CONTACTS, SIGMA = np.array([[0.9, 0.7], [0.4, 0.6]]), 1.5
@@ -93,7 +90,7 @@ def test_such_noises_leave_no_first_order_bias_in_a_long_step():
     @eqx.filter_jit
     def samples(dynamics):
         estimator, effort = (
-            for_sampling(invasion_of(dynamics, None)).estimator,
+            for_sampling(general_estimator(dynamics, None)).estimator,
             Effort(jnp.asarray(0.2), jnp.int32(128)),
         )
         return jax.lax.map(

@@ -1,7 +1,7 @@
 """What a notion of stability must provide, and the threshold of one that gives only a margin."""
 
 import abc
-from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -124,10 +124,16 @@ class AbstractCriterion(eqx.Module):
         progress: Progress | None,
     ) -> Threshold:
         """Where the margin first changes sign. The arguments are those of `noise_threshold`."""
-        return _threshold_of_margin(self, model, named_floats(initial or {}), key, start)
+        return _threshold_of_margin((self, model, named_floats(initial or {}), start), key)
 
 
 _Given = tuple[AbstractCriterion, AbstractModel, Initial, Scalar]
+"""All that a threshold is differentiated in: the criterion, the model, its state and its start."""
+
+
+def _margin(given: _Given, key: PRNGKeyArray | None, scale: Scalar) -> Margin:
+    criterion, model, initial, start = given
+    return criterion.margin(model, initial, scale=scale, key=key, start=start)
 
 
 def _sampled_gradients(
@@ -139,8 +145,8 @@ def _sampled_gradients(
     """
 
     def margin(varied: tuple[_Given, Scalar], key: PRNGKeyArray) -> Scalar:
-        (criterion, model, initial, start), scale = varied
-        return criterion.margin(model, initial, scale=scale, key=key, start=start).value
+        given, scale = varied
+        return _margin(given, key, scale).value
 
     def at(scale: Scalar) -> Gradients:
         def sample(key: PRNGKeyArray) -> tuple[Array, Scalar]:
@@ -156,20 +162,10 @@ def _sampled_gradients(
 
 
 @jit
-def _threshold_of_margin(
-    criterion: AbstractCriterion,
-    model: AbstractModel,
-    initial: Initial,
-    key: PRNGKeyArray | None,
-    start: Scalar,
-) -> Threshold:
-    def margin_of(
-        criterion: AbstractCriterion, model: AbstractModel, initial: Initial, start: Scalar
-    ) -> Callable[[Scalar], Margin]:
-        return lambda scale: criterion.margin(model, initial, scale=scale, key=key, start=start)
-
-    moving = margin_of(criterion, model, initial, start)
-    still = margin_of(*frozen((criterion, model, initial, start)))
+def _threshold_of_margin(given: _Given, key: PRNGKeyArray | None) -> Threshold:
+    criterion = given[0]
+    moving = partial(_margin, given, key)
+    still = partial(_margin, frozen(given), key)
     calm = still(floats(0))
     rising = calm.value < 0
     root = first_root(
@@ -193,7 +189,6 @@ def _threshold_of_margin(
     if key is None or criterion.exact:
         replicates = nan_unless(exists, root.value - derivative_of(at_root.replicates) / slope)
     else:
-        given = criterion, model, initial, start
         gradients = _sampled_gradients(frozen(given), root.value, error, key)
         _, replicates, biases = attach_with_biases(root.value, gradients, given, exists)
     return Threshold(

@@ -98,7 +98,7 @@ class _AbstractEscape(AbstractEstimator):
             lambda component: component.random and isinstance(component, AbstractEvent)
         )
         sde, x, self.status = around(eqx.tree_at(lambda d: d.model, dynamics, flowing), about)
-        sde = eqx.tree_at(lambda each: each.dynamics, sde, dynamics)
+        sde = sde.with_dynamics(dynamics)
         scheme = Diffusion.of(sde, "splitting", negative)
         self.process = Process(sde, scheme, most_stops=0, endless=False)
         self.centre = dynamics.visible(dynamics.unpack(x))

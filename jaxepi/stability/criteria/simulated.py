@@ -82,26 +82,20 @@ def simulated_threshold(
     key: PRNGKeyArray | None,
     progress: Progress | None,
 ) -> Threshold:
-    key = required(key)
-    watcher = _Watcher(progress)
-    try:
-        return _searched(prepared, criterion, key, watcher)
-    except KeyboardInterrupt as interrupt:
-        raise SearchInterrupted(watcher.bracket) from interrupt
+    """Each report of progress, and an interruption, carries the latest bracket of the search."""
+    bracket = 0.0, math.inf
 
-
-class _Watcher:
-    """Keeps a search's latest bracket, and adds it to every report of progress."""
-
-    def __init__(self, progress: Progress | None) -> None:
-        self.bracket = 0.0, math.inf
-        self._progress = progress
-
-    def __call__(self, share: float) -> None:
+    def report(share: float) -> None:
+        nonlocal bracket
         if isinstance(share, SearchShare):
-            self.bracket = share.bracket
-        if self._progress is not None:
-            self._progress(SearchShare.of(share, self.bracket))
+            bracket = share.bracket
+        if progress is not None:
+            progress(SearchShare.of(share, bracket))
+
+    try:
+        return _searched(prepared, criterion, required(key), report)
+    except KeyboardInterrupt as interrupt:
+        raise SearchInterrupted(bracket) from interrupt
 
 
 def _searched(

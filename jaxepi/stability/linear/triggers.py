@@ -38,10 +38,6 @@ def watches_more_than(
         (slopes != 0).any() & ((y[key] != 0).any() if key in idle else True)
         for key, slopes in by_slot.items()
     ]
-    return jnp.stack([(by_time != 0).any(), *felt]).any() | _reads_a_chain(dynamics, t, y)
-
-
-def _reads_a_chain(dynamics: Dynamics, t: Scalar, y: State) -> Bool[Array, ""]:
-    """A regime has no derivative, so each is tried."""
-    each = [dynamics.triggers(t, y | setting) for setting in environments(dynamics)]
-    return (jnp.stack(each) != each[0][None]).any()
+    # A regime has no derivative, so each is tried.
+    by_regime = jnp.stack([triggers(t, setting) for setting in environments(dynamics)])
+    return jnp.stack([(by_time != 0).any(), (by_regime != by_regime[:1]).any(), *felt]).any()

@@ -84,7 +84,7 @@ def _margin(linear: Linearisation, scale: Scalar) -> Margin:
 
 @jit_once
 def _scale(linear: Linearisation) -> tuple[Scalar, Status]:
-    scale, converged = critical_scale(linear) if len(linear.gains) else (floats(0), jnp.array(True))
+    scale, converged = critical_scale(linear)
     possible = searchable(linear.status, linear.noise_rate, linear.decay <= 0)
     return _as_scale(scale, converged, possible)
 

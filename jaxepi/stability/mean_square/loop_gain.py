@@ -57,6 +57,8 @@ def loop_gain(
 
 def critical_scale(linear: Linearisation) -> tuple[Scalar, Bool[Array, ""]]:
     """The noise scale at which the second moment stops decaying (∞ if none), and convergence."""
+    if not len(linear.gains):
+        return floats(0), jnp.array(True)
     gain, converged = loop_gain(linear, linear.jacobian)
     if not linear.stratonovich:
         return gain**-0.5, converged

@@ -167,7 +167,7 @@ def _decide(
 
     # An explicit step that is too long for this system shows as a margin that is not finite.
     unstable = ~jnp.isfinite(estimates.value.mean + estimates.step_bias.mean)
-    retried = search.without_samples(estimator).change(finer=2 * search.finer)
+    retried = search.without_samples().change(finer=2 * search.finer)
     following = select(unstable, retried, following)
 
     # However little a round has told, it brings the end of the budget nearer.

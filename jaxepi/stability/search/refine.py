@@ -53,7 +53,7 @@ def refine(
     biased = coarse | short
     staying = select(
         biased,
-        _with_more_effort(estimator, search, coarse, short),
+        _with_more_effort(search, coarse, short),
         _gathering(
             search, _error_ratio(estimator, search, estimates, tolerance, allowed), tolerance
         ),
@@ -117,11 +117,9 @@ def _gathering(search: Search, error_ratio: Scalar, tolerance: Scalar) -> Search
     return search.change(phase=jnp.where(finished, DONE, search.phase), done_share=share)
 
 
-def _with_more_effort(
-    estimator: AbstractEstimator, search: Search, coarse: Bool[Array, ""], short: Bool[Array, ""]
-) -> Search:
+def _with_more_effort(search: Search, coarse: Bool[Array, ""], short: Bool[Array, ""]) -> Search:
     """Half the step if it is `coarse`, and twice the horizon if it is `short`."""
-    return search.without_samples(estimator).change(
+    return search.without_samples().change(
         finer=jnp.where(coarse, 2, 1) * search.finer,
         longer=jnp.where(short, 2, 1) * search.longer,
         # The bracket was found with the biases that are now being removed.
@@ -143,7 +141,7 @@ def _far_from_root(search: Search, estimates: Estimates, tolerance: Scalar) -> B
 
 def _moved(estimator: AbstractEstimator, search: Search, estimates: Estimates) -> Search:
     """The search at its next scale, or ended if it has run out of scales."""
-    bracketed = narrowed(search.without_samples(estimator), estimates)
+    bracketed = narrowed(search.without_samples(), estimates)
     moved = bracketed.change(scale=next_scale(bracketed, estimates))
     reopened = moved.change(low=search.low / BRACKET_SLACK, high=search.high * BRACKET_SLACK)
     collapsed = bracketed.high - bracketed.low < _COLLAPSED * search.scale

@@ -22,9 +22,10 @@ _LONGEST = 4
 
 def record_secant(estimator: AbstractEstimator, search: Search) -> Search:
     """During the scan, note the margin just sampled and its slope since the last scale."""
-    margin = search.samples.read(estimator, search.effort(estimator)).value.mean
+    estimates = search.read(estimator)
+    margin = estimates.value.mean
     # A scale that is sampled again is compared with the one before it again.
-    moves_on = (search.scale == 0) | sign_is_clear(search.read(estimator))
+    moves_on = (search.scale == 0) | sign_is_clear(estimates)
     secant = (margin - search.previous) / (search.scale - search.low)
     recorded = search.change(previous=jnp.where(moves_on, margin, search.previous), secant=secant)
     return select((search.phase == SCAN) & jnp.isfinite(margin), recorded, search)
@@ -34,7 +35,7 @@ def scan(estimator: AbstractEstimator, search: Search, estimates: Estimates) -> 
     """Go on to a larger scale, or hand over to Newton's method."""
     noiseless = search.scale == 0
     rising = jnp.where(noiseless, estimates.value.mean < 0, search.rising)
-    bracketed = narrowed(search.without_samples(estimator).change(rising=rising), estimates)
+    bracketed = narrowed(search.without_samples().change(rising=rising), estimates)
 
     onward = bracketed.change(
         scale=jnp.where(noiseless, estimator.first, SCAN_RATIO * search.scale),
@@ -52,7 +53,7 @@ def scan(estimator: AbstractEstimator, search: Search, estimates: Estimates) -> 
     if estimator.is_large:
         # Longer paths may settle a doubtful sign, for far less than Newton's gradients cost.
         unsettled = (estimates.transient(SIGNIFICANT) > 0) & (search.longer < _LONGEST)
-        again = search.without_samples(estimator).change(
+        again = search.without_samples().change(
             hasty=False, longer=jnp.where(search.hasty, 1, 2) * search.longer
         )
         doubtful = ~sign_is_clear(estimates) & (search.hasty | unsettled)

@@ -69,9 +69,9 @@ class Search(eqx.Module):
         changes = {name: typed(name, value) for name, value in fields.items()}
         return dataclasses.replace(self, **changes)
 
-    def without_samples(self, estimator: AbstractEstimator) -> "Search":
+    def without_samples(self) -> "Search":
         """Samples hold for one scale and effort, so a change of either starts from this."""
-        return self.change(samples=RunningMoments.empty(estimator))
+        return self.change(samples=jax.tree.map(jnp.zeros_like, self.samples))
 
     def without_root(self) -> "Search":
         """The end of a search whose margin never changed sign."""

@@ -13,7 +13,6 @@ from jaxtyping import PRNGKeyArray
 from jaxepi.errors import ComputationError
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.flows import Initial
-from jaxepi.models.model_problem import as_problem
 from jaxepi.models.problem import AbstractProblem
 from jaxepi.numerics.arrays import epsilon
 from jaxepi.presenting import Described
@@ -98,11 +97,10 @@ def critical_value(
         jaxepi.critical_value(settled, jaxepi.MeanSquare(), "noise.sigma.I").value
         ```
     """
-    problem = as_problem(model, initial, varied=[name])
-    function = MarginFunction(problem, criterion, None, [name], key)
+    function = MarginFunction(model, criterion, initial, [name], key)
     base = function.start if function.start.any() else np.ones_like(function.start)
     if alone:
-        function.problem = without_other_noise(problem, name)
+        function.problem = without_other_noise(function.problem, name)
 
     def along(position: float, rough: bool) -> Evaluation:
         found = function.margin(base * np.exp(position), rough=rough)

@@ -5,7 +5,6 @@ The search is over z = log(new/old), so that values stay positive and their unit
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +46,8 @@ _LONGEST_NEWTON_STEP = 0.5
 _OVERSHOOT = 1e-6
 """In z. It puts an exact margin strictly below zero."""
 
+_Limits = Float[np.ndarray, "2 entries"]
+"""The lowest and the highest z."""
 _CostAndGradient = Callable[[Float[Array, " entries"]], tuple[Scalar, Float[Array, " entries"]]]
 
 
@@ -67,13 +68,6 @@ class Design(Described):
     margin: float
     standard_error: float
     reason: str | None = None
-
-
-class _Limits(NamedTuple):
-    """The bounds on z."""
-
-    low: Entries
-    high: Entries
 
 
 def stabilise(
@@ -170,8 +164,7 @@ def _limits(function: MarginFunction, bounds: Mapping[str, Sequence[float]]) -> 
                 "above zero, inside [low, high]."
             )
     factors = np.array(pairs, dtype=float).T / function.start
-    low, high = np.log(np.clip(factors, 1 / _WIDEST_FACTOR, _WIDEST_FACTOR))
-    return _Limits(low=low, high=high)
+    return np.log(np.clip(factors, 1 / _WIDEST_FACTOR, _WIDEST_FACTOR))
 
 
 def _descend(
@@ -206,7 +199,7 @@ def _descend(
         _, cost_gradient = cost_at(floats(z))
         gradient = cost_gradient / cost_unit + floats(force * margin.gradient / margin_unit)
         update, state = adam.update(gradient, state)
-        z = np.clip(z + np.asarray(update), limits.low, limits.high)
+        z = np.clip(z + np.asarray(update), *limits)
         if progress:
             progress((step + 1) / steps)
     return last_defined
@@ -219,11 +212,12 @@ def _step_to_stable_side(
 
     Optimistix does not serve: the goal is an inequality, on a noisy margin computed on the host.
     """
+    low, high = limits
     margin = margin_at(z)
     for _ in range(_MAX_NEWTON_STEPS):
         if not margin.finite or _clearly_stable(margin):
             break
-        at_bound = np.where(margin.gradient > 0, z <= limits.low, z >= limits.high)
+        at_bound = np.where(margin.gradient > 0, z <= low, z >= high)
         gradient = np.where(at_bound, 0, margin.gradient)
         if not gradient.any():
             break
@@ -231,6 +225,6 @@ def _step_to_stable_side(
         excess = margin.value + 3 * margin.error + _OVERSHOOT * np.linalg.norm(gradient)
         move = excess * gradient / (gradient @ gradient)
         move = np.clip(move, -_LONGEST_NEWTON_STEP, _LONGEST_NEWTON_STEP)
-        z = np.clip(z - move, limits.low, limits.high)
+        z = np.clip(z - move, low, high)
         margin = margin_at(z)
     return z, margin

@@ -3,6 +3,7 @@
 import copy
 import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,11 +13,10 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.flows import Initial
 from jaxepi.models.model_problem import as_problem
-from jaxepi.models.problem import AbstractProblem, Setup
+from jaxepi.models.problem import AbstractProblem
 from jaxepi.models.selection import Selection
 from jaxepi.numerics.arrays import floats
 from jaxepi.stability.criteria.base import AbstractCriterion
-from jaxepi.stability.criteria.results import Margin, Threshold
 from jaxepi.stability.criteria.threshold import check_criterion
 
 from .sensitivity import differentiate
@@ -60,10 +60,13 @@ class MarginFunction:
         self.problem = as_problem(model, initial, varied=names)
         setup = self.problem.setup()
         check_criterion(setup.model, criterion, setup.initial)
-        self.criterion = criterion
         self.problem.require_variable(names)
         self.chosen = Selection(names, self.problem.values)
         self.start = self.chosen.known(self.problem.values)
+        self._criterion = criterion
+        # A subclass may have an __init__ of its own, so a criterion is copied and not built again.
+        self._rough = copy.copy(criterion)
+        object.__setattr__(self._rough, "tolerance", _ROUGH_TOLERANCE)
         self._key = key
         self._calls = itertools.count()
 
@@ -73,29 +76,17 @@ class MarginFunction:
 
     def margin(self, x: Entries, *, rough: bool = False, scale: float = 1.0) -> Evaluation:
         """The margin at `scale` times the noise. A `rough` one takes the least effort."""
-        criterion = _roughened(self.criterion) if rough else self.criterion
-        key = self._next_key()
+        criterion = self._rough if rough else self._criterion
         start = floats(self.problem.origin)
-
-        def compute(setup: Setup) -> Margin:
-            return criterion.margin(
-                setup.model, setup.initial, scale=floats(scale), key=key, start=start
-            )
-
+        compute = partial(criterion.margin, scale=floats(scale), key=self._next_key(), start=start)
         found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
         return Evaluation(float(found.value), float(found.standard_error), gradient)
 
     def threshold(self, x: Entries, *, rough: bool = False) -> Evaluation:
         """The scale of the noise at the threshold. A `rough` one takes the least effort."""
-        criterion = _roughened(self.criterion) if rough else self.criterion
-        key = self._next_key()
+        criterion = self._rough if rough else self._criterion
         start = floats(self.problem.origin)
-
-        def compute(setup: Setup) -> Threshold:
-            return criterion.threshold(
-                setup.model, setup.initial, key=key, start=start, progress=None
-            )
-
+        compute = partial(criterion.threshold, key=self._next_key(), start=start, progress=None)
         found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
         return Evaluation(float(found.scale), float(found.standard_error), gradient)
 
@@ -106,10 +97,3 @@ class MarginFunction:
 def verdicts_differ(one: float, other: float) -> bool:
     """Whether both margins exist, and just one is stable. A margin of exactly zero is not."""
     return bool(one < 0 <= other or other < 0 <= one)
-
-
-def _roughened(criterion: AbstractCriterion) -> AbstractCriterion:
-    # A subclass may have an __init__ of its own, so the criterion is copied and not built again.
-    rough = copy.copy(criterion)
-    object.__setattr__(rough, "tolerance", _ROUGH_TOLERANCE)
-    return rough

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.flows import Initial
 from jaxepi.models.model_problem import as_problem
-from jaxepi.models.problem import AbstractProblem, Setup
+from jaxepi.models.problem import AbstractProblem
 from jaxepi.models.selection import Selection, Values
 from jaxepi.numerics.arrays import floats
 from jaxepi.numerics.loops import Progress
@@ -80,9 +80,9 @@ def sensitivities(
     """
     problem = as_problem(model, initial, varied=None)
 
-    def threshold(setup: Setup) -> Threshold:
+    def threshold(model: AbstractModel, initial: Initial) -> Threshold:
         return noise_threshold(
-            setup.model, criterion, setup.initial, key=key, start=problem.origin, progress=progress
+            model, criterion, initial, key=key, start=problem.origin, progress=progress
         )
 
     everything = Selection(list(problem.values), problem.values)
@@ -134,45 +134,32 @@ def margins_along_noise(
 
 
 def differentiate(
-    problem: AbstractProblem, chosen: Selection, compute: Callable[[Setup], Result]
+    problem: AbstractProblem, chosen: Selection, compute: Callable[[AbstractModel, Initial], Result]
 ) -> tuple[Result, Float[np.ndarray, " entries"], Float[np.ndarray, " entries"]]:
     """A result, its gradient in the chosen values, and that gradient's standard error."""
 
-    def replicates(varied: Values) -> tuple[Array, Result]:
+    def replicates(varied: Values) -> tuple[Float[Array, "rows replicates"], Result]:
+        """The result's replicates, and below them any samples of its gradient's biases."""
         with in_separate_passes():
-            result = compute(problem.build(problem.values | varied))
-        return _copies(result), result
+            setup = problem.build(problem.values | varied)
+            result = compute(setup.model, setup.initial)
+        biases = getattr(result, "gradient_biases", None)
+        if biases is None:
+            return result.replicates[None], result
+        return jnp.vstack([result.replicates, biases]), result
 
     varied = {whole: problem.values[whole] for whole, _, _ in chosen.parts}
     copies, pull_back, result = jax.vjp(replicates, varied, has_aux=True)
     if not np.isfinite(copies).all():
         return result, np.full(chosen.size, np.nan), np.full(chosen.size, np.nan)
     picks = np.eye(copies.size).reshape(-1, *copies.shape)
-    rows = np.array([chosen.known(pull_back(floats(pick))[0]) for pick in picks])
-    gradient, *biases = map(_estimate, rows.reshape(*copies.shape, -1))
+    samples = np.array([chosen.known(pull_back(floats(pick))[0]) for pick in picks])
+    samples = samples.reshape(*copies.shape, -1)
+    gradient, *biases = samples.mean(axis=1)
+    # Student's correction: the variance is itself estimated. An exact result's is zero.
+    error, *bias_errors = np.sqrt(samples.var(axis=1) / max(copies.shape[1] - 3, 1))
     clear = [
-        np.maximum(bias.mean**2 - (errors * bias.error) ** 2, 0)
-        for bias, errors in zip(biases, _BIAS_SIGNIFICANT, strict=False)
+        np.maximum(bias**2 - (by_chance * bias_error) ** 2, 0)
+        for bias, bias_error, by_chance in zip(biases, bias_errors, _BIAS_SIGNIFICANT, strict=False)
     ]
-    return result, gradient.mean, np.sqrt(gradient.error**2 + sum(clear))
-
-
-def _copies(result: Threshold | Margin) -> Float[Array, "rows replicates"]:
-    """The result's replicates, and below them any samples of its gradient's biases."""
-    biases = getattr(result, "gradient_biases", None)
-    return result.replicates[None] if biases is None else jnp.vstack([result.replicates, biases])
-
-
-class _Estimate(NamedTuple):
-    mean: Float[np.ndarray, " entries"]
-    error: Float[np.ndarray, " entries"]
-
-
-def _estimate(samples: Float[np.ndarray, "replicates entries"]) -> _Estimate:
-    count = len(samples)
-    if count == 1:
-        # An exact result has one replicate, and no error.
-        return _Estimate(samples[0], np.abs(0 * samples[0]))
-    # Student's correction: the variance is itself estimated.
-    variance = samples.var(axis=0) / max(count - 3, 1)
-    return _Estimate(samples.mean(axis=0), np.sqrt(variance))
+    return result, gradient, np.sqrt(error**2 + sum(clear))

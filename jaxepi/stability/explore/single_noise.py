@@ -90,7 +90,8 @@ def without_other_noise(problem: AbstractProblem, name: str) -> AbstractProblem:
     """
     whole, index = split_name(name)
     setup = problem.setup()
-    start = Dynamics(setup.model, setup.initial, problem.origin).start()
+    given = Dynamics(setup.model, setup.initial, problem.origin)
+    start = given.start()
 
     def uses(value: str, part: Callable[[Dynamics], object]) -> bool:
         def computed(x: Array) -> object:
@@ -107,7 +108,7 @@ def without_other_noise(problem: AbstractProblem, name: str) -> AbstractProblem:
             value, lambda each: each.drift(0.0, start)
         )
 
-    labels = list(_sources(Dynamics(setup.model, setup.initial, problem.origin), start))
+    labels = list(_sources(given, start))
     kept = [label for label in labels if sets(whole, label)]
     values = dict(problem.values)
     if kept and is_intensity(whole):

@@ -5,12 +5,11 @@ from jaxepi.models.flows import Initial
 from jaxepi.models.problem import AbstractProblem, stated
 
 from . import cai_2013, fan_2012, fan_2014, rifhat_2013, zhao_2014
-from .base import Condition, ModelFacts, TimeAverageBound, theorems_of
+from .base import Condition, ModelFacts, theorems_of
 from .graphs import tree_weights
 
 __all__ = [
     "Condition",
-    "TimeAverageBound",
     "cai_2013",
     "conditions",
     "fan_2012",

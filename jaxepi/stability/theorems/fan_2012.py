@@ -9,11 +9,7 @@ from .base import Condition, ModelFacts, Sigma, needs_irreducible, on_noise, the
 
 
 @theorems_of.register
-def _theorems(model: DelayedSEIR, facts: ModelFacts) -> list[Condition]:
-    return [theorem_4_3(model, facts)]
-
-
-def theorem_4_3(model: DelayedSEIR, facts: ModelFacts) -> Condition:
+def theorem_4_3(model: DelayedSEIR, facts: ModelFacts) -> list[Condition]:
     """(4.9): each σ² is below twice the rate at which its compartment is left."""
     exits = facts.vectors(
         model.death_s,
@@ -34,4 +30,4 @@ def theorem_4_3(model: DelayedSEIR, facts: ModelFacts) -> Condition:
         or facts.needs_noise(AroundEquilibrium)
     )
     claim = "the endemic state is stochastically asymptotically stable in the large"
-    return on_noise("Fan 2012, Theorem 4.3", claim, obstacle, facts, test)
+    return [on_noise("Fan 2012, Theorem 4.3", claim, obstacle, facts, test)]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxepi.equilibria.states import seasonal_start
+from jaxepi.equilibria.states import conditions_met, seasonal_start
 from jaxepi.equilibria.uninfected import population
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.dynamics import Dynamics
@@ -118,6 +118,7 @@ class Period:
     def __init__(
         self, dynamics: Dynamics, period: float, steps: Array, infectivity: Scalar | float = 1.0
     ) -> None:
+        self.dynamics = dynamics
         width = period / INTERVALS
         sde = SDE.unprepared(dynamics)
         self._process = Process.of(sde, RungeKutta(infectivity), width, endless=True)
@@ -134,20 +135,31 @@ class Period:
 
     def start(self, x: Vector) -> State:
         """The whole state at the origin, just after any stop there."""
-        dynamics = self._process.dynamics
         # A step curve must be read beyond the reach of rounding.
-        after = (1e-10 + 16 * epsilon()) * (jnp.abs(dynamics.origin) + self.grid.end[-1])
-        return dynamics.complete(after, dynamics.unpack(x))
+        after = (1e-10 + 16 * epsilon()) * (jnp.abs(self.dynamics.origin) + self.grid.end[-1])
+        return self.dynamics.complete(after, self.dynamics.unpack(x))
 
     def advance(self, y: State, interval: Grid) -> State:
         return self._process.advance(y, interval, self._process.solve, _MOST_STEPS)
+
+    def linearised(
+        self, change: Callable[[State], State], y: State, entries: np.ndarray
+    ) -> tuple[Float[Array, "entries entries"], State]:
+        """The Jacobian of `change` among these `entries` of the packed state, and `change(y)`."""
+        dynamics = self.dynamics
+
+        def moved(nudge: Array) -> tuple[Array, State]:
+            end = change(y | dynamics.unpack(dynamics.pack(y).at[entries].add(nudge)))
+            return dynamics.pack(end)[entries], end
+
+        return jax.jacfwd(moved, has_aux=True)(jnp.zeros(len(entries)))
 
     def run(self, x: Vector) -> tuple[Float[Array, "times size"], State]:
         """The packed state at the origin and after each interval, and the last whole state."""
 
         def advance(y: State, interval: Grid) -> tuple[State, Vector]:
             y = self.advance(y, interval)
-            return y, self._process.dynamics.pack(y)
+            return y, self.dynamics.pack(y)
 
         end, xs = jax.lax.scan(advance, self.start(x), self.grid)
         return jnp.vstack([x, xs]), end
@@ -281,9 +293,5 @@ def _conserved(matrix: Array) -> Array:
 def _fires(dynamics: Dynamics, period: float, xs: Array) -> Array:
     """Whether any condition holds on part of the cycle only."""
     times = jnp.linspace(0, period, len(xs))
-
-    def holds(t: Scalar, x: Vector) -> Array:
-        return dynamics.triggers(t, dynamics.complete(t, dynamics.unpack(x))) > 0
-
-    held = jax.vmap(holds)(times, xs)
+    held = jax.vmap(lambda t, x: conditions_met(dynamics, x, t))(times, xs)
     return (held != held[:1]).any()

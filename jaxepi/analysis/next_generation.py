@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.equilibria.states import Located, locate_disease_free
+from jaxepi.equilibria.states import Located
 from jaxepi.equilibria.uninfected import population, uninfected_start
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State, transfer
@@ -42,15 +42,9 @@ class Reproduction(Described, eqx.Module):
     period: float | None = eqx.field(default=None, static=True, kw_only=True)
 
 
-def constant_reproduction(dynamics: Dynamics) -> Reproduction:
-    """R0 at the disease-free equilibrium."""
-    if not has_infection(dynamics):
-        return Reproduction(jnp.array(jnp.nan), jnp.zeros((0, 0)), Status.no_infection)
-    return _next_generation(dynamics, locate_disease_free(dynamics))
-
-
 @jit_once
-def _next_generation(dynamics: Dynamics, free: Located) -> Reproduction:
+def constant_reproduction(dynamics: Dynamics, free: Located) -> Reproduction:
+    """R0 at the disease-free equilibrium `free`."""
     state = dynamics.visible(dynamics.unpack(free.x))
     new, other = linearised_flows(dynamics, state)
     matrix = jnp.linalg.solve(-other.T, new.T).T

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxepi.equilibria.states import locate_disease_free
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Initial, State
@@ -64,9 +65,11 @@ def reproduction_number(
 
 
 def reproduction_of(dynamics: Dynamics) -> Reproduction:
+    if not has_infection(dynamics):
+        return Reproduction(jnp.array(jnp.nan), jnp.zeros((0, 0)), Status.no_infection)
     period = period_of(dynamics)
-    if period is None or not dynamics.depends_on_time() or not has_infection(dynamics):
-        return constant_reproduction(dynamics)
+    if period is None or not dynamics.depends_on_time():
+        return constant_reproduction(dynamics, locate_disease_free(dynamics))
     return _periodic_reproduction(dynamics, period)
 
 
@@ -77,14 +80,14 @@ def _periodic_reproduction(dynamics: Dynamics, period: float) -> Reproduction:
     still, x, averaged = frozen((dynamics, cycle.xs[0], abscissa(matrix)))
 
     def growth(log_factor: Scalar, steps: Array = cycle.steps) -> Scalar:
-        return _log_multiplier(Period(still, period, steps, jnp.exp(log_factor)), still, x)
+        return _log_multiplier(Period(still, period, steps, jnp.exp(log_factor)), x)
 
     usable = (cycle.status == Status.found) & (averaged > 0)
     lowest = -jnp.log(jnp.where(usable, averaged, 1)) - _BELOW_GUESS
     root = first_root(growth, lowest, lambda count: lowest + count, jnp.where(usable, _TRIALS, 0))
     log_factor = implicit(
         lambda log: _log_multiplier(
-            Period(dynamics, period, cycle.steps, jnp.exp(log)), dynamics, cycle.xs[0]
+            Period(dynamics, period, cycle.steps, jnp.exp(log)), cycle.xs[0]
         ),
         root.value,
     )
@@ -124,20 +127,15 @@ def _averaged_matrix(dynamics: Dynamics, period: float, xs: Array) -> Matrix:
     return jnp.linalg.solve(-other.mean(axis=0).T, new.mean(axis=0).T).T
 
 
-def _log_multiplier(solution: Period, dynamics: Dynamics, x: Vector) -> Scalar:
+def _log_multiplier(solution: Period, x: Vector) -> Scalar:
     """The log of the factor by which a few infected grow in one period: Floquet's largest."""
+    dynamics = solution.dynamics
     keys = [*dynamics.model.infected, *dynamics.layout.only(Role.delay).keys]
     followed = np.flatnonzero(dynamics.mask(keys))
 
     def advance(carry: tuple[State, Array], interval: Grid) -> tuple[tuple[State, Array], Scalar]:
         y, product = carry
-
-        def moved(part: Array) -> tuple[Array, State]:
-            nudged = dynamics.unpack(dynamics.pack(y).at[followed].add(part))
-            end = solution.advance(y | nudged, interval)
-            return dynamics.pack(end)[followed], end
-
-        jacobian, y = jax.jacfwd(moved, has_aux=True)(jnp.zeros(len(followed)))
+        jacobian, y = solution.linearised(lambda y: solution.advance(y, interval), y, followed)
         product = jacobian @ product
         # Over a period the infected can change by more than a float can hold.
         size = jax.lax.stop_gradient(jnp.abs(product).max()) + jnp.finfo(product.dtype).tiny

@@ -20,6 +20,7 @@ from jaxepi.models.structure.periodicity import period_of
 from jaxepi.models.structure.slopes import obstacle_to_slope
 from jaxepi.numerics import steady
 from jaxepi.numerics.arrays import (
+    Time,
     epsilon,
     floats,
     frozen,
@@ -236,12 +237,15 @@ def _judge_disease_free(still: Dynamics, settled: Settled, at_random: bool) -> L
     """With `at_random`, random jumps that move the state count against it."""
     point, _, settling = settled
     start = uninfected_start(still)
-    timed = still.depends_on_time()
     infected = np.flatnonzero(still.mask(still.model.infected))
     rates = still.field(point)
     undefined = ~jnp.isfinite(rates).all()
     jacobian = jax.jacfwd(still.field)(point)
     rounding = IMPORT_SHARE * jnp.abs(point).max() * steady.speed(jnp.nan_to_num(jacobian))
+    # An event fires if its condition comes to hold on the way to rest.
+    fires = False
+    if not still.depends_on_time():
+        fires = (conditions_met(still, point) & ~conditions_met(still, start)).any()
     status = first_problem(
         ((jnp.abs(rates[infected]) > rounding).any(), Status.imported),
         (settling == Status.grows, Status.grows),
@@ -249,7 +253,7 @@ def _judge_disease_free(still: Dynamics, settled: Settled, at_random: bool) -> L
         (undefined & (population(still, point) == 0), Status.nobody),
         (undefined, Status.undefined_rate),
         (settling != Status.found, settling),
-        (not timed and _fires_between(still, start, point), Status.triggered),
+        (fires, Status.triggered),
         (at_random and _disturbed(still, point), Status.random_environment),
     )
     linear = (status == Status.found) & (obstacle_to_slope(still, point) == Status.found)
@@ -257,13 +261,9 @@ def _judge_disease_free(still: Dynamics, settled: Settled, at_random: bool) -> L
     return Located(x=point, status=status, count=(root.real < 0).astype(int), root=root)
 
 
-def _fires_between(dynamics: Dynamics, start: Vector, end: Vector) -> Bool[Array, ""]:
-    """Whether the condition of an event holds at the packed state `end`, and not at `start`."""
-
-    def holds(x: Vector) -> Array:
-        return dynamics.triggers(0.0, dynamics.complete(0.0, dynamics.unpack(x))) > 0
-
-    return (holds(end) & ~holds(start)).any()
+def conditions_met(dynamics: Dynamics, x: Vector, t: Time = 0.0) -> Bool[Array, " triggers"]:
+    """Which of the events' conditions hold at the packed state `x`."""
+    return dynamics.triggers(t, dynamics.complete(t, dynamics.unpack(x))) > 0
 
 
 def seasonal_start(dynamics: Dynamics, *, always_settle: bool = False) -> Located:
@@ -282,21 +282,16 @@ def seasonal_start(dynamics: Dynamics, *, always_settle: bool = False) -> Locate
 
 @jit_once
 def _usable_start(dynamics: Dynamics, frozen_rates: Located, always_settle: bool) -> Located:
-    timed = dynamics.depends_on_time()
     given = uninfected_start(dynamics)
     status = frozen_rates.status
     unsettled = (Status.no_disease_free, Status.grows, Status.path_dependent, Status.undefined_rate)
     failed = jnp.stack([status == each for each in unsettled]).any() & (given != 0).any()
     failed |= has_vanished(dynamics, frozen_rates.x, given)
     start_as_given = failed
-    if timed and not always_settle:
+    if dynamics.depends_on_time() and not always_settle:
         start_as_given |= _is_closed(frozen(dynamics)) & _moved_by_time(*frozen((dynamics, given)))
-    return Located(
-        x=jnp.where(start_as_given, given, frozen_rates.x),
-        status=Status.where(failed, Status.found, status),
-        count=frozen_rates.count,
-        root=frozen_rates.root,
-    )
+    x = jnp.where(start_as_given, given, frozen_rates.x)
+    return dataclasses.replace(frozen_rates, x=x, status=Status.where(failed, Status.found, status))
 
 
 def _is_closed(dynamics: Dynamics) -> Bool[Array, ""]:

@@ -9,7 +9,6 @@ A change in the model can make the noise matrices Bₖ unlike the identity. To f
 exponent is then Floquet's of A − ½ Σₖ Bₖ², and that gives its gradient.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -159,15 +158,10 @@ def _over_period(sde: SDE, period: float, steps: Array, x: Vector) -> tuple[Scal
     solution = Period(dynamics, period, steps)
     process = Process.of(sde, RungeKutta(), period / INTERVALS, endless=True)
 
-    def linearised(change: Callable[[State], State], y: State) -> tuple[Matrix, State]:
-        def moved(few: Array) -> tuple[Array, State]:
-            end = change(y | dynamics.unpack(dynamics.pack(y).at[infected].add(few)))
-            return dynamics.pack(end)[infected], end
-
-        return jax.jacfwd(moved, has_aux=True)(jnp.zeros(len(infected)))
-
     def flow(carry: _Carry, piece: Piece) -> _Carry:
-        matrix, y = linearised(lambda y: process.flow(piece, y, jnp.zeros(0)), carry.y)
+        matrix, y = solution.linearised(
+            lambda y: process.flow(piece, y, jnp.zeros(0)), carry.y, infected
+        )
         middle = (dynamics.pack(carry.y) + dynamics.pack(y)) / 2
         square, alike = _noise(sde.holding(y), piece.start + piece.length / 2, middle, infected)
         variance = jnp.trace(square) / len(infected)
@@ -180,7 +174,7 @@ def _over_period(sde: SDE, period: float, steps: Array, x: Vector) -> tuple[Scal
         )
 
     def apply(carry: _Carry, jump: Jump) -> _Carry:
-        matrix, y = linearised(lambda y: jump(process, y), carry.y)
+        matrix, y = solution.linearised(lambda y: jump(process, y), carry.y, infected)
         return carry._replace(y=y, products=matrix[None] @ carry.products)
 
     def take_step(carry: _Carry, step: Step) -> _Carry:

@@ -8,6 +8,7 @@ over paths are kept, so memory grows with neither their number nor their length.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -37,8 +38,7 @@ That share is 2τ/T for a correlation time τ, so the burn-in of T/3 then lasts 
 """
 
 
-@dataclass(frozen=True)
-class Statistics:
+class Statistics(NamedTuple):
     """A value for each statistic of the law: its estimate, or an error of that."""
 
     mean: Entries

@@ -6,6 +6,7 @@ scheme). Populations are independent, so each counts as one path of a `Run`.
 """
 
 import dataclasses
+import functools
 import warnings
 
 import jax
@@ -29,8 +30,8 @@ from jaxepi.simulation.engine.resampling import resample
 from jaxepi.simulation.random.draws import Draws
 from jaxepi.simulation.schemes.choice import scheme_for
 
-from .averages import QUARTERS, Landmarks, Paths, RunningMean
-from .runs import BATCH_VALUES, Run, Sampling, Simulation
+from .averages import QUARTERS, Paths, RunningMean
+from .runs import BATCH_VALUES, Run
 
 MEMBERS = 512
 """In a population. The law is biased by about its sd over this number."""
@@ -76,23 +77,14 @@ def fastest_exit(dynamics: Dynamics) -> Scalar:
 
 
 class ConditionedRun(Run):
-    """A run whose paths are populations. `extinct` counts those that lost all their members.
-
-    Attributes:
-        losses: the rate at which a population's members die out, after the burn-in.
-    """
+    """A run whose paths are populations. `extinct` counts those that lost all their members."""
 
     members = MEMBERS
 
-    def __init__(
-        self,
-        simulation: Simulation,
-        sampling: Sampling,
-        key: PRNGKeyArray,
-        landmarks: Landmarks | None = None,
-    ) -> None:
-        self.losses = RunningMean()
-        super().__init__(simulation, sampling, key, landmarks)
+    @functools.cached_property
+    def losses(self) -> RunningMean:
+        """The rate at which a population's members die out, after the burn-in."""
+        return RunningMean()
 
     def _sizes(self) -> tuple[int, int, int]:
         room = BATCH_VALUES // (_POPULATIONS * QUARTERS * self.sampling.samples)

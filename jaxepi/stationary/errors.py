@@ -32,11 +32,10 @@ def measure_step_bias(run: Run, key: PRNGKeyArray, tolerance: float) -> Statisti
     """
     if run.simulation.exact:
         return _combine(np.zeros_like, run.averages.estimate())
+    total_time = run.count * run.sampling.horizon
     for sampling in (run.sampling.coarser(), run.sampling.finer()):
         other = type(run)(run.simulation, sampling, key, run.averages.landmarks)
-        while other.count * sampling.horizon < run.count * run.sampling.horizon:
-            if other.diverged:
-                break
+        while not other.diverged and other.count * sampling.horizon < total_time:
             other.add_batch()
         if not other.diverged and not other.dies_out:
             break
@@ -58,12 +57,7 @@ def measure_step_bias(run: Run, key: PRNGKeyArray, tolerance: float) -> Statisti
 
 
 def _combine(function: Callable[..., np.ndarray], *parts: Statistics) -> Statistics:
-    return Statistics(
-        mean=function(*(part.mean for part in parts)),
-        sd=function(*(part.sd for part in parts)),
-        quantiles=function(*(part.quantiles for part in parts)),
-        density=function(*(part.density for part in parts)),
-    )
+    return Statistics(*map(function, *parts))
 
 
 def whole_error(run: Run, step_bias: Statistics) -> Statistics:

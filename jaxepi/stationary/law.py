@@ -27,7 +27,6 @@ from .errors import measure_step_bias, relative_sampling_error, whole_error
 from .result import StationaryLaw
 from .runs import Run, Sampling, Simulation
 
-TOLERANCE = 0.003
 _SAMPLING_SHARE = 0.5
 """The share of the tolerance left to sampling. The estimates of the biases are noisy too, and
 with them the whole error is about twice that from sampling."""
@@ -50,7 +49,7 @@ def stationary_law(
     solver: str | diffrax.AbstractSolver = "euler",
     negative: str | None = None,
     quantiles: Sequence[float] = LEVELS,
-    tolerance: float = TOLERANCE,
+    tolerance: float = 0.003,
     horizon: float | None = None,
     max_steps: float | None = None,
     start: float = 0.0,
@@ -108,15 +107,14 @@ def stationary_law(
         raise InputError("step is missing, and this solver needs it for this model. Give one.")
     simulation = Simulation(
         dynamics=dynamics,
-        names=dynamics.reported,
-        start=float(dynamics.origin),
+        period=period,
         solver=solver,
         negative=negative,
         levels=levels,
         exact=scheme.is_exact,
     )
     if not (scheme.whole or sde.random):
-        return _no_law(simulation, Status.not_random, period, step, run=None)
+        return _law(simulation, Status.not_random, step)
     kind = ConditionedRun if conditioned else Run
     sampling = Sampling.first(float(step), horizon, period, simulation.entries * kind.members)
     budget = max_steps or max(_BUDGET / simulation.entries, _LEAST_BUDGET)
@@ -128,12 +126,12 @@ def stationary_law(
         for message in run.warnings:
             warn_accuracy(message)
     if status != Status.found:
-        return _no_law(simulation, status, period, sampling.step, run)
+        return _law(simulation, status, sampling.step, run)
     step_bias = measure_step_bias(run, check_key, tolerance)
     if step_bias is None:
-        return _no_law(simulation, Status.depends_on_step, period, sampling.step, run)
+        return _law(simulation, Status.depends_on_step, sampling.step, run)
     _warn_of_shortfalls(run, tolerance)
-    law = _law(run, step_bias, period)
+    law = _law(simulation, status, sampling.step, run, step_bias)
     return _with_extinction(law, run) if isinstance(run, ConditionedRun) else law
 
 
@@ -216,70 +214,49 @@ def _warn_of_shortfalls(run: Run, tolerance: float) -> None:
         )
     size = averages.landmarks.size
     vanished = ~averages.varies & (np.abs(averages.mean) <= averages.resolution) & (size > 0)
-    names = [name for name, each in _by_name(run.simulation, vanished).items() if each.any()]
+    names = [name for name, each in run.simulation.by_name(vanished).items() if each.any()]
     if names:
         warn_accuracy(f"{', '.join(names)} decayed to zero on every path, in some group or in all.")
 
 
-def _by_name(simulation: Simulation, entries: np.ndarray) -> dict[str, np.ndarray]:
-    parts = np.split(entries, len(simulation.names), axis=-1)
-    return dict(zip(simulation.names, parts, strict=True))
-
-
-def _law(run: Run, step_bias: Statistics, period: float | None) -> StationaryLaw:
-    simulation = run.simulation
-    averages = run.averages
-    error = whole_error(run, step_bias)
-    estimate = averages.estimate()
-    edges = averages.landmarks.edges.T
+def _law(
+    simulation: Simulation,
+    status: Status,
+    step: float,
+    run: Run | None = None,
+    step_bias: Statistics | None = None,
+) -> StationaryLaw:
+    """The result of `run`. Its statistics are NaN unless it came as far as a `step_bias`."""
+    if run is None or step_bias is None:
+        shapes = (), (), (len(simulation.levels),), (BINS,)
+        unknown = Statistics(*(np.full((*shape, simulation.entries), np.nan) for shape in shapes))
+        estimate = error = step_bias = unknown
+        centres = unknown.density
+    else:
+        estimate = run.averages.estimate()
+        error = whole_error(run, step_bias)
+        edges = run.averages.landmarks.edges.T
+        centres = (edges[1:] + edges[:-1]) / 2
+    by_name = simulation.by_name
+    horizon = run.sampling.horizon if run else 0.0
 
     def by_level(rows: np.ndarray) -> dict[float, dict[str, np.ndarray]]:
-        pairs = zip(simulation.levels, rows, strict=True)
-        return {level: _by_name(simulation, row) for level, row in pairs}
+        return dict(zip(simulation.levels, map(by_name, rows), strict=True))
 
     return StationaryLaw(
         labels=simulation.dynamics.labels,
-        mean=_by_name(simulation, estimate.mean),
-        sd=_by_name(simulation, estimate.sd),
+        mean=by_name(estimate.mean),
+        sd=by_name(estimate.sd),
         quantiles=by_level(estimate.quantiles),
-        density=_by_name(simulation, estimate.density),
-        bin_centres=_by_name(simulation, (edges[1:] + edges[:-1]) / 2),
-        mean_error=_by_name(simulation, error.mean),
-        sd_error=_by_name(simulation, error.sd),
+        density=by_name(estimate.density),
+        bin_centres=by_name(centres),
+        mean_error=by_name(error.mean),
+        sd_error=by_name(error.sd),
         quantile_error=by_level(error.quantiles),
-        density_error=_by_name(simulation, error.density),
-        step_error=_by_name(simulation, step_bias.mean),
-        status=Status.found,
-        period=period,
-        step=run.sampling.step,
-        horizon=run.sampling.horizon,
-        burn_in=run.sampling.horizon / QUARTERS,
-        paths=run.count,
-        died_out=run.extinct,
-        diverged=0,
-    )
-
-
-def _no_law(
-    simulation: Simulation, status: Status, period: float | None, step: float, run: Run | None
-) -> StationaryLaw:
-    unknown = _by_name(simulation, np.full(simulation.entries, np.nan))
-    unknown_bins = _by_name(simulation, np.full((BINS, simulation.entries), np.nan))
-    horizon = run.sampling.horizon if run else 0.0
-    return StationaryLaw(
-        labels=simulation.dynamics.labels,
-        mean=unknown,
-        sd=unknown,
-        quantiles=dict.fromkeys(simulation.levels, unknown),
-        density=unknown_bins,
-        bin_centres=unknown_bins,
-        mean_error=unknown,
-        sd_error=unknown,
-        quantile_error=dict.fromkeys(simulation.levels, unknown),
-        density_error=unknown_bins,
-        step_error=unknown,
+        density_error=by_name(error.density),
+        step_error=by_name(step_bias.mean),
         status=status,
-        period=period,
+        period=simulation.period,
         step=step,
         horizon=horizon,
         burn_in=horizon / QUARTERS,

@@ -94,8 +94,7 @@ class Simulation:
     """What all the runs of one model share. If it is `exact`, the step has no bias."""
 
     dynamics: Dynamics
-    names: tuple[str, ...]
-    start: float
+    period: float | None
     solver: str | diffrax.AbstractSolver
     negative: str | None
     levels: tuple[float, ...]
@@ -103,7 +102,12 @@ class Simulation:
 
     @property
     def entries(self) -> int:
-        return len(self.names) * self.dynamics.groups
+        return len(self.dynamics.reported) * self.dynamics.groups
+
+    def by_name(self, entries: np.ndarray) -> dict[str, np.ndarray]:
+        """The last axis of `entries`, split into the groups of each reported name."""
+        names = self.dynamics.reported
+        return dict(zip(names, np.split(entries, len(names), axis=-1), strict=True))
 
 
 class Run:
@@ -175,25 +179,26 @@ class Run:
         self._averages.add(paths)
         spread = np.ptp(paths, axis=1)
         self._paths_differ |= bool((spread > 100 * epsilon() * np.abs(paths[:, 0])).any())
-        simulation = self.simulation
-        infected = np.isin(simulation.names, simulation.dynamics.model.infected)
+        dynamics = self.simulation.dynamics
+        infected = np.isin(dynamics.reported, dynamics.model.infected)
         if infected.any():
-            rows = np.repeat(infected, simulation.dynamics.groups)
+            rows = np.repeat(infected, dynamics.groups)
             # A deficit that is carried stands for nobody.
-            signed = treatment(simulation.dynamics, simulation.negative) == "keep"
+            signed = treatment(dynamics, self.simulation.negative) == "keep"
             present = np.abs(paths[rows]) if signed else np.maximum(paths[rows], 0)
             self._count_extinctions(present.sum(axis=0))
 
     def _simulate(self) -> Paths:
         simulation = self.simulation
+        dynamics = simulation.dynamics
         sampling = self.sampling
         elapsed = np.linspace(0, sampling.horizon, QUARTERS * sampling.samples + 1)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
             ensemble = simulate(
-                simulation.dynamics.model,
-                simulation.dynamics.initial,
-                simulation.start + elapsed,
+                dynamics.model,
+                dynamics.initial,
+                float(dynamics.origin) + elapsed,
                 paths=self.batch,
                 step=sampling.step,
                 key=jax.random.fold_in(self._key, self.count),
@@ -206,7 +211,7 @@ class Run:
         self.warnings = [str(each.message) for each in caught if each.category is AccuracyWarning]
         self.went_negative += int(ensemble.went_negative)
         assert ensemble.paths is not None
-        by_name = [np.asarray(ensemble.paths[name], dtype=float) for name in simulation.names]
+        by_name = [np.asarray(ensemble.paths[name], dtype=float) for name in dynamics.reported]
         return np.concatenate([np.moveaxis(each, -1, 0) for each in by_name])
 
     def _count_extinctions(self, infected: Float[np.ndarray, "paths times"]) -> None:

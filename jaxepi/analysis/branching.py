@@ -40,12 +40,12 @@ IGNORES_NOISE = (
     "The branching process has demographic noise alone, and leaves out the model's other noise."
 )
 _NEWTON_STEPS = 64
-"""At R0 = 1 each only halves the error."""
+"""So many are needed at R0 = 1, where each step only halves the error."""
 _STEPS = 2048
 _STEP = 0.4
-"""In units of the time of the fastest process."""
+"""The step along the path of the uninfected, in units of the time of the fastest process."""
 _TOLERANCE = 1e-3
-"""Of a chance, where the uninfected move."""
+"""The error that is allowed in a chance, where the uninfected move."""
 
 
 class Outbreak(Described, eqx.Module):
@@ -54,7 +54,7 @@ class Outbreak(Described, eqx.Module):
     Attributes:
         probability: that the infected of the initial state start one.
         by_case: infected compartment → that chance from one case there, in each group.
-        error: of those, from solving along the path of the uninfected. It is zero if they rest.
+        error: of these chances, from solving along the uninfected's path. Zero if they rest.
         status: `Status[status]` explains a missing value.
         labels: the model's order of compartments, and the names of its groups.
     """
@@ -155,6 +155,7 @@ def _outbreak(dynamics: Dynamics, moving: bool) -> Outbreak:
     chances = nan_unless(status == Status.found, jnp.where(chances < _no_chance(), 0, chances))
     all_end = jnp.sum(_cases(dynamics) * jnp.log1p(-jnp.minimum(chances, 1 - epsilon())))
     return Outbreak(
+        # A plain minus sign would make a chance of zero print as -0.
         probability=0 - jnp.expm1(all_end),
         by_case=dict(zip(names, jnp.split(chances, len(names)), strict=True)),
         error=error,
@@ -163,7 +164,7 @@ def _outbreak(dynamics: Dynamics, moving: bool) -> Outbreak:
 
 
 def _linear_rates(dynamics: Dynamics, t: Scalar, x: Vector) -> tuple[Matrix, Matrix, Status]:
-    """T and B at a packed state with nobody infected, and why the cases do not act alone, if so."""
+    """T and B at a packed state with nobody infected, and whether the cases are independent."""
     names = dynamics.model.infected
     size = len(names) * dynamics.groups
     y = dynamics.unpack(x)
@@ -194,7 +195,7 @@ def _linear_rates(dynamics: Dynamics, t: Scalar, x: Vector) -> tuple[Matrix, Mat
 
 
 def _no_chance() -> float:
-    """A smaller chance is the rounding of zero."""
+    """The chance below which a result is zero but for rounding."""
     return 1e3 * epsilon()
 
 

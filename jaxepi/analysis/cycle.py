@@ -48,7 +48,7 @@ _STEPS_PER_RATE = 8
 """Steps in the time of the fastest process, for a relative error of about 1e-6."""
 _FEWEST_STEPS = 16
 _MOST_STEPS = 512
-"""Both are per interval."""
+"""These two limit the steps in each interval."""
 _SAMPLED_PHASES = 16
 _MOST_ITERATIONS = 60
 
@@ -112,8 +112,8 @@ def disease_free_cycle(
     return dynamics.labels.attached_to(Cycle(times, state, located.status, period))
 
 
-class Period:
-    """One period of a model without noise, in `INTERVALS` intervals of `steps` steps."""
+class PeriodMap:
+    """The map over one period of a model without noise, in `INTERVALS` intervals of `steps`."""
 
     def __init__(
         self, dynamics: Dynamics, period: float, steps: Array, infectivity: Scalar | float = 1.0
@@ -172,13 +172,13 @@ def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
     infected = dynamics.mask(dynamics.model.infected)
     still, guess = frozen((dynamics, reference))
     steps = _steps(still, period, guess)
-    x, slope, settled = _settle(Period(still, period, steps), guess, ~infected)
+    x, slope, settled = _settle(PeriodMap(still, period, steps), guess, ~infected)
 
     # One Newton step of no length gives the derivative. Conserved totals follow the reference.
     identity = jnp.eye(len(x))
     conserved = _conserved(identity - slope)
     pinning = conserved @ conserved.T
-    solution = Period(dynamics, period, steps)
+    solution = PeriodMap(dynamics, period, steps)
     residual = jnp.where(infected, 0, solution.run(x)[0][-1] - x) + pinning @ (reference - x)
     x = x + jnp.linalg.solve(identity - slope + pinning, derivative_of(residual))
 
@@ -186,7 +186,7 @@ def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
     # Those infect nobody, or their epidemic would drain the others.
     few = infected * epsilon() ** 0.5 * jnp.abs(guess).max()
     paths, ends = jax.lax.map(
-        lambda run: Period(dynamics, period, run[0], run[1]).run(run[2]),
+        lambda run: PeriodMap(dynamics, period, run[0], run[1]).run(run[2]),
         (jnp.stack([steps, steps // 2, steps]), floats([1, 1, 0]), jnp.stack([x, x, x + few])),
     )
     fine, coarse, _ = frozen(paths)
@@ -213,7 +213,7 @@ def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
 def at_phases(
     function: Callable[[Dynamics, Vector], Tree], dynamics: Dynamics, period: float, xs: Array
 ) -> Tree:
-    """`function` at several times of the cycle `xs`, of the dynamics from then on and the state."""
+    """`function` at several times of the cycle `xs`. It gets dynamics that start at that time."""
     stride = INTERVALS // _SAMPLED_PHASES
     # An offset keeps clear of the round phases at which a seasonal term is zero.
     rows = np.arange(stride // 2 - 1, INTERVALS, stride)
@@ -242,7 +242,7 @@ class _Iterate(NamedTuple):
     iterations: Array
 
 
-def _settle(solution: Period, guess: Vector, free: np.ndarray) -> tuple[Vector, Array, Array]:
+def _settle(solution: PeriodMap, guess: Vector, free: np.ndarray) -> tuple[Vector, Array, Array]:
     """A fixed point in the `free` entries, the map's Jacobian there, and whether it converged.
 
     Each step is an implicit one over `stride` periods, which grows until this is Newton's method.

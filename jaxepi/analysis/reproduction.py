@@ -24,7 +24,7 @@ from jaxepi.numerics.programs.compiling import jit_once
 from jaxepi.numerics.roots import first_root, implicit
 from jaxepi.simulation.engine.grid import Grid
 
-from .cycle import INTERVALS, TOLERANCE, Period, at_phases, locate_cycle
+from .cycle import INTERVALS, TOLERANCE, PeriodMap, at_phases, locate_cycle
 from .next_generation import (
     Matrix,
     Reproduction,
@@ -80,14 +80,14 @@ def _periodic_reproduction(dynamics: Dynamics, period: float) -> Reproduction:
     still, x, averaged = frozen((dynamics, cycle.xs[0], abscissa(matrix)))
 
     def growth(log_factor: Scalar, steps: Array = cycle.steps) -> Scalar:
-        return _log_multiplier(Period(still, period, steps, jnp.exp(log_factor)), x)
+        return _log_multiplier(PeriodMap(still, period, steps, jnp.exp(log_factor)), x)
 
     usable = (cycle.status == Status.found) & (averaged > 0)
     lowest = -jnp.log(jnp.where(usable, averaged, 1)) - _BELOW_GUESS
     root = first_root(growth, lowest, lambda count: lowest + count, jnp.where(usable, _TRIALS, 0))
     log_factor = implicit(
         lambda log: _log_multiplier(
-            Period(dynamics, period, cycle.steps, jnp.exp(log)), cycle.xs[0]
+            PeriodMap(dynamics, period, cycle.steps, jnp.exp(log)), cycle.xs[0]
         ),
         root.value,
     )
@@ -127,7 +127,7 @@ def _averaged_matrix(dynamics: Dynamics, period: float, xs: Array) -> Matrix:
     return jnp.linalg.solve(-other.mean(axis=0).T, new.mean(axis=0).T).T
 
 
-def _log_multiplier(solution: Period, x: Vector) -> Scalar:
+def _log_multiplier(solution: PeriodMap, x: Vector) -> Scalar:
     """The log of the factor by which a few infected grow in one period: Floquet's largest."""
     dynamics = solution.dynamics
     keys = [*dynamics.model.infected, *dynamics.layout.only(Role.delay).keys]

@@ -23,6 +23,7 @@ from .states import locate_endemic
 _HEADROOM = 3.0
 """A filter is kept accurate up to this many times the rate at which its delay feeds back."""
 _RUNG = 1.5
+"""A bandwidth is raised by whole powers of this factor."""
 _WIDEST = 120.0
 """A wider band would need more states than a kernel may have."""
 
@@ -101,6 +102,7 @@ def widen_delays(
 
 
 def warn_if_narrow(dynamics: Dynamics, y: State) -> None:
+    """Warn if the model responds at `y` faster than a delay's filter can follow."""
     if not _approximate(dynamics.model) or is_traced(known := frozen((dynamics, y))):
         return
     rates = _responses(*known)

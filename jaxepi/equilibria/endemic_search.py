@@ -27,7 +27,7 @@ _GENTLE_SHARES = (1e-3, 0.05, 0.7)
 _BOLD_SHARES = (0.01, 0.08, 0.2, 0.4)
 """The shares of the susceptible that are infected at the starts."""
 _RATIO = 1.2
-"""Between one s of the scan and the next."""
+"""The scan divides s by this from one point to the next."""
 _LEAP = 1.5
 """P rises with s, so no state lies between them, and the scan leaps down to this many times P."""
 _SCAN_STEPS = 2000
@@ -45,7 +45,7 @@ class Candidates(NamedTuple):
     """Where each start leads, whether that is endemic, and its rightmost root.
 
     Attributes:
-        distinct: it is endemic, and does not repeat an earlier one that is.
+        distinct: whether the state is endemic, and does not repeat an earlier one that is.
     """
 
     xs: Float[Array, "starts size"]
@@ -116,6 +116,7 @@ def search_endemic(dynamics: Dynamics, healthy: State, *, thorough: Bool[Array, 
 
 
 def _seeded(dynamics: Dynamics, healthy: State, share: Scalar) -> Vector:
+    """`healthy` with this share of its susceptible infected, packed."""
     counts = [x for name, x in healthy.items() if name not in dynamics.model.signed]
     size = sum(counts, jnp.zeros(dynamics.groups))
     size = jnp.where(size > 0, size, 1)
@@ -129,7 +130,7 @@ def _seeded(dynamics: Dynamics, healthy: State, share: Scalar) -> Vector:
 
 
 class _Progress(NamedTuple):
-    """The rows so far. `level` is the next s, and `steps` counts those of the scan."""
+    """The states so far, with their log(P/s). `level` is the next s; `steps` are the scan's."""
 
     ends: Array
     misses: Array

@@ -234,7 +234,7 @@ def locate_disease_free(dynamics: Dynamics, *, freeze_time: bool = False) -> Loc
 
 @jit_once
 def _judge_disease_free(still: Dynamics, settled: Settled, at_random: bool) -> Located:
-    """With `at_random`, random jumps that move the state count against it."""
+    """Whether `settled` is an equilibrium. With `at_random`, no random jump may move it."""
     point, _, settling = settled
     start = uninfected_start(still)
     infected = np.flatnonzero(still.mask(still.model.infected))
@@ -269,10 +269,10 @@ def conditions_met(dynamics: Dynamics, x: Vector, t: Time = 0.0) -> Bool[Array, 
 def seasonal_start(dynamics: Dynamics, *, always_settle: bool = False) -> Located:
     """A state with nobody infected, from which a model whose rates change can start to settle.
 
-    That is the equilibrium of the rates as they first are. But births that are low in that season
-    would empty the population, and high ones never settle, so the initial state then serves. So it
-    does in a closed population that the seasons move, unless `always_settle`: one season's flows
-    could take people where they never return from.
+    It is the equilibrium under the rates at the origin. If that season's births empty the
+    population, or never let it settle, it is the initial state instead. The initial state also
+    serves for a closed population that the seasons move, unless `always_settle`, because one
+    season's flows could take people to a compartment from which they never return.
     """
     frozen_rates = locate_disease_free(dynamics, freeze_time=True)
     if not dynamics.depends_on_time() and not jumps_at_random(dynamics):
@@ -295,7 +295,7 @@ def _usable_start(dynamics: Dynamics, frozen_rates: Located, always_settle: bool
 
 
 def _is_closed(dynamics: Dynamics) -> Bool[Array, ""]:
-    """A counter of cases, or a random walk, has no source either, but brings nobody in."""
+    """Whether nobody enters. A counter or a random walk has no source, but brings nobody in."""
     flows = dynamics.flows(0.0, dynamics.unpack(search_start(dynamics)))
     births = [flow.rate for flow in flows if flow.source is None]
     return (jnp.stack([jnp.zeros(dynamics.groups), *births]) == 0).all()

@@ -20,13 +20,13 @@ from jaxepi.numerics.programs.compiling import jit_once
 from jaxepi.numerics.tracing.dependence import depends_on
 
 _NEXT_TO_NONE = 1e-9
-"""A share of the hosts. With none at all, a rate per head would be 0/0."""
+"""This share of the hosts stands for none, since with none a rate per head would be 0/0."""
 _GROWN = 2.0
 """A population that has not come to rest at this many times its size is taken to grow on."""
 
 
 class Settled(NamedTuple):
-    """A packed state with nobody infected, and why it is not where they come to rest, if so."""
+    """The packed state at which the uninfected come to rest, or why they do not."""
 
     x: Vector
     converged: Bool[Array, ""]
@@ -96,7 +96,7 @@ def has_vanished(dynamics: Dynamics, x: Vector, before: Vector) -> Bool[Array, "
 
 
 def search_start(dynamics: Dynamics) -> Vector:
-    """Per-capita rates are 0/0 in an empty population, so a search starts from a filled one."""
+    """`uninfected_start`, filled if it is empty, since rates per head would then be 0/0."""
     state = uninfected(dynamics)
     empty = population(dynamics, uninfected_start(dynamics)) == 0
     hosts = set(dynamics.layout.nonnegative) - set(dynamics.model.infected)

@@ -34,7 +34,7 @@ from .averages import QUARTERS, Paths, RunningMean
 from .runs import BATCH_VALUES, Run
 
 MEMBERS = 512
-"""In a population. The law is biased by about its sd over this number."""
+"""The paths in a population. The law is biased by about its sd over this number."""
 _POPULATIONS = 16
 _PHASES = np.arange(16) * (np.sqrt(5) - 1) / 2 % 1
 
@@ -137,9 +137,9 @@ class ConditionedRun(Run):
 def _follow(
     process: Process, first: Grid, rounds: Array, keys: PRNGKeyArray, looks: int, kept: int
 ) -> tuple[Array, Array, dict[str, Array]]:
-    """By population and look, `kept` members, and the log share that survived since the last.
+    """At each look, `kept` members of each population, and the log share that survived to it.
 
-    A look comes after so many `rounds`, each as long as the `first`.
+    A look comes after so many `rounds` of resampling, each as long as the `first`.
     """
 
     def population(

@@ -37,7 +37,7 @@ _FIRST_LIFETIMES = 100
 _BUDGET = 2e9
 """The default number of steps, summed over paths and entries: about half a minute of one core."""
 _LEAST_BUDGET = 5e7
-"""Steps summed over paths, which let even a large model lengthen its horizon."""
+"""The least default budget, in steps summed over paths, lets a large model lengthen its run."""
 
 
 def stationary_law(
@@ -136,7 +136,7 @@ def stationary_law(
 
 
 def _with_extinction(law: StationaryLaw, run: ConditionedRun) -> StationaryLaw:
-    """Where no path died out, the error is the rate at which one would have."""
+    """`law` with its extinction rate, whose error is at least that of one path dying out."""
     watched = run.count * run.members * (law.horizon - law.burn_in)
     return dataclasses.replace(
         law,

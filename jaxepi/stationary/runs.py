@@ -21,8 +21,8 @@ from jaxepi.simulation.schemes.diffusion import treatment
 from .averages import QUARTERS, Landmarks, Paths, TimeAverages
 
 _SAMPLES = (255, 63)
-"""Saved times in a quarter: the second is for large models. Both are odd, so that over a power of
-two of cycles they fall on as many evenly spaced phases."""
+"""The saved times in a quarter, for small and for large models. Both counts are odd, so that when
+the quarter lasts 2ᵏ cycles, they fall on as many evenly spaced phases."""
 _FIRST_STRIDE = 32
 """Steps between saved times, at first. With fewer, saving would cost more than stepping."""
 BATCH_VALUES = 2**22
@@ -56,7 +56,7 @@ class Sampling:
     def first(
         cls, step: float, horizon: float | None, period: float | None, values: int
     ) -> "Sampling":
-        """With steps of at most `step`, over at least `horizon`, for so many `values` a time."""
+        """Steps of at most `step` over at least `horizon`, saving so many `values` each time."""
         many, few = _SAMPLES
         samples = many if _SMALLEST_BATCH * QUARTERS * many * values <= BATCH_VALUES else few
         stride = _FIRST_STRIDE

@@ -166,20 +166,20 @@ def _threshold_of_margin(given: _Given, key: PRNGKeyArray | None) -> Threshold:
     criterion = given[0]
     moving = partial(_margin, given, key)
     still = partial(_margin, frozen(given), key)
-    calm = still(floats(0))
-    rising = calm.value < 0
+    noiseless = still(floats(0))
+    rising = noiseless.value < 0
     root = first_root(
         lambda scale: jnp.where(rising, 1, -1) * still(scale).value,
         floats(0),
         lambda count: _FIRST_SCALE * _SCAN_RATIO**count,
-        jnp.where(calm.status == Status.found, _SCANNED_SCALES, 0),
+        jnp.where(noiseless.status == Status.found, _SCANNED_SCALES, 0),
     )
     # Reverse mode alone passes through an ensemble, so the implicit derivative is written out.
     slope = jax.grad(lambda scale: still(scale).value)(root.value)
     both = jax.lax.map(moving, jnp.stack([root.value, floats(1)]))
     at_root, now = (jax.tree.map(lambda x, row=row: x[row], both) for row in (0, 1))
     status = first_problem(
-        (calm.status != Status.found, calm.status),
+        (noiseless.status != Status.found, noiseless.status),
         (at_root.status != Status.found, at_root.status),
         (~root.found, Status.where(rising, Status.always_stable, Status.never_stable)),
     )

@@ -1,4 +1,4 @@
-"""What "stability breaks down" can mean."""
+"""The built-in notions of stability: moments, almost-sure decay, extinction and escape."""
 
 import abc
 import dataclasses
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 
 class _AbstractBuiltIn(AbstractCriterion):
+    """A criterion that works on `Dynamics`, and has its own way to a threshold."""
+
     @abc.abstractmethod
     def _margin(self, dynamics: Dynamics, scale: Scalar, key: PRNGKeyArray | None) -> Margin: ...
 
@@ -61,7 +63,7 @@ class _AbstractBuiltIn(AbstractCriterion):
         return self._threshold(Dynamics(model, initial, start), key, progress)
 
 
-class _AbstractLocal(_AbstractBuiltIn):
+class _AbstractAtEquilibrium(_AbstractBuiltIn):
     """A criterion at the `"endemic"` or the `"disease-free"` state, as `about` says."""
 
     about: str = eqx.field(default="endemic", kw_only=True, static=True)
@@ -82,7 +84,7 @@ class _AbstractLocal(_AbstractBuiltIn):
         return simulated_threshold(self._prepare(dynamics), self, key, progress)
 
 
-class MeanSquare(_AbstractLocal):
+class MeanSquare(_AbstractAtEquilibrium):
     """E|x|² of a small deviation x decays.
 
     Attributes:
@@ -125,7 +127,7 @@ class MeanSquare(_AbstractLocal):
         return super()._threshold(dynamics, key, progress)
 
 
-class Moment(_AbstractLocal):
+class Moment(_AbstractAtEquilibrium):
     """E|x|ᵖ of a small deviation x decays.
 
     Attributes:
@@ -149,7 +151,7 @@ class Moment(_AbstractLocal):
         return perturbation.prepare(dynamics, self.about, floats(self.p))
 
 
-class AlmostSure(_AbstractLocal):
+class AlmostSure(_AbstractAtEquilibrium):
     """Almost every small deviation decays: the top Lyapunov exponent is negative.
 
     Attributes:
@@ -227,7 +229,7 @@ class Extinction(_AbstractBuiltIn):
         )
 
 
-class Escape(_AbstractLocal):
+class Escape(_AbstractAtEquilibrium):
     """Paths of the full model stay near the equilibrium.
 
     It fails once a share `probability` of the paths from the initial state reach the Euclidean
@@ -276,6 +278,7 @@ class Escape(_AbstractLocal):
         found = simulated_threshold(prepared, self, key, progress)
         status = Status.where(found.stable_below, found.status, Status.escapes_without_noise)
         exists = status == Status.found
+        # The search and the margin took the first two of these keys, so these paths are fresh.
         check_key = jax.random.split(required(key), 3)[2]
         check = search.run(prepared.estimator, self, check_key, status, at=frozen(found.scale))
         share = check.estimates.unsmoothed

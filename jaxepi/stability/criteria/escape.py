@@ -46,8 +46,8 @@ _OVERSHOOT = 0.5826
 _FOLLOWED = 2.0
 """A path is followed out to this many radii, which is as far as the smoothing can feel."""
 _BANDWIDTH = 0.06
-"""Of the sd of the farthest distance: the scale of the logistic that smooths its gradient, at a
-bias of about 1%."""
+"""The logistic that smooths the gradient is this many sds of the farthest distance wide, at a bias
+of about 1%."""
 
 Run = tuple[State, Float[Array, "..."]]
 """Paths, each with the one number that says how near it has come to escaping."""
@@ -107,7 +107,7 @@ class _AbstractEscape(AbstractEstimator):
 
     @abc.abstractmethod
     def _record(self, y: State) -> Scalar:
-        """A path's number at the start."""
+        """What a path at `y` starts with: its chance of survival, or its farthest distance."""
 
     @abc.abstractmethod
     def _after(self, run: Run, moved: State, variance: Callable[[State], Scalar]) -> Run:

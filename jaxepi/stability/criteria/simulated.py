@@ -21,18 +21,18 @@ from .results import Margin, Threshold
 
 _SEARCH_SHARE = 0.7
 _CHECK_SHARE = 0.1
-"""Of the work on a threshold. The rest is for the margin at the model's own noise."""
+"""These are shares of a threshold's progress bar. The margin at the model's noise has the rest."""
 
 
 class Prepared(NamedTuple):
-    """An estimator, whether its margin exists, and whether a root of that can."""
+    """An estimator, whether its margin is `defined`, and whether that margin can have a root."""
 
     estimator: AbstractEstimator
     defined: Status
     searchable: Status
 
     def only_if(self, needed: ArrayLike) -> "Prepared":
-        """Unless it is `needed`, it then draws no paths, and does not converge."""
+        """A copy that draws no paths, and reports `not_converged`, unless it is `needed`."""
         defined, searchable = (
             Status.where(jnp.asarray(needed), each, Status.not_converged)
             for each in (self.defined, self.searchable)
@@ -63,7 +63,7 @@ def simulated_margin(
     progress: Progress | None = None,
     gradient: bool = True,
 ) -> Margin:
-    """Without `gradient`, the result's is NaN."""
+    """The margin at `scale`. Without `gradient`, its derivative is NaN."""
     key = required(key)
     estimator = prepared.estimator
     found = search.run(

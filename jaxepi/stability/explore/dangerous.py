@@ -21,7 +21,7 @@ from jaxepi.stability.criteria.base import AbstractCriterion
 from .margin_function import Entries, MarginFunction
 
 _MOST_TRIED_ALONE = 12
-"""Each costs a search, so only the intensities that lower the threshold most are tried alone."""
+"""A trial costs a search, so only the intensities that lower the threshold most are tried."""
 _ADMIXTURE = 0.2
 """An intensity of zero has no gradient, so a start on one intensity gets some of the others."""
 

@@ -42,9 +42,9 @@ _WIDEST_FACTOR = 1e6
 _MAX_NEWTON_STEPS = 8
 """Adam ends near the boundary, so one or two are the rule."""
 _LONGEST_NEWTON_STEP = 0.5
-"""In z. A flat margin would otherwise throw the design far away."""
+"""The longest step in z. A flat margin would otherwise throw the design far away."""
 _OVERSHOOT = 1e-6
-"""In z. It puts an exact margin strictly below zero."""
+"""A step goes this much further in z, which puts an exact margin strictly below zero."""
 
 _Limits = Float[np.ndarray, "2 entries"]
 """The lowest and the highest z."""

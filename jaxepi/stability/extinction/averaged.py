@@ -31,7 +31,7 @@ from .control_variates import MOST_CONTROLS, ItoControls, Tails, usual_sizes
 from .general import ExtinctionEstimator
 
 _MOST_ENTRIES = MOST_CONTROLS // 2
-"""Of the infected, and of the others. Each of those then has two Itô controls."""
+"""The most infected entries, and the most others. Each other entry then has two Itô controls."""
 _HORIZON_SHARE = 0.25
 """The Itô controls take out most of the start's effect, so shorter paths do."""
 
@@ -54,7 +54,7 @@ class AveragedEstimator(AbstractInvasionEstimator):
     """The solver moves the path and the direction of the infected, and the formula gives growth."""
 
     paths: ClassVar[int] = 128  # pyright: ignore[reportIncompatibleMethodOverride]
-    known: ItoControls
+    ito: ItoControls
 
     def __init__(self, general: ExtinctionEstimator) -> None:
         sde = general.process.sde
@@ -64,11 +64,11 @@ class AveragedEstimator(AbstractInvasionEstimator):
         self.rates = general.rates
         geometric = all(route.slope is not None for route in sde.routes())
         self.order = floats(2 if geometric and not sde.dynamics.draws else 1)
-        self.known = _ito_controls(*frozen((sde, self.point, self.seasons)))
+        self.ito = _ito_controls(*frozen((sde, self.point, self.seasons)))
 
     @property
-    def ito_controls(self) -> int:
-        return self.known.count
+    def ito_control_count(self) -> int:
+        return self.ito.count
 
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
         return super().effort(scale, finer, _HORIZON_SHARE * longer)
@@ -78,7 +78,7 @@ class AveragedEstimator(AbstractInvasionEstimator):
     ) -> Move[Tangent]:
         solve = super().mover(scale, step, key, start)
         sde = self.process.sde.scaled(scale)
-        known = frozen(self.known)
+        ito = frozen(self.ito)
         scalar = self.infected_count == 1
 
         def move(path: Tangent, t: Scalar, normals: Array, number: Array) -> Moved[Tangent]:
@@ -88,7 +88,7 @@ class AveragedEstimator(AbstractInvasionEstimator):
             # One number has no direction to follow, so its derivative is never computed.
             following = moved.path._replace(deviation=path.deviation) if scalar else moved.path
             return moved._replace(
-                path=following, gained=step * rate, ito_controls=step * known.at(scale, *motion)
+                path=following, gained=step * rate, ito_controls=step * ito.at(scale, *motion)
             )
 
         return move

@@ -5,10 +5,9 @@ zero in the long run, since that of f stands still. Where some such sum is near 
 what is left of it is near a constant, and little remains of the errors from sampling, from the step
 and from the start.
 
-That needs f to be tame. A bounded function is, and so is a logarithm if the population is held
-in check. A power is tame only if its
-mean is finite and the noise grows no faster than the compartment: under dS = (A − μS) dt + σS² dW,
-the mean of S is less than A/μ.
+That needs f to be tame. A bounded function is, and so is a logarithm if the population is held in
+check. A power is tame only if its mean is finite and the noise grows no faster than the
+compartment: under dS = (A − μS) dt + σS² dW, the mean of S is less than A/μ.
 """
 
 from typing import NamedTuple
@@ -25,9 +24,9 @@ from jaxepi.numerics.linalg.spectral import eigenvalues
 from jaxepi.numerics.programs.compiling import shapes_of
 
 MOST_CONTROLS = 32
-"""Each costs the regression some precision, so many compartments get few each."""
+"""Each control costs the regression some precision, so many compartments get few each."""
 _FAR = 1e4
-"""Times the usual size: only the leading power is left, and no rate overflows single precision."""
+"""At this multiple of the usual size only the leading power is left, yet float32 holds it."""
 _SLACK = 0.1
 """A power that is measured that far out is taken for a whole one within this."""
 
@@ -110,7 +109,7 @@ class ItoControls(eqx.Module):
     def at(
         self, scale: Scalar, x: ByEntry, drift: ByEntry, variance: ByEntry
     ) -> Float[Array, " ito_controls"]:
-        """From the compartments, their drift and their variance in unit time."""
+        """The controls, from the compartments, their drift and their variance in unit time."""
         sizes = self.sizes
         linear, square = (floats(self._tame(power, scale)) for power in (1, 2))
         logarithm = floats(self.tails.growth < 0)

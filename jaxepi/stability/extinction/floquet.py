@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.analysis.cycle import INTERVALS, TOLERANCE, Period, locate_cycle
+from jaxepi.analysis.cycle import INTERVALS, TOLERANCE, PeriodMap, locate_cycle
 from jaxepi.models.flows import State
 from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
@@ -33,13 +33,13 @@ from jaxepi.stability.linear.equilibrium import Linearisation
 
 Matrix = Float[Array, "infected infected"]
 ByStep = Float[Array, " 2"]
-"""At the step that the cycle was found with, and at twice that."""
+"""A value at the step that the cycle was found with, and at twice that step."""
 _ROUNDINGS = 1000
 """A generous count of the units of rounding in a rate at an equilibrium."""
 
 
 class Floquet(eqx.Module):
-    """An exponent that is `calm` − scale²·`damping`.
+    """An exponent that is `noiseless` − scale²·`damping`.
 
     Attributes:
         status: `not_converged` unless the cycle was found, the noise is of the right kind all
@@ -47,7 +47,7 @@ class Floquet(eqx.Module):
         rounding: the error that it adds to the exponent.
     """
 
-    calm: ByStep
+    noiseless: ByStep
     damping: ByStep
     status: Status
     step: Scalar
@@ -56,14 +56,14 @@ class Floquet(eqx.Module):
 
     @jit_once
     def margin(self, scale: Scalar) -> Margin:
-        fine, coarse = self.calm - scale**2 * self.damping
+        fine, coarse = self.noiseless - scale**2 * self.damping
         error = jnp.abs(coarse - fine) + self.rounding
         value = nan_unless(self.status == Status.found, fine)
         return Margin(value, frozen(error), self.status, value[None])
 
     @jit_once
     def threshold(self, searchable: Status) -> Threshold:
-        stable = self.calm[0] <= 0
+        stable = self.noiseless[0] <= 0
         status = first_problem(
             (self.status != Status.found, self.status),
             (searchable != Status.found, searchable),
@@ -71,9 +71,9 @@ class Floquet(eqx.Module):
             (self.damping[0] <= 0, Status.never_stable),
         )
         exists = status == Status.found
-        variances = jnp.where(exists, self.calm, 1) / jnp.where(exists, self.damping, 1)
+        variances = jnp.where(exists, self.noiseless, 1) / jnp.where(exists, self.damping, 1)
         fine, coarse = nan_unless(exists, jnp.sqrt(variances))
-        error = jnp.abs(coarse - fine) + fine * self.rounding / (2 * self.calm[0])
+        error = jnp.abs(coarse - fine) + fine * self.rounding / (2 * self.noiseless[0])
         return Threshold(
             scale=fine,
             standard_error=frozen(error),
@@ -91,11 +91,11 @@ class Floquet(eqx.Module):
 
 @jit_once
 def of_one_number(linear: Linearisation) -> Floquet:
-    """For one infected number at rest, whose exponent is J − ½ Σₖ bₖ²."""
+    """The exponent of one infected number at rest, which is J − ½ Σₖ bₖ²."""
     by_motion = linear.slopes if linear.factor is None else linear.slopes @ linear.factor
     damping = floats(0) if linear.stratonovich else jnp.sum(by_motion**2) / 2
     return Floquet(
-        calm=jnp.full(2, linear.jacobian[0, 0]),
+        noiseless=jnp.full(2, linear.jacobian[0, 0]),
         damping=jnp.full(2, damping),
         status=linear.status,
         step=floats(0),
@@ -113,18 +113,18 @@ def is_alike(amplitudes: Array, matrices: Float[Array, "motions infected infecte
 
 @jit_once
 def floquet_of(sde: SDE, period: float) -> Floquet:
-    """For a model without delays, drivers or random events."""
+    """The exponent along the cycle of a model without delays, drivers or random events."""
     cycle = locate_cycle(sde.dynamics, period)
-    calm, damping, alike = jax.lax.map(
+    noiseless, damping, alike = jax.lax.map(
         lambda steps: _over_period(sde, period, steps, cycle.xs[0]),
         jnp.stack([cycle.steps, cycle.steps // 2]),
     )
-    size = jnp.abs(calm[0]) + damping[0] + 1 / period
-    resolved = jnp.ptp(calm) + jnp.ptp(damping) <= TOLERANCE * size
+    size = jnp.abs(noiseless[0]) + damping[0] + 1 / period
+    resolved = jnp.ptp(noiseless) + jnp.ptp(damping) <= TOLERANCE * size
     holds = (cycle.status == Status.found) & alike.all() & resolved
     step = period / (INTERVALS * cycle.steps.astype(float))
     return Floquet(
-        calm=calm,
+        noiseless=noiseless,
         damping=damping,
         status=first_problem((~holds, Status.not_converged)),
         step=step,
@@ -155,7 +155,7 @@ def _over_period(sde: SDE, period: float, steps: Array, x: Vector) -> tuple[Scal
     dynamics = sde.dynamics
     infected = np.flatnonzero(dynamics.mask(dynamics.model.infected))
     identity = jnp.eye(len(infected))
-    solution = Period(dynamics, period, steps)
+    solution = PeriodMap(dynamics, period, steps)
     process = Process.of(sde, RungeKutta(), period / INTERVALS, endless=True)
 
     def flow(carry: _Carry, piece: Piece) -> _Carry:
@@ -190,10 +190,10 @@ def _over_period(sde: SDE, period: float, steps: Array, x: Vector) -> tuple[Scal
 
     first = _Carry(solution.start(x), jnp.stack([identity, identity]), floats(0), jnp.array(True))
     end, logs = jax.lax.scan(advance, first, solution.grid)
-    calm, noisy = jnp.log(jnp.maximum(jax.lax.map(abscissa, end.products), tiny))
-    damping = end.variance / 2 + derivative_of(calm - noisy)
+    noiseless, noisy = jnp.log(jnp.maximum(jax.lax.map(abscissa, end.products), tiny))
+    damping = end.variance / 2 + derivative_of(noiseless - noisy)
     ito = dynamics.model.convention == "ito"
-    return (logs.sum() + calm) / period, damping / period if ito else floats(0), end.alike
+    return (logs.sum() + noiseless) / period, damping / period if ito else floats(0), end.alike
 
 
 def _noise(sde: SDE, t: Scalar, x: Vector, infected: np.ndarray) -> tuple[Matrix, Array]:

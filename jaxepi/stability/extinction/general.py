@@ -27,14 +27,14 @@ class ExtinctionEstimator(AbstractInvasionEstimator):
         searchable: whether any scale of the noise could change its sign.
         at_rest: the exponent exists, and nothing moves the disease-free state.
         alike: the exponent exists, and the noise multiplies all the infected alike.
-        roaming: about how far each entry of the path goes from `point`.
+        excursions: about how far each entry of the path goes from `point`.
     """
 
     status: Status
     searchable: Status
     at_rest: Array
     alike: Array
-    roaming: Vector
+    excursions: Vector
 
     def __init__(self, dynamics: Dynamics, period: float | None, free: Located) -> None:
         sde = equation_of(dynamics)
@@ -65,7 +65,7 @@ class ExtinctionEstimator(AbstractInvasionEstimator):
         self.at_rest = ~seen.moving & (self.status == Status.found)
         self.alike = ~seen.unlike & (self.status == Status.found)
         others = ~dynamics.mask(dynamics.model.infected)
-        self.roaming = jnp.where(seen.moving & others, frozen(usual_sizes(free.x)), 0)
+        self.excursions = jnp.where(seen.moving & others, frozen(usual_sizes(free.x)), 0)
         # No condition can fire, or the status says so, and a fixed step could not differentiate it.
         self.process = self.process.with_equation(untriggered(sde))
 

@@ -162,7 +162,7 @@ def general_estimator(dynamics: Dynamics, period: float | None) -> ExtinctionEst
         check_cover(dynamics.model, start, start + period)
     periodic = with_period(dynamics)
     general = _general(periodic, period, seasonal_start(periodic))
-    warn_if_levels_are_crossed(general.process.dynamics, general.point, general.roaming)
+    warn_if_levels_are_crossed(general.process.dynamics, general.point, general.excursions)
     return general
 
 

@@ -14,7 +14,7 @@ from jaxepi.numerics.arrays import Scalar, epsilon, floats
 from jaxepi.numerics.linalg.spectral import eigenvalues
 from jaxepi.stability.growth.exponents import Rates
 from jaxepi.stability.growth.tangent import Seasons
-from jaxepi.stability.linear.coefficients import LocalLinearisation, linearise_at
+from jaxepi.stability.linear.coefficients import Coefficients, linearise_at
 from jaxepi.stability.linear.driver_effects import (
     DriverEffect,
     driver_relaxation,
@@ -53,7 +53,7 @@ class Findings(NamedTuple):
 
 
 def examine(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, Findings]:
-    """The worst over a sample of times, and of the states of the drivers."""
+    """The worst rates and findings over a sample of times, and of the states of the drivers."""
     sampled = SampleTimes.of(sde.dynamics, x, seasons)
     times = sampled.times
     systems, rates, findings = in_all_conditions(_judge, sde, x, times)
@@ -91,7 +91,7 @@ def _spectrum(jacobian: Array, among: np.ndarray) -> Array:
 
 
 def _additive_noise(
-    sde: SDE, x: Vector, t: Scalar, linear: LocalLinearisation, fastest: Scalar
+    sde: SDE, x: Vector, t: Scalar, linear: Coefficients, fastest: Scalar
 ) -> Scalar:
     """A rate that is typical of the noise that does not vanish at `x`.
 
@@ -114,7 +114,7 @@ def _additive_noise(
     return jnp.maximum(on_counts, jnp.maximum(on_rates, on_itself) ** 2)
 
 
-def _judge(sde: SDE, x: Vector, t: Scalar) -> tuple[LocalLinearisation, Rates, Findings]:
+def _judge(sde: SDE, x: Vector, t: Scalar) -> tuple[Coefficients, Rates, Findings]:
     """The linearisation, its rates and its findings at one time, in one state of the drivers."""
     linear = linearise_at(sde, x, t)
     dynamics = sde.dynamics
@@ -160,8 +160,8 @@ def _judge(sde: SDE, x: Vector, t: Scalar) -> tuple[LocalLinearisation, Rates, F
     return linear, rates, findings
 
 
-def _noise_matrices(sde: SDE, linear: LocalLinearisation, infected: np.ndarray) -> Array:
-    """For each Brownian motion, among the first of the infected. `floquet_of` takes no more."""
+def _noise_matrices(sde: SDE, linear: Coefficients, infected: np.ndarray) -> Array:
+    """Each Brownian motion's matrix among the first infected, as many as `floquet_of` takes."""
     first = np.flatnonzero(infected)[:DENSE_SIZE]
     mixing = jnp.eye(len(linear.gains)) if sde.factor is None else sde.factor
     return jnp.einsum("ik,kj,km->mij", linear.directions[first], linear.gains[:, first], mixing)

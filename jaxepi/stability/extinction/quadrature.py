@@ -42,8 +42,8 @@ _ACCURACY = 1e-3
 ByNode = Float[Array, " nodes"]
 
 
-class _Coefficients(NamedTuple):
-    """At each node. The rows of a pair are without noise, and what one unit of variance adds.
+class _AtNodes(NamedTuple):
+    """The coefficients at each node. Two rows are without noise, and per unit of variance.
 
     Attributes:
         pull: 2az/b², whose integral over u is the exponent of the density.
@@ -100,7 +100,7 @@ class Quadrature(eqx.Module):
     unit: Scalar
 
     def exponent(self, scale: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-        """On each grid, and the error of the first."""
+        """The exponent on the fine and on the coarse grid, and the error of the first."""
         fine, left_out = self.fine.mean(scale)
         coarse, _ = self.coarse.mean(scale)
         return fine, coarse, frozen(jnp.abs(coarse - fine) + left_out)
@@ -114,7 +114,7 @@ class Quadrature(eqx.Module):
 
     @jit_summary
     def threshold(self, searchable: Status) -> Threshold:
-        """Its margin, at the model's own noise, has a status of its own."""
+        """The first root. Its margin, at the model's own noise, has a status of its own."""
         still = frozen(self)
         rungs = floats(np.append(0, SCAN_RATIO ** np.arange(_SCANNED_SCALES - 1)))
         scales = jnp.minimum(still.first * rungs, still.last).at[-1].set(still.last)
@@ -205,28 +205,28 @@ def quadrature_of(general: ExtinctionEstimator) -> Quadrature:
     )
 
 
-def _coefficients(sde: SDE, x: Array, is_moved: Array) -> tuple[_Coefficients, Array]:
-    """At one state, and the amplitude of each Brownian motion there."""
+def _coefficients(sde: SDE, x: Array, is_moved: Array) -> tuple[_AtNodes, Array]:
+    """The coefficients at one state, and the amplitude of each Brownian motion there."""
     infected = sde.dynamics.mask(sde.dynamics.model.infected)
     (row,) = np.flatnonzero(infected)
 
     def motion(x: Array) -> tuple[Array, Array]:
-        calm = sde.dynamics.field(x)
+        noiseless = sde.dynamics.field(x)
         if sde.dynamics.model.convention == "ito":
-            return jnp.stack([calm, jnp.zeros_like(calm)]), sde.diffusion(0.0, x)
+            return jnp.stack([noiseless, jnp.zeros_like(noiseless)]), sde.diffusion(0.0, x)
         correction = sde.dynamics.pack(sde.ito_correction(0.0, sde.dynamics.unpack(x)))
-        return jnp.stack([calm, correction]), sde.diffusion(0.0, x)
+        return jnp.stack([noiseless, correction]), sde.diffusion(0.0, x)
 
     (drifts, diffusion), (slopes, gains) = jax.jvp(motion, (x,), (floats(infected),))
     moved = jnp.argmax(is_moved)
     amplitudes = diffusion[moved] / x[moved]
     variance = jnp.sum(amplitudes**2)
     rate = slopes[:, row].at[1].add(-jnp.sum(gains[row] ** 2) / 2)
-    return _Coefficients(2 * drifts[:, moved] / x[moved] / variance, variance, rate), amplitudes
+    return _AtNodes(2 * drifts[:, moved] / x[moved] / variance, variance, rate), amplitudes
 
 
 def _others_stand_still(sde: SDE, line: Array, is_moved: Array) -> Bool[Array, ""]:
-    """Whether they are held in place all along the line, and would be under other parameters.
+    """Whether the other entries stay put all along the line, also under other parameters.
 
     A rate of zero could be all that keeps them there, and the gradient in it would then be wrong.
     """
@@ -246,7 +246,7 @@ def _others_stand_still(sde: SDE, line: Array, is_moved: Array) -> Bool[Array, "
     return (is_moved | (~moves.any(axis=(0, 1, 3)) & (pulled_back | infected))).all()
 
 
-def _table(coefficients: _Coefficients, nodes: np.ndarray, spacing: float, reach: float) -> _Table:
+def _table(coefficients: _AtNodes, nodes: np.ndarray, spacing: float, reach: float) -> _Table:
     def continued(values: Array) -> tuple[Array, Array]:
         return _as_powers(values, nodes, reach)
 
@@ -276,7 +276,7 @@ def _as_powers(
 
 
 def _integral_from_middle(values: Float[Array, "rows nodes"]) -> Float[Array, "rows nodes"]:
-    """By a rule of order 4, outwards, since the values at the ends can be vast."""
+    """Running integrals of order 4, taken outwards, since the values at the ends can be vast."""
     padded = jnp.pad(values, ((0, 0), (1, 1)), mode="edge")
     pieces = (13 * (padded[:, 1:-2] + padded[:, 2:-1]) - padded[:, :-3] - padded[:, 3:]) / 24
     left, right = jnp.split(pieces, 2, axis=1)

@@ -1,4 +1,4 @@
-"""What the spread between paths adds to their mean growth: less noise, and a missing derivative."""
+"""Corrections to the mean growth of paths: control variates, and the derivative through jumps."""
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ def explained_by_controls(
 
 
 def less_regression(
-    growth: ByPath, ito_controls: Float[Array, "ito_controls eighths paths"], measured: slice
+    growth: ByPath, controls: Float[Array, "controls eighths paths"], measured: slice
 ) -> ByPath:
     """`growth`, less its regression on numbers whose long-run mean is zero.
 
@@ -51,21 +51,21 @@ def less_regression(
     The slopes are differentiated too, since they are what makes the gradient's noise small.
     """
 
-    def residuals(growth: ByPath, ito_controls: Array) -> ByPath:
+    def residuals(growth: ByPath, controls: Array) -> ByPath:
         # Eighths can differ in their means, so paths are compared within each.
         values = (growth - growth.mean(axis=-1, keepdims=True))[measured].ravel()
-        rows = (ito_controls - ito_controls.mean(axis=-1, keepdims=True))[:, measured]
-        rows = rows.reshape(len(ito_controls), -1)
-        size = jax.lax.stop_gradient(jnp.abs(ito_controls[:, measured]).max(axis=(1, 2))[:, None])
+        rows = (controls - controls.mean(axis=-1, keepdims=True))[:, measured]
+        rows = rows.reshape(len(controls), -1)
+        size = jax.lax.stop_gradient(jnp.abs(controls[:, measured]).max(axis=(1, 2))[:, None])
         # A control that stays zero, or only gathers rounding, explains nothing.
         scaling = jnp.where(size > epsilon() ** 0.75, 1 / jnp.maximum(size, epsilon()), 0)
         slopes = _regression(values, scaling * rows, ridge=epsilon() ** 0.75)
-        return growth - jnp.tensordot(scaling[:, 0] * slopes, ito_controls, 1)
+        return growth - jnp.tensordot(scaling[:, 0] * slopes, controls, 1)
 
     halves = jax.vmap(residuals, (-1, -1), -1)(
-        growth.reshape(len(growth), -1, 2), ito_controls.reshape(*ito_controls.shape[:2], -1, 2)
+        growth.reshape(len(growth), -1, 2), controls.reshape(*controls.shape[:2], -1, 2)
     )
-    return 2 * residuals(growth, ito_controls) - halves.reshape(growth.shape)
+    return 2 * residuals(growth, controls) - halves.reshape(growth.shape)
 
 
 def _regression(values: Array, controls: Float[Array, "controls paths"], ridge: float) -> Array:

@@ -39,11 +39,11 @@ EIGHTHS = 8
 _DISCARDED = 2
 _MEASURED = 1 - _DISCARDED / EIGHTHS
 _SENSITIVITY_LIMIT = 200
-"""See `_limit_cotangent`."""
+"""A path's cotangent is cut at this many times its usual size. See `_limit_cotangent`."""
 _STEP = 0.3
 """The first step, in units of the time of the fastest process."""
 _STEPS_BETWEEN_STOPS = 4
-"""At least. A stretch that is one piece at twice the step too would hide the step's bias in it."""
+"""The fewest steps between stops. A stretch of one piece at both steps would hide their bias."""
 _HORIZON = 128
 """The first horizon, in units of the time of the slowest, within `_SEGMENTS`."""
 _SEGMENTS = (96, 1024)
@@ -135,16 +135,16 @@ class AbstractGrowthEstimator(AbstractEstimator):
         return np.zeros(self.noises, bool)
 
     @property
-    def controls(self) -> int:
+    def control_count(self) -> int:
         """How many controls a step gives."""
         return 0
 
     @property
-    def ito_controls(self) -> int:
+    def ito_control_count(self) -> int:
         """How many Itô controls a step gives."""
         return 0
 
-    def tame(self, path: PyTree, effort: Effort) -> PyTree:
+    def limit_gradient(self, path: PyTree, effort: Effort) -> PyTree:
         """`path` unchanged, with what the backward pass needs to keep its variance finite."""
         # A path's log growth enters the exponent with about this weight.
         weight = jax.lax.stop_gradient(1 / (_MEASURED * effort.horizon * self.paths))
@@ -200,11 +200,11 @@ class AbstractGrowthEstimator(AbstractEstimator):
         jumps = self.jump_draws
         fine = self.mover(scale, effort.step, mover_key, start)
         coarse = frozen(self).mover(frozen(scale), 2 * frozen(effort.step), mover_key, start)
-        rows = 2 + self.controls + self.ito_controls
+        rows = 2 + self.control_count + self.ito_control_count
 
         def take(move: Move, path: PyTree, number: Number, drawn: tuple[Array, Array]) -> PyTree:
             def step(before: tuple[PyTree, Sums], drawn: tuple[Array, Array]) -> PyTree:
-                moved = move(self.tame(before[0], effort), *drawn, number)
+                moved = move(self.limit_gradient(before[0], effort), *drawn, number)
                 score = floats(0) if moved.score is None else moved.score
                 others = [each for each in (moved.controls, moved.ito_controls) if each is not None]
                 return (moved.path, before[1] + jnp.hstack([moved.gained, score, *others])), None
@@ -225,7 +225,7 @@ class AbstractGrowthEstimator(AbstractEstimator):
 
     def _independent(self, segment: Segment, start: PyTree, effort: Effort) -> tuple[Array, Array]:
         """The mean growth in each eighth at both steps, from paths that never meet."""
-        blank = jnp.zeros((2 + self.controls + self.ito_controls, EIGHTHS))
+        blank = jnp.zeros((2 + self.control_count + self.ito_control_count, EIGHTHS))
 
         def follow(path: PyTree, number: Number) -> tuple[Array, Array]:
             def advance(carry: PyTree, which: Number) -> PyTree:
@@ -240,9 +240,9 @@ class AbstractGrowthEstimator(AbstractEstimator):
         fine, coarse = over_paths(follow, start, jnp.arange(self.paths, dtype=jnp.int32))
         own, own_coarse = (self._controlled(sums) for sums in (fine, coarse))
         correction = 0
-        if self.jump_draws.any() or self.controls:
+        if self.jump_draws.any() or self.control_count:
             correction = through_chances(own, fine[1]) - explained_by_controls(
-                own, fine[2 : 2 + self.controls]
+                own, fine[2 : 2 + self.control_count]
             )
         return own.mean(axis=1) + correction, own_coarse.mean(axis=1) + correction
 
@@ -250,14 +250,14 @@ class AbstractGrowthEstimator(AbstractEstimator):
         self, sums: Float[Array, "rows eighths paths"]
     ) -> Float[Array, "eighths paths"]:
         """Each path's growth, without the share of it that the Itô controls explain."""
-        if not self.ito_controls:
+        if not self.ito_control_count:
             return sums[0]
-        return less_regression(sums[0], sums[-self.ito_controls :], slice(_DISCARDED, None))
+        return less_regression(sums[0], sums[-self.ito_control_count :], slice(_DISCARDED, None))
 
     def _resampled(
         self, segment: Segment, start: PyTree, effort: Effort, key: PRNGKeyArray
     ) -> tuple[Array, Array]:
-        """The same for weighted paths, which are resampled after each segment."""
+        """The mean growth in each eighth at both steps, resampling after each segment."""
         uniforms = jax.random.uniform(key, (MAX_SEGMENTS,))
         numbers = jnp.arange(self.paths, dtype=jnp.int32)
         scored = self.jump_draws.any()

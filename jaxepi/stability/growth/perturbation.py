@@ -17,7 +17,7 @@ from jaxepi.numerics.programs.compiling import jit_once
 from jaxepi.numerics.steady import deflate, speed
 from jaxepi.stability.criteria.simulated import Prepared, searchable
 from jaxepi.stability.linear.coefficients import (
-    LocalLinearisation,
+    Coefficients,
     conserved_throughout,
     linearise_at,
 )
@@ -145,7 +145,7 @@ class PerturbationEstimator(AbstractTangentEstimator):
         return path._replace(y=path.y | dynamics.unpack(self.point))
 
 
-def _fastest(dynamics: Dynamics, systems: LocalLinearisation) -> Scalar:
+def _fastest(dynamics: Dynamics, systems: Coefficients) -> Scalar:
     compartments = dynamics.mask(dynamics.model.compartments)
 
     def of(jacobian: Array) -> Scalar:
@@ -155,14 +155,14 @@ def _fastest(dynamics: Dynamics, systems: LocalLinearisation) -> Scalar:
     return jax.vmap(of)(systems.jacobian).max()
 
 
-def _moved(systems: LocalLinearisation, x: Vector, fastest: Scalar) -> Array:
+def _moved(systems: Coefficients, x: Vector, fastest: Scalar) -> Array:
     """Which entries of `x` the drift or a jump moves, in any of the stacked systems."""
     rounding = epsilon() ** 0.5 * jnp.abs(x).max()
     shifted = jnp.abs(systems.jump_shifts).max(axis=(0, 1), initial=0) > rounding
     return shifted | (jnp.abs(systems.drift).max(axis=0) > rounding * fastest)
 
 
-def _disturbed(systems: LocalLinearisation, x: Vector, fastest: Scalar) -> Array:
+def _disturbed(systems: Coefficients, x: Vector, fastest: Scalar) -> Array:
     """Whether noise, a driver or a random event moves `x`. `systems` is by time and driver."""
     rounding = epsilon() ** 0.5 * jnp.abs(x).max()
     driven = jnp.abs(systems.drift - systems.drift[:, :1]).max() > rounding * fastest

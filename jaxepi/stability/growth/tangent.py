@@ -29,7 +29,7 @@ from jaxepi.stability.sampling.estimator import SEGMENT, Effort, whole_segments
 from .exponents import EIGHTHS, AbstractGrowthEstimator, Move, Moved, Rates
 
 _SEGMENTS_PER_PERIOD = 4
-"""At least, so that even the run at twice the step sees the shape of a season."""
+"""A period has at least so many segments, so that twice the step still resolves a season."""
 _PATHS_PER_CONTROL = 16
 """Each control costs the regression some precision, so a few paths take a few."""
 _WINDOW = 200
@@ -54,7 +54,7 @@ class Seasons(eqx.Module):
 
     @classmethod
     def of(cls, dynamics: Dynamics, given: float | None = None) -> "Seasons":
-        """A `given` period is taken on trust for the rates, but jumps must repeat with it."""
+        """A `given` period is not checked against the rates, but jumps must repeat with it."""
         if not dynamics.depends_on_time():
             return cls(cycle=None, scattered=False, wrap=None, status=Status.found)
         own = dynamics.model.forcing_period
@@ -113,7 +113,7 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
 
     @abc.abstractmethod
     def first_deviation(self, key: PRNGKeyArray) -> Float[Array, "size paths"]:
-        """Packed, for each path."""
+        """The packed deviation with which each path starts."""
 
     def confine(self, path: Tangent) -> Tangent:
         """Remove what rounding adds to a path and to its deviation."""
@@ -136,7 +136,7 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         return jump_draws(self.process.sde)
 
     @property
-    def controls(self) -> int:
+    def control_count(self) -> int:
         dynamics = self.process.dynamics
         if self.weighted or not dynamics.draws:
             return 0
@@ -145,14 +145,14 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
 
     def _controls(self, y: State, normals: Array) -> Float[Array, " controls"] | None:
         """The time in each regime beyond its long-run share, and then the normals themselves."""
-        if not self.controls:
+        if not self.control_count:
             return None
         rows = [
             floats(y[chain.slot.key] == regime) - share
             for chain in self.process.dynamics.chains()
             for regime, share in enumerate(chain.law)
         ]
-        found = jnp.concatenate([*rows, normals[::-1]])[: self.controls]
+        found = jnp.concatenate([*rows, normals[::-1]])[: self.control_count]
         return frozen(jnp.nan_to_num(found, posinf=0, neginf=0))
 
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
@@ -181,8 +181,8 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
             began=jax.random.uniform(key, (self.paths,)) * window,
         )
 
-    def tame(self, path: Tangent, effort: Effort) -> Tangent:
-        return path._replace(deviation=super().tame(path.deviation, effort))
+    def limit_gradient(self, path: Tangent, effort: Effort) -> Tangent:
+        return path._replace(deviation=super().limit_gradient(path.deviation, effort))
 
     def _mover_at(self, process: Process, t: Scalar, began: Scalar, first_began: Scalar) -> Path:
         """What moves a path in its step at `t`, at its own time if the paths are scattered."""

@@ -15,7 +15,7 @@ from jaxepi.numerics.linalg.spectral import left_null_space
 from .equilibrium import LEAK, leak_through_noise, vanishes
 
 
-class LocalLinearisation(NamedTuple):
+class Coefficients(NamedTuple):
     """Drift, noise and jumps, each with its derivative.
 
     Attributes:
@@ -39,7 +39,7 @@ class LocalLinearisation(NamedTuple):
     overdrawn: Bool[Array, ""]
 
 
-def linearise_at(sde: SDE, x: Vector, t: Time) -> LocalLinearisation:
+def linearise_at(sde: SDE, x: Vector, t: Time) -> Coefficients:
     dynamics = sde.dynamics
 
     def jumped(x: Vector) -> Float[Array, "jumps size"]:
@@ -52,7 +52,7 @@ def linearise_at(sde: SDE, x: Vector, t: Time) -> LocalLinearisation:
         for effect in still.dynamics.effects(t, dynamics.unpack(nearby(point)))
         for alarm in dynamics.alarms()
     ]
-    return LocalLinearisation(
+    return Coefficients(
         drift=dynamics.field(x, t),
         jacobian=jax.jacfwd(dynamics.field)(x, t),
         amplitudes=sde.amplitudes(x, t),
@@ -68,7 +68,7 @@ def linearise_at(sde: SDE, x: Vector, t: Time) -> LocalLinearisation:
 
 
 def conserved_throughout(
-    systems: LocalLinearisation, factor: Float[Array, "noises motions"] | None
+    systems: Coefficients, factor: Float[Array, "noises motions"] | None
 ) -> Float[Array, "size size"]:
     """Orthonormal columns for the totals that all these stacked systems conserve, or zeros."""
     conserved = left_null_space(systems.jacobian[0])

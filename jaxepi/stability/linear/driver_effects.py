@@ -15,15 +15,15 @@ from jaxepi.models.structure.environment import environments, in_each, variation
 from jaxepi.numerics.arrays import Scalar, Tree, epsilon, floats
 from jaxepi.numerics.linalg.spectral import eigenvalues
 
-from .coefficients import LocalLinearisation, linearise_at
+from .coefficients import Coefficients, linearise_at
 from .equilibrium import noise_rate
 
 _REACHES = 2.0 ** np.arange(-6, 14)
 """The standard deviations to which drivers are moved."""
-_WIDEST_SWING = 10
+_OVERWHELMING = 10
 """A search ends where drivers change the rates by this many times the fastest."""
 _FELT = 1e-6
-"""Of the fastest rate: a smaller change is rounding."""
+"""A change of less than this share of the fastest rate is rounding."""
 
 
 def in_all_conditions(
@@ -36,7 +36,7 @@ def in_all_conditions(
     )
 
 
-def _change(systems: LocalLinearisation, rest: LocalLinearisation, size: Scalar) -> Array:
+def _change(systems: Coefficients, rest: Coefficients, size: Scalar) -> Array:
     """How far each of the stacked systems is from `rest`, as a rate."""
 
     def largest(name: str) -> Array:
@@ -56,9 +56,9 @@ def _change(systems: LocalLinearisation, rest: LocalLinearisation, size: Scalar)
 
 
 def driver_relaxation(
-    sde: SDE, x: Vector, systems: LocalLinearisation, fastest: Scalar
+    sde: SDE, x: Vector, systems: Coefficients, fastest: Scalar
 ) -> RelaxationRates:
-    """How fast the drivers that change `systems` relax. The slowest is zero if one never settles."""
+    """How fast the drivers that change `systems` relax: at a rate of zero if one wanders."""
     paces = [component.pace() for component, _ in variations(sde.dynamics, sde.scale)]
     if not paces:
         return RelaxationRates(floats(jnp.inf), floats(0))
@@ -72,7 +72,7 @@ def driver_relaxation(
     return RelaxationRates(slowest.min(), quickest.max())
 
 
-def _row(systems: LocalLinearisation, index: int) -> LocalLinearisation:
+def _row(systems: Coefficients, index: int) -> Coefficients:
     return jax.tree.map(lambda rows: rows[index], systems)
 
 
@@ -114,22 +114,22 @@ class DriverEffect(eqx.Module):
         points = jnp.stack(jnp.meshgrid(times[:3], floats(_REACHES), indexing="ij"), axis=-1)
         looks = jax.lax.map(look, points.reshape(-1, 2))
         changes, growths = (each.reshape(-1, len(_REACHES)) for each in looks)
-        steep = (growths[:, :-1] > _WIDEST_SWING * fastest) & (growths[:, 1:] > 5 * growths[:, :-1])
-        limit = _WIDEST_SWING**2 * fastest
+        steep = (growths[:, :-1] > _OVERWHELMING * fastest) & (growths[:, 1:] > 5 * growths[:, :-1])
+        limit = _OVERWHELMING**2 * fastest
         return cls(jax.lax.cummax(jnp.minimum(changes.max(axis=0), limit)), steep.any())
 
     def at(self, reach: Scalar | float) -> Scalar:
         return jnp.interp(floats(reach), floats([0, *_REACHES]), jnp.append(0.0, self.rates))
 
     def last_scale(self, fastest: Scalar) -> Scalar:
-        """Where two standard deviations swamp the model, or change it nearly all that they can."""
-        enough = jnp.minimum(_WIDEST_SWING * fastest, 0.95 * self.rates[-1])
+        """The noise scale at which two sds of the drivers swamp the rates, or saturate."""
+        enough = jnp.minimum(_OVERWHELMING * fastest, 0.95 * self.rates[-1])
         logs = jnp.log(jnp.maximum(self.rates, epsilon() * fastest))
         reach = jnp.exp(jnp.interp(jnp.log(enough), logs, floats(np.log(_REACHES))))
         return jnp.where(self.rates[-1] > 0, reach / 2, jnp.inf)
 
 
-def _growth(linear: LocalLinearisation) -> Scalar:
+def _growth(linear: Coefficients) -> Scalar:
     """A rough rate at which moments grow here. What has overflowed counts for nothing."""
     rate = eigenvalues(linear.jacobian).real.max() + noise_rate(linear.directions, linear.gains)
     return jnp.nan_to_num(rate + linear.jump_rates.sum(), posinf=0)

@@ -18,11 +18,11 @@ from jaxepi.stability.growth.tangent import Seasons
 _PHASES = np.arange(16) * (np.sqrt(5) - 1) / 2 % 1
 """Irrational multiples meet any period at many phases."""
 _SPAN = 997
-"""Without a period, this many times that of the fastest process is looked over."""
+"""Without a period, the samples span this many times the time of the fastest process."""
 _MOST_SWITCHES = 64
-"""Those that come later in the period are taken to be like these."""
+"""So many switches in time are located. Later ones are taken to be like them."""
 _MOST_STRETCHES = 16
-"""Of the shortest between stops. The longer ones are met by `_PHASES`."""
+"""So many of the shortest stretches between stops are sampled. `_PHASES` meet the others."""
 _BRIEF = 0.03
 """In this share of the fastest process's time, one step errs by about 1e-4 of the change."""
 
@@ -33,7 +33,7 @@ class SampleTimes(NamedTuple):
     A rate may be far higher in such a stretch than at any other time, as in a campaign.
 
     Attributes:
-        stretches: the lengths of those. Some may be infinite.
+        stretches: the lengths of those stretches. Some may be infinite.
     """
 
     times: Float[Array, " times"]

@@ -31,7 +31,7 @@ from jaxepi.numerics.programs.compiling import jit_once
 from jaxepi.numerics.roots import implicit
 from jaxepi.numerics.steady import deflate
 from jaxepi.stability.linear.coefficients import (
-    LocalLinearisation,
+    Coefficients,
     conserved_throughout,
     linearise_at,
 )
@@ -45,24 +45,24 @@ Operator = Float[Array, "moments moments"]
 
 
 class MomentEquation(eqx.Module):
-    """p' = (calm + v·noise) p, for the upper triangles of all the Pᵢ."""
+    """p' = (noiseless + v·noise) p, for the upper triangles of all the Pᵢ."""
 
-    calm: Operator
+    noiseless: Operator
     noise: Operator
     status: Status
 
     def growth_rate(self, variance: Scalar) -> Scalar:
-        return abscissa(self.calm + variance * self.noise)
+        return abscissa(self.noiseless + variance * self.noise)
 
     @property
     def decays(self) -> Bool[Array, ""]:
         """Whether the moments decay without the Brownian noise."""
-        calm = frozen(self.calm)
-        return abscissa(calm) < -(epsilon() ** 0.75) * jnp.abs(calm).max()
+        noiseless = frozen(self.noiseless)
+        return abscissa(noiseless) < -(epsilon() ** 0.75) * jnp.abs(noiseless).max()
 
     def critical_scale(self) -> Scalar:
         """Infinite if there is none."""
-        loop = frozen(jnp.linalg.solve(-self.calm, self.noise))
+        loop = frozen(jnp.linalg.solve(-self.noiseless, self.noise))
         gains = eigenvalues(loop)
         rounding = epsilon() ** 0.45 * jnp.abs(loop).max()
         gain = jnp.where(jnp.abs(gains.imag) <= rounding, gains.real, 0).max()
@@ -104,13 +104,13 @@ def moment_equation(dynamics: Dynamics, about: str) -> MomentEquation:
     count = systems.gains.shape[1]
     correlation = jnp.eye(count) if sde.correlation is None else sde.correlation
 
-    def operators(linear: LocalLinearisation) -> tuple[Operator, Operator]:
+    def operators(linear: Coefficients) -> tuple[Operator, Operator]:
         jacobian = deflate(linear.jacobian, conserved)
         shift = jnp.zeros_like(jacobian)
         if dynamics.model.convention == "stratonovich":
             shift = stratonovich_drift(linear.directions, linear.gains, correlation)
 
-        def calm(p: Matrix) -> Matrix:
+        def noiseless(p: Matrix) -> Matrix:
             jumped = linear.jump_matrices @ p[None] @ linear.jump_matrices.mT - p[None]
             return jacobian @ p + p @ jacobian.T + jnp.tensordot(linear.jump_rates, jumped, 1)
 
@@ -118,13 +118,13 @@ def moment_equation(dynamics: Dynamics, about: str) -> MomentEquation:
             fed = correlation * (linear.gains @ p @ linear.gains.T)
             return linear.directions @ fed @ linear.directions.T + shift @ p + p @ shift.T
 
-        return _as_operator(calm, len(x)), _as_operator(noise, len(x))
+        return _as_operator(noiseless, len(x)), _as_operator(noise, len(x))
 
-    calms, noises = jax.vmap(operators)(systems)
-    switching = jnp.kron(generator.T, jnp.eye(calms.shape[1]))
+    drifts, noises = jax.vmap(operators)(systems)
+    switching = jnp.kron(generator.T, jnp.eye(drifts.shape[1]))
     slope = obstacle_to_slope(dynamics, x)
     return MomentEquation(
-        calm=jax.scipy.linalg.block_diag(*calms) + switching,
+        noiseless=jax.scipy.linalg.block_diag(*drifts) + switching,
         noise=jax.scipy.linalg.block_diag(*noises),
         status=first_problem(
             (status != Status.found, status),

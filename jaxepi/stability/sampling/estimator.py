@@ -41,7 +41,7 @@ class Effort(NamedTuple):
     def normals(
         self, brownian: Brownian, path: Array, segment: Array, jumps: np.ndarray
     ) -> tuple[Array, Array]:
-        """Those of one path's segment, and the same at twice the step unless they are `merged`."""
+        """The normals of one path's segment, and those at twice the step unless `merged`."""
 
         def plain() -> tuple[Array, Array]:
             return brownian.segment(path, SEGMENT * segment, SEGMENT, jumps)

@@ -1,4 +1,4 @@
-"""Finding where a simulated margin changes sign, and measuring it, to a tolerance.
+"""SearchResult where a simulated margin changes sign, and measuring it, to a tolerance.
 
 A search goes round by round, and each round simulates fresh paths at one noise scale.
 
@@ -12,6 +12,6 @@ A search goes round by round, and each round simulates fresh paths at one noise 
 """
 
 from .biases import checked_gradients
-from .driver import Finding, run
+from .driver import SearchResult, run
 
-__all__ = ["Finding", "checked_gradients", "run"]
+__all__ = ["SearchResult", "checked_gradients", "run"]

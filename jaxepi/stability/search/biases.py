@@ -25,7 +25,7 @@ from jaxepi.stability.sampling.replicates import (
     simulate,
 )
 
-from .driver import Finding
+from .driver import SearchResult
 
 _KINDS = 3
 _COARSE, _DRIFTING, _NUDGED = range(_KINDS)
@@ -43,7 +43,7 @@ class _Checks(NamedTuple):
 
 
 def checked_gradients(
-    estimator: AbstractEstimator, found: Finding, key: PRNGKeyArray, progress: Progress | None
+    estimator: AbstractEstimator, found: SearchResult, key: PRNGKeyArray, progress: Progress | None
 ) -> Float[Array, "4 replicates values"]:
     """Each replicate's gradient of the root, and then those of `Threshold.gradient_biases`.
 
@@ -65,7 +65,7 @@ def checked_gradients(
 
 
 @jit_summary
-def _start(found: Finding) -> _Checks:
+def _start(found: SearchResult) -> _Checks:
     samples = found.search.samples
     rounds = jnp.where(found.found, -(-samples.gradient_rounds // CHECKED_EVERY), 0)
     sums = jnp.zeros((_KINDS, *samples.checked.shape))
@@ -74,7 +74,7 @@ def _start(found: Finding) -> _Checks:
 
 @jit_summary
 def _plan(
-    estimator: AbstractEstimator, found: Finding, key: PRNGKeyArray, done: Int[Array, ""]
+    estimator: AbstractEstimator, found: SearchResult, key: PRNGKeyArray, done: Int[Array, ""]
 ) -> Round:
     search = found.search
     kind = done % _KINDS
@@ -91,7 +91,7 @@ def _added(checks: _Checks, sampled: Sampled) -> _Checks:
 
 
 @jit_summary
-def _gradients(estimator: AbstractEstimator, found: Finding, checks: _Checks) -> Array:
+def _gradients(estimator: AbstractEstimator, found: SearchResult, checks: _Checks) -> Array:
     scale = found.search.scale
     samples = found.search.samples
     slope = found.estimates.slope.mean

@@ -27,7 +27,7 @@ from .scan import record_secant, scan
 from .state import DONE, MEASURE, SCAN, Search
 
 
-class Finding(eqx.Module):
+class SearchResult(eqx.Module):
     """Where a search ended.
 
     Attributes:
@@ -58,7 +58,7 @@ def run(
     at: ArrayLike | None = None,
     progress: Progress | None = None,
     gradient: bool = True,
-) -> Finding:
+) -> SearchResult:
     """Search for the scale at which a margin is zero, or measure the margin at one scale.
 
     Args:
@@ -82,7 +82,7 @@ def _run(
     at: Scalar | None,
     progress: Progress | None,
     gradient: bool,
-) -> Finding:
+) -> SearchResult:
     tolerance = floats(criterion.tolerance)
     budget = jnp.int32(criterion.max_rounds)
     scale = floats(0) if at is None else at
@@ -107,7 +107,7 @@ def _run(
         _start(estimator, status, scale, phase),
         report if progress else None,
     )
-    return _finding(estimator, end)
+    return _result(estimator, end)
 
 
 @jit_summary
@@ -181,7 +181,7 @@ def _decide(
 
 
 @jit_summary
-def _finding(estimator: AbstractEstimator, search: Search) -> Finding:
+def _result(estimator: AbstractEstimator, search: Search) -> SearchResult:
     samples = search.samples
     estimates = search.read(estimator)
     # Once a bias has shown and the step has been shortened for it, the rest of it is no chance.
@@ -189,7 +189,7 @@ def _finding(estimator: AbstractEstimator, search: Search) -> Finding:
     estimates = estimates._replace(step_bias=estimates.step_bias._replace(error=by_chance))
     root = newton_root(search.scale, estimates)
     found = jnp.asarray(search.status == Status.found)
-    return Finding(
+    return SearchResult(
         search=search,
         estimates=estimates,
         effort=search.effort(estimator),

@@ -45,7 +45,7 @@ def narrowed(search: Search, estimates: Estimates) -> Search:
 
 def known_bracket(search: Search, estimates: Estimates) -> Float[Array, " 2"]:
     """Where the root lies, from the signs that were clear and, close to it, from a Newton step."""
-    # The scan learns the sign without noise from this very estimates.
+    # The scan learns the sign without noise from these very estimates.
     signs = narrowed(search, estimates)
     by_signs = jnp.where(search.scale > 0, jnp.stack([signs.low, signs.high]), search.known)
     root = newton_root(search.scale, estimates)

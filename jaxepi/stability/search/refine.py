@@ -28,7 +28,7 @@ _MAX_GRADIENT_ROUNDS = 16
 _STEP_BIAS_SHARE = 0.4
 _TRANSIENT_SHARE = 0.25
 _STEP_BIAS_SIGNIFICANT = 2.5
-"""Lower than for a sign: a needless halving of the step costs time, but no accuracy."""
+"""Fewer standard errors than for a sign: a needless halving of the step costs only time."""
 
 # The last Newton step errs by the square of its relative length, but the gradient, which is taken
 # where that step begins, by the length itself. It may be one tolerance long, within these limits.

@@ -19,7 +19,7 @@ SIGNIFICANT = 3
 """Standard errors that make a sign certain. A search tests many signs, so two would be too few."""
 SCANNED_SHARE = 0.25
 NEAR_SHARE = 0.4
-"""Of the work, in a progress bar: when the scan is over, and when the root is near."""
+"""A progress bar stands at these shares when the scan is over, and when the root is near."""
 _HASTY_HORIZON = 0.25
 """The share of the horizon that is enough to tell a sign far from the root."""
 

@@ -1,4 +1,4 @@
-"""The tables of a scenario, format 1. Each is described in its own file under `keys`."""
+"""The tables of a scenario, format 1. The keys of each are under `keys`."""
 
 from typing import Literal
 
@@ -9,37 +9,26 @@ from jaxepi.errors import InputError
 from .dated_values import with_model_times
 from .document import Raw, checked
 from .forms import Formula, Setting
-from .keys.base import File as File
-from .keys.base import Table as Table
-from .keys.commands.explore import Design as Design
-from .keys.commands.explore import Explore as Explore
-from .keys.commands.explore import Map as Map
-from .keys.commands.fit import Fit as Fit
-from .keys.commands.forecast import Forecast as Forecast
-from .keys.commands.intervention import Intervention as Intervention
-from .keys.commands.simulate import Simulate as Simulate
-from .keys.commands.stationary import Stationary as Stationary
-from .keys.commands.sweep import Span as Span
-from .keys.commands.sweep import Sweep as Sweep
-from .keys.commands.threshold import Threshold as Threshold
-from .keys.components.covariates import Covariates as Covariates
-from .keys.components.curve import Curve as Curve
-from .keys.components.delay import Delay as Delay
-from .keys.components.driver import Driver as Driver
-from .keys.components.event import Event as Event
-from .keys.components.walk import Walk as Walk
-from .keys.data import Data as Data
-from .keys.flow import Flow as Flow
-from .keys.model import Model as Model
-from .keys.network import Network as Network
-from .keys.noise import Correlations as Correlations
-from .keys.noise import Noise as Noise
-from .keys.noise import Noises
-from .keys.observe import Observe as Observe
-from .keys.outcome import Outcome as Outcome
-from .keys.parameters import Parameter as Parameter
-from .keys.parameters import ParameterFile as ParameterFile
-from .keys.time import Time as Time
+from .keys.base import Table
+from .keys.columns import Observe
+from .keys.commands import Design as Design
+from .keys.commands import (
+    Explore,
+    Fit,
+    Forecast,
+    Intervention,
+    Outcome,
+    Simulate,
+    Stationary,
+    Sweep,
+    Threshold,
+)
+from .keys.commands import Map as Map
+from .keys.commands import Span as Span
+from .keys.components import Covariates, Curve, Delay, Driver, Event, Walk
+from .keys.data import Data
+from .keys.model import Flow, Model, Network, Noise, Noises, Parameter
+from .keys.time import Time
 
 FORMAT = 1
 

@@ -13,7 +13,7 @@ from table_reading import EVENTS, daily, day, read, scenario_of
 from jaxepi import InputError
 from jaxepi.errors import InputWarning
 from jaxepi.io.files import Files
-from jaxepi.io.scenario.keys.columns import Column, series_names
+from jaxepi.io.scenario.keys.columns import Observe, series_names
 from jaxepi.io.scenario.kinds.components import covariates
 from jaxepi.io.scenario.kinds.parameters import ParameterReader
 
@@ -217,7 +217,7 @@ def test_each_series_has_its_own_rows():
 
 def test_names():
     def names(*tables):
-        return series_names([Column(column="n", **each) for each in tables])
+        return series_names([Observe(column="n", **each) for each in tables])
 
     assert names({"where": {"a": 1}}) == ["n"]
     assert names({}, {"where": {"a": [1, 2]}}) == ["n", "n (1+2)"]

@@ -1,4 +1,4 @@
-"""The keys of `[[observe]]` that say which values of the file are meant."""
+"""The keys of `[[observe]]`, and the series that they choose from the data's file."""
 
 import collections
 import math
@@ -7,12 +7,13 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Literal
 
 from jaxepi.errors import InputError, note, unknown
-from jaxepi.io.scenario.forms import Choice, Formula
+from jaxepi.io.scenario.forms import Choice, Formula, Setting
 from jaxepi.io.tables.age_bands import Band, bands_of
 from jaxepi.io.tables.grids import folded, plain
 from jaxepi.io.tables.series.selections import AgeGroup, Selection
 
 from .base import Table
+from .components import Kernel
 
 Distribution = Literal[
     "poisson",
@@ -27,8 +28,8 @@ Distribution = Literal[
 _CONTINUOUS = ("normal", "log-normal")
 
 
-class Column(Table):
-    """One observed series, as far as reading it needs to know."""
+class Observe(Table):
+    """How one column arises from the model."""
 
     column: str
     name: str | None = None
@@ -38,21 +39,26 @@ class Column(Table):
     distribution: Distribution | None = None
     group: Choice | None = None
     gaps: Literal["missing", "accumulate"] | None = None
+    trials: Formula | None = None
+    size: Formula | None = None
+    sd: Formula | None = None
+    delay: Kernel | None = None
+    weekday: Setting | None = None
 
 
-def series_names(tables: Sequence[Column]) -> list[str]:
+def series_names(tables: Sequence[Observe]) -> list[str]:
     """What the series of each table is called in the data and in results.
 
     It is the table's `name`, or else its `column`, with its filter in brackets if another series
     has that column too. Tables that read the same values share one name.
     """
-    firsts: dict[Hashable, Column] = {}
+    firsts: dict[Hashable, Observe] = {}
     for table in tables:
         firsts.setdefault(_source(table), table)
     columns = collections.Counter(table.column for table in firsts.values())
     brief = collections.Counter(_described(table, keys=False) for table in firsts.values())
 
-    def name_of(table: Column) -> str:
+    def name_of(table: Observe) -> str:
         if table.name or columns[table.column] == 1:
             return table.name or table.column
         return _described(table, keys=brief[_described(table, keys=False)] > 1)
@@ -64,7 +70,7 @@ def _listed(wanted: object) -> list[object]:
     return wanted if isinstance(wanted, list) else [wanted]
 
 
-def _source(table: Column) -> Hashable:
+def _source(table: Observe) -> Hashable:
     """What is equal for two tables that read the same values."""
     filters = frozenset(
         (folded(key), frozenset(map(folded, _listed(wanted))))
@@ -74,7 +80,7 @@ def _source(table: Column) -> Hashable:
     return table.column, filters, ages
 
 
-def _described(table: Column, keys: bool) -> str:
+def _described(table: Observe, keys: bool) -> str:
     choices = [(key, "+".join(map(plain, _listed(each)))) for key, each in table.where.items()]
     choices += [(table.ages, plain(table.group))] if table.ages else []
     words = [f"{key} = {value}" if keys else value for key, value in choices]
@@ -82,7 +88,7 @@ def _described(table: Column, keys: bool) -> str:
 
 
 def selections_of(
-    tables: Sequence[Column],
+    tables: Sequence[Observe],
     cumulative: Sequence[str],
     groups: Sequence[Choice] | None,
     definitions: Mapping[str, Formula],
@@ -132,7 +138,7 @@ def _has_total(expression: str, definitions: Mapping[str, Formula]) -> bool:
     )
 
 
-def _age_group(table: Column, groups: Sequence[Choice] | None, place: str) -> AgeGroup | None:
+def _age_group(table: Observe, groups: Sequence[Choice] | None, place: str) -> AgeGroup | None:
     if table.ages is None:
         return None
     if table.group is None:
@@ -160,7 +166,7 @@ def _age_group(table: Column, groups: Sequence[Choice] | None, place: str) -> Ag
     return AgeGroup(column=table.ages, label=label, band=band)
 
 
-def note_summed_groups(tables: Sequence[Column], groups: Sequence[str]) -> None:
+def note_summed_groups(tables: Sequence[Observe], groups: Sequence[str]) -> None:
     """Point out a column that is named after one of the `groups`, but is observed over all."""
     for index, table in enumerate(tables if len(groups) > 1 else ()):
         chosen = [table.column, *(each for each in table.where.values() if isinstance(each, str))]

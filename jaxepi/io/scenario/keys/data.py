@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 import re
 from collections.abc import Sequence
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
@@ -31,9 +31,7 @@ from jaxepi.io.tables.times.spacing import days_of
 from jaxepi.io.tables.times.window import Window, time_label
 
 from .base import SeriesFile
-from .columns import Column
-
-_Column = TypeVar("_Column", bound=Column)
+from .columns import Observe
 
 _MOST_DATES = 9
 """A row of a long table, or of a line list, holds no more dates."""
@@ -66,7 +64,7 @@ class Data(SeriesFile):
         return Window(first, last)
 
 
-def with_cases_counted(table: Data | None, columns: Sequence[_Column]) -> list[_Column]:
+def with_cases_counted(table: Data | None, columns: Sequence[Observe]) -> list[Observe]:
     """In a line list, counting the cases' identifiers is counting the cases."""
     is_line_list = table is not None and table.combine == "count"
     return [

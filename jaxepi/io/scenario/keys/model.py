@@ -1,8 +1,27 @@
-"""The keys of `[model]`."""
+"""The keys of `[model]`, and of the tables that give its parameters, flows, network and noise."""
 
-from jaxepi.io.scenario.forms import Choice, Formula
+from typing import Annotated, Literal
 
-from .base import Table
+from pydantic import Discriminator, Field, Tag
+
+from jaxepi.io.scenario.document import ONE_TABLE, SEVERAL_TABLES
+from jaxepi.io.scenario.forms import (
+    DATE,
+    DATES,
+    MATRIX,
+    NUMBER,
+    TEXT,
+    Choice,
+    Count,
+    Formula,
+    Listing,
+    Numbers,
+    OneOf,
+    Setting,
+    is_numeric,
+)
+
+from .base import File, FileFormat, Table
 
 
 class Model(Table):
@@ -14,3 +33,102 @@ class Model(Table):
     groups: list[Choice] | None = None
     signed: list[str] = []
     period: Formula | None = None
+
+
+AgeColumn = Annotated[
+    str | int | bool,
+    OneOf(
+        "the name or the position of a column, or true",
+        lambda value: isinstance(value, str | int) and value is not False,
+        TEXT,
+        {"type": "integer"},
+        {"const": True},
+    ),
+]
+
+
+class ParameterFile(File):
+    """A vector or a matrix from a file."""
+
+    column: Choice | None = None
+    where: dict[str, object] = {}
+    ages: AgeColumn | None = None
+    bands: Numbers | None = None
+    population: str | None = None
+    reciprocal: bool = False
+    transpose: bool = False
+
+
+Parameter = Annotated[
+    float | list[float] | list[list[float]] | dict[str, object],
+    OneOf(
+        'a number, a list, a matrix with rows of equal length, or { file = "…" }',
+        lambda value: is_numeric(value, 2),
+        NUMBER,
+        DATE,
+        DATES,
+        MATRIX,
+        table=ParameterFile,
+    ),
+]
+
+
+class Flow(Table):
+    """Individuals moving at `rate dt + noise dW`."""
+
+    name: str | None = None
+    source: str | None = Field(None, alias="from")
+    target: str | None = Field(None, alias="to")
+    rate: Formula
+    infection: bool = False
+    noise: Formula | None = None
+    brownian: str | None = None
+    route: Listing | None = None
+
+
+class Network(FileFormat):
+    """The degree distribution of a network model."""
+
+    degrees: Literal["poisson", "power-law", "edges", "table"]
+    mean: Formula | None = None
+    exponent: Formula | None = None
+    min_degree: Count | None = None
+    max_degree: Count | None = None
+    file: str | None = None
+    columns: Annotated[list[Choice], Field(min_length=2, max_length=2)] | None = None
+    weights: Setting | None = None
+    mean_degree: Formula | None = None
+
+
+class Correlations(Table):
+    """A correlation matrix as the product of one between compartments and one between groups."""
+
+    compartments: Numbers | None = None
+    groups: Numbers | None = None
+
+
+Correlation = Annotated[
+    list[list[float]] | dict[str, object],
+    OneOf(
+        "a square matrix",
+        lambda value: is_numeric(value, 2) and not is_numeric(value, 1),
+        MATRIX,
+        table=Correlations,
+    ),
+]
+
+
+class Noise(Table):
+    """Noise that adds to any on the flows."""
+
+    kind: Literal["around-equilibrium", "proportional", "demographic", "flow"] | None = None
+    sigma: dict[str, Setting] = {}
+    correlation: Correlation | None = None
+    convention: Literal["ito", "stratonovich"] = "ito"
+    about: Literal["endemic", "disease-free"] | None = None
+
+
+Noises = Annotated[
+    Annotated[Noise, Tag(ONE_TABLE)] | Annotated[list[Noise], Tag(SEVERAL_TABLES)],
+    Discriminator(lambda value: SEVERAL_TABLES if isinstance(value, list) else ONE_TABLE),
+]

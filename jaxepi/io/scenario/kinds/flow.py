@@ -12,10 +12,8 @@ from jaxepi.io.scenario.expressions.model import ExpressionFlow
 from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Quantity
 from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
 from jaxepi.io.scenario.expressions.scope import Vocabulary
-from jaxepi.io.scenario.keys.flow import Flow
+from jaxepi.io.scenario.keys.model import Flow, Noise
 from jaxepi.models.flows import require_shares
-
-from .noise import Noise
 
 _NEXT = "next"
 

@@ -14,7 +14,7 @@ from jaxepi.io.scenario.entries import Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Quantity
 from jaxepi.io.scenario.expressions.resolver import Resolver
 from jaxepi.io.scenario.keys.base import FileFormat
-from jaxepi.io.scenario.keys.network import Network
+from jaxepi.io.scenario.keys.model import Network
 from jaxepi.io.tables.matrices import read_edges
 from jaxepi.models.networks import Degrees
 

@@ -11,7 +11,7 @@ from jaxepi.io.scenario.draft import Draft
 from jaxepi.io.scenario.entries import Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Quantity, Role
 from jaxepi.io.scenario.forms import Numbers
-from jaxepi.io.scenario.keys.noise import Correlations, Noise
+from jaxepi.io.scenario.keys.model import Correlations, Noise
 from jaxepi.models import noise
 
 _ON_COMPARTMENTS = ("around-equilibrium", "proportional")

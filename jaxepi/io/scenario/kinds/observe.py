@@ -15,7 +15,7 @@ from jaxepi.io.scenario.draft import Draft
 from jaxepi.io.scenario.entries import Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Quantity, Role
 from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
-from jaxepi.io.scenario.keys.observe import Observe
+from jaxepi.io.scenario.keys.columns import Observe
 from jaxepi.io.tables.grids import folded
 
 from .components.kernel import KernelEntry

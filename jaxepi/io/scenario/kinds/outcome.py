@@ -10,7 +10,7 @@ from jaxepi.io.scenario.document import require_keys
 from jaxepi.io.scenario.entries import Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Dependence, Quantity
 from jaxepi.io.scenario.expressions.resolver import Resolver
-from jaxepi.io.scenario.keys.outcome import Outcome
+from jaxepi.io.scenario.keys.commands import Outcome
 from jaxepi.simulation.ensemble import outcomes
 
 _KEYS = {

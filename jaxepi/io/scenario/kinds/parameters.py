@@ -13,7 +13,7 @@ from jaxepi.io.scenario.entries import Entry
 from jaxepi.io.scenario.expressions.parser import Expression
 from jaxepi.io.scenario.expressions.quantities import Dependence, Name
 from jaxepi.io.scenario.forms import Numbers
-from jaxepi.io.scenario.keys.parameters import Parameter, ParameterFile
+from jaxepi.io.scenario.keys.model import Parameter, ParameterFile
 from jaxepi.io.tables.age_bands import lower_edges, overlapping
 from jaxepi.io.tables.grids import folded
 from jaxepi.io.tables.matrices import LabelledMatrix, read_block, read_column

@@ -9,7 +9,7 @@ from jaxepi.io.files import Files
 from jaxepi.io.scenario.clock import Clock
 from jaxepi.io.scenario.expressions.parser import Expression
 from jaxepi.io.scenario.expressions.quantities import Name
-from jaxepi.io.scenario.keys.components.covariates import Covariates
+from jaxepi.io.scenario.keys.components import Covariates
 from jaxepi.io.tables.grids import folded, plain
 from jaxepi.io.tables.series.long_tables import read_long
 from jaxepi.io.tables.series.repeats import refuse_repeats

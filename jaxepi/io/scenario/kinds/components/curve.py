@@ -11,7 +11,7 @@ from jaxepi.io.scenario.draft import Draft
 from jaxepi.io.scenario.entries import Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Name, Quantity, Role
 from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
-from jaxepi.io.scenario.keys.components.curve import Curve
+from jaxepi.io.scenario.keys.components import Curve
 from jaxepi.models.components.curve import LinearCurve, SplineCurve, StepCurve
 from jaxepi.models.dynamics import Dynamics
 

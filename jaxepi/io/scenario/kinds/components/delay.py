@@ -9,7 +9,7 @@ from jaxepi.io.scenario.draft import Draft
 from jaxepi.io.scenario.entries import Outline
 from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity
 from jaxepi.io.scenario.expressions.resolver import Constants
-from jaxepi.io.scenario.keys.components.delay import Delay
+from jaxepi.io.scenario.keys.components import Delay
 from jaxepi.io.scenario.kinds.model import family_fields
 from jaxepi.models.problem import Setup
 

@@ -13,7 +13,7 @@ from jaxepi.io.scenario.draft import Draft
 from jaxepi.io.scenario.entries import Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Name, Quantity, Role
 from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
-from jaxepi.io.scenario.keys.components.driver import Driver
+from jaxepi.io.scenario.keys.components import Driver
 from jaxepi.models.components.base import AbstractComponent
 from jaxepi.models.components.markov import Follower, Switching
 from jaxepi.models.components.ou import LogOrnsteinUhlenbeck, OrnsteinUhlenbeck

@@ -14,7 +14,7 @@ from jaxepi.io.scenario.expressions.conditions import gap_of
 from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Quantity, Role
 from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
 from jaxepi.io.scenario.expressions.scope import Bound
-from jaxepi.io.scenario.keys.components.event import Event
+from jaxepi.io.scenario.keys.components import Event
 from jaxepi.models.components.event import AbstractEvent, value_of
 from jaxepi.models.components.event import Formula as EventFormula
 from jaxepi.models.components.poisson_event import PoissonEvent

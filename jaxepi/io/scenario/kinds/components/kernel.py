@@ -16,7 +16,7 @@ from jaxepi.io.scenario.entries import Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Dependence, Quantity
 from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
 from jaxepi.io.scenario.keys.base import File, FileFormat
-from jaxepi.io.scenario.keys.components.kernel import Kernel
+from jaxepi.io.scenario.keys.components import Kernel
 from jaxepi.io.tables.matrices import read_block
 from jaxepi.models.delays import kernels
 from jaxepi.models.delays.history import History

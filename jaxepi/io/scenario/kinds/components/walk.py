@@ -6,7 +6,7 @@ from jaxepi.io.scenario.clock import Clock
 from jaxepi.io.scenario.draft import Draft
 from jaxepi.io.scenario.entries import Entry
 from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity
-from jaxepi.io.scenario.keys.components.walk import Walk
+from jaxepi.io.scenario.keys.components import Walk
 from jaxepi.numerics.arrays import require_nonnegative
 
 

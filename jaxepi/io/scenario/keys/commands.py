@@ -1,0 +1,221 @@
+"""The keys of the tables that set a command's options."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, WithJsonSchema
+
+from jaxepi.io.scenario.forms import (
+    DATE,
+    DATES,
+    MATRIX,
+    NUMBER,
+    TEXT,
+    Bounds,
+    Count,
+    Level,
+    Moment,
+    Negative,
+    Numbers,
+    OneOf,
+    Positive,
+    Range,
+    Seed,
+    is_numeric,
+)
+
+from .base import Table
+
+
+class Simulate(Table):
+    """An ensemble."""
+
+    paths: Count = 1000
+    seed: Seed = 0
+    solver: Literal["euler", "milstein", "splitting", "positive", "multinomial", "gillespie"] = (
+        "euler"
+    )
+    negative: Negative | None = None
+    quantiles: list[Level] = [0.025, 0.25, 0.5, 0.75, 0.975]
+    antithetic: bool = False
+    keep_paths: bool = False
+    gradients: list[str] = []
+    draws: Count | None = None
+
+
+class Outcome(Table):
+    """One number per path."""
+
+    kind: Literal["peak-size", "peak-time", "final-size", "fade-out", "exceeds", "extinction-time"]
+    name: str | None = None
+    of: str | None = None
+    level: float | None = None
+    by: Moment | None = None
+    flows: list[str] | None = None
+
+
+End = Annotated[float, WithJsonSchema({"anyOf": [NUMBER, DATE]})]
+
+
+class Span(Table):
+    """Evenly spaced values."""
+
+    first: End = Field(alias="from")
+    last: End = Field(alias="to")
+    points: Count
+
+
+Axis = Annotated[
+    list[float] | list[list[float]] | dict[str, object],
+    OneOf(
+        "a list, or { from, to, points }",
+        lambda value: isinstance(value, list) and is_numeric(value, 2),
+        DATES,
+        MATRIX,
+        table=Span,
+    ),
+]
+
+
+class Sweep(Table):
+    """Ensembles over a grid or a sample of values."""
+
+    grid: dict[str, Axis] = {}
+    sample: dict[str, Bounds] = {}
+    points: Count | None = None
+    paths: Count | None = None
+
+
+NewValue = Annotated[Numbers, WithJsonSchema({"anyOf": [NUMBER, DATE, DATES, MATRIX]})]
+
+
+class Intervention(Table):
+    """A variant to compare with the scenario as written, on the same noise."""
+
+    name: str
+    set: dict[str, NewValue]
+
+
+class Stationary(Table):
+    """The law that paths settle to. The step is `time.step`, and the solver `simulate.solver`."""
+
+    seed: Seed = 0
+    quantiles: list[Annotated[float, Field(gt=0, lt=1)]] = [0.025, 0.25, 0.5, 0.75, 0.975]
+    tolerance: Positive = 0.003
+    horizon: Positive | None = None
+    max_steps: Positive | None = None
+
+
+class Threshold(Table):
+    """The noise at which stability changes."""
+
+    criterion: Literal["mean-square", "moment", "almost-sure", "extinction", "escape"] = (
+        "mean-square"
+    )
+    about: Literal["endemic", "disease-free"] = "endemic"
+    method: Literal["exact", "simulation"] | None = None
+    seed: Seed = 0
+    p: float | None = None
+    radius: float | None = None
+    horizon: float | None = None
+    probability: float | None = None
+    period: Positive | None = None
+    tolerance: Positive = 0.003
+    max_rounds: Count = 300
+
+
+def _is_true_or_names(value: object) -> bool:
+    if isinstance(value, list):
+        return all(isinstance(item, str) for item in value)
+    return isinstance(value, bool)
+
+
+TrueOrNames = Annotated[
+    bool | list[str],
+    OneOf(
+        "true, or a list of names",
+        _is_true_or_names,
+        {"type": "boolean"},
+        {"type": "array", "items": TEXT},
+    ),
+]
+
+
+class Map(Table):
+    """The threshold over a plane of two values."""
+
+    x: str
+    y: str
+    x_range: Range
+    y_range: Range
+    points: Count | None = None
+
+
+class Design(Table):
+    """The least change of values, within bounds, that makes the model stable."""
+
+    bounds: dict[str, Range]
+    weights: dict[str, Positive] = {}
+    headroom: Annotated[float, Field(ge=0)] = 0.02
+
+
+class Explore(Table):
+    """Questions about the criterion of `[threshold]`."""
+
+    critical: list[str] = []
+    alone: bool = False
+    moments: list[float] = []
+    dangerous: TrueOrNames = False
+    map: Map | None = None
+    design: Design | None = None
+
+
+class Fit(Table):
+    """Calibration."""
+
+    method: Literal["trajectory", "particle", "kalman", "nuts", "pmcmc"] = "trajectory"
+    estimate: list[str]
+    particles: Count = 1000
+    seed: Seed = 0
+    interval: Literal["wald", "profile"] = "wald"
+    bounds: dict[str, Bounds] = {}
+    prior: dict[str, str] = {}
+    starts: Count | None = None
+    steps: Count | None = None
+    discount: Level = 0.97
+    replicates: Count = 8
+    likelihood: Literal["trajectory", "kalman"] = "trajectory"
+    chains: Count = 4
+    draws: Count = 1000
+    warmup: Count = 500
+    bands: bool = True
+    penalise: bool = False
+    correlation: Level | None = None
+
+
+def _names_targets(value: object) -> bool:
+    names = value.values() if isinstance(value, dict) else [value]
+    return all(isinstance(name, str) for name in names)
+
+
+Targets = Annotated[
+    str | dict[str, str],
+    OneOf(
+        "a name, or a table of one for each column",
+        _names_targets,
+        TEXT,
+        {"type": "object", "additionalProperties": TEXT},
+    ),
+]
+
+
+class Forecast(Table):
+    """Prediction past the last row of data."""
+
+    horizon: Positive
+    quantiles: list[Level] = [0.025, 0.25, 0.5, 0.75, 0.975]
+    seed: Seed = 0
+    backtest: Annotated[int, Field(ge=0)] = 0
+    backtest_every: Positive | None = None
+    location: str | None = None
+    target: Targets | None = None
+    reference_date: Moment | None = None

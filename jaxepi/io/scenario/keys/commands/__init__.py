@@ -1,1 +1,0 @@
-"""The keys of the tables that set a command's options."""

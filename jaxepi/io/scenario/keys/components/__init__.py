@@ -1,1 +1,0 @@
-"""The keys of the tables that add a component to the model."""

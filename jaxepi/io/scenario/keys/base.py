@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from pydantic import BaseModel, ConfigDict
 
 from jaxepi.errors import InputError
-from jaxepi.io.scenario.forms import TEXT, Choice, OneOf
+from jaxepi.io.scenario.forms import TEXT, Choice, Form, OneOf
 from jaxepi.io.tables.series.base import FileLayout
 from jaxepi.io.tables.times.dates import DateStyle
 from jaxepi.io.tables.times.window import Window
@@ -41,19 +41,16 @@ class File(FileFormat):
     file: str
 
 
-def _names_time_columns(value: object) -> bool:
-    if isinstance(value, list):
-        return [type(item) for item in value] in ([str, str], [str, str, str])
-    return isinstance(value, str)
+def _are_date_parts(value: object) -> bool:
+    return isinstance(value, list) and len(value) in (2, 3) and all(map(TEXT.test, value))
 
 
 TimeColumns = Annotated[
     str | list[str],
     OneOf(
         "a column, or a list of columns: a year and a week, or a year, a month and perhaps a day",
-        _names_time_columns,
         TEXT,
-        {"type": "array", "items": TEXT},
+        Form(_are_date_parts, {"type": "array", "items": TEXT.schema}),
     ),
 ]
 

@@ -12,6 +12,7 @@ from jaxepi.io.scenario.forms import (
     TEXT,
     Bounds,
     Count,
+    Form,
     Level,
     Moment,
     Negative,
@@ -20,7 +21,7 @@ from jaxepi.io.scenario.forms import (
     Positive,
     Range,
     Seed,
-    is_numeric,
+    any_of,
 )
 
 from .base import Table
@@ -53,7 +54,7 @@ class Outcome(Table):
     flows: list[str] | None = None
 
 
-End = Annotated[float, WithJsonSchema({"anyOf": [NUMBER, DATE]})]
+End = Annotated[float, WithJsonSchema(any_of(NUMBER, DATE).schema)]
 
 
 class Span(Table):
@@ -66,13 +67,7 @@ class Span(Table):
 
 Axis = Annotated[
     list[float] | list[list[float]] | dict[str, object],
-    OneOf(
-        "a list, or { from, to, points }",
-        lambda value: isinstance(value, list) and is_numeric(value, 2),
-        DATES,
-        MATRIX,
-        table=Span,
-    ),
+    OneOf("a list, or { from, to, points }", DATES, MATRIX, table=Span),
 ]
 
 
@@ -85,7 +80,7 @@ class Sweep(Table):
     paths: Count | None = None
 
 
-NewValue = Annotated[Numbers, WithJsonSchema({"anyOf": [NUMBER, DATE, DATES, MATRIX]})]
+NewValue = Annotated[Numbers, WithJsonSchema(any_of(NUMBER, DATE, DATES, MATRIX).schema)]
 
 
 class Intervention(Table):
@@ -123,21 +118,12 @@ class Threshold(Table):
     max_rounds: Count = 300
 
 
-def _is_true_or_names(value: object) -> bool:
-    if isinstance(value, list):
-        return all(isinstance(item, str) for item in value)
-    return isinstance(value, bool)
-
-
-TrueOrNames = Annotated[
-    bool | list[str],
-    OneOf(
-        "true, or a list of names",
-        _is_true_or_names,
-        {"type": "boolean"},
-        {"type": "array", "items": TEXT},
-    ),
-]
+_BOOLEAN = Form(lambda value: isinstance(value, bool), {"type": "boolean"})
+_NAMES = Form(
+    lambda value: isinstance(value, list) and all(map(TEXT.test, value)),
+    {"type": "array", "items": TEXT.schema},
+)
+TrueOrNames = Annotated[bool | list[str], OneOf("true, or a list of names", _BOOLEAN, _NAMES)]
 
 
 class Map(Table):
@@ -192,19 +178,12 @@ class Fit(Table):
     correlation: Level | None = None
 
 
-def _names_targets(value: object) -> bool:
-    names = value.values() if isinstance(value, dict) else [value]
-    return all(isinstance(name, str) for name in names)
-
-
+_NAME_BY_COLUMN = Form(
+    lambda value: isinstance(value, dict) and all(map(TEXT.test, value.values())),
+    {"type": "object", "additionalProperties": TEXT.schema},
+)
 Targets = Annotated[
-    str | dict[str, str],
-    OneOf(
-        "a name, or a table of one for each column",
-        _names_targets,
-        TEXT,
-        {"type": "object", "additionalProperties": TEXT},
-    ),
+    str | dict[str, str], OneOf("a name, or a table of one for each column", TEXT, _NAME_BY_COLUMN)
 ]
 
 

@@ -14,7 +14,6 @@ from jaxepi.io.scenario.forms import (
     OneOf,
     Positive,
     Setting,
-    is_numeric,
 )
 
 from .base import File, FileFormat, SeriesFile, Table
@@ -75,12 +74,7 @@ class Event(Table):
 Past = Annotated[
     float | str | list[float] | dict[str, object],
     OneOf(
-        'a number, a list, an expression in t, or { file = "…" }',
-        lambda value: isinstance(value, str) or is_numeric(value, 1),
-        NUMBER,
-        VECTOR,
-        TEXT,
-        table=File,
+        'a number, a list, an expression in t, or { file = "…" }', NUMBER, VECTOR, TEXT, table=File
     ),
 ]
 

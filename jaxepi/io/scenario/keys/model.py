@@ -8,17 +8,18 @@ from jaxepi.io.scenario.document import ONE_TABLE, SEVERAL_TABLES
 from jaxepi.io.scenario.forms import (
     DATE,
     DATES,
+    INTEGER,
     MATRIX,
     NUMBER,
     TEXT,
     Choice,
     Count,
+    Form,
     Formula,
     Listing,
     Numbers,
     OneOf,
     Setting,
-    is_numeric,
 )
 
 from .base import File, FileFormat, Table
@@ -35,15 +36,9 @@ class Model(Table):
     period: Formula | None = None
 
 
+_TRUE = Form(lambda value: value is True, {"const": True})
 AgeColumn = Annotated[
-    str | int | bool,
-    OneOf(
-        "the name or the position of a column, or true",
-        lambda value: isinstance(value, str | int) and value is not False,
-        TEXT,
-        {"type": "integer"},
-        {"const": True},
-    ),
+    str | int | bool, OneOf("the name or the position of a column, or true", TEXT, INTEGER, _TRUE)
 ]
 
 
@@ -63,7 +58,6 @@ Parameter = Annotated[
     float | list[float] | list[list[float]] | dict[str, object],
     OneOf(
         'a number, a list, a matrix with rows of equal length, or { file = "…" }',
-        lambda value: is_numeric(value, 2),
         NUMBER,
         DATE,
         DATES,
@@ -109,12 +103,7 @@ class Correlations(Table):
 
 Correlation = Annotated[
     list[list[float]] | dict[str, object],
-    OneOf(
-        "a square matrix",
-        lambda value: is_numeric(value, 2) and not is_numeric(value, 1),
-        MATRIX,
-        table=Correlations,
-    ),
+    OneOf("a square matrix", MATRIX, table=Correlations),
 ]
 
 

@@ -13,7 +13,7 @@ from .scenario import schema
 from .scenario.clock import Clock
 from .scenario.document import checked
 from .scenario.keys.columns import selections_of
-from .scenario.keys.data import as_data, read_series, with_cases_counted
+from .scenario.keys.data import in_model_time, read_series, with_cases_counted
 from .scenario.kinds.parameters import ParameterReader
 
 
@@ -52,7 +52,9 @@ def read_data(
     stated = [{"column": each} if isinstance(each, str) else dict(each) for each in listed]
     observed = with_cases_counted(table, [checked(schema.Observe, x, ("columns",)) for x in stated])
     selections = selections_of(observed, table.cumulative, None, {})
-    return as_data(read_series(table, selections, Files(path.parent), clock), path.name, clock)
+    return in_model_time(
+        read_series(table, selections, Files(path.parent), clock), path.name, clock
+    )
 
 
 def read_values(

@@ -15,7 +15,7 @@ from .clock import Clock, date_in
 from .entries import Outline
 from .expressions import names
 from .expressions.parser import Expression, parse
-from .expressions.quantities import Dependence, Name, Quantity
+from .expressions.quantities import Dependence, Quantity
 from .expressions.resolver import Constants
 from .expressions.scope import Vocabulary
 from .groups import count_groups
@@ -34,9 +34,6 @@ def assemble(
     """The problem that a scenario states, once everything that its schema cannot see is checked.
 
     Args:
-        document: the scenario's tables.
-        files: the files that they name.
-        clock: the span of the run.
         added: the parameters that only an override gave.
         stored: whether the scenario comes from a result, which must open as it was computed.
     """
@@ -55,7 +52,10 @@ def assemble(
         expressions=expressions,
         compartments=compartments,
         family=table.family,
-        flows=(*model.family_flows(table), *names.flow_names(document)),
+        flows=(
+            *model.family_flows(table),
+            *(entry.name for entry in entries if entry.heading == "flow"),
+        ),
         clock=clock,
         horizon=document.forecast.horizon if document.forecast else 0.0,
     )
@@ -65,14 +65,11 @@ def assemble(
     reader = parameters.ParameterReader(document.parameters, table.groups, files)
     numbers = {name: reader.value(name) for name in document.parameters}
     loaded = {entry.place: entry.load(files, clock) for entry in entries}
-    offered = [name for entry in entries for name in entry.names()]
     columns = covariates.column_names(document.covariates, files) if document.covariates else []
-    vocabulary = _vocabulary(outline, offered, columns, quantities, numbers, loaded)
-    covariates.check_not_hidden(
-        _unclaimed(document, columns, vocabulary), offered, expressions, stored
-    )
-    parameters.check_used(document.parameters, expressions, model.family_parameters(table), added)
-    model.require_family_parameters(table, offered)
+    vocabulary = _vocabulary(outline, columns, quantities, numbers, loaded)
+    covariates.check_not_hidden(document, columns, outline, stored)
+    parameters.check_used(outline, model.family_parameters(table), added)
+    model.require_family_parameters(table, outline.names)
     flow.note_negative_contacts(outline, vocabulary, numbers)
 
     interpolant = None
@@ -101,18 +98,6 @@ def assemble(
     return _settled(problem, outline)
 
 
-def _unclaimed(document: Document, columns: Sequence[str], vocabulary: Vocabulary) -> list[str]:
-    """The covariates' columns that no expression reads, and that serve no other purpose."""
-    table = document.covariates
-    if table is None:
-        return []
-    claimed = [*vocabulary.covariates, *table.where]
-    if document.data and document.data.file == table.file:
-        claimed += [each.column for each in document.observe]
-    taken = {covariates.spelling(name).casefold() for name in claimed}
-    return [each for each in columns if covariates.spelling(each).casefold() not in taken]
-
-
 def _parsed(quantities: Mapping[str, Quantity]) -> dict[str, Expression]:
     expressions = {}
     for key, quantity in quantities.items():
@@ -129,7 +114,6 @@ def _parsed(quantities: Mapping[str, Quantity]) -> dict[str, Expression]:
 
 def _vocabulary(
     outline: Outline,
-    offered: Sequence[Name],
     columns: Sequence[str],
     quantities: Mapping[str, Quantity],
     numbers: Mapping[str, np.ndarray],
@@ -137,6 +121,7 @@ def _vocabulary(
 ) -> Vocabulary:
     """Check that each name is defined once, and is used only where it has a value."""
     expressions = outline.expressions
+    offered = outline.names
     names.require_distinct(offered)
     used_columns = names.used_covariates(expressions, offered, columns)
     definitions = names.ordered_definitions(expressions, offered)

@@ -199,8 +199,7 @@ def require_keys(
     """Check the keys of a table that belong to one choice or another.
 
     Args:
-        table: what the scenario gives.
-        place: its dotted key.
+        place: the dotted key of the `table`.
         choice: the choice that it makes, in words: "a gamma kernel".
         needed: the keys that this choice cannot do without.
         among: the keys of all the choices. One that is given in vain gets a note.
@@ -210,9 +209,6 @@ def require_keys(
         if getattr(table, key) is None:
             raise InputError(f"{place}.{key} is missing, and {choice} needs it. Add it.")
     for key in among:
-        if key not in (*needed, *allowed) and _is_given(table, key):
+        is_given = key in table.model_fields_set and getattr(table, key) is not None
+        if is_given and key not in (*needed, *allowed):
             note(f"{place}.{key} is not used by {choice}.")
-
-
-def _is_given(table: Table, key: str) -> bool:
-    return key in table.model_fields_set and getattr(table, key) is not None

@@ -29,7 +29,7 @@ class Draft:
         loaded: what they read from files, by place.
         compartments: all of them, with the walks last.
         labels: one for each group.
-        fitted: whether there is a fit. Only a fit needs the observations' distributions.
+        observed: whether the observations are built. Only a fit needs their distributions.
         series: the name of each observation's series in the data.
         family_arguments: the arguments of a family that are not parameters, such as its delay.
         delayed: for each of the `kernels`, the expression that it delays.
@@ -43,7 +43,7 @@ class Draft:
     loaded: Mapping[str, eqx.Module | None]
     compartments: tuple[str, ...]
     labels: Sequence[str]
-    fitted: bool
+    observed: bool
     series: Sequence[str]
     initial: State = field(default_factory=dict)
     flows: list[ExpressionFlow] = field(default_factory=list)

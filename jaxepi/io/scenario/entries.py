@@ -1,4 +1,4 @@
-"""The interface of a table that is part of the model. The assembly folds over these entries.
+"""The interface of a table that is part of the model. The assembly goes through these entries.
 
 To add a kind of table, write its keys in `keys` and name them in `schema.Document`. Then write a
 subclass of `Entry` in `kinds`, and name it in `registry`.
@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -33,8 +33,8 @@ Wanted = TypeVar("Wanted")
 class Entry(Generic[Content]):
     """One table of a scenario, such as `[network]`, one `[[flow]]` or `[delay.infection]`.
 
-    The assembly calls the methods in the order in which they stand here. Each does nothing
-    unless a kind overrides it.
+    The assembly calls the methods from `names` to `check_model` in the order in which they stand
+    here. A kind overrides those that it needs.
 
     Attributes:
         heading: its key in the document, such as `delay`.
@@ -76,8 +76,16 @@ class Entry(Generic[Content]):
         return {}
 
     def settle(self, resolver: Resolver) -> Constants:
-        """Numbers that set the model's structure. `build` finds them in `Draft.constants`."""
-        return {}
+        """Numbers that set the model's structure. `build` finds them in `Draft.constants`.
+
+        By default they are the present values of those of its quantities that have `fixes`.
+        """
+        # The shortest decimal gives 0.1 back from single precision, so its multiples do not drift.
+        return {
+            key: tuple(float(str(number)) for number in np.ravel(resolver.setting(key)))
+            for key, quantity in resolver.quantities.items()
+            if quantity.fixes and key.startswith(f"{self.place}.")
+        }
 
     def build(self, draft: Draft) -> None:
         """Add its share to the `draft`. This runs for each set of values, which may be traced."""
@@ -87,7 +95,7 @@ class Entry(Generic[Content]):
 
     @contextlib.contextmanager
     def blamed(self) -> Iterator[None]:
-        """Put its place in front of an `InputError`, as a dotted key if that begins with a key."""
+        """Put its place before the message of an `InputError`, with a dot if a key comes next."""
         try:
             yield
         except InputError as error:
@@ -95,15 +103,11 @@ class Entry(Generic[Content]):
             keys = type(self.table).model_fields if isinstance(self.table, BaseModel) else ()
             raise InputError(f"{self.place}{'.' if first_word in keys else ': '}{error}") from error
 
-    def settled(self, resolver: Resolver, *keys: str) -> Constants:
-        """The present values of its quantities under `keys`, where it has them."""
-        dotted = (f"{self.place}.{key}" for key in keys)
-        # The shortest decimal gives 0.1 back from single precision, so its multiples do not drift.
-        return {
-            key: tuple(float(str(number)) for number in np.ravel(resolver.setting(key)))
-            for key in dotted
-            if key in resolver.quantities
-        }
+    def stated(self, *keys: str, **options: Any) -> Iterator[Quantity]:
+        """A `Quantity` with these `options` for each of the `keys` that its table gives."""
+        for key in keys:
+            if (given := getattr(self.table, key)) is not None:
+                yield Quantity(f"{self.place}.{key}", given, **options)
 
 
 @dataclass(frozen=True)
@@ -127,6 +131,16 @@ class Outline:
     flows: tuple[str, ...]
     clock: Clock
     horizon: float
+
+    @property
+    def names(self) -> list[Name]:
+        """The names that the entries offer to expressions."""
+        return [name for entry in self.entries for name in entry.names()]
+
+    @property
+    def mentioned(self) -> set[str]:
+        """The names that some expression uses."""
+        return {name for each in self.expressions.values() for name in each.mentions("name")}
 
     @property
     def span(self) -> tuple[float, float]:

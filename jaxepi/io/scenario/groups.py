@@ -24,9 +24,7 @@ def count_groups(
 
     Args:
         counts: the numbers that tables set outright, by a label for messages.
-        parameters: by name. Those that serve as a list of something else have no say.
-        quantities: by dotted key.
-        expressions: by dotted key.
+        parameters: by name. Those that list something else, such as times, are not counted.
         definitions: through which an expression may reach a parameter.
     """
     shapes = {f"parameters.{name}": value.shape for name, value in parameters.items()}

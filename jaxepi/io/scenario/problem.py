@@ -36,7 +36,7 @@ _READING_THE_MODEL = ("define", "observe", "outcome")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Blueprint(Spelt):
-    """What is fixed of a scenario. Two with the same text compare equal, and share compilations.
+    """The static part of a problem. Two with the same text are equal, and share compilations.
 
     Attributes:
         entries: the tables that make the model, in the order in which they are built.
@@ -61,7 +61,7 @@ class Blueprint(Spelt):
         return self.document.model_dump_json(include=headings) + repr(rest)
 
     def spelling(self) -> str:
-        """The text, and the quantities that are compiled in as they came out of the clock."""
+        """The text, and the quantities that are compiled in, with their dates as model time."""
         built_in = [
             quantity
             for key, quantity in self.quantities.items()
@@ -95,9 +95,10 @@ class ScenarioProblem(AbstractProblem):
     blueprint: Blueprint = eqx.field(static=True)
 
     def noise_names(self, *, of_flows: bool = False) -> list[str]:
-        """The values behind each σ, but for those that set more than noise: β in `0.2 * β`.
+        """The names of the values that set a noise intensity σ, and nothing else.
 
-        With `of_flows`, those behind a flow's own noise count too.
+        If σ is `0.2 * beta` and a rate uses `beta` too, then `beta` is left out. With `of_flows`,
+        the values in a flow's own `noise` count as well.
         """
         table = self.blueprint.document.model or Model()
         behind_noise: list[str] = []
@@ -209,7 +210,7 @@ class ScenarioProblem(AbstractProblem):
             loaded=self.loaded,
             compartments=(*compartment_names(table), *document.walk),
             labels=self.group_labels(),
-            fitted=self.blueprint.observed,
+            observed=self.blueprint.observed,
             series=series_names(document.observe),
         )
         for entry in entries:

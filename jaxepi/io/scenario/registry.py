@@ -8,15 +8,13 @@ from .kinds.components.delay import DelayEntry
 from .kinds.components.driver import DriverEntry
 from .kinds.components.event import EventEntry
 from .kinds.components.walk import WalkEntry
-from .kinds.define import DefinitionEntry
 from .kinds.flow import FlowEntry
-from .kinds.initial import InitialEntry
-from .kinds.model import ModelEntry
+from .kinds.model import InitialEntry, ModelEntry
 from .kinds.network import NetworkEntry
 from .kinds.noise import NoiseEntry
 from .kinds.observe import ObserveEntry
 from .kinds.outcome import OutcomeEntry
-from .kinds.parameters import ParameterEntry
+from .kinds.parameters import DefinitionEntry, ParameterEntry
 from .schema import Document
 
 _KINDS: dict[str, type[Entry[object]]] = {

@@ -21,7 +21,7 @@ from jaxepi.presenting import Described
 from .clock import Clock
 from .document import Raw, encoding_named, override, parse_toml
 from .keys.columns import note_summed_groups, selections_of
-from .keys.data import as_data, read_series, with_cases_counted
+from .keys.data import in_model_time, read_series, with_cases_counted
 from .schema import validate
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ class Scenario(Described):
         return entries
 
     def _with_entry_name(self, key: str) -> str:
-        """`event.0.at` as `event.campaign.at.`, which is how values are named, and a dot."""
+        """A `key` as values are named, with a closing dot: `event.0.at` → `event.campaign.at.`."""
         heading, *steps = key.split(".")
         if steps and isinstance(self.raw.get(heading), list):
             entries = [each for each in self.problem.blueprint.entries if each.heading == heading]
@@ -170,7 +170,7 @@ class Scenario(Described):
         series = self.series
         table = self.document.data
         with self.blamed():
-            data = as_data(series, table.file if table else "", self.clock)
+            data = in_model_time(series, table.file if table else "", self.clock)
             self.require_covariates(float(data.times[-1]))
         note_summed_groups(self.document.observe, self.groups)
         return data

@@ -14,7 +14,7 @@ from .entries import Outline
 
 
 def check_start(dynamics: Dynamics, outline: Outline, groups: int) -> None:
-    """The `dynamics` have the scenario's number of `groups`, and sound rates at the start."""
+    """Refuse `dynamics` with another number of `groups`, or with an unsound rate at the start."""
     if dynamics.groups != groups:
         raise InputError(
             f"the scenario has {groups} groups, and the model's values are for {dynamics.groups}."
@@ -26,6 +26,7 @@ def check_start(dynamics: Dynamics, outline: Outline, groups: int) -> None:
     for first, filled, doubled in zip(*_trial_flows(dynamics), strict=True):
         key = f"flow.{first.name}.rate"
         shown = f'{key} = "{outline.expressions[key].text}"' if key in outline.expressions else key
+        # An empty compartment makes a rate zero, and would hide its sign.
         rate = np.where(first.rate == 0, filled.rate, first.rate)
         is_signed = {first.source, first.target} & set(dynamics.model.signed)
         if (rate < 0).any() and not is_signed and not _is_net_growth(filled, doubled):

@@ -88,6 +88,6 @@ def overlapping(labels: Iterable[str], allowed: int = 0) -> tuple[str, str] | No
 
 
 def lower_edges(labels: Sequence[object]) -> np.ndarray | None:
-    """The age at which each label's band begins, if all are ages or bands."""
+    """The age at which each label's band begins, if there are labels and all are ages or bands."""
     bands = [None if _FRACTION.fullmatch(folded(each)) else band_of(each) for each in labels]
-    return np.array([band.low for band in bands if band], float) if all(bands) else None
+    return np.array([band.low for band in bands if band], float) if bands and all(bands) else None

@@ -62,7 +62,7 @@ class HeadedTable:
 
     def matching(self, column: str, wanted: object) -> list[bool]:
         """Which rows hold the value `wanted`, or one of a list of them."""
-        values = wanted if isinstance(wanted, list) else [wanted]
+        values = as_list(wanted)
         texts = {folded(value) for value in values}
         numbers = {value for value in values if isinstance(value, int | float)}
         cells = self.cells(column)
@@ -78,7 +78,7 @@ class HeadedTable:
         table = self
         for column, wanted in filters.items():
             present = map(plain, dict.fromkeys(table.cells(column)))
-            for value in wanted if isinstance(wanted, list) else [wanted]:
+            for value in as_list(wanted):
                 if not any(table.matching(column, value)):
                     raise unknown(f"value under where, in column '{column}':", value, present)
             table = table.only(table.matching(column, wanted))
@@ -93,6 +93,11 @@ class HeadedTable:
                     f"around any value that holds '{self.grid.delimiter}', or give every column a"
                     " heading."
                 )
+
+
+def as_list(wanted: object) -> list[object]:
+    """The values that a filter wants, which it gives as a list or as one value."""
+    return wanted if isinstance(wanted, list) else [wanted]
 
 
 def _bare(cell: Cell) -> str:

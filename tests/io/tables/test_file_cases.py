@@ -10,7 +10,7 @@ from table_reading import EVENTS, daily, day, found_in, read, scenario_of
 import jaxepi
 from jaxepi import InputError
 from jaxepi.errors import InputWarning
-from jaxepi.io.scenario.keys.data import as_data
+from jaxepi.io.scenario.keys.data import in_model_time
 from jaxepi.report.sections import section_of
 
 CASES = Path(__file__).with_name("cases")
@@ -141,7 +141,7 @@ def test_intervals_reach_the_data_and_the_report():
     chosen = scenario_of(daily([7, "<5", ">9"]), tables=start)
     result = jaxepi.run(chosen, "data")
     assert section_of("data", result.steps["data"]).tables[1].rows[2][1] == "10 or more"
-    upper = as_data(chosen.series, "f", chosen.clock).upper["cases"]
+    upper = in_model_time(chosen.series, "f", chosen.clock).upper["cases"]
     np.testing.assert_array_equal(upper, [np.nan, 4, np.inf])
     assert "not a number" in refusal(daily([7, "4-1"]))
     totals = read(daily(["<5", 7, 9]), cumulative=["cases"])

@@ -110,7 +110,6 @@ def evaluate(
     """The value of an expression.
 
     Args:
-        expression: as parsed.
         lookup: gives the value of `("name", name)` and of `("total", flow)`.
         groups: how many there are. A single number counts once for each in `sum` and `@`.
         guard: keep gradients finite through branches that `where` drops.

@@ -4,8 +4,6 @@ import graphlib
 from collections.abc import Iterable, Mapping, Sequence
 
 from jaxepi.errors import InputError, unknown
-from jaxepi.io.scenario.kinds.flow import FlowEntry
-from jaxepi.io.scenario.schema import Document
 from jaxepi.io.tables.grids import folded
 
 from .parser import Expression
@@ -15,13 +13,8 @@ from .scope import Definitions, reached
 _BUILT_IN = {"t": Dependence.TIME, "pi": Dependence.PARAMETERS}
 
 
-def flow_names(document: Document) -> list[str]:
-    """The name of each `[[flow]]`."""
-    return [FlowEntry.name_in_list(flow, index) for index, flow in enumerate(document.flow)]
-
-
 def require_distinct(names: Iterable[Name]) -> None:
-    """Each of the `names` is an identifier, and is offered once."""
+    """Refuse a name that is not an identifier, or that is offered twice."""
     nouns: dict[str, str] = {}
     for name in names:
         if not name.text.isidentifier():
@@ -70,7 +63,7 @@ def ordered_definitions(
 
 
 def dependences(names: Iterable[Name], covariates: Iterable[str]) -> dict[str, Dependence]:
-    """What each name changes with, other than the definitions."""
+    """What the value of each name changes with. Definitions are left out."""
     offered = {name.text: name.changes_with for name in names}
     every = _BUILT_IN | dict.fromkeys(covariates, Dependence.TIME) | offered
     return {name: level for name, level in every.items() if level is not None}
@@ -82,7 +75,7 @@ def check_use(
     definitions: Definitions,
     changes_with: Mapping[str, Dependence],
 ) -> None:
-    """The `expression` of a `quantity` uses only names that have a value there."""
+    """Refuse an `expression` that depends on more than its `quantity` may."""
     used = reached(expression, definitions)
     pieces = [expression, *(definition for name, definition in definitions if name in used)]
     if quantity.may_use < Dependence.TOTALS and any(piece.mentions("total") for piece in pieces):

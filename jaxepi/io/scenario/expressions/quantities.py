@@ -49,7 +49,7 @@ class Quantity:
         given: as it was written, but with dates as model time.
         may_use: the most that an expression here may depend on.
         axes: whether a list is one by group.
-        role: whether it is a noise intensity, or a time.
+        role: whether it is a noise intensity, a time or a list of ratios.
         fixes: if it is settled at load and cannot vary afterwards, what it sets, in words.
     """
 

@@ -65,7 +65,6 @@ class Scope(eqx.Module):
         """Evaluates expressions at one time and state, computing each definition at most once.
 
         Args:
-            t: the time.
             state: the values of compartments, delays, drivers and curves.
             total: gives what passed through a flow since the previous observation.
         """

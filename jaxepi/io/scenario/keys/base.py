@@ -1,5 +1,6 @@
 """What all of a scenario's tables have in common, and the keys of those that name a file."""
 
+import dataclasses
 import datetime
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -31,7 +32,7 @@ class FileFormat(Table):
     decimal: Literal[".", ","] | None = None
 
     def file_layout(self) -> FileLayout:
-        """The same, as the readers of tables take it."""
+        """These keys, as the readers of tables take them."""
         return FileLayout(sheet=self.sheet, encoding=self.encoding, decimal=self.decimal)
 
 
@@ -65,7 +66,7 @@ class SeriesFile(File):
     missing: list[object] = []
 
     def series_layout(self, clock: "Clock", window: Window | None = None) -> FileLayout:
-        """How to read it, for a run with this `clock`. Only the `window` needs to be sound."""
+        """How to read it for a run with this `clock`. Dates outside the `window` need not exist."""
         if self.dates is not None and "%" not in self.dates and self.dates not in _DATE_STYLES:
             raise InputError(
                 f"dates is '{self.dates}'. Give {', '.join(_DATE_STYLES)}, or a format such as"
@@ -80,12 +81,6 @@ class SeriesFile(File):
             numbered=bool(clock.start or clock.end) or any(isinstance(x, float) for x in limits),
             window=window,
         )
-        return FileLayout(
-            time=self.time,
-            style=style,
-            sheet=self.sheet,
-            encoding=self.encoding,
-            decimal=self.decimal,
-            missing=self.missing,
-            where=self.where,
+        return dataclasses.replace(
+            self.file_layout(), time=self.time, style=style, missing=self.missing, where=self.where
         )

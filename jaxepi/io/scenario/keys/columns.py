@@ -11,6 +11,7 @@ from jaxepi.io.scenario.forms import Choice, Formula, Setting
 from jaxepi.io.tables.age_bands import Band, bands_of
 from jaxepi.io.tables.grids import folded, plain
 from jaxepi.io.tables.series.selections import AgeGroup, Selection
+from jaxepi.io.tables.table import as_list
 
 from .base import Table
 from .components import Kernel
@@ -66,14 +67,10 @@ def series_names(tables: Sequence[Observe]) -> list[str]:
     return [name_of(firsts[_source(table)]) for table in tables]
 
 
-def _listed(wanted: object) -> list[object]:
-    return wanted if isinstance(wanted, list) else [wanted]
-
-
 def _source(table: Observe) -> Hashable:
-    """What is equal for two tables that read the same values."""
+    """A key that is equal for two tables if they read the same values."""
     filters = frozenset(
-        (folded(key), frozenset(map(folded, _listed(wanted))))
+        (folded(key), frozenset(map(folded, as_list(wanted))))
         for key, wanted in table.where.items()
     )
     ages = None if table.ages is None else (folded(table.ages), folded(table.group))
@@ -81,7 +78,7 @@ def _source(table: Observe) -> Hashable:
 
 
 def _described(table: Observe, keys: bool) -> str:
-    choices = [(key, "+".join(map(plain, _listed(each)))) for key, each in table.where.items()]
+    choices = [(key, "+".join(map(plain, as_list(each)))) for key, each in table.where.items()]
     choices += [(table.ages, plain(table.group))] if table.ages else []
     words = [f"{key} = {value}" if keys else value for key, value in choices]
     return f"{table.column} ({', '.join(words)})" if words else table.column
@@ -138,6 +135,16 @@ def _has_total(expression: str, definitions: Mapping[str, Formula]) -> bool:
     )
 
 
+def group_index(group: Choice, labels: Sequence[str], place: str) -> int:
+    """The index of the `group` that the table at `place` gives by its label or by its index."""
+    names = [folded(label) for label in labels]
+    if folded(group) in names:
+        return names.index(folded(group))
+    if isinstance(group, int) and 0 <= group < len(labels):
+        return group
+    raise unknown(f"group in {place}:", group, labels)
+
+
 def _age_group(table: Observe, groups: Sequence[Choice] | None, place: str) -> AgeGroup | None:
     if table.ages is None:
         return None
@@ -146,12 +153,7 @@ def _age_group(table: Observe, groups: Sequence[Choice] | None, place: str) -> A
             f'{place}.ages needs the key group, such as group = "20-64", to say which ages to add.'
         )
     labels = [plain(each) for each in groups or [table.group]]
-    if folded(table.group) in map(folded, labels):
-        label = labels[list(map(folded, labels)).index(folded(table.group))]
-    elif isinstance(table.group, int) and 0 <= table.group < len(labels):
-        label = labels[table.group]
-    else:
-        raise unknown(f"group in {place}:", table.group, labels)
+    label = labels[group_index(table.group, labels, place)]
     bands = bands_of(labels)
     if len(bands) < len(labels) or (not groups and isinstance(table.group, int)):
         raise InputError(

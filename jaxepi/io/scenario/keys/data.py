@@ -65,7 +65,7 @@ class Data(SeriesFile):
 
 
 def with_cases_counted(table: Data | None, columns: Sequence[Observe]) -> list[Observe]:
-    """In a line list, counting the cases' identifiers is counting the cases."""
+    """The `columns`, where in a line list one of the cases' identifiers stands for their count."""
     is_line_list = table is not None and table.combine == "count"
     return [
         each.model_copy(update={"column": COUNT})
@@ -127,26 +127,22 @@ def _is_wide(content: bytes, layout: FileLayout) -> bool:
 
 def _check_kind(table: Data, selections: Sequence[Selection]) -> None:
     """Refuse keys and columns that a line list or a wide table does not have."""
-    columns = {each.column for each in selections}
     if table.combine == "count" and (table.layout == "wide" or table.cumulative):
         raise InputError(
             'combine = "count" reads a line list, with one row for each case. Remove layout and'
             " cumulative, or that key."
         )
-    if table.combine == "count" and columns != {COUNT}:
-        raise InputError(
-            f'the column of a line list is called {COUNT}. Set column = "{COUNT}" in [[observe]],'
-            " and tell several series apart with its key where."
-        )
-    if table.layout == "wide" and columns != {VALUE}:
-        raise InputError(
-            f'the column of a wide table is called {VALUE}. Set column = "{VALUE}" in [[observe]],'
-            " and tell several series apart with its key where."
-        )
+    if table.combine == "count" or table.layout == "wide":
+        kind, column = ("wide table", VALUE) if table.layout == "wide" else ("line list", COUNT)
+        if {each.column for each in selections} != {column}:
+            raise InputError(
+                f'the column of a {kind} is called {column}. Set column = "{column}" in'
+                " [[observe]], and tell several series apart with its key where."
+            )
 
 
 def _within_last_day(series: Series, table: Data, clock: Clock) -> Series:
-    """Where `to` and the end of the run lie on one day, without that day's rows after the end."""
+    """The `series` without its rows after the end of the run, if `to` names that same day."""
     last = table.window().last
     if clock.end is None or clock.epoch is None or not isinstance(last, np.datetime64):
         return series
@@ -164,7 +160,7 @@ def _within_last_day(series: Series, table: Data, clock: Clock) -> Series:
     return Series(series.times[kept], values, series.rows[kept], upper)
 
 
-def as_data(series: Series, file: str, clock: Clock) -> Observed:
+def in_model_time(series: Series, file: str, clock: Clock) -> Observed:
     """The `series` that was read from `file`, on the model's `clock`."""
     times = clock.time(series.times, f"the time in {file}")
     named = zip(series.rows, series.times, strict=True)

@@ -1,1 +1,1 @@
-"""One file for each kind of table that is part of the model, with the code that builds it."""
+"""The code that checks and builds each kind of table that is part of the model."""

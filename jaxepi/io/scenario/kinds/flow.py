@@ -29,8 +29,8 @@ class FlowEntry(Entry[Flow]):
         yield Quantity(f"{self.place}.rate", str(table.rate), may_use=Dependence.STATE)
         if table.noise is not None:
             yield Quantity(f"{self.place}.noise", str(table.noise), may_use=Dependence.STATE)
-        if table.route is not None and table.route != _NEXT:
-            yield Quantity(f"{self.place}.route", table.route, axes=Axes.ITEMS_THEN_GROUPS)
+        if table.route != _NEXT:
+            yield from self.stated("route", axes=Axes.ITEMS_THEN_GROUPS)
 
     def check(self, outline: Outline) -> None:
         table = self.table
@@ -52,7 +52,7 @@ class FlowEntry(Entry[Flow]):
                 f"{self.place}.route needs both from and to. Give the same compartment for both if"
                 " only the group changes."
             )
-        known = [_NEXT, *(name.text for entry in outline.entries for name in entry.names())]
+        known = [_NEXT, *(name.text for name in outline.names)]
         if isinstance(table.route, str) and table.route.isidentifier() and table.route not in known:
             raise unknown(f"value of {self.place}.route:", table.route, known)
 

@@ -1,4 +1,4 @@
-"""`[model]`: the compartments, or a built-in family. The finished model is made here."""
+"""`[model]` and `[initial]`: the compartments or a built-in family, and the finished model."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,7 +12,7 @@ from jaxepi.io.scenario.draft import Draft
 from jaxepi.io.scenario.entries import Entry, Outline
 from jaxepi.io.scenario.expressions.model import ExpressionModel
 from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity
-from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
+from jaxepi.io.scenario.forms import Setting
 from jaxepi.io.scenario.keys.model import Model
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.families import FAMILIES
@@ -31,7 +31,7 @@ def family_fields(family: str | None) -> dict[str, bool]:
 
 
 def compartment_names(table: Model) -> tuple[str, ...]:
-    """Those of the family, or those listed."""
+    """The family's compartments, or else those that the `table` lists."""
     if (table.family is None) == (table.compartments is None):
         raise InputError(
             "[model] needs either family, or compartments with [[flow]] tables. Give one."
@@ -60,8 +60,7 @@ class ModelEntry(Entry[Model]):
             yield Name(name, "a compartment", changes_with=Dependence.STATE)
 
     def quantities(self, clock: Clock) -> Iterator[Quantity]:
-        if self.table.period is not None:
-            yield Quantity("model.period", self.table.period, fixes="the period of the model")
+        return self.stated("period", fixes="the period of the model")
 
     def check(self, outline: Outline) -> None:
         if not outline.flows:
@@ -91,12 +90,20 @@ class ModelEntry(Entry[Model]):
     def group_counts(self, loaded: eqx.Module | None) -> Mapping[str, int]:
         return {"model.groups": len(self.table.groups)} if self.table.groups else {}
 
-    def settle(self, resolver: Resolver) -> Constants:
-        return self.settled(resolver, "period")
+
+class InitialEntry(Entry[Setting]):
+    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+        yield Quantity(self.place, self.table, may_use=Dependence.TIME)
+
+    def check(self, outline: Outline) -> None:
+        outline.require_compartment(self.name, "[initial]")
+
+    def build(self, draft: Draft) -> None:
+        draft.initial[self.name] = draft.resolver.setting(self.place)
 
 
 def require_family_parameters(table: Model, names: Sequence[Name]) -> None:
-    """Each parameter that the family of `table` needs is among the `names`."""
+    """Refuse a family that needs a parameter which is not among the `names`."""
     given = {name.text for name in names if name.fills_family}
     for name, needed in family_parameters(table).items():
         if needed and name not in given:
@@ -108,10 +115,7 @@ def require_family_parameters(table: Model, names: Sequence[Name]) -> None:
 def finished_model(table: Model, draft: Draft, names: Sequence[Name]) -> AbstractModel:
     """The model of a complete `draft`: the family itself, if nothing is added to it.
 
-    Args:
-        table: the scenario's `[model]`.
-        draft: what all the entries have built.
-        names: those that the entries offer. Some may stand for the family's parameters.
+    Some of the `names` that the entries offer may stand for the family's parameters.
     """
     scope = draft.resolver.scope
     noise = draft.noise[0] if len(draft.noise) == 1 else tuple(draft.noise) or None

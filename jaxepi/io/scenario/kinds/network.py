@@ -28,9 +28,7 @@ _NEEDED = {
 
 class NetworkEntry(Entry[Network]):
     def quantities(self, clock: Clock) -> Iterator[Quantity]:
-        for key in ("mean", "exponent", "weights", "mean_degree"):
-            if (given := getattr(self.table, key)) is not None:
-                yield Quantity(f"network.{key}", given)
+        return self.stated("mean", "exponent", "weights", "mean_degree")
 
     def check(self, outline: Outline) -> None:
         table = self.table

@@ -7,18 +7,17 @@ import equinox as eqx
 from jaxepi.calibration.observations.base import LogNormal, NegativeBinomial, Normal, Poisson
 from jaxepi.calibration.observations.binomial import BetaBinomial, Binomial
 from jaxepi.calibration.observations.rounded import RoundedNormal
-from jaxepi.errors import located, note, unknown
+from jaxepi.errors import located, note
 from jaxepi.io.files import Files
 from jaxepi.io.scenario.clock import Clock
 from jaxepi.io.scenario.document import require_keys
 from jaxepi.io.scenario.draft import Draft
 from jaxepi.io.scenario.entries import Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Quantity, Role
-from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
-from jaxepi.io.scenario.keys.columns import Observe
+from jaxepi.io.scenario.keys.columns import Observe, group_index
 from jaxepi.io.tables.grids import folded
 
-from .components.kernel import KernelEntry
+from .components.delay import KernelEntry
 
 _DISTRIBUTIONS = {
     "poisson": (Poisson, ()),
@@ -38,15 +37,10 @@ class ObserveEntry(Entry[Observe]):
         return self.table.delay and KernelEntry(self.place, "delay", self.table.delay)
 
     def quantities(self, clock: Clock) -> Iterator[Quantity]:
-        table = self.table
-        mean = None if table.mean is None else str(table.mean)
-        formulas = {"mean": mean, "trials": table.trials, "size": table.size, "sd": table.sd}
-        for key, given in formulas.items():
-            if given is not None:
-                yield Quantity(f"{self.place}.{key}", given, may_use=Dependence.TOTALS)
-        if table.weekday is not None:
-            key = f"{self.place}.weekday"
-            yield Quantity(key, table.weekday, axes=Axes.ITEMS, role=Role.RATIOS)
+        if self.table.mean is not None:
+            yield Quantity(f"{self.place}.mean", str(self.table.mean), may_use=Dependence.TOTALS)
+        yield from self.stated("trials", "size", "sd", may_use=Dependence.TOTALS)
+        yield from self.stated("weekday", axes=Axes.ITEMS, role=Role.RATIOS)
         if self._delay:
             yield from self._delay.quantities(clock)
 
@@ -57,11 +51,8 @@ class ObserveEntry(Entry[Observe]):
     def load(self, files: Files, clock: Clock) -> eqx.Module | None:
         return self._delay and self._delay.load(files, clock)
 
-    def settle(self, resolver: Resolver) -> Constants:
-        return self._delay.settle(resolver) if self._delay else {}
-
     def build(self, draft: Draft) -> None:
-        if not draft.fitted:
+        if not draft.observed:
             return
         table = self.table
         require_keys(table, self.place, "a fit", ("mean", "distribution"))
@@ -88,14 +79,10 @@ class ObserveEntry(Entry[Observe]):
         group = self.table.group
         if group is None:
             return None
-        names = [folded(label) for label in labels]
-        if folded(group) in names:
-            return names.index(folded(group))
-        if not (isinstance(group, int) and 0 <= group < len(labels)):
-            raise unknown(f"group in {self.place}:", group, labels)
-        if group > 0:
+        index = group_index(group, labels, self.place)
+        if index > 0 and folded(group) != folded(labels[index]):
             note(
-                f"{self.place}.group counts from 0, so {group} is '{labels[group]}'. A label is"
+                f"{self.place}.group counts from 0, so {index} is '{labels[index]}'. A label is"
                 " clearer."
             )
-        return group
+        return index

@@ -31,8 +31,7 @@ class OutcomeEntry(Entry[Outcome]):
         require_keys(self.table, self.place, f"the outcome {kind}", (), among, _KEYS[kind])
 
     def quantities(self, clock: Clock) -> Iterator[Quantity]:
-        if self.table.of is not None:
-            yield Quantity(f"{self.place}.of", self.table.of, may_use=Dependence.STATE)
+        return self.stated("of", may_use=Dependence.STATE)
 
 
 def stated_outcomes(

@@ -1,4 +1,4 @@
-"""`[parameters]`: named numbers, from the scenario itself or from files."""
+"""`[parameters]` and `[define]`: names for numbers, which may be in files, and for expressions."""
 
 import dataclasses
 import re
@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxepi.errors import InputError, UnknownName, located, note, unknown
 from jaxepi.io.files import Files
+from jaxepi.io.scenario.clock import Clock
 from jaxepi.io.scenario.document import checked
-from jaxepi.io.scenario.entries import Entry
-from jaxepi.io.scenario.expressions.parser import Expression
-from jaxepi.io.scenario.expressions.quantities import Dependence, Name
-from jaxepi.io.scenario.forms import Numbers
+from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity
+from jaxepi.io.scenario.forms import Formula, Numbers
 from jaxepi.io.scenario.keys.model import Parameter, ParameterFile
 from jaxepi.io.tables.age_bands import lower_edges, overlapping
 from jaxepi.io.tables.grids import folded
@@ -29,21 +29,26 @@ class ParameterEntry(Entry[Parameter]):
         yield Name(self.name, "a parameter", changes_with=Dependence.PARAMETERS, fills_family=True)
 
 
+class DefinitionEntry(Entry[Formula]):
+    def names(self) -> Iterator[Name]:
+        yield Name(
+            self.name, "a definition", changes_with=None, source=self.place, fills_family=True
+        )
+
+    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+        # A definition may use anything. What it uses is checked wherever it is used in turn.
+        yield Quantity(self.place, str(self.table), may_use=Dependence.TOTALS)
+
+
 def check_used(
-    parameters: Collection[str],
-    expressions: Mapping[str, Expression],
-    family_parameters: Collection[str],
-    added: Collection[str],
+    outline: Outline, family_parameters: Collection[str], added: Collection[str]
 ) -> None:
     """Point out a parameter that nothing uses, or refuse it where it is likely to be misspelt.
 
-    Args:
-        parameters: the names in `[parameters]`.
-        expressions: all of the scenario's.
-        family_parameters: those that the family takes, if there is one.
-        added: those that only an override gave.
+    That is likely in a family, and among the parameters that only an override has `added`.
     """
-    mentioned = {name for each in expressions.values() for name in each.mentions("name")}
+    parameters = [entry.name for entry in outline.entries if isinstance(entry, ParameterEntry)]
+    mentioned = outline.mentioned
     used = [*family_parameters, *(name for name in parameters if name in mentioned)]
     for name in parameters:
         if name in used:
@@ -59,14 +64,13 @@ class ParameterReader:
     Args:
         given: the scenario's `[parameters]`.
         groups: the labels of the groups, if they have any.
-        files: the scenario's files.
     """
 
     def __init__(
         self, given: Mapping[str, Parameter], groups: Sequence[str | int] | None, files: Files
     ) -> None:
         self._given = given
-        self._groups = groups
+        self._groups = groups or ()
         self._files = files
 
     def value(self, name: str) -> np.ndarray:
@@ -107,12 +111,12 @@ class ParameterReader:
         """The counts and the lower edges of their ages, if they are to be added into the groups."""
         if spec.ages is not None:
             return self._population(spec)
-        if spec.population or lower_edges(self._groups or ["none"]) is None:
+        if spec.population or lower_edges(self._groups) is None:
             return None
         if spec.bands is not None:
             block = self._block(spec)
             counts = block.values.ravel()
-            if 1 in block.values.shape and len(counts) != len(self._groups or ()):
+            if 1 in block.values.shape and len(counts) != len(self._groups):
                 return counts, _given_bands(spec.bands, len(counts))
         # Only people can be added up. A rate by age must say so, or be given for the groups.
         if spec.column is not None or not self._is_population(name):
@@ -139,23 +143,23 @@ class ParameterReader:
             shape = self._block(spec).values.shape
         except InputError:
             return False
-        return set(shape) <= {1, len(self._groups or ())}
+        return set(shape) <= {1, len(self._groups)}
 
     def _is_population(self, name: str) -> bool:
         named = [each.get("population") for each in self._given.values() if isinstance(each, dict)]
         return name in named or bool(_POPULATION_NAME.fullmatch(name))
 
     def _order(self, labels: list[str] | None, size: int) -> np.ndarray:
-        """Rows that are labelled with the groups' names are put in the groups' order."""
+        """The order of the rows: that of the groups if the `labels` name them, or else by age."""
         have = [folded(label) for label in labels or ()]
-        wanted = [folded(group) for group in self._groups or ()]
+        wanted = [folded(group) for group in self._groups]
         if wanted and sorted(have) == sorted(wanted):
             return np.array([have.index(label) for label in wanted])
-        edges = lower_edges(have) if have else None
+        edges = lower_edges(have)
         return np.arange(size) if edges is None else np.argsort(edges, kind="stable")
 
     def _group_edges(self) -> np.ndarray:
-        edges = lower_edges(self._groups or ["none"])
+        edges = lower_edges(self._groups)
         if edges is None:
             raise InputError(
                 'it is by age, so model.groups must be age bands, such as ["0-19", "20-64", "65+"].'
@@ -237,7 +241,7 @@ def _named_column(
 
 
 def _given_bands(bands: Numbers, count: int) -> np.ndarray:
-    """The lower edges of `count` bands, from these or from their width."""
+    """The lower edges of `count` bands. The key `bands` lists them, or gives their width."""
     given = np.array(bands, dtype=float)
     return given if given.ndim else given * np.arange(count)
 
@@ -245,7 +249,7 @@ def _given_bands(bands: Numbers, count: int) -> np.ndarray:
 def _bands(spec: ParameterFile, block: LabelledMatrix) -> np.ndarray:
     if spec.bands is not None:
         return _given_bands(spec.bands, len(block.values))
-    labels = block.column_labels or block.row_labels or ["none"]
+    labels = block.column_labels or block.row_labels or []
     edges = None if all(label.lstrip("XV").isdigit() for label in labels) else lower_edges(labels)
     if edges is None:
         raise InputError(

@@ -1,15 +1,15 @@
 """`[covariates]`: measured series that expressions can use."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxepi.errors import InputError, located, note
 from jaxepi.io.files import Files
 from jaxepi.io.scenario.clock import Clock
-from jaxepi.io.scenario.expressions.parser import Expression
-from jaxepi.io.scenario.expressions.quantities import Name
+from jaxepi.io.scenario.entries import Outline
 from jaxepi.io.scenario.keys.components import Covariates
+from jaxepi.io.scenario.schema import Document
 from jaxepi.io.tables.grids import folded, plain
 from jaxepi.io.tables.series.long_tables import read_long
 from jaxepi.io.tables.series.repeats import refuse_repeats
@@ -32,39 +32,40 @@ def column_names(table: Covariates, files: Files) -> list[str]:
     ]
 
 
-def spelling(column: str) -> str:
+def _spelling(column: str) -> str:
     """How an expression writes the name of a `column`."""
     return column.replace(" ", "_")
 
 
 def check_not_hidden(
-    columns: Sequence[str],
-    offered: Sequence[Name],
-    expressions: Mapping[str, Expression],
-    stored: bool,
+    document: Document, columns: Sequence[str], outline: Outline, stored: bool
 ) -> None:
-    """Refuse a column that cannot be read, because its name stands for something else.
+    """Refuse one of the `columns` that cannot be read, because its name stands for something else.
 
-    Args:
-        columns: those that no expression reads.
-        offered: the names that the other tables offer.
-        expressions: all of the scenario's.
-        stored: whether the scenario comes from a result, and so gets only a warning.
+    A scenario that was `stored` with a result gets only a warning.
     """
-    nouns = {name.text: name.noun for name in offered}
-    mentioned = {name for each in expressions.values() for name in each.mentions("name")}
+    if (table := document.covariates) is None:
+        return
+    mentioned = outline.mentioned
+    offered = {name.text: name.noun for name in outline.names}
     built_in = {"t": "the time", "pi": "a constant"}
-    nouns = {name: noun for name, noun in built_in.items() if name in mentioned} | nouns
+    nouns = {name: noun for name, noun in built_in.items() if name in mentioned} | offered
+    # A column has a use if an expression reads it, if it picks rows, or if it is observed.
+    used = [*mentioned.difference(nouns), *table.where]
+    if document.data and document.data.file == table.file:
+        used += [each.column for each in document.observe]
+    used = {_spelling(name).casefold() for name in used}
     for column in columns:
+        spelt = _spelling(column)
         for name, noun in nouns.items():
-            if name.casefold() != spelling(column).casefold():
+            if name.casefold() != spelt.casefold() or spelt.casefold() in used:
                 continue
             message = (
                 f"'{name}' is both {noun} and the column '{column}' of covariates.file, so the"
                 " column is never read. Rename one, or remove one."
             )
             # In another case it may well be another thing, as T is beside t.
-            if name == spelling(column) and not stored:
+            if name == spelt and not stored:
                 raise InputError(message)
             note(message)
 

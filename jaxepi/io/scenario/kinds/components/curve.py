@@ -10,7 +10,6 @@ from jaxepi.io.scenario.clock import Clock
 from jaxepi.io.scenario.draft import Draft
 from jaxepi.io.scenario.entries import Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Name, Quantity, Role
-from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
 from jaxepi.io.scenario.keys.components import Curve
 from jaxepi.models.components.curve import LinearCurve, SplineCurve, StepCurve
 from jaxepi.models.dynamics import Dynamics
@@ -23,16 +22,13 @@ class CurveEntry(Entry[Curve]):
         yield Name(self.name, "a curve", changes_with=Dependence.TIME, fills_family=True)
 
     def quantities(self, clock: Clock) -> Iterator[Quantity]:
-        table = self.table
         place = self.place
-        yield Quantity(f"{place}.values", table.values, axes=Axes.ITEMS_THEN_GROUPS)
-        if table.at is not None:
-            times = clock.without_dates(table.at, f"{place}.at")
+        yield from self.stated("values", axes=Axes.ITEMS_THEN_GROUPS)
+        if self.table.at is not None:
+            times = clock.without_dates(self.table.at, f"{place}.at")
             yield Quantity(f"{place}.at", times, axes=Axes.ITEMS, role=Role.TIME)
-        if table.every is not None:
-            yield Quantity(f"{place}.every", table.every, fixes=f"the spacing of {place}")
-        if table.period is not None:
-            yield Quantity(f"{place}.period", table.period, fixes=f"the period of {place}")
+        yield from self.stated("every", fixes=f"the spacing of {place}")
+        yield from self.stated("period", fixes=f"the period of {place}")
 
     def check(self, outline: Outline) -> None:
         if (self.table.at is None) == (self.table.every is None):
@@ -40,9 +36,6 @@ class CurveEntry(Entry[Curve]):
                 f"{self.place} needs either at, with the time of each value, or every, with the"
                 " time between them. Give one of the two."
             )
-
-    def settle(self, resolver: Resolver) -> Constants:
-        return self.settled(resolver, "every", "period")
 
     def build(self, draft: Draft) -> None:
         resolver = draft.resolver

@@ -21,7 +21,7 @@ from jaxepi.models.components.walk import Walk
 
 
 class _Keys(NamedTuple):
-    """Those that one kind of driver needs, and those that it may have."""
+    """The keys that one kind of driver needs, and those that it may have."""
 
     noun: str
     needed: tuple[str, ...]
@@ -46,23 +46,16 @@ class DriverEntry(Entry[Driver]):
         yield Name(self.name, "a driver", changes_with=Dependence.STATE, fills_family=True)
 
     def quantities(self, clock: Clock) -> Iterator[Quantity]:
-        table = self.table
-        place = self.place
-        for key in ("reversion", "mean", "median"):
-            if (given := getattr(table, key)) is not None:
-                yield Quantity(f"{place}.{key}", given)
-        if table.sigma is not None:
-            yield Quantity(f"{place}.sigma", table.sigma, role=Role.NOISE)
-        if table.values is not None:
-            yield Quantity(f"{place}.values", table.values, axes=Axes.ITEMS_THEN_GROUPS)
-        if table.rates is not None:
-            yield Quantity(f"{place}.rates", table.rates, axes=Axes.ITEMS)
-        if table.initial is None or self._named_regime() is not None:
+        yield from self.stated("reversion", "mean", "median")
+        yield from self.stated("sigma", role=Role.NOISE)
+        yield from self.stated("values", axes=Axes.ITEMS_THEN_GROUPS)
+        yield from self.stated("rates", axes=Axes.ITEMS)
+        if self._named_regime() is not None:
             return
-        if table.kind == "switching":
-            yield Quantity(f"{place}.initial", table.initial, fixes=f"the first regime of {place}")
+        if self.table.kind == "switching":
+            yield from self.stated("initial", fixes=f"the first regime of {self.place}")
         else:
-            yield Quantity(f"{place}.initial", table.initial, may_use=Dependence.TIME)
+            yield from self.stated("initial", may_use=Dependence.TIME)
 
     def check(self, outline: Outline) -> None:
         table = self.table
@@ -108,7 +101,10 @@ class DriverEntry(Entry[Driver]):
         return {f"{self.place}.regime": (regime,)}
 
     def _named_regime(self) -> int | None:
-        """The regime whose value is written as `initial` is. That parameter stays free to vary."""
+        """The regime whose entry in `values` is the same text as `initial`, if there is one.
+
+        No number is then needed to find the regime, so a parameter in that text stays free to vary.
+        """
         initial = self.table.initial
         values = self.table.values
         if isinstance(initial, str) and isinstance(values, list) and initial in values:

@@ -12,7 +12,6 @@ from jaxepi.io.scenario.draft import Draft
 from jaxepi.io.scenario.entries import Entry, Outline
 from jaxepi.io.scenario.expressions.conditions import gap_of
 from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Quantity, Role
-from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
 from jaxepi.io.scenario.expressions.scope import Bound
 from jaxepi.io.scenario.keys.components import Event
 from jaxepi.models.components.event import AbstractEvent, value_of
@@ -39,18 +38,15 @@ class EventEntry(Entry[Event]):
         if table.at is not None:
             times = clock.without_dates(table.at, f"{place}.at")
             yield Quantity(f"{place}.at", times, axes=Axes.ITEMS, role=Role.TIME)
-        if table.every is not None:
-            yield Quantity(f"{place}.every", table.every, fixes=f"how often {place} repeats")
+        yield from self.stated("every", fixes=f"how often {place} repeats")
         if table.when is not None and (date := date_in(table.when)):
             raise InputError(
                 f"{place}.when holds the date {date}, which an expression would read as"
                 f" arithmetic. Use at = {date}, or compare t with a number."
             )
-        formulas = {"rate": table.rate, "when": table.when, "amount": table.amount}
-        formulas |= {f"set.{name}": given for name, given in (table.set or {}).items()}
-        for key, given in formulas.items():
-            if given is not None:
-                yield Quantity(f"{place}.{key}", given, may_use=Dependence.STATE)
+        yield from self.stated("rate", "when", "amount", may_use=Dependence.STATE)
+        for name, given in (table.set or {}).items():
+            yield Quantity(f"{place}.set.{name}", given, may_use=Dependence.STATE)
 
     def check(self, outline: Outline) -> None:
         self._check_name(outline)
@@ -64,8 +60,7 @@ class EventEntry(Entry[Event]):
         # Parameters and definitions are not kept in the state, so an event may share their names.
         owners = [
             name.noun
-            for entry in outline.entries
-            for name in entry.names()
+            for name in outline.names
             if name.text == self.name and name.changes_with not in (None, Dependence.PARAMETERS)
         ]
         if self.name in outline.flows:
@@ -121,31 +116,30 @@ class EventEntry(Entry[Event]):
                     " nobody. State that event with from, to and amount."
                 )
 
-    def settle(self, resolver: Resolver) -> Constants:
-        return self.settled(resolver, "every")
-
     def build(self, draft: Draft) -> None:
         table = self.table
         place = self.place
         resolver = draft.resolver
         if table.at is not None:
             at = resolver.setting(f"{place}.at")
-            timed = functools.partial(TimedEvent, at, draft.duration(f"{place}.every"))
+            construct = functools.partial(TimedEvent, at, draft.duration(f"{place}.every"))
         elif table.rate is not None:
-            timed = functools.partial(PoissonEvent, resolver.number_or_function(f"{place}.rate"))
+            construct = functools.partial(
+                PoissonEvent, resolver.number_or_function(f"{place}.rate")
+            )
         else:
             with located(f"{place}.when"):
                 condition = resolver.expressions[f"{place}.when"]
                 gap = gap_of(condition, resolver.scope.vocabulary.definitions)
-            timed = functools.partial(StateEvent, Bound(resolver.scope, gap))
+            construct = functools.partial(StateEvent, Bound(resolver.scope, gap))
         if table.set is None:
             amount = resolver.number_or_function(f"{place}.amount")
             with self.blamed():
-                event = timed(source=table.source, target=table.target, amount=amount)
+                event = construct(source=table.source, target=table.target, amount=amount)
         else:
             new = {name: resolver.number_or_function(f"{place}.set.{name}") for name in table.set}
             with self.blamed():
-                event = timed(set=new)
+                event = construct(set=new)
         draft.components[self.name] = event
 
     def check_model(self, dynamics: Dynamics, outline: Outline) -> None:
@@ -182,7 +176,7 @@ class EventEntry(Entry[Event]):
                 )
 
     def _at_start(self, key: str, formula: EventFormula, dynamics: Dynamics) -> np.ndarray:
-        """The value of a `formula` in each group. One of another shape is refused."""
+        """The first value of a `formula` in each group. A value of another shape is refused."""
         with located(f"{self.place}.{key}"):
             return np.asarray(_first_value(formula, dynamics))
 

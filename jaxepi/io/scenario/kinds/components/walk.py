@@ -15,8 +15,8 @@ class WalkEntry(Entry[Walk]):
         yield Name(self.name, "a walk", changes_with=Dependence.STATE, fills_family=True)
 
     def quantities(self, clock: Clock) -> Iterator[Quantity]:
-        yield Quantity(f"{self.place}.initial", self.table.initial, may_use=Dependence.TIME)
-        yield Quantity(f"{self.place}.sd", self.table.sd)
+        yield from self.stated("initial", may_use=Dependence.TIME)
+        yield from self.stated("sd")
 
     def build(self, draft: Draft) -> None:
         sd = draft.resolver.setting(f"{self.place}.sd")

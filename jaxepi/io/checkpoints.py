@@ -98,7 +98,7 @@ class CheckpointFile(MutableMapping[str, Record]):
     def confirm(self) -> None:
         """Within `resume`, make sure of what the job has found, before that is reported."""
         if self._old is not None:
-            self._old.settle()
+            self._old.confirm()
 
     def answer(self, call: Call) -> Record:
         """The result of a call whose key is not here. It is recorded."""

@@ -23,9 +23,9 @@ from jaxepi.runtime.journal import Call, Partition, Record, Store, digest, is_cu
 Answer = TypeVar("Answer")
 
 _OF_AN_ARRAY = 0.5
-"""Two arrays agree to this share of the digits of their largest entry."""
+"""Two arrays are equal if they agree to this share of the digits of their largest entry."""
 _OF_A_RECORD = 0.75
-"""Or to this share of those of the record's, since a gradient near a maximum is mostly rounding."""
+"""The same, by the whole record's largest entry: a gradient near a maximum is mostly rounding."""
 
 
 class _Misled(Exception):
@@ -34,7 +34,7 @@ class _Misled(Exception):
 
 @dataclasses.dataclass
 class _Loan:
-    """Records lent to consecutive calls of one kind. `last` has the one at `position`."""
+    """Records lent to consecutive calls of one kind. The `last` call got the one at `position`."""
 
     last: Call
     position: int
@@ -69,7 +69,7 @@ class OldRecords:
         """`job()`, from a run in which every record that `answer` lent has been confirmed."""
         reason = "it resumed a checkpoint of the first release"
         with preferring_xla(reason) if self._keys else contextlib.nullcontext():
-            # Each attempt refutes a record at least, so there is an end.
+            # Each failed attempt refutes at least one record, so the loop ends.
             while True:
                 with contextlib.suppress(_Misled):
                     return self._attempt(job)
@@ -79,9 +79,9 @@ class OldRecords:
             answer = job()
         except Exception:
             # The loan may be what made it fail.
-            self.settle()
+            self.confirm()
             raise
-        self.settle()
+        self.confirm()
         return answer
 
     def answer(self, call: Call) -> Record:
@@ -94,7 +94,7 @@ class OldRecords:
             loan.last = call
             loan.lent[call.key] = loan.position
             return self._record(loan.position)
-        self.settle()
+        self.confirm()
         record = call.compute()
         position = self._find(record)
         if position is not None:
@@ -105,8 +105,8 @@ class OldRecords:
         self._store[call.key] = record
         return record
 
-    def settle(self) -> None:
-        """Keep the records on loan if the last proves right."""
+    def confirm(self) -> None:
+        """Keep the records on loan if computing the last call reproduces its record."""
         loan = self._loan
         self._loan = None
         if loan is None or not loan.lent:

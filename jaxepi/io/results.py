@@ -81,7 +81,7 @@ class Environment(TypedDict):
 
 
 def environment(computed: bool) -> Environment:
-    """That of this process. Unless anything was `computed`, JAX is not started."""
+    """The environment of this process. Unless anything was `computed`, JAX is not started."""
     if not computed:
         return Environment(versions=package_versions(), precision=64, devices="none")
     import jax
@@ -145,7 +145,7 @@ class Result(Described):
 
     @property
     def warnings(self) -> list[str]:
-        """Those of every step."""
+        """The warnings of every step."""
         return [warning for step in self.steps.values() for warning in step.warnings]
 
     def to_datatree(self) -> "xr.DataTree":

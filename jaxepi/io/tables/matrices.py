@@ -63,11 +63,7 @@ def read_block(content: bytes, layout: FileLayout, *, square: bool = False) -> L
     def place(index: int) -> str:
         return f"line {body[index // count][0]}, value {index % count + 1}"
 
-    values = NumberReader(grid, layout.decimal).column(cells, place)
-    if np.isnan(values).any():
-        raise InputError(
-            f"{place(int(np.argmax(np.isnan(values))))} is missing. Give a number there."
-        )
+    values = NumberReader(grid, layout.decimal).complete(cells, place)
     return LabelledMatrix(
         values=values.reshape(len(body), count),
         row_labels=[plain(row[margin]) for _, row in body] if labelled else None,
@@ -114,17 +110,14 @@ def read_column(
 ) -> LabelledMatrix:
     """One named column, with another as its labels. Notes and a closing total are left out."""
     wanted = [column, *([labels] if labels else []), *layout.where]
-    table = find_table(content, wanted, layout.sheet, layout.encoding, layout.where)
+    table = find_table(content, layout, wanted).where(layout.where)
     table = table.only([_holds_values(row, len(table.header)) for _, row in table.rows])
     table.require_rectangular()
-    values = NumberReader(table.grid, layout.decimal).column(
+    values = NumberReader(table.grid, layout.decimal).complete(
         table.cells(column), lambda i: table.place(i, column)
     )
     if not len(values):
         raise InputError(f"column '{column}' has no value. Give a number there.")
-    if np.isnan(values).any():
-        place = table.place(int(np.argmax(np.isnan(values))), column)
-        raise InputError(f"{place} has no value. Give a number there.")
     return LabelledMatrix(
         values=values[:, None],
         row_labels=[plain(cell) for cell in table.cells(labels)] if labels else None,
@@ -145,7 +138,7 @@ def read_edges(
 ) -> list[tuple[str, str]]:
     """Pairs from two columns, given by name or by position. The first column is position 0."""
     if all(isinstance(column, str) for column in columns):
-        table = find_table(content, [str(c) for c in columns], layout.sheet, layout.encoding)
+        table = find_table(content, layout, [str(column) for column in columns])
         rows = table.rows
         positions = [table.index(str(column)) for column in columns]
     else:
@@ -168,7 +161,7 @@ def read_edges(
 
 
 def _is_header(first: list[Cell], rest: list[Row], pairs: list[tuple[str, str]]) -> bool:
-    """Words above numbers, or two of the usual headings."""
+    """Whether the `first` row has words above numbers, or two of the usual headings."""
     words = not any(map(readings, first)) and any(map(readings, rest[0][1]))
     usual = {"source", "target", "from", "to", "node1", "node2", "id1", "id2", "ego", "alter"}
     return words or {name.casefold() for name in pairs[0]} <= usual

@@ -84,9 +84,9 @@ def _interval(relation: str, limits: Sequence[float], counts: bool) -> tuple[flo
     return limit, limits[1]
 
 
-def _evidence(cells: Iterable[Cell]) -> set[str]:
-    """The decimal marks that some cell can only be read with."""
-    return {next(iter(found)) for found in map(readings, cells) if len(found) == 1}
+def _marks(cells: Iterable[dict[str, float]]) -> list[str]:
+    """The decimal mark of each cell that has a reading with one mark only."""
+    return [next(iter(meanings)) for meanings in cells if len(meanings) == 1]
 
 
 class NumberReader:
@@ -112,7 +112,7 @@ class NumberReader:
     def column(self, cells: Sequence[Cell], place: Callable[[int], str]) -> np.ndarray:
         """The values, with NaN where one is missing. `place(i)` names a cell in messages."""
         found = {i: readings(cell) for i, cell in enumerate(cells) if not self.is_missing(cell)}
-        decimal = self._decimal or self._decide(cells, found, place)
+        decimal = self._decimal or self._decimal_mark(cells, found, place)
         values = np.full(len(cells), np.nan)
         for index, meanings in found.items():
             if decimal not in meanings or not np.isfinite(meanings[decimal]):
@@ -129,15 +129,19 @@ class NumberReader:
             values[index] = meanings[decimal]
         return values
 
+    def complete(self, cells: Sequence[Cell], place: Callable[[int], str]) -> np.ndarray:
+        """As `column`, but a missing value is refused."""
+        values = self.column(cells, place)
+        if (missing := np.isnan(values)).any():
+            raise InputError(f"{place(int(missing.argmax()))} has no value. Give a number there.")
+        return values
+
     def bounds(
         self, cells: Sequence[Cell], place: Callable[[int], str], counts: bool | None
     ) -> np.ndarray:
         """The least and the most that each value can be. A cell such as `<5` is an interval.
 
-        Args:
-            cells: a column.
-            place: names the cell at an index, in messages.
-            counts: whether the values are counts. With `None` they are, if all are whole.
+        `counts` says whether the values are counts. With `None` they are, if all are whole.
         """
         kinds = {cell: censored(cell) for cell in set(cells) if not self.is_missing(cell)}
         intervals = {i: kind for i, cell in enumerate(cells) if (kind := kinds.get(cell))}
@@ -154,10 +158,10 @@ class NumberReader:
             bounds[index] = _interval(relation, [first, *map(float, limits[1:])], counts)
         return bounds
 
-    def _decide(
+    def _decimal_mark(
         self, cells: Sequence[Cell], found: dict[int, dict[str, float]], place: Callable[[int], str]
     ) -> str:
-        votes = [next(iter(meanings)) for meanings in found.values() if len(meanings) == 1]
+        votes = _marks(found.values())
         if votes:
             return max(".,", key=votes.count)
         ambiguous = [index for index, meanings in found.items() if len(set(meanings.values())) > 1]
@@ -170,7 +174,8 @@ class NumberReader:
         # Whoever writes 1234 without a separator does not write 1.336 with one.
         if any(len(text) > 3 for text in bare):
             return mark
-        elsewhere = _evidence(cell for _, row in self._grid.rows[:_EVIDENCE_ROWS] for cell in row)
+        searched = self._grid.rows[:_EVIDENCE_ROWS]
+        elsewhere = set(_marks(readings(cell) for _, row in searched for cell in row))
         if len(elsewhere) == 1:
             return elsewhere.pop()
         if self._grid.delimiter == "," and mark == "." and not bare:

@@ -13,14 +13,14 @@ from .matrices import LabelledMatrix, only_grid
 from .numbers import NumberReader, readings
 from .series.base import FileLayout
 from .series.selections import is_total
-from .table import HEADER_DEPTH, HeadedTable, find_table, under
+from .table import HEADER_DEPTH, HeadedTable, find_table, table_under
 
 
 def read_by_age(content: bytes, layout: FileLayout) -> LabelledMatrix:
     """A column of counts with their ages as labels, wherever the file has the ages."""
     if layout.where:
         wanted = list(layout.where)
-        table = find_table(content, wanted, layout.sheet, layout.encoding, layout.where)
+        table = find_table(content, layout, wanted).where(layout.where)
         if len(_age_positions(table.header)) > 1:
             return _across(table, layout)
         grid = dataclasses.replace(table.grid, rows=table.rows)
@@ -28,12 +28,12 @@ def read_by_age(content: bytes, layout: FileLayout) -> LabelledMatrix:
     grid = only_grid(content, layout)
     for at, (_, row) in enumerate(grid.rows[:HEADER_DEPTH]):
         if _is_header_of_ages(row, grid.rows[at + 1 :]):
-            return _across(under(grid, at), layout)
+            return _across(table_under(grid, at), layout)
     return _down(grid, layout)
 
 
 def read_positions(content: bytes, layout: FileLayout, ages: int, counts: int) -> LabelledMatrix:
-    """The same, from the two columns at these positions. The first column is position 0."""
+    """Counts by age from the two columns at these positions. The first column is position 0."""
     if layout.where:
         raise InputError("where needs a header. Name the columns of ages and counts too.")
     grid = only_grid(content, layout)
@@ -81,7 +81,8 @@ def _across(table: HeadedTable, layout: FileLayout) -> LabelledMatrix:
     cells = [row[at] for _, row in table.rows for at in positions]
     labels = [plain(table.header[at]) for at in positions]
     places = [table.place(index, label) for index in range(len(table.rows)) for label in labels]
-    counts = _counts(table.grid, layout, cells, places).reshape(-1, len(labels)).sum(axis=0)
+    values = NumberReader(table.grid, layout.decimal).complete(cells, lambda index: places[index])
+    counts = values.reshape(-1, len(labels)).sum(axis=0)
     return LabelledMatrix(counts[:, None], row_labels=labels, column_labels=None)
 
 
@@ -103,7 +104,7 @@ def _with_ages(rows: list[Row], at: int) -> list[Row]:
 
 
 def _down(grid: CellGrid, layout: FileLayout, skipped: Sequence[int] = ()) -> LabelledMatrix:
-    """The first column with ages, and the one other column of numbers."""
+    """Counts by age from the first column with ages, and the one other column of numbers."""
     width = max((len(row) for _, row in grid.rows), default=0)
     columns = [at for at in range(width) if at not in skipped]
     for ages in columns:
@@ -131,15 +132,7 @@ def _pairs(
     grid: CellGrid, layout: FileLayout, rows: list[Row], ages: int, counts: int
 ) -> LabelledMatrix:
     rows = [(line, row + [""] * (max(ages, counts) + 1 - len(row))) for line, row in rows]
-    places = [f"line {line}" for line, _ in rows]
-    values = _counts(grid, layout, [row[counts] for _, row in rows], places)
+    cells = [row[counts] for _, row in rows]
+    values = NumberReader(grid, layout.decimal).complete(cells, lambda at: f"line {rows[at][0]}")
     labels = [plain(row[ages]) for _, row in rows]
     return LabelledMatrix(values[:, None], row_labels=labels, column_labels=None)
-
-
-def _counts(grid: CellGrid, layout: FileLayout, cells: list[Cell], places: list[str]) -> np.ndarray:
-    values = NumberReader(grid, layout.decimal).column(cells, lambda index: places[index])
-    if np.isnan(values).any():
-        place = places[int(np.isnan(values).argmax())]
-        raise InputError(f"{place} has no value. Give a number there.")
-    return values

@@ -1,15 +1,18 @@
 """A table with a header, found by the names of the columns that are wanted from it."""
 
 import difflib
-import functools
+import itertools
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from jaxepi.errors import InputError, note, unknown
 
 from .grids import Cell, CellGrid, Row, folded, grids, plain
 from .numbers import readings
+from .series.base import FileLayout
 from .times.dates import DATE_HEADING, DateStyle, are_dated
 
 HEADER_DEPTH = 200
@@ -54,13 +57,11 @@ class HeadedTable:
         word = "row" if self.grid.delimiter is None else "line"
         return f"{word} {self.rows[index][0]}" + (f", column '{column}'" if column else "")
 
-    def only(self, keep: Sequence[bool]) -> "HeadedTable":
+    def only(self, keep: Sequence[bool] | np.ndarray) -> "HeadedTable":
         """With the rows for which `keep` is true."""
-        return HeadedTable(
-            self.grid, self.header, [row for row, kept in zip(self.rows, keep, strict=True) if kept]
-        )
+        return replace(self, rows=list(itertools.compress(self.rows, keep)))
 
-    def matching(self, column: str, wanted: object) -> list[bool]:
+    def matching(self, column: str, wanted: object) -> np.ndarray:
         """Which rows hold the value `wanted`, or one of a list of them."""
         values = as_list(wanted)
         texts = {folded(value) for value in values}
@@ -71,7 +72,7 @@ class HeadedTable:
             for cell in set(cells)
             if folded(cell) in texts or (numbers and numbers & set(readings(cell).values()))
         }
-        return [cell in matches for cell in cells]
+        return np.array([cell in matches for cell in cells], bool)
 
     def where(self, filters: Mapping[str, object]) -> "HeadedTable":
         """With the rows that match all the `filters`: column → a value, or a list of them."""
@@ -79,7 +80,7 @@ class HeadedTable:
         for column, wanted in filters.items():
             present = map(plain, dict.fromkeys(table.cells(column)))
             for value in as_list(wanted):
-                if not any(table.matching(column, value)):
+                if not table.matching(column, value).any():
                     raise unknown(f"value under where, in column '{column}':", value, present)
             table = table.only(table.matching(column, wanted))
         return table
@@ -101,11 +102,11 @@ def as_list(wanted: object) -> list[object]:
 
 
 def _bare(cell: Cell) -> str:
-    """R and spreadsheets swap spaces, dots and underscores in names."""
+    """A name with its spaces, dots and underscores made alike, as R and spreadsheets swap them."""
     return re.sub(r"[ ._]+", " ", folded(cell).lstrip("#")).strip()
 
 
-def under(grid: CellGrid, at: int) -> HeadedTable:
+def table_under(grid: CellGrid, at: int) -> HeadedTable:
     """The table whose header is the row at `at`."""
     header = list(grid.rows[at][1])
     while header and not plain(header[-1]):
@@ -158,47 +159,30 @@ def _likeness(names: set[str], cells: set[str]) -> tuple[int, int]:
 
 def find_table(
     content: bytes,
+    layout: FileLayout,
     wanted: Sequence[str],
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    filters: Mapping[str, object] | None = None,
+    filters: Sequence[Mapping[str, object]] = (),
 ) -> HeadedTable:
-    """The table whose header has all the `wanted` names, with titles above it left out.
+    """The whole table whose header has all the `wanted` names, with titles above it left out.
 
-    Args:
-        content: the file.
-        wanted: names of columns.
-        sheet: of a workbook, by name or counted from 1. By default, the one with these columns.
-        encoding: of a text file. By default, the likeliest in which the names appear.
-        filters: column → the value, or the values, of the rows to keep.
+    Unless the `layout` says which, the sheet or the encoding is the one in which these names
+    appear. Each of the `filters` must keep some of the rows that `layout.where` keeps.
     """
-    return find_whole_table(content, wanted, sheet, encoding, [[filters or {}]]).where(
-        filters or {}
-    )
-
-
-def find_whole_table(
-    content: bytes,
-    wanted: Sequence[str],
-    sheet: str | int | None,
-    encoding: str | None,
-    choices: Sequence[Sequence[Mapping[str, object]]],
-) -> HeadedTable:
-    """As `find_table`, but unfiltered. Each list of filters in `choices` must keep some rows."""
     # The names of R's rows are a column without a heading.
     names = {_bare(name) for name in wanted if name}
     found: list[HeadedTable] = []
     nearest: list[Cell] = []
     best_likeness = (-1, 0)
     failure = None
-    for grid in grids(content, sheet, encoding):
+    for grid in grids(content, layout.sheet, layout.encoding):
         for at, (_, row) in enumerate(grid.rows[:HEADER_DEPTH]):
             cells = {_bare(cell) for cell in row}
             if names <= cells:
                 try:
-                    table = under(grid, at)
-                    for filters in choices:
-                        functools.reduce(HeadedTable.where, filters, table)
+                    table = table_under(grid, at)
+                    passed = table.where(layout.where)
+                    for each in filters:
+                        passed.where(each)
                     found.append(table)
                 except InputError as error:
                     # In another code page the filter may match.

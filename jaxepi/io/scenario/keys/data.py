@@ -17,12 +17,12 @@ from jaxepi.io.scenario.clock import Clock, moment
 from jaxepi.io.scenario.forms import Moment
 from jaxepi.io.tables.grids import grids
 from jaxepi.io.tables.series import findings
-from jaxepi.io.tables.series.base import FileLayout, Reading, Series
+from jaxepi.io.tables.series.base import FileLayout, Rules, Series
 from jaxepi.io.tables.series.cleaning import cleaned
 from jaxepi.io.tables.series.identifiers import is_called_identifier
 from jaxepi.io.tables.series.line_lists import COUNT, read_cases
 from jaxepi.io.tables.series.long_tables import read_long
-from jaxepi.io.tables.series.rules import Rules
+from jaxepi.io.tables.series.rows import Reading
 from jaxepi.io.tables.series.selections import Selection
 from jaxepi.io.tables.series.wide_tables import VALUE, read_wide
 from jaxepi.io.tables.table import HEADER_DEPTH

@@ -9,20 +9,20 @@ from jaxepi.calibration.data.periods import cycle
 from jaxepi.errors import note
 from jaxepi.io.tables.times.periods import require_fitting, whole_periods
 from jaxepi.io.tables.times.spacing import (
-    FEWEST_TELLING,
-    SECOND,
+    ENOUGH_TIMES,
     WEEK,
     Scale,
     Spacing,
     days_of,
     spacing_by,
     spacing_of,
+    whole_days,
 )
 from jaxepi.io.tables.times.window import time_label
 
-from .base import ABSENT, Reading, Track
-from .repeats import held
-from .rules import Rules
+from .base import Rules
+from .repeats import latest_totals
+from .rows import ABSENT, Reading, Track
 from .selections import Selection
 
 _USUALLY = 0.8
@@ -39,16 +39,16 @@ def spacing_for(track: Track, reading: Reading, selection: Selection, rules: Rul
     own = _preferably_inside(track.times, rules)
     if rules.counts_cases:
         spacing = _spacing_of_cases(reading, rules)
-    elif reading.weekly or reading.monthly:
-        spacing = spacing_by("week" if reading.weekly else "month", reading.span[0])
-    elif len(own) >= FEWEST_TELLING and spacing_of(own).is_long:
+    elif reading.period:
+        spacing = spacing_by(reading.period, reading.span[0])
+    elif len(own) >= ENOUGH_TIMES and spacing_of(own).is_long:
         spacing = spacing_of(own)
     else:
         others = _preferably_inside(reading.span, rules)
         times = np.union1d(own, _at_clock_of(own, others)) if rules.fills_zeros else own
         spacing = spacing_of(times if len(times) else others)
         # A few days with cases may well share a weekday, or a day of the month.
-        by_chance = rules.fills_zeros and spacing.is_long and len(times) < FEWEST_TELLING
+        by_chance = rules.fills_zeros and spacing.is_long and len(times) < ENOUGH_TIMES
         own_period = "month" if spacing.seconds is None else "week"
         if by_chance and rules.every not in (None, own_period):
             spacing = spacing_by("day", times[0] if len(times) else others[0])
@@ -77,10 +77,10 @@ def _spacing_of_cases(reading: Reading, rules: Rules) -> Spacing:
     times = reading.span
     if times.dtype.kind != "M":
         return Spacing(Scale(None), origin=0, step=1)
-    if reading.weekly or reading.monthly:
-        return spacing_by("week" if reading.weekly else "month", times[0])
+    if reading.period:
+        return spacing_by(reading.period, times[0])
     spacing = spacing_of(times)
-    if len(times) < FEWEST_TELLING or rules.every == "day" or not spacing.is_long:
+    if len(times) < ENOUGH_TIMES or rules.every == "day" or not spacing.is_long:
         return spacing_by("day", times[0])
     period = "month" if spacing.seconds is None else "week"
     note(f"All the cases are dated on one day of the {period}, so they are counted by {period}.")
@@ -91,10 +91,10 @@ def _note_doubtful(spacing: Spacing, times: np.ndarray) -> None:
     if spacing.scale.unit is None:
         doubtful = spacing.step != 1
     elif spacing.is_long:
-        doubtful = len(times) < FEWEST_TELLING
+        doubtful = len(times) < ENOUGH_TIMES
     else:
         gaps = np.diff(times).astype(int)
-        doubtful = len(times) >= FEWEST_TELLING and np.mean(gaps == WEEK) > 1 / 2
+        doubtful = len(times) >= ENOUGH_TIMES and np.mean(gaps == WEEK) > 1 / 2
     if doubtful:
         remedy = " The key every sets the period." if spacing.scale.unit else ""
         note(f"The rows are taken to be {spacing} apart, with zeros where one is absent.{remedy}")
@@ -113,7 +113,7 @@ def at_every_step(
     earliest, latest = extent[[0, -1]]
     if spacing.is_long or spacing.seconds == DAY:
         # The file's other rows may be stamped earlier or later in the day.
-        earliest, latest = days_of(extent[[0, -1]]) + np.array([0, DAY - 1]) * SECOND
+        earliest, latest = whole_days(extent)
     first = earliest if window.first is None else window.first
     last = latest if window.last is None else window.last
     if not rules.fills_zeros:
@@ -127,7 +127,7 @@ def at_every_step(
     if not rules.fills_zeros or (selection.accumulates and not rules.counts_cases):
         return placed
     absent = placed.places == ABSENT
-    placed.bounds[absent] = held(track, times[absent]) if selection.cumulative else 0
+    placed.bounds[absent] = latest_totals(track, times[absent]) if selection.cumulative else 0
     if selection.cumulative:
         placed.bounds[times < earliest] = np.nan
     return placed
@@ -191,6 +191,7 @@ def _has_regular_gaps(track: Track) -> bool:
         return False
     if track.times.dtype.kind == "M" and (np.diff(track.times).astype(int) == DAY).all():
         inner = slice(positions[0], positions[-1] + 1)
+        # Day 0 was a Thursday, and Monday is to be weekday 0.
         weekdays = (track.times[inner].astype("datetime64[D]").astype(int) + 3) % 7
         rows = np.bincount(weekdays, minlength=7)
         blanks = np.bincount(weekdays, ~known[inner], minlength=7)

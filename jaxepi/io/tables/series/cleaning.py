@@ -8,12 +8,12 @@ from jaxepi.calibration.data.calendars import DAY
 from jaxepi.errors import InputError, note
 from jaxepi.io.tables.times import clock_times
 from jaxepi.io.tables.times.periods import by_period, with_reported_weeks
-from jaxepi.io.tables.times.spacing import SECOND, Scale, days_of, spacing_by, with_gaps_filled
+from jaxepi.io.tables.times.spacing import Scale, spacing_by, whole_days, with_gaps_filled
 from jaxepi.io.tables.times.window import time_label
 
 from . import absences, repeats
-from .base import ABSENT, Reading, Rows, Series, Track
-from .rules import Rules
+from .base import Rules, Series
+from .rows import ABSENT, Reading, Rows, Track
 from .running_totals import new_counts
 from .selections import Selection
 
@@ -32,7 +32,7 @@ def cleaned(reading: Reading, selections: Sequence[Selection], rules: Rules) -> 
     rows = reading.rows
     sums = rules.combine is not None or any(each.ages for each in selections)
     if rules.every is None:
-        rows = clock_times.without_stamps(rows, rules, sums)
+        rows = clock_times.without_time_of_day(rows, rules, sums)
     wholes = {each.name: _one_at_a_time(rows[each.name], each, rules) for each in selections}
     if rules.every is None:
         tracks = _by_row(wholes, reading, selections, rules)
@@ -84,7 +84,7 @@ def _one_at_a_time(rows: Rows, selection: Selection, rules: Rules) -> Track:
 
 
 def _note_negative(track: Track, selection: Selection) -> None:
-    """This looks at the rows, since a sum can hide a code such as -999."""
+    """Point out a negative count among the rows, before a sum can hide a code such as -999."""
     negative = np.flatnonzero(track.bounds[:, 0] < 0)
     if len(negative) and (selection.counts is not False or selection.events):
         first = int(negative[0])
@@ -110,8 +110,8 @@ def _by_row(
         if rules.window.holds(reading.span).any():
             raise InputError("no row belongs to any series. Check the keys where, ages and group.")
         raise _no_rows(reading.span)
-    # The row before the window gives the first difference. No other row outside it has a say in
-    # whether the series is regular.
+    # The row before the window gives the first difference. No other row outside it counts in
+    # deciding whether the series is regular.
     used = inside | (np.append(inside[1:], False) & any(each.cumulative for each in selections))
     times = with_gaps_filled(everywhere[used], sparse=rules.absent == "missing")
     tracks = {name: track.on(times) for name, track in tracks.items()}
@@ -159,13 +159,12 @@ def _by_period(
 def _note_beyond_file(times: np.ndarray, reading: Reading, rules: Rules) -> None:
     if rules.absent != "zero" or rules.counts_cases:
         return
-    span = reading.span[[0, -1]]
-    if span.dtype.kind == "M":
-        span = days_of(span) + np.array([0, DAY - 1]) * SECOND
+    span = whole_days(reading.span) if reading.span.dtype.kind == "M" else reading.span[[0, -1]]
     early = rules.window.first is not None and times[0] < span[0]
     late = rules.window.last is not None and times[-1] > span[1]
-    is_redated = rules.every is not None and (reading.monthly or Scale.of(reading.span).unit == "M")
-    if early or (late and not is_redated):
+    is_monthly = reading.period == "month" or Scale.of(reading.span).unit == "M"
+    # With every, a month is dated by its last day, which may lie after the file's last date.
+    if early or (late and not (rules.every and is_monthly)):
         note(
             f"The file runs from {time_label(reading.span[0])} to {time_label(reading.span[-1])}."
             " The times beyond it that from and to take in count as zeros too."

@@ -10,7 +10,8 @@ from jaxepi.io.tables.numbers import censored
 from jaxepi.io.tables.times.spacing import Scale, days_of
 from jaxepi.io.tables.times.window import time_label
 
-from .base import Rows, Series
+from .base import Series
+from .rows import Rows
 from .selections import Selection
 
 _LEAST_RISES = 10

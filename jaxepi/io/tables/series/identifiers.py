@@ -37,7 +37,7 @@ def is_called_identifier(heading: str) -> bool:
 
 
 def may_be_called_identifier(heading: str) -> bool:
-    """The same, or such as patient or case_number."""
+    """Whether a `heading` is such as id, or less surely so, as patient or case_number is."""
     return is_called_identifier(heading) or bool(_CASE_HEADING.fullmatch(heading.strip()))
 
 

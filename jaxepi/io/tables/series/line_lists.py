@@ -18,9 +18,11 @@ from jaxepi.io.tables.times.columns import (
     spelt_period,
     time_columns,
 )
+from jaxepi.io.tables.times.spacing import days_of
 
-from .base import FileLayout, Reading, Rows, Track
+from .base import FileLayout
 from .identifiers import is_called_count, is_called_identifier
+from .rows import Reading, Rows, Track
 from .selections import Selection, chosen_rows, is_total, passing, table_for
 
 COUNT = "count"
@@ -39,22 +41,23 @@ def read_cases(
 
     The span is that of the cases that pass the file's filter, or with `whole_span` of all cases.
     """
-    clocks = time_columns(layout)
+    time_headings = time_columns(layout)
     if layout.missing_where:
         raise InputError("a line list has no missing values. Leave cases out with where.")
-    whole = table_for(content, layout, selections, clocks)
+    whole = table_for(content, layout, selections, *time_headings)
     numbers = NumberReader(whole.grid, layout.decimal, layout.missing)
     table = _without_remarks(whole.where(layout.where), layout)
     table.require_rectangular()
-    table = _with_times(table, clocks, selections, numbers)
+    table = _with_times(table, time_headings, selections, numbers)
     times = read_times(table, layout, numbers, whole)
     period = spelt_period(table, layout)
-    table = table.only((~np.isnan(times)).tolist())
+    table = table.only(~np.isnan(times))
     times = _whole_times(times[~np.isnan(times)])
     if times.dtype.kind != "M" and (broken := times != np.round(times)).any():
+        place = table.place(int(broken.argmax()), time_headings[0])
         raise InputError(
-            f"{table.place(int(broken.argmax()), clocks[0])}: {times[broken][0]:g} is not whole, so"
-            " the cases cannot be counted by period. Give dates, or whole days or weeks."
+            f"{place}: {times[broken][0]:g} is not whole, so the cases cannot be counted by period."
+            " Give dates, or whole days or weeks."
         )
     _note_doubts(table)
 
@@ -66,14 +69,12 @@ def read_cases(
     return Reading(
         rows={each.name: rows_of(each) for each in selections},
         span=distinct(_whole_times(all_times(whole, layout, numbers)) if whole_span else times),
-        weekly=period == "week",
-        monthly=period == "month",
+        period=period,
     )
 
 
 def _whole_times(times: np.ndarray) -> np.ndarray:
-    dated = times.dtype.kind == "M"
-    return times.astype("datetime64[D]").astype("datetime64[s]") if dated else times
+    return days_of(times) if times.dtype.kind == "M" else times
 
 
 def _without_remarks(table: HeadedTable, layout: FileLayout) -> HeadedTable:
@@ -93,7 +94,7 @@ def _without_remarks(table: HeadedTable, layout: FileLayout) -> HeadedTable:
 
 def _with_times(
     table: HeadedTable,
-    clocks: Sequence[str],
+    time_headings: Sequence[str],
     selections: Sequence[Selection],
     numbers: NumberReader,
 ) -> HeadedTable:
@@ -102,18 +103,18 @@ def _with_times(
     def is_given(cells: tuple[Cell, ...]) -> bool:
         return not any(map(numbers.is_missing, cells)) and bool(re.search(r"\d", plain(cells[0])))
 
-    stamps = list(zip(*(table.cells(name) for name in clocks), strict=True))
+    stamps = list(zip(*(table.cells(name) for name in time_headings), strict=True))
     given = {cells: is_given(cells) for cells in set(stamps)}
     timed = np.array([given[cells] for cells in stamps], bool)
     if not timed.any():
-        raise InputError(f"no case has a time in column '{clocks[0]}'. Check the column.")
+        raise InputError(f"no case has a time in column '{time_headings[0]}'. Check the column.")
     wanted = np.any([passing(table, each.where) for each in selections], axis=0)
     if (undated := wanted & ~timed).any():
         note(
             f"{undated.sum()} of {wanted.sum()} cases have no time, and are left out. The first is"
             f" at {table.place(int(undated.argmax()))}."
         )
-    return table.only(timed.tolist())
+    return table.only(timed)
 
 
 def _note_doubts(table: HeadedTable) -> None:

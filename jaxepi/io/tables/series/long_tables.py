@@ -20,7 +20,8 @@ from jaxepi.io.tables.times.columns import (
 from jaxepi.io.tables.times.dates import format_advice
 
 from . import identifiers
-from .base import FileLayout, Reading, Rows, Track
+from .base import FileLayout
+from .rows import Reading, Rows, Track
 from .selections import Selection, chosen_rows, table_for, wanted_rows
 
 
@@ -35,26 +36,23 @@ def read_long(
     """The rows of each of the `selections`.
 
     Args:
-        content: the file.
-        layout: how to read it.
-        selections: the series that are wanted.
         intervals: whether a cell such as `<5` is allowed.
         whole_span: whether the times of the rows that are not wanted are needed too.
     """
-    clocks = time_columns(layout)
+    time_headings = time_columns(layout)
     columns = [each.column for each in selections]
-    whole = table_for(content, layout, selections, [*clocks, *columns, *layout.missing_where])
+    whole = table_for(content, layout, selections, *time_headings, *columns, *layout.missing_where)
     numbers = NumberReader(whole.grid, layout.decimal, layout.missing)
     table = _without_remarks(wanted_rows(whole, layout, selections), layout, columns, numbers)
     table.require_rectangular()
     times = read_times(table, layout, numbers, whole)
     period = spelt_period(table, layout)
-    table = table.only((~np.isnan(times)).tolist())
+    table = table.only(~np.isnan(times))
     times = times[~np.isnan(times)]
     void = np.zeros(len(times), bool)
     for name, value in layout.missing_where.items():
-        void |= np.array(table.matching(name, value), bool)
-    read = {table.index(name) for name in (*clocks, *columns)}
+        void |= table.matching(name, value)
+    read = {table.index(name) for name in (*time_headings, *columns)}
     describing = [at for at in range(len(table.header)) if at not in read]
 
     def rows_of(selection: Selection) -> Rows:
@@ -78,8 +76,7 @@ def read_long(
     return Reading(
         rows={each.name: rows_of(each) for each in selections},
         span=all_times(whole, layout, numbers) if whole_span else distinct(times),
-        weekly=period == "week",
-        monthly=period == "month",
+        period=period,
     )
 
 
@@ -97,15 +94,16 @@ def _without_remarks(
     table: HeadedTable, layout: FileLayout, columns: Sequence[str], numbers: NumberReader
 ) -> HeadedTable:
     """Drop units, notes and totals: rows without a time. One that looks like data is an error."""
-    clock = time_columns(layout)[0]
-    stamps = table.cells(clock)
+    heading = time_columns(layout)[0]
+    stamps = table.cells(heading)
     positions = [table.index(name) for name in columns]
     timed = have_times(table, layout)
     if not any(timed):
         example = plain(stamps[0])[:40] if stamps else ""
+        such_as = f", such as '{example}'" if stamps else ""
         raise InputError(
-            f"no row has a time in column '{clock}'" + f", such as '{example}'" * bool(stamps) + "."
-            f" Check the column; or else {format_advice(layout.style, example)}."
+            f"no row has a time in column '{heading}'{such_as}. Check the column; or else"
+            f" {format_advice(layout.style, example)}."
         )
     last = len(timed) - 1 - timed[::-1].index(True)
     for index in (index for index, known in enumerate(timed) if not known):
@@ -118,8 +116,8 @@ def _without_remarks(
         labelled = re.search(r"[^\W\d]{3}", text) and not re.search(r"\d", text)
         if index < last or not (labelled or numbers.is_missing(text)):
             raise InputError(
-                f"{table.place(index, clock)}: '{text[:40]}' is not a time, yet the row has values."
-                " Correct it, or delete the row."
+                f"{table.place(index, heading)}: '{text[:40]}' is not a time, yet the row has"
+                " values. Correct it, or delete the row."
             )
         note(f"Left out {table.place(index)} ('{text[:40]}'), which has values but no time.")
     return table.only(timed)

@@ -7,7 +7,7 @@ from jaxepi.io.tables.grids import plain
 from jaxepi.io.tables.times.window import time_label
 
 from . import identifiers
-from .base import Rows, Track
+from .rows import Rows, Track
 from .selections import Selection
 from .strata import Strata, coded, overlap_in, strata_of
 
@@ -18,20 +18,18 @@ _MOST_NAMED = 4
 def refuse_repeats(rows: Rows, selection: Selection, can_combine: bool = True) -> None:
     """Refuse two rows at one time, unless they are different ages of the series' group.
 
-    Args:
-        rows: those of the series.
-        selection: what the series is.
-        can_combine: whether the scenario's table has the key combine.
+    Adding them up is advised only if the scenario's table `can_combine` rows.
     """
     track = rows.track
-    ages = [rows.texts(rows.table.index(selection.ages.column))] if selection.ages else []
-    pair = _first_repeat(coded(track.times, *ages))
+    by_age = [rows.table.index(selection.ages.column)] if selection.ages else []
+    pair = _first_repeat(coded(track.times, *map(rows.texts, by_age)))
     if pair is None:
         return
     first, second = track.places[pair]
     problem = f"{first} and {second} have the same time, {time_label(track.times[pair[0]])}."
     strata = strata_of(rows)
-    named = [name for name in strata.labels if not _is_ages(name, rows, selection)]
+    age_headings = [plain(rows.table.header[at]) for at in by_age]
+    named = [name for name in strata.labels if name not in age_headings]
     if not named and not strata.identifiers:
         advice = (
             "No column says how they differ, so one may repeat or correct the other. Delete it."
@@ -43,7 +41,7 @@ def refuse_repeats(rows: Rows, selection: Selection, can_combine: bool = True) -
         has_counts = identifiers.is_called_count(selection.column) and track.bounds.max() > 1
         advice += identifiers.ADVICE if can_combine and not has_counts else "Keep one."
     else:
-        advice = _choice(strata, named, pair)
+        advice = _about_choosing(strata, named, pair)
         advice += _about_adding(rows, selection, strata) if can_combine else ""
     raise InputError(f"{problem} {advice}")
 
@@ -54,12 +52,7 @@ def _first_repeat(codes: np.ndarray) -> list[int] | None:
     return [int(codes[repeats[0]]), int(repeats[0])] if len(repeats) else None
 
 
-def _is_ages(heading: str, rows: Rows, selection: Selection) -> bool:
-    ages = selection.ages
-    return ages is not None and heading == plain(rows.table.header[rows.table.index(ages.column)])
-
-
-def _choice(strata: Strata, named: list[str], pair: list[int]) -> str:
+def _about_choosing(strata: Strata, named: list[str], pair: list[int]) -> str:
     named = sorted(named, key=lambda name: len(set(strata.labels[name][pair])), reverse=True)
     columns = ", ".join(f"'{name}'" for name in named[:_MOST_NAMED])
     key = named[0] if named[0].isidentifier() and named[0].isascii() else f'"{named[0]}"'
@@ -68,7 +61,7 @@ def _choice(strata: Strata, named: list[str], pair: list[int]) -> str:
 
 
 def _about_adding(rows: Rows, selection: Selection, strata: Strata) -> str:
-    """The sum is offered only if nothing suggests that it would count cases twice."""
+    """Advice on adding the rows up, which is offered only if no case seems to be counted twice."""
     is_numbered = strata.identifiers and not identifiers.is_called_count(selection.column)
     may_be_cases = is_numbered or _may_be_cases(rows, selection)
     if _describes_case(selection) or (may_be_cases and not strata.complete):
@@ -120,7 +113,8 @@ def added_up(rows: Rows, selection: Selection, absent: str | None) -> Track:
     if len(times) == len(track.times):
         return track
     strata = strata_of(rows)
-    _note_overlap(rows, selection, strata)
+    if doubt := _double_counting(rows, strata):
+        note(f"The sums of '{selection.name}' may count cases twice: {doubt}")
     sums = np.add.reduceat(track.bounds, starts)
     uneven = sizes.min() < sizes.max()
     if absent == "zero" and selection.cumulative and (uneven or strata.separate):
@@ -134,8 +128,7 @@ def added_up(rows: Rows, selection: Selection, absent: str | None) -> Track:
         )
     spoilt = np.isnan(sums[:, 0]) & np.logical_or.reduceat(track.known, starts)
     if selection.accumulates and not selection.cumulative:
-        partial = np.add.reduceat(np.where(np.isnan(track.bounds), 0, track.bounds), starts)
-        sums = carried(partial, ~np.isnan(sums[:, 0]))
+        sums = accumulated(track.bounds, starts, closed=~np.isnan(sums[:, 0]))
     elif spoilt.any():
         note(
             f"{spoilt.sum()} sum(s) of '{selection.name}' are missing because one of their rows is,"
@@ -144,8 +137,12 @@ def added_up(rows: Rows, selection: Selection, absent: str | None) -> Track:
     return Track(times, sums, track.places[starts])
 
 
-def carried(amounts: np.ndarray, closed: np.ndarray) -> np.ndarray:
-    """At each `closed` time, the `amounts` since the previous one. It is NaN at the others."""
+def accumulated(bounds: np.ndarray, starts: np.ndarray, closed: np.ndarray) -> np.ndarray:
+    """The sum of the known `bounds` in each run of rows, where runs begin at the `starts`.
+
+    A run that is not `closed` gets NaN, and its rows are added to the next run that is.
+    """
+    amounts = np.add.reduceat(np.where(np.isnan(bounds), 0, bounds), starts)
     sums = np.full(amounts.shape, np.nan)
     ends = np.flatnonzero(closed)
     if len(ends):
@@ -153,30 +150,27 @@ def carried(amounts: np.ndarray, closed: np.ndarray) -> np.ndarray:
     return sums
 
 
-def _note_overlap(rows: Rows, selection: Selection, strata: Strata) -> None:
+def _double_counting(rows: Rows, strata: Strata) -> str | None:
+    """Why the sums may count cases twice, with a remedy, if there is a reason to think so."""
     overlap = overlap_in(rows, strata)
     if overlap and overlap.likely:
-        note(
-            f"The sums of '{selection.name}' may count cases twice: {overlap.reason}. Choose rows"
-            " with the key where."
+        return f"{overlap.reason}. Choose rows with the key where."
+    if strata.separate or strata.identifiers:
+        return None
+
+    def places(pair: list[int]) -> str:
+        return " and ".join(rows.table.place(rows.origins[at]) for at in pair)
+
+    track = rows.track
+    columns = map(rows.texts, rows.describing)
+    if pair := _first_repeat(coded(track.times, track.bounds[:, 0], *columns)):
+        return f"{places(pair)} are alike. Delete one if it is a copy."
+    if strata.labels and (pair := _first_repeat(coded(track.times, strata.codes))):
+        return (
+            f"{places(pair)} agree in their time and in {', '.join(map(repr, strata.labels))}."
+            " Delete one if the other corrects it."
         )
-    elif not strata.separate and not strata.identifiers:
-        columns = map(rows.texts, rows.describing)
-        pair = _first_repeat(coded(rows.track.times, rows.track.bounds[:, 0], *columns))
-        if pair:
-            first, second = (rows.table.place(rows.origins[at]) for at in pair)
-            note(
-                f"The sums of '{selection.name}' may count cases twice: {first} and {second} are"
-                " alike. Delete one if it is a copy."
-            )
-        elif strata.labels:
-            pair = _first_repeat(coded(rows.track.times, strata.codes)) or [0, 0]
-            first, second = (rows.table.place(rows.origins[at]) for at in pair)
-            note(
-                f"The sums of '{selection.name}' may count cases twice: {first} and {second} agree"
-                f" in their time and in {', '.join(map(repr, strata.labels))}. Delete one if the"
-                " other corrects it."
-            )
+    return None
 
 
 def _with_totals_held(rows: Rows, strata: Strata, times: np.ndarray) -> np.ndarray:
@@ -188,11 +182,11 @@ def _with_totals_held(rows: Rows, strata: Strata, times: np.ndarray) -> np.ndarr
         )
     sums = np.zeros((len(times), 2))
     for code in range(strata.codes.max() + 1):
-        sums += held(rows.track.take(strata.codes == code), times)
+        sums += latest_totals(rows.track.take(strata.codes == code), times)
     return sums
 
 
-def held(totals: Track, times: np.ndarray) -> np.ndarray:
+def latest_totals(totals: Track, times: np.ndarray) -> np.ndarray:
     """At each of the `times`, the bounds of the latest of the `totals`, or 0 before the first."""
     latest = np.searchsorted(totals.times, times, side="right")
     return np.vstack([np.zeros((1, 2)), totals.bounds])[latest]

@@ -5,7 +5,7 @@ import numpy as np
 from jaxepi.errors import note
 from jaxepi.io.tables.times.window import time_label
 
-from .base import Track
+from .rows import Track
 from .selections import Selection
 
 
@@ -19,7 +19,6 @@ def new_counts(
     Args:
         totals: at the times of the series.
         whole: all the totals in the file, in order, as later ones revise earlier ones.
-        selection: what the series is.
         revisions: what to do where the totals fall.
         shown: the rows that will be kept, whose falls are reported.
     """

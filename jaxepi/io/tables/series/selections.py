@@ -9,7 +9,7 @@ import numpy as np
 from jaxepi.errors import InputError, note
 from jaxepi.io.tables.age_bands import Band, bands_of
 from jaxepi.io.tables.grids import folded, plain
-from jaxepi.io.tables.table import HeadedTable, find_whole_table
+from jaxepi.io.tables.table import HeadedTable, find_table
 
 from .base import FileLayout
 
@@ -66,19 +66,18 @@ def filter_columns(layout: FileLayout, selections: Sequence[Selection]) -> list[
 
 
 def table_for(
-    content: bytes, layout: FileLayout, selections: Sequence[Selection], columns: Sequence[str]
+    content: bytes, layout: FileLayout, selections: Sequence[Selection], *columns: str
 ) -> HeadedTable:
     """The whole table that has these `columns`, and rows for each of the `selections`."""
     wanted = [*columns, *filter_columns(layout, selections)]
-    choices = [[layout.where, each.where] for each in selections]
-    return find_whole_table(content, wanted, layout.sheet, layout.encoding, choices)
+    return find_table(content, layout, wanted, [each.where for each in selections])
 
 
 def passing(table: HeadedTable, filters: Mapping[str, object]) -> np.ndarray:
     """Which rows match all the `filters`."""
     passed = np.ones(len(table.rows), bool)
     for column, wanted in filters.items():
-        passed &= np.array(table.matching(column, wanted), bool)
+        passed &= table.matching(column, wanted)
     return passed
 
 
@@ -87,7 +86,7 @@ def wanted_rows(
 ) -> HeadedTable:
     """The rows that pass the file's filter, and that of at least one of the `selections`."""
     table = whole.where(layout.where)
-    return table.only(np.any([passing(table, each.where) for each in selections], axis=0).tolist())
+    return table.only(np.any([passing(table, each.where) for each in selections], axis=0))
 
 
 def chosen_rows(table: HeadedTable, selection: Selection) -> np.ndarray:

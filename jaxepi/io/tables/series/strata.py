@@ -9,8 +9,8 @@ from jaxepi.io.tables.age_bands import bands_of, overlapping
 from jaxepi.io.tables.grids import plain
 from jaxepi.io.tables.numbers import MISSING, is_value, readings
 
-from .base import Rows
 from .identifiers import are_identifiers
+from .rows import Rows
 from .selections import is_total
 
 _TIER_HEADING = re.compile(
@@ -70,7 +70,11 @@ def coded(*columns: np.ndarray) -> np.ndarray:
 
 
 def strata_of(rows: Rows) -> Strata:
-    """Columns of words describe a row. One of numbers does only if it is needed and it recurs."""
+    """The parts of a series, from the columns in which its rows at one time differ.
+
+    A column of words always counts. A column of numbers counts only if its values recur, and it
+    tells apart rows that the other columns do not.
+    """
     moments = coded(rows.track.times)
     worded: dict[str, np.ndarray] = {}
     numbered: dict[str, np.ndarray] = {}
@@ -132,7 +136,7 @@ def _by_name(heading: str, texts: np.ndarray) -> Overlap | None:
 
 
 def _is_an_age_band(heading: str, texts: np.ndarray, name: str) -> bool:
-    """The oldest often outweigh the rest. Whether bands overlap shows in their names."""
+    """Whether `name` is an age band. The oldest band often outweighs the rest, yet is no total."""
     return bool(_AGE_HEADING.search(heading)) and name in bands_of(list(dict.fromkeys(texts)))
 
 

@@ -8,11 +8,12 @@ import numpy as np
 from jaxepi.errors import InputError, note
 from jaxepi.io.tables.grids import grids, plain
 from jaxepi.io.tables.numbers import NumberReader, is_value, readings
-from jaxepi.io.tables.table import HEADER_DEPTH, HeadedTable, under
+from jaxepi.io.tables.table import HEADER_DEPTH, HeadedTable, table_under
 from jaxepi.io.tables.times.columns import distinct, period_of
 from jaxepi.io.tables.times.dates import are_dated, holds_dates, read_dates
 
-from .base import FileLayout, Reading, Rows, Track, instants
+from .base import FileLayout
+from .rows import Reading, Rows, Track
 from .selections import Selection, chosen_rows, filter_columns, table_for, wanted_rows
 
 VALUE = "value"
@@ -22,7 +23,7 @@ VALUE = "value"
 def read_wide(content: bytes, layout: FileLayout, selections: Sequence[Selection]) -> Reading:
     """The cells of the rows of each of the `selections`."""
     if filter_columns(layout, selections):
-        table = wanted_rows(table_for(content, layout, selections, []), layout, selections)
+        table = wanted_rows(table_for(content, layout, selections), layout, selections)
     else:
         table = _first_wide(content, layout)
     numbers = NumberReader(table.grid, layout.decimal, layout.missing)
@@ -34,7 +35,7 @@ def read_wide(content: bytes, layout: FileLayout, selections: Sequence[Selection
     heads = [table.header[at] for at in positions]
     names = np.array([f"column '{plain(head)}'" for head in heads], object)
     if holds_dates(heads, "", layout.style):
-        times = instants(read_dates(heads, layout.style, lambda index: names[index]))
+        times = read_dates(heads, layout.style, lambda index: names[index])
     else:
         times = numbers.column(heads, lambda index: names[index])
     _refuse_repeated(times, names)
@@ -62,12 +63,10 @@ def read_wide(content: bytes, layout: FileLayout, selections: Sequence[Selection
         rows = Rows(track, table, np.repeat(chosen, len(times)), describing)
         return rows.take(~np.isnan(track.times))
 
-    period = period_of(heads, layout.style)
     return Reading(
         rows={each.name: rows_of(each) for each in selections},
         span=distinct(times),
-        weekly=period == "week",
-        monthly=period == "month",
+        period=period_of(heads, layout.style),
     )
 
 
@@ -103,7 +102,7 @@ def _first_wide(content: bytes, layout: FileLayout) -> HeadedTable:
             # The names of months may stand above the days.
             is_title = dated and sum(are_dated(below, layout.style)) > dated
             if dated + sum(map(bool, map(readings, row))) > 1 and not is_title:
-                return under(grid, at)
+                return table_under(grid, at)
     raise InputError(
         'no row has dates as column headings. If times run down a column, use layout = "long".'
     )

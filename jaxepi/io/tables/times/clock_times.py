@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxepi.calibration.data.calendars import DAY
 from jaxepi.errors import note
-from jaxepi.io.tables.series.base import Rows
-from jaxepi.io.tables.series.rules import Rules
+from jaxepi.io.tables.series.base import Rules
+from jaxepi.io.tables.series.rows import Rows
 from jaxepi.io.tables.series.selections import Selection
 from jaxepi.io.tables.series.strata import coded, strata_of
 
@@ -20,13 +20,11 @@ _FULL = 0.75
 """Rows within a day are at fixed hours if this share of those hours have one."""
 
 
-def without_stamps(rows: Mapping[str, Rows], rules: Rules, sums: bool) -> Mapping[str, Rows]:
-    """Dated by the day, if there is one row a day and its time of day varies.
+def without_time_of_day(rows: Mapping[str, Rows], rules: Rules, sums: bool) -> Mapping[str, Rows]:
+    """The `rows` dated by their day, if there is one a day and its time of day varies.
 
-    Args:
-        rows: by the name of the series.
-        rules: the scenario's. The rows outside its window have no say.
-        sums: whether rows are to be added up, so that each place may have its own row each day.
+    Only the rows within the window decide that. With `sums`, rows are to be added up, so each
+    place may have its own row each day.
     """
     inside = [each.take(rules.window.holds(each.track.times)) for each in rows.values()]
     times = np.unique(np.concatenate([each.track.times for each in inside]))
@@ -57,7 +55,7 @@ def _have_own_rhythm(times: np.ndarray) -> bool:
 
 
 def _are_routine(days: np.ndarray) -> bool:
-    """Samples that were taken now and then keep their times of day."""
+    """Whether the `days` are those of a regular report, and not of samples taken now and then."""
     gaps = np.diff(days).astype(float)
     months = days.astype("datetime64[M]").astype(float)
     return len(days) > 1 and bool(
@@ -79,7 +77,7 @@ def _has_one_a_day(rows: Rows, sums: bool) -> bool:
 
 
 def _days_where_single(rows: Rows, sums: bool) -> np.ndarray:
-    """Outside the window a day may have several times, and those are kept."""
+    """The day of each row, or its time if its day has several, as one outside the window may."""
     times = rows.track.times
     days, counts = np.unique(days_of(np.unique(times)), return_counts=True)
     return np.where(sums | np.isin(days_of(times), days[counts == 1]), days_of(times), times)
@@ -95,7 +93,7 @@ def are_at_fixed_hours(times: np.ndarray) -> bool:
 
 
 def by_day(rows: Rows, selection: Selection, sums: bool) -> Rows:
-    """Dated by the day, unless at fixed hours. Of running totals, each day's last is kept."""
+    """The `rows` dated by day, unless at fixed hours. Running totals keep each day's last row."""
     times = rows.track.times
     days = days_of(times)
     if (times == days).all() or are_at_fixed_hours(np.unique(times)):

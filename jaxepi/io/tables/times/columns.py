@@ -9,16 +9,16 @@ import numpy as np
 from jaxepi.errors import InputError
 from jaxepi.io.tables.grids import Cell, plain
 from jaxepi.io.tables.numbers import NumberReader, readings
-from jaxepi.io.tables.series.base import FileLayout, instants
+from jaxepi.io.tables.series.base import FileLayout
 from jaxepi.io.tables.table import HeadedTable
 
 from .dates import (
     DateStyle,
     Instant,
     are_dated,
+    checked_date,
     day_of_month,
     end_of_week,
-    existing,
     full_year,
     holds_dates,
     read_dates,
@@ -55,14 +55,14 @@ def read_times(
     """
     first, *others = time_columns(layout)
     if others:
-        return instants(_from_parts(table, [first, *others], layout.style))
+        return _from_parts(table, [first, *others], layout.style)
     cells = table.cells(first)
 
     def place(index: int) -> str:
         return table.place(index, first)
 
     if holds_dates(cells, first, layout.style):
-        return instants(read_dates(cells, layout.style, place, whole.cells(first)))
+        return read_dates(cells, layout.style, place, whole.cells(first))
     times = numbers.column(cells, place)
     if np.isnan(times).any():
         raise InputError(f"{table.place(int(np.isnan(times).argmax()))} has no time. Give it one.")
@@ -112,8 +112,8 @@ def _are_misordered(first: str, second: str) -> bool:
     return bool(not_year or _DAY_HEADING.fullmatch(second) or "week" in second)
 
 
-def _from_parts(table: HeadedTable, names: Sequence[str], style: DateStyle) -> list[Instant | None]:
-    """From a year and a week, from a year and a month, or from a year, a month and a day."""
+def _from_parts(table: HeadedTable, names: Sequence[str], style: DateStyle) -> np.ndarray:
+    """Dates from a year and a week, from a year and a month, or from a year, a month and a day."""
     if len(names) == 3 and _are_misordered(*map(date_text, names[:2])):
         raise InputError(f"time is {list(names)}. Name the year, the month and the day, in order.")
     monthly = len(names) == 3 or _are_months(names[1], table.cells(names[1]), style)
@@ -138,8 +138,8 @@ def _from_parts(table: HeadedTable, names: Sequence[str], style: DateStyle) -> l
     for index, parts in enumerate(stamps):
         if parts not in dates:
             what = f"{table.place(index)}: '{' '.join(parts)[:40]}'"
-            dates[parts] = existing(functools.partial(read, parts), style, what)
-    return [dates[parts] for parts in stamps]
+            dates[parts] = checked_date(functools.partial(read, parts), style, what)
+    return np.array([dates[parts] for parts in stamps], "datetime64[s]")
 
 
 def _whole(text: str) -> int:

@@ -2,9 +2,12 @@
 
 import calendar
 import datetime
+import functools
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from jaxepi.errors import InputError, note
 from jaxepi.io.tables.grids import Cell, plain
@@ -12,7 +15,7 @@ from jaxepi.io.tables.numbers import readings
 
 from .date_orders import is_day_first, week_system
 from .month_names import is_month, month_numbers
-from .spellings import NUMERIC, WEEK, by_format, date_text, month_word, named, whole_month
+from .spellings import NUMERIC, WEEK, by_format, date_text, month_word, whole_month, worded_date
 from .window import Window
 
 Instant = datetime.datetime
@@ -97,7 +100,9 @@ def _is_dated(cell: Cell, style: DateStyle) -> bool:
         fits = by_format(text, style.pattern, 1 if word else None) is not None
         return fits and (word is None or is_month(word))
     return bool(
-        NUMERIC.fullmatch(text) or named(text) or (WEEK.fullmatch(text) and not text.isdigit())
+        NUMERIC.fullmatch(text)
+        or worded_date(text)
+        or (WEEK.fullmatch(text) and not text.isdigit())
     )
 
 
@@ -151,7 +156,7 @@ def day_of_month(year: int, month: int, day: int | None = None) -> Instant:
     raise NoSuchDate(f"that month has no day {day}", earliest=last.replace(day=1), latest=last)
 
 
-def existing(read: Callable[[], Instant], style: DateStyle, what: str) -> Instant | None:
+def checked_date(read: Callable[[], Instant], style: DateStyle, what: str) -> Instant | None:
     """The date that `read` gives, or `None` if there is no such date and it is not wanted anyway.
 
     `what` names the place and the text in a message.
@@ -171,12 +176,11 @@ def read_dates(
     style: DateStyle,
     place: Callable[[int], str],
     others: Iterable[Cell] = (),
-) -> list[Instant | None]:
-    """The date in each of the `cells`, as `existing` gives it.
+) -> np.ndarray:
+    """The date in each of the `cells`. It is NaT where `checked_date` leaves one out.
 
     Args:
         cells: a column, or the headings of a wide table.
-        style: what the scenario says of them.
         place: names the cell at an index, in messages.
         others: cells of the same column that are not wanted, but may show how dates are written.
     """
@@ -193,27 +197,25 @@ def read_dates(
     weeks = None if style.pattern else week_system(texts, style.weeks, first_place)
     months = month_numbers({word for text in texts if (word := month_word(text, style.pattern))})
 
-    def date_at(at: int) -> Instant:
-        cell = cells[indices[at]]
+    def date_of(cell: Cell, text: str) -> Instant:
         if isinstance(cell, Instant):
             return cell
-        if found := _one(texts[at], style, day_first, weeks, months):
+        if found := _parsed(text, style, day_first, weeks, months):
             return found
         raise ValueError(f"its spelling is unknown; {format_advice(style, plain(cell))}")
 
-    dates = [
-        existing(lambda at=at: date_at(at), style, f"{first_place(at)}: '{plain(cell)[:40]}'")
-        for at, cell in enumerate(firsts)
-    ]
+    dates: dict[Cell, Instant | None] = {}
+    for (cell, index), text in zip(firsts.items(), texts, strict=True):
+        what = f"{place(index)}: '{plain(cell)[:40]}'"
+        dates[cell] = checked_date(functools.partial(date_of, cell, text), style, what)
     short = next((at for at, text in enumerate(texts) if _has_short_year(text)), None)
-    guessed = None if short is None or style.near else dates[short]
+    guessed = None if short is None or style.near else dates[cells[indices[short]]]
     if short is not None and guessed and guessed.year >= _SUSPECT_YEAR:
         note(
             f"{first_place(short)}: read the two-digit year as {guessed.year}. A date as [time]"
             " start sets the century."
         )
-    by_cell = dict(zip(firsts, dates, strict=True))
-    return [by_cell[cell] for cell in cells]
+    return np.array([dates[cell] for cell in cells], "datetime64[s]")
 
 
 def format_advice(style: DateStyle, example: str) -> str:
@@ -224,7 +226,7 @@ def format_advice(style: DateStyle, example: str) -> str:
     return f'give the format of the dates, as in dates = "%d %B %Y"{garbled}'
 
 
-def _one(
+def _parsed(
     text: str, style: DateStyle, day_first: bool, weeks: str | None, months: Mapping[str, int]
 ) -> Instant | None:
     if style.pattern:
@@ -238,7 +240,7 @@ def _one(
         else:
             month, day, year = first, middle, last
         return _instant(full_year(year, style), int(month), int(day), match)
-    if match := named(text):
+    if match := worded_date(text):
         year = full_year(match["year"], style)
         return _instant(year, months[match["month"]], int(match["day"]), match)
     if match := whole_month(text):
@@ -270,7 +272,7 @@ def _instant(year: int, month: int, day: int, match: re.Match[str]) -> Instant:
 
 def _has_short_year(text: str) -> bool:
     numeric = NUMERIC.fullmatch(text)
-    worded = named(text)
+    worded = worded_date(text)
     return bool(
         (numeric and len(numeric[1]) < 4 and len(numeric[4]) < 4)
         or (worded and len(worded["year"]) < 4)

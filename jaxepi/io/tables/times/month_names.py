@@ -95,7 +95,7 @@ def month_numbers(words: Collection[str]) -> dict[str, int]:
     if all(english.values()):
         return english
     for tier in _tiers():
-        meanings = [_in_language(words, language) for language in tier]
+        meanings = [{word: _number(word, _months(each)) for word in words} for each in tier]
         complete = [each for each in meanings if all(each.values())]
         if complete:
             return _agreed(complete)
@@ -103,10 +103,6 @@ def month_numbers(words: Collection[str]) -> dict[str, int]:
         return {}
     # A spreadsheet rewrites only those dates that it understands, which mixes languages.
     return {word: number for each in words for word, number in month_numbers([each]).items()}
-
-
-def _in_language(words: Collection[str], language: str) -> dict[str, int]:
-    return {word: _number(word, _months(language)) for word in words}
 
 
 def _agreed(meanings: list[dict[str, int]]) -> dict[str, int]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxepi.calibration.data.calendars import DAY
 from jaxepi.errors import InputError, note
-from jaxepi.io.tables.series.base import Track
-from jaxepi.io.tables.series.repeats import carried
-from jaxepi.io.tables.series.rules import Rules
+from jaxepi.io.tables.series.base import Rules
+from jaxepi.io.tables.series.repeats import accumulated
+from jaxepi.io.tables.series.rows import Track
 from jaxepi.io.tables.series.running_totals import new_counts
 from jaxepi.io.tables.series.selections import Selection
 
@@ -23,7 +23,7 @@ _LAST_DAYS = {"iso": np.datetime64("1970-01-04", "s"), "mmwr": np.datetime64("19
 def with_reported_weeks(
     tracks: Sequence[Track], selections: Sequence[Selection], rules: Rules
 ) -> Rules:
-    """With weeks that end on the last day with a report, if no Sunday has one.
+    """The `rules` with weeks that end on the last day with a report, if no Sunday has one.
 
     Where Monday's value holds the weekend, only a week from Saturday to Friday has a known sum.
     """
@@ -55,9 +55,7 @@ def _periods(times: np.ndarray, spacing: Spacing, rules: Rules) -> tuple[np.ndar
         return days, days
     if rules.every == "month":
         months = times.astype("datetime64[M]")
-        return months.astype("datetime64[s]"), (months + MONTH).astype(
-            "datetime64[s]"
-        ) - DAY * SECOND
+        return days_of(months), days_of(months + MONTH) - DAY * SECOND
     on_saturdays = spacing.is_long and not (days[0] - _LAST_DAYS["mmwr"]).astype(int) % WEEK
     system = rules.weeks or ("mmwr" if on_saturdays else "iso")
     an_end = _LAST_DAYS[system] if rules.week_end is None else rules.week_end
@@ -83,12 +81,8 @@ def by_period(
 ) -> Track:
     """One value for each period. One that is known in part is missing, and never a low sum.
 
-    Args:
-        track: a row for every time of its `spacing`, from its first to its last.
-        whole: all that the file has of the series, for the revisions of running totals.
-        spacing: of the `track`.
-        selection: what the series is.
-        rules: the scenario's.
+    The `track` has a row at every time of its `spacing`. `whole` is all that the file has of the
+    series, for the revisions of running totals.
     """
     full = track.on(whole_periods(track.times, spacing, rules))
     ends, starts = np.unique(_periods(full.times, spacing, rules)[1], return_index=True)
@@ -101,8 +95,7 @@ def by_period(
         totals = Track(ends, full.bounds[lasts], full.places[lasts])
         sums = new_counts(totals, whole, selection, rules.revisions, complete).bounds
     elif selection.accumulates:
-        amounts = np.where(np.isnan(full.bounds), 0, full.bounds)
-        sums = carried(np.add.reduceat(amounts, starts), closed)
+        sums = accumulated(full.bounds, starts, closed)
     else:
         sums = np.add.reduceat(full.bounds, starts)
     if selection.accumulates:

@@ -15,8 +15,8 @@ WEEK = 7 * DAY
 SECOND = np.timedelta64(1, "s")
 MONTH = np.timedelta64(1, "M")
 
-FEWEST_TELLING = 5
-"""So many dates fall on one weekday by chance once in 2,400 times."""
+ENOUGH_TIMES = 5
+"""Enough dates to show a spacing. So many share a weekday by chance once in 2,400 times."""
 
 _EQUAL_GAPS = 1e-3
 """Gaps within this share of each other are equal, as times in a file are rounded."""
@@ -31,6 +31,11 @@ _MOSTLY = 0.5
 def days_of(times: np.ndarray) -> np.ndarray:
     """Dates without their time of day."""
     return times.astype("datetime64[D]").astype("datetime64[s]")
+
+
+def whole_days(times: np.ndarray) -> np.ndarray:
+    """The first second of the day of the first of the `times`, and the last second of the last."""
+    return days_of(times[[0, -1]]) + np.array([0, DAY - 1]) * SECOND
 
 
 @dataclass(frozen=True)
@@ -134,7 +139,7 @@ def spacing_of(times: np.ndarray) -> Spacing:
     scale = Scale.of(times) if len(times) > 1 or times.dtype.kind != "M" else Scale("s")
     numbers = scale.numbers(times)
     gaps = np.diff(numbers)
-    is_regular = len(times) >= FEWEST_TELLING and steps_between(numbers) is not None
+    is_regular = len(times) >= ENOUGH_TIMES and steps_between(numbers) is not None
     if scale.unit != "s" and not (numbers % 1).any():
         step = gaps.min() if is_regular else 1
     elif scale.unit == "s" and len(gaps) and not (gaps % WEEK).any():

@@ -40,7 +40,7 @@ def date_text(cell: Cell) -> str:
     return without_accents(_EAST_ASIAN.sub(r"\1-\2-\3", plain(cell)))
 
 
-def named(text: str) -> re.Match[str] | None:
+def worded_date(text: str) -> re.Match[str] | None:
     """The `day`, `month` and `year` of a date whose month is a word."""
     for pattern in _NAMED:
         match = pattern.fullmatch(text)
@@ -57,7 +57,9 @@ def whole_month(text: str) -> re.Match[str] | None:
 
 def month_word(text: str, pattern: str | None) -> str | None:
     """The name of the month in a date, which has the `strptime` `pattern` if there is one."""
-    match = _words_of(pattern).fullmatch(text) if pattern else named(text) or whole_month(text)
+    match = (
+        _words_of(pattern).fullmatch(text) if pattern else worded_date(text) or whole_month(text)
+    )
     word = match.groupdict().get("month") if match else None
     return word.rstrip(".") if word else None
 

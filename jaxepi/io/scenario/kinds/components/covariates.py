@@ -22,13 +22,15 @@ def column_names(table: Covariates, files: Files) -> list[str]:
     """The columns that expressions can use."""
     if table.time is None:
         raise InputError("covariates.time is missing. Name the column of times.")
-    clocks = [table.time] if isinstance(table.time, str) else table.time
+    time_headings = [table.time] if isinstance(table.time, str) else table.time
     with located("covariates.file"):
         content = files.read(table.file)
     with located(table.file):
-        header = find_table(content, clocks, table.sheet, table.encoding).header
+        header = find_table(content, table.file_layout(), time_headings).header
     return [
-        plain(cell) for cell in header if plain(cell) and folded(cell) not in map(folded, clocks)
+        plain(cell)
+        for cell in header
+        if plain(cell) and folded(cell) not in map(folded, time_headings)
     ]
 
 

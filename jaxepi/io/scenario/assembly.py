@@ -15,7 +15,7 @@ from .clock import Clock, date_in
 from .entries import Outline
 from .expressions import names
 from .expressions.parser import Expression, parse
-from .expressions.quantities import Dependence, Quantity
+from .expressions.quantities import Dependence, Quantity, Role
 from .expressions.resolver import Constants
 from .expressions.scope import Vocabulary
 from .groups import count_groups
@@ -43,8 +43,8 @@ def assemble(
     quantities = {
         item.key: item
         for entry in entries
-        for quantity in entry.quantities(clock)
-        for item in quantity.with_items()
+        for quantity in entry.quantities()
+        for item in _dates_as_times(quantity, clock).with_items()
     }
     expressions = _parsed(quantities)
     outline = Outline(
@@ -96,6 +96,12 @@ def assemble(
         ),
     )
     return _settled(problem, outline)
+
+
+def _dates_as_times(quantity: Quantity, clock: Clock) -> Quantity:
+    if quantity.role is not Role.TIME:
+        return quantity
+    return dataclasses.replace(quantity, given=clock.without_dates(quantity.given, quantity.key))
 
 
 def _parsed(quantities: Mapping[str, Quantity]) -> dict[str, Expression]:

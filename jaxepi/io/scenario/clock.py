@@ -14,7 +14,6 @@ from jaxepi.errors import InputError
 from jaxepi.io.tables.series.base import iso_dates
 
 from .expressions.quantities import Given
-from .forms import Moments
 from .keys.time import Time
 
 _ISO_DATE = re.compile(r"\b\d{4}-\d\d-\d\d(?!\d)")
@@ -100,9 +99,9 @@ class Clock:
             )
         return self.calendar.times(moments)
 
-    def without_dates(self, given: Moments, key: str) -> Given:
+    def without_dates(self, given: "Given | datetime.date", key: str) -> Given:
         """The times that are `given` under `key`, with each date as model time."""
-        if isinstance(given, list):
+        if not isinstance(given, str | int | float | datetime.date):
             return [self.without_dates(item, key) for item in given]
         if isinstance(given, str):
             text = given.strip()

@@ -7,20 +7,27 @@ subclass of `Entry` in `kinds`, and name it in `registry`.
 import contextlib
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array, Float
 from pydantic import BaseModel
 
+from jaxepi.calibration.observations.base import AbstractObservation
 from jaxepi.errors import InputError, unknown
 from jaxepi.io.files import Files
+from jaxepi.models.components.base import AbstractComponent
+from jaxepi.models.delays.kernels import AbstractKernel
 from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.flows import State
+from jaxepi.models.noise import AbstractNoise
+from jaxepi.numerics.arrays import require_positive
 
 from .clock import Clock
-from .draft import Draft
+from .expressions.model import ExpressionFlow
 from .expressions.parser import Expression
 from .expressions.quantities import Name, Quantity
 from .expressions.resolver import Constants, Resolver
@@ -60,8 +67,8 @@ class Entry(Generic[Content]):
         """The names that it offers to expressions."""
         return ()
 
-    def quantities(self, clock: Clock) -> Iterable[Quantity]:
-        """Its numbers and expressions. The `clock` turns dates into model time."""
+    def quantities(self) -> Iterable[Quantity]:
+        """Its numbers and expressions. One whose role is `Role.TIME` may hold dates."""
         return ()
 
     def check(self, outline: "Outline") -> None:
@@ -87,7 +94,7 @@ class Entry(Generic[Content]):
             if quantity.fixes and key.startswith(f"{self.place}.")
         }
 
-    def build(self, draft: Draft) -> None:
+    def build(self, draft: "Draft") -> None:
         """Add its share to the `draft`. This runs for each set of values, which may be traced."""
 
     def check_model(self, dynamics: Dynamics, outline: "Outline") -> None:
@@ -156,3 +163,51 @@ class Outline:
         """Refuse a `name` that is no compartment, and say that it stands at `place`."""
         if name not in self.compartments:
             raise unknown(f"compartment in {place}:", name, self.compartments)
+
+
+@dataclass
+class Draft:
+    """What entries build from, and what they have built so far.
+
+    Attributes:
+        resolver: gives the value at each dotted key.
+        constants: what the entries settled at load.
+        loaded: what they read from files, by place.
+        compartments: all of them, with the walks last.
+        labels: one for each group.
+        observed: whether the observations are built. Only a fit needs their distributions.
+        series: the name of each observation's series in the data.
+        family_arguments: the arguments of a family that are not parameters, such as its delay.
+        delayed: for each of the `kernels`, the expression that it delays.
+        walks: compartment → the sd of its geometric random walk.
+        routes: flow → the matrix of shares by which it leads between groups.
+        components: the drivers, curves and events, by name.
+    """
+
+    resolver: Resolver
+    constants: Constants
+    loaded: Mapping[str, eqx.Module | None]
+    compartments: tuple[str, ...]
+    labels: Sequence[str]
+    observed: bool
+    series: Sequence[str]
+    initial: State = field(default_factory=dict)
+    flows: list[ExpressionFlow] = field(default_factory=list)
+    family_arguments: dict[str, eqx.Module] = field(default_factory=dict)
+    kernels: dict[str, AbstractKernel] = field(default_factory=dict)
+    delayed: dict[str, Expression] = field(default_factory=dict)
+    walks: dict[str, Float[Array, "*groups"]] = field(default_factory=dict)
+    routes: dict[str, Float[Array, "groups groups"]] = field(default_factory=dict)
+    components: dict[str, AbstractComponent] = field(default_factory=dict)
+    noise: list[AbstractNoise] = field(default_factory=list)
+    convention: str = "ito"
+    observations: list[AbstractObservation] = field(default_factory=list)
+
+    def duration(self, key: str) -> float | None:
+        """The length of time that was settled under `key`, or `None` if none was given."""
+        if key not in self.constants:
+            return None
+        if len(self.constants[key]) != 1:
+            raise InputError(f"{key} is a list. Give one number, for all groups.")
+        require_positive(key, self.constants[key][0])
+        return self.constants[key][0]

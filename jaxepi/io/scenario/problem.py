@@ -16,8 +16,7 @@ from jaxepi.numerics.programs.spelling import Spelt
 from jaxepi.simulation.ensemble.outcomes import AbstractOutcome
 
 from .clock import Clock
-from .draft import Draft
-from .entries import Entry
+from .entries import Draft, Entry
 from .expressions.parser import Expression
 from .expressions.quantities import Quantity, Role
 from .expressions.resolver import Constants, Resolver
@@ -101,11 +100,13 @@ class ScenarioProblem(AbstractProblem):
         the values in a flow's own `noise` count as well.
         """
         table = self.blueprint.document.model or Model()
+        sigmas = set()
         behind_noise: list[str] = []
         behind_the_rest = set(family_parameters(table))
         for key, quantity in self.blueprint.quantities.items():
             heading, _, rest = key.partition(".")
             if quantity.role is Role.NOISE:
+                sigmas.add(str(quantity.given).strip())
                 behind_noise += self._names_behind(quantity)
             elif heading == "flow" and rest.endswith(".noise"):
                 behind_noise += self._names_behind(quantity) if of_flows else []
@@ -113,13 +114,7 @@ class ScenarioProblem(AbstractProblem):
                 behind_the_rest.update(self._names_behind(quantity))
         names = [name for name in dict.fromkeys(behind_noise) if name in self.values]
         # A σ that is plainly a parameter remains one, though it may correct the drift too.
-        return [name for name in names if name not in behind_the_rest or self._is_a_sigma(name)]
-
-    def _is_a_sigma(self, name: str) -> bool:
-        return any(
-            quantity.role is Role.NOISE and str(quantity.given).strip() == name
-            for quantity in self.blueprint.quantities.values()
-        )
+        return [name for name in names if name not in behind_the_rest or name in sigmas]
 
     def time_names(self) -> list[str]:
         times = [each for each in self.blueprint.quantities.values() if each.role is Role.TIME]

@@ -13,7 +13,7 @@ from jaxepi.models.delays.kernels import AbstractKernel
 from jaxepi.models.flows import Flow, State
 from jaxepi.numerics.arrays import Time
 
-from .parser import Expression
+from .parser import Expression, parse
 from .scope import Evaluator, Scope
 
 
@@ -74,7 +74,7 @@ class ExpressionModel(AbstractModel):
         if self.family is not None:
             family = self.family
             for name in self.varying:
-                present = value(Expression.of_name(name))
+                present = value(parse(name))
                 family = eqx.tree_at(operator.attrgetter(name), family, present)
             flows += family.flows(t, state)
         flows += [self._evaluated(flow, value) for flow in self.own_flows]

@@ -56,11 +56,6 @@ class Expression:
     text: str
     program: tuple[Instruction, ...]
 
-    @classmethod
-    def of_name(cls, name: str) -> "Expression":
-        """The expression that is just this `name`."""
-        return cls(text=name, program=(("name", name),))
-
     def mentions(self, kind: str) -> list[str]:
         """The distinct names in it, for the `kind` `"name"`, or its flows, for `"total"`."""
         return list(dict.fromkeys(str(value) for code, value in self.program if code == kind))

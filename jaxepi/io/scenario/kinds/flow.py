@@ -5,9 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from jaxepi.errors import InputError, note, unknown
-from jaxepi.io.scenario.clock import Clock
-from jaxepi.io.scenario.draft import Draft
-from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.entries import Draft, Entry, Outline
 from jaxepi.io.scenario.expressions.model import ExpressionFlow
 from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Quantity
 from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
@@ -24,7 +22,7 @@ class FlowEntry(Entry[Flow]):
         assert isinstance(table, Flow)
         return table.name or f"{table.source or 'birth'}_{table.target or 'death'}"
 
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+    def quantities(self) -> Iterator[Quantity]:
         table = self.table
         yield Quantity(f"{self.place}.rate", str(table.rate), may_use=Dependence.STATE)
         if table.noise is not None:

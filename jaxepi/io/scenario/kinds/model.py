@@ -7,9 +7,7 @@ from typing import cast
 import equinox as eqx
 
 from jaxepi.errors import InputError, located, note, unknown
-from jaxepi.io.scenario.clock import Clock
-from jaxepi.io.scenario.draft import Draft
-from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.entries import Draft, Entry, Outline
 from jaxepi.io.scenario.expressions.model import ExpressionModel
 from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity
 from jaxepi.io.scenario.forms import Setting
@@ -59,7 +57,7 @@ class ModelEntry(Entry[Model]):
         for name in compartment_names(self.table):
             yield Name(name, "a compartment", changes_with=Dependence.STATE)
 
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+    def quantities(self) -> Iterator[Quantity]:
         return self.stated("period", fixes="the period of the model")
 
     def check(self, outline: Outline) -> None:
@@ -92,7 +90,7 @@ class ModelEntry(Entry[Model]):
 
 
 class InitialEntry(Entry[Setting]):
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+    def quantities(self) -> Iterator[Quantity]:
         yield Quantity(self.place, self.table, may_use=Dependence.TIME)
 
     def check(self, outline: Outline) -> None:

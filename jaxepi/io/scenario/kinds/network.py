@@ -9,8 +9,7 @@ from jaxepi.io import limits
 from jaxepi.io.files import Files
 from jaxepi.io.scenario.clock import Clock
 from jaxepi.io.scenario.document import require_keys
-from jaxepi.io.scenario.draft import Draft
-from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.entries import Draft, Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Quantity
 from jaxepi.io.scenario.expressions.resolver import Resolver
 from jaxepi.io.scenario.keys.base import FileFormat
@@ -27,7 +26,7 @@ _NEEDED = {
 
 
 class NetworkEntry(Entry[Network]):
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+    def quantities(self) -> Iterator[Quantity]:
         return self.stated("mean", "exponent", "weights", "mean_degree")
 
     def check(self, outline: Outline) -> None:

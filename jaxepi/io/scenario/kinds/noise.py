@@ -5,10 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxepi.errors import InputError, located, note
-from jaxepi.io.scenario.clock import Clock
 from jaxepi.io.scenario.document import checked
-from jaxepi.io.scenario.draft import Draft
-from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.entries import Draft, Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Quantity, Role
 from jaxepi.io.scenario.forms import Numbers
 from jaxepi.io.scenario.keys.model import Correlations, Noise
@@ -18,7 +16,7 @@ _ON_COMPARTMENTS = ("around-equilibrium", "proportional")
 
 
 class NoiseEntry(Entry[Noise]):
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+    def quantities(self) -> Iterator[Quantity]:
         for name, given in self.table.sigma.items():
             yield Quantity(f"{self.place}.sigma.{name}", given, role=Role.NOISE)
 

@@ -11,8 +11,7 @@ from jaxepi.errors import located, note
 from jaxepi.io.files import Files
 from jaxepi.io.scenario.clock import Clock
 from jaxepi.io.scenario.document import require_keys
-from jaxepi.io.scenario.draft import Draft
-from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.entries import Draft, Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Quantity, Role
 from jaxepi.io.scenario.keys.columns import Observe, group_index
 from jaxepi.io.tables.grids import folded
@@ -36,13 +35,13 @@ class ObserveEntry(Entry[Observe]):
     def _delay(self) -> KernelEntry | None:
         return self.table.delay and KernelEntry(self.place, "delay", self.table.delay)
 
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+    def quantities(self) -> Iterator[Quantity]:
         if self.table.mean is not None:
             yield Quantity(f"{self.place}.mean", str(self.table.mean), may_use=Dependence.TOTALS)
         yield from self.stated("trials", "size", "sd", may_use=Dependence.TOTALS)
         yield from self.stated("weekday", axes=Axes.ITEMS, role=Role.RATIOS)
         if self._delay:
-            yield from self._delay.quantities(clock)
+            yield from self._delay.quantities()
 
     def check(self, outline: Outline) -> None:
         if self._delay:

@@ -30,7 +30,7 @@ class OutcomeEntry(Entry[Outcome]):
         among = ("of", "level", "by", "flows")
         require_keys(self.table, self.place, f"the outcome {kind}", (), among, _KEYS[kind])
 
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+    def quantities(self) -> Iterator[Quantity]:
         return self.stated("of", may_use=Dependence.STATE)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxepi.errors import InputError, UnknownName, located, note, unknown
 from jaxepi.io.files import Files
-from jaxepi.io.scenario.clock import Clock
 from jaxepi.io.scenario.document import checked
 from jaxepi.io.scenario.entries import Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity
@@ -35,7 +34,7 @@ class DefinitionEntry(Entry[Formula]):
             self.name, "a definition", changes_with=None, source=self.place, fills_family=True
         )
 
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+    def quantities(self) -> Iterator[Quantity]:
         # A definition may use anything. What it uses is checked wherever it is used in turn.
         yield Quantity(self.place, str(self.table), may_use=Dependence.TOTALS)
 

@@ -6,9 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.errors import InputError, note
-from jaxepi.io.scenario.clock import Clock
-from jaxepi.io.scenario.draft import Draft
-from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.entries import Draft, Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Name, Quantity, Role
 from jaxepi.io.scenario.keys.components import Curve
 from jaxepi.models.components.curve import LinearCurve, SplineCurve, StepCurve
@@ -21,14 +19,11 @@ class CurveEntry(Entry[Curve]):
     def names(self) -> Iterator[Name]:
         yield Name(self.name, "a curve", changes_with=Dependence.TIME, fills_family=True)
 
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
-        place = self.place
+    def quantities(self) -> Iterator[Quantity]:
         yield from self.stated("values", axes=Axes.ITEMS_THEN_GROUPS)
-        if self.table.at is not None:
-            times = clock.without_dates(self.table.at, f"{place}.at")
-            yield Quantity(f"{place}.at", times, axes=Axes.ITEMS, role=Role.TIME)
-        yield from self.stated("every", fixes=f"the spacing of {place}")
-        yield from self.stated("period", fixes=f"the period of {place}")
+        yield from self.stated("at", axes=Axes.ITEMS, role=Role.TIME)
+        yield from self.stated("every", fixes=f"the spacing of {self.place}")
+        yield from self.stated("period", fixes=f"the period of {self.place}")
 
     def check(self, outline: Outline) -> None:
         if (self.table.at is None) == (self.table.every is None):

@@ -12,8 +12,7 @@ from jaxepi.errors import InputError, located
 from jaxepi.io.files import Files
 from jaxepi.io.scenario.clock import Clock
 from jaxepi.io.scenario.document import checked, require_keys
-from jaxepi.io.scenario.draft import Draft
-from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.entries import Draft, Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity
 from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
 from jaxepi.io.scenario.keys.base import File, FileFormat
@@ -47,7 +46,7 @@ class DelayFiles(eqx.Module):
 
 
 class KernelEntry(Entry[Kernel]):
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+    def quantities(self) -> Iterator[Quantity]:
         yield from self.stated("length", "mean", "mass")
         yield from self.stated("shape", fixes="the shape of a gamma kernel")
         if isinstance(self.table.history, str):
@@ -149,8 +148,8 @@ class DelayEntry(KernelEntry):
         source = None if self.table.of is None else f"{self.place}.of"
         yield Name(self.name, "a delay", changes_with=Dependence.STATE, source=source)
 
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
-        yield from super().quantities(clock)
+    def quantities(self) -> Iterator[Quantity]:
+        yield from super().quantities()
         if self.table.of is not None:
             yield Quantity(f"{self.place}.of", str(self.table.of), may_use=Dependence.STATE)
 

@@ -7,10 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.errors import InputError, note, unknown
-from jaxepi.io.scenario.clock import Clock
 from jaxepi.io.scenario.document import require_keys
-from jaxepi.io.scenario.draft import Draft
-from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.entries import Draft, Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Name, Quantity, Role
 from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
 from jaxepi.io.scenario.keys.components import Driver
@@ -45,7 +43,7 @@ class DriverEntry(Entry[Driver]):
     def names(self) -> Iterator[Name]:
         yield Name(self.name, "a driver", changes_with=Dependence.STATE, fills_family=True)
 
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+    def quantities(self) -> Iterator[Quantity]:
         yield from self.stated("reversion", "mean", "median")
         yield from self.stated("sigma", role=Role.NOISE)
         yield from self.stated("values", axes=Axes.ITEMS_THEN_GROUPS)

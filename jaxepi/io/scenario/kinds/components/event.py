@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi.errors import InputError, located, note
-from jaxepi.io.scenario.clock import Clock, date_in
-from jaxepi.io.scenario.draft import Draft
-from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.clock import date_in
+from jaxepi.io.scenario.entries import Draft, Entry, Outline
 from jaxepi.io.scenario.expressions.conditions import gap_of
 from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Quantity, Role
 from jaxepi.io.scenario.expressions.scope import Bound
@@ -32,12 +31,10 @@ class EventEntry(Entry[Event]):
         assert isinstance(table, Event)
         return table.name or str(index)
 
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+    def quantities(self) -> Iterator[Quantity]:
         table = self.table
         place = self.place
-        if table.at is not None:
-            times = clock.without_dates(table.at, f"{place}.at")
-            yield Quantity(f"{place}.at", times, axes=Axes.ITEMS, role=Role.TIME)
+        yield from self.stated("at", axes=Axes.ITEMS, role=Role.TIME)
         yield from self.stated("every", fixes=f"how often {place} repeats")
         if table.when is not None and (date := date_in(table.when)):
             raise InputError(

@@ -2,9 +2,7 @@
 
 from collections.abc import Iterator
 
-from jaxepi.io.scenario.clock import Clock
-from jaxepi.io.scenario.draft import Draft
-from jaxepi.io.scenario.entries import Entry
+from jaxepi.io.scenario.entries import Draft, Entry
 from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity
 from jaxepi.io.scenario.keys.components import Walk
 from jaxepi.numerics.arrays import require_nonnegative
@@ -14,7 +12,7 @@ class WalkEntry(Entry[Walk]):
     def names(self) -> Iterator[Name]:
         yield Name(self.name, "a walk", changes_with=Dependence.STATE, fills_family=True)
 
-    def quantities(self, clock: Clock) -> Iterator[Quantity]:
+    def quantities(self) -> Iterator[Quantity]:
         yield from self.stated("initial", may_use=Dependence.TIME)
         yield from self.stated("sd")
 

@@ -1,98 +1,64 @@
-"""A scenario's model as equations."""
+"""A scenario's model as equations, in MathML."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from jaxepi.errors import InputError
 from jaxepi.io.scenario import schema
 from jaxepi.io.scenario.keys.columns import series_names
 from jaxepi.io.scenario.scenario import Scenario
+from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.families import FAMILIES
 from jaxepi.models.flows import GroupFlow
 
 from . import mathml
-from .outline import flows_of, tables_of
 
+_Table = TypeVar("_Table")
 _MOST_LISTED = 8
 _CURVES = {"steps": "steps to", "linear": "straight lines through", "spline": "a spline through"}
+_D = '<mi mathvariant="normal">d</mi>'
+_THIN = '<mspace width="0.2em"></mspace>'
+_DT = _THIN + _D + mathml.name("t")
+_DW = _D + mathml.name("W")
+_EQUALS = mathml.operator("=")
+_PLUS = mathml.operator("+")
+_MINUS = mathml.operator("-")
 
 
 class Line(NamedTuple):
-    """An equation as text and, unless it is mostly words, as MathML."""
+    """An equation as `markup`, or else as plain `text` if it is mostly words."""
 
-    text: str
     markup: str | None = None
-
-    def then(self, *parts: "Line") -> "Line":
-        whole = (self, *parts)
-        return Line("".join(each.text for each in whole), "".join(str(x.markup) for x in whole))
-
-
-_D = '<mi mathvariant="normal">d</mi>'
-_THIN = '<mspace width="0.2em"></mspace>'
-_EQUALS = Line(" = ", mathml.operator("="))
-_PLUS = Line(" + ", mathml.operator("+"))
-_MINUS = Line(" − ", mathml.operator("-"))
+    text: str | None = None
 
 
 def typeset(scenario: Scenario) -> list[Line]:
     """A line for each compartment, then for each flow, and then for whatever else the model has."""
     document = scenario.document
-    flows = flows_of(scenario)
-    stratonovich = scenario.model.convention == "stratonovich"
-    product = Line("∘", mathml.operator("∘")) if stratonovich else Line(" ", _THIN)
-    worded = [
-        *(_curve(name, table) for name, table in document.curve.items()),
-        *(_event(name, table) for name, table in tables_of(scenario, schema.Event).items()),
-    ]
+    flows = Dynamics(scenario.model, scenario.initial).routes()
+    product = mathml.operator("∘") if scenario.model.convention == "stratonovich" else _THIN
+    events = _tables_of(scenario, schema.Event)
+    observed = zip(series_names(document.observe), document.observe, strict=True)
     return [
-        *(_balance(scenario, name, flows, product) for name in scenario.compartments),
-        *(_flow(scenario, flow, product) for flow in flows),
-        *(_name(name).then(_EQUALS, _formula(text)) for name, text in document.define.items()),
-        *(_delay(scenario, name, table) for name, table in document.delay.items()),
+        *(Line(_compartment(scenario, name, flows, product)) for name in scenario.compartments),
+        *(Line(_flow(scenario, flow, product)) for flow in flows),
+        *(Line(mathml.name(name) + _EQUALS + _formula(x)) for name, x in document.define.items()),
+        *(Line(_delay(scenario, name, table)) for name, table in document.delay.items()),
         *(_driver(name, table) for name, table in document.driver.items()),
-        *map(Line, worded),
+        *(Line(text=_curve(name, table)) for name, table in document.curve.items()),
+        *(Line(text=_event(name, table)) for name, table in events.items()),
         *(
-            _observation(series, table)
-            for series, table in zip(series_names(document.observe), document.observe, strict=True)
+            Line(_observation(series, table))
+            for series, table in observed
             if table.mean is not None and table.distribution is not None
         ),
     ]
 
 
-def equations(scenario: Scenario) -> list[str]:
-    """The same as plain text."""
-    return [line.text for line in typeset(scenario)]
-
-
-def _name(name: str) -> Line:
-    return Line(name, mathml.name(name))
-
-
-def _formula(given: object, *, factor: bool = False) -> Line:
-    """A number, an expression or a list. A `factor` is ready to be multiplied."""
-    text = f"({_text(given)})" if factor else _text(given)
-    try:
-        return Line(text, (mathml.factor if factor else mathml.expression)(_text(given)))
-    except InputError:
-        # Lists, files and some of the families' rates are no expressions.
-        return Line(text, mathml.word(text))
-
-
-def _moved(flow: str) -> Line:
-    """How many a flow moves in an instant."""
-    return Line(f"d[{flow}]", _D + mathml.subscripted(mathml.name("F"), flow))
-
-
-def _sigma(name: str) -> Line:
-    return Line(f"σ_{name} ", mathml.subscripted(mathml.name("sigma"), name) + _THIN)
-
-
-def _motion(name: str | None = None) -> Line:
-    motion = mathml.name("W")
-    if name is None:
-        return Line("dW", _D + motion)
-    return Line(f"dW_{name}", _D + mathml.subscripted(motion, name))
+def _tables_of(scenario: Scenario, kind: type[_Table]) -> dict[str, _Table]:
+    """The scenario's tables of one kind, by name."""
+    entries = scenario.problem.blueprint.entries
+    return {entry.name: entry.table for entry in entries if isinstance(entry.table, kind)}
 
 
 def _text(given: object) -> str:
@@ -103,154 +69,128 @@ def _text(given: object) -> str:
     return "[" + ", ".join([*map(_text, given[:_MOST_LISTED]), *more]) + "]"
 
 
-def _factor(given: object) -> str:
-    """As `_text`, in brackets if it is more than one term."""
+def _formula(given: object, *, factor: bool = False) -> str:
+    """A number, an expression or a list, as MathML. A `factor` is ready to be multiplied."""
     text = _text(given)
-    simple = text.replace(".", "").replace("_", "").isalnum() or isinstance(given, list)
-    return text if simple else f"({text})"
+    try:
+        return mathml.factor(text) if factor else mathml.expression(text)
+    except InputError:
+        # Lists, files and some of the families' rates are no expressions.
+        return mathml.word(f"({text})" if factor else text)
 
 
-def _balance(scenario: Scenario, name: str, flows: list[GroupFlow], product: Line) -> Line:
-    stated = tables_of(scenario, schema.Flow)
-    terms = []
-    for flow in flows:
-        if flow.target == name:
-            route = stated[flow.name].route if flow.name in stated else None
-            terms += [_PLUS, _arrivals(flow.name, route)]
-    terms += [part for flow in flows if flow.source == name for part in (_MINUS, _moved(flow.name))]
+def _moved(flow: str) -> str:
+    """How many a flow moves in an instant."""
+    return _D + mathml.subscripted(mathml.name("F"), flow)
+
+
+def _sigma(name: str) -> str:
+    return mathml.subscripted(mathml.name("sigma"), name) + _THIN
+
+
+def _compartment(scenario: Scenario, name: str, flows: list[GroupFlow], product: str) -> str:
+    """A compartment's change: its flows in, its flows out, and any noise of its own."""
+    routes = {key: table.route for key, table in _tables_of(scenario, schema.Flow).items()}
+    inflows = [flow.name for flow in flows if flow.target == name]
+    terms = [_PLUS + _arrivals(flow, routes.get(flow)) for flow in inflows]
+    terms += [_MINUS + _moved(flow.name) for flow in flows if flow.source == name]
     state = mathml.name(name)
-    deviation = f"{state}{mathml.operator('-')}<msup><mrow>{state}</mrow><mo>∗</mo></msup>"
-    sizes = {
-        "proportional": _name(name),
-        "around-equilibrium": Line(f"({name} − {name}*)", mathml.bracketed(deviation)),
-    }
-    for noise in tables_of(scenario, schema.Noise).values():
+    deviation = f"{state}{_MINUS}<msup><mrow>{state}</mrow><mo>∗</mo></msup>"
+    sizes = {"proportional": state, "around-equilibrium": mathml.bracketed(deviation)}
+    for noise in _tables_of(scenario, schema.Noise).values():
         if name in noise.sigma and noise.kind in sizes:
-            terms += [_PLUS, _sigma(name), sizes[noise.kind], product, _motion()]
-    terms = terms[1:] if terms[:1] == [_PLUS] else terms
-    return Line(f"d{name}", _D + state).then(_EQUALS, *(terms or [_formula(0)]))
+            terms.append(_PLUS + _sigma(name) + sizes[noise.kind] + product + _DW)
+    return _D + state + _EQUALS + ("".join(terms).removeprefix(_PLUS) or _formula(0))
 
 
-def _arrivals(flow: str, route: object) -> Line:
+def _arrivals(flow: str, route: object) -> str:
     if route is None:
         return _moved(flow)
     if route == "next":
-        return _moved(flow).then(
-            Line(" of the group before", _THIN + mathml.word("of the group before"))
-        )
-    matrix = _formula(route, factor=True)._replace(text=_factor(route))
-    return matrix.then(Line(" @ ", mathml.operator("@")), _moved(flow))
+        return _moved(flow) + _THIN + mathml.word("of the group before")
+    return _formula(route, factor=True) + mathml.operator("@") + _moved(flow)
 
 
-def _flow(scenario: Scenario, flow: GroupFlow, product: Line) -> Line:
+def _flow(scenario: Scenario, flow: GroupFlow, product: str) -> str:
     document = scenario.document
-    table = tables_of(scenario, schema.Flow).get(flow.name)
+    table = _tables_of(scenario, schema.Flow).get(flow.name)
     family = document.model and document.model.family
     family_rates = FAMILIES[family].rates if family else {}
     rate = str(table.rate) if table else family_rates.get(flow.name)
-    start = _moved(flow.name).then(_EQUALS)
+    start = _moved(flow.name) + _EQUALS
     if rate is None:
+        # This flow is that of a `[walk]`, which is noise alone.
         size = f"{document.walk[str(flow.target)].sd} * {flow.target}"
-        return start.then(_formula(size, factor=True), product, _motion())
-    line = start.then(_formula(rate, factor=True), Line(" dt", _THIN + _D + mathml.name("t")))
-    for size, motion in _noises(scenario, flow, table, rate):
-        line = line.then(_PLUS, size, product, motion)
-    return line
+        return start + _formula(size, factor=True) + product + _DW
+    noises = (_PLUS + size + product + dw for size, dw in _noises(scenario, flow, table, rate))
+    return start + _formula(rate, factor=True) + _DT + "".join(noises)
 
 
 def _noises(
     scenario: Scenario, flow: GroupFlow, table: schema.Flow | None, rate: str
-) -> Iterator[tuple[Line, Line]]:
-    """Each amplitude on a flow, with its Brownian motion. One that is shared has a name."""
-    motion = _motion(flow.brownian)
+) -> Iterator[tuple[str, str]]:
+    """Each amplitude on a flow, with its Brownian increment. One that is shared has a name."""
+    shared = flow.brownian
+    increment = _DW if shared is None else _D + mathml.subscripted(mathml.name("W"), shared)
     if table is not None and table.noise is not None:
-        yield _formula(table.noise, factor=True), motion
-    for noise in tables_of(scenario, schema.Noise).values():
+        yield _formula(table.noise, factor=True), increment
+    for noise in _tables_of(scenario, schema.Noise).values():
         if noise.kind == "demographic":
-            yield Line(f"(√({rate}))", f"<msqrt>{_formula(rate).markup}</msqrt>"), _motion()
+            yield f"<msqrt>{_formula(rate)}</msqrt>", _DW
         if noise.kind == "flow" and flow.name in noise.sigma:
-            yield _sigma(flow.name).then(_formula(rate, factor=True)), motion
+            yield _sigma(flow.name) + _formula(rate, factor=True), increment
 
 
-def _delay(scenario: Scenario, name: str, table: schema.Delay) -> Line:
+def _delay(scenario: Scenario, name: str, table: schema.Delay) -> str:
     model = scenario.document.model
     delayed = str(table.of or FAMILIES[str(model and model.family)].delayed)
-    kernel = f", with a {table.kernel} kernel f"
     lag = mathml.name("s")
-    past = mathml.bracketed(f"{mathml.name('t')}{_MINUS.markup}{lag}")
     weight = mathml.operator("∫") + mathml.name("f") + mathml.bracketed(lag)
-    value = (
-        mathml.name(delayed)
-        if delayed.isidentifier()
-        else mathml.bracketed(str(_formula(delayed).markup))
-    )
-    integral = Line(
-        f"∫ f(s) · ({delayed} at t − s) ds", f"{weight}{_THIN}{value}{past}{_THIN}{_D}{lag}"
-    )
-    return _name(name).then(_EQUALS, integral, _words(kernel))
+    value = mathml.name(delayed) if delayed.isidentifier() else mathml.bracketed(_formula(delayed))
+    past = mathml.bracketed(mathml.name("t") + _MINUS + lag)
+    integral = weight + _THIN + value + past + _THIN + _D + lag
+    return mathml.name(name) + _EQUALS + integral + mathml.word(f", with a {table.kernel} kernel f")
 
 
 def _driver(name: str, table: schema.Driver) -> Line:
-    reversion = _factor(table.reversion)
-    sigma = _factor(table.sigma)
-    values = _text(table.values)
-    line = {
-        "ou": f"d{name} = {reversion} ({_factor(table.mean)} − {name}) dt + {sigma} dW",
-        "log-ou": (
-            f"d log {name} = {reversion} (log {_factor(table.median)} − log {name}) dt + {sigma} dW"
-        ),
-        "walk": f"d{name} = {sigma} {name} dW",
-        "switching": f"{name} switches among {values} at the rates {_text(table.rates)}",
-        "follower": f"{name} switches among {values} with {table.follows}",
-    }[str(table.process)]
-    apart = ", in each group by itself" if table.by_group else ""
-    markup = _smooth_driver(name, table)
-    return Line(line + apart, markup and markup + mathml.word(apart))
+    by_group = ", in each group by itself" if table.by_group else ""
+    switches = f"{name} switches among {_text(table.values)}"
+    if table.process == "switching":
+        return Line(text=f"{switches} at the rates {_text(table.rates)}{by_group}")
+    if table.process == "follower":
+        return Line(text=f"{switches} with {table.follows}{by_group}")
+    return Line(_diffusion(name, table) + mathml.word(by_group))
 
 
-def _smooth_driver(name: str, table: schema.Driver) -> str | None:
-    """As MathML. A driver that switches is told in words."""
-
-    def factor(given: object) -> str:
-        return str(_formula(given, factor=True).markup) + _THIN
-
-    def logarithm(given: object) -> str:
-        return str(_formula(f"log({_text(given)})").markup)
-
+def _diffusion(name: str, table: schema.Driver) -> str:
+    """The equation of a driver that is a walk, or an Ornstein–Uhlenbeck process."""
     value = mathml.name(name)
+    sigma = _formula(table.sigma, factor=True) + _THIN
     if table.process == "walk":
-        return f"{_D}{value}{_EQUALS.markup}{factor(table.sigma)}{value}{_THIN}{_motion().markup}"
-    if table.process == "ou":
-        centre = str(_formula(table.mean).markup)
-    elif table.process == "log-ou":
-        value = _THIN + logarithm(name)
-        centre = logarithm(table.median)
+        return _D + value + _EQUALS + sigma + value + _THIN + _DW
+    if table.process == "log-ou":
+        value = _THIN + _formula(f"log({name})")
+        centre = _formula(f"log({_text(table.median)})")
     else:
-        return None
-    gap = mathml.bracketed(f"{centre}{_MINUS.markup}{value}")
-    drift = f"{factor(table.reversion)}{gap}{_THIN}{_D}{mathml.name('t')}"
-    return (
-        f"{_D}{value}{_EQUALS.markup}{drift}{_PLUS.markup}{factor(table.sigma)}{_motion().markup}"
-    )
+        centre = _formula(table.mean)
+    gap = mathml.bracketed(centre + _MINUS + value)
+    drift = _formula(table.reversion, factor=True) + _THIN + gap + _DT
+    return _D + value + _EQUALS + drift + _PLUS + sigma + _DW
 
 
-def _observation(series: str, table: schema.Observe) -> Line:
-    line = _name(series).then(Line(" ~ ", mathml.operator("∼")), _words(f"{table.distribution}("))
+def _observation(series: str, table: schema.Observe) -> str:
+    line = mathml.name(series) + mathml.operator("∼") + mathml.word(f"{table.distribution}(")
     given = {"mean": table.mean, "trials": table.trials, "size": table.size, "sd": table.sd}
     for key, value in given.items():
         if value is not None:
             label = key if key == "mean" else f", {key}"
-            line = line.then(_words(label), _EQUALS, _formula(value))
+            line += mathml.word(label) + _EQUALS + _formula(value)
     notes = [
         "" if table.group is None else f", in the group {table.group}",
         "" if table.delay is None else f", after a {table.delay.kernel} delay",
         "" if table.weekday is None else ", with a weekday effect",
     ]
-    return line.then(_words(")" + "".join(notes)))
-
-
-def _words(text: str) -> Line:
-    return Line(text, mathml.word(text))
+    return line + mathml.word(")" + "".join(notes))
 
 
 def _curve(name: str, table: schema.Curve) -> str:
@@ -272,5 +212,12 @@ def _event(name: str, table: schema.Event) -> str:
     else:
         source = f" from {table.source}" if table.source else ""
         target = f" to {table.target}" if table.target else ""
-        effect = f"{_factor(table.amount)} move{source}{target}"
+        effect = f"{_one_term(table.amount)} move{source}{target}"
     return f"event {name}, {timing}: {effect}"
+
+
+def _one_term(given: object) -> str:
+    """As `_text`, in brackets if it is more than one term."""
+    text = _text(given)
+    simple = text.replace(".", "").replace("_", "").isalnum() or isinstance(given, list)
+    return text if simple else f"({text})"

@@ -1,6 +1,5 @@
 """Results print, convert and draw themselves, and equations are typeset as they are meant."""
 
-import re
 from xml.etree import ElementTree
 
 import jax
@@ -11,6 +10,7 @@ from cases import EXAMPLES, KEY, Linear, approx
 from stated import stated
 
 import jaxepi
+from jaxepi.models.dynamics import Dynamics
 from jaxepi.report import mathml
 from jaxepi.report.equations import typeset
 from jaxepi.report.numbers import moment, number
@@ -65,6 +65,11 @@ def test_a_scenario_has_its_parts_one_attribute_away():
     assert str(scenario.data.to_pandas()["date"].iloc[0].date()) == "1978-01-22"
 
 
+def shown(markup):
+    """The characters of some MathML, which must be well formed."""
+    return "".join(ElementTree.fromstring(mathml.line(markup)).itertext())
+
+
 @pytest.mark.parametrize(
     ("text", "read"),
     [
@@ -77,15 +82,16 @@ def test_a_scenario_has_its_parts_one_attribute_away():
     ],
 )
 def test_typesetting_keeps_the_brackets_that_matter(text, read):
-    assert "".join(ElementTree.fromstring(mathml.line(mathml.expression(text))).itertext()) == read
+    assert shown(mathml.expression(text)) == read
 
 
 @pytest.mark.parametrize("name", ["multigroup-sirs", "ratio-sirs", "delayed-seir", "lockdown"])
 def test_every_compartment_and_flow_is_typeset(name):
     scenario = jaxepi.load_scenario(EXAMPLES / f"{name}.toml")
-    lines = [line for line in typeset(scenario) if re.match(r"d\[?\w+\]? =", line.text)]
-    assert len(lines) > len(scenario.compartments)
-    assert all(ElementTree.fromstring(mathml.line(line.markup)) is not None for line in lines)
+    flows = Dynamics(scenario.model, scenario.initial).routes()
+    wanted = [f"d{each}" for each in scenario.compartments] + [f"dF{each.name}" for each in flows]
+    left_sides = [shown(line.markup).partition("=")[0] for line in typeset(scenario) if line.markup]
+    assert left_sides[: len(wanted)] == wanted
 
 
 def test_numbers_and_times_are_written_one_way():
@@ -116,12 +122,10 @@ def test_the_critical_noise_is_given_only_where_the_scale_multiplies_it(noise, c
 
 def test_the_equations_say_how_the_data_arise():
     *_, driver, observed = typeset(jaxepi.load_scenario(EXAMPLES / "flu-forecast.toml"))
-    assert observed.text == (
-        "value ~ negative-binomial(mean = reporting * total(infection) + background * N,"
-        " size = dispersion)"
+    assert shown(observed.markup) == (
+        "value∼negative-binomial(mean=reporting·total(infection)+background·N, size=dispersion)"
     )
-    words = "".join(ElementTree.fromstring(mathml.line(driver.markup)).itertext())
-    assert words == "dlog(β)=0.1(log(r0·recovery)−log(β))dt+driftdW"
+    assert shown(driver.markup) == "dlog(β)=0.1(log(r0·recovery)−log(β))dt+driftdW"
 
 
 @pytest.mark.slow

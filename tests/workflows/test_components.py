@@ -13,7 +13,7 @@ from scipy import integrate
 import jaxepi
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.report.diagram import flow_diagram
-from jaxepi.report.equations import equations
+from jaxepi.report.equations import typeset
 from jaxepi.workflows.context import Context
 from jaxepi.workflows.criterion import criterion_of
 
@@ -150,12 +150,13 @@ def test_analyze_gives_the_cycle_and_the_periodic_r0(tmp_path):
 
 def test_the_equations_and_the_diagram_show_every_part(tmp_path):
     scenario = jaxepi.load_scenario(written(tmp_path, AGES))
-    text = "\n".join(equations(scenario))
+    markup = "\n".join(line.markup or html.escape(line.text) for line in typeset(scenario))
+    text = html.unescape(re.sub("<[^>]*>", "", markup.replace("<msqrt>", "√")))
     for part in (
-        "d[ageing] of the group before",
-        "moves @ d[travel]",
-        "(0.1 * I) dW_luck + (√(I)) dW",
-        "σ_S S dW",
+        "dFageingof the group before",
+        "moves·dFtravel",
+        "0.1·IdWluck+√IdW",
+        "σSSdW",
         "beta switches among [1, 2]",
         "season(t): straight lines through [1, 2] at [0, 1], with the period 2",
         "event cull, when I > 5: I becomes I / 2",

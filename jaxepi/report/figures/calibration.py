@@ -1,5 +1,9 @@
 """Figures of data, fits and forecasts."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -8,30 +12,32 @@ from scipy.special import ndtri
 
 from jaxepi.numerics.quantile_levels import LEVELS
 
-from .style import BLUE, GREEN, MOST_PANELS, ORANGE, Z_95, fan, panels, time_axis
+from .style import BLUE, GREEN, MOST_PANELS, ORANGE, Z_95, fan, panel_each, panels, time_axis
 
+_TWO_WIDE: dict[str, Any] = {"columns": 2, "width": 4.8}
+"""The layout of panels that run over time."""
 _WIDE_RANGE = 25
 """Where the peak is so many times the median, a linear axis would hide the smaller waves."""
 
 
-def _by_column(table: xr.Dataset) -> tuple[Figure, list[tuple[Axes, str]]]:
-    names = [str(name) for name in table["column"].to_numpy()[:MOST_PANELS]]
-    figure, all_axes = panels(len(names), columns=2, width=4.8)
-    for axes, name in zip(all_axes, names, strict=True):
-        axes.set_ylabel(name)
-    return figure, list(zip(all_axes, names, strict=True))
+def _by_column(draw: Callable[[Axes, xr.Dataset, str], None], table: xr.Dataset) -> Figure:
+    figure = panel_each(draw, table, "column", **_TWO_WIDE)
+    figure.axes[0].legend()
+    return figure
 
 
-def draw_points(axes: Axes, table: xr.Dataset, values: xr.DataArray) -> None:
+def _draw_points(axes: Axes, table: xr.Dataset, values: xr.DataArray) -> None:
     size = 4.5 if values.size < 80 else 2
     axes.plot(time_axis(axes, table), values, "o", color="black", ms=size, label="data")
 
 
+def draw_data(axes: Axes, table: xr.Dataset, name: str) -> None:
+    _draw_points(axes, table, table["value"].sel(column=name))
+    axes.set_ylabel(name)
+
+
 def observed(table: xr.Dataset) -> Figure:
-    figure, pairs = _by_column(table)
-    for axes, name in pairs:
-        draw_points(axes, table, table["value"].sel(column=name))
-    return figure
+    return panel_each(draw_data, table, "column", **_TWO_WIDE)
 
 
 def draw_fit(axes: Axes, table: xr.Dataset, name: str) -> None:
@@ -47,7 +53,7 @@ def draw_fit(axes: Axes, table: xr.Dataset, name: str) -> None:
         top = np.where(np.isinf(part["upper"]), np.fmax(high, observed), part["upper"])
         axes.vlines(x, observed, top, color="black", lw=1.2, label="censored data")
         observed = observed.where(part["upper"].isnull())
-    draw_points(axes, part, observed)
+    _draw_points(axes, part, observed)
     if float(observed.min()) >= 0 and observed.max() > _WIDE_RANGE * max(observed.median(), 1):
         axes.set_yscale("symlog", linthresh=max(float(observed.quantile(0.1)), 1))
         axes.set_ylim(bottom=0)
@@ -55,11 +61,7 @@ def draw_fit(axes: Axes, table: xr.Dataset, name: str) -> None:
 
 
 def fit_over_data(table: xr.Dataset) -> Figure:
-    figure, pairs = _by_column(table)
-    for axes, name in pairs:
-        draw_fit(axes, table, name)
-    pairs[0][0].legend()
-    return figure
+    return _by_column(draw_fit, table)
 
 
 def reproduction(table: xr.Dataset) -> Figure | None:
@@ -88,7 +90,7 @@ def draw_residuals(axes: Axes, table: xr.Dataset, name: str) -> None:
 def residuals(table: xr.Dataset) -> Figure:
     """For each column, its residuals over time, and their quantiles against the normal ones."""
     names = table["column"].to_numpy()[: MOST_PANELS // 2]
-    figure, all_axes = panels(2 * len(names), columns=2, width=4.8)
+    figure, all_axes = panels(2 * len(names), **_TWO_WIDE)
     for name, over_time, quantiles in zip(names, all_axes[::2], all_axes[1::2], strict=True):
         scores = table["residual"].sel(column=name).to_numpy()
         draw_residuals(over_time, table, name)
@@ -137,7 +139,7 @@ def parameters(draws: xr.Dataset, estimates: xr.Dataset, profiles: xr.Dataset | 
     return figure
 
 
-def _ahead(axes: Axes, table: xr.Dataset, bands: xr.DataArray, name: str | None = "") -> None:
+def _draw_ahead(axes: Axes, table: xr.Dataset, bands: xr.DataArray, name: str | None = "") -> None:
     known = bands.notnull().any("level").to_numpy()
     x = time_axis(axes, table)[known]
     bands = bands[:, known]
@@ -146,23 +148,25 @@ def _ahead(axes: Axes, table: xr.Dataset, bands: xr.DataArray, name: str | None 
         axes.vlines(x, bands[0], bands[-1], color=ORANGE)
 
 
-def draw_forecast(axes: Axes, table: xr.Dataset, history: xr.Dataset | None, name: str) -> None:
-    _ahead(axes, table, table["quantiles"].sel(column=name))
+def _draw_latest(axes: Axes, history: xr.Dataset, name: str, rows: int) -> None:
+    """The last `rows` of the data, or 30 if that is more."""
+    recent = history.isel(time=slice(-max(30, rows), None))
+    _draw_points(axes, recent, recent["observed"].sel(column=name))
+
+
+def draw_forecast(axes: Axes, table: xr.Dataset, name: str, history: xr.Dataset | None) -> None:
+    _draw_ahead(axes, table, table["quantiles"].sel(column=name))
     if history is not None:
-        recent = history.isel(time=slice(-max(30, 5 * table.sizes["time"]), None))
-        draw_points(axes, recent, recent["observed"].sel(column=name))
+        _draw_latest(axes, history, name, 5 * table.sizes["time"])
     axes.set_ylabel(name)
 
 
 def forecast(table: xr.Dataset, history: xr.Dataset) -> Figure:
-    figure, pairs = _by_column(table)
-    for axes, name in pairs:
-        draw_forecast(axes, table.sel(level=list(LEVELS)), history, name)
-    pairs[0][0].legend()
-    return figure
+    draw = functools.partial(draw_forecast, history=history)
+    return _by_column(draw, table.sel(level=list(LEVELS)))
 
 
-def _apart(rows: xr.Dataset) -> list[float]:
+def _disjoint_origins(rows: xr.Dataset) -> list[float]:
     """The origins whose windows do not overlap, from the last one back."""
     chosen: list[float] = []
     for origin in np.unique(rows["origin"])[::-1]:
@@ -172,15 +176,15 @@ def _apart(rows: xr.Dataset) -> list[float]:
 
 
 def backtest(table: xr.Dataset, history: xr.Dataset) -> Figure:
-    figure, pairs = _by_column(history)
     held_out = np.count_nonzero(history["time"] > table["origin"].min())
-    recent = history.isel(time=slice(-max(30, 2 * held_out), None))
-    for axes, name in pairs:
+
+    def draw(axes: Axes, history: xr.Dataset, name: str) -> None:
         rows = table.isel(row=table["column"] == name)
-        for number, origin in enumerate(_apart(rows)):
+        for number, origin in enumerate(_disjoint_origins(rows)):
             window = rows.isel(row=rows["origin"] == origin)
             times = history.sel(time=window["time"].to_numpy())
-            _ahead(axes, times, window["quantiles"], None if number else "")
-        draw_points(axes, recent, recent["observed"].sel(column=name))
-    pairs[0][0].legend()
-    return figure
+            _draw_ahead(axes, times, window["quantiles"], None if number else "")
+        _draw_latest(axes, history, name, 2 * int(held_out))
+        axes.set_ylabel(name)
+
+    return _by_column(draw, history)

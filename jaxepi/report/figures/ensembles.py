@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .style import BLUE, MOST_PANELS, Z_95, fan, panels, shown_groups, time_axis
+from .style import BLUE, Z_95, fan, panel_each, shown_groups, time_axis
 
 
 def draw_fan(axes: Axes, table: xr.Dataset, name: str) -> None:
@@ -24,68 +24,53 @@ def draw_fan(axes: Axes, table: xr.Dataset, name: str) -> None:
 
 
 def fans(table: xr.Dataset) -> Figure:
-    """A panel per compartment. Of many groups, a few are drawn, evenly spread."""
-    names = table["compartment"].to_numpy()[:MOST_PANELS]
-    figure, all_axes = panels(len(names))
-    for axes, name in zip(all_axes, names, strict=True):
-        draw_fan(axes, table, name)
-    if all_axes[0].get_legend_handles_labels()[0]:
-        all_axes[0].legend()
+    figure = panel_each(draw_fan, table, "compartment")
+    if figure.axes[0].get_legend_handles_labels()[0]:
+        figure.axes[0].legend()
     return figure
 
 
-def outcome_histograms(table: xr.Dataset) -> Figure | None:
-    """Events have nothing to show but their probability, so they are left out."""
-    columns = {
-        str(name): table["value"].sel(outcome=name).to_numpy()
-        for name in table["outcome"].to_numpy()
-    }
-    columns = {name: x[np.isfinite(x)] for name, x in columns.items()}
-    columns = {
-        name: x
-        for name, x in columns.items()
-        if len(np.unique(x)) > 2 and np.ptp(x) > 1e-9 * np.abs(x).max()
-    }
-    if not columns:
-        return None
-    figure, all_axes = panels(min(len(columns), MOST_PANELS))
-    for axes, (name, values) in zip(all_axes, columns.items(), strict=False):
-        low, high = np.quantile(values, [0.001, 0.999])
-        axes.hist(
-            values,
-            bins=50,
-            range=(low, high) if high - low > 1e-9 * abs(high) else None,
-            color=BLUE,
-        )
-        axes.set(xlabel=name, ylabel="paths")
-    return figure
+def histograms(table: xr.Dataset) -> Figure | None:
+    """Those of the outcomes that vary. An event has nothing to show but its probability."""
+    varying = [name for name in table["outcome"].to_numpy() if _varies(_finite(table, name))]
+    return panel_each(_draw_histogram, table.sel(outcome=varying), "outcome") if varying else None
+
+
+def _finite(table: xr.Dataset, name: str) -> np.ndarray:
+    values = table["value"].sel(outcome=name).to_numpy()
+    return values[np.isfinite(values)]
+
+
+def _varies(values: np.ndarray) -> bool:
+    return len(np.unique(values)) > 2 and np.ptp(values) > 1e-9 * np.abs(values).max()
+
+
+def _draw_histogram(axes: Axes, table: xr.Dataset, name: str) -> None:
+    values = _finite(table, name)
+    low, high = np.quantile(values, [0.001, 0.999])
+    span = (low, high) if high - low > 1e-9 * abs(high) else None
+    axes.hist(values, bins=50, range=span, color=BLUE)
+    axes.set(xlabel=name, ylabel="paths")
 
 
 def sweep_outcomes(table: xr.Dataset) -> Figure | None:
     """Each outcome against the first swept value, coloured by the second."""
     if "mean" not in table:
         return None
-    values = table["value"].to_numpy()
-    labels = table["parameter"].to_numpy()
-    names = table["outcome"].to_numpy()[:MOST_PANELS]
-    figure, all_axes = panels(len(names))
-    for axes, name in zip(all_axes, names, strict=True):
-        part = table.sel(outcome=name)
-        axes.errorbar(
-            values[:, 0],
-            part["mean"],
-            Z_95 * part["standard_error"],
-            fmt="none",
-            color="0.6",
-            lw=0.8,
-        )
-        dots = axes.scatter(
-            values[:, 0], part["mean"], s=14, c=values[:, 1] if len(labels) > 1 else BLUE, zorder=3
-        )
-        axes.set(xlabel=labels[0], ylabel=f"mean {name}")
-        if len(labels) > 1 and axes is all_axes[-1]:
-            figure.colorbar(dots, ax=all_axes, label=labels[1])
+    figure = panel_each(_draw_sweep, table, "outcome")
+    if table.sizes["parameter"] > 1:
+        dots = figure.axes[-1].collections[-1]
+        figure.colorbar(dots, ax=figure.axes, label=table["parameter"].item(1))
     return figure
+
+
+def _draw_sweep(axes: Axes, table: xr.Dataset, name: str) -> None:
+    first, *others = table["value"].to_numpy().T
+    part = table.sel(outcome=name)
+    errors = Z_95 * part["standard_error"]
+    axes.errorbar(first, part["mean"], errors, fmt="none", color="0.6", lw=0.8)
+    axes.scatter(first, part["mean"], s=14, c=others[0] if others else BLUE, zorder=3)
+    axes.set(xlabel=table["parameter"].item(0), ylabel=f"mean {name}")
 
 
 def draw_differences(axes: Axes, table: xr.Dataset, name: str) -> None:
@@ -99,9 +84,6 @@ def draw_differences(axes: Axes, table: xr.Dataset, name: str) -> None:
     axes.set(xlabel=f"change in {name}", ylim=(len(rows) - 0.5, -0.5))
 
 
-def intervention_differences(table: xr.Dataset) -> Figure:
-    names = table["outcome"].to_numpy()[:MOST_PANELS]
-    figure, all_axes = panels(len(names), height=1.2 + 0.35 * table.sizes["intervention"])
-    for axes, name in zip(all_axes, names, strict=True):
-        draw_differences(axes, table, name)
-    return figure
+def differences(table: xr.Dataset) -> Figure:
+    height = 1.2 + 0.35 * table.sizes["intervention"]
+    return panel_each(draw_differences, table, "outcome", height=height)

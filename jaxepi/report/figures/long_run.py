@@ -1,11 +1,13 @@
 """Figures of the long run."""
 
+import functools
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .style import MOST_PANELS, panels, shown_groups, time_axis
+from .style import panel_each, shown_groups, time_axis
 
 _NORMAL_REACH = 3.5
 """A normal density is drawn out to this many sds, where it can no longer be seen."""
@@ -14,14 +16,11 @@ _NORMAL_REACH = 3.5
 def cycle(table: xr.Dataset) -> Figure | None:
     """One period of each compartment that is not empty throughout."""
     occupied = (table["value"] != 0).any(["time", "group"])
-    names = table["compartment"].to_numpy()[occupied][:MOST_PANELS]
-    if not len(names):
+    if not occupied.any():
         return None
-    figure, all_axes = panels(len(names))
-    for axes, name in zip(all_axes, names, strict=True):
-        draw_cycle(axes, table, name)
+    figure = panel_each(draw_cycle, table.isel(compartment=occupied), "compartment")
     if table.sizes["group"] > 1:
-        all_axes[0].legend()
+        figure.axes[0].legend()
     return figure
 
 
@@ -48,15 +47,14 @@ def draw_density(axes: Axes, table: xr.Dataset, name: str, linear_noise: xr.Data
 def densities(table: xr.Dataset, linear_noise: xr.Dataset | None) -> Figure | None:
     """Each marginal density, over its linear noise approximation if there is one."""
     has_density = table["density"].notnull().any(["bin", "group"])
-    names = table["compartment"].to_numpy()[has_density][:MOST_PANELS]
-    if not len(names):
+    if not has_density.any():
         return None
-    figure, all_axes = panels(len(names))
-    for axes, name in zip(all_axes, names, strict=True):
-        draw_density(axes, table, name, linear_noise)
-    if any(line.get_linestyle() == "--" for axes in all_axes for line in axes.lines):
-        all_axes[0].plot([], [], color="0.3", ls="--", lw=1, label="linear noise approximation")
-    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    draw = functools.partial(draw_density, linear_noise=linear_noise)
+    figure = panel_each(draw, table.isel(compartment=has_density), "compartment")
+    first = figure.axes[0]
+    if any(line.get_linestyle() == "--" for axes in figure.axes for line in axes.lines):
+        first.plot([], [], color="0.3", ls="--", lw=1, label="linear noise approximation")
+    figure.legend(*first.get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return figure
 
 

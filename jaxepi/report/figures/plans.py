@@ -1,16 +1,14 @@
-"""Which figures a result gets."""
+"""Which figures each step of a result gets."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
-import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxepi.io.results import Step
-from jaxepi.summaries.stability import ThresholdSummary
 
-from . import calibration as fits
-from . import ensembles, long_run, stability
+from . import calibration, ensembles, long_run, stability
 from .style import png, styled
 
 
@@ -22,185 +20,105 @@ class Picture:
     png: bytes
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Plan:
-    """The figure `name`, which is drawn from `table` and its `step` if that made the table."""
+class _Plan(NamedTuple):
+    """How a figure is drawn.
 
-    step: str
-    name: str
-    table: str
+    Attributes:
+        reads: the arguments of `draw`, which are the step's tables by name, or its `summary`.
+            Without the first there is no figure, and any other that is missing is `None`.
+    """
+
+    draw: Callable[..., Figure | None]
+    reads: list[str]
     caption: str
-    draw: Callable[[xr.Dataset, Step], Figure | None]
 
 
-_PLANS = (
-    _Plan(
-        step="data",
-        name="data",
-        table="series",
-        caption="The observations as they were read.",
-        draw=lambda table, _: fits.observed(table),
+_PLANS = {
+    "data": _Plan(calibration.observed, ["series"], "The observations as they were read."),
+    "fit": _Plan(
+        calibration.fit_over_data,
+        ["bands"],
+        "The fit over the data. With a filter, each band is given the rows up to it.",
     ),
-    _Plan(
-        step="fit",
-        name="fit",
-        table="bands",
-        caption="The fit over the data. With a filter, each band is given the rows up to it.",
-        draw=lambda table, _: fits.fit_over_data(table),
+    "fit-residuals": _Plan(
+        calibration.residuals,
+        ["residuals"],
+        "Each value's place in its prediction from the rows before, as a normal score.",
     ),
-    _Plan(
-        step="fit",
-        name="fit-residuals",
-        table="residuals",
-        caption="Each value's place in its prediction from the rows before, as a normal score.",
-        draw=lambda table, _: fits.residuals(table),
+    "fit-diagnostics": _Plan(
+        calibration.diagnostics,
+        ["diagnostics", "climb"],
+        "How well each row was predicted from those before it, and how each start of the"
+        " optimiser neared the best. Starts that level off apart have found different maxima.",
     ),
-    _Plan(
-        step="fit",
-        name="fit-diagnostics",
-        table="diagnostics",
-        caption=(
-            "How well each row was predicted from those before it, and how each start of the"
-            " optimiser neared the best. Starts that level off apart have found different maxima."
-        ),
-        draw=lambda table, step: fits.diagnostics(table, step.tables.get("climb")),
+    "fit-parameters": _Plan(
+        calibration.parameters,
+        ["draws", "estimates", "profiles"],
+        "The estimates, up to twelve, with their 95% intervals dashed.",
     ),
-    _Plan(
-        step="fit",
-        name="fit-parameters",
-        table="draws",
-        caption="The estimates, up to twelve, with their 95% intervals dashed.",
-        draw=lambda table, step: fits.parameters(
-            table, step.tables["estimates"], step.tables.get("profiles")
-        ),
+    "fit-rt": _Plan(calibration.reproduction, ["bands"], "The reproduction number over time."),
+    "analyze-cycle": _Plan(long_run.cycle, ["cycle"], "The disease-free cycle, over one period."),
+    "simulate": _Plan(ensembles.fans, ["ensemble"], "The median and central bands of the paths."),
+    "simulate-outcomes": _Plan(ensembles.histograms, ["outcomes"], "Outcomes over the paths."),
+    "sweep": _Plan(ensembles.sweep_outcomes, ["points"], "Mean outcomes, with 95% error bars."),
+    "sweep-interventions": _Plan(
+        ensembles.differences,
+        ["interventions"],
+        "Paired differences from the baseline, with 95% error bars.",
     ),
-    _Plan(
-        step="fit",
-        name="fit-rt",
-        table="bands",
-        caption="The reproduction number over time.",
-        draw=lambda table, _: fits.reproduction(table),
+    "stationary": _Plan(
+        long_run.densities,
+        ["density", "linear_noise"],
+        "The marginal densities of the stationary law.",
     ),
-    _Plan(
-        step="analyze",
-        name="analyze-cycle",
-        table="cycle",
-        caption="The disease-free cycle, over one period.",
-        draw=lambda table, _: long_run.cycle(table),
+    "threshold": _Plan(
+        stability.margin_curve,
+        ["curve", "summary"],
+        "Stability against the noise. Below the horizontal line is stable.",
     ),
-    _Plan(
-        step="simulate",
-        name="simulate",
-        table="ensemble",
-        caption="The median and central bands of the paths.",
-        draw=lambda table, _: ensembles.fans(table),
+    "threshold-paths": _Plan(
+        stability.paths,
+        ["paths"],
+        "Paths on each side of the threshold. A dashed line grows at the rate that the"
+        " criterion judges. A moment can grow while most paths fall, through a few rare ones.",
     ),
-    _Plan(
-        step="simulate",
-        name="simulate-outcomes",
-        table="outcomes",
-        caption="Outcomes over the paths.",
-        draw=lambda table, _: ensembles.outcome_histograms(table),
+    "threshold-elasticities": _Plan(
+        stability.elasticities, ["sensitivities"], "What moves the threshold."
     ),
-    _Plan(
-        step="sweep",
-        name="sweep",
-        table="points",
-        caption="Mean outcomes, with 95% error bars.",
-        draw=lambda table, _: ensembles.sweep_outcomes(table),
+    "threshold-spectrum": _Plan(
+        stability.spectrum, ["spectrum"], "The spectrum of the fluctuations."
     ),
-    _Plan(
-        step="sweep",
-        name="sweep-interventions",
-        table="interventions",
-        caption="Paired differences from the baseline, with 95% error bars.",
-        draw=lambda table, _: ensembles.intervention_differences(table),
+    "explore-moments": _Plan(
+        stability.moment_exponents, ["moments"], "The moment Lyapunov function."
     ),
-    _Plan(
-        step="stationary",
-        name="stationary",
-        table="density",
-        caption="The marginal densities of the stationary law.",
-        draw=lambda table, step: long_run.densities(table, step.tables.get("linear_noise")),
+    "explore-map": _Plan(
+        stability.stability_map, ["map", "boundary", "regions"], "Stability over two values."
     ),
-    _Plan(
-        step="threshold",
-        name="threshold",
-        table="curve",
-        caption="Stability against the noise. Below the horizontal line is stable.",
-        draw=lambda table, step: stability.margin_curve(
-            table, ThresholdSummary.from_json(step.summary)
-        ),
+    "forecast": _Plan(
+        calibration.forecast,
+        ["quantiles", "history"],
+        "The forecast's median and central bands, after the latest rows of data.",
     ),
-    _Plan(
-        step="threshold",
-        name="threshold-paths",
-        table="paths",
-        caption=(
-            "Paths on each side of the threshold. A dashed line grows at the rate that the"
-            " criterion judges. A moment can grow while most paths fall, through a few rare ones."
-        ),
-        draw=lambda table, _: stability.paths(table),
+    "forecast-backtest": _Plan(
+        calibration.backtest,
+        ["backtest", "history"],
+        "Forecasts of held-out rows, each from a fit to the rows before its window.",
     ),
-    _Plan(
-        step="threshold",
-        name="threshold-elasticities",
-        table="sensitivities",
-        caption="What moves the threshold.",
-        draw=lambda table, _: stability.elasticities(table),
-    ),
-    _Plan(
-        step="threshold",
-        name="threshold-spectrum",
-        table="spectrum",
-        caption="The spectrum of the fluctuations.",
-        draw=lambda table, _: stability.spectrum(table),
-    ),
-    _Plan(
-        step="explore",
-        name="explore-moments",
-        table="moments",
-        caption="The moment Lyapunov function.",
-        draw=lambda table, _: stability.moment_exponents(table),
-    ),
-    _Plan(
-        step="explore",
-        name="explore-map",
-        table="map",
-        caption="Stability over two values.",
-        draw=lambda table, step: stability.stability_map(
-            table, step.tables.get("boundary"), step.tables.get("regions")
-        ),
-    ),
-    _Plan(
-        step="forecast",
-        name="forecast",
-        table="quantiles",
-        caption="The forecast's median and central bands, after the latest rows of data.",
-        draw=lambda table, step: fits.forecast(table, step.tables["history"]),
-    ),
-    _Plan(
-        step="forecast",
-        name="forecast-backtest",
-        table="backtest",
-        caption="Forecasts of held-out rows, each from a fit to the rows before its window.",
-        draw=lambda table, step: fits.backtest(table, step.tables["history"]),
-    ),
-)
-"""In the order of the report."""
+}
+"""In the order of the report, and by the name of each file, which begins with that of its step."""
 
 
 def pictures(steps: Mapping[str, Step]) -> list[Picture]:
     found = []
     with styled():
-        for plan in _PLANS:
-            step = steps.get(plan.step)
+        for name, plan in _PLANS.items():
+            owner = name.partition("-")[0]
+            step = steps.get(owner)
             # A fit's own figure shows the data.
-            repeated = plan.step == "data" and "fit" in steps
-            if step is None or plan.table not in step.tables or repeated:
+            repeated = owner == "data" and "fit" in steps
+            if step is None or plan.reads[0] not in step.tables or repeated:
                 continue
-            if (figure := plan.draw(step.tables[plan.table], step)) is not None:
-                found.append(
-                    Picture(step=plan.step, name=plan.name, caption=plan.caption, png=png(figure))
-                )
+            sources = {**step.tables, "summary": step.summary}
+            if (figure := plan.draw(*map(sources.get, plan.reads))) is not None:
+                found.append(Picture(step=owner, name=name, caption=plan.caption, png=png(figure)))
     return found

@@ -1,12 +1,14 @@
 """Figures of thresholds, and of what was explored around them."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi.report.numbers import number
-from jaxepi.report.vocabulary import CONVENTIONS, criterion_words
+from jaxepi.report.vocabulary import CONVENTIONS, margin_label
 from jaxepi.summaries.stability import ThresholdSummary
 
 from .style import BLUE, COLOURS, GREEN, ORANGE, Z_95, panels, time_axis
@@ -19,7 +21,8 @@ _ROOM_TO_GROW = 0.4
 """Above the start, as a share of the paths' range: where they all fall, a moment may still rise."""
 
 
-def margin_curve(table: xr.Dataset, summary: ThresholdSummary) -> Figure:
+def margin_curve(table: xr.Dataset, stored: Mapping[str, object]) -> Figure:
+    summary = ThresholdSummary.from_json(stored)
     figure, (axes,) = panels(1)
     exact = summary.method == "exact"
     axes.errorbar(
@@ -36,6 +39,7 @@ def margin_curve(table: xr.Dataset, summary: ThresholdSummary) -> Figure:
         axes.axvline(summary.scale, color=ORANGE, label=label)
     if table["scale"].max() >= 1:
         axes.axvline(1, color="0.4", ls=":", label="the scenario's noise")
+    # Theorems that share a limit get one line, under the name of the first.
     limits = {
         round(each.scale, 6): each.name
         for each in reversed(summary.conditions)
@@ -44,7 +48,7 @@ def margin_curve(table: xr.Dataset, summary: ThresholdSummary) -> Figure:
     for colour, (scale, name) in zip(COLOURS[2:], limits.items(), strict=False):
         axes.axvline(scale, color=colour, ls="--", label=f"limit of {name}, {scale:.4g}")
     axes.set_xlabel(f"factor on the noise ({CONVENTIONS[str(summary.convention)]})")
-    axes.set_ylabel(criterion_words(str(summary.criterion), str(summary.about)).margin)
+    axes.set_ylabel(margin_label(str(summary.criterion)))
     # Within the axes, the vertical lines would cross it.
     figure.legend(loc="outside lower center", ncols=1 if limits else 2)
     figure.set_figheight(figure.get_figheight() + 0.25 * (1 + bool(limits) + len(limits)))
@@ -155,6 +159,7 @@ def draw_map(
         axes.plot(
             curve[:, 0], curve[:, 1], color=BLUE, lw=2, label=None if place else "true boundary"
         )
+    # Theorems that share a region get one outline, under the name of the first.
     distinct = {holds.tobytes(): (name, holds) for name, holds in reversed(regions.items())}
     styles = zip((GREEN, *COLOURS[3:]), ("-", "--", ":", "-."), strict=False)
     for (colour, dashes), (name, holds) in zip(styles, reversed(distinct.values()), strict=False):
@@ -171,24 +176,14 @@ def stability_map(
     table: xr.Dataset, boundary: xr.Dataset | None, regions: xr.Dataset | None
 ) -> Figure:
     figure, (axes,) = panels(1)
-    curves = (
-        []
-        if boundary is None
-        else [np.column_stack([c["x"], c["y"]]) for _, c in boundary.groupby("curve")]
-    )
-    areas = (
-        {}
-        if regions is None
-        else dict(zip(regions["theorem"].to_numpy(), regions["holds"].to_numpy(), strict=True))
-    )
-    draw_map(
-        axes,
-        table["x"].to_numpy(),
-        table["y"].to_numpy(),
-        table["margin"].to_numpy(),
-        curves,
-        areas,
-    )
+    curves = []
+    if boundary is not None:
+        curves = [np.column_stack([each["x"], each["y"]]) for _, each in boundary.groupby("curve")]
+    areas = {}
+    if regions is not None:
+        areas = dict(zip(regions["theorem"].to_numpy(), regions["holds"].to_numpy(), strict=True))
+    x, y, margin = (table[name].to_numpy() for name in ("x", "y", "margin"))
+    draw_map(axes, x, y, margin, curves, areas)
     axes.set(xlabel=table.attrs["x_name"], ylabel=table.attrs["y_name"])
     figure.legend(loc="outside right upper")
     return figure

@@ -4,7 +4,7 @@ import contextlib
 import io
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import matplotlib as mpl
@@ -63,6 +63,17 @@ def panels(
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
+def panel_each(
+    draw: Callable[[Axes, xr.Dataset, str], None], table: xr.Dataset, dimension: str, **layout: Any
+) -> Figure:
+    """A panel for each of the first labels along a `dimension`. `layout` is as in `panels`."""
+    names = table[dimension].to_numpy()[:MOST_PANELS]
+    figure, all_axes = panels(len(names), **layout)
+    for axes, name in zip(all_axes, names, strict=True):
+        draw(axes, table, str(name))
+    return figure
+
+
 def shown_groups(table: xr.Dataset) -> list[tuple[int, str]]:
     """The groups to draw, each with its colour. Of many, a few are taken, evenly spread."""
     count = table.sizes["group"]
@@ -88,7 +99,10 @@ def time_axis(axes: Axes, table: xr.Dataset) -> np.ndarray:
 
 
 def fan(axes: Axes, x: np.ndarray, bands: xr.DataArray, colour: str, name: str | None = "") -> None:
-    """Shade between the symmetric pairs of levels, and draw the median. `None` adds no labels."""
+    """Shade between the symmetric pairs of levels, and draw the median.
+
+    Their labels begin with `name`. If that is `None`, they have none.
+    """
     at = {
         round(float(level), 6): row
         for level, row in zip(bands["level"], bands.to_numpy(), strict=True)

@@ -1,7 +1,7 @@
 """Words for thresholds, and for what was explored around them."""
 
 from jaxepi.report.numbers import counted, number, rounded
-from jaxepi.report.vocabulary import CONVENTIONS, criterion_words
+from jaxepi.report.vocabulary import CONVENTIONS, stable_side
 from jaxepi.summaries.base import Named
 from jaxepi.summaries.stability import ExploreSummary, FluctuationSummary, ThresholdSummary
 
@@ -84,7 +84,7 @@ def _finding(summary: ThresholdSummary) -> str:
         return f"{unsettled} {summary.reason}"
     if summary.scale is None:
         return f"No {summary.criterion} threshold ({convention} noise). {summary.reason}"
-    stable = criterion_words(summary.criterion, summary.about).stable
+    stable = stable_side(summary.criterion, summary.about)
     if summary.leaves_positive_states:
         stable = "The equation is stable"
     place = "on the stable side" if _is_stable(summary) else "on the unstable side"

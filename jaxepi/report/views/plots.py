@@ -72,15 +72,14 @@ def _draw(result: object, table: xr.Dataset, axes: Axes, name: str | None) -> No
     name = _chosen(name, table[kinds[0]]) if kinds else ""
     match result:
         case Data():
-            calibration.draw_points(axes, table, table["value"].sel(column=name))
-            axes.set_ylabel(name)
+            calibration.draw_data(axes, table, name)
         case Fit():
             calibration.draw_fit(axes, table, name)
         case FitChecks():
             calibration.draw_residuals(axes, table.rename(row="time"), name)
             axes.set_xlabel("row")
         case Forecast():
-            calibration.draw_forecast(axes, table, tables_of(result).get("history"), name)
+            calibration.draw_forecast(axes, table, name, tables_of(result).get("history"))
         case Ensemble() if "point" in table.dims:
             raise InputError(
                 "a sweep has no one figure. Plot outcomes[name].to_pandas(), or a part of"

@@ -49,7 +49,7 @@ def criterion_of(context: Context) -> tuple[AbstractCriterion, PRNGKeyArray]:
         return _build(table, period, context.simulation.negative), jax.random.key(table.seed)
 
 
-def check(context: Context) -> None:
+def check_criterion(context: Context) -> None:
     """Refuse a criterion that cannot work on the scenario's model."""
     criterion, _ = criterion_of(context)
     setup = context.problem.setup()

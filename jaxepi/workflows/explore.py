@@ -29,8 +29,7 @@ from jaxepi.summaries.stability import (
 )
 
 from .context import Context
-from .criterion import check as check_criterion
-from .criterion import criterion_of, state_judged
+from .criterion import check_criterion, criterion_of, state_judged
 from .fit import fit_table
 
 

@@ -1,9 +1,15 @@
-"""Running a command's steps in order."""
+"""Running a command's steps in order.
+
+Each step has a module, which is imported only if the step is taken. Its functions take a `Context`:
+
+- `check` raises what is wrong with the step's input, before time is spent on earlier steps.
+- `rehearse`, if it has one, is a slower check, which is made only if there are earlier steps.
+- The function with the step's own name computes its `Findings`.
+"""
 
 import copy
 import warnings
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,53 +19,24 @@ from jaxepi.io.datasets import Datasets
 from jaxepi.io.results import Result, Step, environment
 from jaxepi.io.scenario.scenario import Scenario, load_scenario
 from jaxepi.numerics.remarks import gathering
-from jaxepi.summaries.base import Findings
+from jaxepi.summaries.base import Summary
 
 from .context import Context
 
 if TYPE_CHECKING:
     from jaxepi.runtime.journal import Store
-    from jaxepi.summaries.base import Summary
 
-
-@dataclass(frozen=True)
-class _Command:
-    """A step of `run`.
-
-    Attributes:
-        check: raises what is wrong with the step's input, before time is spent on earlier steps.
-        rehearse: a slower check, which is made only if there are earlier steps.
-    """
-
-    compute: Callable[[Context], Findings]
-    check: Callable[[Context], object] | None = None
-    rehearse: Callable[[Context], object] | None = None
-
-
-def _step(name: str, checked_by: str | None = None, rehearses: bool = False) -> _Command:
-    """The functions of the module `name`, which is imported only if the step is taken."""
-
-    def function(module: str, attribute: str) -> Callable[[Context], Findings]:
-        return lambda context: getattr(import_module(f".{module}", __package__), attribute)(context)
-
-    return _Command(
-        compute=function(name, name),
-        check=function(checked_by or name, "check"),
-        rehearse=function(name, "rehearse") if rehearses else None,
-    )
-
-
-STEPS = {
-    "data": _step("data"),
-    "fit": _step("fit"),
-    "analyze": _step("analyze"),
-    "simulate": _step("simulate", rehearses=True),
-    "sweep": _step("sweep", rehearses=True),
-    "stationary": _step("stationary"),
-    "threshold": _step("threshold", checked_by="criterion"),
-    "explore": _step("explore"),
-    "forecast": _step("forecast"),
-}
+STEPS = (
+    "data",
+    "fit",
+    "analyze",
+    "simulate",
+    "sweep",
+    "stationary",
+    "threshold",
+    "explore",
+    "forecast",
+)
 _REPORTED_WARNINGS = (AccuracyWarning, InputWarning)
 
 
@@ -109,7 +86,7 @@ def run(
         # These overrides were where that fit started, and are not meant to replace its estimates.
         scenario = copy.copy(scenario)
         scenario.overridden = set()
-    names = _plan(scenario, command, fitted=saved is not None)
+    names = _steps_of(scenario, command, fitted=saved is not None)
     context = Context(
         scenario=scenario,
         checkpoint=checkpoint,
@@ -135,15 +112,18 @@ def run(
             from .fit import restore
 
             context.fitted = restore(context, saved)
+        modules = {name: import_module(f".{name}", __package__) for name in names}
         from_checks = {}
-        for name in names:
-            _check(STEPS[name], context, is_first=name == names[0])
+        for name, module in modules.items():
+            module.check(context)
+            if hasattr(module, "rehearse") and name != names[0]:
+                module.rehearse(context)
             from_checks[name] = list(caught)
             caught.clear()
-        for name in names:
+        for name, module in modules.items():
             context.progress(name)
             with gathering() as remarks:
-                found = STEPS[name].compute(context)
+                found = getattr(module, name)(context)
                 while found is not None:
                     _name_engine(found.summary, remarks)
                     summary = found.summary.to_json(_messages([*from_checks[name], *caught]))
@@ -157,8 +137,9 @@ def run(
     return so_far()
 
 
-def _name_engine(summary: "Summary", remarks: list[Hashable]) -> None:
-    """Say what took the steps, if any were taken."""
+def _name_engine(summary: Summary, remarks: list[Hashable]) -> None:
+    """Record which engine stepped the model through time, if any did."""
+    # The step `data` makes no remarks, and must not import JAX.
     if remarks:
         from jaxepi.numerics.kernels.choice import what_ran
 
@@ -167,14 +148,7 @@ def _name_engine(summary: "Summary", remarks: list[Hashable]) -> None:
             summary.engine_reason = ran.reason
 
 
-def _check(step: _Command, context: Context, is_first: bool) -> None:
-    if step.check is not None:
-        step.check(context)
-    if step.rehearse is not None and not is_first:
-        step.rehearse(context)
-
-
-def _plan(scenario: Scenario, command: str, fitted: bool) -> list[str]:
+def _steps_of(scenario: Scenario, command: str, fitted: bool) -> list[str]:
     document = scenario.document
     if command == "run":
         # A step that has no table of its own, such as analyze, always runs.

@@ -28,7 +28,7 @@ from jaxepi.summaries.stability import (
 
 from .advice.explanation import advice_for, warn_if_bistable
 from .context import Context
-from .criterion import criterion_of, state_judged, threshold_table
+from .criterion import check_criterion, criterion_of, state_judged, threshold_table
 from .curves.margin import margin_curve
 
 # Calibration is slow to import, and is needed only after a fit.
@@ -40,6 +40,9 @@ _NOISY_GRADIENT = 0.25
 _ROUNDED_SUM = 1e-3
 _PLAIN_MISS = 0.1
 """However noisy the elasticities, a sum that is this far from −1 is not taken for it."""
+
+
+check = check_criterion
 
 
 def threshold(context: Context) -> Findings:

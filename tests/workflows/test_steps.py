@@ -1,6 +1,6 @@
 """Every step is checked before the first starts, and is kept and shown as it ends."""
 
-import dataclasses
+import importlib
 import json
 import warnings
 
@@ -12,18 +12,19 @@ from cases import EXAMPLES, approx, scenario, sir_scenario
 import jaxepi
 from jaxepi import InputError
 from jaxepi.cli import main
-from jaxepi.io.results import Result, Step
+from jaxepi.io.results import Result, Step, environment
 from jaxepi.report.sections import ensembles
 from jaxepi.summaries.ensembles import SimulateSummary
-from jaxepi.workflows import fit, runner
+from jaxepi.workflows import fit
 from jaxepi.workflows.context import Context
 
 RELEASED = EXAMPLES.parent / "tests" / "released" / "recorded" / "820a94b"
 MAP = {"x": "beta", "y": "gamma", "x_range": [1, 2], "y_range": [0.1, 1]}
 
 
-def replace_step(monkeypatch, name, **changes):
-    monkeypatch.setitem(runner.STEPS, name, dataclasses.replace(runner.STEPS[name], **changes))
+def replace_function(monkeypatch, step, name, function):
+    """Unlike `setattr`, this leaves stored programs in use: a step's functions are never traced."""
+    monkeypatch.setitem(vars(importlib.import_module(f"jaxepi.workflows.{step}")), name, function)
 
 
 @pytest.mark.parametrize(
@@ -50,9 +51,9 @@ def replace_step(monkeypatch, name, **changes):
     ],
 )
 def test_a_fault_in_a_later_step_is_refused_before_the_first(overrides, message, monkeypatch):
-    replace_step(monkeypatch, "data", compute=lambda _: pytest.fail("a step has started"))
+    replace_function(monkeypatch, "data", "data", lambda _: pytest.fail("a step has started"))
     for name in ("simulate", "sweep"):
-        replace_step(monkeypatch, name, rehearse=None)
+        replace_function(monkeypatch, name, "rehearse", lambda _: None)
     with pytest.raises(InputError, match=message):
         jaxepi.run(jaxepi.load_scenario(EXAMPLES / "boarding-school.toml", overrides))
 
@@ -65,7 +66,7 @@ def test_a_fault_in_a_later_step_is_refused_before_the_first(overrides, message,
     ],
 )
 def test_a_later_ensemble_is_rehearsed(overrides, message, monkeypatch):
-    replace_step(monkeypatch, "data", compute=lambda _: pytest.fail("a step has started"))
+    replace_function(monkeypatch, "data", "data", lambda _: pytest.fail("a step has started"))
     with pytest.raises(InputError, match=message):
         jaxepi.run(jaxepi.load_scenario(EXAMPLES / "boarding-school.toml", overrides))
 
@@ -83,8 +84,8 @@ def test_a_later_failure_keeps_the_steps_that_ended(
         raise error
 
     monkeypatch.setattr("jaxepi.cli.commands.prepare", lambda *_: None)
-    replace_step(monkeypatch, "fit", compute=fail)
-    replace_step(monkeypatch, "simulate", rehearse=None)
+    replace_function(monkeypatch, "fit", "fit", fail)
+    replace_function(monkeypatch, "simulate", "rehearse", lambda _: None)
     (tmp_path / "run.json").write_text("earlier")
     path = str(EXAMPLES / "boarding-school.toml")
     assert main(["run", path, "--out", str(tmp_path), *flags]) == status
@@ -183,7 +184,7 @@ def test_a_result_from_a_fit_and_an_override_repeats(monkeypatch, capsys, tmp_pa
     school = scenario("boarding-school", parameters__beta=3)
     school.files.read("boarding-school.csv")
     saved = saved_fit({"beta": 2.0, "gamma": 0.5}, np.ones((1, 2)))
-    result = Result("fit", {"fit": saved}, school, runner._environment("fit"))
+    result = Result("fit", {"fit": saved}, school, environment(computed=True))
     result.to_datatree().to_netcdf(tmp_path / "fit.nc", engine="h5netcdf")
     fitted = r0(tmp_path / "fit.nc", "--from-fit", tmp_path)
     assert fitted == approx(2 / 0.5, rel=2e-3)

@@ -46,11 +46,9 @@ Named = dict[str, Numbers]
 """A state by compartment, or values by name."""
 Times = list[float] | list[str]
 """Model times, or ISO dates."""
-Side = Literal["below", "above"]
 Tables = dict[str, "xr.Dataset | LabelledArrays"]
 ENTRIES = ("compartment", "group")
-STATE = ("time", *ENTRIES)
-"""The dimensions of a state over time, in a table."""
+"""The dimensions of one state, in a table."""
 
 
 class Record(BaseModel):
@@ -143,7 +141,3 @@ def table_of(
     columns = {key: ((*leading, *ENTRIES), labels.stacked(state)) for key, state in states.items()}
     first = next(iter(states.values()))
     return LabelledArrays(columns, labels.coordinates(first) | dict(coordinates or {}))
-
-
-def side_of(stable_below: object) -> Side:
-    return "below" if stable_below else "above"

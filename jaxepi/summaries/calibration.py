@@ -135,7 +135,7 @@ def of_fit(found: "Fit") -> Findings[FitSummary]:
     }
     tables |= _estimate_tables(found)
     if found.posterior is not None:
-        tables |= with_posterior(summary, found.posterior)
+        tables |= add_posterior(summary, found.posterior)
     return Findings(summary, tables)
 
 
@@ -172,7 +172,7 @@ def _profiles(profiles: dict[str, tuple[np.ndarray, np.ndarray]]) -> LabelledArr
     return LabelledArrays({name: ("point", x) for name, x in columns.items()}, {})
 
 
-def with_posterior(summary: FitSummary, posterior: "Posterior") -> Tables:
+def add_posterior(summary: FitSummary, posterior: "Posterior") -> Tables:
     """Add its diagnostics to `summary`, and give its draws in the groups that ArviZ reads."""
     summary.update(
         interval_method="posterior",

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxepi.calibration.data.calendars import Calendar
+from jaxepi.models.labels import AnyState
 
 from .base import (
     Findings,
@@ -20,6 +21,7 @@ from .base import (
 )
 
 if TYPE_CHECKING:
+    from jaxepi.analysis.attractors import Equilibria
     from jaxepi.analysis.branching import Outbreak
     from jaxepi.analysis.cycle import Cycle
     from jaxepi.equilibria.states import Equilibrium
@@ -44,10 +46,15 @@ class RootSummary(Record):
     real: float
     imaginary: float
 
+    def __str__(self) -> str:
+        return root_words(complex(self.real, self.imaginary))
 
-class EndemicSummary(Record):
+
+class EquilibriumSummary(Record):
+    """`stable` is `None` where it is not known, as at the start of a cycle."""
+
     state: Named
-    stable: bool
+    stable: bool | None
     root: RootSummary | None = None
     past_hopf: bool | None = None
 
@@ -96,26 +103,50 @@ class AnalyzeSummary(Summary):
     past_hopf: bool | None = None
     reason: str | None
     reasons: dict[str, str]
-    other_endemic: list[EndemicSummary]
+    other_endemic: list[EquilibriumSummary]
     conditions: list[ConditionSummary]
 
 
-def of_root(equilibrium: "Equilibrium") -> RootSummary | None:
+def root_words(root: complex) -> str:
+    """The root to four digits, which is what a delay's filter keeps by default."""
+    return f"{root.real:.4g} ± {root.imag:.4g}i" if root.imag else f"{root.real:.4g}"
+
+
+def _of_root(equilibrium: "Equilibrium") -> RootSummary | None:
     root = complex(equilibrium.root)
     return RootSummary(real=root.real, imaginary=root.imag) if np.isfinite(root) else None
 
 
-def of_equilibrium(found: "Equilibrium") -> EndemicSummary:
-    return EndemicSummary(
+def of_equilibrium(found: "Equilibrium") -> EquilibriumSummary:
+    return EquilibriumSummary(
         state=found.labels.plain(found.state),
         stable=bool(found.stable),
-        root=of_root(found),
+        root=_of_root(found),
         past_hopf=bool(found.past_hopf),
     )
 
 
+def add_equilibria(summary: AnalyzeSummary, found: "Equilibria") -> dict[str, AnyState]:
+    """Add the states to `summary`, and return them by their names in its table."""
+    states: dict[str, AnyState] = {}
+    free = found.disease_free
+    if free.found:
+        states["disease_free"] = free.state
+        summary.disease_free = free.labels.plain(free.state)
+        summary.disease_free_root = _of_root(free)
+        summary.disease_free_stable = summary.disease_free_root and bool(free.stable)
+    stable = next((each for each in found.endemic if each.stable), None)
+    if stable is not None:
+        states["endemic"] = stable.state
+        summary.endemic = stable.labels.plain(stable.state)
+        summary.endemic_root = _of_root(stable)
+    others = [each for each in found.endemic if each is not stable]
+    summary.other_endemic = list(map(of_equilibrium, others))
+    return states | {f"other_endemic_{n}": each.state for n, each in enumerate(others, start=1)}
+
+
 def of_outbreak(found: "Outbreak", reason: str | None) -> dict[str, object]:
-    """Its fields of an `AnalyzeSummary`. `reason` says why there is no chance, if there is none."""
+    """The outbreak's keys in an `AnalyzeSummary`. A `reason` says why it has no probability."""
     fields = {"outbreak_probability": found.probability, "outbreak_reason": reason}
     if reason is None:
         fields["outbreak_probability_error"] = found.error

@@ -7,7 +7,7 @@ import numpy as np
 from jaxepi.errors import bracket_words
 from jaxepi.io.datasets import LabelledArrays
 
-from .base import Findings, Named, Number, Numbers, Record, Side, Summary, Tables, side_of, table_of
+from .base import Findings, Named, Number, Numbers, Record, Summary, Tables, table_of
 from .equilibria import ConditionSummary
 
 if TYPE_CHECKING:
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from jaxepi.stability.explore.boundary import StabilityMap
     from jaxepi.stability.explore.critical import CriticalValue
     from jaxepi.stationary.fluctuations import Fluctuations
+
+Side = Literal["below", "above"]
 
 
 class ElasticitySummary(Record):
@@ -135,25 +137,31 @@ class ExploreSummary(Summary):
     map: MapSummary | None = None
 
 
-def of_threshold(found: "Threshold", reason: str | None, settled: bool) -> ThresholdSummary:
-    """With the `reason` why there is none. Unless the search `settled`, its bracket is given."""
+def _stable_side(stable_below: object) -> Side:
+    return "below" if stable_below else "above"
+
+
+def of_threshold(found: "Threshold", reason: str | None) -> ThresholdSummary:
+    """`reason` says why there is no threshold. A search that did not converge gives its bracket."""
+    from jaxepi.models.status import Status, is_among
+
     summary = ThresholdSummary.partial(
         method="exact" if found.bracket is None else "simulation",
         scale=found.scale,
         standard_error=found.standard_error,
-        stable=side_of(found.stable_below) if found.found else None,
+        stable=_stable_side(found.stable_below) if found.found else None,
         reason=reason,
         exponent=found.exponent,
         exponent_error=found.margin.standard_error,
     )
-    if found.bracket is not None and not settled:
+    if found.bracket is not None and is_among(found.status, Status.not_converged):
         low, high = found.bracket.tolist()
         summary.update(bracket=[low, high], reason=f"{reason} {bracket_words((low, high))}")
     return summary
 
 
-def with_ranking(summary: ThresholdSummary, ranked: list[tuple[str, float, float]]) -> Tables:
-    """Add these elasticities to `summary`, and give their table."""
+def add_ranking(summary: ThresholdSummary, ranked: list[tuple[str, float, float]]) -> Tables:
+    """Add these elasticities to `summary`, and return their table."""
     summary.ranked = [
         ElasticitySummary(name=name, elasticity=size, standard_error=error)
         for name, size, error in ranked
@@ -177,7 +185,7 @@ def of_fluctuations(found: "Fluctuations", reason: str | None) -> tuple[Fluctuat
 
 
 def of_critical(found: "CriticalValue") -> CriticalSummary:
-    side = None if found.value is None else side_of(found.stable_below)
+    side = None if found.value is None else _stable_side(found.stable_below)
     return CriticalSummary.copying(found, stable=side)
 
 

@@ -12,7 +12,6 @@ from jaxepi.equilibria.states import Equilibrium, locate_endemic
 from jaxepi.equilibria.uninfected import uninfected
 from jaxepi.errors import warn_accuracy
 from jaxepi.models.dynamics import Dynamics
-from jaxepi.models.flows import State
 from jaxepi.models.status import Status, is_among, reason_for
 from jaxepi.models.structure.environment import jumps_at_random
 from jaxepi.models.structure.periodicity import period_of, with_period
@@ -22,11 +21,10 @@ from jaxepi.stability.theorems import conditions
 from jaxepi.summaries.base import Findings, Tables, table_of
 from jaxepi.summaries.equilibria import (
     AnalyzeSummary,
+    add_equilibria,
     of_condition,
     of_cycle,
-    of_equilibrium,
     of_outbreak,
-    of_root,
 )
 
 from .advice.case import unstable_words
@@ -56,14 +54,13 @@ def analyze(context: Context) -> Findings:
         **dict.fromkeys(_ALWAYS_PRESENT),
     )
     seasonal = period_of(dynamics) is not None and dynamics.depends_on_time()
-    tables = (_add_cycle if seasonal else _add_equilibria)(summary, context, dynamics)
-    _add_outbreak(summary, context)
+    tables = (_add_cycle if seasonal else _add_steady_states)(summary, context, dynamics)
+    _add_outbreak(summary, context.dynamics)
     summary.reason = " ".join(dict.fromkeys(summary.reasons.values())) or None
     return Findings(summary, tables)
 
 
-def _add_outbreak(summary: AnalyzeSummary, context: Context) -> None:
-    dynamics = context.dynamics
+def _add_outbreak(summary: AnalyzeSummary, dynamics: Dynamics) -> None:
     found = outbreak_of(dynamics)
     summary.update(**of_outbreak(found, reason_for(found.status)))
     if summary.outbreak_reason is None:
@@ -84,10 +81,9 @@ def _add_cycle(summary: AnalyzeSummary, context: Context, dynamics: Dynamics) ->
     return {"equilibria": table_of(context.labels, {"disease_free": first})} | found.tables
 
 
-def _add_equilibria(summary: AnalyzeSummary, context: Context, dynamics: Dynamics) -> Tables:
+def _add_steady_states(summary: AnalyzeSummary, context: Context, dynamics: Dynamics) -> Tables:
     found = equilibria_of(dynamics)
     free = found.disease_free
-    states = {}
     if reason := advice_for(free.status, dynamics):
         summary.reasons |= {"disease_free": reason}
         if is_among(free.status, Status.time_dependent):
@@ -95,42 +91,26 @@ def _add_equilibria(summary: AnalyzeSummary, context: Context, dynamics: Dynamic
             if dynamics.model.infected:
                 summary.r_at_start = float(_reproduction_at_start(dynamics))
             return {}
-    else:
-        states["disease_free"] = free.state
-        summary.disease_free = context.labels.plain(free.state)
-        summary.disease_free_root = of_root(free)
-        summary.disease_free_stable = summary.disease_free_root and bool(free.stable)
     if _starts_elsewhere(dynamics, free):
         summary.r_at_start = float(_reproduction_at_start(dynamics))
     if found.endemic or not is_among(free.status, Status.random_environment):
         summary.bistable = found.bistable
         summary.past_hopf = found.past_hopf
-    states |= _add_endemic(summary, context, dynamics, found)
+    _warn_of_endemic(dynamics, found.endemic)
+    states = add_equilibria(summary, found)
+    if summary.endemic is None:
+        summary.reasons |= {"endemic": _why_none_is_stable(dynamics, found)}
     return {"equilibria": table_of(context.labels, states)} if states else {}
 
 
-def _add_endemic(
-    summary: AnalyzeSummary, context: Context, dynamics: Dynamics, found: Equilibria
-) -> dict[str, State]:
-    """Returns the endemic states, by their names in the table."""
-    for each in found.endemic:
+def _warn_of_endemic(dynamics: Dynamics, endemic: list[Equilibrium]) -> None:
+    for each in endemic:
         warn_if_narrow(dynamics, dynamics.at_rest(each.state))
-    stable = [each for each in found.endemic if each.stable]
-    if len(stable) > 1:
+    if (stable := sum(bool(each.stable) for each in endemic)) > 1:
         warn_accuracy(
-            f"There are {len(stable)} stable endemic states. The first is reported, and the rest"
+            f"There are {stable} stable endemic states. The first is reported, and the rest"
             " under other_endemic."
         )
-    states = {}
-    if stable:
-        states["endemic"] = stable[0].state
-        summary.endemic = context.labels.plain(stable[0].state)
-        summary.endemic_root = of_root(stable[0])
-    else:
-        summary.reasons |= {"endemic": _why_none_is_stable(dynamics, found)}
-    others = [each for each in found.endemic if not stable or each is not stable[0]]
-    summary.other_endemic = list(map(of_equilibrium, others))
-    return states | {f"other_endemic_{n}": each.state for n, each in enumerate(others, start=1)}
 
 
 def _why_none_is_stable(dynamics: Dynamics, found: Equilibria) -> str:

@@ -21,9 +21,9 @@ from jaxepi.summaries.stability import (
     FluctuationSummary,
     SearchEffort,
     ThresholdSummary,
+    add_ranking,
     of_fluctuations,
     of_threshold,
-    with_ranking,
 )
 
 from .advice.explanation import advice_for, warn_if_bistable
@@ -111,8 +111,7 @@ def _summary(context: Context, criterion: AbstractCriterion, found: Threshold) -
     table = threshold_table(context)
     setup = context.problem.setup()
     margin = found.margin
-    settled = not is_among(found.status, Status.not_converged)
-    summary = of_threshold(found, _reason(context, criterion, found), settled)
+    summary = of_threshold(found, _reason(context, criterion, found))
     summary.update(**_question(context, criterion))
     theorems = map(of_condition, conditions(setup.model, setup.initial))
     summary.conditions = [each for each in theorems if each.scale is not None]
@@ -173,7 +172,7 @@ def _add_gradient(summary: ThresholdSummary, context: Context, response: Sensiti
     length = np.linalg.norm([size for _, size, _ in ranked])
     if np.linalg.norm([error for _, _, error in ranked]) > _NOISY_GRADIENT * length:
         warn_accuracy("The gradient of the threshold is noisy: see gradient_error.")
-    return with_ranking(summary, ranked)
+    return add_ranking(summary, ranked)
 
 
 def _add_critical_noise(summary: ThresholdSummary, context: Context, response: Sensitivity) -> None:

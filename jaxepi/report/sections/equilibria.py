@@ -1,16 +1,7 @@
 """Words for R0, equilibria and the papers' conditions."""
 
-from typing import NamedTuple
-
 from jaxepi.report.numbers import number
-from jaxepi.summaries.base import Named
-from jaxepi.summaries.equilibria import (
-    AnalyzeSummary,
-    ConditionSummary,
-    EndemicSummary,
-    RootSummary,
-)
-from jaxepi.workflows.advice.words import root_words
+from jaxepi.summaries.equilibria import AnalyzeSummary, ConditionSummary, EquilibriumSummary
 
 from .section import Section, TextTable
 
@@ -31,15 +22,6 @@ def _verdict(condition: ConditionSummary) -> str:
     return f"{verdict}. Its limit is {number(condition.scale)} times this noise."
 
 
-class _Shown(NamedTuple):
-    """An equilibrium. Results of the first release do not hold the stability of each."""
-
-    title: str
-    state: Named
-    stable: bool | None
-    root: RootSummary | None
-
-
 def analyze(summary: AnalyzeSummary) -> Section:
     sentences = [_r0(summary), _at_start(summary), *_long_run(summary), summary.reason or ""]
     if summary.outbreak_probability or (summary.outbreak_probability == 0 and summary.r0 is None):
@@ -50,27 +32,30 @@ def analyze(summary: AnalyzeSummary) -> Section:
     return Section.of("Equilibria", sentences, tables)
 
 
-def equilibrium(summary: EndemicSummary) -> Section:
-    """One state, which may be of either kind."""
-    verdict = f"Without noise it is {'stable' if summary.stable else 'unstable'}."
-    sentence = verdict if summary.root else "The model cannot be linearised there."
-    shown = _Shown("value", summary.state, None, None)
-    root = summary.root and f"Its rightmost root is {_root(summary.root)}."
-    return Section.of("Equilibrium", [sentence, root or ""], _state_tables([shown]))
+def equilibrium(summary: EquilibriumSummary) -> Section:
+    sentences = ["The model cannot be linearised there."]
+    if summary.root:
+        verdict = "stable" if summary.stable else "unstable"
+        sentences = [f"Without noise it is {verdict}.", f"Its rightmost root is {summary.root}."]
+    rows = [[name, number(x)] for name, x in summary.state.items()]
+    return Section.of("Equilibrium", sentences, [TextTable(["compartment", "value"], rows)])
 
 
-def _state_tables(shown: list[_Shown]) -> list[TextTable]:
-    rows = [
-        [name, *(number(each.state[name]) for each in shown)]
-        for name in (shown[0].state if shown else ())
+def _state_tables(states: dict[str, EquilibriumSummary]) -> list[TextTable]:
+    if not states:
+        return []
+    headings = [
+        f"{title} (unstable)" if each.stable is False else title for title, each in states.items()
     ]
+    names = next(iter(states.values())).state
+    rows = [[name, *(number(each.state[name]) for each in states.values())] for name in names]
     stability = [
-        [each.title, "stable" if each.stable else "unstable", _root(each.root)]
-        for each in shown
+        [title, "stable" if each.stable else "unstable", str(each.root)]
+        for title, each in states.items()
         if each.root is not None
     ]
     return [
-        TextTable(["compartment", *map(_heading, shown)], rows),
+        TextTable(["compartment", *headings], rows),
         TextTable(["equilibrium", "without noise", "rightmost roots"], stability),
     ]
 
@@ -110,30 +95,26 @@ def _long_run(summary: AnalyzeSummary) -> list[str]:
             " between them."
         ]
     return sentences + [
-        f"Another endemic state is past a Hopf point, with the roots {_root(each.root)}."
+        f"Another endemic state is past a Hopf point, with the roots {each.root}."
         for each in summary.other_endemic
         if each.past_hopf and each.root is not None
     ]
 
 
-def _equilibria(summary: AnalyzeSummary) -> list[_Shown]:
-    shown = []
+def _equilibria(summary: AnalyzeSummary) -> dict[str, EquilibriumSummary]:
+    """Each state by its title."""
+    states = {}
     if summary.disease_free:
         title = "disease-free, at the start" if summary.disease_free_cycle else "disease-free"
-        stable = summary.disease_free_stable
-        shown.append(_Shown(title, summary.disease_free, stable, summary.disease_free_root))
-    endemic = [(each.state, each.stable, each.root) for each in summary.other_endemic]
+        states[title] = EquilibriumSummary(
+            state=summary.disease_free,
+            stable=summary.disease_free_stable,
+            root=summary.disease_free_root,
+        )
+    endemic = summary.other_endemic
     if summary.endemic:
-        endemic.insert(0, (summary.endemic, True, summary.endemic_root))
-    for place, (state, stable, root) in enumerate(endemic, start=1):
-        title = "endemic" if len(endemic) == 1 else f"endemic {place}"
-        shown.append(_Shown(title, state, stable, root))
-    return shown
-
-
-def _heading(shown: _Shown) -> str:
-    return f"{shown.title} (unstable)" if shown.stable is False else shown.title
-
-
-def _root(root: RootSummary) -> str:
-    return root_words(complex(root.real, root.imaginary))
+        first = EquilibriumSummary(state=summary.endemic, stable=True, root=summary.endemic_root)
+        endemic = [first, *endemic]
+    for place, each in enumerate(endemic, start=1):
+        states["endemic" if len(endemic) == 1 else f"endemic {place}"] = each
+    return states

@@ -1,8 +1,5 @@
 """Which record and which tables stand for each result of a Python function."""
 
-import dataclasses
-import functools
-
 import jax
 import numpy as np
 
@@ -18,7 +15,7 @@ from jaxepi.calibration.forecast.sampling import sample_predictions
 from jaxepi.calibration.posterior.base import Posterior
 from jaxepi.calibration.result import Fit
 from jaxepi.io.datasets import LabelledArrays
-from jaxepi.models.status import Status, is_among, reason_for
+from jaxepi.models.status import reason_for
 from jaxepi.simulation.ensemble.comparison import Comparison
 from jaxepi.simulation.ensemble.summary import Ensemble
 from jaxepi.stability.criteria.results import Threshold
@@ -43,36 +40,74 @@ from jaxepi.summaries.equilibria import AnalyzeSummary
 from jaxepi.summaries.stability import DangerousSummary, DesignSummary, ExploreSummary
 
 
-@functools.singledispatch
 def findings_of(result: object) -> Findings | None:
-    """As the command that computes such a result would report it. `None` if no command does."""
+    """`result` as the command that computes its kind would report it. `None` if no command does."""
+    match result:
+        case Data():
+            return data.of_data(result)
+        case Fit():
+            return calibration.of_fit(result)
+        case Filtering():
+            return Findings(calibration.of_filtering(result))
+        case Posterior():
+            return _posterior(result)
+        case Forecast():
+            return forecasts.of_forecast(result)
+        case Ensemble():
+            return _ensemble(result)
+        case Comparison():
+            return ensembles.of_comparison(result)
+        case StationaryLaw():
+            return stationary.of_law(result)
+        case Reproduction():
+            reason = reason_for(result.status)
+            return _analysis(r0=result.value, period=result.period, reason=reason)
+        case Equilibria():
+            reason = reason_for(result.disease_free.status)
+            found = _analysis(reason=reason, bistable=result.bistable)
+            equilibria.add_equilibria(found.summary, result)
+            return found
+        case Outbreak():
+            reason = reason_for(result.status)
+            return _analysis(reason=reason, **equilibria.of_outbreak(result, reason))
+        case Cycle():
+            found = equilibria.of_cycle(result)
+            if reason := reason_for(result.status):
+                return Findings(AnalyzeSummary.partial(reason=reason), found.tables)
+            return found
+        case Condition():
+            return _analysis(conditions=[equilibria.of_condition(result)])
+        case Threshold():
+            return Findings(stability.of_threshold(result, reason_for(result.status)))
+        case Sensitivity():
+            summary = stability.of_threshold(result.threshold, reason_for(result.threshold.status))
+            return Findings(summary, stability.add_ranking(summary, result.ranked))
+        case StabilityMap():
+            return stability.of_map(result)
+        case CriticalValue():
+            critical = {result.name: stability.of_critical(result)}
+            return Findings(ExploreSummary.partial(critical=critical))
+        case DangerousNoise():
+            return Findings(ExploreSummary.partial(dangerous=DangerousSummary.copying(result)))
+        case Design():
+            return Findings(ExploreSummary.partial(design=DesignSummary.copying(result)))
     return None
 
 
-findings_of.register(Data, data.of_data)
-findings_of.register(Fit, calibration.of_fit)
-findings_of.register(Forecast, forecasts.of_forecast)
-findings_of.register(Comparison, ensembles.of_comparison)
-findings_of.register(StationaryLaw, stationary.of_law)
-findings_of.register(StabilityMap, stability.of_map)
+def _analysis(**keys: object) -> Findings[AnalyzeSummary]:
+    return Findings(AnalyzeSummary.partial(**keys))
 
 
-@findings_of.register
-def _(result: Ensemble) -> Findings:
+def _ensemble(result: Ensemble) -> Findings:
     times = np.asarray(result.times)
     if not np.ndim(result.diverged):
         return ensembles.of_ensemble(result, times)
+    # A sweep's result does not keep the values that were swept, so its points are numbered.
     points = {"point": np.arange(len(times))}
     return ensembles.of_sweep(result, points, timeline(times[0], None))
 
 
-@findings_of.register
-def _(result: Filtering) -> Findings:
-    return Findings(calibration.of_filtering(result))
-
-
-@findings_of.register
-def _(result: Posterior) -> Findings:
+def _posterior(result: Posterior) -> Findings:
     draws = result.draws.items()
     summary = calibration.FitSummary.partial(
         converged=result.converged,
@@ -81,78 +116,7 @@ def _(result: Posterior) -> Findings:
             name: np.moveaxis(np.quantile(x, [0.025, 0.975], (0, 1)), 0, -1) for name, x in draws
         },
     )
-    return Findings(summary, calibration.with_posterior(summary, result))
-
-
-@findings_of.register
-def _(result: Reproduction) -> Findings:
-    reason = reason_for(result.status)
-    return Findings(AnalyzeSummary.partial(r0=result.value, period=result.period, reason=reason))
-
-
-@findings_of.register
-def _(result: Equilibria) -> Findings:
-    free = result.disease_free
-    endemic = sorted(map(equilibria.of_equilibrium, result.endemic), key=lambda x: not x.stable)
-    summary = AnalyzeSummary.partial(reason=reason_for(free.status), bistable=result.bistable)
-    if free.found:
-        summary.update(
-            disease_free=free.labels.plain(free.state),
-            disease_free_stable=bool(free.stable),
-            disease_free_root=equilibria.of_root(free),
-        )
-    if endemic and endemic[0].stable:
-        first = endemic.pop(0)
-        summary.update(endemic=first.state, endemic_root=first.root)
-    summary.other_endemic = endemic
-    return Findings(summary)
-
-
-@findings_of.register
-def _(result: Outbreak) -> Findings:
-    reason = reason_for(result.status)
-    return Findings(AnalyzeSummary.partial(reason=reason, **equilibria.of_outbreak(result, reason)))
-
-
-@findings_of.register
-def _(result: Cycle) -> Findings:
-    found = equilibria.of_cycle(result)
-    if reason := reason_for(result.status):
-        return dataclasses.replace(found, summary=AnalyzeSummary.partial(reason=reason))
-    return found
-
-
-@findings_of.register
-def _(result: Condition) -> Findings:
-    return Findings(AnalyzeSummary.partial(conditions=[equilibria.of_condition(result)]))
-
-
-@findings_of.register
-def _(result: Threshold) -> Findings:
-    settled = not is_among(result.status, Status.not_converged)
-    return Findings(stability.of_threshold(result, reason_for(result.status), settled))
-
-
-@findings_of.register
-def _(result: Sensitivity) -> Findings:
-    found = findings_of(result.threshold)
-    assert found is not None
-    return Findings(found.summary, stability.with_ranking(found.summary, result.ranked))
-
-
-@findings_of.register
-def _(result: CriticalValue) -> Findings:
-    return Findings(ExploreSummary.partial(critical={result.name: stability.of_critical(result)}))
-
-
-@findings_of.register
-def _(result: DangerousNoise) -> Findings:
-    return Findings(ExploreSummary.partial(dangerous=DangerousSummary.copying(result)))
-
-
-@findings_of.register
-def _(result: Design) -> Findings:
-    return Findings(ExploreSummary.partial(design=DesignSummary.copying(result)))
+    return Findings(summary, calibration.add_posterior(summary, result))
 
 
 def bands_of(result: Fit) -> LabelledArrays:

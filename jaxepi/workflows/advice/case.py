@@ -12,8 +12,7 @@ from jaxepi.errors import InputError
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.status import Status, is_among
 from jaxepi.stability.criteria.base import AbstractCriterion
-
-from .words import root_words
+from jaxepi.summaries.equilibria import root_words
 
 
 def unstable_words(about: str, root: Array) -> str:

@@ -16,16 +16,18 @@ if TYPE_CHECKING:
     from jaxepi.calibration.result import Fitted
     from jaxepi.io.scenario.problem import ScenarioProblem
     from jaxepi.models.dynamics import Dynamics
+    from jaxepi.models.selection import Selection
     from jaxepi.numerics.loops import Progress
     from jaxepi.runtime.journal import Store
 
 
 @dataclass
 class Context:
-    """What the steps share.
+    """The scenario, the options of `run`, and what earlier steps have found.
 
     Attributes:
-        fitted: is set once there is a fit, and later steps then use its values.
+        watcher: the `progress` of `run`.
+        fitted: the fit, once there is one. Later steps then use its values.
         fits: whether the command makes a fit of its own.
     """
 
@@ -57,7 +59,10 @@ class Context:
         return is_whole(self.simulation.solver)
 
     def step(self, purpose: str) -> float | None:
-        """`time.step`, which `gillespie` needs for some models alone."""
+        """`time.step`, which `purpose` needs. Under `gillespie` it may be missing.
+
+        Whatever takes steps asks for it, so this also refuses a `[walk]` in whole counts.
+        """
         for name in self.scenario.document.walk:
             self.require_diffusion(f"walk.{name}", 'State it as a driver with kind = "walk"')
         if self.simulation.solver == "gillespie":
@@ -81,8 +86,20 @@ class Context:
 
     @functools.cached_property
     def labels(self) -> Labels:
-        """Those of stored results, in which even groups without names have labels."""
+        """The labels for a command's tables, in which even groups without names have one."""
         return Labels(self.dynamics.reported, tuple(self.scenario.groups))
+
+    @property
+    def state_size(self) -> int:
+        """How many numbers a path reports at one time."""
+        return len(self.labels.names) * len(self.scenario.groups)
+
+    def selected(self, names: list[str]) -> "Selection":
+        """The values with these `names`, which must exist and be free to vary."""
+        from jaxepi.models.selection import Selection
+
+        self.problem.require_variable(names)
+        return Selection(names, self.problem.values)
 
     def progress(self, task: str) -> "Progress | None":
         watcher = self.watcher

@@ -1,6 +1,6 @@
 """The criterion of stability that a scenario asks about."""
 
-from typing import TypedDict
+from typing import Any
 
 import jax
 from jaxtyping import PRNGKeyArray
@@ -15,11 +15,6 @@ from .context import Context
 
 _NEEDS = {"moment": ("p",), "escape": ("radius", "horizon", "probability")}
 """The keys of `[threshold]` that belong to one criterion alone."""
-
-
-class _Effort(TypedDict):
-    tolerance: float
-    max_rounds: int
 
 
 def threshold_table(context: Context) -> schema.Threshold:
@@ -66,7 +61,7 @@ def _build(
     table: schema.Threshold, period: float | None, negative: str | None
 ) -> AbstractCriterion:
     name = table.criterion
-    effort = _Effort(tolerance=table.tolerance, max_rounds=table.max_rounds)
+    effort: dict[str, Any] = {"tolerance": table.tolerance, "max_rounds": table.max_rounds}
     if name == "mean-square" or (name == "moment" and table.p == 2):
         return criteria.MeanSquare(table.method or "exact", about=table.about, **effort)
     if table.method == "exact" and name == "extinction":

@@ -2,10 +2,10 @@
 
 import jax
 import numpy as np
-import xarray as xr
 from jaxtyping import PRNGKeyArray
 
 from jaxepi.errors import InputError, located
+from jaxepi.io.datasets import LabelledArrays
 from jaxepi.io.scenario import schema
 from jaxepi.models.selection import Selection
 from jaxepi.models.status import reason_for
@@ -53,12 +53,12 @@ def check(context: Context) -> None:
     setup = problem.setup()
     with located("explore"):
         for name in table.critical:
-            _selected(context, [name])
+            context.selected([name])
         for moment in _moment_criteria(criterion, table.moments):
             moment.check(setup.model, setup.initial)
         if table.dangerous:
             names = problem.noise_names() if table.dangerous is True else table.dangerous
-            if not _selected(context, names).names:
+            if not context.selected(names).names:
                 raise InputError(
                     "the model has no sigma to vary. Name the parameters that set its noise."
                 )
@@ -68,24 +68,23 @@ def check(context: Context) -> None:
             _check_design(context, table.design)
 
 
-def _selected(context: Context, names: list[str]) -> Selection:
-    problem = context.problem
-    problem.require_variable(names)
-    return Selection(names, problem.values)
+def _axes(table: schema.Map) -> list[tuple[str, float, float]]:
+    ranges = (table.x, table.x_range), (table.y, table.y_range)
+    return [(name, low, high) for name, (low, high) in ranges]
 
 
 def _check_map(context: Context, table: schema.Map) -> None:
-    _selected(context, [table.x, table.y])
+    context.selected([table.x, table.y])
     if table.points is not None:
         require_count("map.points", table.points, 2)
-    for name, (low, high) in ((table.x, table.x_range), (table.y, table.y_range)):
+    for name, low, high in _axes(table):
         if not low < high:
             raise InputError(f"the range of {name} is {low:g} to {high:g}. Give the lower first.")
 
 
 def _check_design(context: Context, table: schema.Design) -> None:
     values = context.problem.values
-    chosen = _selected(context, list(table.bounds))
+    chosen = context.selected(list(table.bounds))
     chosen.spread(table.weights, 1.0, "the weights")
     # Only the fit can tell whether what it estimates lies within the bounds.
     estimate = fit_table(context).estimate if context.fit_is_pending else []
@@ -104,8 +103,8 @@ def _check_design(context: Context, table: schema.Design) -> None:
 def explore(context: Context) -> Findings:
     table = _table(context)
     criterion, key = criterion_of(context)
-    convention = context.problem.setup().model.convention
-    summary = ExploreSummary(criterion=criterion.name, convention=convention)
+    problem = context.problem
+    summary = ExploreSummary(criterion=criterion.name, convention=problem.setup().model.convention)
     tables: Tables = {}
     with located("explore"):
         if table.critical:
@@ -114,13 +113,32 @@ def explore(context: Context) -> Findings:
             summary.moments, tables["moments"] = _moments(context, criterion, table.moments, key)
         if table.dangerous:
             names = None if table.dangerous is True else table.dangerous
-            summary.dangerous = _dangerous(context, criterion, names, key)
+            progress = context.progress("dangerous noise")
+            worst = most_dangerous_noise(
+                problem, criterion, names=names, key=key, progress=progress
+            )
+            summary.dangerous = DangerousSummary.copying(worst)
         if table.design:
-            summary.design = _design(context, criterion, table.design, key)
+            design = stabilise(
+                problem,
+                criterion,
+                table.design.bounds,
+                weights=table.design.weights,
+                headroom=table.design.headroom,
+                key=key,
+                progress=context.progress("design"),
+            )
+            summary.design = DesignSummary.copying(design)
         if table.map:
-            drawn = _map(context, criterion, table.map, key)
-            summary.map = drawn.summary.map
-            tables |= drawn.tables
+            x, y = _axes(table.map)
+            progress = context.progress("map")
+            chart = of_map(
+                stability_map(
+                    problem, criterion, x, y, points=table.map.points, key=key, progress=progress
+                )
+            )
+            summary.map = chart.summary.map
+            tables |= chart.tables
     return Findings(summary, tables)
 
 
@@ -147,7 +165,7 @@ def _moment_criteria(criterion: AbstractCriterion, orders: list[float]) -> list[
 
 def _moments(
     context: Context, criterion: AbstractCriterion, orders: list[float], key: PRNGKeyArray
-) -> tuple[MomentSummary, xr.Dataset]:
+) -> tuple[MomentSummary, LabelledArrays]:
     """The moment Lyapunov function g(p) at the scenario's noise."""
     setup = context.problem.setup()
     progress = context.progress("moments")
@@ -164,44 +182,4 @@ def _moments(
         reason=next(filter(None, (reason_for(each.status) for each in margins)), None),
     )
     columns = {"exponent": ("p", summary.exponent), "standard_error": ("p", summary.standard_error)}
-    return summary, xr.Dataset(columns, {"p": orders})
-
-
-def _dangerous(
-    context: Context, criterion: AbstractCriterion, names: list[str] | None, key: PRNGKeyArray
-) -> DangerousSummary:
-    progress = context.progress("dangerous noise")
-    found = most_dangerous_noise(
-        context.problem, criterion, names=names, key=key, progress=progress
-    )
-    return DangerousSummary.copying(found)
-
-
-def _design(
-    context: Context, criterion: AbstractCriterion, table: schema.Design, key: PRNGKeyArray
-) -> DesignSummary:
-    found = stabilise(
-        context.problem,
-        criterion,
-        table.bounds,
-        weights=table.weights,
-        headroom=table.headroom,
-        key=key,
-        progress=context.progress("design"),
-    )
-    return DesignSummary.copying(found)
-
-
-def _map(
-    context: Context, criterion: AbstractCriterion, table: schema.Map, key: PRNGKeyArray
-) -> Findings[ExploreSummary]:
-    found = stability_map(
-        context.problem,
-        criterion,
-        (table.x, table.x_range[0], table.x_range[1]),
-        (table.y, table.y_range[0], table.y_range[1]),
-        points=table.points,
-        key=key,
-        progress=context.progress("map"),
-    )
-    return of_map(found)
+    return summary, LabelledArrays(columns, {"p": orders})

@@ -11,7 +11,6 @@ from jaxepi.equilibria.equation import equation_of
 from jaxepi.errors import InputError, located, warn_accuracy
 from jaxepi.models.base import check_run
 from jaxepi.models.problem import Setup
-from jaxepi.models.selection import Selection
 from jaxepi.numerics.programs.compiling import shapes_only
 from jaxepi.runtime.journal import Store
 from jaxepi.runtime.memory import require_room
@@ -19,14 +18,16 @@ from jaxepi.simulation.engine.grid import grid_through
 from jaxepi.simulation.ensemble import outcomes
 from jaxepi.simulation.ensemble import simulate as ensemble
 from jaxepi.simulation.ensemble.gradients import outcome_gradients
+from jaxepi.simulation.ensemble.sweeps import sweep
 from jaxepi.summaries.base import Findings
-from jaxepi.summaries.ensembles import SimulateSummary, of_ensemble
+from jaxepi.summaries.ensembles import OverDrawsSummary, SimulateSummary, of_ensemble
 
 from .context import Context
-from .over_draws import outcomes_over_draws
 
 _KEPT_OUTCOMES = 200_000
 """Above this many paths, each path's outcomes would make the result files unwieldy."""
+_PATHS_AT_A_DRAW = 256
+"""The most at each of a fit's draws. The work is this times the number of draws."""
 _TABLE_COPIES = 16
 """Room, in floats, for a kept value and its copies on the way to a result file."""
 
@@ -44,10 +45,11 @@ class EnsembleOptions(TypedDict):
     checkpoint: Store | None
 
 
-def options_of(context: Context) -> EnsembleOptions:
+def options_of(context: Context, paths: int | None = None) -> EnsembleOptions:
+    """The options of `[simulate]`, with any other number of `paths`."""
     table = context.simulation
     return EnsembleOptions(
-        paths=table.paths,
+        paths=paths or table.paths,
         step=context.step("a simulation"),
         key=jax.random.key(table.seed),
         solver=table.solver,
@@ -63,14 +65,13 @@ def check(context: Context) -> None:
     options = options_of(context)
     table = context.simulation
     with located("simulate.gradients"):
-        context.problem.require_variable(table.gradients)
-        Selection(table.gradients, context.problem.values)
+        context.selected(table.gradients)
     if context.whole and not context.fit_is_pending:
         setup = context.problem.setup()
         with located("simulate"):
             ensemble.plan(setup.model, setup.initial, times, **ensemble.planning(options))
     if table.keep_paths:
-        size = table.paths * len(times) * len(context.labels.names) * len(context.scenario.groups)
+        size = table.paths * len(times) * context.state_size
         require_room({"Use fewer paths, or keep none.": _TABLE_COPIES * size})
 
 
@@ -145,8 +146,7 @@ def simulate(context: Context) -> Findings:
     if table.gradients:
         _add_gradients(summary, context, options)
     if table.draws is not None:
-        for name, each in outcomes_over_draws(context, options, table.draws).items():
-            summary.outcomes[name].over_draws = each
+        _add_over_draws(summary, context, table.draws)
     else:
         warn_if_certain(context, options)
     all_lost = summary.diverged == table.paths
@@ -169,7 +169,7 @@ def warn_if_certain(context: Context, options: EnsembleOptions) -> None:
 
 
 def _add_gradients(summary: SimulateSummary, context: Context, options: EnsembleOptions) -> None:
-    """Under a diffusion, probabilities and times have none."""
+    # Under a diffusion, probabilities and times have no gradient.
     chosen = {
         name: outcome
         for name, outcome in options["outcomes"].items()
@@ -191,3 +191,38 @@ def _add_gradients(summary: SimulateSummary, context: Context, options: Ensemble
     for name, each in found.items():
         summary.outcomes[name].gradient = each.gradient
         summary.outcomes[name].gradient_error = each.gradient_error
+
+
+def _add_over_draws(summary: SimulateSummary, context: Context, count: int) -> None:
+    """Add each outcome's mean over small ensembles, at up to `count` of the fit's draws."""
+    fitted = context.fitted
+    if fitted is None or not fitted.selection.names:
+        warn_accuracy("simulate.draws is not used, because no value was estimated. Add a fit.")
+        return
+    # A posterior's draws are in the order of its chains, so they are taken evenly.
+    rows = np.unique(np.linspace(0, len(fitted.draws) - 1, count).round().astype(int))
+    with located("simulate.draws"):
+        found = sweep(
+            context.problem,
+            None,
+            context.scenario.saved_times(),
+            fitted.selection.split(fitted.draws[rows]),
+            step_error=False,
+            progress=context.progress("draws"),
+            **options_of(context, min(context.simulation.paths, _PATHS_AT_A_DRAW)),
+        )
+    for name, outcome in found.outcomes.items():
+        summary.outcomes[name].over_draws = _pooled(outcome)
+
+
+def _pooled(outcome: outcomes.Outcome) -> OverDrawsSummary:
+    means = np.asarray(outcome.mean)
+    between = means.std(ddof=1) / np.sqrt(len(means)) if len(means) > 1 else np.nan
+    # All draws share their noise, so its error does not shrink with their number.
+    within = np.mean(outcome.standard_error)
+    return OverDrawsSummary(
+        draws=len(means),
+        mean=np.asarray(means.mean()),
+        standard_error=np.asarray(np.hypot(between, within)),
+        interval=np.quantile(means, [0.025, 0.975]),
+    )

@@ -71,7 +71,7 @@ def _linear_noise(context: Context) -> tuple[LinearNoiseSummary, Tables]:
     setup = context.problem.setup()
     if context.whole:
         return missing("It is an approximation of a diffusion, and these are whole counts.")
-    if len(context.labels.names) * len(context.scenario.groups) > _LARGEST_LINEARISED:
+    if context.state_size > _LARGEST_LINEARISED:
         return missing("The model is large, so it is left to stationary_fluctuations in Python.")
     endemic = bool(setup.model.infected)
     equilibrium = (endemic_state if endemic else disease_free_state)(setup.model, setup.initial)

@@ -10,7 +10,6 @@ from jaxepi.io.scenario import schema
 from jaxepi.io.scenario.document import checked
 from jaxepi.io.scenario.problem import ScenarioProblem
 from jaxepi.models.base import check_run
-from jaxepi.models.selection import Selection
 from jaxepi.numerics.arrays import floats
 from jaxepi.simulation.ensemble import sweeps
 from jaxepi.simulation.ensemble.comparison import compare
@@ -18,7 +17,7 @@ from jaxepi.summaries.base import Findings, timeline
 from jaxepi.summaries.ensembles import SweepSummary, of_comparison, of_sweep
 
 from .context import Context
-from .simulate import EnsembleOptions, options_of, trace_ensemble, warn_if_certain
+from .simulate import options_of, trace_ensemble, warn_if_certain
 
 _BASELINE = "baseline"
 
@@ -34,7 +33,7 @@ def check(context: Context) -> None:
         count = len(next(iter(points.values())))
         limits.require_within(
             "the number of saved values in the sweep",
-            count * len(times) * len(context.labels.names) * len(context.scenario.groups),
+            count * len(times) * context.state_size,
             limits.SAVED_VALUES,
             "Raise time.save_every.",
         )
@@ -47,7 +46,7 @@ def rehearse(context: Context) -> None:
     document = context.scenario.document
     with located("sweep"):
         if document.sweep:
-            trace_ensemble(context, _sweep_options(context, document.sweep), quantiles=())
+            trace_ensemble(context, options_of(context, document.sweep.paths), quantiles=())
         if document.intervention:
             trace_ensemble(context, options_of(context), quantiles=())
 
@@ -94,14 +93,8 @@ def _points(table: schema.Sweep, seed: int) -> dict[str, np.ndarray]:
     }
 
 
-def _sweep_options(context: Context, table: schema.Sweep) -> EnsembleOptions:
-    options = options_of(context)
-    options["paths"] = table.paths or options["paths"]
-    return options
-
-
 def _sweep(context: Context, table: schema.Sweep) -> Findings[SweepSummary]:
-    options = _sweep_options(context, table)
+    options = options_of(context, table.paths)
     points = _points(table, context.simulation.seed)
     times = context.scenario.saved_times()
     with located("sweep"):
@@ -112,9 +105,9 @@ def _sweep(context: Context, table: schema.Sweep) -> Findings[SweepSummary]:
     return of_sweep(context.labels.attached_to(found), points, axis)
 
 
-def _intervened(problem: ScenarioProblem, intervention: schema.Intervention) -> ScenarioProblem:
-    problem.require_variable(intervention.set)
-    chosen = Selection(list(intervention.set), problem.values)
+def _intervened(context: Context, intervention: schema.Intervention) -> ScenarioProblem:
+    problem = context.problem
+    chosen = context.selected(list(intervention.set))
     try:
         pieces = [
             np.broadcast_to(value, shape).ravel()
@@ -135,7 +128,7 @@ def _variants(context: Context) -> dict[str, ScenarioProblem]:
         with located(f"intervention.{each.name}"):
             if each.name in variants:
                 raise InputError("that name is taken. Choose another.")
-            variants[each.name] = _intervened(context.problem, each)
+            variants[each.name] = _intervened(context, each)
             setup = variants[each.name].setup()
             setup.check()
             check_run(setup.model, times[0], times[-1], goes_on=context.fit_is_pending)

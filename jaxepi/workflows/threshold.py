@@ -29,7 +29,6 @@ from jaxepi.summaries.stability import (
 from .advice.explanation import advice_for, warn_if_bistable
 from .context import Context
 from .criterion import check_criterion, criterion_of, state_judged, threshold_table
-from .curves.margin import margin_curve
 
 # Calibration is slow to import, and is needed only after a fit.
 if TYPE_CHECKING:
@@ -68,15 +67,11 @@ def threshold(context: Context) -> Findings:
     if is_among(found.status, Status.noise_persists) and summary.about == about:
         summary.fluctuations, spectrum = _fluctuations(context, about)
         tables |= spectrum
-    curve = None
-    if context.curves and np.isfinite(found.margin.value):
-        curve = margin_curve(context, criterion, found, key)
-        tables["curve"] = curve.table(criterion.level)
-    if context.curves and found.found:
+    if context.curves:
         # It needs the solvers, which are slow to import.
-        from .curves.paths import paths_around
+        from .curves import curve_tables
 
-        tables |= paths_around(context, criterion, float(found.scale), curve, key)
+        tables |= curve_tables(context, criterion, found, key)
     failed = is_among(found.status, Status.not_converged)
     failure = f"the search for the threshold failed. {summary.reason}" if failed else None
     return Findings(summary, tables, failure)

@@ -31,8 +31,9 @@ def unstable_words(about: str, root: Array) -> str:
 
 @dataclass(frozen=True)
 class Case:
-    """A model, and what was asked of it."""
+    """A model, what was asked of it, and the status that came of that."""
 
+    status: Status
     dynamics: Dynamics
     criterion: AbstractCriterion | None
     about: str | None

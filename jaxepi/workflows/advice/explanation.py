@@ -55,9 +55,9 @@ def advice_for(
     """As `explain`, but `None` if nothing is wrong. Without a criterion, give the state `about`."""
     if is_among(status, Status.found):
         return None
-    case = Case(dynamics, criterion, about if criterion is None else criterion.about)
-    fitted = (advise(case) for member, advise in _ADVISERS if is_among(status, member))
-    return next(fitted, None) or Status[status]
+    case = Case(status, dynamics, criterion, about if criterion is None else criterion.about)
+    advice = (advise(case) for member, advise in _ADVISERS if is_among(status, member))
+    return next(advice, None) or Status[status]
 
 
 def warn_if_bistable(dynamics: Dynamics, criterion: AbstractCriterion) -> None:

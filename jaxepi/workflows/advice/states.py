@@ -1,6 +1,5 @@
 """Why a model has no equilibrium, cycle or R0."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -51,11 +50,13 @@ def _not_periodic(case: Case) -> str | None:
     )
 
 
-def _other_questions(status: Status, case: Case) -> str | None:
+def _other_questions(case: Case) -> str | None:
     """For a threshold at an endemic state that does not exist."""
     if case.criterion is None or not case.has_disease_free:
         return None
-    return f"{Status[status]} Ask about the disease-free state, or use the extinction criterion."
+    return (
+        f"{Status[case.status]} Ask about the disease-free state, or use the extinction criterion."
+    )
 
 
 def _imported(case: Case) -> str | None:
@@ -130,8 +131,8 @@ def _random_environment(case: Case) -> str:
 ADVISERS: list[tuple[Status, Callable[[Case], str | None]]] = [
     (Status.time_dependent, _time_dependent),
     (Status.not_periodic, _not_periodic),
-    (Status.seasonal, functools.partial(_other_questions, Status.seasonal)),
-    (Status.no_endemic, functools.partial(_other_questions, Status.no_endemic)),
+    (Status.seasonal, _other_questions),
+    (Status.no_endemic, _other_questions),
     (Status.imported, _imported),
     (Status.no_infection, _no_infection),
     (Status.grows, _grows),

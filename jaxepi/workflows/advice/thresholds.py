@@ -1,6 +1,5 @@
 """Why a model has no threshold."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -81,8 +80,8 @@ def _unstable_without_noise(case: Case) -> str | None:
     )
 
 
-def _with_instability(status: Status, case: Case) -> str:
-    return sentences(Status[status], case.instability)
+def _never_stable(case: Case) -> str:
+    return sentences(Status[Status.never_stable], case.instability)
 
 
 def _escapes_without_noise(case: Case) -> str:
@@ -116,7 +115,7 @@ ADVISERS: list[tuple[Status, Callable[[Case], str | None]]] = [
     (Status.no_noise, _no_noise),
     (Status.noise_persists, _noise_persists),
     (Status.unstable_without_noise, _unstable_without_noise),
-    (Status.never_stable, functools.partial(_with_instability, Status.never_stable)),
+    (Status.never_stable, _never_stable),
     (Status.escapes_without_noise, _escapes_without_noise),
     (Status.not_converged, _not_converged),
     (Status.steep, _steep),

@@ -1,4 +1,6 @@
-"""A few paths on each side of a threshold, so that it can be seen."""
+"""What only a threshold's figures need: the margin against the noise, and some paths."""
+
+import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +13,21 @@ from jaxepi.numerics.programs.compiling import jit_summary
 from jaxepi.simulation.ensemble.integration import Job, integrate
 from jaxepi.simulation.ensemble.simulate import plan
 from jaxepi.stability.criteria.base import AbstractCriterion
+from jaxepi.stability.criteria.results import Threshold
+from jaxepi.stability.explore.sensitivity import margins_along_noise
 from jaxepi.summaries.base import Tables, timeline
-from jaxepi.workflows.context import Context
-from jaxepi.workflows.criterion import state_judged
 
-from .margin import REACH, MarginCurve
+from .context import Context
+from .criterion import state_judged
 
-_SHARES = (0.6, REACH)
+_REACH = 1.3
+"""The curve of the margin runs this far past the threshold, so that the crossing shows."""
+_REACH_WITHOUT_THRESHOLD = 3.0
+_EXACT_POINTS = 25
+_SIMULATED_POINTS = 8
+_TOLERANCE = 0.05
+"""The curve is only drawn, so the eye sets its accuracy."""
+_SHARES = (0.6, _REACH)
 """Of the threshold: far enough from it to show a difference, and within the margin's curve."""
 _PATHS = 16
 _MOST_WORK = 2e6
@@ -25,22 +35,43 @@ _MOST_WORK = 2e6
 _GROWTH_OF = {0.0: "a typical small deviation", 2.0: "the root mean square"}
 
 
+def curve_tables(
+    context: Context, criterion: AbstractCriterion, found: Threshold, key: PRNGKeyArray
+) -> Tables:
+    tables: Tables = {}
+    curve = None
+    if np.isfinite(found.margin.value):
+        reach = _REACH * float(found.scale) if found.found else _REACH_WITHOUT_THRESHOLD
+        scales = np.linspace(0, reach, _EXACT_POINTS if criterion.exact else _SIMULATED_POINTS)
+        rough = dataclasses.replace(criterion, tolerance=_TOLERANCE)
+        progress = context.progress("curve")
+        margins, errors = margins_along_noise(context.problem, rough, scales, key, progress)
+        curve = scales, margins
+        # With the criterion's level added back, a probability shows as itself.
+        level = criterion.level
+        columns = {"value": ("scale", margins + level), "standard_error": ("scale", errors)}
+        tables["curve"] = LabelledArrays(columns, {"scale": scales}, {"level": level})
+    if found.found:
+        tables |= _paths_around(context, criterion, float(found.scale), curve, key)
+    return tables
+
+
 @jit_summary
 def _paths(job: Job) -> Float[Array, "times entries paths"]:
     return integrate(job, jnp.arange(_PATHS, dtype=jnp.int32)).saved
 
 
-def paths_around(
+def _paths_around(
     context: Context,
     criterion: AbstractCriterion,
     scale: float,
-    curve: MarginCurve | None,
+    curve: tuple[np.ndarray, np.ndarray] | None,
     key: PRNGKeyArray,
 ) -> Tables:
     """The infected, or the distance from the endemic state, over the scenario's own run.
 
     There is no table if the scenario states no such run, or if its noise is centred on another
-    state than the threshold is about.
+    state than the threshold is about. The `curve` is some scales of the noise, with their margins.
     """
     dynamics = context.dynamics
     model = dynamics.model
@@ -76,7 +107,7 @@ def paths_around(
     if curve is not None and not criterion.is_probability:
         # The margin is the growth rate of E|x|ᵖ. With p = 0 it is that of |x| itself.
         order = float(getattr(criterion, "p", 0))
-        columns["growth"] = "scale", np.interp(scales, curve.scales, curve.margins) / (order or 1)
+        columns["growth"] = "scale", np.interp(scales, *curve) / (order or 1)
         attributes["growth_of"] = _GROWTH_OF.get(order, f"the moment of order {order:g}")
     labels = timeline(times, context.scenario.clock.calendar) | {"scale": scales}
     return {"paths": LabelledArrays(columns, labels, attributes)}

@@ -1,1 +1,0 @@
-"""What only the figures of a threshold need."""

@@ -9,26 +9,25 @@ import warnings
 from typing import TYPE_CHECKING
 
 from jaxepi.errors import AccuracyWarning, ComputationError, InputError, InputWarning
+from jaxepi.io.results import UNFINISHED, Result, load_result
+from jaxepi.io.scenario.document import parse_override
+from jaxepi.io.scenario.scenario import Scenario, load_scenario
+from jaxepi.report import outputs
+from jaxepi.workflows.runner import run
 
 from . import display
 from .machine import in_cluster, prepare
 from .progress import ProgressDisplay
 
+# JAX is imported only after `prepare`, and not at all to read data.
 if TYPE_CHECKING:
     from jaxepi.io.checkpoints import CheckpointFile
-    from jaxepi.io.results import Result
-    from jaxepi.io.scenario.scenario import Scenario
 
 
-def _load(options: argparse.Namespace) -> tuple["Scenario", "Result | None"]:
+def _load(options: argparse.Namespace) -> tuple[Scenario, Result | None]:
     """The scenario and any fit to start from. JAX is set up on the way."""
-    from jaxepi.io.results import load_result
-    from jaxepi.io.scenario.document import parse_override
-    from jaxepi.io.scenario.scenario import load_scenario
-
     overrides = dict(map(parse_override, options.set))
-    path = getattr(options, "from_fit", None)
-    from_fit = load_result(path) if path else None
+    from_fit = load_result(options.from_fit) if options.from_fit else None
     if options.scenario.suffix != ".nc":
         scenario = load_scenario(options.scenario, overrides)
         _prepare(options)
@@ -40,13 +39,13 @@ def _load(options: argparse.Namespace) -> tuple["Scenario", "Result | None"]:
     return scenario, from_fit or (earlier if inherits else None)
 
 
-def _reads_alone(options: argparse.Namespace) -> bool:
-    """Whether the command only reads data, in one process. It then needs no JAX."""
+def _needs_no_jax(options: argparse.Namespace) -> bool:
+    """Whether the command only reads data, in one process."""
     return options.command == "data" and not in_cluster(options)
 
 
 def _prepare(options: argparse.Namespace, precision: int = 64) -> None:
-    if not _reads_alone(options):
+    if not _needs_no_jax(options):
         prepare(options, precision)
 
 
@@ -57,16 +56,16 @@ def run_command(options: argparse.Namespace) -> None:
         scenario, from_fit = _load(options)
     for message in dict.fromkeys(str(each.message) for each in caught):
         display.warn(message)
-    if _reads_alone(options):
+    if _needs_no_jax(options):
         return _run(options, scenario, from_fit, leader=True)
     import jax
 
     try:
         _run(options, scenario, from_fit, leader=jax.process_index() == 0)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if jax.process_count() == 1 or (
-            "gloo" not in str(error).lower() and "nccl" not in str(error).lower()
-        ):
+        # Gloo and NCCL carry the messages between processes.
+        lost_contact = any(library in str(error).lower() for library in ("gloo", "nccl"))
+        if jax.process_count() == 1 or not lost_contact:
             raise
         resume = (
             "Run the same command again to resume."
@@ -95,20 +94,19 @@ class _Reporter:
         self._result: Result | None = None
         self._shown: set[tuple[str, int]] = set()
 
-    def step_ended(self, result: "Result") -> None:
-        from jaxepi.report.outputs import save_unfinished
-
+    def step_ended(self, result: Result) -> None:
         if self._checkpoint is not None:
             self._checkpoint.confirm()
-        # A run that starts again, without an old checkpoint's records, repeats its first steps.
         name, step = list(result.steps.items())[-1]
+        # A step that reports twice has more keys the second time.
         part = name, len(step.summary)
+        # A run that starts again, without an old checkpoint's records, repeats its first steps.
         if part in self._shown or not self._leader:
             return
         self._shown.add(part)
         earlier = self._result and self._result.steps.get(name)
         if self._options.out is not None:
-            save_unfinished(result, self._options.out)
+            outputs.save_unfinished(result, self._options.out)
         self._result = result
         self.progress.clear()
         if not self._options.json:
@@ -124,8 +122,6 @@ class _Reporter:
             print(json.dumps(self._result.summary, allow_nan=False), flush=True)
 
     def say_what_is_kept(self) -> None:
-        from jaxepi.io.results import UNFINISHED
-
         self.progress.clear()
         if self._options.out is not None and self._result is not None:
             path = self._options.out / UNFINISHED / f"{self._result.command}.nc"
@@ -133,7 +129,7 @@ class _Reporter:
 
 
 def _checkpoint(
-    options: argparse.Namespace, scenario: "Scenario", from_fit: "Result | None", leader: bool
+    options: argparse.Namespace, scenario: Scenario, from_fit: Result | None, leader: bool
 ) -> "CheckpointFile":
     import jax
 
@@ -150,15 +146,12 @@ def _checkpoint(
 
 
 def _run(
-    options: argparse.Namespace, scenario: "Scenario", from_fit: "Result | None", leader: bool
+    options: argparse.Namespace, scenario: Scenario, from_fit: Result | None, leader: bool
 ) -> None:
-    from jaxepi.report.outputs import discard_unfinished, require_writable, save_result
-    from jaxepi.workflows.runner import run
-
     checkpoint = None
     folder = options.out
     if folder is not None:
-        require_writable(folder)
+        outputs.require_writable(folder)
     if folder is not None and options.command != "data":
         checkpoint = _checkpoint(options, scenario, from_fit, leader)
     reporter = _Reporter(options, checkpoint, leader)
@@ -193,8 +186,8 @@ def _run(
             )
         if folder is not None:
             folder = folder / "failed" if result.failure else folder
-            written = save_result(result, folder)
-            discard_unfinished(options.command, options.out)
+            written = outputs.save_result(result, folder)
+            outputs.discard_unfinished(options.command, options.out)
             report = f"; open {folder / 'report.html'}" if options.command == "run" else ""
             print(f"wrote {len(written)} files to {folder}{report}", file=sys.stderr)
     if checkpoint is not None:

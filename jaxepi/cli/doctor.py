@@ -5,18 +5,26 @@ import json
 import math
 import warnings
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
 
 from jaxepi.errors import AccuracyWarning, ComputationError
+from jaxepi.io.results import jsonable, package_versions
+from jaxepi.models.families import MultigroupSIRS
+from jaxepi.models.noise import Proportional
+from jaxepi.numerics.kernels import choice, targets
+from jaxepi.report.numbers import number
+from jaxepi.runtime import cards, gpus, limits
+from jaxepi.runtime.cache import size_limit
+from jaxepi.runtime.devices import devices, map_over_devices
+from jaxepi.simulation.ensemble.simulate import simulate
+from jaxepi.stability.criteria.built_in import MeanSquare
+from jaxepi.stability.criteria.threshold import noise_threshold
 
 from . import display
-from .machine import prepare
-
-if TYPE_CHECKING:
-    import jax
-
-    from .engines import Comparison
-    from .timings import Timing
+from .engines import Comparison, compare_engines
+from .timings import Timing, timings
 
 _MOST_STANDARD_ERRORS = 5
 """A sound device misses by more once in two million runs."""
@@ -28,25 +36,19 @@ _THRESHOLD_ERROR = 1e-4
 class _Check:
     device: str
     kind: str
-    mean_miss_in_standard_errors: float | None
-    threshold_relative_error: float | None
+    mean_miss_in_standard_errors: float
+    threshold_relative_error: float
     repeats: bool
     ok: bool
 
 
-def _check(device: "jax.Device") -> _Check:  # pyright: ignore[reportInvalidTypeForm]
+def _check(device: jax.Device) -> _Check:  # pyright: ignore[reportInvalidTypeForm]
     """With no transmission, I is a geometric Brownian motion, whose moments are known."""
-    import jax
-
-    import jaxepi
-
     decay = 0.5
     sigma = 0.4
     with jax.default_device(device):
-        model = jaxepi.MultigroupSIRS(
-            1, 0, 1, decay, 1, 0, 0, noise=jaxepi.Proportional({"I": sigma})
-        )
-        ensemble = jaxepi.simulate(
+        model = MultigroupSIRS(1, 0, 1, decay, 1, 0, 0, noise=Proportional({"I": sigma}))
+        ensemble = simulate(
             model,
             {"I": 1},
             [0, 1],
@@ -57,15 +59,15 @@ def _check(device: "jax.Device") -> _Check:  # pyright: ignore[reportInvalidType
             step_error=False,
             quantiles=(),
         )
-        scale = float(jaxepi.noise_threshold(model, jaxepi.MeanSquare(about="disease-free")).scale)
+        scale = float(noise_threshold(model, MeanSquare(about="disease-free")).scale)
         repeats = _repeats()
     miss = float((ensemble.mean["I"][-1, 0] - math.exp(-decay)) / ensemble.mean_error["I"][-1, 0])
     error = abs(scale * sigma / math.sqrt(2 * decay) - 1)
     return _Check(
         device=f"{device.platform}:{device.id}",
         kind=device.device_kind,
-        mean_miss_in_standard_errors=miss if math.isfinite(miss) else None,
-        threshold_relative_error=error if math.isfinite(error) else None,
+        mean_miss_in_standard_errors=miss,
+        threshold_relative_error=error,
         repeats=repeats,
         ok=abs(miss) < _MOST_STANDARD_ERRORS and error < _THRESHOLD_ERROR,
     )
@@ -73,9 +75,6 @@ def _check(device: "jax.Device") -> _Check:  # pyright: ignore[reportInvalidType
 
 def _repeats() -> bool:
     """Whether adding into shared places, as resampling's gradient does, gives the same bits."""
-    import jax
-    import numpy as np
-
     values = np.random.default_rng(0).lognormal(sigma=5, size=100_000).astype(np.float32)
     added = jax.jit(lambda x: jax.ops.segment_sum(x, np.arange(len(x)) % 7, 7))
     return len({np.asarray(added(values)).tobytes() for _ in range(10)}) == 1
@@ -83,19 +82,12 @@ def _repeats() -> bool:
 
 def _devices_exchange() -> bool:
     """Whether every device's part of a result reaches the others."""
-    import jax
-    import numpy as np
-
-    from jaxepi.runtime.devices import devices, map_over_devices
-
     numbers = np.arange(4 * len(devices()), dtype=np.int32)
     squares = jax.jit(lambda x: map_over_devices(lambda _, each: each**2, None, x))(numbers)
     return all(np.array_equal(each.data, numbers**2) for each in squares.addressable_shards)
 
 
-def _show(checks: list[_Check]) -> None:
-    from jaxepi.report.numbers import number
-
+def _show_checks(checks: list[_Check]) -> None:
     header = ["device", "kind", "mean: miss in standard errors", "threshold: relative error"]
     rows = [
         [
@@ -111,20 +103,11 @@ def _show(checks: list[_Check]) -> None:
     display.table([*header, "sums repeat", "verdict"], rows)
 
 
-def _try_kernels() -> dict[str, list["Comparison"]]:
+def _try_kernels() -> dict[str, list[Comparison]]:
     """Compare the engines on one card of each kind, and record whether `"auto"` may trust it."""
-    import jax
-
-    from jaxepi.numerics.kernels import choice, targets
-    from jaxepi.runtime import cards
-    from jaxepi.runtime.devices import devices
-
-    from .engines import compare_engines
-
     found = {}
-    for kind, card in {
-        each.device_kind: each for each in devices() if targets.takes_ptx(each)
-    }.items():
+    by_kind = {each.device_kind: each for each in devices() if targets.takes_ptx(each)}
+    for kind, card in by_kind.items():
         # A kernel that brings the process down must not leave an earlier finding in place.
         cards.record(kind, sound=False)
         with jax.default_device(card):
@@ -138,9 +121,7 @@ def _try_kernels() -> dict[str, list["Comparison"]]:
     return found
 
 
-def _show_kernels(compared: dict[str, list["Comparison"]]) -> None:
-    from jaxepi.report.numbers import number
-
+def _show_kernels(compared: dict[str, list[Comparison]]) -> None:
     rows = [
         [kind, each.job, each.error or number(each.difference), "ok" if each.ok else "NOT USED"]
         for kind, comparisons in compared.items()
@@ -149,14 +130,7 @@ def _show_kernels(compared: dict[str, list["Comparison"]]) -> None:
     display.table(["card", "kernel", "difference from XLA", "verdict"], rows)
 
 
-def _timings() -> list["Timing"]:
-    from .timings import timings
-
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        return list(timings())
-
-
-def _show_timings(measured: list["Timing"]) -> None:
+def _show_timings(measured: list[Timing]) -> None:
     rows = [
         [
             each.job,
@@ -170,14 +144,6 @@ def _show_timings(measured: list["Timing"]) -> None:
 
 
 def doctor(options: argparse.Namespace) -> None:
-    prepare(options)
-    import jax
-
-    from jaxepi.io.results import package_versions
-    from jaxepi.runtime import gpus, limits
-    from jaxepi.runtime.cache import size_limit
-    from jaxepi.runtime.devices import devices
-
     checks = [_check(device) for device in devices()]
     exchange = _devices_exchange()
     compared = _try_kernels()
@@ -186,7 +152,8 @@ def doctor(options: argparse.Namespace) -> None:
     cores = limits.cores()
     memory = limits.memory()
     fallback = gpus.fallback_message()
-    measured = _timings() if options.benchmark else []
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        measured = list(timings()) if options.benchmark else []
     if options.json:
         report = {
             "precision": precision,
@@ -202,7 +169,7 @@ def doctor(options: argparse.Namespace) -> None:
         }
         if options.benchmark:
             report["benchmark"] = [asdict(each) for each in measured]
-        print(json.dumps(report))
+        print(json.dumps(jsonable(report)))
     else:
         rows = [
             ["precision", f"float{precision}"],
@@ -214,9 +181,9 @@ def doctor(options: argparse.Namespace) -> None:
         ]
         if fallback:
             rows.append(["GPU", f"NOT USED. {fallback}"])
-        rows += [[package, version] for package, version in package_versions().items()]
+        rows += map(list, package_versions().items())
         display.table(["setting", "value"], rows)
-        _show(checks)
+        _show_checks(checks)
         if compared:
             _show_kernels(compared)
         if options.benchmark:

@@ -1,6 +1,5 @@
 """`jaxepi doctor` on a GPU: the kernel against XLA, on one job of each kind."""
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -119,10 +118,10 @@ def _compare(job: str) -> Comparison:
     difference = float(np.abs(found - expected).max() / np.abs(expected).max())
     # Normal variates are made in float32, whose last bit the two engines may round differently.
     allowed = max(1e-5, 1000 * epsilon())
-    return Comparison(job, difference if math.isfinite(difference) else None, difference <= allowed)
+    return Comparison(job, difference, ok=difference <= allowed)
 
 
 def compare_engines() -> list[Comparison]:
-    """On the default device."""
+    """Run each job on both engines, on the default device."""
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         return [_compare(job) for job in _JOBS]

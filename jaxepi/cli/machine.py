@@ -44,23 +44,20 @@ def prepare(options: argparse.Namespace, precision: int = 64) -> None:
 
 def in_cluster(options: argparse.Namespace) -> bool:
     """Whether any flag asks to join other processes."""
-    flags = [getattr(options, name, None) for name in ("coordinator", "processes", "rank")]
-    return getattr(options, "distributed", False) or any(flag is not None for flag in flags)
+    by_hand = options.coordinator, options.processes, options.rank
+    return options.distributed or by_hand != (None, None, None)
 
 
 def _join_other_processes(options: argparse.Namespace) -> None:
     from jaxepi.runtime.cluster import join_cluster
 
-    coordinator = getattr(options, "coordinator", None)
-    processes = getattr(options, "processes", None)
-    rank = getattr(options, "rank", None)
-    given = (coordinator, processes, rank)
-    complete = coordinator is not None and rank is not None and rank in range(processes or 0)
+    given = coordinator, processes, rank = options.coordinator, options.processes, options.rank
+    complete = coordinator is not None and rank in range(processes or 0)
     if given != (None, None, None) and not complete:
         raise InputError(
             "give --coordinator, --processes and --rank together, with the rank below the number of"
             " processes."
         )
-    if coordinator or getattr(options, "distributed", False):
+    if coordinator or options.distributed:
         _mute_native_output()
         join_cluster(*given)

@@ -7,7 +7,6 @@ import json
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from jaxepi.errors import ComputationError, InputError
 
@@ -45,6 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         resume = " Run the same command again to resume." if _has_checkpoint(options) else ""
         return _fail(f"interrupted.{resume}", 130)
     except BrokenPipeError:
+        # Python flushes standard output again as it exits, and would report the same error.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
         if os.environ.get("JAXEPI_TRACEBACK"):
@@ -55,8 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _has_checkpoint(options: argparse.Namespace) -> bool:
-    folder = getattr(options, "out", None)
-    return bool(folder) and (Path(folder) / f"{options.command}.checkpoint").exists()
+    return options.out is not None and (options.out / f"{options.command}.checkpoint").exists()
 
 
 def _fail(message: object, status: int) -> int:
@@ -70,6 +69,10 @@ def _dispatch(parser: argparse.ArgumentParser, options: argparse.Namespace) -> N
 
         run_command(options)
     elif options.command == "doctor":
+        from .machine import prepare
+
+        # JAX reads its log level as it is imported, so this comes before the doctor's imports.
+        prepare(options)
         from .doctor import doctor
 
         doctor(options)

@@ -34,7 +34,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"error: {message}. {hint}\n")
 
 
-def _machine(parser: argparse.ArgumentParser) -> None:
+def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--precision", type=int, choices=(32, 64), help="bits of floating point (default 64)"
     )
@@ -66,6 +66,10 @@ def build_parser() -> argparse.ArgumentParser:
         ),
     )
     parser.add_argument("--version", action="version", version=f"jaxepi {VERSION}")
+    # A command that lacks one of these flags behaves as if it were not given.
+    parser.set_defaults(
+        out=None, from_fit=None, distributed=False, coordinator=None, processes=None, rank=None
+    )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
@@ -94,7 +98,7 @@ def build_parser() -> argparse.ArgumentParser:
                 metavar="PATH",
                 help="start from a saved fit: its folder or .nc file",
             )
-        _machine(each)
+        _add_shared_flags(each)
         cluster = each.add_argument_group("several processes")
         cluster.add_argument(
             "--distributed", action="store_true", help="join the other tasks of a Slurm or MPI job"
@@ -113,7 +117,7 @@ def build_parser() -> argparse.ArgumentParser:
         "doctor", "show the devices and the precision, and check a known answer on each"
     )
     doctor.add_argument("--benchmark", action="store_true", help="also time four typical jobs")
-    _machine(doctor)
+    _add_shared_flags(doctor)
     command("schema", "print the JSON Schema of scenarios")
     command("completion", "print a shell completion script").add_argument(
         "shell", choices=("bash", "zsh", "tcsh")

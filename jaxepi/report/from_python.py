@@ -23,13 +23,11 @@ from jaxepi.summaries.base import Findings
 from jaxepi.summaries.forecasts import of_forecast
 from jaxepi.summaries.hub import hub_labels
 
-from .figures.plans import pictures
-from .numbers import number
-from .outputs import staged
+from .outputs import staged, write_tables_and_figures
 from .page import Page
 from .sections import step_name
 from .sections.section import TextTable
-from .spreadsheets import csv_files, hubverse
+from .spreadsheets import hubverse
 from .views.findings import bands_of, findings_of
 from .views.text import has_values, section_for
 
@@ -73,12 +71,8 @@ def save_report(
             stem = re.sub(r"\W+", "-", heading.lower()).strip("-")
             stem = f"{stem}-{len(sections) + 1}" if stem in sections or not stem else stem
             sections[stem] = dataclasses.replace(section_for(result), title=heading)
-            steps = _steps(result)
-            for name, text in csv_files(steps):
-                (staging / f"{stem}-{name}").write_text(text, encoding="utf-8")
-            for picture in pictures(steps):
-                (staging / f"{stem}-{picture.name}.png").write_bytes(picture.png)
-                drawn.append(dataclasses.replace(picture, step=stem))
+            pictures = write_tables_and_figures(_steps(result), staging, f"{stem}-")
+            drawn += [dataclasses.replace(each, step=stem) for each in pictures]
         values = as_problem(model, initial, varied=None).values if model else {}
         page = Page(
             title=title,
@@ -86,7 +80,7 @@ def save_report(
             pictures=drawn,
             environment=environment(computed=True),
             dynamics=model and Dynamics(*stated(model, initial)),
-            values=TextTable(["value", ""], [[name, number(x)] for name, x in values.items()]),
+            values=TextTable.by_name(["value", ""], values),
         )
         (staging / "report.html").write_text(page.html(), encoding="utf-8")
     return moved
@@ -127,8 +121,8 @@ def hub_table(
         ```
     """
     keys = {"target": target, "location": location, "reference_date": reference_date}
-    tables = Datasets(_for_hub(forecast, keys).tables)
-    return hubverse(tables["quantiles"], tables["hub"])
+    tables = _for_hub(forecast, keys).tables
+    return hubverse(tables["quantiles"].to_dataset(), tables["hub"].to_dataset())
 
 
 def _for_hub(forecast: Forecast, keys: Mapping[str, object]) -> Findings:

@@ -4,11 +4,16 @@ import contextlib
 import json
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxepi.errors import InputError
-from jaxepi.io.results import UNFINISHED, Result, write_netcdf
+from jaxepi.io.results import UNFINISHED, Result, Step, write_netcdf
+
+# Matplotlib, pandas and xarray are slow to import, and a command without --out needs none of them.
+if TYPE_CHECKING:
+    from .figures.plans import Picture
 
 
 def require_writable(folder: Path) -> None:
@@ -36,25 +41,15 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
         jaxepi.save_result(jaxepi.run("boarding-school.toml", "data"), "results")
         ```
     """
-    # These are slow to import, and a command without --out has no use for them.
     import xarray as xr
 
-    from .figures.plans import pictures
-    from .spreadsheets import csv_files
-
     with staged(folder) as (staging, moved):
-        drawn = pictures(result.steps)
-        texts = dict(csv_files(result.steps))
-        texts[f"{result.command}.json"] = _json(result)
+        _write_record(result, staging)
+        drawn = write_tables_and_figures(result.steps, staging)
         if result.command == "run":
             from .page import render
 
-            texts["report.html"] = render(result, drawn)
-        for title, text in texts.items():
-            (staging / title).write_text(text, encoding="utf-8")
-        for picture in drawn:
-            (staging / f"{picture.name}.png").write_bytes(picture.png)
-        write_netcdf(result.to_datatree(), staging / f"{result.command}.nc")
+            (staging / "report.html").write_text(render(result, drawn), encoding="utf-8")
         tables = result.steps["fit"].tables if "fit" in result.steps else {}
         if "posterior" in tables:
             draws = {group: tables[group] for group in ("posterior", "sample_stats")}
@@ -64,7 +59,10 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
 
 @contextlib.contextmanager
 def staged(folder: str | Path) -> Iterator[tuple[Path, list[Path]]]:
-    """A place to write, whose files move into `folder` once all are there, and their new paths."""
+    """A temporary folder, whose files move into `folder` if the block ends without an error.
+
+    The list that comes with it is then filled with their new paths.
+    """
     folder = Path(folder)
     require_writable(folder)
     folder.mkdir(parents=True, exist_ok=True)
@@ -74,15 +72,31 @@ def staged(folder: str | Path) -> Iterator[tuple[Path, list[Path]]]:
         moved += [path.replace(folder / path.name) for path in sorted(Path(name).iterdir())]
 
 
-def _json(result: Result) -> str:
-    return json.dumps(result.summary, allow_nan=False) + "\n"
+def _write_record(result: Result, folder: Path) -> None:
+    summary = json.dumps(result.summary, allow_nan=False) + "\n"
+    (folder / f"{result.command}.json").write_text(summary, encoding="utf-8")
+    write_netcdf(result.to_datatree(), folder / f"{result.command}.nc")
+
+
+def write_tables_and_figures(
+    steps: Mapping[str, Step], folder: Path, prefix: str = ""
+) -> list["Picture"]:
+    """Write the CSV and PNG files of `steps`, whose names begin with `prefix`."""
+    from .figures.plans import pictures
+    from .spreadsheets import csv_files
+
+    for name, text in csv_files(steps):
+        (folder / f"{prefix}{name}").write_text(text, encoding="utf-8")
+    drawn = pictures(steps)
+    for picture in drawn:
+        (folder / f"{prefix}{picture.name}.png").write_bytes(picture.png)
+    return drawn
 
 
 def save_unfinished(result: Result, folder: Path) -> None:
     """Keep the steps of `result` so far, as JSON and netCDF, apart from what `folder` holds."""
     with staged(folder / UNFINISHED) as (staging, _):
-        (staging / f"{result.command}.json").write_text(_json(result), encoding="utf-8")
-        write_netcdf(result.to_datatree(), staging / f"{result.command}.nc")
+        _write_record(result, staging)
 
 
 def discard_unfinished(command: str, folder: Path) -> None:

@@ -3,16 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import (
-    TYPE_CHECKING,
-    Annotated,
-    Generic,
-    Literal,
-    Self,
-    SupportsFloat,
-    TypeVar,
-    get_origin,
-)
+from typing import Annotated, Generic, Literal, Self, SupportsFloat, TypeVar, get_origin
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,9 +14,6 @@ from jaxepi.io.datasets import LabelledArrays
 from jaxepi.io.results import Json, jsonable
 from jaxepi.io.tables.series.base import iso_dates
 from jaxepi.models.labels import AnyState, Labels
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 FORMAT = 1
 
@@ -46,7 +34,7 @@ Named = dict[str, Numbers]
 """A state by compartment, or values by name."""
 Times = list[float] | list[str]
 """Model times, or ISO dates."""
-Tables = dict[str, "xr.Dataset | LabelledArrays"]
+Tables = dict[str, LabelledArrays]
 ENTRIES = ("compartment", "group")
 """The dimensions of one state, in a table."""
 

@@ -129,7 +129,7 @@ def of_fit(found: "Fit") -> Findings[FitSummary]:
     if filtering.effective_size is not None:
         rows["effective_sample_size"] = np.asarray(filtering.effective_size)
     moments = {"mean": filtering.mean, "sd": filtering.sd}
-    tables: Tables = {
+    tables = {
         "diagnostics": LabelledArrays({key: ("time", x) for key, x in rows.items()}, axis),
         "filtered": table_of(filtering.labels, moments, ("time",), axis),
     }
@@ -150,7 +150,7 @@ def _estimate_tables(found: "Fit") -> Tables:
     draws: dict[str, object] = {"value": (("draw", "parameter"), fitted.draws)}
     if fitted.proposal is not None:
         draws["log_proposal"] = "draw", fitted.proposal
-    tables: Tables = {
+    tables = {
         "estimates": LabelledArrays(
             {name: ("parameter", x) for name, x in columns.items()}, labels
         ),

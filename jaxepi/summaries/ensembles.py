@@ -16,7 +16,6 @@ from .base import (
     Numbers,
     Record,
     Summary,
-    Tables,
     Times,
     table_of,
     time_labels,
@@ -157,7 +156,7 @@ def of_ensemble(
         **more,
     )
     axis = timeline(times, calendar)
-    tables: Tables = {"ensemble": marginals_table(found, ("time",), axis)}
+    tables = {"ensemble": marginals_table(found, ("time",), axis)}
     by_path = {name: np.asarray(each.values) for name, each in found.outcomes.items()}
     kept = {name: values for name, values in by_path.items() if values.ndim == 1}
     if kept:

@@ -8,7 +8,7 @@ from jaxepi.calibration.data.calendars import Calendar
 from jaxepi.io.datasets import LabelledArrays
 from jaxepi.numerics.quantile_levels import LEVELS
 
-from .base import Findings, Number, Numbers, Record, Summary, Tables, Times, time_labels, timeline
+from .base import Findings, Number, Numbers, Record, Summary, Times, time_labels, timeline
 from .data import by_column
 from .hub import HubLabels
 
@@ -81,7 +81,7 @@ def of_forecast(found: "Forecast", hub: HubLabels | None = None) -> Findings[For
         {"quantiles": stacked(quantiles), "quantile_error": stacked(errors)},
         axes | {"level": list(quantiles[names[0]])},
     )
-    tables: Tables = {"quantiles": table}
+    tables = {"quantiles": table}
     if data is not None:
         observed = {"observed": by_column({name: data.series[name] for name in names})}
         tables["history"] = LabelledArrays(

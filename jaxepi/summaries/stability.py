@@ -196,7 +196,7 @@ def of_map(found: "StabilityMap") -> Findings[ExploreSummary]:
         {"x": found.x, "y": found.y},
         {"x_name": found.names[0], "y_name": found.names[1]},
     )
-    tables: Tables = {"map": margins}
+    tables = {"map": margins}
     if curves := found.boundaries:
         x, y, error = np.vstack(curves).T
         curve = np.repeat(range(len(curves)), [len(each) for each in curves])

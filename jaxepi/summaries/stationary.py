@@ -63,7 +63,7 @@ class StationarySummary(Summary):
 
 
 def of_law(law: "StationaryLaw", **effort: object) -> Findings[StationarySummary]:
-    """With what is known of the `effort` beside the law's own account of it."""
+    """`effort` gives those keys of `StationaryEffort` that `law` does not hold."""
     from jaxepi.models.status import reason_for
 
     labels = law.labels
@@ -81,4 +81,4 @@ def of_law(law: "StationaryLaw", **effort: object) -> Findings[StationarySummary
             name: DensitySummary(**{key: plain[key][name] for key in bins}) for name in plain["x"]
         }
     tables = {"law": marginals_table(law, (), {}), "density": table_of(labels, bins, ("bin",))}
-    return Findings(summary, dict(tables))
+    return Findings(summary, tables)

@@ -7,7 +7,6 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-import xarray as xr
 
 from jaxepi.calibration import fitting
 from jaxepi.calibration.data.series import Data
@@ -221,7 +220,7 @@ def restore(context: Context, saved: Step) -> Fitted:
                 "its parameters have other shapes than this scenario's. Use the scenario that was"
                 " fitted."
             )
-    table = saved.tables.get("draws", xr.Dataset())
+    table = saved.tables.get("draws", {})
     draws = table["value"].to_numpy() if "value" in table else np.zeros((1, 0))
     proposal = table["log_proposal"].to_numpy() if "log_proposal" in table else None
     kept = _not_overridden(context, chosen)

@@ -18,7 +18,7 @@ from .context import Context
 
 
 def add_checks(context: Context, table: schema.Fit, found: Fit, summary: FitSummary) -> Tables:
-    """Complete the `summary` of what was `found`, and give the further tables."""
+    """Add the checks and Rₜ to a fit's `summary`, and return the tables that go with them."""
     key = jax.random.key(table.seed)
     sampled = _sampled(context, found, key) if table.bands else None
     checks = checks_of(found, sampled, key)
@@ -31,17 +31,17 @@ def add_checks(context: Context, table: schema.Fit, found: Fit, summary: FitSumm
         )
     if sampled is None:
         return {}
+    summary.rt = _by_level(sampled.quantiles(sampled.reproduction, LEVELS))
+    summary.rt_smoothed = _by_level(sampled.quantiles(sampled.smoothed, LEVELS))
     data = found.fitted.data
-    bands = band_table(data, sampled).to_dataset()
-    for name in ("rt", "rt_smoothed"):
-        rt = bands[name].to_numpy()
-        setattr(
-            summary, name, dict(zip(LEVELS, rt, strict=True)) if np.isfinite(rt).any() else None
-        )
     return {
-        "bands": bands,
+        "bands": band_table(data, sampled),
         "residuals": residual_table(checks, timeline(data.times, data.calendar)),
     }
+
+
+def _by_level(bands: np.ndarray) -> dict[float, np.ndarray] | None:
+    return dict(zip(LEVELS, bands, strict=True)) if np.isfinite(bands).any() else None
 
 
 def _sampled(context: Context, found: Fit, key: jax.Array) -> PredictiveSamples | None:

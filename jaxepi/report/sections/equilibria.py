@@ -37,8 +37,8 @@ def equilibrium(summary: EquilibriumSummary) -> Section:
     if summary.root:
         verdict = "stable" if summary.stable else "unstable"
         sentences = [f"Without noise it is {verdict}.", f"Its rightmost root is {summary.root}."]
-    rows = [[name, number(x)] for name, x in summary.state.items()]
-    return Section.of("Equilibrium", sentences, [TextTable(["compartment", "value"], rows)])
+    table = TextTable.by_name(["compartment", "value"], summary.state)
+    return Section.of("Equilibrium", sentences, [table])
 
 
 def _state_tables(states: dict[str, EquilibriumSummary]) -> list[TextTable]:

@@ -1,6 +1,11 @@
 """A section of the report: a few sentences, and short tables."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from jaxepi.report.numbers import number
 
 MOST_ROWS = 16
 """A table is for reading at a glance. The CSV files hold every row."""
@@ -14,7 +19,12 @@ class TextTable:
     rows: list[list[str]]
     most: int = MOST_ROWS
 
+    @classmethod
+    def by_name(cls, header: list[str], values: Mapping[str, ArrayLike] | None) -> "TextTable":
+        return cls(header, [[name, number(x)] for name, x in (values or {}).items()])
+
     def shortened(self) -> "TextTable":
+        """Its first rows, and one that counts the rest. Shortening that again changes nothing."""
         if len(self.rows) <= self.most:
             return self
         ellipsis = [f"and {len(self.rows) - self.most:,} more"] + [""] * (len(self.header) - 1)
@@ -23,7 +33,7 @@ class TextTable:
 
 @dataclass(frozen=True)
 class Section:
-    """`answer` is the finding in sentences."""
+    """A finding, whose `answer` is a few sentences."""
 
     title: str
     answer: str

@@ -2,7 +2,6 @@
 
 from jaxepi.report.numbers import counted, number, rounded
 from jaxepi.report.vocabulary import CONVENTIONS, stable_side
-from jaxepi.summaries.base import Named
 from jaxepi.summaries.stability import ExploreSummary, FluctuationSummary, ThresholdSummary
 
 from .equilibria import condition_table
@@ -21,10 +20,6 @@ _SIGNED = (
     "This noise leaves the positive states, so what follows is about an equation in which counts"
     " change sign. It is no verdict on an epidemic."
 )
-
-
-def _by_name(header: list[str], values: Named | None) -> TextTable:
-    return TextTable(header, [[name, number(x)] for name, x in (values or {}).items()])
 
 
 def threshold(summary: ThresholdSummary) -> Section:
@@ -57,7 +52,7 @@ def threshold(summary: ThresholdSummary) -> Section:
 
 def fluctuations(summary: FluctuationSummary) -> Section:
     sentence = summary.reason or "These are from the linear noise approximation."
-    table = _by_name(["compartment", "stationary sd"], summary.sd)
+    table = TextTable.by_name(["compartment", "stationary sd"], summary.sd)
     return Section.of("Fluctuations", [sentence], [table])
 
 
@@ -145,11 +140,11 @@ def explore(summary: ExploreSummary) -> Section:
     if worst := summary.dangerous:
         length = number(worst.norm, worst.standard_error)
         sentences.append(worst.reason or f"The most dangerous noise has the length {length}.")
-        tables.append(_by_name(["most dangerous noise", "value"], worst.sigma))
+        tables.append(TextTable.by_name(["most dangerous noise", "value"], worst.sigma))
     if design := summary.design:
         cheapest = f"The cheapest stable design that was found costs {number(design.cost)}."
         sentences.append(design.reason or cheapest)
-        tables.append(_by_name(["design", "value"], design.values))
+        tables.append(TextTable.by_name(["design", "value"], design.values))
     if chart := summary.map:
         axes = " and ".join(chart.names)
         curves = counted(len(chart.boundaries), "boundary curve")

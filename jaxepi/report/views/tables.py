@@ -12,7 +12,6 @@ from jaxepi.calibration.forecast.checks import FitChecks
 from jaxepi.calibration.forecast.forecasting import Forecast
 from jaxepi.equilibria.states import Equilibrium
 from jaxepi.errors import InputError
-from jaxepi.io.datasets import as_dataset
 from jaxepi.models.status import reason_for
 from jaxepi.simulation.ensemble.comparison import Comparison
 from jaxepi.simulation.ensemble.outcomes import Outcome
@@ -36,13 +35,13 @@ _MAIN_TABLES = (
 
 
 def tables_of(result: object) -> dict[str, xr.Dataset]:
-    """Those that its command would store."""
+    """The tables that a command would store for `result`."""
     if not has_values(result):
         raise InputError(
             "a result under jit, grad or vmap cannot be converted or drawn. Read its fields."
         )
     found = findings_of(result)
-    return {name: as_dataset(table) for name, table in (found.tables if found else {}).items()}
+    return {name: table.to_dataset() for name, table in found.tables.items()} if found else {}
 
 
 def dataset(result: object) -> xr.Dataset:
@@ -66,7 +65,7 @@ def dataset(result: object) -> xr.Dataset:
             table = table_of(result.labels, {"mean": result.mean, "sd": result.sd}, ("row",))
             return table.to_dataset().assign(conditional=("row", np.asarray(result.conditional)))
         case Fluctuations():
-            spectrum = as_dataset(stability.of_fluctuations(result, None)[1]["spectrum"])
+            spectrum = stability.of_fluctuations(result, None)[1]["spectrum"].to_dataset()
             return spectrum.assign(sd=(ENTRIES, result.labels.stacked(result.sd)))
         case Equilibrium():
             return table_of(result.labels, {"value": result.state}).to_dataset()

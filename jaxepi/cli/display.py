@@ -31,7 +31,7 @@ def table(header: list[str], rows: list[list[str]]) -> None:
 
 
 def show(name: str, step: "Step", rest: bool = False) -> None:
-    """With `rest`, only what has been added since the step was first shown."""
+    """Print a step's section. With `rest`, print only what was added since it was first shown."""
     from jaxepi.report.sections import section_of
 
     section = section_of(name, step, rest)

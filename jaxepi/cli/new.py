@@ -7,14 +7,14 @@ from jaxepi.errors import InputError, unknown
 from jaxepi.io.files import named_files
 
 
-def examples_folder() -> Path:
-    """Inside the package once it is installed, and beside it in a checkout."""
+def _examples_folder() -> Path:
+    """The examples are inside the package once it is installed, and beside it in a checkout."""
     package = Path(__file__).parents[1]
     return package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
 
 
 def new(name: str | None, folder: Path) -> None:
-    shipped = {path.stem: path for path in sorted(examples_folder().glob("*.toml"))}
+    shipped = {path.stem: path for path in sorted(_examples_folder().glob("*.toml"))}
     if name is None:
         for stem, path in shipped.items():
             print(f"{stem:<19}{path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}")

@@ -53,7 +53,7 @@ class TaskClock:
 
 
 class ProgressDisplay:
-    """A thread of its own keeps it moving while a task compiles, or takes one long step."""
+    """The bar or the log. A thread redraws it, even while a task compiles or takes a long step."""
 
     def __init__(self) -> None:
         self._on_terminal = sys.stderr.isatty()

@@ -20,7 +20,7 @@ from jaxepi.stability.criteria.threshold import noise_threshold
 
 _STEPS = 1000
 _LARGER_ON_ACCELERATOR = 50
-"""Its jobs have this many times the paths, so that they last long enough to be timed."""
+"""A GPU's jobs have this many times the paths, so that they last long enough to be timed."""
 
 
 @dataclass(frozen=True)

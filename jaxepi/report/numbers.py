@@ -16,9 +16,9 @@ _ROUNDING = 1e-11
 def number(
     value: ArrayLike | None, error: ArrayLike | None = None, bias: ArrayLike | None = None
 ) -> str:
-    """To five digits, or to those that `error` and `bias` leave meaningful.
+    """`value ± error`, to five digits or to those that `error` and `bias` leave meaningful.
 
-    An array is a short list.
+    An array becomes a short list.
     """
     return _listed(_scalar, value, error, bias)
 
@@ -65,14 +65,14 @@ def counted(count: int, noun: str) -> str:
 
 
 def interval(limits: ArrayLike) -> str:
-    """Limits on a last axis of two."""
+    """`low to high`, for each pair of `limits` on their last axis."""
     limits = np.asarray(limits, dtype=float)
     if limits.ndim == 1:
         return " to ".join(number(end) if np.isfinite(end) else "unbounded" for end in limits)
     return "; ".join(map(interval, limits))
 
 
-def moment(time: float | str) -> str:
+def timestamp(time: float | str) -> str:
     """A model time, which may be a year, or a date with any time of day."""
     if not isinstance(time, str):
         return f"{time:.7g}"

@@ -11,7 +11,9 @@ from jaxepi.io.results import Step
 from jaxepi.numerics.quantile_levels import HUB_LEVELS
 
 _ACROSS = ("level", "outcome", "parameter", "start")
+"""A short dimension, such as these, is spread over columns."""
 _ELSEWHERE = ("posterior", "sample_stats", "paths", "hub")
+"""These tables get no CSV file of their own."""
 
 
 def _inert(value: Hashable) -> Hashable:

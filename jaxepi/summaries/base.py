@@ -49,7 +49,7 @@ class Record(BaseModel):
 
     @classmethod
     def partial(cls, **given: object) -> Self:
-        """With nothing in each of the keys that are always present, but are not `given`."""
+        """A record in which each required key that is not `given` is `None`, or empty."""
         blanks = {
             name: kind() if (kind := get_origin(each.annotation)) in (list, dict) else None
             for name, each in cls.model_fields.items()
@@ -63,7 +63,7 @@ class Record(BaseModel):
 
     @classmethod
     def copying(cls, result: object, **given: object) -> Self:
-        """From the attributes of `result` that are named as its fields, and what is `given`."""
+        """A record that takes each key from `given`, or else from that attribute of `result`."""
         names = [name for name in cls.model_fields if hasattr(result, name)]
         return cls.partial(**{name: getattr(result, name) for name in names} | given)
 
@@ -72,7 +72,7 @@ class Summary(Record):
     """The JSON object of one step.
 
     Attributes:
-        engine: what took its steps through time, if it had any.
+        engine: the engine that stepped the model through time, if any did.
         engine_reason: why `"auto"` did not take the kernel.
     """
 
@@ -97,7 +97,8 @@ class Findings(Generic[Kind]):
     """A result's summary, its arrays as labelled data sets, and why it failed if it did.
 
     Attributes:
-        rest: completes findings that are worth showing and saving before that is done.
+        rest: computes the complete findings, if these are only a first part that is worth showing
+            and saving meanwhile.
     """
 
     summary: Kind
@@ -125,7 +126,7 @@ def table_of(
     leading: tuple[str, ...] = (),
     coordinates: Mapping[str, object] | None = None,
 ) -> LabelledArrays:
-    """Several states, whose arrays have these `leading` dimensions before their groups."""
+    """A table of `states`, whose arrays have these `leading` dimensions before their groups."""
     columns = {key: ((*leading, *ENTRIES), labels.stacked(state)) for key, state in states.items()}
     first = next(iter(states.values()))
     return LabelledArrays(columns, labels.coordinates(first) | dict(coordinates or {}))

@@ -173,7 +173,7 @@ def _profiles(profiles: dict[str, tuple[np.ndarray, np.ndarray]]) -> LabelledArr
 
 
 def add_posterior(summary: FitSummary, posterior: "Posterior") -> Tables:
-    """Add its diagnostics to `summary`, and give its draws in the groups that ArviZ reads."""
+    """Add the diagnostics to `summary`, and return the draws in the groups that ArviZ reads."""
     summary.update(
         interval_method="posterior",
         r_hat=posterior.r_hat,

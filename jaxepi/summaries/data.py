@@ -16,8 +16,8 @@ class DataSummary(Summary):
     """The observations as they were read.
 
     Attributes:
-        series: the values by name. Of an interval, the least that it can be.
-        upper: for each series with intervals, the most that each can be. JSON has `null` where a
+        series: the values by name. A censored one is given by its lower limit.
+        upper: the upper limits, for each series with censored values. JSON has `null` where a
             value is exact, and where it has no upper limit.
         unbounded: for each series with such values, the indices of those without an upper limit.
     """
@@ -31,7 +31,7 @@ class DataSummary(Summary):
 def of_series(
     times: Times, coordinates: dict[str, object], values: Named, upper: Named
 ) -> Findings:
-    """From columns of `values`, at `times` that a table labels by these `coordinates`."""
+    """Summarise columns of `values`. The summary has `times`, and its table `coordinates`."""
     unbounded = {name: np.flatnonzero(np.isinf(x)).tolist() for name, x in upper.items()}
     summary = DataSummary(
         time=times,

@@ -111,7 +111,7 @@ def of_outcomes(outcomes: Mapping[str, "Outcome"]) -> dict[str, OutcomeSummary]:
 
 
 def marginals(found: "Ensemble | StationaryLaw") -> dict[str, object]:
-    """The moments and the quantiles that it has, as the fields of a summary."""
+    """The moments and the quantiles of the states, as the keys of a summary."""
     plain = found.labels.plain
     fields: dict[str, object] = {key: plain(getattr(found, key) or {}) for key in _MOMENTS}
     for key in filter(lambda key: hasattr(found, key), _QUANTILES):
@@ -122,7 +122,7 @@ def marginals(found: "Ensemble | StationaryLaw") -> dict[str, object]:
 def marginals_table(
     found: "Ensemble | StationaryLaw", leading: tuple[str, ...], coordinates: Mapping[str, object]
 ) -> LabelledArrays:
-    """The same as a table, whose arrays have these `leading` dimensions."""
+    """The `marginals` as a table, whose arrays have these `leading` dimensions."""
     labels = found.labels
     moments = {key: state for key in _MOMENTS if (state := getattr(found, key))}
     levels = {"level": list(found.quantiles)} if found.quantiles else {}
@@ -170,7 +170,7 @@ def of_ensemble(
 def of_sweep(
     found: "Ensemble", points: Named, axis: Mapping[str, object]
 ) -> Findings[SweepSummary]:
-    """From the swept values at each of its `points`, and the coordinates of its times."""
+    """`points` has the values that were swept, and `axis` the coordinates of the saved times."""
     finals = {
         f"final_{key}": found.labels.plain(
             {name: x[:, -1] for name, x in (getattr(found, key) or {}).items()}

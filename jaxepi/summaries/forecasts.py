@@ -21,7 +21,7 @@ Bands = dict[str, dict[float, np.ndarray]]
 
 
 class HorizonSummary(Record):
-    """The scores of one column, so many rows ahead."""
+    """The scores of one column, `horizon` rows ahead."""
 
     horizon: int
     weighted_interval_score: Number
@@ -62,7 +62,7 @@ class ForecastSummary(Summary):
 
 
 def of_forecast(found: "Forecast", hub: HubLabels | None = None) -> Findings[ForecastSummary]:
-    """With the labels by which a `hub` knows it, its table has the hubs' levels too."""
+    """Given a `hub`'s labels, the table of quantiles also has the levels that hubs take."""
     data = found.data
     calendar = data and data.calendar
     names = list(found.quantiles)

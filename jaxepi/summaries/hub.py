@@ -34,7 +34,7 @@ class HubLabels:
 def hub_labels(
     data: Data, times: np.ndarray, table: schema.Forecast, chosen: object = None
 ) -> HubLabels:
-    """For a forecast of `data` at `times`.
+    """The labels of a forecast of `data` at `times`, as its `table` asks for them.
 
     By default, the reference date is that of the last row. FluSight's is a week later.
 
@@ -89,7 +89,7 @@ def _are_saturdays(clock: Clock, times: np.ndarray) -> bool:
 
 
 def _horizons(clock: Clock, reference: float, rows: np.ndarray, flusight: bool) -> np.ndarray:
-    """For all of `rows` but the first, which is the last of the data."""
+    """The horizon of each of `rows` but the first, which is the data's last."""
     nearest = int(np.abs(rows - reference).argmin())
     offset = (reference - rows[nearest]) / np.median(np.diff(rows))
     label, first = clock.labels([reference, rows[1]])

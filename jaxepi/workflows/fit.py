@@ -53,7 +53,7 @@ def particle_filter(context: Context) -> ParticleFilter:
 
 
 def _whole_span(context: Context) -> float:
-    """Where `gillespie` needs no step, it takes one from each row to the next."""
+    """A step that spans the data, so that `gillespie` goes from row to row where it is exact."""
     dynamics = context.dynamics
     if dynamics.depends_on_time() or not scheme_for(dynamics, "gillespie", None)[1].is_exact:
         return context.scenario.step("a particle filter of this model")
@@ -81,7 +81,7 @@ def _sampler(table: schema.Fit) -> NUTS | PMCMC | None:
     return NUTS(table.chains, table.draws, table.warmup) if table.method == "nuts" else None
 
 
-def _plan(context: Context) -> schema.Fit:
+def _effective_table(context: Context) -> schema.Fit:
     """The `[fit]` table. After a saved fit, what an override has fixed is not estimated again."""
     table = fit_table(context)
     if context.fits:
@@ -93,23 +93,23 @@ def _plan(context: Context) -> schema.Fit:
     sources = {name: split_name(name)[0] for name in chosen.names}
     dropped = set(whole.names) - set(chosen.names) - set(sources.values())
 
-    def handed_on(settings: Mapping[str, Setting]) -> dict[str, Setting]:
+    def for_remaining(settings: Mapping[str, Setting]) -> dict[str, Setting]:
         """A setting for part of an array passes to those of its entries that are left."""
         kept = {}
         for key, setting in settings.items():
             name = key.removeprefix("1/")
             entries = Selection([name], values).labels(values) if name in dropped else [name]
-            heirs = [entry for entry in entries if name not in dropped or entry in sources]
-            kept |= {key.removesuffix(name) + heir: setting for heir in heirs}
+            remaining = [entry for entry in entries if name not in dropped or entry in sources]
+            kept |= {key.removesuffix(name) + entry: setting for entry in remaining}
         return kept
 
-    changes = {"bounds": handed_on(table.bounds), "prior": handed_on(table.prior)}
+    changes = {"bounds": for_remaining(table.bounds), "prior": for_remaining(table.prior)}
     return table.model_copy(update={"estimate": list(chosen.names), **changes})
 
 
 def check(context: Context) -> None:
     """Refuse a method that cannot work on the model, and any fault in the names or the data."""
-    table = _plan(context)
+    table = _effective_table(context)
     _note_unused_keys(fit_table(context))
     likelihood = _likelihood(context)
     problem = context.scenario.problem
@@ -147,7 +147,7 @@ def _warn_of_ignored_noise(context: Context) -> None:
 def fit_to(
     context: Context, data: Data, earlier: Fit | None = None, progress: Progress | None = None
 ) -> Fit:
-    table = _plan(context)
+    table = _effective_table(context)
     problem = context.scenario.problem
     likelihood = _likelihood(context)
     if not likelihood.uses_noise:
@@ -240,14 +240,14 @@ def restore(context: Context, saved: Step) -> Fitted:
 
 
 def _not_overridden(context: Context, chosen: Selection) -> np.ndarray:
-    """A value that an override sets is meant as it stands, even if it was estimated."""
+    """Which entries no override sets. One that it sets stands, even if it was estimated."""
     scenario = context.scenario
     overridden = {name: scenario.overridden_entries(name) for name in scenario.problem.values}
     return chosen.known(overridden) == 0
 
 
 def _narrowed(chosen: Selection, kept: np.ndarray, values: Values) -> Selection:
-    """The entries of `chosen` that are `kept`. A name that loses some gives way to the others."""
+    """The entries of `chosen` that are `kept`. An array that loses some is listed by entry."""
     names = []
     for name, entries in chosen.split(kept).items():
         labels = Selection([name], values).labels(values)

@@ -19,7 +19,7 @@ from .fit import fit_to, likelihood_name, particle_filter
 
 
 def forecast_plan(context: Context) -> tuple[schema.Forecast, np.ndarray]:
-    """The table and the times ahead, once it is known that a forecast can follow a fit."""
+    """The `[forecast]` table, and the times that it predicts."""
     scenario = context.scenario
     table = scenario.document.forecast
     if table is None:

@@ -38,7 +38,7 @@ _NOISY_GRADIENT = 0.25
 """Errors above this share of the elasticities leave their ranking in doubt."""
 _ROUNDED_SUM = 1e-3
 _PLAIN_MISS = 0.1
-"""However noisy the elasticities, a sum that is this far from −1 is not taken for it."""
+"""However noisy the elasticities, a sum that is this far from −1 does not count as −1."""
 
 
 check = check_criterion
@@ -80,7 +80,7 @@ def threshold(context: Context) -> Findings:
 def _interrupted(
     context: Context, criterion: AbstractCriterion, interrupt: SearchInterrupted
 ) -> Findings:
-    """What the search knew. It is shown and saved, and the interrupt then takes its course."""
+    """The search's bracket so far. Once that is shown and saved, the interrupt is raised again."""
 
     def stop() -> Findings:
         raise interrupt
@@ -171,7 +171,7 @@ def _add_gradient(summary: ThresholdSummary, context: Context, response: Sensiti
 
 
 def _add_critical_noise(summary: ThresholdSummary, context: Context, response: Sensitivity) -> None:
-    """The scale in the user's own terms, if multiplying the intensities is what it does.
+    """Add each noise intensity at the threshold, if scaling the noise multiplies those.
 
     Their elasticities then add up to −1. They do not for a variance, or if some noise has no name.
     """

@@ -13,7 +13,7 @@ import jaxepi
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.report import mathml
 from jaxepi.report.equations import typeset
-from jaxepi.report.numbers import moment, number
+from jaxepi.report.numbers import number, timestamp
 from jaxepi.report.sections import section_of
 
 DECAY = Linear([[-0.5]], noise=jaxepi.Proportional({"x": 0.4}))
@@ -97,7 +97,7 @@ def test_every_compartment_and_flow_is_typeset(name):
 def test_numbers_and_times_are_written_one_way():
     assert [number(1111), number(21745)] == ["1,111", "21,745"]
     times = ["1978-01-21T00:00:00", "1978-01-21T06:00:00", 1978.5]
-    assert list(map(moment, times)) == ["1978-01-21", "1978-01-21 06:00", "1978.5"]
+    assert list(map(timestamp, times)) == ["1978-01-21", "1978-01-21 06:00", "1978.5"]
 
 
 def test_rows_that_are_left_out_are_marked():

@@ -18,7 +18,7 @@ from .section import Section
 
 
 class Renderer(NamedTuple):
-    """A step's record, its section, and the part of that which comes after its first findings."""
+    """A step's record, and its section. `rest` is the part that a step adds after it is shown."""
 
     record: type[Summary]
     section: Callable[[Any], Section]
@@ -41,7 +41,7 @@ RENDERERS = {
 
 
 def section_of(name: str, step: Step, rest: bool = False) -> Section:
-    """The section for the `step` with this `name`, or the `rest` after its first findings."""
+    """The section for the `step` with this `name`. With `rest`, only the part that came later."""
     record, whole, later = RENDERERS[name]
     return (later if rest and later else whole)(record.from_json(step.summary))
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxepi.report.numbers import counted, interval, moment, number
+from jaxepi.report.numbers import counted, interval, number, timestamp
 from jaxepi.summaries.calibration import ChecksSummary, FitSummary
 from jaxepi.summaries.forecasts import BacktestSummary, ForecastSummary, HorizonSummary
 
 from .section import MOST_TOLD, Section, TextTable
 
-MOST_LISTED = 48
+_MOST_LISTED = 48
 """Estimates and forecasts are the answer itself, so their tables may be long."""
 _VERDICTS = {
     None: "Nothing was estimated",
@@ -42,7 +42,7 @@ def fit(summary: FitSummary) -> Section:
         for label, each in summary.dates.items()
     ]
     tables = [
-        TextTable(header, _estimates(summary), most=MOST_LISTED),
+        TextTable(header, _estimates(summary), most=_MOST_LISTED),
         TextTable(["time", "as a date", "95% interval"], dates),
     ]
     judged = checks(summary.checks)
@@ -96,17 +96,17 @@ def _percent(share: float | None) -> str:
 def forecast(summary: ForecastSummary) -> Section:
     times = summary.time
     sentences = [
-        f"The forecast covers {counted(len(times), 'row')}, up to {moment(times[-1])}.",
+        f"The forecast covers {counted(len(times), 'row')}, up to {timestamp(times[-1])}.",
         *(_last_row(name, bands) for name, bands in list(summary.quantiles.items())[:MOST_TOLD]),
     ]
     tables = [
         TextTable(
             [name, *map(str, bands)],
             [
-                [moment(time), *(_quantile(summary, name, level, at) for level in bands)]
+                [timestamp(time), *(_quantile(summary, name, level, at) for level in bands)]
                 for at, time in enumerate(times)
             ],
-            most=MOST_LISTED,
+            most=_MOST_LISTED,
         )
         for name, bands in summary.quantiles.items()
     ]
@@ -131,10 +131,11 @@ def _last_row(column: str, bands: dict[float, np.ndarray]) -> str:
 
 
 def _quantile(summary: ForecastSummary, column: str, level: float, at: int) -> str:
-    """With its Monte Carlo error, where that is above a hundredth of it."""
+    """A quantile, with its Monte Carlo error if that exceeds 1% of it, and 1 for a count."""
     value = summary.quantiles[column][level][at]
     error = summary.quantile_error[column][level][at]
-    return number(value, error) if error > max(abs(value) / 100, value % 1 == 0) else number(value)
+    negligible = max(abs(value) / 100, 1 if value % 1 == 0 else 0)
+    return number(value, error) if error > negligible else number(value)
 
 
 def backtest(scored: BacktestSummary | None) -> Section:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxepi.report.numbers import moment, number
+from jaxepi.report.numbers import number, timestamp
 from jaxepi.summaries.data import DataSummary
 
 from .section import MOST_ROWS, Section, TextTable
@@ -11,7 +11,7 @@ from .section import MOST_ROWS, Section, TextTable
 def data(summary: DataSummary) -> Section:
     times = summary.time
     sentences = [
-        f"The data have {len(times)} rows, from {moment(times[0])} to {moment(times[-1])}."
+        f"The data have {len(times)} rows, from {timestamp(times[0])} to {timestamp(times[-1])}."
     ]
     bounds = {name: (least, _most(summary, name)) for name, least in summary.series.items()}
     columns = TextTable(
@@ -21,7 +21,7 @@ def data(summary: DataSummary) -> Section:
 
     def row(at: int) -> list[str]:
         return [
-            moment(times[at]),
+            timestamp(times[at]),
             *(_value(least[at], most[at]) for least, most in bounds.values()),
         ]
 

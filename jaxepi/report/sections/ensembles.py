@@ -17,12 +17,12 @@ _ROUNDING = 1e-9
 
 
 def _bias(size: ArrayLike | None) -> str:
-    """A stored result may have none."""
+    """The size of the step's bias, which a stored result may lack."""
     return "" if size is None else rounded(size, size)
 
 
 def _mean(outcome: OutcomeSummary, at: int | EllipsisType = ...) -> str:
-    """With the step's bias beside it, for a table that has no column for that."""
+    """The mean with the step's bias beside it, for a table that has no column for that."""
     bias = None if outcome.step_error is None else outcome.step_error[at]
     mean = number(outcome.mean[at], outcome.standard_error[at], bias)
     matters = bias is not None and np.any(bias > _ROUNDING * np.abs(outcome.mean[at]))
@@ -30,7 +30,7 @@ def _mean(outcome: OutcomeSummary, at: int | EllipsisType = ...) -> str:
 
 
 def _outcome_row(name: str, outcome: OutcomeSummary) -> list[str]:
-    """A bias that its few paths could not resolve, but that may matter, is shown as a bound."""
+    """A bias that was not resolved, but that may matter, is shown as a bound."""
     error, size, bound = outcome.standard_error, outcome.step_error, outcome.step_error_bound
     row = _row(name, outcome.mean, error, size, outcome.sd, error)
     if size is not None and bound is not None and np.any(bound > 2 * np.fmax(size, error)):
@@ -112,13 +112,13 @@ def simulate(summary: SimulateSummary) -> Section:
         )
         for name, mean in summary.mean.items()
     ]
-    moments, over_draws, gradients = outcome_tables(outcomes)
+    moments, over_draws, gradients = _outcome_tables(outcomes)
     tables = [moments, over_draws, TextTable(["at the end", *_MOMENTS], at_the_end), gradients]
     return Section.of("Ensemble", sentences, tables)
 
 
-def outcome_tables(outcomes: dict[str, OutcomeSummary]) -> list[TextTable]:
-    """Their moments, their means over a fit's draws, and their gradients."""
+def _outcome_tables(outcomes: dict[str, OutcomeSummary]) -> list[TextTable]:
+    """The outcomes' moments, their means over a fit's draws, and their gradients."""
     moments = [_outcome_row(name, each) for name, each in outcomes.items() if each.sd is not None]
     over_draws = [
         [name, number(pooled.mean, pooled.standard_error), interval(pooled.interval)]
@@ -139,7 +139,7 @@ def outcome_tables(outcomes: dict[str, OutcomeSummary]) -> list[TextTable]:
 
 def outcome(summary: OutcomeSummary) -> Section:
     sentence = f"Its mean is {number(summary.mean, summary.standard_error, summary.step_error)}."
-    return Section.of("Outcome", [sentence], outcome_tables({"this outcome": summary}))
+    return Section.of("Outcome", [sentence], _outcome_tables({"this outcome": summary}))
 
 
 def sweep(summary: SweepSummary) -> Section:

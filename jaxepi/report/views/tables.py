@@ -45,7 +45,7 @@ def tables_of(result: object) -> dict[str, xr.Dataset]:
 
 
 def dataset(result: object) -> xr.Dataset:
-    """The main table of its command, with the names that Python's users know it by."""
+    """The main table of `result`, as `to_xarray` returns it."""
     tables = tables_of(result)
     main = next((tables[name] for name in _MAIN_TABLES if name in tables), xr.Dataset())
     match result:

@@ -32,7 +32,7 @@ _WIDTH = 88
 
 
 def section_for(result: object) -> Section:
-    """That of its command, or of the part of a command's record that it is."""
+    """The section that a command shows for `result`, or the part of one that is about it."""
     if found := findings_of(result):
         return sections.rendered(found.summary)
     match result:
@@ -67,7 +67,7 @@ def _scenario(scenario: Scenario) -> Section:
 
 
 def has_values(result: object) -> bool:
-    """Whether it has one set of numbers, unlike a trace, a batch, or the gradient of a result.
+    """Whether `result` has one set of numbers, unlike a trace, a batch, or a result's gradient.
 
     JAX rebuilds a module with other leaves, such as shapes or `None`, and that must still print.
     """

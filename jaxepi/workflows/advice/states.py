@@ -51,7 +51,7 @@ def _not_periodic(case: Case) -> str | None:
 
 
 def _other_questions(case: Case) -> str | None:
-    """For a threshold at an endemic state that does not exist."""
+    """Advice for a threshold at an endemic state that does not exist."""
     if case.criterion is None or not case.has_disease_free:
         return None
     return (

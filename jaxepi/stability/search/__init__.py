@@ -1,4 +1,4 @@
-"""SearchResult where a simulated margin changes sign, and measuring it, to a tolerance.
+"""Finding where a simulated margin changes sign, and measuring it, to a tolerance.
 
 A search goes round by round, and each round simulates fresh paths at one noise scale.
 

@@ -204,7 +204,9 @@ def _concluded(
     require_possible(filtering, fitted.data, fitted.likelihood)
     _warn_of_few_particles(filtering, fitted.data)
     r0 = float(r0_of(setup, fitted.problem.origin))
-    uncertain = fitted.selection.size and np.isfinite(r0)
+    # Normal draws of a network's weights leave its valley, so they say nothing of its output.
+    drawn_soundly = found.posterior is not None or not unknowns.space.weights
+    uncertain = fitted.selection.size and np.isfinite(r0) and drawn_soundly
     return Fit(
         estimate=fitted.selection.split(found.values),
         interval=found.interval,

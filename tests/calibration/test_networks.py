@@ -78,6 +78,7 @@ def test_a_neural_rate_fits_as_well_as_the_true_curve():
     data = jaxepi.Data(TIMES, {"I": counts})
     found = jaxepi.fit(model, START, data, jaxepi.Poisson("I"), estimate=["net"], key=KEY, starts=1)
     assert found.converged
+    assert found.r0_interval is None
     # A network that can follow the true curve has a maximum that is no lower than it.
     assert found.log_likelihood > scipy.stats.poisson.logpmf(counts, means).sum()
     before, after = (

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 from jaxepi.numerics.arrays import epsilon
 from jaxepi.numerics.loops import Progress
 
+from .ascent import polish
 from .objective import IMPOSSIBLE_ROW, Objective
 from .quadratic import Quadratic, fit_quadratic, regression_points
 
@@ -34,6 +35,10 @@ _SADDLE = -1.0
 """Information below this is a way up, and not the rounding of a flat direction."""
 _LEAST_POSSIBLE_SHARE = 0.6
 """If fewer of a regression's points are possible, its axes reach into what the data rule out."""
+_TOLERATED_LOSS = 0.02
+"""A step may lose this much log-likelihood, which is more than the solver's own error explains."""
+_NETWORK_GAIN = 1.0
+"""A network can always fit a little more of the noise. AIC charges this much for one parameter."""
 
 
 @dataclass(frozen=True)
@@ -118,6 +123,8 @@ def finish(objective: Objective, z: _Vector, progress: Progress | None = None) -
 
     Each round measures along the axes that the last one found, in units of a standard error.
     """
+    if objective.target.space.weights and not objective.stochastic:
+        return _finish_network(objective, z)
     method = _method(objective)
     size = len(z)
     points = len(regression_points(np.random.default_rng(0), size)) if objective.stochastic else 0
@@ -139,11 +146,38 @@ def finish(objective: Objective, z: _Vector, progress: Progress | None = None) -
         saddle = not objective.stochastic and np.linalg.eigvalsh(information)[0] < _SADDLE
         converged = gain < method.negligible_gain and not saddle
         maximum = Maximum(z=z, information=information, gain=gain, converged=converged)
-        z = z + _shortened(step, to_axes, method.reach)
+        step = _shortened(step, to_axes, method.reach)
+        z = z + (step if converged or objective.stochastic else _uphill(objective, z, step))
         if converged and rounds >= method.least_rounds:
             return Maximum(z=z, information=information, gain=gain, converged=True)
         axes = _power(information, -0.5, method.axis_floor)
     return maximum
+
+
+def _finish_network(objective: Objective, z: _Vector) -> Maximum:
+    """The weights of a network lie in long, curved valleys, along which no quadratic holds.
+
+    So BFGS starts afresh, until a whole run of it gains next to nothing.
+    """
+    (height,), _ = objective(z[None])
+    gain = np.inf
+    for _ in range(_MAX_ROUNDS):
+        z, higher = polish(objective, z)
+        gain, height = float(higher - height), higher
+        if gain < _NETWORK_GAIN:
+            break
+    quadratic = _by_differences(objective, z, np.eye(len(z)) * _FIRST_WIDTH)
+    if quadratic is None:
+        return Maximum(z=z, information=np.zeros((len(z), len(z))), gain=np.inf, converged=False)
+    information = quadratic.information / _FIRST_WIDTH**2
+    return Maximum(z=z, information=information, gain=gain, converged=gain < _NETWORK_GAIN)
+
+
+def _uphill(objective: Objective, z: _Vector, step: _Vector) -> _Vector:
+    """The longest share of `step` that does not lead down, as a whole one can from a ridge."""
+    shares = np.array([1, 0.25, 0.05, 0])
+    heights, _ = objective(z + np.outer(shares, step))
+    return shares[np.argmax(heights >= heights[-1] - _TOLERATED_LOSS)] * step
 
 
 def _shortened(step: _Vector, to_axes: _Matrix, reach: float) -> _Vector:

@@ -125,8 +125,7 @@ def marginals_table(
     """The `marginals` as a table, whose arrays have these `leading` dimensions."""
     labels = found.labels
     moments = {key: state for key in _MOMENTS if (state := getattr(found, key))}
-    levels = {"level": list(found.quantiles)} if found.quantiles else {}
-    table = table_of(labels, moments, leading, {**coordinates, **levels})
+    table = table_of(labels, moments, leading, {**coordinates, "level": list(found.quantiles)})
     quantiles = {
         key: (
             ("level", *leading, *ENTRIES),

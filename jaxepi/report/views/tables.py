@@ -48,6 +48,8 @@ def dataset(result: object) -> xr.Dataset:
     """The main table of `result`, as `to_xarray` returns it."""
     tables = tables_of(result)
     main = next((tables[name] for name in _MAIN_TABLES if name in tables), xr.Dataset())
+    if not main.sizes.get("level", 1):
+        main = main.drop_vars("level")
     match result:
         case Forecast():
             return main.transpose("level", "time", "column")

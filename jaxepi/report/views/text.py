@@ -73,10 +73,7 @@ def has_values(result: object) -> bool:
     """
     if not isinstance(result, eqx.Module):
         return True
-    fields = [each for each in dataclasses.fields(result) if not each.metadata.get("static")]
-    required = [getattr(result, each.name) for each in fields if "None" not in str(each.type)]
-    leaves = jax.tree.leaves(required, is_leaf=lambda leaf: leaf is None)
-    if is_traced(leaves) or not all(_is_number(leaf) for leaf in leaves):
+    if not _holds_numbers(result):
         return False
     # A sweep has one more axis than an ensemble, and an outcome may have any shape.
     marker = getattr(result, "status", getattr(result, "log_likelihood", 0))
@@ -84,8 +81,15 @@ def has_values(result: object) -> bool:
     return not is_batch and np.ndim(getattr(result, "diverged", 0)) < 2
 
 
-def _is_number(leaf: object) -> bool:
-    return eqx.is_array_like(leaf) and getattr(leaf, "dtype", None) != jax.dtypes.float0
+def _holds_numbers(value: object) -> bool:
+    """Whether every field that must have numbers has them, in any module within `value` too."""
+    if not isinstance(value, eqx.Module):
+        numeric = eqx.is_array_like(value) and getattr(value, "dtype", None) != jax.dtypes.float0
+        return numeric and not is_traced(value)
+    fields = [each for each in dataclasses.fields(value) if not each.metadata.get("static")]
+    required = [getattr(value, each.name) for each in fields if "None" not in str(each.type)]
+    parts = jax.tree.leaves(required, lambda part: part is None or isinstance(part, eqx.Module))
+    return all(map(_holds_numbers, parts))
 
 
 def _sections(result: object) -> list[Section]:

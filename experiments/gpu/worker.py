@@ -69,30 +69,30 @@ def sweep():
     jaxepi.sweep(problem, None, np.linspace(0, 40, 81), values, **options)
 
 
-def counts(example, solver):
-    run(example, "simulate", simulate__solver=solver, simulate__paths=2000)
+def counts(example, solver, **settings):
+    run(example, "simulate", simulate__solver=solver, simulate__paths=2000, **settings)
 
 
 ENSEMBLE = [
-    "simulation.ensemble:run_wave",
-    "simulation.ensemble:first_columns",
-    "simulation.step_bias:_compare_blocks",
+    "simulation.ensemble.waves:run_wave",
+    "simulation.ensemble.waves:first_columns",
+    "simulation.diagnostics.step_bias:_compare_blocks",
 ]
 FIT = [
-    "calibration.objective:_gradients",
-    "calibration.iterated:_filter_all",
+    "calibration.optimise.objective:_gradients",
+    "calibration.optimise.iterated:_filter_all",
     "calibration.fitting:evaluate",
 ]
 ROUND = ["stability.search.driver:simulate"]
 JOBS = {
-    "ensemble": (lambda: run("boarding-school", "simulate", simulate__paths=20_000), ENSEMBLE),
-    "multinomial": (lambda: counts("boarding-school", "multinomial"), ENSEMBLE),
+    "ensemble": (lambda: run("boarding-school", "simulate", time__step=0.01), ENSEMBLE),
+    "multinomial": (lambda: counts("boarding-school", "multinomial", time__step=0.01), ENSEMBLE),
     "gillespie": (lambda: counts("small-outbreak", "gillespie"), ENSEMBLE[:2]),
-    "sweep": (sweep, ["simulation.sweeps:_chunk"]),
+    "sweep": (sweep, ["simulation.ensemble.sweeps:_chunk"]),
     "particle-fit": (particle_fit, FIT),
     "forecast": (
         lambda: run("boarding-school", "forecast", forecast__horizon=3),
-        ["calibration.predict:_sample"],
+        ["calibration.forecast.sampling:_sample"],
     ),
     "moment": (
         lambda: run("multigroup-sirs", "threshold", threshold__criterion="moment", threshold__p=3),

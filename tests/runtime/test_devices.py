@@ -14,7 +14,7 @@ from cases import EXAMPLES, KEY, Immigration, Linear, approx, cli, command, exam
 import jaxepi
 
 pytestmark = pytest.mark.slow
-SIMULATE = "simulate", EXAMPLES / "boarding-school.toml", "--json"
+SIMULATE = "simulate", EXAMPLES / "boarding-school.toml", "--json", "--set=time.step=0.01"
 
 
 def cluster(*arguments):

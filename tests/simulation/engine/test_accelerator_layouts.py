@@ -32,7 +32,7 @@ def same_in_both(compute, room=ROOMY, rel=1e-8):
 
 def school(**overrides):
     changes = {key.replace("__", "."): value for key, value in overrides.items()}
-    return jaxepi.load_scenario(EXAMPLES / "boarding-school.toml", changes)
+    return jaxepi.load_scenario(EXAMPLES / "boarding-school.toml", {"time.step": 0.01} | changes)
 
 
 @jax.jit

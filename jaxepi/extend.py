@@ -3,6 +3,7 @@
 The other base classes need only the names in `jaxepi` and in `jaxepi.typing`.
 """
 
+from .calibration.data.rows import Row
 from .calibration.data.schedule import Schedule
 from .calibration.filters.likelihood import Pass, Samples
 from .models.components.base import (
@@ -16,16 +17,19 @@ from .models.components.base import (
 )
 from .models.delays.filters import Filter
 from .models.layout import Role, Slot
+from .simulation.engine.grid import Grid
 
 __all__ = [
     "Alarm",
     "Chain",
     "Effect",
     "Filter",
+    "Grid",
     "ModelContext",
     "Pass",
     "RelaxationRates",
     "Role",
+    "Row",
     "Samples",
     "Schedule",
     "Slot",

@@ -16,6 +16,7 @@ from .models.base import Model
 from .models.components.event import Formula, OfState
 from .models.dynamics import Dynamics
 from .models.flows import GroupFlow, Initial, State
+from .models.labels import Labels
 from .models.problem import AbstractProblem, Problem, Setup
 from .models.sde import SDE
 from .numerics.arrays import Numbers, Scalar, Time
@@ -39,6 +40,7 @@ __all__ = [
     "Formula",
     "GroupFlow",
     "Initial",
+    "Labels",
     "Model",
     "Numbers",
     "Observed",

@@ -63,9 +63,7 @@ def test_a_leaky_vaccine_is_bistable_in_every_output(monkeypatch, capsys, tmp_pa
 @pytest.mark.validate
 def test_a_threshold_says_that_the_model_is_bistable():
     summary = jaxepi.run(CASES / "thresholds" / "backward.toml", "threshold", curves=False).summary
-    assert abs(summary["exponent"] - (0.75 - 0.81 - (0.3 * 0.81) ** 2 / 2)) < (
-        4 * summary["exponent_error"] + 1e-6
-    )
+    assert summary["exponent"] == approx(0.75 - 0.81 - (0.3 * 0.81) ** 2 / 2, abs=1e-6)
     assert any("bistable" in warning for warning in summary["warnings"])
 
 

@@ -90,6 +90,7 @@ def assert_corrected(new, old):
     for name, slope in old.pop("gradient").items():
         allowed = 4 * np.hypot(errors[name], new["gradient_error"][name]) + ROUNDING
         assert new["gradient"][name] == pytest.approx(slope, abs=allowed)
+        assert new["gradient_error"][name] < 0.1 * abs(slope) + 10 * errors[name] + ROUNDING
     assert new["elasticity"] == pytest.approx(old.pop("elasticity"), rel=0.01, abs=ROUNDING)
     for row, was in zip(new["ranked"], old["ranked"], strict=True):
         assert row.keys() >= was.keys()
@@ -106,6 +107,7 @@ def assert_resampled(new, old):
     for column, bands in old.pop("quantiles").items():
         for level, was in bands.items():
             error = np.hypot(errors[column][level], new["quantile_error"][column][level])
+            assert np.sum(error) <= 2 * np.sum(errors[column][level]) + len(was)
             assert np.all(np.abs(np.subtract(new["quantiles"][column][level], was)) <= 4 * error)
 
 

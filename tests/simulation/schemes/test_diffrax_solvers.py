@@ -70,10 +70,10 @@ class Additive(jaxepi.AbstractDriftDiffusion):
 def test_a_solver_that_takes_levy_areas_gets_them():
     options = RUN | {"paths": 400_000, "step": 0.5, "solver": diffrax.ShARK()}
     found = jaxepi.simulate(Additive(signed=("x",)), {"x": 0}, [0, 8], **options)
-    # On x' = −x + noise, a step takes x to ax + (1 − h/2) W − hH, where H has the variance h/12.
+    # On x' = −x + noise, a step takes x to ax + (1 − h/2)(W − hH). H has the variance h/12.
     h = 0.5
     kept = 1 - h + h**2 / 2
-    variance = ((1 - h / 2) ** 2 * h + h**3 / 12) / (1 - kept**2)
+    variance = (1 - h / 2) ** 2 * (h + h**3 / 12) / (1 - kept**2)
     error = found.sd_error["x"][-1, 0]
     assert error < 0.002 * variance**0.5
     within(found.sd["x"][-1, 0], variance**0.5, error)

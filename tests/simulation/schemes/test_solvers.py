@@ -185,13 +185,10 @@ def test_demographic_noise_has_the_moments_of_birth_and_death(case):
         factor = 1 + 0.01 * (birth - death)
         m, v = factor * m + 0.01 * inflow, factor**2 * v + 0.01 * (inflow + (birth + death) * m)
         euler.append((m, np.sqrt(v)))
-    bias = np.abs(np.array(euler)[99::100].T - [mean, sd])
-    np.testing.assert_array_less(
-        np.abs(found.mean["x"][1:, 0] - mean), 4 * found.mean_error["x"][1:, 0] + bias[0]
-    )
-    np.testing.assert_array_less(
-        np.abs(found.sd["x"][1:, 0] - sd), 4 * found.sd_error["x"][1:, 0] + bias[1]
-    )
+    stepped_mean, stepped_sd = np.array(euler)[99::100].T
+    np.testing.assert_allclose([stepped_mean, stepped_sd], [mean, sd], rtol=0.002)
+    within(found.mean["x"][1:, 0], stepped_mean, found.mean_error["x"][1:, 0])
+    within(found.sd["x"][1:, 0], stepped_sd, found.sd_error["x"][1:, 0])
 
 
 PAST = jaxepi.History(np.linspace(-30, 0, 3001), 1 + 0.5 * np.sin(np.linspace(-30, 0, 3001)))

@@ -23,7 +23,7 @@ def test_every_bracket_holds_the_threshold_and_a_spent_budget_keeps_the_last():
     )
     low, high = np.transpose([share.bracket for share in shares])
     assert (low <= SCALE).all() and (high >= SCALE).all()
-    assert high[0] == np.inf and high[-1] - low[-1] < 8 * found.standard_error
+    assert high[0] == np.inf and high[-1] - low[-1] < 8 * found.standard_error < 0.03 * SCALE
 
     impossible = jaxepi.Extinction(method="simulation", tolerance=1e-9, max_rounds=8)
     spent = jaxepi.noise_threshold(MODEL, impossible, key=KEY)

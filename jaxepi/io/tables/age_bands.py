@@ -18,6 +18,8 @@ _UNIT = re.compile(r" ?(?:years?(?: old)?|yrs?|y|ans|jahre|años|anos)\b")
 _SINGLE = re.compile(r"[\[(]?(\d+)([.,]\d+)?")
 _FRACTION = re.compile(r"x?\d+[.,]\d+")
 """A person may be 2.5 years old, but no band begins there."""
+_WHOLE_FLOAT = re.compile(r"\d+\.(?:0*|\d+e[-+]\d\d)")
+"""A whole number as programs write floats: 5.0, or 5.000000e+00."""
 _INFANT = re.compile(r"(\d+) ?(month|week|day)s?")
 _PER_YEAR = {"month": 12, "week": 52, "day": 365}
 _RANGE = re.compile(r"([\[(]?)(\d+) ?(?:-|–|—|to|à|bis|,|_to_|_) ?a?(\d+|inf)([\])]?)")
@@ -39,9 +41,14 @@ class Band(NamedTuple):
         return self.low < other.high and other.low < self.high
 
 
+def _text(label: object) -> str:
+    text = folded(label)
+    return f"{float(text):.15g}" if _WHOLE_FLOAT.fullmatch(text) else text
+
+
 def band_of(label: object) -> Band | None:
     """The band that a `label` such as 30, 0-4, 75+, <5 or [20,25) names, if it names one."""
-    text = _UNIT.sub("", _PREFIX.sub("", folded(label)))
+    text = _UNIT.sub("", _PREFIX.sub("", _text(label)))
     if match := _SINGLE.fullmatch(text):
         return Band(float(match[1]), float(match[1]) + 1)
     if match := _INFANT.fullmatch(text):
@@ -78,6 +85,15 @@ def bands_of(labels: Iterable[str]) -> dict[str, Band]:
     return bands | {label: Band(band.low, band.high - 1) for label, band in unmet.items()}
 
 
+def of_all_ages(bands: dict[str, Band]) -> list[str]:
+    """The labels such as 00+ or 0-99 that stand for the whole of the other `bands` together."""
+    return [
+        label
+        for label, band in bands.items()
+        if band.low == 0 and len(bands) > 2 and all(map(band.holds, bands.values()))
+    ]
+
+
 def overlapping(labels: Iterable[str], allowed: int = 0) -> tuple[str, str] | None:
     """Two of the `labels` whose bands differ, and share more than the `allowed` years."""
     ordered = sorted((band, label) for label, band in bands_of(labels).items())
@@ -89,5 +105,5 @@ def overlapping(labels: Iterable[str], allowed: int = 0) -> tuple[str, str] | No
 
 def lower_edges(labels: Sequence[object]) -> np.ndarray | None:
     """The age at which each label's band begins, if there are labels and all are ages or bands."""
-    bands = [None if _FRACTION.fullmatch(folded(each)) else band_of(each) for each in labels]
+    bands = [None if _FRACTION.fullmatch(_text(each)) else band_of(each) for each in labels]
     return np.array([band.low for band in bands if band], float) if bands and all(bands) else None

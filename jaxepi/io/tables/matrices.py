@@ -8,11 +8,16 @@ import numpy as np
 from jaxepi.errors import InputError
 
 from .grids import Cell, CellGrid, Row, grids, plain
+from .labels import Groups, labels_in, places_in
 from .numbers import NumberReader, readings
 from .series.base import FileLayout
 from .table import find_table
 
 _TOTALS = ("total", "sum", "all", "all ages")
+CHOOSE_COLUMNS = (
+    "Take one vector from it with the key column or, if each row is a pair of groups, name its"
+    ' three columns as in pairs = ["origin", "destination", "trips"].'
+)
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,12 @@ def _heading_and_body(grid: CellGrid, square: bool) -> tuple[list[Cell], list[Ro
         at for at, (_, row) in enumerate(rows) if 2 * sum(map(bool, map(readings, row))) >= len(row)
     ]
     if not numeric:
-        raise InputError("it holds no numbers. Check the file, and its key sheet.")
+        is_list = any(readings(row[-1]) for _, row in rows)
+        raise InputError(
+            f"it is no block of numbers. {CHOOSE_COLUMNS}"
+            if is_list
+            else "it holds no numbers. Check the file, and its key sheet."
+        )
     body = rows[numeric[0] : numeric[-1] + 1]
     above = rows[numeric[0] - 1][1] if numeric[0] else []
     # Labels that are numbers show by an empty corner, or by a first row that is one cell short.
@@ -106,9 +116,12 @@ def _has_row_labels(above: list[Cell], body: list[Row], column: int, square: boo
 
 
 def read_column(
-    content: bytes, layout: FileLayout, column: str, labels: str | None
+    content: bytes, layout: FileLayout, column: str, labels: str | None, groups: Groups = ()
 ) -> LabelledMatrix:
-    """One named column, with another as its labels. Notes and a closing total are left out."""
+    """One named column. Notes and a closing total are left out.
+
+    Its labels are the column called `labels`, or else any that names the `groups`.
+    """
     wanted = [column, *([labels] if labels else []), *layout.where]
     table = find_table(content, layout, wanted).where(layout.where)
     table = table.only([_holds_values(row, len(table.header)) for _, row in table.rows])
@@ -118,11 +131,36 @@ def read_column(
     )
     if not len(values):
         raise InputError(f"column '{column}' has no value. Give a number there.")
-    return LabelledMatrix(
-        values=values[:, None],
-        row_labels=[plain(cell) for cell in table.cells(labels)] if labels else None,
-        column_labels=[column],
+    beside = list(map(plain, table.cells(labels))) if labels else labels_in(table, column, groups)
+    return LabelledMatrix(values=values[:, None], row_labels=beside, column_labels=[column])
+
+
+def read_pairs(
+    content: bytes, layout: FileLayout, columns: Sequence[str], groups: Groups
+) -> LabelledMatrix:
+    """A matrix from three `columns`: each entry's row, its column, and its value.
+
+    Its rows and columns are the `groups`, and a pair that is not listed is zero.
+    """
+    table = find_table(content, layout, [*columns, *layout.where]).where(layout.where)
+    table = table.only([_holds_values(row, len(table.header)) for _, row in table.rows])
+    table.require_rows()
+    table.require_rectangular()
+    values = NumberReader(table.grid, layout.decimal).complete(
+        table.cells(columns[2]), lambda index: table.place(index, columns[2])
     )
+    pairs = zip(*(places_in(table, name, groups) for name in columns[:2]), strict=True)
+    matrix = np.zeros((len(groups), len(groups)))
+    firsts: dict[tuple[int, int], int] = {}
+    for index, pair in enumerate(pairs):
+        if (first := firsts.setdefault(pair, index)) != index:
+            raise InputError(
+                f"{table.place(first)} and {table.place(index)} have the same pair. Keep one, or"
+                " choose rows with the key where."
+            )
+        matrix[pair] = values[index]
+    names = [str(group) for group in groups]
+    return LabelledMatrix(matrix, row_labels=names, column_labels=names)
 
 
 def _holds_values(row: list[Cell], width: int) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxepi.errors import InputError, note, unknown
 
 from .grids import Cell, CellGrid, Row, folded, grids, plain
-from .numbers import readings
+from .numbers import is_value, readings
 from .series.base import FileLayout
 from .times.dates import DATE_HEADING, DateStyle, are_dated
 
@@ -28,11 +28,16 @@ _WIDTH_CAP = 50
 
 @dataclass(frozen=True)
 class HeadedTable:
-    """The `rows` of a `grid` that stand under its `header`."""
+    """The `rows` of a `grid` that stand under its `header`.
+
+    Attributes:
+        width: how many cells the header's line has, with any blank ones at its end.
+    """
 
     grid: CellGrid
     header: list[Cell]
     rows: list[Row]
+    width: int = 0
 
     def index(self, name: str) -> int:
         """The column of that name, in any letter case and spacing."""
@@ -78,6 +83,7 @@ class HeadedTable:
         """With the rows that match all the `filters`: column → a value, or a list of them."""
         table = self
         for column, wanted in filters.items():
+            table.require_rows()
             present = map(plain, dict.fromkeys(table.cells(column)))
             for value in as_list(wanted):
                 if not table.matching(column, value).any():
@@ -85,15 +91,25 @@ class HeadedTable:
             table = table.only(table.matching(column, wanted))
         return table
 
+    def require_rows(self) -> None:
+        if not self.rows:
+            raise InputError("it has a header, but no rows. Check that it was saved whole.")
+
     def require_rectangular(self) -> None:
         """Refuse a row that runs past the header, as a delimiter within a value makes it."""
         for index, (_, row) in enumerate(self.rows):
-            if any(plain(cell) for cell in row[len(self.header) :]):
+            beyond = [plain(cell) for cell in row[len(self.header) :]]
+            if any(beyond) and not (len(row) <= self.width and _is_side_note(beyond)):
                 raise InputError(
                     f"{self.place(index)} has more cells than the header. Put quotation marks "
                     f"around any value that holds '{self.grid.delimiter}', or give every column a"
                     " heading."
                 )
+
+
+def _is_side_note(cells: list[str]) -> bool:
+    """Whether cells under no heading stand apart or are a phrase, unlike a value that was cut."""
+    return not cells[0] or (len(cells[0].split()) > 1 and not re.search(r"\d", cells[0]))
 
 
 def as_list(wanted: object) -> list[object]:
@@ -122,9 +138,8 @@ def table_under(grid: CellGrid, at: int) -> HeadedTable:
         joint = grid.delimiter.strip() + " "
         cells: list[Cell] = [joint.join(filter(None, map(plain, row))) for _, row in rows]
         rows = [(n, [cell]) for (n, _), cell in zip(rows, cells, strict=True)]
-    return HeadedTable(
-        grid, header, [(n, row + [""] * (len(header) - len(row))) for n, row in rows]
-    )
+    padded = [(n, row + [""] * (len(header) - len(row))) for n, row in rows]
+    return HeadedTable(grid, header, padded, width=len(grid.rows[at][1]))
 
 
 def _names_rows(grid: CellGrid, header: list[Cell], rows: list[Row]) -> bool:
@@ -157,6 +172,42 @@ def _likeness(names: set[str], cells: set[str]) -> tuple[int, int]:
     return len(names & cells) + close, min(len(cells), _WIDTH_CAP)
 
 
+def _is_comment(row: list[Cell]) -> bool:
+    return plain(row[0]).startswith("#")
+
+
+def _has_values(row: list[Cell]) -> bool:
+    return not _is_comment(row) and (any(map(is_value, row)) or any(are_dated(row, DateStyle())))
+
+
+def _header_at(grid: CellGrid, names: set[str]) -> int | None:
+    """The index of the row that has all these `names`, and is no comment or legend about them.
+
+    Of several such rows above the first values, the last is the header. A comment is the header
+    only if nothing but comments lies between it and the values, as `numpy.savetxt` writes them.
+    """
+    rows = [row for _, row in grid.rows[:HEADER_DEPTH]]
+
+    def has_names(at: int) -> bool:
+        return names <= {_bare(cell) for cell in rows[at]}
+
+    first = next(filter(has_names, range(len(rows))), None)
+    if first is None:
+        return None
+    # Under a comment, a header may itself have numbers or dates in it.
+    later = range(first + 1, len(rows))
+    after_comments = next((at for at in later if not _is_comment(rows[at])), None)
+    if _is_comment(rows[first]) and after_comments and names and has_names(after_comments):
+        return after_comments
+    end = next((at for at in later if _has_values(rows[at])), None)
+    if end is None:
+        return first
+    above = list(filter(has_names, range(first, end)))
+    if uncommented := [at for at in above if not _is_comment(rows[at])]:
+        return uncommented[-1]
+    return above[-1] if after_comments == end else None
+
+
 def find_table(
     content: bytes,
     layout: FileLayout,
@@ -175,20 +226,19 @@ def find_table(
     best_likeness = (-1, 0)
     failure = None
     for grid in grids(content, layout.sheet, layout.encoding):
-        for at, (_, row) in enumerate(grid.rows[:HEADER_DEPTH]):
+        if (at := _header_at(grid, names)) is not None:
+            try:
+                table = table_under(grid, at)
+                passed = table.where(layout.where)
+                for each in filters:
+                    passed.where(each)
+                found.append(table)
+            except InputError as error:
+                # In another code page the filter may match.
+                failure = failure or error
+        for _, row in grid.rows[: 0 if found else _SUGGESTION_DEPTH]:
             cells = {_bare(cell) for cell in row}
-            if names <= cells:
-                try:
-                    table = table_under(grid, at)
-                    passed = table.where(layout.where)
-                    for each in filters:
-                        passed.where(each)
-                    found.append(table)
-                except InputError as error:
-                    # In another code page the filter may match.
-                    failure = failure or error
-                break
-            if at < _SUGGESTION_DEPTH and (likeness := _likeness(names, cells)) > best_likeness:
+            if not names <= cells and (likeness := _likeness(names, cells)) > best_likeness:
                 best_likeness = likeness
                 nearest = row
         if found and grid.sheet is None:
@@ -202,5 +252,5 @@ def find_table(
         return found[0]
     if failure or not nearest:
         raise failure or InputError("the file is empty. It needs a header and at least one row.")
-    absent = next(name for name in wanted if _bare(name) not in map(_bare, nearest))
+    absent = next(name for name in wanted if name and _bare(name) not in map(_bare, nearest))
     raise unknown("column", absent, filter(None, map(plain, nearest)))

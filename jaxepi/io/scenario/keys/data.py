@@ -94,7 +94,7 @@ def read_series(table: Data, selections: Sequence[Selection], files: Files, cloc
         reading = _read(table, content, layout, selections)
         series = cleaned(reading, selections, rules)
     findings.note_hidden_intervals(series, table.missing, reading.rows.values())
-    findings.note_findings(series, selections)
+    findings.note_findings(series, selections, None if table.every else table.time)
     return _within_last_day(series, table, clock)
 
 

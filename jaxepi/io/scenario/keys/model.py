@@ -46,6 +46,7 @@ class ParameterFile(File):
     """A vector or a matrix from a file."""
 
     column: Choice | None = None
+    pairs: Annotated[list[str], Field(min_length=3, max_length=3)] | None = None
     where: dict[str, object] = {}
     ages: AgeColumn | None = None
     bands: Numbers | None = None

@@ -14,8 +14,14 @@ from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity
 from jaxepi.io.scenario.forms import Formula, Numbers
 from jaxepi.io.scenario.keys.model import Parameter, ParameterFile
 from jaxepi.io.tables.age_bands import lower_edges, overlapping
-from jaxepi.io.tables.grids import folded
-from jaxepi.io.tables.matrices import LabelledMatrix, read_block, read_column
+from jaxepi.io.tables.labels import Groups, order_of
+from jaxepi.io.tables.matrices import (
+    CHOOSE_COLUMNS,
+    LabelledMatrix,
+    read_block,
+    read_column,
+    read_pairs,
+)
 from jaxepi.io.tables.populations import read_by_age, read_positions
 from jaxepi.io.tables.series.base import FileLayout
 from jaxepi.models import ages
@@ -81,24 +87,31 @@ class ParameterReader:
         with located(f"parameters.{name}"):
             if by_age := self._by_age(name, spec):
                 return ages.rebin_population(*by_age, self._group_edges())
-            if spec.where and spec.column is None and spec.ages is None:
+            if spec.where and spec.column is None and spec.ages is None and not spec.pairs:
                 note(f"parameters.{name}.where is not used without column or ages. All is read.")
             block = self._block(spec)
             if 1 in block.values.shape:
                 labels = block.row_labels if block.values.shape[1] == 1 else block.column_labels
-                return block.values.ravel()[self._order(labels, block.values.size)]
+                with located(spec.file):
+                    return block.values.ravel()[order_of(labels, self._groups, block.values.size)]
             return self._matrix(spec, block)
 
     def _block(self, spec: ParameterFile) -> LabelledMatrix:
         content = self._files.read(spec.file)
         layout = dataclasses.replace(spec.file_layout(), where=spec.where)
         with located(spec.file):
+            if spec.pairs:
+                if not self._groups or spec.column is not None or spec.ages is not None:
+                    raise InputError(
+                        "pairs names groups, so it needs model.groups, and neither column nor ages."
+                    )
+                return read_pairs(content, layout, spec.pairs, self._groups)
             if spec.column is None and spec.ages is None:
                 return read_block(content, layout, square=True)
             if spec.column is None:
                 return read_by_age(content, layout)
             if isinstance(spec.column, str) and not isinstance(spec.ages, int):
-                return _named_column(content, layout, spec.column, spec.ages)
+                return _named_column(content, layout, spec.column, spec.ages, self._groups)
             if isinstance(spec.column, int) and type(spec.ages) is int:
                 return read_positions(content, layout, spec.ages, spec.column)
             raise InputError(
@@ -110,7 +123,7 @@ class ParameterReader:
         """The counts and the lower edges of their ages, if they are to be added into the groups."""
         if spec.ages is not None:
             return self._population(spec)
-        if spec.population or lower_edges(self._groups) is None:
+        if spec.population or spec.pairs or lower_edges(self._groups) is None:
             return None
         if spec.bands is not None:
             block = self._block(spec)
@@ -148,15 +161,6 @@ class ParameterReader:
         named = [each.get("population") for each in self._given.values() if isinstance(each, dict)]
         return name in named or bool(_POPULATION_NAME.fullmatch(name))
 
-    def _order(self, labels: list[str] | None, size: int) -> np.ndarray:
-        """The order of the rows: that of the groups if the `labels` name them, or else by age."""
-        have = [folded(label) for label in labels or ()]
-        wanted = [folded(group) for group in self._groups]
-        if wanted and sorted(have) == sorted(wanted):
-            return np.array([have.index(label) for label in wanted])
-        edges = lower_edges(have)
-        return np.arange(size) if edges is None else np.argsort(edges, kind="stable")
-
     def _group_edges(self) -> np.ndarray:
         edges = lower_edges(self._groups)
         if edges is None:
@@ -191,11 +195,12 @@ class ParameterReader:
         size = len(block.values)
         if block.values.shape != (size, size):
             raise InputError(
-                f"{spec.file} holds {size} × {block.values.shape[1]} numbers. Give a square matrix,"
-                " or take one vector from it with the key column."
+                f"{spec.file} holds {size} × {block.values.shape[1]} numbers, which is no square"
+                f" matrix. {CHOOSE_COLUMNS}"
             )
-        rows = self._order(block.row_labels or block.column_labels, size)
-        columns = self._order(block.column_labels or block.row_labels, size)
+        with located(spec.file):
+            rows = order_of(block.row_labels or block.column_labels, self._groups, size)
+            columns = order_of(block.column_labels or block.row_labels, self._groups, size)
         matrix = block.values[np.ix_(rows, columns)]
         matrix = matrix.T if spec.transpose else matrix
         if spec.population is None:
@@ -226,10 +231,10 @@ class ParameterReader:
 
 
 def _named_column(
-    content: bytes, layout: FileLayout, column: str, labels: str | None
+    content: bytes, layout: FileLayout, column: str, labels: str | None, groups: Groups
 ) -> LabelledMatrix:
     try:
-        return read_column(content, layout, column, labels)
+        return read_column(content, layout, column, labels, groups)
     except UnknownName as error:
         if labels is None or error.what != "column":
             raise

@@ -1,5 +1,6 @@
 """Warnings about a finished series that may not be what its author takes it for."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -16,10 +17,18 @@ from .selections import Selection
 
 _LEAST_RISES = 10
 """New counts often rise a few times in a row, but seldom this often with no fall."""
+_BEGINNING = re.compile(
+    r"start|begin|commenc|first|from|(?<![a-z])(?:w.?c|of|ab)(?![a-z])|d[ée]but|inicio|inizio",
+    re.IGNORECASE,
+)
+"""Words by which a heading says that its dates begin their periods."""
 
 
-def note_findings(series: Series, selections: Sequence[Selection]) -> None:
-    """Point out a series that is wholly missing, holds intervals, or looks misdescribed."""
+def note_findings(series: Series, selections: Sequence[Selection], heading: object) -> None:
+    """Point out a series that is wholly missing, holds intervals, or looks misdescribed.
+
+    `heading` is that of its times.
+    """
     for selection in selections:
         name = selection.name
         values = series.values[name]
@@ -43,6 +52,20 @@ def note_findings(series: Series, selections: Sequence[Selection]) -> None:
             ' holds the month that it begins, set every = "month" in [data], which dates it by its'
             " last day."
         )
+    elif any(each.events for each in selections) and _begin_weeks(series, heading):
+        note(
+            f"The heading '{heading}' suggests that each week is dated by its first day, but a"
+            f" row's period ends at its date: {time_label(series.times[1])} is compared with the"
+            ' week before it. Set every = "week" in [data], with weeks = "mmwr" if they begin on'
+            " Sundays, which dates each by its last day."
+        )
+
+
+def _begin_weeks(series: Series, heading: object) -> bool:
+    if not series.dated or len(series.times) < 2 or not isinstance(heading, str):
+        return False
+    weekly = np.diff(series.times).min() == np.timedelta64(7, "D")
+    return bool(weekly and _BEGINNING.search(heading) and not re.search("(?i)end", heading))
 
 
 def _begin_months(series: Series) -> bool:

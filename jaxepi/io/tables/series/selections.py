@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxepi.errors import InputError, note
-from jaxepi.io.tables.age_bands import Band, bands_of
+from jaxepi.io.tables.age_bands import Band, bands_of, of_all_ages
 from jaxepi.io.tables.grids import folded, plain
 from jaxepi.io.tables.table import HeadedTable, find_table
 
@@ -70,7 +70,9 @@ def table_for(
 ) -> HeadedTable:
     """The whole table that has these `columns`, and rows for each of the `selections`."""
     wanted = [*columns, *filter_columns(layout, selections)]
-    return find_table(content, layout, wanted, [each.where for each in selections])
+    table = find_table(content, layout, wanted, [each.where for each in selections])
+    table.require_rows()
+    return table
 
 
 def passing(table: HeadedTable, filters: Mapping[str, object]) -> np.ndarray:
@@ -101,6 +103,8 @@ def _within(table: HeadedTable, indices: np.ndarray, group: AgeGroup) -> np.ndar
     cells = table.cells(group.column)
     labels = [plain(cells[index]) for index in indices]
     bands = bands_of(labels)
+    totals = of_all_ages(bands)
+    bands = {label: band for label, band in bands.items() if label not in totals}
 
     def first_place(label: str) -> str:
         return table.place(int(indices[labels.index(label)]), group.column)
@@ -118,7 +122,8 @@ def _within(table: HeadedTable, indices: np.ndarray, group: AgeGroup) -> np.ndar
                 " model.groups boundaries that the file has too, or leave such rows out with the"
                 " key where."
             )
-    strange = [label for label in dict.fromkeys(labels) if not (label in bands or is_total(label))]
+    others = [label for label in dict.fromkeys(labels) if label not in bands]
+    strange = [label for label in others if not (label in totals or is_total(label))]
     if strange:
         count = int(np.isin(labels, strange).sum())
         examples = ", ".join(f"'{label[:20]}'" for label in strange[:3])

@@ -33,6 +33,9 @@ _SUSPECT_YEAR = 2040
 _LIKELY_YEARS = range(1970, 2065)
 """Numbers that spell dates in these years are seldom anything else."""
 
+_YEAR_AND_COUNT = re.compile(
+    r"(?P<year>(?:18|19|20)\d\d)(?:0[1-9]|[1-4]\d|5[0-3]|(?P<day>(?!000)[0-2]\d\d|3[0-6]\d))"
+)
 DATE_HEADING = re.compile("date|datum|fecha|^data", re.IGNORECASE)
 _PERIOD_HEADING = re.compile(
     "week|month|period|ending|onset|report|semaine|semana|woche|settimana", re.IGNORECASE
@@ -112,6 +115,7 @@ def holds_dates(cells: Sequence[Cell], header: str, style: DateStyle) -> bool:
         return False
     if style.dates or style.weeks or any(are_dated(cells, style)):
         return True
+    _refuse_counts_within_years(cells)
     # Bare numbers are dates only if something says so and they lie in a range that dates do.
     dates = [_from_number(plain(cell)) for cell in set(cells)]
     if style.near is not None or DATE_HEADING.search(header):
@@ -125,6 +129,24 @@ def holds_dates(cells: Sequence[Cell], header: str, style: DateStyle) -> bool:
         ' from a spreadsheet. Set dates = "excel" if they are, and dates = "numbers" if not.'
     )
     return False
+
+
+def _refuse_counts_within_years(cells: Sequence[Cell]) -> None:
+    """As plain numbers, 203052 and 203101 would lie 49 apart, though they are a week apart."""
+    matches = [_YEAR_AND_COUNT.fullmatch(plain(cell)) for cell in dict.fromkeys(cells)]
+    found = [match for match in matches if match]
+    if len(found) < len(matches) or len({match["year"] for match in found}) < 2:
+        return
+    if all(match["day"] for match in found):
+        kind = "day"
+        remedy = 'dates = "%Y%j"'
+    else:
+        kind = "week or month"
+        remedy = 'weeks = "iso" or "mmwr" for weeks, dates = "%Y%m" for months'
+    raise InputError(
+        f"times such as {found[0][0]} look like a year and its {kind}. Set {remedy}, or"
+        ' dates = "numbers" if they are plain numbers.'
+    )
 
 
 def end_of_week(year: int, week: int, system: str) -> Instant:

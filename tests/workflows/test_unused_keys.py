@@ -17,8 +17,6 @@ OBSERVED = {"column": "boys_in_bed", "mean": "I", "distribution": "poisson"}
         ("boarding-school", {"fit__chains": 2}, "fit.chains is not used by the method trajectory"),
         ("boarding-school", {"threshold__about": "endemic"}, "threshold.about is not used"),
         ("boarding-school", {"observe": [OBSERVED | {"size": "dispersion"}]}, "0.size is not used"),
-        ("boarding-school", {"outcome": [{"kind": "final-size", "of": "R"}]}, "0.of is not used"),
-        ("boarding-school", {"outcome": [{"kind": "peak-size", "by": 3}]}, "0.by is not used"),
         ("multigroup-sirs", {"threshold__period": 3}, "threshold.period is not used"),
         ("multigroup-sirs", {"model__infected": ["R"]}, "in multigroup-sirs they are I"),
         ("multigroup-sirs", {"noise__kind": "proportional", "noise__about": "endemic"}, "about is"),
@@ -34,3 +32,12 @@ def test_a_key_that_is_given_in_vain(name, changes, message):
 
     with pytest.warns(jaxepi.InputWarning, match=message):
         check()
+
+
+@pytest.mark.parametrize(
+    ("kind", "key", "value"),
+    [("final-size", "of", "R"), ("peak-size", "by", 3), ("peak-time", "flows", ["recovery"])],
+)
+def test_one_that_would_change_an_outcome_is_refused(kind, key, value):
+    with pytest.raises(jaxepi.InputError, match=f"outcome.0.{key} is not a key of the outcome"):
+        scenario("boarding-school", outcome=[{"kind": kind, key: value}]).problem.setup()

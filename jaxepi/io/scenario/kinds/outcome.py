@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxepi.errors import InputError, located
 from jaxepi.io.scenario.clock import Clock, moment
-from jaxepi.io.scenario.document import require_keys
 from jaxepi.io.scenario.entries import Entry, Outline
 from jaxepi.io.scenario.expressions.quantities import Dependence, Quantity
 from jaxepi.io.scenario.expressions.resolver import Resolver
@@ -27,8 +26,13 @@ _KEYS = {
 class OutcomeEntry(Entry[Outcome]):
     def check(self, outline: Outline) -> None:
         kind = self.table.kind
-        among = ("of", "level", "by", "flows")
-        require_keys(self.table, self.place, f"the outcome {kind}", (), among, _KEYS[kind])
+        # Ignoring such a key would give another number than was asked for, under the same name.
+        for key in ("of", "level", "by", "flows"):
+            if getattr(self.table, key) is not None and key not in _KEYS[kind]:
+                raise InputError(
+                    f"{self.place}.{key} is not a key of the outcome {kind}, which takes"
+                    f" {' and '.join(_KEYS[kind])}. Remove it, or choose another kind."
+                )
 
     def quantities(self) -> Iterator[Quantity]:
         return self.stated("of", may_use=Dependence.STATE)

@@ -19,6 +19,8 @@ from jaxepi.errors import note
 from jaxepi.numerics.arrays import Tree, as_array
 from jaxepi.numerics.programs.compiling import shapes_of
 
+from .user_code import code_digest
+
 Record = list[np.ndarray]
 Store = MutableMapping[str, list[np.ndarray]]
 """Where finished work is recorded, so that a call can resume: a dict, or a `shelve` file."""
@@ -27,6 +29,7 @@ _MARK = "2:"
 """Begins every key. Raise it when the same inputs come to mean another result."""
 _DIGITS = 32
 """The hexadecimal digits kept of a hash: too many for two calls ever to share them."""
+_DONE_AGAIN = "The checkpoint is from an earlier version of jaxepi, so its work is done again."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,8 +76,9 @@ class Journal:
     def __init__(self, store: Store | None, context: object) -> None:
         self._store = store
         self._context = "" if store is None else digest(context)
+        self._code = None if store is None else code_digest(context)
         if store and not isinstance(store, Answering) and not any(map(is_current, store)):
-            note("The checkpoint is from an earlier version of jaxepi, so its work is done again.")
+            note(_DONE_AGAIN)
 
     def recall(self, inputs: object, compute: Callable[[], object]) -> Record:
         """The leaves of `compute()`, which must depend only on `inputs` and the context."""
@@ -83,6 +87,9 @@ class Journal:
         key = self._key(inputs)
         if key in self._store:
             return self._store[key]
+        if self._code and key.removesuffix(f":{self._code}") in self._store:
+            # That version did not record the user's code, which may have changed since.
+            note(_DONE_AGAIN)
         if isinstance(self._store, Answering):
             shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(inputs))
             call = Call(key=key, kind=(self._context, shapes), compute=lambda: _record(compute()))
@@ -112,7 +119,8 @@ class Journal:
         return jax.tree.unflatten(structure, [as_array(leaf) for leaf in record])
 
     def _key(self, inputs: object) -> str:
-        return _MARK + digest((self._context, inputs))
+        key = _MARK + digest((self._context, inputs))
+        return f"{key}:{self._code}" if self._code else key
 
 
 def _record(tree: object) -> Record:

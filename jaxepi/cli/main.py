@@ -1,8 +1,8 @@
 """The entry point: dispatch, and turning failures into one message and an exit status."""
 
 import argparse
+import errno
 import gc
-import io
 import json
 import os
 import sys
@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from jaxepi.errors import ComputationError, InputError
 
 from .parser import SCENARIO_COMMANDS, build_parser
+from .streams import unbreakable
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 """Importing and tracing make millions of objects that stay. By default Python would look through
@@ -20,6 +21,7 @@ the new ones for garbage after every few hundred."""
 def as_process() -> int:
     """`main`, for a process that does nothing else."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    sys.stdout, sys.stderr = unbreakable(sys.stdout), unbreakable(sys.stderr)
     status = main()
     # Python would look through all that is left once more as it exits, which takes half a second.
     gc.freeze()
@@ -28,9 +30,6 @@ def as_process() -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """0 if done, 2 for bad input, 1 if a computation failed, and 130 if interrupted."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
     parser = build_parser()
     options = parser.parse_args(arguments)
     try:
@@ -43,12 +42,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         resume = " Run the same command again to resume." if _has_checkpoint(options) else ""
         return _fail(f"interrupted.{resume}", 130)
-    except BrokenPipeError:
-        # Python flushes standard output again as it exits, and would report the same error.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
         if os.environ.get("JAXEPI_TRACEBACK"):
             raise
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            place = getattr(options, "out", None) or error.filename or "the output"
+            return _fail(f"there is no room left for {place}. Free some, and run it again.", 1)
         cause = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"
         return _fail(f"the computation failed ({cause}). Set JAXEPI_TRACEBACK=1 for details.", 1)
     return 0

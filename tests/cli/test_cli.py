@@ -1,9 +1,12 @@
+import errno
+import os
 import subprocess
 import sys
 
 import pytest
-from cases import EXAMPLES, cli, strict_json
+from cases import EXAMPLES, cli, command, strict_json
 
+from jaxepi.cli.main import main
 from jaxepi.models.families import FAMILIES
 
 
@@ -110,3 +113,22 @@ def test_reading_data_and_refusing_a_key_import_no_jax(arguments, status, tmp_pa
     command = [sys.executable, "-c", program, *arguments, EXAMPLES / "weekly-cases.toml"]
     done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=tmp_path)
     assert done.stderr.split()[-2:] == [str(status), "False"]
+
+
+@pytest.mark.parametrize("flags", [[], ["--json"]])
+def test_a_reader_that_leaves_does_not_stop_the_run(flags, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    arguments = command("data", EXAMPLES / "boarding-school.toml", "--out", tmp_path, *flags)
+    assert subprocess.run(arguments, stdout=writer, stderr=writer, check=False).returncode == 0
+    os.close(writer)
+    assert (tmp_path / "data.nc").exists()
+
+
+def test_a_full_disk_is_named_as_such(tmp_path, monkeypatch, capsys):
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr("jaxepi.report.outputs.write_netcdf", full)
+    assert main(["data", str(EXAMPLES / "boarding-school.toml"), "--out", str(tmp_path)]) == 1
+    assert f"no room left for {tmp_path}" in capsys.readouterr().err

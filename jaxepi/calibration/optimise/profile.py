@@ -21,6 +21,8 @@ _CHI_SQUARE = 3.841458820694124
 """The 95% point of χ² with one degree of freedom."""
 _FARTHEST = 12.0
 """An end beyond this offset, a factor of 160,000 in a rate, counts as infinite."""
+_SUNK = 4.0
+"""A value that has moved this far, a factor of 55 in a rate, may be on its way to a bound."""
 _GROWTH = 1.6
 """The offset grows by this factor until an end is passed, so each search starts near the last."""
 _END_TOLERANCE = 1e-4
@@ -96,19 +98,30 @@ def _smooth(objective: Objective, ridge: _Ridge) -> Profile:
     value_at = {}
     best_at[0.0], value_at[0.0] = polish(objective, ridge.top, ridge.others)
     cut_off = value_at[0.0] - _CHI_SQUARE / 2
+    space = objective.target.space
+    given = space.start(objective.target.problem.values)
+    is_bounded = np.isfinite(space.low) | np.isfinite(space.high)
+
+    def starts_from(z: np.ndarray) -> list[np.ndarray]:
+        """A value that has sunk to a bound has no gradient there, so it is also tried afresh."""
+        sunk = ridge.others & is_bounded & (np.abs(z - given) > _SUNK)
+        return [z, np.where(sunk, given, z)] if sunk.any() else [z]
 
     def excess(offset: float) -> float:
         if offset not in value_at:
             nearest = min(best_at, key=lambda known: abs(known - offset))
             start = best_at[nearest] + (offset - nearest) * ridge.slope
-            best_at[offset], value_at[offset] = polish(objective, start, ridge.others)
+            ends = [polish(objective, each, ridge.others) for each in starts_from(start)]
+            best_at[offset], value_at[offset] = max(ends, key=lambda end: end[1])
         return value_at[offset] - cut_off
 
     def end(sign: int) -> float:
         inner = 0.0
         outer = sign * ridge.width / 2
+        # From a bound, the way back to the value as it was given does not count.
+        farthest = _FARTHEST + max(sign * (given[ridge.coordinate] - ridge.centre), 0)
         while excess(outer) > 0:
-            if abs(outer) > _FARTHEST:
+            if abs(outer) > farthest:
                 return sign * np.inf
             inner = outer
             outer *= _GROWTH

@@ -166,6 +166,10 @@ class Status(eqx.Enumeration):
         "so the model cannot be linearised there. Remove that guard: by default, a rate reads a "
         "value below zero as zero."
     )
+    changes_total = (
+        "Nothing pulls back a total that the flows conserve here, and the noise changes it, so the "
+        "moments do not decay at any noise. Use noise that keeps that total."
+    )
 
 
 def first_problem(*checks: tuple[object, Status]) -> Status:

@@ -37,7 +37,7 @@ def test_advice_that_needs_no_equilibrium():
 @pytest.mark.parametrize(
     ("flows", "noise", "criterion", "status", "fits", "unfit"),
     [
-        (SIS, AROUND, MeanSquare(), Status.unstable_without_noise, "Births", "Hopf"),
+        (SIS, AROUND, MeanSquare(), Status.changes_total, "Births", "Hopf"),
         (BIRTHS, AROUND, HEALTHY, Status.unstable_without_noise, "at the rate 1.", "irths"),
         (BIRTHS, {"kind": "demographic"}, MeanSquare(), Status.noise_persists, "escape", "Simul"),
         (BIRTHS, {"kind": "demographic"}, HEALTHY, Status.noise_persists, "unstable", "covariance"),

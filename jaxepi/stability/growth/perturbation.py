@@ -51,7 +51,7 @@ def prepare(dynamics: Dynamics, about: str, p: Scalar | None) -> Prepared:
 
 @jit_once
 def _constant(linear: Linearisation, p: Scalar | None) -> Prepared:
-    possible = searchable(linear.status, linear.noise_rate, p is not None and linear.decay <= 0)
+    possible = searchable(linear.status if p is None else linear.settles, linear.noise_rate)
     return Prepared(ConstantEstimator(linear, p), linear.status, possible)
 
 

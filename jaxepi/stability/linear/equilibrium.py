@@ -32,6 +32,7 @@ class Linearisation(eqx.Module):
         jacobian: J, with the zero eigenvalues of totals that the noise conserves moved left.
         conserved: orthonormal columns for those totals, padded with zeros.
         status: whether this equation exists, and describes the noise near the state.
+        leaks: whether the noise changes a total that the flows conserve.
     """
 
     point: Vector
@@ -44,6 +45,7 @@ class Linearisation(eqx.Module):
     fastest: Scalar
     status: Status
     stratonovich: bool = eqx.field(static=True)
+    leaks: Bool[Array, ""] | bool = False
 
     @property
     def slopes(self) -> Float[Array, " noises"]:
@@ -66,6 +68,16 @@ class Linearisation(eqx.Module):
         """The slowest rate of decay without noise: zero or less if there is none."""
         rate = -eigenvalues(self.jacobian).real.max()
         return jnp.where(jnp.abs(rate) > epsilon() ** 0.75 * self.fastest, rate, 0)
+
+    @property
+    def settles(self) -> Status:
+        """`status`, unless the moments fail to decay however weak the noise is."""
+        decay = self.decay
+        return first_problem(
+            (self.status != Status.found, self.status),
+            (self.leaks & (decay == 0), Status.changes_total),
+            (decay <= 0, Status.unstable_without_noise),
+        )
 
     @property
     def noise_rate(self) -> Scalar:
@@ -168,6 +180,7 @@ def _linearise(dynamics: Dynamics, about: str, x: Vector, status: Status) -> Lin
         fastest=floats(speed(jacobian[compartments][:, compartments])),
         status=problem,
         stratonovich=dynamics.model.convention == "stratonovich",
+        leaks=leak > LEAK,
     )
 
 

@@ -85,7 +85,7 @@ def _margin(linear: Linearisation, scale: Scalar) -> Margin:
 @jit_once
 def _scale(linear: Linearisation) -> tuple[Scalar, Status]:
     scale, converged = critical_scale(linear)
-    possible = searchable(linear.status, linear.noise_rate, linear.decay <= 0)
+    possible = searchable(linear.settles, linear.noise_rate)
     return _as_scale(scale, converged, possible)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,8 +9,6 @@ from jaxepi.models.sde import SDE
 from jaxepi.models.status import Status
 from jaxepi.models.structure.environment import jumps_at_random
 from jaxepi.numerics.arrays import epsilon
-from jaxepi.numerics.linalg.spectral import left_null_space
-from jaxepi.stability.linear.equilibrium import LEAK, linearise
 
 from .case import Case, sentences
 
@@ -67,16 +64,13 @@ def _unstable_without_noise(case: Case) -> str | None:
             if invades
             else "The stationary law, or an ensemble, shows where paths go instead.",
         )
-    x = case.located.x
-    totals = left_null_space(jax.jacfwd(dynamics.field)(x))
-    kept = linearise(dynamics, str(case.about)).conserved
-    if not (totals != 0).any() or (jnp.abs(kept) > LEAK).any():
-        return None
-    inflows = any(flow.source is None for flow in dynamics.routes())
+    return None
+
+
+def _changes_total(case: Case) -> str:
+    inflows = any(flow.source is None for flow in case.dynamics.routes())
     return sentences(
-        "Nothing pulls back a total that the flows conserve here, and the noise changes it, so the "
-        "moments do not decay at any noise. Use noise that keeps that total.",
-        not inflows and "Births and deaths would also pull it back.",
+        Status[Status.changes_total], not inflows and "Births and deaths would also pull it back."
     )
 
 
@@ -115,6 +109,7 @@ ADVISERS: list[tuple[Status, Callable[[Case], str | None]]] = [
     (Status.no_noise, _no_noise),
     (Status.noise_persists, _noise_persists),
     (Status.unstable_without_noise, _unstable_without_noise),
+    (Status.changes_total, _changes_total),
     (Status.never_stable, _never_stable),
     (Status.escapes_without_noise, _escapes_without_noise),
     (Status.not_converged, _not_converged),

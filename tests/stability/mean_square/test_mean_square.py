@@ -229,3 +229,10 @@ def test_it_works_under_jit_and_vmap_and_in_float32():
 def test_bad_arguments(build, message):
     with pytest.raises(jaxepi.InputError, match=message):
         build()
+
+
+def test_noise_that_changes_a_closed_total_is_named_as_the_cause():
+    model = SIS(0.0, noise=jaxepi.Proportional({"I": 0.5}))
+    start = {"S": 45, "I": 5}
+    assert jaxepi.disease_free_state(model, start).stable
+    assert jaxepi.noise_threshold(model, AT_ZERO, start).status == Status.changes_total

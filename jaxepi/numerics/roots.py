@@ -1,8 +1,8 @@
 """The first root of a scalar function along a sequence of trials, with an implicit derivative.
 
 Optimistix does not serve here. Its one bracketing method is bisection, which takes five times as
-many values, each a matrix equation or a whole period. It cannot widen a bracket either, and a
-second loop for that would compile the function twice.
+many values, each a matrix equation or a whole period. It widens a bracket by doubling, which
+could step over the first of two roots.
 """
 
 from collections.abc import Callable

@@ -84,7 +84,7 @@ class Posterior(Tabulated):
     """Draws and their diagnostics, by the names that were estimated.
 
     Attributes:
-        draws: arrays of chains × draws, as `arviz.from_dict` takes them.
+        draws: arrays of chains × draws, as `arviz.from_dict({"posterior": draws})` takes them.
         r_hat: split R-hat.
         effective_size: of the mean.
         diverging: whether each step diverged, as chains × draws. Only NUTS can diverge.

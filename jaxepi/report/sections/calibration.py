@@ -10,6 +10,8 @@ from .section import MOST_TOLD, Section, TextTable
 
 _MOST_LISTED = 48
 """Estimates and forecasts are the answer itself, so their tables may be long."""
+_TELLING_ROWS = 30
+"""With fewer, residuals can be correlated by a half and still pass their tests."""
 _VERDICTS = {
     None: "Nothing was estimated",
     True: "The fit converged",
@@ -75,7 +77,12 @@ def checks(checks: ChecksSummary | None) -> Section:
     if checks.faults:
         sentences.append(f"The model fits poorly. {' '.join(checks.faults)}")
     elif tested:
-        sentences.append("Its residuals pass the tests of their law and of their independence.")
+        count = min(np.count_nonzero(np.isfinite(each.scores)) for each in tested.values())
+        sentences.append(
+            f"With {count} rows, there are too few to tell whether its residuals are sound."
+            if count < _TELLING_ROWS
+            else "Its residuals pass the tests of their law and of their independence."
+        )
     rows = [
         [
             name,

@@ -78,8 +78,9 @@ def polynomial(x: Array, coefficients: Sequence[float | Array]) -> Array:
 
 
 @jit_summary
-def _keys(key: PRNGKeyArray, pairs: int) -> UInt32[Array, "2 pairs"]:
-    return jax.random.bits(key, (pairs, 2), jnp.uint32).T
+def _keys(key: PRNGKeyArray, pairs: int) -> UInt32[Array, "2 pairs 1"]:
+    # The last axis serves nothing here, but the keys of stored checkpoints depend on the shape.
+    return jax.random.bits(key, (pairs, 2), jnp.uint32).T[..., None]
 
 
 class Brownian(eqx.Module):
@@ -88,7 +89,7 @@ class Brownian(eqx.Module):
     With `antithetic`, path 2i + 1 mirrors path 2i.
     """
 
-    keys: UInt32[Array, "2 pairs"]
+    keys: UInt32[Array, "2 pairs 1"]
     size: int = eqx.field(static=True)
     antithetic: bool = eqx.field(static=True)
 
@@ -101,9 +102,8 @@ class Brownian(eqx.Module):
         counter = (path >> 1 if self.antithetic else path).astype(jnp.uint32)
 
         def generate(step: Number) -> tuple[Array, Array]:
-            return box_muller(
-                *threefry(self.keys[0], self.keys[1], counter, step.astype(jnp.uint32))
-            )
+            first, second = self.keys[..., 0]
+            return box_muller(*threefry(first, second, counter, step.astype(jnp.uint32)))
 
         normals = jnp.concatenate(apart(generate, step))[: self.size]
         return (1 - 2 * (path & 1)).astype(jnp.float32) * normals if self.antithetic else normals

@@ -89,6 +89,11 @@ def _warn_about(top: Maximum, space: Space, tied: list[int]) -> None:
             f"{label} ends on a bound, so the data may ask for more than it allows. Check the "
             "bounds, and the values that are held fixed, such as the size of the population."
         )
+    if top.stalled:
+        warn_accuracy(
+            "The fit stopped just short of its maximum, where the likelihood may have a kink. The "
+            "estimates are within a third of a standard error of it, but their intervals are rough."
+        )
     if not top.converged:
         warn_accuracy(
             "The fit did not converge. Try more steps or starts, or start nearer the data."

@@ -13,6 +13,7 @@ import types
 from collections.abc import Iterator, Mapping
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.numerics.programs.spelling import LIBRARIES
@@ -78,7 +79,7 @@ def _parts(item: object) -> list[object]:
 def _contents(item: object) -> list[object]:
     """The parts of an array, of a wrapper such as `jax.jit` gives, or of any other object."""
     kind = type(item)
-    if isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
+    if isinstance(item, jax.Array) and jnp.issubdtype(item.dtype, jax.dtypes.prng_key):
         return [jax.random.key_data(item)]
     if dataclasses.is_dataclass(item):
         return [kind, *(getattr(item, each.name, None) for each in dataclasses.fields(item))]

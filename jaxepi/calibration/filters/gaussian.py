@@ -14,7 +14,7 @@ from jaxepi.equilibria.equation import equation_of
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
 from jaxepi.models.layout import Vector
-from jaxepi.numerics.arrays import Scalar, floats, select
+from jaxepi.numerics.arrays import Scalar, floats, safe_sqrt, select
 from jaxepi.simulation.engine.grid import Grid
 from jaxepi.simulation.engine.process import Jump, Piece, Process, Step
 from jaxepi.simulation.schemes.diffusion import Diffusion
@@ -63,6 +63,28 @@ class Linearised:
         y = self._scheme.read(self.process.dynamics, self._layout.unpack(gaussian.mean))
         seen = self._layout.pack(y)
         return gaussian._replace(mean=seen), seen - gaussian.mean
+
+    def above_zero(self, prior: Gaussian, updated: Gaussian) -> Gaussian:
+        """`updated`, with the mean of a count bent smoothly away from zero.
+
+        A row of zeros pulls a linear update below zero. The model would read that as zero, which
+        leaves a kink in the likelihood, and a maximum tends to lie on just such a kink. The bend
+        begins below half an sd, where the normal law is no count's anyway. It also begins below
+        half the size of a typical update, so a row that says nothing changes nothing.
+        """
+        if self._scheme.negative == "keep":
+            return updated
+        counts = self._layout.nonnegative
+        is_count = self._layout.pack(
+            {key: jnp.full_like(x, key in counts) for key, x in self._layout.full(0).items()}
+        )
+        sd = safe_sqrt(jnp.diagonal(updated.covariance))
+        typical = safe_sqrt(jnp.diagonal(prior.covariance - updated.covariance))
+        knee = sd * typical / jnp.where(sd + typical > 0, 2 * (sd + typical), 1)
+        bent = (is_count > 0) & (updated.mean < knee)
+        # This meets the straight line at the knee with the same slope, and only tends to zero.
+        curve = knee**2 / jnp.where(bent, 2 * knee - updated.mean, 1)
+        return updated._replace(mean=jnp.where(bent, curve, updated.mean))
 
     def _through(
         self,

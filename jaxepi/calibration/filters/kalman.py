@@ -56,6 +56,8 @@ class KalmanFilter(AbstractLikelihood):
     """
 
     name: ClassVar[str] = "kalman"
+    # Under its own name, checkpoints hold likelihoods from before its means were kept above zero.
+    recorded_as: ClassVar[str] = "KalmanFilter, above zero"
     skips_padding: ClassVar[bool] = True
     step: float = eqx.field(static=True)
     negative: str | None = eqx.field(default=None, static=True, kw_only=True)
@@ -91,6 +93,7 @@ class KalmanFilter(AbstractLikelihood):
             seen, deficit = linearised.read(predicted)
             prior = dynamics.layout.unpack(seen.mean)
             gaussian, conditional, updates = update(dynamics, setup.observations, seen, t, row)
+            gaussian = linearised.above_zero(seen, gaussian)
             gaussian = gaussian._replace(mean=linearised.kept(gaussian.mean - deficit))
             mean, sd = _reported(dynamics, gaussian, t)
             summary = Pass(

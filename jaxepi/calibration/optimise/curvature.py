@@ -5,7 +5,7 @@ particle filter from a regression. All lengths are on the unconstrained scale.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,8 @@ _LEAST_POSSIBLE_SHARE = 0.6
 """If fewer of a regression's points are possible, its axes reach into what the data rule out."""
 _TOLERATED_LOSS = 0.02
 """A step may lose this much log-likelihood, which is more than the solver's own error explains."""
+_NEARLY = 0.05
+"""A point from which so little is left to gain is within a third of a standard error of the top."""
 _NETWORK_GAIN = 1.0
 """A network can always fit a little more of the noise. AIC charges this much for one parameter."""
 
@@ -50,12 +52,14 @@ class Maximum:
         information: minus the Hessian.
         gain: the log-likelihood that a Newton step would still add, beyond Monte Carlo noise.
         converged: that gain is negligible, and the point is no saddle.
+        stalled: it counts as converged, though the steps could not make that gain quite so small.
     """
 
     z: _Vector
     information: _Matrix
     gain: float
     converged: bool
+    stalled: bool = False
 
     def covariance(self, floor: float = 1e-12) -> _Matrix:
         """The inverse of the information, with its eigenvalues first raised to `floor`."""
@@ -131,6 +135,7 @@ def finish(objective: Objective, z: _Vector, progress: Progress | None = None) -
     objective = objective.reporting(progress, (method.least_rounds + 1) * (points or 2 * size + 1))
     axes = np.eye(size) * _FIRST_WIDTH
     maximum = Maximum(z=z, information=np.zeros((size, size)), gain=np.inf, converged=False)
+    nearly = None
     for rounds in range(1, _MAX_ROUNDS + 1):
         quadratic = method.measure(objective, z, axes)
         if quadratic is None:
@@ -146,11 +151,16 @@ def finish(objective: Objective, z: _Vector, progress: Progress | None = None) -
         saddle = not objective.stochastic and np.linalg.eigvalsh(information)[0] < _SADDLE
         converged = gain < method.negligible_gain and not saddle
         maximum = Maximum(z=z, information=information, gain=gain, converged=converged)
+        if gain < _NEARLY and not saddle and not objective.stochastic:
+            nearly = replace(maximum, converged=True, stalled=not converged)
         step = _shortened(step, to_axes, method.reach)
         z = z + (step if converged or objective.stochastic else _uphill(objective, z, step))
         if converged and rounds >= method.least_rounds:
             return Maximum(z=z, information=information, gain=gain, converged=True)
         axes = _power(information, -0.5, method.axis_floor)
+    # At a kink the steps go to and fro. If they have moved on uphill instead, that was no top.
+    if nearly is not None and np.ptp(objective(np.stack([nearly.z, z]))[0]) < _NEARLY:
+        return nearly
     return maximum
 
 

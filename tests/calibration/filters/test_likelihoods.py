@@ -175,3 +175,25 @@ def test_a_noisy_profile_still_covers():
     # The truth lies a standard normal distance from the top of this profile.
     coverage = np.diff(scipy.stats.norm.cdf(ends))
     within(coverage.mean(), 0.95, coverage.std() / np.sqrt(60))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxepi.AccuracyWarning")
+def test_a_row_that_pulls_a_mean_below_zero_leaves_no_kink_in_the_kalman_likelihood():
+    data = Data([1, 2, 3], {"y": [-1, 1, 2]})
+    model = SIR(1.5, 1.0).with_components(beta=jaxepi.LogOrnsteinUhlenbeck(0.1, 1.5, 1.0))
+    observation = jaxepi.Normal("I", sd=1)
+
+    def filtered(log_first, negative=None):
+        start = {"S": 1000, "I": jnp.exp(log_first)}
+        method = KalmanFilter(0.25, negative=negative)
+        found = jaxepi.log_likelihood(model, start, data, observation, method)
+        return found.log_likelihood, found.mean["I"].min()
+
+    logs = np.linspace(-3, 1, 4001)
+    linear = jax.vmap(lambda each: filtered(each, "keep")[1])(logs)
+    assert linear.min() < 0 < linear.max()
+    (_, lowest), slopes = jax.vmap(jax.value_and_grad(filtered, has_aux=True))(logs)
+    assert lowest.min() > 0
+    # Across a kink, the slope would change as much between near points as between far ones.
+    assert np.abs(np.diff(slopes)).max() < 0.6 * np.abs(np.diff(slopes[::4])).max()

@@ -29,7 +29,7 @@ def test_steps_from_a_curved_ridge_never_lead_down(start):
     top = finish(Valley(), np.array(start))
     (before, after), _ = Valley()([start, top.z])
     assert after > before
-    assert not top.converged or after > -1e-3
+    assert not top.converged or after > -0.05
 
 
 def test_steps_from_near_the_top_reach_it():
@@ -37,3 +37,17 @@ def test_steps_from_near_the_top_reach_it():
     assert top.converged
     np.testing.assert_allclose(top.z, 1, atol=1e-4)
     np.testing.assert_allclose(top.information, 100 * scipy.optimize.rosen_hess(top.z), rtol=1e-2)
+
+
+class Roof(Valley):
+    """A parabola with a kink at its top, where the gradient is never zero."""
+
+    def __call__(self, points):
+        x = np.asarray(points)
+        return -(50 * x**2 + np.abs(x)).sum(axis=1), -100 * x - np.sign(x)
+
+
+def test_a_top_on_a_kink_counts_as_reached_and_says_so():
+    top = finish(Roof(), np.array([0.2]))
+    assert top.converged and top.stalled
+    assert abs(top.z[0]) < 0.1 / 3

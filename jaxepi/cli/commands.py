@@ -181,8 +181,9 @@ def _run(
     if leader:
         if checkpoint is not None and checkpoint.redone:
             display.warn(
-                f"The checkpoint is from an earlier version. {checkpoint.redone} of its records "
-                "could not be confirmed, so that work was done again."
+                f"The checkpoint is from an earlier version, or from other devices."
+                f" {checkpoint.redone} of its records could not be used, so that work was done"
+                " again."
             )
         if folder is not None:
             folder = folder / "failed" if result.failure else folder

@@ -15,7 +15,7 @@ from typing import TypeVar
 import numpy as np
 
 from jaxepi.errors import InputError
-from jaxepi.runtime.journal import Call, Partition, Record
+from jaxepi.runtime.journal import Call, Partition, Record, is_current
 
 from .migration import OldRecords
 
@@ -37,7 +37,7 @@ class CheckpointFile(MutableMapping[str, Record]):
         write: in a cluster, only one process should.
 
     Attributes:
-        redone: after `resume`, how many records of format 1 could not be used.
+        redone: after `resume`, how many of its records could not be used.
     """
 
     def __init__(self, path: str | Path, owner: str, write: bool = True) -> None:
@@ -52,6 +52,7 @@ class CheckpointFile(MutableMapping[str, Record]):
         self._flushed = time.monotonic()
         if self.path.is_file():
             self._load(self.path.read_bytes())
+        self._unread = set(filter(is_current, self._records))
 
     def _load(self, content: bytes) -> None:
         if _FORMAT_1.startswith(content[: len(_FORMAT_1)]):
@@ -88,7 +89,7 @@ class CheckpointFile(MutableMapping[str, Record]):
         try:
             return self._old.serve(job)
         finally:
-            self.redone = self._old.unconfirmed
+            self.redone = self._old.unconfirmed + len(self._unread)
             self._old = None
 
     @property
@@ -108,6 +109,7 @@ class CheckpointFile(MutableMapping[str, Record]):
         return record
 
     def __getitem__(self, key: str) -> Record:
+        self._unread.discard(key)
         with np.load(io.BytesIO(self._records[key])) as archive:
             return [archive[f"arr_{index}"] for index in range(len(archive.files))]
 

@@ -17,6 +17,7 @@ from jaxepi.runtime.memory import require_room
 from jaxepi.simulation.engine.grid import grid_through
 from jaxepi.simulation.ensemble import outcomes
 from jaxepi.simulation.ensemble import simulate as ensemble
+from jaxepi.simulation.ensemble.crossings import bridged
 from jaxepi.simulation.ensemble.gradients import outcome_gradients
 from jaxepi.simulation.ensemble.sweeps import sweep
 from jaxepi.summaries.base import Findings
@@ -169,11 +170,13 @@ def warn_if_certain(context: Context, options: EnsembleOptions) -> None:
 
 
 def _add_gradients(summary: SimulateSummary, context: Context, options: EnsembleOptions) -> None:
-    # Under a diffusion, probabilities and times have no gradient.
+    # Under a diffusion, times have no gradient, and only some probabilities have one.
+    sde = equation_of(context.dynamics)
     chosen = {
         name: outcome
         for name, outcome in options["outcomes"].items()
-        if (outcome.smooth or context.whole) and np.isfinite(summary.outcomes[name].mean)
+        if context.whole or bridged(outcome, sde).smooth
+        if np.isfinite(summary.outcomes[name].mean)
     }
     try:
         found = outcome_gradients(

@@ -54,6 +54,21 @@ def assert_as_released(new, old, tolerance):
     assert not found, "\n".join(found)
 
 
+def take_out_crossings(new, old, name):
+    """Both releases looked for a level at the steps alone, so they gave too low a chance of it.
+
+    Wherever `old` has the outcome with this `name`, the same paths must now give the same keys and
+    at least that chance. It is then taken out of `old`.
+    """
+    if name in old:
+        was = old.pop(name)
+        assert set(new[name]) >= set(was)
+        assert np.all(np.asarray(new[name]["mean"]) >= np.asarray(was["mean"]) - ROUNDING)
+    for key, part in old.items():
+        if isinstance(part, dict):
+            take_out_crossings(new[key], part, name)
+
+
 def share_as_released(new, old):
     """The share of the rows of `old` that are the same in `new`, from end to end."""
     assert np.shape(new) == np.shape(old)

@@ -9,7 +9,14 @@ import numpy as np
 import pytest
 import xarray as xr
 from cases import within
-from released.recordings import DEVICES, RECORDED, ROUNDING, SEARCHED, assert_as_released
+from released.recordings import (
+    DEVICES,
+    RECORDED,
+    ROUNDING,
+    SEARCHED,
+    assert_as_released,
+    take_out_crossings,
+)
 from released.releases import FIRST, RELEASES, SECOND
 
 import jaxepi
@@ -27,6 +34,8 @@ IN_CI = {
 }
 """The runs that are `slow` to repeat. The others are left to `make validate`."""
 RENDERED_IN_CI = {FIRST.commit: set(FIRST.commands), SECOND.commit: {"stationary"}}
+RECORDS_OF_ENSEMBLES = 7
+"""Among the 55 in the checkpoint of the second release's `run`."""
 
 
 def by_cost(runs, in_ci=IN_CI):
@@ -126,6 +135,7 @@ def test_a_repeat_has_every_key_and_value(commit, name):
         assert_resampled(new["forecast"], old["forecast"])
     if (commit, name) == (FIRST.commit, "forecast"):
         assert_resampled(new, old)
+    take_out_crossings(new, old, "over_280_in_bed")
     assert_as_released(new, old, SEARCHED)
     for part, step in before.steps.items():
         for title, table in step.tables.items():
@@ -153,7 +163,9 @@ def command_line(monkeypatch, capsys):
 def test_a_later_command_starts_from_a_saved_fit(commit, name, command_line):
     scenario = RELEASES[commit].commands[name].path
     found, _ = command_line("simulate", scenario, "--from-fit", RECORDED / commit / f"{name}.nc")
-    assert_as_released(found, released(commit, "run").summary["simulate"], SEARCHED)
+    old = copy.deepcopy(released(commit, "run").summary["simulate"])
+    take_out_crossings(found, old, "over_280_in_bed")
+    assert_as_released(found, old, SEARCHED)
 
 
 @pytest.fixture
@@ -176,19 +188,19 @@ def counts(monkeypatch):
 
 @pytest.fixture
 def keys(monkeypatch):
-    """The keys of the records that are read from a checkpoint, and of those written to one."""
-    keys = {"read": set(), "written": set()}
-    read, write = CheckpointFile.__getitem__, CheckpointFile.__setitem__
+    """The keys under which calls look for their records, and those that are written."""
+    keys = {"asked": set(), "written": set()}
+    key_of, write = Journal._key, CheckpointFile.__setitem__
 
-    def reading(store, key):
-        keys["read"].add(key)
-        return read(store, key)
+    def asking(journal, inputs):
+        keys["asked"].add(key := key_of(journal, inputs))
+        return key
 
     def writing(store, key, record):
         keys["written"].add(key)
         write(store, key, record)
 
-    monkeypatch.setattr(CheckpointFile, "__getitem__", reading)
+    monkeypatch.setattr(Journal, "_key", asking)
     monkeypatch.setattr(CheckpointFile, "__setitem__", writing)
     return keys
 
@@ -210,13 +222,16 @@ def test_a_checkpoint_saves_work_and_ends_as_an_unbroken_run(
     assert len(records) == content.count(b"PK\x05\x06") > 0
     found, messages = command_line(run.command, run.path, "--out", tmp_path)
     assert f"resuming from {checkpoint}" in messages
-    assert "done again" not in messages
+    # Its ensembles have an outcome that has been corrected, so only its fit can be reused.
+    is_corrected = name == "run"
+    assert ("done again" in messages) == is_corrected
     if release.checkpoint_format == 1:
         # Two records of each stretch are computed again, and each stretch is several records long.
         assert counts["asked"] - counts["computed"] >= np.ceil(len(records) / 2)
     else:
-        # A record that no longer has the shapes of its result is read, and then replaced.
-        assert records <= keys["read"] - keys["written"]
+        # A record that no longer has the shapes of its result is asked for, and then replaced.
+        lost = records - (keys["asked"] - keys["written"])
+        assert len(lost) == (RECORDS_OF_ENSEMBLES if is_corrected else 0)
     assert_as_released(found, repeated(commit, name).summary, SEARCHED)
     assert not list(tmp_path.iterdir())
 

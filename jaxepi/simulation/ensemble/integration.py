@@ -23,6 +23,7 @@ from jaxepi.simulation.random.brownian import Number
 from jaxepi.simulation.random.draws import Draws, Paths
 from jaxepi.simulation.schemes.diffusion import ADDED
 
+from .crossings import BridgedExceeds
 from .outcomes import AbstractOutcome, first_summary
 from .quantiles import Binning
 
@@ -139,7 +140,12 @@ def follow(job: Job, start: State, paths: Paths) -> Followed:
             y, seen = path.advance(*carry, *interval, variates, len(paths))
             return (y, seen), _saved(process, interval[0].end, y)
 
-        running = {name: first_summary(each) for name, each in job.outcomes.items()}
+        running = {
+            name: each.begun(variates(jnp.int32(0)))
+            if isinstance(each, BridgedExceeds)
+            else first_summary(each)
+            for name, each in job.outcomes.items()
+        }
         blank = jnp.zeros(dynamics.groups), running
         body = recomputed(advance) if len(job.grid.start) > 1 else advance
         (y, seen), later = jax.lax.scan(body, (y, blank), (job.grid, prepared))

@@ -91,7 +91,8 @@ def _as_array(number: float) -> Array:
     return jnp.asarray(number) if isinstance(number, bool) else floats(number)
 
 
-def _measure(of: Quantity, dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
+def measure(of: Quantity, dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
+    """The quantity `of`, summed over the groups."""
     view = dynamics.view(t - dynamics.origin, y)
     if callable(of):
         return floats(of(t, view)).sum()
@@ -115,7 +116,7 @@ class _AbstractMeasuring(AbstractOutcome):
     of: Quantity = None
 
     def deciders(self, dynamics: Dynamics, t: Scalar, y: State) -> PyTree:
-        return _measure(self.of, dynamics, t, y), getattr(self, "level", 0), getattr(self, "by", 0)
+        return measure(self.of, dynamics, t, y), getattr(self, "level", 0), getattr(self, "by", 0)
 
 
 class _AbstractPeak(_AbstractMeasuring):
@@ -125,7 +126,7 @@ class _AbstractPeak(_AbstractMeasuring):
     def update(
         self, seen: PyTree, dynamics: Dynamics, t: Scalar, y: State
     ) -> tuple[Scalar, Scalar]:
-        value = _measure(self.of, dynamics, t, y)
+        value = measure(self.of, dynamics, t, y)
         higher = value > seen[0]
         return jnp.where(higher, value, seen[0]), jnp.where(higher, t, seen[1])
 
@@ -148,6 +149,9 @@ class PeakTime(_AbstractPeak):
 
 class Exceeds(_AbstractPeak):
     """Whether `of` ever rises above `level`.
+
+    If Brownian noise moves `of`, crossings between the steps count too, and its mean has a gradient
+    unless the model has events or switching.
 
     Attributes:
         level: in the units of `of`.
@@ -179,7 +183,7 @@ class FadeOut(_AbstractMeasuring):
 
     def update(self, seen: PyTree, dynamics: Dynamics, t: Scalar, y: State) -> tuple[Array, Array]:
         risen, faded = seen
-        above = _measure(self.of, dynamics, t, y) > self.level
+        above = measure(self.of, dynamics, t, y) > self.level
         return risen | above, faded | (risen & ~above & (t <= self.by))
 
     def finish(self, seen: PyTree, times: Array, path: State) -> Array:
@@ -203,7 +207,7 @@ class ExtinctionTime(_AbstractMeasuring):
         return floats(jnp.inf)
 
     def update(self, seen: PyTree, dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
-        gone = _measure(self.of, dynamics, t, y) <= self.level
+        gone = measure(self.of, dynamics, t, y) <= self.level
         return jnp.where(gone & (t < seen), t, seen)
 
     def finish(self, seen: PyTree, times: Array, path: State) -> Array:

@@ -21,6 +21,7 @@ from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.random.draws import Draws
 from jaxepi.simulation.schemes.choice import scheme_for
 
+from .crossings import bridged
 from .integration import Job
 from .outcomes import AbstractOutcome, OfPath
 from .quantiles import BINS, Binning
@@ -68,7 +69,7 @@ def plan(
         draws=Draws(key, sde, antithetic),
         grid=grid,
         times=floats(times),
-        outcomes=named,
+        outcomes={name: bridged(each, sde) for name, each in named.items()},
         lanes=block_size or block_size_for(sde, len(times), paths),
         counts_added=scheme.clips,
     )

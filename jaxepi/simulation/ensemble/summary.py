@@ -14,7 +14,7 @@ from jaxepi.errors import warn_accuracy
 from jaxepi.models.flows import State
 from jaxepi.models.labels import Labels
 from jaxepi.models.layout import SCORE
-from jaxepi.numerics.arrays import Tree, no_derivative
+from jaxepi.numerics.arrays import Tree, derivative_of, no_derivative, safe_sqrt
 from jaxepi.numerics.programs.compiling import jit_loop, jit_summary
 from jaxepi.presenting import Drawn
 from jaxepi.simulation.diagnostics.outcome_jumps import may_jump, warning_of_jump
@@ -222,13 +222,18 @@ def _outcome(job: Job, name: str, total: Tally, values: Array | None) -> Outcome
     finite = total.columns.single
     error = sample.mean_error
     count = sample.single.count
+    sd = sample.single.sd
     if kind.event:
         # The half-width of Wilson's interval at one standard error.
         n = count.astype(float)
         error = jnp.sqrt(error**2 * (n - 1) / n + 1 / (4 * n * n)) / (1 + 1 / n)
+        # Values of 0 and 1 have an sd that follows from their mean, and so does its derivative.
+        chance = sample.single.mean
+        by_mean = safe_sqrt(chance * (1 - chance) * n / jnp.maximum(n - 1, 1))
+        sd = jax.lax.stop_gradient(sd) + derivative_of(by_mean)
     parts = (
         sample.single.mean,
-        sample.single.sd,
+        sd,
         None if values is None else jnp.moveaxis(values, -1, 0),
     )
     if not (kind.smooth or job.process.scheme.whole):

@@ -27,6 +27,7 @@ from jaxepi.simulation.counts.names import is_whole
 from jaxepi.simulation.diagnostics.step_bias import ONE_IN, Review, review, warn_of_review
 from jaxepi.simulation.engine.grid import known_times
 
+from .crossings import BridgedExceeds
 from .integration import Job
 from .outcomes import AbstractOutcome
 from .plans import plan
@@ -136,12 +137,17 @@ def sweep(
                 progress(min(1.0, (first + length) / len(points)))
         return jax.tree.map(lambda *each: jnp.concatenate(each)[: len(points)], *parts)
 
+    context = tuple(shared)
+    planned = shared.plan(points[0]).outcomes.values() if store is not None else ()
+    if any(isinstance(outcome, BridgedExceeds) for outcome in planned):
+        # Records from before crossings between steps were counted must not be reused.
+        context = *context, "bridged"
     share = _SHARE_OF_PATHS if reviewed else 1
     chunk = _chunk if partition_of(store).with_clipping else _chunk_without_clipping
-    result = in_chunks(chunk, Journal(store, tuple(shared)), stage(progress, 0, share))
+    result = in_chunks(chunk, Journal(store, context), stage(progress, 0, share))
     found = None
     if reviewed:
-        found = in_chunks(_reviews, Journal(store, ("step", *shared)), stage(progress, share, 1))
+        found = in_chunks(_reviews, Journal(store, ("step", *context)), stage(progress, share, 1))
     if not is_traced(result):
         # The first point stands for all, as far as the model's structure goes.
         process = shared.plan(points[0]).process

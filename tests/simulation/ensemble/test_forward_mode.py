@@ -46,7 +46,7 @@ def test_both_modes_agree(kind):
 @pytest.mark.slow
 def test_what_has_no_gradient_is_nan_and_not_zero():
     def summaries(values):
-        found = ensemble(values, paths=20_000, outcomes={"over": jaxepi.Exceeds("x", level=1.1)})
+        found = ensemble(values, paths=20_000, outcomes={"over": jaxepi.FadeOut("x", level=0.9)})
         return found.mean["x"][-1, 0], found.quantiles[0.5]["x"][-1, 0], found.outcomes["over"].mean
 
     mean, median, chance = jax.jvp(summaries, (POINT,), (jnp.ones(2),))[1]

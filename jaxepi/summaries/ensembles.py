@@ -95,6 +95,7 @@ class SweepSummary(Summary):
     final_mean_error: Named = {}
     final_step_error: Named = {}
     interventions: dict[str, InterventionSummary] = {}
+    at_fitted_values: bool = False
 
 
 _MOMENTS = ("mean", "sd", "mean_error", "sd_error", "step_error")

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxepi.errors import InputError, located
+from jaxepi.errors import InputError, located, warn_accuracy
 from jaxepi.io import limits
 from jaxepi.io.scenario import schema
 from jaxepi.io.scenario.document import checked
@@ -54,6 +54,11 @@ def rehearse(context: Context) -> None:
 def sweep(context: Context) -> Findings:
     document = context.scenario.document
     warn_if_certain(context, options_of(context))
+    if context.fitted is not None and context.fitted.selection.names and context.simulation.draws:
+        warn_accuracy(
+            "simulate.draws is not used by sweeps and interventions. They run at the fitted values,"
+            " so their errors leave out the uncertainty of the fit."
+        )
     found = _sweep(context, document.sweep) if document.sweep else Findings(SweepSummary())
     if document.intervention:
         times = context.scenario.saved_times()[[0, -1]]
@@ -63,6 +68,8 @@ def sweep(context: Context) -> Findings:
         )
         found.summary.interventions = compared.summary.interventions
         found.tables.update(compared.tables)
+    if context.fitted is not None:
+        found.summary.at_fitted_values = True
     return found
 
 

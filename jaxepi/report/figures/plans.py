@@ -60,11 +60,15 @@ _PLANS = {
     "analyze-cycle": _Plan(long_run.cycle, ["cycle"], "The disease-free cycle, over one period."),
     "simulate": _Plan(ensembles.fans, ["ensemble"], "The median and central bands of the paths."),
     "simulate-outcomes": _Plan(ensembles.histograms, ["outcomes"], "Outcomes over the paths."),
-    "sweep": _Plan(ensembles.sweep_outcomes, ["points"], "Mean outcomes, with 95% error bars."),
+    "sweep": _Plan(
+        ensembles.sweep_outcomes,
+        ["points"],
+        "Mean outcomes, with 95% bars for the error of sampling alone.",
+    ),
     "sweep-interventions": _Plan(
         ensembles.differences,
         ["interventions"],
-        "Paired differences from the baseline, with 95% error bars.",
+        "Paired differences from the baseline, with 95% bars for the error of sampling alone.",
     ),
     "stationary": _Plan(
         long_run.densities,

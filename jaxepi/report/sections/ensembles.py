@@ -161,6 +161,8 @@ def sweep(summary: SweepSummary) -> Section:
         sentences.append("Each intervention ran on the same noise as the baseline.")
         levels = {name: each.outcomes for name, each in summary.interventions.items()}
         tables += [_by_variant("mean under", levels), _by_variant("change under", changes)]
+    if summary.at_fitted_values:
+        sentences.append("The errors are those of sampling alone, and leave out the fit's.")
     return Section.of("Sweep", sentences, tables)
 
 

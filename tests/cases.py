@@ -161,9 +161,14 @@ def flat(tree):
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def within(estimate, truth, error, errors=4.0):
-    """Four standard errors are passed by chance once in 16,000 times."""
+def within(estimate, truth, error, errors=4.0, largest=None):
+    """Four standard errors are passed by chance once in 16,000 times.
+
+    An error that is too large would let any estimate pass. So it may be no more than `largest`,
+    which by default is 5% of the largest true value.
+    """
     assert np.all((np.asarray(error) > 0) & np.isfinite(error))
+    assert np.max(error) <= (0.05 * np.max(np.abs(truth)) if largest is None else largest)
     np.testing.assert_array_less(np.abs(np.asarray(estimate) - truth), errors * np.asarray(error))
 
 

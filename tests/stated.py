@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import jaxepi
+from jaxepi.io.files import Files
 
 CASES = Path(__file__).parent / "inputs"
 
@@ -23,7 +24,7 @@ def stated(compartments, flows, initial, *, infected="I", model=None, **tables):
         "initial": initial,
         **tables,
     }
-    return jaxepi.Scenario("stated", raw, None)
+    return jaxepi.Scenario("stated", raw, Files(Path()))
 
 
 def parts(scenario, **values):

@@ -155,5 +155,4 @@ def test_the_extinction_threshold_of_the_network():
         x /= size
     exponents = np.mean(logs[500:], axis=0) / step
     # Without noise the exponent is 0.157, so a 2% error in the scale would move it by about 0.005.
-    within(exponents.mean(), 0, sem(exponents))
-    assert sem(exponents) < 0.00125
+    within(exponents.mean(), 0, sem(exponents), largest=0.00125)

@@ -21,8 +21,7 @@ def recovered(fit, truths):
     assert fit.converged
     for name, truth in truths.items():
         error = np.ptp(np.log(fit.interval[name])) / (2 * 1.96)
-        within(np.log(fit.estimate[name]), np.log(truth), error)
-        assert error < 0.3
+        within(np.log(fit.estimate[name]), np.log(truth), error, largest=0.3)
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ def test_the_driver_in_sweeps_and_gradients():
     within(found.mean["x"][:, -1, 0], truth, found.mean_error["x"][:, -1, 0])
     slope = (mean_value(1, 5, -0.5, sigmas + 1e-6) / 2 - truth) / 1e-6
     # A path's derivative is 2·φ(x)·z, smoothed in time, so its sd is below 2·φ(0).
-    within(gradient, slope, 0.8 / np.sqrt(OPTIONS["paths"]))
+    within(gradient, slope, 0.8 / np.sqrt(OPTIONS["paths"]), largest=0.01)
 
 
 @pytest.mark.validate
@@ -104,8 +104,7 @@ def test_the_distribution_and_the_driver_in_a_fit_and_a_forecast():
     )
     for name, truth in {"observation.width": 0.1, "components.inflow.sigma": 0.6}.items():
         error = np.ptp(np.log(fit.interval[name])) / 3.92
-        within(np.log(fit.estimate[name]), np.log(truth), error)
-        assert error < 0.3
+        within(np.log(fit.estimate[name]), np.log(truth), error, largest=0.3)
     ahead = jaxepi.forecast(fit, 20, key=KEY, process=jaxepi.ParticleFilter(200, 0.1))
     low, high = (ahead.quantiles["y"][level][-1] for level in (0.025, 0.975))
     covered = np.mean((low < fit.fitted.data.series["y"]) & (fit.fitted.data.series["y"] < high))

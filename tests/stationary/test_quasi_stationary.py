@@ -8,7 +8,7 @@ from chains import Chain, generator, quasi_stationary
 
 import jaxepi
 
-pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore:The step biases")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The step biases")]
 START = {"S": 49, "I": 1}
 
 

@@ -84,7 +84,7 @@ def test_a_long_step_is_warned_of_and_its_bias_is_covered():
     with pytest.warns(jaxepi.AccuracyWarning, match="shorter step"):
         law = law_of(step=0.2)
     assert law.sd["x"] > 1.04 * np.sqrt(0.5)
-    within(law.sd["x"], np.sqrt(0.5), law.sd_error["x"], errors=1.5)
+    within(law.sd["x"], np.sqrt(0.5), law.sd_error["x"], errors=1.5, largest=0.05)
 
 
 @pytest.mark.slow

@@ -33,7 +33,7 @@ def test_advice_that_needs_no_equilibrium():
     assert "float" not in exact
 
 
-@pytest.mark.validate
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flows", "noise", "criterion", "status", "fits", "unfit"),
     [
@@ -62,7 +62,7 @@ def test_why_there_is_no_threshold(flows, noise, criterion, status, fits, unfit)
     assert unfit not in message
 
 
-@pytest.mark.validate
+@pytest.mark.slow
 def test_other_questions_are_offered_only_if_they_have_answers():
     imported = ["S>>I: b * S * (I + 0.01)", "I>S: I"]
     switching = ["S>>I: b * S * I", "I>S: I"]
@@ -77,7 +77,7 @@ def test_other_questions_are_offered_only_if_they_have_answers():
     assert "linear near zero" in advice(Status.no_r0, ["S>>I: S * I ** 0.5", "I>S: I"])
 
 
-@pytest.mark.validate
+@pytest.mark.slow
 def test_imported_infection_has_an_endemic_state():
     summary = jaxepi.run(stated("SI", ["S>>I: S * (I + 1)", "I>S: I"], START), "analyze").summary
     # (1 − I)(1 + I) = I.

@@ -42,7 +42,7 @@ def test_a_subcritical_outbreak_has_its_exact_size(solver):
     assert sum(each[-1] for each in found.summary["mean"].values()) == approx(1000)
 
 
-@validate
+@pytest.mark.slow
 def test_the_gradient_of_that_size(tmp_path):
     text = (INPUTS / "dynamics/clip-demographic.toml").read_text().replace('"0.2 *', '"beta *')
     (tmp_path / "case.toml").write_text(text + "[parameters]\nbeta = 0.2\n")
@@ -64,7 +64,7 @@ def test_one_case_fades_out_one_time_in_three(solver):
     assert "probability 0.66667" in section_of("analyze", found.steps["analyze"]).answer
 
 
-@validate
+@pytest.mark.slow
 def test_the_sis_chain_from_the_command_line(tmp_path):
     done = cli("run", INPUTS / "thresholds/sis-chain.toml", "--json", "--out", tmp_path)
     found = json.loads(done.stdout)

@@ -105,8 +105,9 @@ def test_a_count_that_is_plain_arithmetic(name, compartment, right):
 
 
 def test_a_small_outbreak_as_a_diffusion():
-    found = run("clip-demographic", "simulate")
-    assert found["outcomes"]["final_size"]["mean"] == approx(outbreak_size(0.2, 1000), rel=0.3)
+    found = run("clip-demographic", "simulate", simulate__paths=30_000)
+    size = found["outcomes"]["final_size"]
+    within(size["mean"], outbreak_size(0.2, 1000), size["standard_error"])
     assert warned(found, "too small for a diffusion")
 
 
@@ -155,21 +156,24 @@ def test_a_planned_surge_in_a_forecast():
 
 
 @pytest.mark.validate
-def test_the_demo_states_the_bias_of_its_step():
+def test_the_stated_bias_of_a_longer_step_in_the_demo():
     fitted = {
         "parameters__beta": 1.726641,
         "parameters__gamma": 0.541046,
         "simulate__paths": 50_000,
     }
-    step = scenario("boarding-school").document.time.step
     coarse, fine = (
         jaxepi.run(scenario("boarding-school", time__step=each, **fitted), "simulate").summary
-        for each in (step, step / 10)
+        for each in (0.01, 0.001)
     )
     coarse, fine = (each["outcomes"]["final_size"] for each in (coarse, fine))
     error = np.hypot(coarse["standard_error"], fine["standard_error"])
-    within(coarse["mean"] - fine["mean"], 0.9 * coarse["step_error"], error)
-    assert coarse["step_error"] > 4 * error
+    within(coarse["mean"] - fine["mean"], 0.9 * coarse["step_error"], error, largest=0.045)
+
+
+@pytest.mark.slow
+def test_the_demo_gives_no_warning():
+    assert not jaxepi.run(scenario("boarding-school"), curves=False).warnings
 
 
 @pytest.mark.validate

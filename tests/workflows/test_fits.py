@@ -102,7 +102,7 @@ def test_the_posterior_of_the_boarding_school(tmp_path):
             below = 1.0 * (values < edge)
             # A node of the grid stands for a cell, which an edge can cut.
             share = weight @ scipy.stats.norm.cdf(edge, nodes, sd / 10)
-            within(below.mean(), share, chain_error(below))
+            within(below.mean(), share, chain_error(below), largest=0.025)
 
 
 def test_a_fit_recovers_a_delay():
@@ -191,7 +191,7 @@ def test_a_forecast_has_parameter_process_and_observation_uncertainty():
         score = 2 * np.mean(miss * (hub - (miss < 0)))
         # The score moves by at most what the quantiles do. A median of n normal draws has the
         # error 1.25 sd/√n, and reweighting leaves at least 1,000 of the 2,048.
-        within(scored.score[row], score, 1.25 * sd / np.sqrt(1000))
+        within(scored.score[row], score, 1.25 * sd / np.sqrt(1000), largest=0.07)
         within(scored.quantiles[0.5][row], mean, 1.25 * sd / np.sqrt(1000))
 
 
@@ -279,7 +279,8 @@ def test_the_particle_profile_and_the_kalman_posterior_of_a_random_walk():
         *arguments, likelihood=jaxepi.KalmanFilter(1.0), sampler=sampler, **options
     ).posterior.draws["inflow"]
     within(draws.mean(), drift, chain_error(draws))
-    within(((draws - drift) ** 2).mean(), error**2, chain_error((draws - drift) ** 2))
+    squares = (draws - drift) ** 2
+    within(squares.mean(), error**2, chain_error(squares), largest=0.12 * error**2)
 
 
 def test_rt_is_r0_times_the_susceptible_share():

@@ -126,7 +126,7 @@ def test_each_method_lands_near_the_maximum_and_reaches_a_report(path, overrides
     best, top = maximum()
     for name in overrides.get("fit.estimate", best):
         error = np.diff(summary["interval"][name])[..., 0] / 3.92
-        within(summary["estimate"][name], best[name], error, errors)
+        within(summary["estimate"][name], best[name], error, errors, 0.12 * np.max(best[name]))
     if "fit.method" not in overrides:
         assert summary["log_likelihood"] == approx(top, abs=1e-3)
     assert not summary["checks"]["faults"]

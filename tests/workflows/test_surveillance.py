@@ -230,7 +230,7 @@ def test_the_lockdown_template_recovers_what_made_its_data():
     assert not summary["warnings"]
     for name, value in truth.items():
         error = np.diff(np.log(summary["interval"][name]))[..., 0] / 3.92
-        within(np.log(summary["estimate"][name]), np.log(value), error)
+        within(np.log(summary["estimate"][name]), np.log(value), error, largest=0.3)
     # Later rows narrow Rₜ, except at the last.
     filtered, smoothed = (
         np.subtract(summary[x]["0.975"], summary[x]["0.025"]) for x in ("rt", "rt_smoothed")
@@ -239,7 +239,7 @@ def test_the_lockdown_template_recovers_what_made_its_data():
     assert smoothed[-1] == approx(filtered[-1])
 
 
-@pytest.mark.validate
+@pytest.mark.slow
 def test_particle_mcmc_from_a_scenario_has_the_files_of_nuts(tmp_path):
     counts = np.random.default_rng(0).poisson(5, 10)
     fit = {

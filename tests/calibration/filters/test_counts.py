@@ -156,3 +156,12 @@ def test_a_fit_its_profile_and_its_forecast():
     below = scipy.stats.binom.cdf(np.arange(51)[:, None], np.arange(51), 0.5) @ infected
     for level, (value,) in ahead.items():
         assert value == approx(np.searchsorted(below, level), abs=1)
+
+
+def test_a_rounded_normal_draws_its_own_masses():
+    draws = jaxepi.RoundedNormal("I", sd=2.0).sample(
+        np.random.default_rng(0), np.full(40_000, 1.3), np.array(2.0)
+    )
+    masses = np.diff(scipy.stats.norm.cdf(np.arange(5) + 0.5, 1.3, 2), prepend=0)
+    shares = np.bincount(draws.astype(int))[:5] / 40_000
+    within(shares, masses, np.sqrt(masses * (1 - masses) / 40_000))

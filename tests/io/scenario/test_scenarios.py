@@ -297,3 +297,10 @@ def test_a_walk_in_transmission_is_not_ignored_in_silence():
     found = jaxepi.run(walking, "threshold").summary
     assert found["scale"] is None
     assert "wanders" in found["reason"]
+
+
+def test_a_correlation_as_the_product_of_two():
+    between_groups = [[1, 0.5], [0.5, 1]]
+    changed = scenario("multigroup-sirs", noise__correlation={"groups": between_groups})
+    (noise,) = changed.model.noises
+    np.testing.assert_array_equal(noise.correlation, np.kron(np.eye(3), between_groups))

@@ -60,7 +60,7 @@ def test_transitions_are_exact_at_a_long_step():
         return np.corrcoef(found.paths[name][:, -1].T)[0, 1]
 
     assert between_groups("settled") == approx(1)
-    within([between_groups("log"), between_groups("mixed")], 0, 20_000**-0.5)
+    within([between_groups("log"), between_groups("mixed")], 0, 20_000**-0.5, largest=0.01)
 
 
 @pytest.mark.parametrize(

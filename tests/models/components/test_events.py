@@ -275,6 +275,7 @@ def test_an_event_that_another_sets_off_has_that_ones_time():
 
 
 @pytest.mark.validate
+@pytest.mark.filterwarnings("ignore:The model has no process noise")
 def test_a_forecast_says_when_an_event_runs_out_of_people():
     doses = TimedEvent(1, every=1, source="S", target="R", amount=200)
     data = jaxepi.Data([1, 2], {"y": [200, 400]})

@@ -86,7 +86,7 @@ def test_one_long_step_of_competing_exits_is_multinomial_at_any_size():
             counts = np.asarray(found.paths[name][:, -1, 0])
             law = scipy.stats.binom(people, chance)
             assert (counts == counts.round()).all()
-            within(counts.mean(), law.mean(), law.std() / 4000**0.5 + 1e-6)
+            within(counts.mean(), law.mean(), law.std() / 4000**0.5 + 1e-6, largest=people / 100)
         assert np.std(found.paths["B"][:, -1]) == approx(
             scipy.stats.binom(people, chances[0]).std(), rel=4 / 8000**0.5
         )
@@ -181,7 +181,7 @@ def test_events_round_their_amounts_and_a_condition_is_met_on_time(solver):
     assert solver == "multinomial" or found.outcomes["peak"].values.max() == 4
 
 
-@validate
+@slow
 def test_a_switching_driver_is_exact_under_gillespie():
     driver = jaxepi.Switching([0.0, 9.0], [[0, 2], [1, 0]], regime=0)
     model = BirthDeath(0, 0, 1).with_components(arrival=driver)
@@ -190,22 +190,35 @@ def test_a_switching_driver_is_exact_under_gillespie():
     assert not found.step_error["X"].any()
 
 
+def error_of_bias(found, compared):
+    """That of twice the difference between two runs of `compared` paths, were they independent."""
+    return 2 * np.sqrt(2 / compared) * found.sd["X"][-1, 0]
+
+
+@pytest.mark.filterwarnings("ignore:.*step")
 @pytest.mark.parametrize("solver", LATER)
 def test_a_smooth_driver_and_the_bias_of_its_step(solver):
+    def arrivals(step):
+        """Their mean, if the driver stands still during each step."""
+        return step * np.sum(400 - 300 * np.exp(-np.arange(0, 2, step)))
+
     driver = jaxepi.OrnsteinUhlenbeck(1.0, 400.0, 20.0, initial=100.0)
     model = BirthDeath(0, 0, 1).with_components(arrival=driver)
-    found = run(model, {}, [0, 2], solver, step=0.1, paths=20_000, step_error=True)
-    bias = 800 + 300 * np.expm1(-2) - found.mean["X"][-1, 0]
-    assert found.step_error["X"][-1, 0] == approx(bias, rel=0.8)
+    found = run(model, {}, [0, 2], solver, step=0.5, paths=36_000, step_error=True)
+    within(found.mean["X"][-1, 0], arrivals(0.5), found.mean_error["X"][-1, 0])
+    bias = 2 * (arrivals(0.25) - arrivals(0.5))
+    within(found.step_error["X"][-1, 0], bias, error_of_bias(found, compared=1000))
 
 
-@validate
+@slow
+@pytest.mark.filterwarnings("ignore:.*step")
 def test_the_bias_of_a_multinomial_step_in_a_handful_is_measured():
     found = run(
-        BirthDeath(1, 0, 0), {"X": 1}, [0, 1], "multinomial", 100_000, 0.125, step_error=True
+        BirthDeath(1, 0, 0), {"X": 1}, [0, 1], "multinomial", 12_000_000, 0.5, step_error=True
     )
-    within(found.mean["X"][-1, 0], 1.125**8, found.mean_error["X"][-1, 0])
-    assert found.step_error["X"][-1, 0] == approx(np.e - 1.125**8, rel=0.7)
+    within(found.mean["X"][-1, 0], 1.5**2, found.mean_error["X"][-1, 0])
+    bias = 2 * (1.25**4 - 1.5**2)
+    within(found.step_error["X"][-1, 0], bias, error_of_bias(found, compared=100_000))
 
 
 @pytest.mark.parametrize("solver", BOTH)
@@ -290,8 +303,8 @@ def slopes(model, initial, times, names, outcomes, solver, step=0.005, paths=32_
 def agrees(found, name, exact, at, share=0.1):
     """With the differences of `exact`, to an error of less than this `share`."""
     slope = (exact(at + 1e-5) - exact(at - 1e-5)) / 2e-5
-    within(found.gradient[name], slope, found.gradient_error[name])
-    assert np.max(found.gradient_error[name]) < share * np.abs(slope).max()
+    largest = share * np.abs(slope).max()
+    within(found.gradient[name], slope, found.gradient_error[name], largest=largest)
 
 
 @pytest.mark.parametrize("solver", BOTH)

@@ -83,7 +83,7 @@ def test_the_gradients_of_its_mean_and_its_sd_in_the_level():
     assert sd_slope == approx(slope * (0.5 - mean) / np.sqrt(mean * (1 - mean)), rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_where_a_path_can_pass_without_noise_there_is_no_gradient():
     def slope(of, model):
         return jax.jvp(lambda x: chance(of, x, model, paths=64, step=1).mean, (0.1,), (1.0,))[1]

@@ -68,6 +68,7 @@ def test_summaries_match_numpy_and_the_histogram_keeps_its_bound():
             found["x"][-1],
             scipy.stats.norm.ppf(level, 9, 4),
             streamed.quantile_error[level]["x"][-1],
+            largest=0.1,
         )
 
 

@@ -122,7 +122,7 @@ def test_correlated_stratonovich_noise_has_the_exact_solution():
     noise = jaxepi.Proportional({"x": [0.3, 0.5]}, correlation=[[1, -0.8], [-0.8, 1]])
     model = Linear(np.zeros((2, 2)), noise=noise, convention="stratonovich")
     logs = np.log(paths_of(model, {"x": 1}, [0, 1], 0.02, 8000, solver="splitting")["x"][:, -1])
-    within(logs.mean(axis=0), 0, np.array([0.3, 0.5]) / np.sqrt(8000))
+    within(logs.mean(axis=0), 0, np.array([0.3, 0.5]) / np.sqrt(8000), largest=0.006)
     within(np.corrcoef(logs.T)[0, 1], -0.8, 0.36 / np.sqrt(8000))
 
 

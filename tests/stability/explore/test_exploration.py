@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 import scipy.optimize
-from cases import KEY, Linear, approx, example, noisy, scenario
+from cases import KEY, Linear, approx, example, noisy, scenario, within
 
 import jaxepi
 from jaxepi import MeanSquare
@@ -45,6 +45,16 @@ def test_the_explore_command(tmp_path):
     assert tmp_path / "explore-map.png" in jaxepi.save_result(result, tmp_path)
 
 
+@pytest.mark.slow
+def test_the_exponents_of_moments_from_a_scenario(tmp_path):
+    changes = {"explore": {"moments": [2]}, "noise__sigma": {"x": 1.5, "y": 1.5}}
+    rough = scenario("ratio-sirs-scaled", threshold__tolerance=0.02, **changes)
+    result = jaxepi.run(rough, "explore")
+    moments = result.summary["moments"]
+    within(moments["exponent"], rate((1.5, 1.5)), moments["standard_error"])
+    assert tmp_path / "explore-moments.png" in jaxepi.save_result(result, tmp_path)
+
+
 def test_the_critical_value_of_a_rate():
     model = noisy(example("ratio-sirs-scaled"), x=1.5, y=1.5)
     found = jaxepi.critical_value(model, MeanSquare(), "R0")
@@ -52,6 +62,15 @@ def test_the_critical_value_of_a_rate():
         scipy.optimize.brentq(lambda r0: rate((1.5, 1.5), r0=r0), 1.5, 4.5), rel=1e-6
     )
     assert not found.stable_below
+
+
+@pytest.mark.slow
+def test_a_value_that_never_changes_the_verdict_has_no_critical_one():
+    # A triangular system is as stable as its diagonal, whatever couples its parts.
+    model = Linear([[-1.0, 0.5], [0.0, -1.0]], noise=jaxepi.Proportional({"x": [0.5, 0.5]}))
+    found = jaxepi.critical_value(model, MeanSquare(about="disease-free"), "matrix[0, 1]")
+    assert found.value is None
+    assert "stable wherever it exists" in found.reason
 
 
 @pytest.mark.slow

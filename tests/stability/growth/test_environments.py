@@ -218,7 +218,7 @@ GROWTH = np.array([-0.6, 0.1])
 SIGMA = np.array([0.2, 0.5])
 
 
-@pytest.mark.validate
+@pytest.mark.slow
 def test_the_exact_mean_square_threshold_under_switching():
     def scale(rates):
         rates = rates * (1 - np.eye(2))

@@ -101,7 +101,7 @@ def test_the_gradient_of_ones_own_criterion_has_its_sampling_error():
     sizes = np.array([run.gradient["gamma"] / run.gradient_error["gamma"] for run in runs])
     assert scipy.stats.kstest(sizes, scipy.stats.t(7, scale=(5 / 7) ** 0.5).cdf).pvalue > 1e-3
     slope = 1 / (1.2 * np.sqrt(2 * np.log(1.2)))
-    within(runs[0].gradient["beta"], slope, runs[0].gradient_error["beta"])
+    within(runs[0].gradient["beta"], slope, runs[0].gradient_error["beta"], largest=0.1 * slope)
 
 
 def answer(**fields):

@@ -209,7 +209,7 @@ def test_the_model_of_zhao_and_others_has_its_familys_threshold_and_gradient():
     agree(*network(0.1), criterion, names | {"sigma": "noise.sigma.I"})
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_and_its_familys_exponent_of_extinction():
     criterion = jaxepi.Extinction(tolerance=0.02)
     keys = jax.random.split(KEY)

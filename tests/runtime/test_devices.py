@@ -61,6 +61,7 @@ def test_two_processes_give_the_paths_of_one_device(tmp_path):
     np.testing.assert_allclose(two, one, rtol=1e-12, equal_nan=False)
 
 
+@pytest.mark.validate
 def test_when_a_process_dies_the_run_says_so_and_resumes(tmp_path):
     arguments = (
         *SIMULATE,

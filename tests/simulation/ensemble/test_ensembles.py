@@ -24,6 +24,7 @@ class Explosive(jaxepi.AbstractModel):
         ]
 
 
+@pytest.mark.slow
 def test_a_path_does_not_depend_on_blocks_devices_or_ensemble_size():
     def run(**options):
         found = simulate(

@@ -55,6 +55,7 @@ def test_the_exponents_of_moments_from_a_scenario(tmp_path):
     assert tmp_path / "explore-moments.png" in jaxepi.save_result(result, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_critical_value_of_a_rate():
     model = noisy(example("ratio-sirs-scaled"), x=1.5, y=1.5)
     found = jaxepi.critical_value(model, MeanSquare(), "R0")

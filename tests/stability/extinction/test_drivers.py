@@ -38,7 +38,7 @@ def exponents(beta, paths=400, steps=4000, dt=0.1):
     return np.mean(growth[steps // 5 :], axis=0) / dt
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_exponent_of_two_stages_and_its_gradient():
     scenario = seirs()
 

@@ -110,7 +110,7 @@ def test_each_member_of_a_batch_takes_the_first_method_that_holds_for_it():
     assert errors.max() < 1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_where_no_formula_holds_paths_are_drawn_under_jit_too():
     class Vaccinated(Open):
         compartments = ("S", "I", "V")

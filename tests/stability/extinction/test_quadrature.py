@@ -108,7 +108,7 @@ def test_a_margin_and_its_gradient_down_to_no_noise(scale):
     assert jax.grad(margin)(0.2) == approx(differences(margin, 0.2, 1e-5), rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_stratonovich_noise_and_single_precision():
     stratonovich = model(convention="stratonovich")
     found = jaxepi.stability_margin(stratonovich, EXTINCTION, INITIAL, key=KEY)

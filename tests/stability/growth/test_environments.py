@@ -326,7 +326,7 @@ def test_escape_under_a_driver():
     assert found.gradient["components.inflow.sigma"] == approx(-scale / 0.01, rel=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 @pytest.mark.parametrize("signed", [(), ("X",)], ids=["not signed", "signed"])
 def test_a_driver_written_as_a_compartment_must_be_signed(signed):
     class Driven(jaxepi.AbstractModel):

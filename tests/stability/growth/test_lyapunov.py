@@ -110,6 +110,7 @@ def test_the_recovered_count_as_the_susceptible_they_will_become():
     assert slopes["R"] == approx(slopes["S"])
 
 
+@pytest.mark.slow
 def test_the_gradient_does_not_depend_on_units():
     matrix, units = np.array([[-0.1, 0.2], [0.1, 0.1]]), np.array([[1, 1e3], [1e-3, 1]])
 

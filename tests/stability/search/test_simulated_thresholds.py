@@ -81,6 +81,7 @@ def test_lyapunov_exponents_and_no_almost_sure_threshold():
     )
 
 
+@pytest.mark.slow
 def test_a_search_that_runs_out_of_rounds_gives_no_number():
     found = jaxepi.noise_threshold(example("ratio-sirs-scaled"), Moment(1.5, max_rounds=3), key=KEY)
     assert found.status == Status.not_converged

@@ -22,6 +22,11 @@ def _verdict(condition: ConditionSummary) -> str:
     return f"{verdict}. Its limit is {number(condition.scale)} times this noise."
 
 
+def condition(summary: ConditionSummary) -> Section:
+    claim = f"{summary.name} claims that {summary.claim}, under a condition."
+    return Section.of("Condition", [claim, _verdict(summary)], [])
+
+
 def analyze(summary: AnalyzeSummary) -> Section:
     sentences = [_r0(summary), _at_start(summary), *_long_run(summary), summary.reason or ""]
     if summary.outbreak_probability or (summary.outbreak_probability == 0 and summary.r0 is None):

@@ -22,6 +22,7 @@ from jaxepi.report.sections.section import Section, TextTable
 from jaxepi.simulation.ensemble.gradients import OutcomeGradient
 from jaxepi.simulation.ensemble.outcomes import Outcome
 from jaxepi.stability.criteria.results import Margin
+from jaxepi.stability.theorems import Condition
 from jaxepi.stationary.fluctuations import Fluctuations
 from jaxepi.summaries import calibration, ensembles, equilibria, forecasts, stability
 
@@ -33,6 +34,8 @@ _WIDTH = 88
 
 def section_for(result: object) -> Section:
     """The section that a command shows for `result`, or the part of one that is about it."""
+    if isinstance(result, Condition):
+        return sections.equilibria.condition(equilibria.of_condition(result))
     if found := findings_of(result):
         return sections.rendered(found.summary)
     match result:

@@ -181,7 +181,7 @@ def _run(
     if leader:
         if checkpoint is not None and checkpoint.redone:
             display.warn(
-                f"The checkpoint is from an earlier version, or from other devices."
+                "The checkpoint is from an earlier version, or from other devices."
                 f" {checkpoint.redone} of its records could not be used, so that work was done"
                 " again."
             )

@@ -74,14 +74,11 @@ class Linearised:
         """
         if self._scheme.negative == "keep":
             return updated
-        counts = self._layout.nonnegative
-        is_count = self._layout.pack(
-            {key: jnp.full_like(x, key in counts) for key, x in self._layout.full(0).items()}
-        )
+        is_count = self._layout.mask(self._layout.nonnegative)
         sd = safe_sqrt(jnp.diagonal(updated.covariance))
         typical = safe_sqrt(jnp.diagonal(prior.covariance - updated.covariance))
         knee = sd * typical / jnp.where(sd + typical > 0, 2 * (sd + typical), 1)
-        bent = (is_count > 0) & (updated.mean < knee)
+        bent = is_count & (updated.mean < knee)
         # This meets the straight line at the knee with the same slope, and only tends to zero.
         curve = knee**2 / jnp.where(bent, 2 * knee - updated.mean, 1)
         return updated._replace(mean=jnp.where(bent, curve, updated.mean))

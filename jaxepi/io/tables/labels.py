@@ -62,8 +62,9 @@ def order_of(labels: Sequence[str] | None, groups: Groups, size: int) -> np.ndar
 
 
 def labels_in(table: HeadedTable, values: str, groups: Groups) -> list[str] | None:
-    """The column beside that of the `values` which names the most `groups`, if one names any."""
-    others = [at for at in range(len(table.header)) if at != table.index(values)]
+    """The column beside that of the `values` which names the most `groups`, if any has names."""
+    own = table.index(values)
+    others = [at for at in range(len(table.header)) if at != own]
     columns = [[plain(row[at]) for _, row in table.rows] for at in others]
     for column in columns:
         if _matched(column, groups) is not None:

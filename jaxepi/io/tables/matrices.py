@@ -11,7 +11,7 @@ from .grids import Cell, CellGrid, Row, grids, plain
 from .labels import Groups, labels_in, places_in
 from .numbers import NumberReader, readings
 from .series.base import FileLayout
-from .table import find_table
+from .table import HeadedTable, find_table
 
 _TOTALS = ("total", "sum", "all", "all ages")
 CHOOSE_COLUMNS = (
@@ -122,13 +122,7 @@ def read_column(
 
     Its labels are the column called `labels`, or else any that names the `groups`.
     """
-    wanted = [column, *([labels] if labels else []), *layout.where]
-    table = find_table(content, layout, wanted).where(layout.where)
-    table = table.only([_holds_values(row, len(table.header)) for _, row in table.rows])
-    table.require_rectangular()
-    values = NumberReader(table.grid, layout.decimal).complete(
-        table.cells(column), lambda i: table.place(i, column)
-    )
+    table, values = _rows_with_values(content, layout, [column, *filter(None, [labels])], column)
     if not len(values):
         raise InputError(f"column '{column}' has no value. Give a number there.")
     beside = list(map(plain, table.cells(labels))) if labels else labels_in(table, column, groups)
@@ -142,13 +136,8 @@ def read_pairs(
 
     Its rows and columns are the `groups`, and a pair that is not listed is zero.
     """
-    table = find_table(content, layout, [*columns, *layout.where]).where(layout.where)
-    table = table.only([_holds_values(row, len(table.header)) for _, row in table.rows])
+    table, values = _rows_with_values(content, layout, columns, columns[2])
     table.require_rows()
-    table.require_rectangular()
-    values = NumberReader(table.grid, layout.decimal).complete(
-        table.cells(columns[2]), lambda index: table.place(index, columns[2])
-    )
     pairs = zip(*(places_in(table, name, groups) for name in columns[:2]), strict=True)
     matrix = np.zeros((len(groups), len(groups)))
     firsts: dict[tuple[int, int], int] = {}
@@ -161,6 +150,17 @@ def read_pairs(
         matrix[pair] = values[index]
     names = [str(group) for group in groups]
     return LabelledMatrix(matrix, row_labels=names, column_labels=names)
+
+
+def _rows_with_values(
+    content: bytes, layout: FileLayout, wanted: Sequence[str], column: str
+) -> tuple[HeadedTable, np.ndarray]:
+    """The chosen rows of the table with the `wanted` columns, and the numbers in one `column`."""
+    table = find_table(content, layout, [*wanted, *layout.where]).where(layout.where)
+    table = table.only([_holds_values(row, len(table.header)) for _, row in table.rows])
+    table.require_rectangular()
+    reader = NumberReader(table.grid, layout.decimal)
+    return table, reader.complete(table.cells(column), lambda index: table.place(index, column))
 
 
 def _holds_values(row: list[Cell], width: int) -> bool:

@@ -129,7 +129,7 @@ def table_under(grid: CellGrid, at: int) -> HeadedTable:
         header.pop()
     rows = [row for row in grid.rows[at + 1 :] if row[1][: len(header)] != header]
     # R writes a name before each row, and no header for those names.
-    full = [(n, row) for n, row in rows if len(row) > 1 and not plain(row[0]).startswith("#")]
+    full = [(n, row) for n, row in rows if len(row) > 1 and not _is_comment(row)]
     is_wider = full and all(len(row) == len(grid.rows[at][1]) + 1 for _, row in full)
     if is_wider and header and _names_rows(grid, header, full):
         header.insert(0, "")

@@ -1,6 +1,7 @@
 """Many parameter values at once."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Unpack
 
@@ -137,8 +138,10 @@ def sweep(
                 progress(min(1.0, (first + length) / len(points)))
         return jax.tree.map(lambda *each: jnp.concatenate(each)[: len(points)], *parts)
 
+    # The first point stands for all, as far as the model's structure goes.
+    first_plan = functools.cache(lambda: shared.plan(points[0]))
     context = tuple(shared)
-    planned = shared.plan(points[0]).outcomes.values() if store is not None else ()
+    planned = first_plan().outcomes.values() if store is not None else ()
     if any(isinstance(outcome, BridgedExceeds) for outcome in planned):
         # Records from before crossings between steps were counted must not be reused.
         context = *context, "bridged"
@@ -149,8 +152,7 @@ def sweep(
     if reviewed:
         found = in_chunks(_reviews, Journal(store, ("step", *context)), stage(progress, share, 1))
     if not is_traced(result):
-        # The first point stands for all, as far as the model's structure goes.
-        process = shared.plan(points[0]).process
+        process = first_plan().process
         warn_of_paths(process, result)
         _warn_of_losses(result)
         if found is not None:

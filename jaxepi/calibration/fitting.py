@@ -18,7 +18,7 @@ from jaxepi.numerics.arrays import require_count
 from jaxepi.numerics.loops import Progress, stage
 from jaxepi.runtime.journal import Store
 
-from .data.schedule import Observed, Schedule, schedule_for
+from .data.schedule import Observed, Schedule
 from .data.series import Data, as_data
 from .filters.likelihood import (
     AbstractLikelihood,
@@ -166,7 +166,7 @@ def prepare(
     setup = problem.setup()
     likelihood.check(setup.model, setup.initial)
     unknowns = unknowns_of(problem, data, estimate, bounds, priors)
-    schedule = schedule_for(setup, data, likelihood.step)
+    schedule = likelihood.schedule(setup, data)
     likelihood.check_run(setup, schedule)
     return unknowns, schedule
 

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxepi.errors import warn_accuracy
 from jaxepi.models.base import AbstractModel, Model
+from jaxepi.models.components.implied import Delay
 from jaxepi.models.delays.kernels import AbstractKernel
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Initial, State, net_change
@@ -103,10 +104,12 @@ def widen_delays(
 
 def warn_if_narrow(dynamics: Dynamics, y: State) -> None:
     """Warn if the model responds at `y` faster than a delay's filter can follow."""
-    if not _approximate(dynamics.model) or is_traced(known := frozen((dynamics, y))):
+    filtered = dynamics.named(lambda each: isinstance(each, Delay))
+    kernels = {name: x for name, x in _approximate(dynamics.model).items() if name in filtered}
+    if not kernels or is_traced(known := frozen((dynamics, y))):
         return
     rates = _responses(*known)
-    for name, kernel in _approximate(dynamics.model).items():
+    for name, kernel in kernels.items():
         if 1.5 * float(rates[name]) > kernel.bandwidth:
             warn_accuracy(
                 f"The delay '{name}' is long beside the model's response, and its filter is "

@@ -183,7 +183,7 @@ class Dynamics(eqx.Module):
 
     def _complete(self, now: Time, y: State) -> State:
         layout = self.layout
-        if all(key in y for key in layout.keys):
+        if all(slot.key in y or slot.role is Role.past for slot in layout.slots):
             return y
         resting = layout.full(0)
         for site, component in self.components():
@@ -205,6 +205,10 @@ class Dynamics(eqx.Module):
         view = self.visible(y)
         for site, component in self.components():
             view |= component.offer(site, now, y)
+        shares = {site.name: component.at_once() for site, component in self.components()}
+        if shares := {name: share for name, share in shares.items() if share is not None}:
+            inputs = self._delayed(now, view)
+            view |= {name: view[name] + share * inputs[name] for name, share in shares.items()}
         return view
 
     @property
@@ -330,7 +334,7 @@ class Dynamics(eqx.Module):
 
     def start(self) -> State:
         """The slots that flow, at the start."""
-        return self.at_rest(self.initial, given_past(self.model.kernels(), self.groups))
+        return self.at_rest(self.initial, given_past(self.model.kernels(), self.implied))
 
     # How the components move.
 

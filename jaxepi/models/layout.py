@@ -24,6 +24,8 @@ class Role(enum.Enum):
     """A random parameter, which moves by its own transition."""
     record = enum.auto()
     """What a component remembers, which changes only when it jumps."""
+    past = enum.auto()
+    """What a delay has stored. It changes between steps, and is set aside during each."""
 
 
 FLOWING = (Role.compartment, Role.delay, Role.total)

@@ -17,8 +17,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxepi.errors import AccuracyWarning, InputError
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
-from jaxepi.models.outflows import gains_and_losses
 from jaxepi.models.structure.environment import environments, in_each
+from jaxepi.models.structure.exits import fastest_exit
 from jaxepi.numerics.arrays import Scalar, floats
 from jaxepi.numerics.programs.compiling import jit
 from jaxepi.runtime.devices import map_over_devices
@@ -66,14 +66,6 @@ def _is_imported(dynamics: Dynamics, period: Scalar) -> Array:
     settings = environments(dynamics, reach=1)
     found = jax.vmap(lambda t: in_each(lambda each: arrivals(t, each), settings))(period * _PHASES)
     return found.max() > 0
-
-
-@jit
-def fastest_exit(dynamics: Dynamics) -> Scalar:
-    """The highest rate per head at which a compartment is left, near the start."""
-    state = dynamics.filled(dynamics.initial)
-    loss = gains_and_losses(dynamics.flows(0.0, dynamics.at_rest(state)), state)[1]
-    return jnp.stack([loss[name] / state[name] for name in dynamics.layout.nonnegative]).max()
 
 
 class ConditionedRun(Run):

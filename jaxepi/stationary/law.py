@@ -14,6 +14,7 @@ from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Initial
 from jaxepi.models.problem import AbstractProblem, stated
 from jaxepi.models.status import Status
+from jaxepi.models.structure.exits import fastest_exit
 from jaxepi.models.structure.periodicity import period_of, repeats, with_period
 from jaxepi.numerics.arrays import is_traced, require_positive
 from jaxepi.numerics.loops import Progress
@@ -22,7 +23,7 @@ from jaxepi.numerics.quantile_levels import LEVELS
 from jaxepi.simulation.schemes.choice import scheme_for
 
 from .averages import BINS, QUARTERS, Statistics
-from .conditioned import ConditionedRun, can_die_out, fastest_exit
+from .conditioned import ConditionedRun, can_die_out
 from .errors import measure_step_bias, relative_sampling_error, whole_error
 from .result import StationaryLaw
 from .runs import Run, Sampling, Simulation

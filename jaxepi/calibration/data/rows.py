@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxepi.calibration.observations.base import AbstractObservation, Snapshot
 from jaxepi.calibration.observations.censoring import log_chance
-from jaxepi.models.components.report import Report
+from jaxepi.models.components.report import AbstractReport
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State, total_key
 from jaxepi.numerics.accelerator import either
@@ -56,9 +56,11 @@ def report_name(index: int, flow: str) -> str:
     return f"observation {index} of {flow}"
 
 
-def _reports(dynamics: Dynamics) -> dict[str, Report]:
+def _reports(dynamics: Dynamics) -> dict[str, AbstractReport]:
     return {
-        context.name: each for context, each in dynamics.components() if isinstance(each, Report)
+        context.name: each
+        for context, each in dynamics.components()
+        if isinstance(each, AbstractReport)
     }
 
 

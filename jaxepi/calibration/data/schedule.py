@@ -15,7 +15,10 @@ from jaxepi.calibration.observations.base import AbstractObservation, Snapshot
 from jaxepi.calibration.observations.censoring import terms_needed
 from jaxepi.errors import InputError, located, unknown
 from jaxepi.models.base import check_run
-from jaxepi.models.components.report import Report
+from jaxepi.models.components.report import AbstractReport, Report
+from jaxepi.models.components.stored import StoredReport
+from jaxepi.models.delays.kernels import AbstractKernel, AbstractWindow
+from jaxepi.models.delays.tape import Resolution, Tape
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.problem import Setup
 from jaxepi.numerics.accelerator import is_accelerated
@@ -23,6 +26,7 @@ from jaxepi.numerics.arrays import Scalar, as_array, floats, is_traced
 from jaxepi.numerics.padding import pad_rows
 from jaxepi.numerics.programs.compiling import shapes_only
 from jaxepi.simulation.engine.grid import Grid, grid_through
+from jaxepi.simulation.engine.past import along_paths
 
 from .rows import Row, report_name
 from .series import Data
@@ -39,6 +43,8 @@ class Schedule(eqx.Module):
         reports: each observation, by its index, that sees a flow over a period of its own or
             after a delay, with that flow and the bandwidth of the delay.
         used: how many intervals are real, if copies of the last one follow as padding.
+        resolution: of the stored past. Without one, every delay is a filter.
+        instant: for an adaptive solver, the shortest time scale that a filter may have.
     """
 
     origin: Scalar
@@ -50,6 +56,8 @@ class Schedule(eqx.Module):
     longest_step: float = eqx.field(static=True)
     reports: tuple[tuple[int, str, float], ...] = eqx.field(static=True)
     used: Int[Array, ""] | None = None
+    resolution: Resolution | None = None
+    instant: Scalar | None = eqx.field(default=None, metadata={"recorded_as": None})
 
     def padded(self) -> "Schedule":
         """This schedule in one of a few sizes, so that data of similar length share a program.
@@ -72,17 +80,24 @@ class Schedule(eqx.Module):
         return len(self.ends) if self.used is None else self.used
 
     def dynamics(self, setup: Setup) -> Dynamics:
-        plain = dynamics = Dynamics(setup.model, setup.initial, self.origin, self.totals)
+        plain = Dynamics(setup.model, setup.initial, self.origin, self.totals)
+        dynamics = plain = along_paths(plain, self.resolution, self.instant)
         for index, flow, bandwidth in self.reports:
             report = Report(flow)
             if (kernel := setup.observations[index].delay) is not None:
-                rates = {each.name: each.rate for each in plain.flows(0.0, plain.start())}
-                rate = rates.get(flow, jnp.zeros(plain.groups))
-                report = Report.delayed(
-                    flow, dataclasses.replace(kernel, bandwidth=bandwidth), rate
-                )
+                report = self._delayed(plain, flow, kernel, bandwidth)
             dynamics = dynamics.with_component(report_name(index, flow), report)
         return dynamics
+
+    def _delayed(
+        self, dynamics: Dynamics, flow: str, kernel: AbstractKernel, bandwidth: float
+    ) -> AbstractReport:
+        rates = {each.name: each.rate for each in dynamics.flows(0.0, dynamics.start())}
+        rate = rates.get(flow, jnp.zeros(dynamics.groups))
+        if isinstance(kernel, AbstractWindow) and self.resolution is not None:
+            return StoredReport(flow, kernel, Tape.reaching(kernel.length, self.resolution), rate)
+        widened = dataclasses.replace(kernel, bandwidth=bandwidth)
+        return Report.delayed(flow, widened, rate, self.instant)
 
 
 Observed = AbstractObservation | Sequence[AbstractObservation]
@@ -215,8 +230,6 @@ def _reports(
                 f"the {key} of column '{name}' acts on the total of a flow, and its mean has none."
                 f" Observe a flow's total, or remove {key}."
             )
-        if kernel is not None:
-            reporting.warn_of_blurred_jumps(name, kernel, Dynamics(setup.model, setup.initial))
         if kernel is not None or not fresh[:, index].all():
             bandwidth = 0.0 if kernel is None else reporting.bandwidth_for(kernel, data)
             reports += [(index, flow, bandwidth) for flow in flows[index]]

@@ -1,7 +1,9 @@
 """A normal law over the state: carried through the process, and updated by a row of data."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,6 +18,7 @@ from jaxepi.models.flows import State
 from jaxepi.models.layout import Vector
 from jaxepi.numerics.arrays import Scalar, floats, safe_sqrt, select
 from jaxepi.simulation.engine.grid import Grid
+from jaxepi.simulation.engine.past import stored_components
 from jaxepi.simulation.engine.process import Jump, Piece, Process, Step
 from jaxepi.simulation.schemes.diffusion import Diffusion
 
@@ -115,7 +118,14 @@ class Linearised:
         """The law at the end of the `interval` that leads to `row`."""
         dynamics = self.process.dynamics
         gaussian = self._through(gaussian, lambda y, _: restart_totals(dynamics, y, row), 0)
-        return self.process.advance(gaussian, interval, self._step, _STORED_STEPS)
+        gaussian = self.process.advance(gaussian, interval, self._step, _STORED_STEPS)
+        return self._with_past(gaussian, lambda y: self.process.observed(interval.end, y))
+
+    def _with_past(self, gaussian: Gaussian, change: Callable[[State], State]) -> Gaussian:
+        """The law after a `change` that only a delay with a stored past needs."""
+        if not stored_components(self.process.dynamics):
+            return gaussian
+        return self._through(gaussian, lambda y, _: change(y), 0)
 
     def _step(self, gaussian: Gaussian, step: Step) -> Gaussian:
         process = self.process
@@ -131,10 +141,11 @@ class Linearised:
         def apply(gaussian: Gaussian, jump: Jump) -> Gaussian:
             return self._through(gaussian, lambda y, _: jump(process, y), 0)
 
+        gaussian = self._with_past(gaussian, lambda y: operator.or_(*process.opened(step, y)))
         gaussian = process.split(step, gaussian, flow, apply)
-        if not (draws := process.dynamics.draws):
-            return gaussian
-        return self._through(gaussian, lambda y, normals: process.finish(step, y, normals), draws)
+        if draws := process.dynamics.draws:
+            gaussian = self._through(gaussian, partial(process.finish, step), draws)
+        return self._with_past(gaussian, partial(process.closed, step))
 
 
 class Update(NamedTuple):

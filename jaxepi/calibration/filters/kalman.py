@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi.calibration.data.rows import Row, expected, restart_paths, snapshots
 from jaxepi.calibration.data.schedule import Schedule
+from jaxepi.calibration.data.series import Data
 from jaxepi.errors import InputError
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.dynamics import Dynamics
@@ -24,9 +25,15 @@ from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.random.draws import Draws
 from jaxepi.simulation.schemes.choice import scheme_for
 
+from .delays import at_fixed_steps
 from .gaussian import Gaussian, Linearised, Update, update
 from .likelihood import AbstractLikelihood, Pass, Samples
 from .smoothing import draw_from, smoothed_laws
+
+_MOST_STORED = 64
+_FEWEST_STORED = 20
+"""A delay's stored past is part of the covariance, so it has this many numbers over all the groups,
+and at least this many in each."""
 
 
 class _History(NamedTuple):
@@ -64,6 +71,11 @@ class KalmanFilter(AbstractLikelihood):
 
     def __check_init__(self) -> None:
         require_positive("step", self.step)
+
+    def schedule(self, setup: Setup, data: Data) -> Schedule:
+        groups = Dynamics(setup.model, setup.initial).groups
+        most = max(_MOST_STORED // groups, _FEWEST_STORED)
+        return at_fixed_steps(setup, super().schedule(setup, data), smooth=True, most=most)
 
     def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
         if jumping := Dynamics(model, initial).named(lambda each: not each.smooth):

@@ -107,6 +107,10 @@ class AbstractLikelihood(eqx.Module):
     def run(self, setup: Setup, schedule: Schedule, key: PRNGKeyArray) -> Pass:
         """One pass through the data."""
 
+    def schedule(self, setup: Setup, data: Data) -> Schedule:
+        """`data`, checked against the observations and laid out as this method steps through it."""
+        return schedule_for(setup, data, self.step)
+
     def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
         """Raise an `InputError` if this method cannot work on `model`."""
 
@@ -210,7 +214,7 @@ def log_likelihood(
     require_count("replicates", replicates)
     if likelihood.stochastic and key is None:
         raise InputError("a particle filter needs a key: key=jax.random.key(0).")
-    schedule = schedule_for(setup, data, likelihood.step)
+    schedule = likelihood.schedule(setup, data)
     likelihood.check_run(setup, schedule)
     key = jax.random.key(0) if key is None else key
     with placed_for(likelihood, setup, schedule):

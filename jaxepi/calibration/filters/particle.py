@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi.calibration.data.schedule import Schedule
+from jaxepi.calibration.data.series import Data
 from jaxepi.errors import InputError
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
@@ -19,12 +20,14 @@ from jaxepi.models.problem import Setup
 from jaxepi.numerics.arrays import Tree, is_traced, require_count, require_positive
 from jaxepi.runtime.memory import require_room
 from jaxepi.simulation.counts.names import is_whole
+from jaxepi.simulation.engine.past import set_aside
 from jaxepi.simulation.engine.paths import start_paths
 from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.random.draws import Draws
 from jaxepi.simulation.schemes.choice import scheme_for
 from jaxepi.simulation.schemes.diffusion import Diffusion
 
+from .delays import at_fixed_steps
 from .likelihood import AbstractLikelihood, Pass, Samples
 from .particle_loop import filter_particles
 from .smoothing import ancestors
@@ -63,6 +66,9 @@ class ParticleFilter(AbstractLikelihood):
         if not 0 <= self.discount <= 1:
             raise InputError(f"discount is {self.discount:g}. Give a number from 0 to 1.")
 
+    def schedule(self, setup: Setup, data: Data) -> Schedule:
+        return at_fixed_steps(setup, super().schedule(setup, data), smooth=False)
+
     def check_run(self, setup: Setup, schedule: Schedule) -> None:
         if self.whole and not is_traced(schedule):
             dynamics = schedule.dynamics(setup)
@@ -93,6 +99,7 @@ class ParticleFilter(AbstractLikelihood):
     def sample_states(
         self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
     ) -> Samples:
+        dynamics = schedule.dynamics(setup)
         run_key, pick_key = jax.random.split(key)
         # Resampling leaves relatives side by side, so the picks are spread evenly.
         spots = (jnp.arange(float(count)) + jax.random.uniform(pick_key)) * self.particles / count
@@ -102,6 +109,7 @@ class ParticleFilter(AbstractLikelihood):
             return jax.tree.map(lambda x: jnp.moveaxis(x[..., picks], -1, 0), y)
 
         def keep(before: State, y: State, parents: Array) -> tuple[State, State, State, Array]:
+            before, y = (set_aside(dynamics, each)[0] for each in (before, y))
             return picked(before), picked(y), y, parents
 
         run, kept = self._filter(setup, schedule, run_key, keep)

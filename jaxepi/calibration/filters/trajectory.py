@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi.calibration.data.rows import Row, expected, log_density, restart_totals, snapshots
 from jaxepi.calibration.data.schedule import Schedule
+from jaxepi.calibration.data.series import Data
 from jaxepi.errors import InputError
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.dynamics import Dynamics
@@ -20,10 +21,12 @@ from jaxepi.numerics.arrays import Scalar, floats
 from jaxepi.numerics.padding import scan_first
 from jaxepi.simulation.engine.alarms import raised
 from jaxepi.simulation.engine.grid import Grid
+from jaxepi.simulation.engine.past import set_aside
 from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.schemes.diffusion import treatment
 from jaxepi.simulation.schemes.ode import Adaptive
 
+from .delays import for_adaptive
 from .likelihood import AbstractLikelihood, Pass, Samples
 
 _FORWARD_UNKNOWNS = 16
@@ -39,7 +42,7 @@ class Trajectory(AbstractLikelihood):
     that switches or has random events has no one solution, and is refused.
 
     Attributes:
-        stiff: use an implicit solver. A fit chooses it by itself for very short delays.
+        stiff: use an implicit solver. A fit chooses it by itself where a delay needs it.
         forward: differentiate in forward mode, which compiles and runs faster for a few
             parameters. A fit chooses it by itself.
 
@@ -58,6 +61,9 @@ class Trajectory(AbstractLikelihood):
     @property
     def forward_mode(self) -> bool:
         return self.forward
+
+    def schedule(self, setup: Setup, data: Data) -> Schedule:
+        return for_adaptive(setup, super().schedule(setup, data), data)
 
     def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
         jumping = Dynamics(model, initial).named(lambda each: each.random and not each.smooth)
@@ -87,7 +93,8 @@ class Trajectory(AbstractLikelihood):
         def advance(y: State, inputs: tuple[Grid, Row]) -> tuple[State, State]:
             interval, row = inputs
             y = process.advance(restart_totals(dynamics, y, row), interval, process.solve)
-            return y, y
+            y = process.observed(interval.end, y)
+            return y, set_aside(dynamics, y)[0]
 
         start = process.start(jnp.zeros(dynamics.draws))
         _, ys = scan_first(schedule.used, advance, start, (schedule.grid, schedule.rows))

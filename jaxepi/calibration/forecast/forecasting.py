@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxepi.calibration.data.schedule import schedule_for
 from jaxepi.calibration.data.series import Data
 from jaxepi.calibration.filters.likelihood import AbstractLikelihood
 from jaxepi.calibration.filters.particle import ParticleFilter
@@ -74,7 +73,7 @@ def own_method(fitted: Fitted) -> AbstractLikelihood:
     if not is_random(fitted, method):
         return Trajectory()
     setup = fitted.problem.setup()
-    return method.suited(setup, schedule_for(setup, fitted.data, method.step), 0)
+    return method.suited(setup, method.schedule(setup, fitted.data), 0)
 
 
 def forecast_method(fitted: Fitted, process: ParticleFilter | None) -> AbstractLikelihood:

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi.analysis.next_generation import effective_reproduction
 from jaxepi.calibration.data.rows import Row, expected, snapshots
-from jaxepi.calibration.data.schedule import Schedule, columns_of, schedule_for
+from jaxepi.calibration.data.schedule import Schedule, columns_of
 from jaxepi.calibration.data.series import Data
 from jaxepi.calibration.filters.likelihood import (
     AbstractLikelihood,
@@ -33,6 +33,7 @@ from jaxepi.runtime.devices import devices, map_over_devices
 from jaxepi.runtime.journal import Journal, Store
 from jaxepi.simulation.diagnostics.step_checks import check_step, warn_of_step_checks
 from jaxepi.simulation.engine import alarms
+from jaxepi.simulation.engine.past import for_analysis
 from jaxepi.simulation.engine.process import Process
 
 from .samples import PredictiveSamples
@@ -72,7 +73,7 @@ def sample_predictions(
         ahead: rows after the last value. Only those are then kept, with no Rₜ or `one_step`.
     """
     setup = fitted.problem.setup()
-    schedule = schedule_for(setup, data, method.step)
+    schedule = method.schedule(setup, data)
     if not method.uses_noise:
         draws = _SAMPLES // _RT_SHARE
         method = method.suited(setup, schedule, 0)
@@ -277,7 +278,7 @@ def _reproduction(dynamics: Dynamics, ends: Array, kinds: list[State]) -> list[A
 
     def rt(point: tuple[Scalar, State]) -> Scalar:
         t, y = point
-        now = dynamics.at(dynamics.origin + t).holding(y)
+        now = for_analysis(dynamics).at(dynamics.origin + t).holding(y)
         return effective_reproduction(now, dynamics.visible(y))
 
     states = jax.tree.map(lambda *x: jnp.stack(x)[:, :, ::_RT_SHARE], *kinds)

@@ -6,9 +6,8 @@ import numpy as np
 
 from jaxepi.calibration.data.periods import cycle, preceding
 from jaxepi.calibration.data.series import Data
-from jaxepi.errors import InputError, note, warn_accuracy
-from jaxepi.models.delays.kernels import AbstractKernel, FixedDelay
-from jaxepi.models.dynamics import Dynamics
+from jaxepi.errors import InputError, note
+from jaxepi.models.delays.kernels import AbstractKernel
 from jaxepi.numerics.arrays import is_traced
 
 from .base import AbstractObservation
@@ -116,14 +115,3 @@ def bandwidth_for(kernel: AbstractKernel, data: Data) -> float:
     needed = 2 * np.pi * float(np.max(kernel.time_scale)) / wave
     # Whole multiples keep one compilation for kernels of nearly the same length.
     return kernel.bandwidth * float(np.ceil(needed / kernel.bandwidth))
-
-
-def warn_of_blurred_jumps(column: str, kernel: AbstractKernel, dynamics: Dynamics) -> None:
-    """A fixed delay is a linear filter, which cannot repeat a jump sharply."""
-    sudden = dynamics.named(lambda each: each.moves() or each.stops() is not None)
-    if isinstance(kernel, FixedDelay) and sudden:
-        warn_accuracy(
-            f"The fixed delay of '{column}' blurs a sudden change, such as one by '{sudden[0]}', "
-            "over the rows around it. Use a gamma kernel with a whole shape, which is exact, or "
-            "shift the column's dates."
-        )

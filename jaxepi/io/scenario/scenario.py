@@ -126,9 +126,12 @@ class Scenario(Described):
     def problem(self) -> "ScenarioProblem":
         """Its named values. `fit`, `sweep` and the searches take this in place of a model."""
         # Until a model is needed, JAX is not imported.
+        from jaxepi.numerics.arrays import outside_tracing
+
         from .assembly import assemble
 
-        with self.blamed():
+        # It is kept, so it must hold numbers even if it is first read under `jit`.
+        with self.blamed(), outside_tracing():
             problem = assemble(self.document, self.files, self.clock, self._added, self.stored)
             self._require_covariates(problem, self.clock.end)
         return problem

@@ -169,6 +169,10 @@ class AbstractComponent(eqx.Module):
         """The values that the model's rates can read from it, by name."""
         return {}
 
+    def at_once(self) -> Array | None:
+        """For a delay, the share of its present input that is added to what it offers."""
+        return None
+
     def group_values(self) -> dict[str, Array]:
         """Its values that may have one entry per group, by name."""
         return {}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import equinox as eqx
 
-from jaxepi.models.delays.filters import Filter, FilterStep
+from jaxepi.models.delays.filters import Filter, FilterStep, Signal
 from jaxepi.models.delays.kernels import AbstractKernel
 from jaxepi.models.flows import State, total_key
 from jaxepi.models.layout import Role, Slot
@@ -28,6 +28,9 @@ class Delay(AbstractComponent):
 
     def offer(self, site: ModelContext, t: Time, y: State) -> State:
         return {site.name: self.filter.output(y[delay_key(site.name)])}
+
+    def at_once(self) -> Signal | None:
+        return self.filter.at_once
 
     def settle(self, site: ModelContext, t: Time, y: State) -> State:
         return {delay_key(site.name): self.filter.rest * site.lagged(t, y)[site.name][None]}
@@ -76,10 +79,11 @@ def implied_components(
     return *delays, *(Named(name, RunningTotal()) for name in totals)
 
 
-def given_past(kernels: Mapping[str, AbstractKernel], groups: int) -> State:
-    """The initial slots of the delays whose kernels have a history."""
+def given_past(kernels: Mapping[str, AbstractKernel], implied: tuple[Named, ...]) -> State:
+    """The initial slots of the filters whose kernels have a history."""
+    filters = {x.name: x.component.filter for x in implied if isinstance(x.component, Delay)}
     return {
-        delay_key(name): kernel.history.fill(kernel.filter(groups), kernel.memory)
+        delay_key(name): kernel.history.fill(filters[name], kernel.memory)
         for name, kernel in kernels.items()
-        if kernel.history is not None
+        if kernel.history is not None and name in filters
     }

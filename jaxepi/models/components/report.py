@@ -4,9 +4,11 @@ A delay is applied to the flow's running total X, not to its rate. The reports t
 moved, with its noise, its events and its whole counts: by time t they number ∫ f(s) X(t − s) ds.
 """
 
+import abc
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxepi.models.delays.filters import Filter, FilterState, FilterStep, Signal
 from jaxepi.models.delays.kernels import AbstractKernel
@@ -22,8 +24,20 @@ def _carried_key(name: str) -> str:
     return f"carried:{name}"
 
 
-class Report(AbstractComponent):
-    """Keeps what `flow` has given to a column since that column's period began.
+class AbstractReport(AbstractComponent):
+    """Keeps what a flow has given to a column since that column's period began."""
+
+    @abc.abstractmethod
+    def amount(self, name: str, y: State) -> Signal:
+        """What has been reported in the present period."""
+
+    @abc.abstractmethod
+    def restarted(self, name: str, y: State, fresh: Bool[Array, ""]) -> State:
+        """Its slots once the flow's total is set to zero. With `fresh`, a new period begins."""
+
+
+class Report(AbstractReport):
+    """A report of `flow` at once, or through a filter.
 
     Attributes:
         filter: the filter of the reporting delay, if there is one.
@@ -35,25 +49,31 @@ class Report(AbstractComponent):
     past: FilterState | None = None
 
     @classmethod
-    def delayed(cls, flow: str, kernel: AbstractKernel, rate: Signal) -> "Report":
-        """A report after a delay. The flow's past is the `kernel`'s history, or else `rate`."""
+    def delayed(
+        cls, flow: str, kernel: AbstractKernel, rate: Signal, shortest: Array | None
+    ) -> "Report":
+        """A report after a delay. The flow's past is the `kernel`'s history, or else `rate`.
+
+        `shortest` is as in `AbstractKernel.filter`.
+        """
         groups = len(rate)
-        filter = kernel.filter(groups)
+        filter = kernel.filter(groups, shortest)
+        scale = jnp.maximum(kernel.time_scale, 0 if shortest is None else shortest)
         history = kernel.history
         of_rate = filter.rest * rate if history is None else history.fill(filter, kernel.memory)
         # The filter of the rate is the derivative of that of the total, which is A·z where X = 0.
         inverse = jnp.linalg.inv(kernel.unit_filter(groups).a)
-        past = jnp.einsum("gij,jg->ig", inverse, of_rate, precision="highest") * kernel.time_scale
+        past = jnp.einsum("gij,jg->ig", inverse, of_rate, precision="highest") * scale
         return cls(flow, filter, past)
 
-    def amount(self, name: str, y: State) -> Float[Array, " groups"]:
-        """What has been reported in the present period."""
+    def amount(self, name: str, y: State) -> Signal:
+        total = y[total_key(self.flow)]
         if self.filter is None:
-            return y[_carried_key(name)] + y[total_key(self.flow)]
-        return y[_carried_key(name)] + self.filter.output(y[delay_key(name)])
+            return y[_carried_key(name)] + total
+        amount = y[_carried_key(name)] + self.filter.output(y[delay_key(name)])
+        return amount if self.filter.at_once is None else amount + self.filter.at_once * total
 
     def restarted(self, name: str, y: State, fresh: Bool[Array, ""]) -> State:
-        """Its slots once the flow's total is set to zero. With `fresh`, a new period begins."""
         carried = jnp.where(fresh, 0, self.amount(name, y))
         if self.filter is None:
             return {_carried_key(name): carried}

@@ -26,11 +26,16 @@ class FilterStep(eqx.Module):
 
 
 class Filter(eqx.Module):
-    """One filter per group. A constant input u holds it at `rest * u`, so B = −A·rest."""
+    """One filter per group. A constant input u holds it at `rest * u`, so B = −A·rest.
+
+    Attributes:
+        at_once: the share of the input that passes without delay, beside the `output`.
+    """
 
     a: Float[Array, "groups order order"]
     c: Float[Array, "order groups"]
     rest: Float[Array, "order groups"]
+    at_once: Signal | None = None
 
     def output(self, z: FilterState) -> Signal:
         return jnp.sum(self.c * z, axis=0)

@@ -53,15 +53,32 @@ class History(eqx.Module):
                 f"start, and the kernel needs {-memory:g} to 0. Extend it."
             )
 
+    @property
+    def _columns(self) -> Float[Array, "times _"]:
+        return self.values.reshape(len(self.times), -1)
+
+    def at(self, times: Float[Array, "count groups"]) -> Float[Array, "count groups"]:
+        """The value in each group at its own `times`."""
+        columns = jnp.broadcast_to(self._columns, (len(self.times), times.shape[1]))
+        return jax.vmap(jnp.interp, in_axes=(1, None, 1), out_axes=1)(times, self.times, columns)
+
+    def integral(self, times: Float[Array, " count"]) -> Float[Array, "count _"]:
+        """The integral from the start to each of `times`, which is negative for a positive past."""
+        columns = self._columns
+        areas = jnp.diff(self.times)[:, None] * (columns[:-1] + columns[1:]) / 2
+        at_knots = jnp.concatenate([jnp.zeros_like(columns[:1]), jnp.cumsum(areas, axis=0)])
+        ends = jnp.append(times, 0)
+        knot = jnp.maximum(jnp.searchsorted(self.times, ends, method="compare_all") - 1, 0)
+        values = self.at(jnp.broadcast_to(ends[:, None], (len(ends), columns.shape[1])))
+        rest = (ends - self.times[knot])[:, None] * (columns[knot] + values) / 2
+        totals = at_knots[knot] + rest
+        return totals[:-1] - totals[-1:]
+
     def fill(self, filter: Filter, memory: Array) -> FilterState:
         """The state of `filter` after it has been fed the last `memory` of this history."""
         reach = jnp.max(memory)
         grid = jnp.linspace(-reach, 0, _STEPS + 1)
-        columns = self.values.reshape(len(self.times), -1)
-        signal = jax.vmap(jnp.interp, in_axes=(None, None, 1), out_axes=1)(
-            grid, self.times, columns
-        )
-        signal = jnp.broadcast_to(signal, (len(grid), filter.rest.shape[1]))
+        signal = self.at(jnp.broadcast_to(grid[:, None], (len(grid), filter.rest.shape[1])))
         step = filter.over(reach / _STEPS)
 
         def feed(z: FilterState, ends: tuple[Array, Array]) -> tuple[FilterState, None]:

@@ -79,17 +79,31 @@ class AbstractKernel(eqx.Module):
     def unit_filter(self, groups: int) -> Filter:
         """The filter for unit mass and a unit time scale."""
 
-    def filter(self, groups: int) -> Filter:
-        """The filter of this kernel, with its own time scale and mass."""
+    def filter(self, groups: int, shortest: Array | None = None) -> Filter:
+        """The filter of this kernel, with its own time scale and mass.
+
+        Args:
+            shortest: a time scale below which the filter gets no faster, and so no stiffer. A share
+                of the input then passes at once, such that the mean delay stays right.
+        """
         unit = self.unit_filter(groups)
         scale = jnp.broadcast_to(self.time_scale, (groups,))
-        return Filter(
-            a=unit.a / scale[:, None, None], c=unit.c * jnp.atleast_2d(self.mass), rest=unit.rest
-        )
+        mass = self.mass
+        at_once = None
+        if shortest is not None:
+            slowed = jnp.where(scale < shortest, shortest, scale)
+            at_once = mass * (1 - scale / slowed)
+            mass = mass - at_once
+            scale = slowed
+        a = unit.a / scale[:, None, None]
+        return Filter(a=a, c=unit.c * jnp.atleast_2d(mass), rest=unit.rest, at_once=at_once)
 
 
-class _AbstractWindow(AbstractKernel):
-    """A kernel on [0, length], solved by projecting the past on Legendre polynomials."""
+class AbstractWindow(AbstractKernel):
+    """A kernel on [0, length].
+
+    A path reads it from its stored past. An analysis projects that past on Legendre polynomials.
+    """
 
     length: eqx.AbstractVar[Array]
 
@@ -104,6 +118,34 @@ class _AbstractWindow(AbstractKernel):
     def unit_density(self) -> _Density | None:
         """The kernel stretched to unit length, or `None` for all mass at 1."""
 
+    @property
+    def spread(self) -> bool:
+        """Whether it has a density, rather than all its mass at one lag."""
+        return self.unit_density() is not None
+
+    def quadrature(self, taps: int) -> tuple[np.ndarray, np.ndarray]:
+        """About so many lags, as shares of the length, and the share of the mass at each."""
+        if (density := self.unit_density()) is None:
+            return np.ones(1), np.ones(1)
+        lags, values = map(np.array, density)
+        points, weights = piecewise_quadrature(lags, values, _per_piece(taps, lags))
+        return points[weights > 0], weights[weights > 0]
+
+    def staircase(self, taps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The unit density as steps: at most about so many edges, and the levels between them.
+
+        Each sloping piece climbs at its Gauss points, by their weights. That keeps the moments.
+        """
+        if (density := self.unit_density()) is None:
+            return np.ones(2), np.ones(1)
+        lags, values = map(np.array, density)
+        nodes = _per_piece(taps, lags)
+        points, weights = piecewise_quadrature(lags, np.ones(len(lags)), nodes)
+        slopes = np.repeat(np.diff(values) / np.diff(lags), nodes)
+        edges = np.concatenate([lags[:1], points, lags[-1:]])
+        climbs = np.concatenate([values[:1], slopes * weights, -values[-1:]])
+        return edges[climbs != 0], np.maximum(np.cumsum(climbs[climbs != 0])[:-1], 0)
+
     def unit_filter(self, groups: int) -> Filter:
         c = _window_output(self.unit_density(), self.tolerance, self.bandwidth)
         order = len(c)
@@ -114,7 +156,7 @@ class _AbstractWindow(AbstractKernel):
         )
 
 
-class FixedDelay(_AbstractWindow):
+class FixedDelay(AbstractWindow):
     """A single delay: the value `length` ago, times `mass`.
 
     Attributes:
@@ -127,7 +169,7 @@ class FixedDelay(_AbstractWindow):
         return None
 
 
-class UniformDelay(_AbstractWindow):
+class UniformDelay(AbstractWindow):
     """The average over the last `length` of time, times `mass`.
 
     Attributes:
@@ -140,7 +182,7 @@ class UniformDelay(_AbstractWindow):
         return (0.0, 1.0), (1.0, 1.0)
 
 
-class TabulatedDelay(_AbstractWindow):
+class TabulatedDelay(AbstractWindow):
     """A density that is linear between the `weights` at `lags`, and zero outside them.
 
     The weights are rescaled to integrate to `mass`. `length` is the last lag unless given:
@@ -244,6 +286,10 @@ class GammaDelay(AbstractKernel):
             c[nodes + count - 1 if count else 0, group] = 1
         rest[0] = rest[chain] = 1
         return Filter(a=floats(a), c=floats(c), rest=floats(rest))
+
+
+def _per_piece(taps: int, lags: np.ndarray) -> int:
+    return max(-(-taps // (len(lags) - 1)), 2)
 
 
 def _least_order(error: Callable[[int], float], tolerance: float, bandwidth: float) -> int:

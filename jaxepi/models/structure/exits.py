@@ -1,9 +1,11 @@
-"""Which flows slow down by themselves as their source empties."""
+"""How compartments are left: how fast, and whether a flow slows as its source empties."""
 
 from jaxtyping import Array
 
 from jaxepi.models.dynamics import Dynamics
-from jaxepi.numerics.programs.compiling import shapes_only
+from jaxepi.models.outflows import gains_and_losses
+from jaxepi.numerics.arrays import Scalar, flattened
+from jaxepi.numerics.programs.compiling import jit_once, shapes_only
 from jaxepi.numerics.tracing.vanishing import vanishing
 
 
@@ -40,3 +42,13 @@ def overdrawing_flows(dynamics: Dynamics) -> tuple[str, ...]:
 def overdrawable(dynamics: Dynamics) -> tuple[str, ...]:
     """The sources of the `overdrawing_flows`, such as that of a fixed number of doses a day."""
     return tuple(dict.fromkeys(source for _, source, vanishes in _exits(dynamics) if not vanishes))
+
+
+@jit_once
+def fastest_exit(dynamics: Dynamics) -> Scalar:
+    """The highest rate per head at which a compartment is left, near the start."""
+    state = dynamics.filled(dynamics.initial)
+    loss = gains_and_losses(dynamics.flows(0.0, dynamics.at_rest(state)), state)[1]
+    return flattened([loss[name] / state[name] for name in dynamics.layout.nonnegative]).max(
+        initial=0
+    )

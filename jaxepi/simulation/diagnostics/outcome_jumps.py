@@ -17,13 +17,21 @@ from jaxepi.models.dynamics import Dynamics
 from jaxepi.numerics.arrays import Scalar
 from jaxepi.numerics.tracing.jaxprs import uses
 from jaxepi.numerics.tracing.switches import Mode, with_switches
-from jaxepi.simulation.ensemble.crossings import BridgedExceeds
-from jaxepi.simulation.ensemble.outcomes import AbstractOutcome, FinalSize, PeakSize, first_summary
+from jaxepi.simulation.ensemble.crossings import as_stated
+from jaxepi.simulation.ensemble.outcomes import (
+    AbstractOutcome,
+    Exceeds,
+    FadeOut,
+    FinalSize,
+    PeakSize,
+    first_summary,
+)
 
 
 def may_jump(outcome: AbstractOutcome, dynamics: Dynamics, times: Array) -> bool:
     """Whether a user's code in a smooth `outcome` compares, rounds or ranks the state."""
-    if isinstance(outcome, FinalSize | BridgedExceeds):
+    outcome = as_stated(outcome)
+    if isinstance(outcome, FinalSize | Exceeds | FadeOut):
         return False
     y = dynamics.layout.full(1)
     if isinstance(outcome, PeakSize):

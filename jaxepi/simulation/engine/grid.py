@@ -32,6 +32,12 @@ class Grid(eqx.Module):
     most: int | None = eqx.field(static=True)
     even: bool = eqx.field(static=True)
 
+    @property
+    def longest_step(self) -> Float[Array, ""]:
+        """The longest step that is taken, if any is."""
+        taken = jnp.where(self.count > 0, self.step, 0).max()
+        return jnp.where(taken > 0, taken, self.step.max())
+
     def divided(self, parts: Int[Array, ""]) -> "Grid":
         """This grid with each step cut into `parts`."""
         return Grid(

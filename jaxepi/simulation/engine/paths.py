@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from jaxepi.models.flows import State
 from jaxepi.numerics.accelerator import paths_in_kernel
 from jaxepi.numerics.arrays import Scalar, Tree, safe_sqrt
+from jaxepi.numerics.kernels.by_xla import vmap_last
 from jaxepi.numerics.kernels.mapping import over_paths
 from jaxepi.numerics.tracing.switches import Mode
 from jaxepi.simulation.counts.base import AbstractCounts, Crossing
@@ -18,6 +19,7 @@ from jaxepi.simulation.random.brownian import Number
 from jaxepi.simulation.random.draws import Draws, Paths, Variates, bridge_sd
 
 from .grid import Grid
+from .past import stored_components
 from .process import Jump, Piece, Process, Step
 
 Seen = TypeVar("Seen")
@@ -91,13 +93,14 @@ class Path(NamedTuple):
         def apply(carry: tuple[State, Array, Seen], jump: Jump) -> tuple[State, Array, Seen]:
             return jump(own, carry[0]), *carry[1:]
 
+        y, kept = own.opened(step, y)
         increments = jnp.sqrt(step.length) * variates.motions
         y, _, seen = self.process.split(step, (y, increments, seen), flow, apply)
         if self.process.dynamics.named(lambda each: each.random or each.triggered):
             # A driver that moves can cross a level too.
             instant = Piece(step.end, jnp.zeros_like(step.length), step.prepared)
             y = own.guard(instant, y, own.finish(step, y, variates.components))
-        return y, seen
+        return own.closed(step, y | kept), seen
 
     def advance(
         self,
@@ -147,7 +150,10 @@ def advance_paths(
         variates = partial(draws.of_step, number)
         return path.advance(y, None, interval, prepared, variates, len(paths))[0]
 
-    return over_paths(advance, y, paths, per_path and per_path[0])
+    y = over_paths(advance, y, paths, per_path and per_path[0])
+    if not stored_components(process.dynamics):
+        return y
+    return vmap_last(partial(process.observed, interval.end), y)
 
 
 def _increment(piece: Piece, step: Step, remaining: Array, variates: Variates) -> Array:

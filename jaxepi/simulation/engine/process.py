@@ -29,6 +29,7 @@ from jaxepi.numerics.loops import recomputed, repeat
 from jaxepi.numerics.tracing.switches import Mode, Sides
 from jaxepi.simulation.schemes.base import AbstractScheme
 
+from . import past
 from .grid import Grid
 from .stops import Counts, Stop, Timetable, slack
 from .switch_times import SwitchTimes, moving_time, switch_times
@@ -112,7 +113,7 @@ class Process(eqx.Module):
     ) -> "Process":
         most = Timetable(sde.dynamics, knots=scheme.adaptive).most_within(longest_step)
         switches = count_switches(sde.dynamics)
-        room = _SWITCHES_BETWEEN_ROWS if scheme.adaptive else _SWITCHES_IN_A_STEP
+        room = _SWITCHES_BETWEEN_ROWS if _leaps_rows(scheme, sde.dynamics) else _SWITCHES_IN_A_STEP
         return cls(
             sde=sde,
             scheme=scheme,
@@ -182,9 +183,29 @@ class Process(eqx.Module):
     def solve(self, y: State, step: Step) -> State:
         """One step of one path, for a scheme that has no noise."""
         nothing = jnp.zeros(0)
-        return self.split(
+        y, kept = self.opened(step, y)
+        y = self.split(
             step, y, lambda y, piece: self.flow(piece, y, nothing), lambda y, jump: jump(self, y)
         )
+        return self.closed(step, y | kept)
+
+    def opened(self, step: Step, y: State) -> tuple[State, State]:
+        """`y` with what its delays give over `step`, and apart from that its stored past."""
+        if not past.stored_components(self.dynamics):
+            return y, {}
+        recalled = y | past.recall(self.dynamics, step.start, step.length, self.read(y))
+        recalled, kept = past.set_aside(self.dynamics, recalled)
+        # A delay that moves can cross a level.
+        instant = Piece(step.start, jnp.zeros_like(step.length), step.prepared)
+        return self.guard(instant, {key: y[key] for key in recalled}, recalled), kept
+
+    def closed(self, step: Step, y: State) -> State:
+        """`y` with `step` noted in its stored past."""
+        return past.record(self.dynamics, step.start, step.end, y)
+
+    def observed(self, t: Scalar, y: State) -> State:
+        """`y` with its delays as an observation at `t` sees them."""
+        return y | past.look_back(self.dynamics, t, self.read(y))
 
     # The loop.
 
@@ -200,7 +221,7 @@ class Process(eqx.Module):
 
         `prepared` is the same for all paths, so a caller computes it outside their kernel.
         """
-        if self.scheme.adaptive:
+        if _leaps_rows(self.scheme, self.dynamics):
             length = interval.end - interval.start
             return take_step(carry, Step(interval.start, length, interval.end, interval.first, []))
         ready = self.dynamics.prepare(interval.step) if prepared is None else prepared
@@ -345,6 +366,11 @@ class Process(eqx.Module):
 
         branches = [of_component(place) for place in self._timetable().components]
         return switch(stop.component, [*branches, lambda carry: carry], carry)
+
+
+def _leaps_rows(scheme: AbstractScheme, dynamics: Dynamics) -> bool:
+    """Whether an interval is one step. An adaptive scheme needs more only to store the past."""
+    return scheme.adaptive and not past.stored_components(dynamics)
 
 
 def _every_turn(advance: Callable[[Carry, Array], Carry], carry: Carry, count: int) -> Carry:

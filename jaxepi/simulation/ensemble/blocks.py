@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
@@ -201,7 +202,15 @@ def run_wave(job: Job, first: Array, stop: Array, blocks: int) -> tuple[Tally, P
         total = dataclasses.replace(end.total, histogram=end.histogram)
         return jax.tree.map(lambda x: x[None], (total, end.pilot)), each
 
-    starts = first + job.lanes * jnp.arange(blocks * len(devices()), dtype=jnp.int32)
-    (totals, pilots), each = spread(on_device, (job, stop), starts)
-    each = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), each)
+    # The devices take the blocks in turn, so that each has as many that lie beyond the last path.
+    numbers = np.arange(blocks * len(devices()), dtype=np.int32).reshape(blocks, -1).T.ravel()
+    (totals, pilots), each = spread(
+        on_device, (job, stop), first + job.lanes * jnp.asarray(numbers)
+    )
+
+    def in_order(x: Array) -> Array:
+        x = jnp.swapaxes(x.reshape(-1, blocks, *x.shape[1:]), 0, 1).reshape(x.shape)
+        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
+
+    each = jax.tree.map(in_order, each)
     return totals.merge_rows(), each, pilots[0]

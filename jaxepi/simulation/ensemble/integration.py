@@ -17,14 +17,15 @@ from jaxepi.numerics.kernels.mapping import over_paths
 from jaxepi.numerics.loops import recomputed
 from jaxepi.simulation.engine.alarms import raised
 from jaxepi.simulation.engine.grid import Grid
+from jaxepi.simulation.engine.past import set_aside, stored_components
 from jaxepi.simulation.engine.paths import Path, start_paths
 from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.random.brownian import Number
 from jaxepi.simulation.random.draws import Draws, Paths
 from jaxepi.simulation.schemes.diffusion import ADDED
 
-from .crossings import BridgedExceeds
-from .outcomes import AbstractOutcome, first_summary
+from .crossings import AbstractBridged, summary_at_start
+from .outcomes import AbstractOutcome
 from .quantiles import Binning
 
 Chosen = Bool[Array, " paths"]
@@ -43,6 +44,12 @@ class Job(eqx.Module):
     binning: Binning | None = None
     keep_columns: bool = eqx.field(default=False, static=True)
     keep_outcomes: bool = eqx.field(default=False, static=True)
+
+    def corrections(self) -> tuple[str, ...]:
+        """The ways in which it computes other numbers than earlier versions did for its inputs."""
+        bridged = any(isinstance(each, AbstractBridged) for each in self.outcomes.values())
+        stored = bool(stored_components(self.process.dynamics))
+        return ("looks between steps",) * bridged + ("stores the past",) * stored
 
     def for_any_horizon(self) -> "Job":
         """The same job, whose program serves any numbers of steps, if it can do without those.
@@ -130,6 +137,12 @@ def follow(job: Job, start: State, paths: Paths) -> Followed:
             for name, outcome in job.outcomes.items()
         }
 
+    shared: State = {}
+    if job.draws.components is None and stored_components(dynamics):
+        # All the paths begin with the same stored past, so it need not be read for each.
+        start = set_aside(dynamics, start)[0]
+        shared = set_aside(dynamics, process.start(jnp.zeros(0)))[1]
+
     def to_the_end(y: State, number: Number) -> Followed:
         path = Path(process, observe=observe)
         variates = partial(job.draws.of_step, number)
@@ -140,16 +153,13 @@ def follow(job: Job, start: State, paths: Paths) -> Followed:
             y, seen = path.advance(*carry, *interval, variates, len(paths))
             return (y, seen), _saved(process, interval[0].end, y)
 
-        running = {
-            name: each.begun(variates(jnp.int32(0)))
-            if isinstance(each, BridgedExceeds)
-            else first_summary(each)
-            for name, each in job.outcomes.items()
-        }
+        first = variates(jnp.int32(0))
+        running = {name: summary_at_start(each, first) for name, each in job.outcomes.items()}
         blank = jnp.zeros(dynamics.groups), running
         body = recomputed(advance) if len(job.grid.start) > 1 else advance
-        (y, seen), later = jax.lax.scan(body, (y, blank), (job.grid, prepared))
+        (y, seen), later = jax.lax.scan(body, (y | shared, blank), (job.grid, prepared))
         lowest, running = observe(job.times[-1] - job.times[0], seen, y)
+        y = set_aside(dynamics, y)[0]
         return Followed(y=y, lowest=lowest.min(), running=running, later=later)
 
     return over_paths(to_the_end, start, paths)

@@ -132,7 +132,7 @@ class _AbstractPeak(_AbstractMeasuring):
 
 
 class PeakSize(_AbstractPeak):
-    """The largest value that `of` takes."""
+    """The largest value that `of` takes, also between the steps if Brownian noise moves it."""
 
     def finish(self, seen: PyTree, times: Array, path: State) -> Array:
         return seen[0]
@@ -168,6 +168,8 @@ class Exceeds(_AbstractPeak):
 class FadeOut(_AbstractMeasuring):
     """Whether `of` falls from above `level` to it or below, no later than the time `by`.
 
+    It allows for crossings between the steps as `Exceeds` does, and then has a gradient too.
+
     Attributes:
         level: in the units of `of`.
         by: a time. By default it is the end.
@@ -193,7 +195,8 @@ class FadeOut(_AbstractMeasuring):
 class ExtinctionTime(_AbstractMeasuring):
     """The first time at which `of` is at `level` or below: by default, with nobody infected.
 
-    A path that lasts to the end is left out of the mean, and is counted as `censored`.
+    A path that lasts to the end is left out of the mean, and is counted as `censored`. It allows
+    for crossings between the steps as `Exceeds` does.
 
     Attributes:
         level: in the units of `of`.

@@ -10,13 +10,16 @@ from jaxtyping import PRNGKeyArray
 
 from jaxepi.errors import InputError
 from jaxepi.models.base import AbstractModel, check_run
+from jaxepi.models.delays.tape import Resolution
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Initial
+from jaxepi.models.layout import Role
 from jaxepi.models.sde import SDE
 from jaxepi.numerics.arrays import Numbers, floats, is_traced, require_count
 from jaxepi.runtime import devices
 from jaxepi.runtime.memory import require_room
 from jaxepi.simulation.engine.grid import grid_through, known_times
+from jaxepi.simulation.engine.past import along_paths, longest_window
 from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.random.draws import Draws
 from jaxepi.simulation.schemes.choice import scheme_for
@@ -27,6 +30,8 @@ from .outcomes import AbstractOutcome, OfPath
 from .quantiles import BINS, Binning
 
 MAX_PATHS = 2_000_000_000
+_COLDER = 16
+"""A step touches little of a stored past, which may therefore lie in a cache this much larger."""
 _COPIES = 3
 """What is kept of the paths is held about this many times over while it is joined and sorted."""
 
@@ -64,12 +69,15 @@ def plan(
     if step is None:
         raise InputError("step is missing, and this solver needs it for this model. Give one.")
     grid = grid_through(times, step)
+    if (reach := longest_window(list(model.kernels().values()))) is not None:
+        resolution = Resolution.of(grid.longest_step, reach, dynamics.groups, smooth=False)
+        sde = sde.with_dynamics(along_paths(sde.dynamics, resolution))
     return Job(
         process=Process.of(sde, scheme, float(step)),
         draws=Draws(key, sde, antithetic),
         grid=grid,
         times=floats(times),
-        outcomes={name: bridged(each, sde) for name, each in named.items()},
+        outcomes={name: bridged(name, each, sde, float(step)) for name, each in named.items()},
         lanes=block_size or block_size_for(sde, len(times), paths),
         counts_added=scheme.clips,
     )
@@ -78,9 +86,10 @@ def plan(
 def block_size_for(sde: SDE, times: int, paths: int, even: bool = False) -> int:
     dynamics = sde.dynamics
     columns = times * len(dynamics.reported) * dynamics.groups
+    past = dynamics.layout.only(Role.past).size
+    size = dynamics.layout.size - past + past // _COLDER
     # A backward pass keeps several times as many arrays in the cache.
-    size = dynamics.layout.size * (3 if is_traced(sde) else 1)
-    return devices.block_size(paths, size, columns, even=even)
+    return devices.block_size(paths, size * (3 if is_traced(sde) else 1), columns + past, even=even)
 
 
 def keeping(

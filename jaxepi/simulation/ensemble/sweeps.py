@@ -28,7 +28,6 @@ from jaxepi.simulation.counts.names import is_whole
 from jaxepi.simulation.diagnostics.step_bias import ONE_IN, Review, review, warn_of_review
 from jaxepi.simulation.engine.grid import known_times
 
-from .crossings import BridgedExceeds
 from .integration import Job
 from .outcomes import AbstractOutcome
 from .plans import plan
@@ -140,11 +139,8 @@ def sweep(
 
     # The first point stands for all, as far as the model's structure goes.
     first_plan = functools.cache(lambda: shared.plan(points[0]))
-    context = tuple(shared)
-    planned = first_plan().outcomes.values() if store is not None else ()
-    if any(isinstance(outcome, BridgedExceeds) for outcome in planned):
-        # Records from before crossings between steps were counted must not be reused.
-        context = *context, "bridged"
+    # A record from before a correction must not be reused.
+    context = *shared, *(() if store is None else first_plan().corrections())
     share = _SHARE_OF_PATHS if reviewed else 1
     chunk = _chunk if partition_of(store).with_clipping else _chunk_without_clipping
     result = in_chunks(chunk, Journal(store, context), stage(progress, 0, share))

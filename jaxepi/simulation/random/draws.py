@@ -35,12 +35,14 @@ class Variates(NamedTuple):
         components: for the components.
         bridge: for a piece's number, gives those of the Brownian bridge to its end.
         uniforms: the uniforms of whole counts, which have no motions.
+        spare: for a number that no piece has, gives one more normal, which nothing else uses.
     """
 
     motions: Float[Array, " motions"]
     components: Float[Array, " draws"]
     bridge: Callable[[Array], Float[Array, " motions"]]
     uniforms: StepUniforms | None = None
+    spare: Callable[[Array], Scalar] | None = None
 
 
 class Draws(eqx.Module):
@@ -98,7 +100,11 @@ class Draws(eqx.Module):
             components=normals(self.components, self.jumps),
             bridge=lambda piece: bridging(self.bridge, path, step, piece),
             uniforms=self.uniforms and StepUniforms(self.uniforms, path, step, self.merged),
+            spare=lambda number: bridging(self._any_stream(), path, step, number)[0],
         )
+
+    def _any_stream(self) -> Brownian:
+        return self.bridge if self.bridge.size or self.components is None else self.components
 
 
 def jump_draws(sde: SDE) -> np.ndarray:

@@ -4,10 +4,12 @@ import diffrax
 import jax
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.stats
-from cases import KEY, approx, within
+from cases import KEY, Growth, approx, within
 
 import jaxepi
+from jaxepi.simulation.ensemble.plans import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:A few paths carry")
 RUN = {"key": KEY, "quantiles": (), "step_error": False}
@@ -92,3 +94,67 @@ def test_where_a_path_can_pass_without_noise_there_is_no_gradient():
     assert np.isnan(slope("z", MODEL))
     assert np.isnan(slope("x", kicked))
     assert np.isnan(slope("x", Drifting(0.1, 0.0, signed=("x", "z"))))
+
+
+def outcomes_of(model=MODEL, paths=100_000, step=2, **outcomes):
+    found = jaxepi.simulate(
+        model, {"y": 1}, [0, 10], outcomes=outcomes, paths=paths, step=step, **RUN
+    )
+    return found.outcomes
+
+
+@pytest.mark.filterwarnings("ignore:.*are censored")
+def test_the_other_outcomes_on_a_level_have_no_bias_from_looking_at_the_steps():
+    step = 0.5
+    found = outcomes_of(
+        step=step,
+        peak=jaxepi.PeakSize("x"),
+        fade=jaxepi.FadeOut("x", level=-1, by=4),
+        time=jaxepi.ExtinctionTime("x", level=-1),
+    )
+    peak = scipy.integrate.quad(lambda level: reflection(level=level), 0, 20)[0]
+    within(found["peak"].mean, peak, found["peak"].standard_error)
+    within(found["fade"].mean, reflection(0.225, level=1, end=4), found["fade"].standard_error)
+    # A passage is dated at the end of its step.
+    ends = np.arange(step, 10.01, step)
+    shares = np.diff([0, *(reflection(0.225, level=1, end=end) for end in ends)])
+    within(found["time"].mean, ends @ shares / shares.sum(), found["time"].standard_error)
+
+
+@pytest.mark.slow
+def test_a_peak_has_the_gradient_of_the_continuous_path():
+    def peak(sigma):
+        return scipy.integrate.quad(lambda level: reflection(sigma=sigma, level=level), 0, 20)[0]
+
+    options = {"outcomes": {"it": jaxepi.PeakSize("x")}, "paths": 32_000, "key": KEY, "step": 1}
+    found = jaxepi.outcome_gradients(MODEL, {"y": 1}, [0, 10], ["sigma"], **options)["it"]
+    slope = (peak(0.5001) - peak(0.4999)) / 2e-4
+    within(found.gradient["sigma"], slope, found.gradient_error["sigma"])
+
+
+@pytest.mark.slow
+def test_a_level_of_a_driver_is_crossed_between_steps_too():
+    model = MODEL.with_components(w=jaxepi.Walk(0.2, initial=1.0))
+    found = outcomes_of(model, step=0.1, it=jaxepi.Exceeds("w", level=1.5))["it"]
+    within(found.mean, reflection(-0.02, 0.2), found.standard_error)
+
+
+@pytest.mark.slow
+def test_a_path_whose_noise_dies_away_at_zero_does_not_touch_it_between_steps():
+    outcomes = {"it": jaxepi.FadeOut()}
+    options = {"outcomes": outcomes, "paths": 2000, "step": 1, "solver": "positive"}
+    model = Growth(0.0, 0.9)
+    assert jaxepi.simulate(model, {"I": 1}, [0, 10], **options, **RUN).outcomes["it"].mean == 0
+
+
+def test_a_fade_out_from_below_its_level_is_warned_of():
+    with pytest.warns(jaxepi.AccuracyWarning, match="each path that reaches it counts"):
+        plan(
+            MODEL,
+            {},
+            [0, 1],
+            paths=2,
+            step=1,
+            key=KEY,
+            outcomes={"f": jaxepi.FadeOut("x", level=1)},
+        )

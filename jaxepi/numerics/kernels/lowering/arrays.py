@@ -21,7 +21,7 @@ Shape = tuple[int, ...]
 SMALL = 256
 """An array with more entries stays in memory, and a loop works on it."""
 SHARED_SMALL = 16
-"""The same for what a loop carries, if it is shared. That is mostly read at computed indices."""
+"""The same for what a loop carries, if it is shared or is written at computed indices."""
 _UNROLLED = 16
 """Up to so many entries of a table are copied without a loop."""
 _LARGEST = 4096
@@ -98,12 +98,25 @@ class Changed:
 
     Attributes:
         change: makes them, in a table that holds what `before` does.
+        sparse: they only add to entries, of an array of zeros.
     """
 
     before: Array
     dtype: np.dtype
     varying: bool
     change: Callable[[Table], None]
+    sparse: bool = False
+
+    def added_to(self, other: "Array | Changed") -> "Changed":
+        """The sum of `other` and this `sparse` array, as further changes to `other`."""
+        if not isinstance(other, Changed):
+            return Changed(other, self.dtype, self.varying or is_varying(other), self.change)
+
+        def both(table: Table) -> None:
+            other.change(table)
+            self.change(table)
+
+        return Changed(other.before, self.dtype, self.varying or other.varying, both)
 
     def made(self, code: Code, scratch: "Scratch") -> Table:
         table = scratch.table(self.before.shape, self.dtype, self.varying)

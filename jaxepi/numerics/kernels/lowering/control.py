@@ -41,6 +41,7 @@ class Evaluator(Protocol):
     code: Code
     scratch: Scratch
     dependence: Dependence
+    indexed: Collection[tuple[int, ...]]
 
     def evaluate(self, trace: Trace, inputs: Sequence[Any]) -> list[Any]: ...
 
@@ -60,7 +61,8 @@ class _Holder:
         self._kind = kind = aval(like)
         self._table = None
         self._variables = []
-        if kind.size > (SMALL if varying else SHARED_SMALL):
+        in_registers = varying and kind.shape not in evaluator.indexed
+        if kind.size > (SMALL if in_registers else SHARED_SMALL):
             self._table = self._scratch.table(kind.shape, kind.dtype, varying)
         else:
             self._variables = [Variable(code, kind.dtype, varying) for _ in range(kind.size)]
@@ -124,8 +126,9 @@ def _set(
             others.append((holder, evaluator.array(value)))
     if swaps and (tables := {holder.memory for holder in holders if holder.memory}):
         others = [(holder, holder.detached(x, tables)) for holder, x in others]
-        # All the paths must have read a shared table before it changes.
-        evaluator.code.barrier()
+        if any(table.level is not Level.varying for table in tables):
+            # All the paths must have read a shared table before it changes.
+            evaluator.code.barrier()
     # What goes into a table is read as it is written, so the variables change last.
     others.sort(key=lambda pair: pair[0].memory is None)
     setters = [holder.setter(x, mask) for holder, x in others]

@@ -98,7 +98,8 @@ def _changed(
 ) -> Array | Changed:
     """`x` after a `change` at the indices and by the values in `sources`."""
     *indices, new = sources
-    if x.size > (SMALL if is_varying(x) else SHARED_SMALL) and not any(map(is_varying, indices)):
+    in_registers = is_varying(x) and not isinstance(x, Table)
+    if x.size > (SMALL if in_registers else SHARED_SMALL) and not any(map(is_varying, indices)):
         return Changed(x, operation.dtype, is_varying(x) or is_varying(new), change)
     result = operation.numbers(x).copy()
     change(result)

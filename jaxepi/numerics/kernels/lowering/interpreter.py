@@ -18,7 +18,7 @@ from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jaxepi.numerics.kernels.elementary import FUNCTIONS
 from jaxepi.numerics.tracing.dependence import Dependence
-from jaxepi.numerics.tracing.jaxprs import CALLS, Trace, aval, called, uses
+from jaxepi.numerics.tracing.jaxprs import CALLS, Trace, aval, called, equations, uses
 
 from . import control, indexing, rules, scalars, sums
 from .arrays import (
@@ -57,11 +57,13 @@ class Hoisted:
     Attributes:
         source: the place of an input, a constant, or `None` for the result of an equation.
         inside: its form in the kernel, if it has one yet.
+        zero: whether it is known to be zero throughout.
     """
 
     kind: Any
     source: int | np.ndarray | jax.Array | None = None
     inside: Array | None = None
+    zero: bool = False
 
 
 Operand = Array | Changed | Hoisted
@@ -76,10 +78,16 @@ class Interpreter:
         arguments: what the kernel must be given, in order.
         recipes: the equations that XLA may need to evaluate for those.
         largest_product: the most terms in a product of matrices that is not hoisted.
+        indexed: the shapes of the arrays that are written at computed indices.
     """
 
-    def __init__(self, code: Code) -> None:
+    def __init__(self, code: Code, trace: Trace) -> None:
         self.code = code
+        self.indexed = {
+            aval(each.invars[0]).shape
+            for each in equations(trace.jaxpr)
+            if each.primitive.name == "dynamic_update_slice"
+        }
         self.scratch = Scratch(code)
         self.dependence = Dependence()
         self.arguments: list[Hoisted] = []
@@ -129,6 +137,11 @@ class Interpreter:
             return _constant(atom.val, aval(atom)) if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
+            if equation.primitive.name == "add_any" and (
+                total := self._sparse_sum(*map(read, equation.invars))
+            ):
+                values[equation.outvars[0]] = total
+                continue
             if equation.primitive.name not in _PASSING:
                 # Changes are made once, here, and not by each use or within a later loop.
                 for atom in equation.invars:
@@ -137,6 +150,13 @@ class Interpreter:
             results = self._apply(equation, [read(atom) for atom in equation.invars])
             values.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
+
+    def _sparse_sum(self, first: Operand, second: Operand) -> Changed | None:
+        """The derivative of reading a few entries adds an array that is zero in all the others."""
+        for sparse, other in ((first, second), (second, first)):
+            if isinstance(sparse, Changed) and sparse.sparse:
+                return sparse.added_to(self.array(other) if isinstance(other, Hoisted) else other)
+        return None
 
     def _apply(self, equation: JaxprEqn, inputs: list[Operand]) -> Sequence[Operand]:
         name = equation.primitive.name
@@ -155,12 +175,16 @@ class Interpreter:
             raise Unsupported(f"it has no rule for the operation '{name}'")
         if name == "dot_general":
             self.largest_product = max(self.largest_product, _terms(equation))
-        return self._by_rule(equation, [self.array(each) for each in inputs])
+        results = self._by_rule(equation, [self.array(each) for each in inputs])
+        if name == "scatter-add" and isinstance(results[0], Changed) and _is_zero(inputs[0]):
+            return [dataclasses.replace(results[0], sparse=True)]
+        return results
 
     def _hoist(self, equation: JaxprEqn, inputs: list[Hoisted]) -> list[Hoisted]:
-        results = [Hoisted(aval(var)) for var in equation.outvars]
-        self.recipes.append((equation, inputs, results))
         name = equation.primitive.name
+        zero = name == "broadcast_in_dim" and inputs[0].zero
+        results = [Hoisted(aval(var), zero=zero) for var in equation.outvars]
+        self.recipes.append((equation, inputs, results))
         inside = [each.inside for each in inputs if each.inside is not None]
         small = all(_is_small(each.kind) for each in (*inputs, *results))
         if (name in RULES or name in FUNCTIONS) and small and len(inside) == len(inputs):
@@ -233,7 +257,11 @@ def _constant(value: Any, kind: Any) -> Hoisted:
             kind, value if isinstance(value, jax.Array) else np.asarray(value, kind.dtype)
         )
     array = np.asarray(value, kind.dtype)
-    return Hoisted(kind, array, constants(array))
+    return Hoisted(kind, array, constants(array), zero=not array.any())
+
+
+def _is_zero(operand: Operand) -> bool:
+    return isinstance(operand, Hoisted) and operand.zero
 
 
 def _needs_its_guard(equation: JaxprEqn) -> bool:

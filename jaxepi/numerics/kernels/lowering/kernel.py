@@ -119,7 +119,7 @@ def build(
     """
     jaxpr = partial_eval.dce_jaxpr(trace.jaxpr, True, instantiate=True)[0]
     code = Code(lanes, most)
-    interpreter = Interpreter(code)
+    interpreter = Interpreter(code, trace)
     inputs: list[Hoisted | Array] = []
     for place, (var, own) in enumerate(zip(jaxpr.invars, mapped, strict=True)):
         given = Hoisted(aval(var), place)

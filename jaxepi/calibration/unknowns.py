@@ -12,6 +12,7 @@ from .data.series import Data
 from .optimise.penalty import Ratios, estimated_ratios
 from .optimise.space import Space
 from .posterior.priors import AbstractPrior, PriorLike, parse_priors
+from .posterior.supports import support_for
 
 Setting = TypeVar("Setting")
 
@@ -44,7 +45,10 @@ def unknowns_of(
     problem.require_variable(names)
     limits = _of_estimated(_time_bounds(problem, data) | dict(bounds or {}), names, problem)
     laws = _of_estimated(parse_priors(priors or {}), names, problem)
-    supports = {name: prior.support for name, prior in laws.items()}
+    supports = {
+        name: prior.support if name in limits else support_for(problem, name, prior)
+        for name, prior in laws.items()
+    }
     space = Space(names, problem.values, limits, supports, _weights(problem, estimate))
     ratios = estimated_ratios(problem.ratio_names(), space, problem.values)
     return Unknowns(space, tuple(space.selection.spread(laws, None, "the priors")), ratios)

@@ -1,6 +1,7 @@
 """A model without its Brownian noise: its flows and its components together."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Collection, Sequence
 
 import equinox as eqx
@@ -132,6 +133,11 @@ class Dynamics(eqx.Module):
 
     def components(self) -> list[tuple[ModelContext, AbstractComponent]]:
         """Each component with its context, in the order of the layout."""
+        return self._components
+
+    # Each event asks for these, so finding them every time would take the square of their number.
+    @functools.cached_property
+    def _components(self) -> list[tuple[ModelContext, AbstractComponent]]:
         model = self.model
         listed = sorted((model.components or {}).items())
         nonnegative = tuple(name for name in model.compartments if name not in model.signed)
@@ -152,7 +158,7 @@ class Dynamics(eqx.Module):
         chains = [component.chain(site) for site, component in self.components()]
         return [chain for chain in chains if chain is not None]
 
-    @property
+    @functools.cached_property
     def layout(self) -> Layout:
         slots = [
             Slot(name, (self.groups,), Role.compartment, signed=name in self.model.signed)
@@ -271,6 +277,9 @@ class Dynamics(eqx.Module):
             y = moving | resting
             view = self._view(now, y)
             hazards = [component.hazards(site, now, y) for site, component in self.components()]
+            for site, component in self.components():
+                # That the trace compares these makes a stop of each time at which one changes sign.
+                _ = [part > 0 for part in component.clock_parts(site, now, y)]
             return Rates(self._flows(now, view), self._delayed(now, view), hazards)
 
         y = self._complete(now, y)

@@ -20,6 +20,7 @@ from jaxepi.models.problem import Setup
 from jaxepi.numerics.arrays import Tree, is_traced, require_count, require_positive
 from jaxepi.runtime.memory import require_room
 from jaxepi.simulation.counts.names import is_whole
+from jaxepi.simulation.diagnostics.dormant import refusing_dormant
 from jaxepi.simulation.engine.past import set_aside
 from jaxepi.simulation.engine.paths import start_paths
 from jaxepi.simulation.engine.process import Process
@@ -133,11 +134,12 @@ class ParticleFilter(AbstractLikelihood):
         noise_key, resampling_key = jax.random.split(key)
         draws = Draws(noise_key, process.sde)
         uniforms = jax.random.uniform(resampling_key, schedule.ends.shape)
+        start = start_paths(process, draws, jnp.arange(self.particles, dtype=jnp.int32))
         run, _, kept = filter_particles(
             process,
             setup.observations,
             schedule,
-            start=start_paths(process, draws, jnp.arange(self.particles, dtype=jnp.int32)),
+            start=refusing_dormant(process.dynamics, schedule.ends[-1], start),
             randomness=lambda row: (draws, uniforms[row]),
             discount=self.discount,
             keep=keep,

@@ -20,8 +20,8 @@ _Points = Float[Array | np.ndarray, "*batch unknowns"]
 class Space(eqx.Module):
     """Each value's scale: logit between two bounds, log beside one, or else in units of its start.
 
-    Without bounds, a value that starts above zero is kept so, and any other is free. The weights
-    of a network are free too, and their unit is 1, since they start at random.
+    Without bounds or a prior, a value that starts above zero is kept so, and any other is free. The
+    weights of a network are free too, and their unit is 1, since they start at random.
 
     Args:
         names: the values to estimate, whole or in part.
@@ -58,7 +58,7 @@ class Space(eqx.Module):
             start,
             (start > 0) & ~is_weight,
             self.selection.spread(bounds or {}, None, "the bounds"),
-            self.selection.spread(supports or {}, (-np.inf, np.inf), "the priors"),
+            self.selection.spread(supports or {}, None, "the priors"),
             strict=True,
         )
         ranges = np.reshape([_range(*entry) for entry in entries], (-1, 2))
@@ -110,11 +110,12 @@ def _range(
     start: float,
     positive: bool,
     bounds: Sequence[float] | None,
-    support: tuple[float, float],
+    support: tuple[float, float] | None,
 ) -> tuple[float, float]:
     """Where one entry may go: within its bounds, and within the support of its prior."""
     if bounds is None:
-        bounds = (0 if positive else -np.inf, np.inf)
+        bounds = (0 if positive and support is None else -np.inf, np.inf)
+    support = support or (-np.inf, np.inf)
     if np.shape(bounds) != (2,) or not bounds[0] < bounds[1]:
         raise InputError(f"the bounds of {label} are {bounds}. Give [low, high], with low < high.")
     low = max(bounds[0], support[0])

@@ -258,6 +258,10 @@ class AbstractComponent(eqx.Module):
         """Continuous numbers, one of which is above zero when it must `react`."""
         return jnp.zeros(0)
 
+    def clock_parts(self, site: ModelContext, t: Time, y: State) -> list[Array]:
+        """The parts of its triggers that depend on the clock alone. Their roots are stops."""
+        return []
+
     def react(self, site: ModelContext, t: Time, y: State, memory: float) -> State:
         """Its jump when triggered. Any count of recent jumps is first multiplied by `memory`."""
         return {}

@@ -8,7 +8,8 @@ from jaxtyping import Array
 from jaxepi.errors import InputError
 from jaxepi.models.flows import State, by_group
 from jaxepi.models.layout import Role, Slot
-from jaxepi.numerics.arrays import Scalar, Time, floats
+from jaxepi.numerics.arrays import Scalar, Time, epsilon, floats, frozen
+from jaxepi.numerics.tracing.clock_parts import clock_parts
 
 from .base import Alarm, ModelContext, Normals
 from .event import AbstractEvent, OfState, stopped
@@ -25,7 +26,8 @@ class StateEvent(AbstractEvent):
     """An event each time a condition becomes true. One that holds at the start has not become so.
 
     An adaptive solve finds that time, with its gradient. A fixed step acts at the end of the step
-    in which the condition became true, and refuses gradients.
+    in which the condition became true, and refuses gradients. If it is the clock that makes it
+    true, as in `t - 10`, every solver lands on that time.
 
     Attributes:
         when: `when(t, state)` is a continuous number that is above zero while the condition
@@ -71,6 +73,13 @@ class StateEvent(AbstractEvent):
             )
         return by_group(f"the condition of event '{site.name}'", gap, site.groups)
 
+    def _gap_after(self, site: ModelContext, t: Time, y: State) -> Array:
+        """The gap just after `t`, beyond the rounding with which a solver lands on a time."""
+        return self._gap(site, t + frozen(3 * ((1e-11 + 4 * epsilon()) * jnp.abs(t) + 1e-12)), y)
+
+    def clock_parts(self, site: ModelContext, t: Time, y: State) -> list[Array]:
+        return clock_parts(lambda t, y: self._gap(site, t, y), floats(t), y)
+
     def start(
         self, site: ModelContext, t: Time, y: State, normals: Normals, scale: Scalar
     ) -> State:
@@ -78,15 +87,15 @@ class StateEvent(AbstractEvent):
 
     def triggers(self, site: ModelContext, t: Time, y: State) -> Array:
         # It must also learn when the condition stops holding, or it could not fire again.
-        gap = self._gap(site, t, y)
+        gap = self._gap_after(site, t, y)
         return jnp.where(y[f"holds:{site.name}"] > 0, -gap, gap)
 
     def react(self, site: ModelContext, t: Time, y: State, memory: float) -> State:
-        fires = (self._gap(site, t, y) > 0) & (y[f"holds:{site.name}"] == 0)
+        fires = (self._gap_after(site, t, y) > 0) & (y[f"holds:{site.name}"] == 0)
         recent = memory * y[f"recent:{site.name}"] + floats(fires)
         y = y | self.happen(site, t, y, fires)
         y = y | stopped(site, y, self._runaway(site), (recent >= _MOST_RECENT).any())
         return y | {
-            f"holds:{site.name}": floats(self._gap(site, t, y) > 0),
+            f"holds:{site.name}": floats(self._gap_after(site, t, y) > 0),
             f"recent:{site.name}": recent,
         }

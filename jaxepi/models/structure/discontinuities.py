@@ -36,6 +36,13 @@ def count_switches(dynamics: Dynamics) -> SwitchCount:
     return SwitchCount(in_time=found.in_time.side.size, in_state=found.in_state.side.size)
 
 
+@shapes_only
+def waiting_for_the_clock(dynamics: Dynamics) -> tuple[str, ...]:
+    """The components whose conditions the clock alone can make true."""
+    y = dynamics.layout.full(1)
+    return tuple(site.name for site, c in dynamics.components() if c.clock_parts(site, 0.0, y))
+
+
 def flat(rates: Rates) -> Float[Array, " rates"]:
     """Every rate, noise amplitude and delayed value, in one vector."""
     of_flows = [(flow.rate, flow.noise) for flow in rates.flows]

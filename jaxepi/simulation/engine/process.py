@@ -21,7 +21,11 @@ from jaxepi.models.components.base import Normals
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
 from jaxepi.models.sde import SDE, Increment
-from jaxepi.models.structure.discontinuities import count_switches, refusing_jumps
+from jaxepi.models.structure.discontinuities import (
+    count_switches,
+    refusing_jumps,
+    waiting_for_the_clock,
+)
 from jaxepi.models.transitions import start_path
 from jaxepi.numerics.accelerator import is_accelerated, switch
 from jaxepi.numerics.arrays import Scalar, derivative_of, floats, nan_unless
@@ -98,6 +102,7 @@ class Process(eqx.Module):
         most_switches: how many switches in time there is room for in one step.
         guarded: the rates switch on the state, and the scheme cannot differentiate a jump there.
             A path that crosses one then gets a derivative of NaN.
+        waiting: the components that test their conditions at each switch in time, if any do.
     """
 
     sde: SDE
@@ -106,6 +111,7 @@ class Process(eqx.Module):
     endless: bool = eqx.field(static=True)
     most_switches: int = eqx.field(default=0, static=True)
     guarded: bool = eqx.field(default=False, static=True)
+    waiting: tuple[str, ...] | None = eqx.field(default=None, static=True)
 
     @classmethod
     def of(
@@ -114,6 +120,7 @@ class Process(eqx.Module):
         most = Timetable(sde.dynamics, knots=scheme.adaptive).most_within(longest_step)
         switches = count_switches(sde.dynamics)
         room = _SWITCHES_BETWEEN_ROWS if _leaps_rows(scheme, sde.dynamics) else _SWITCHES_IN_A_STEP
+        tests = switches.in_time and not endless and sde.dynamics.named(lambda x: x.triggered)
         return cls(
             sde=sde,
             scheme=scheme,
@@ -122,6 +129,7 @@ class Process(eqx.Module):
             most_switches=switches.in_time and switches.in_time + room,
             # An analysis of the long run differentiates the steps for its value itself.
             guarded=switches.in_state > 0 and scheme.noisy and not (endless or scheme.whole),
+            waiting=(waiting_for_the_clock(sde.dynamics) or None) if tests else None,
         )
 
     @property
@@ -145,6 +153,7 @@ class Process(eqx.Module):
     def start(self, normals: Normals) -> State:
         """A path at the origin, after any event there."""
         y = start_path(self.dynamics, normals, self.sde.scale)
+        y = self._tested(floats(0), y)
         if not self.most_stops:
             return y
         # A step holds only the stops after its start, so those at the origin are taken here.
@@ -352,7 +361,7 @@ class Process(eqx.Module):
         return Mode(in_time=sides, window=window)
 
     def _jump(self, stop: Stop, carry: Carry, apply: Callable[[Carry, Jump], Carry]) -> Carry:
-        """`carry` after the jump of the stop's component, or unchanged if the stop has none."""
+        """`carry` after the jump of the stop's component. A switch in time has none."""
 
         def of_component(place: int) -> Callable[[Carry], Carry]:
             def jump(process: Process, y: State) -> State:
@@ -365,7 +374,25 @@ class Process(eqx.Module):
             return lambda carry: apply(carry, jump)
 
         branches = [of_component(place) for place in self._timetable().components]
-        return switch(stop.component, [*branches, lambda carry: carry], carry)
+
+        def of_nobody(carry: Carry) -> Carry:
+            if self.waiting is None:
+                return carry
+            return apply(carry, lambda process, y: process._tested(stop.time, y))
+
+        return switch(stop.component, [*branches, of_nobody], carry)
+
+    def _tested(self, t: Scalar, y: State) -> State:
+        """`y` after any event whose condition the clock has made true at `t`."""
+        dynamics = self.dynamics
+
+        def react(y: State) -> State:
+            for site, component in dynamics.components():
+                if site.name in (self.waiting or ()):
+                    y = y | component.react(site, dynamics.origin + t, y, 1.0)
+            return y
+
+        return y if self.waiting is None else self.scheme.act(dynamics, y, react)
 
 
 def _leaps_rows(scheme: AbstractScheme, dynamics: Dynamics) -> bool:

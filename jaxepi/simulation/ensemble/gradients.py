@@ -147,7 +147,8 @@ def _pooled(name: str, found: _Batch, chosen: Selection) -> OutcomeGradient:
     if missing := [value for value, slope in gradient.items() if np.isnan(slope).any()]:
         raise InputError(
             f"there is no gradient in {', '.join(missing)}, which sets a count that is rounded, a "
-            "level, or the time at which something jumps. Sweep it instead."
+            "level, or the time at which something jumps, or else holds a rate at zero, where no "
+            "event happens to show its effect. Sweep it instead, or start it a little above zero."
         )
     return OutcomeGradient(
         mean=means.mean(axis=0),

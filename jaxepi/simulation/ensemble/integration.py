@@ -15,6 +15,7 @@ from jaxepi.numerics.accelerator import is_accelerated
 from jaxepi.numerics.arrays import Scalar, is_traced, no_derivative
 from jaxepi.numerics.kernels.mapping import over_paths
 from jaxepi.numerics.loops import recomputed
+from jaxepi.simulation.diagnostics.dormant import refusing_dormant
 from jaxepi.simulation.engine.alarms import raised
 from jaxepi.simulation.engine.grid import Grid
 from jaxepi.simulation.engine.past import set_aside, stored_components
@@ -49,7 +50,12 @@ class Job(eqx.Module):
         """The ways in which it computes other numbers than earlier versions did for its inputs."""
         bridged = any(isinstance(each, AbstractBridged) for each in self.outcomes.values())
         stored = bool(stored_components(self.process.dynamics))
-        return ("looks between steps",) * bridged + ("stores the past",) * stored
+        ways = {
+            "looks between steps": bridged,
+            "stores the past": stored,
+            "stops for conditions": self.process.waiting is not None,
+        }
+        return tuple(way for way, taken in ways.items() if taken)
 
     def for_any_horizon(self) -> "Job":
         """The same job, whose program serves any numbers of steps, if it can do without those.
@@ -109,6 +115,7 @@ def integrate(job: Job, paths: Paths) -> Run:
 
 def start_of(job: Job, paths: Paths) -> State:
     start = start_paths(job.process, job.draws, paths)
+    start = refusing_dormant(job.process.dynamics, job.times[-1] - job.times[0], start)
     if job.counts_added:
         start |= {ADDED: jnp.zeros((job.process.dynamics.groups, len(paths)))}
     return start

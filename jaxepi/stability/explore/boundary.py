@@ -3,20 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxepi.errors import InputError
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.flows import Initial
 from jaxepi.models.problem import AbstractProblem
 from jaxepi.numerics.arrays import require_count
-from jaxepi.numerics.loops import Progress
+from jaxepi.numerics.loops import Progress, stage
 from jaxepi.presenting import Drawn
 from jaxepi.stability.criteria.base import AbstractCriterion
-from jaxepi.stability.theorems import conditions
 
 from .contour import Place, zero_contours
 from .margin_function import Evaluation, MarginFunction
+from .regions import REFINEMENT, theorem_regions
 
 # A simulated margin costs far more than an exact one, so its map is coarser. The stride is the
 # distance between the points of a boundary, as a share of the map's side.
@@ -24,8 +24,6 @@ _EXACT_POINTS = 11
 _EXACT_STRIDE = 0.025
 _SIMULATED_POINTS = 5
 _SIMULATED_STRIDE = 0.1
-_REGION_REFINEMENT = 4
-"""A theorem's condition is cheap and has no traced boundary, so its grid is this much finer."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,7 +99,11 @@ def stability_map(
         return (corner + sides * places)[..., axis_of_entry]
 
     def margin_at(place: Place, rough: bool = False) -> Evaluation:
-        found = function.margin(entries_at(place), rough=rough)
+        entries = entries_at(place)
+        exact = criterion.exact
+        found = (
+            function.compiled_margin(entries) if exact else function.margin(entries, rough=rough)
+        )
         return found._replace(gradient=sides * np.bincount(axis_of_entry, found.gradient))
 
     places = _unit_grid(points)
@@ -111,10 +113,11 @@ def stability_map(
         margins[index], errors[index], _ = margin_at(places[index], rough=True)
         if progress:
             # Tracing the boundaries takes about as long again.
-            progress(0.5 * done / points**2)
+            progress(0.4 * done / points**2)
     stride = _EXACT_STRIDE if criterion.exact else _SIMULATED_STRIDE
     curves = zero_contours(margin_at, places, margins, stride)
     ticks = np.linspace(0, 1, points)
+    finer = entries_at(_unit_grid(REFINEMENT * points + 1))
     return StabilityMap(
         names=names,
         x=corner[0] + sides[0] * ticks,
@@ -122,30 +125,10 @@ def stability_map(
         margin=margins,
         margin_error=errors,
         boundaries=[np.column_stack([corner + sides * each[:, :2], each[:, 2]]) for each in curves],
-        regions=_regions(function, entries_at(_unit_grid(_REGION_REFINEMENT * points + 1))),
+        regions=theorem_regions(function.problem, function.chosen, finer, stage(progress, 0.8, 1)),
     )
 
 
 def _unit_grid(points: int) -> Float[np.ndarray, "points points 2"]:
     ticks = np.linspace(0, 1, points)
     return np.stack(np.meshgrid(ticks, ticks), axis=-1)
-
-
-def _regions(
-    function: MarginFunction, entries: Float[np.ndarray, "rows columns entries"]
-) -> dict[str, Bool[np.ndarray, "rows columns"]]:
-    """Where each theorem's condition on the noise holds."""
-    regions: dict[str, np.ndarray] = {}
-    setup = function.problem.setup()
-    if not any(condition.on_noise for condition in conditions(setup.model, setup.initial)):
-        return regions
-    shape = entries.shape[:2]
-    for index in np.ndindex(shape):
-        try:
-            setup = function.at(entries[index]).setup()
-        except InputError:
-            continue
-        for condition in conditions(setup.model, setup.initial):
-            if condition.on_noise and condition.holds:
-                regions.setdefault(condition.name, np.zeros(shape, bool))[index] = True
-    return regions

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.flows import Initial
@@ -16,6 +16,7 @@ from jaxepi.models.model_problem import as_problem
 from jaxepi.models.problem import AbstractProblem
 from jaxepi.models.selection import Selection
 from jaxepi.numerics.arrays import floats
+from jaxepi.numerics.programs.compiling import jit_once
 from jaxepi.stability.criteria.base import AbstractCriterion
 from jaxepi.stability.criteria.threshold import check_criterion
 
@@ -82,6 +83,15 @@ class MarginFunction:
         found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
         return Evaluation(float(found.value), float(found.standard_error), gradient)
 
+    def compiled_margin(self, x: Entries) -> Evaluation:
+        """`margin` by one program, for a criterion that is exact and is asked many times.
+
+        The values are not checked.
+        """
+        found = _margin_at(self.problem, self.chosen, self._criterion, floats(x), self._next_key())
+        (value, error), gradient = jax.device_get(found)
+        return Evaluation(float(value), float(error), np.asarray(gradient, dtype=float))
+
     def threshold(self, x: Entries, *, rough: bool = False) -> Evaluation:
         """The scale of the noise at the threshold. A `rough` one takes the least effort."""
         criterion = self._rough if rough else self._criterion
@@ -92,6 +102,23 @@ class MarginFunction:
 
     def _next_key(self) -> PRNGKeyArray | None:
         return None if self._key is None else jax.random.fold_in(self._key, next(self._calls))
+
+
+@jit_once
+def _margin_at(
+    problem: AbstractProblem,
+    chosen: Selection,
+    criterion: AbstractCriterion,
+    x: Array,
+    key: PRNGKeyArray | None,
+) -> tuple[tuple[Array, Array], Array]:
+    def margin(x: Array) -> tuple[Array, Array]:
+        setup = problem.build(chosen.put(problem.values, x))
+        start = floats(problem.origin)
+        found = criterion.margin(setup.model, setup.initial, scale=floats(1), key=key, start=start)
+        return found.value, found.standard_error
+
+    return jax.value_and_grad(margin, has_aux=True)(x)
 
 
 def verdicts_differ(one: float, other: float) -> bool:

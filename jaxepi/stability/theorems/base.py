@@ -106,6 +106,15 @@ class ModelFacts:
         self.model = model
         self._initial = initial
 
+    @classmethod
+    def known(
+        cls, model: AbstractModel, like: Dynamics, r0: float, endemic: dict[str, np.ndarray]
+    ) -> "ModelFacts":
+        """Facts that are computed already. The model has the structure of that in `like`."""
+        facts = cls(model, like.initial)
+        vars(facts).update(dynamics=like, r0=r0, endemic=endemic)
+        return facts
+
     @functools.cached_property
     def dynamics(self) -> Dynamics:
         return Dynamics(self.model, self._initial)

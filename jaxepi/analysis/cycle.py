@@ -174,13 +174,7 @@ def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
     steps = _steps(still, period, guess)
     x, slope, settled = _settle(PeriodMap(still, period, steps), guess, ~infected)
 
-    # One Newton step of no length gives the derivative. Conserved totals follow the reference.
-    identity = jnp.eye(len(x))
-    conserved = _conserved(identity - slope)
-    pinning = conserved @ conserved.T
-    solution = PeriodMap(dynamics, period, steps)
-    residual = jnp.where(infected, 0, solution.run(x)[0][-1] - x) + pinning @ (reference - x)
-    x = x + jnp.linalg.solve(identity - slope + pinning, derivative_of(residual))
+    x = _differentiable(PeriodMap(dynamics, period, steps), x, slope, reference, infected)
 
     # The cycle, the same at twice the step, and one with a few infected for the events to act on.
     # Those infect nobody, or their epidemic would drain the others.
@@ -190,7 +184,7 @@ def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
         (jnp.stack([steps, steps // 2, steps]), floats([1, 1, 0]), jnp.stack([x, x, x + few])),
     )
     fine, coarse, _ = frozen(paths)
-    overdrawn = jnp.array([ends[alarm.key].any() for alarm in dynamics.alarms()], dtype=bool).any()
+    overdrawn = jnp.array([ends[alarm.slot].any() for alarm in dynamics.alarms()], dtype=bool).any()
     size = jnp.abs(fine).max()
     # The iteration stops within this share of the first guess, also on its way to an empty cycle.
     emptied = population(still, fine[0]) < epsilon() ** 0.4 * population(still, guess)
@@ -208,6 +202,25 @@ def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
         (overdrawn, Status.overdrawn),
     )
     return LocatedCycle(paths[0], steps, status)
+
+
+def _differentiable(
+    solution: PeriodMap, x: Vector, slope: Array, reference: Vector, infected: np.ndarray
+) -> Vector:
+    """The fixed point `x` with its derivative, by one Newton step of no length.
+
+    Let M be the map's Jacobian, `slope`. A conserved total uᵀx, with uᵀ(I − M) = 0, keeps the value
+    that it has at the `reference`. Its weights turn with the parameters, by duᵀ(I − M) = uᵀ dM. If
+    the way from the reference is (I − M)z, that moves the total by uᵀ dM z.
+    """
+    identity = jnp.eye(len(x))
+    conserved = _conserved(identity - slope)
+    pinning = conserved @ conserved.T
+    matrix = identity - slope + pinning
+    z = frozen(jnp.linalg.solve(matrix, reference - x))
+    end, turned = jax.jvp(lambda x: jnp.where(infected, 0, solution.run(x)[0][-1]), (x,), (z,))
+    residual = (identity - pinning) @ (end - x) + pinning @ (reference - x + turned)
+    return x + jnp.linalg.solve(matrix, derivative_of(residual))
 
 
 def at_phases(

@@ -24,6 +24,7 @@ from jaxepi.numerics.arrays import (
 )
 from jaxepi.numerics.programs.compiling import jit, jit_once, shapes_only
 from jaxepi.numerics.tracing.dependence import depends_on
+from jaxepi.numerics.tracing.guards import from_above
 from jaxepi.numerics.tracing.switches import Mode, Switched, with_switches
 
 from .base import AbstractModel, count_groups, require_flows
@@ -142,10 +143,8 @@ class Dynamics(eqx.Module):
         listed = sorted((model.components or {}).items())
         nonnegative = tuple(name for name in model.compartments if name not in model.signed)
         shared = self.groups, model.compartments, nonnegative, self._view, self._lagged, self.whole
-        return [
-            (ModelContext(name, *shared), c)
-            for name, c in [*((each.name, each.component) for each in self.implied), *listed]
-        ]
+        named = [*((each.name, each.component) for each in self.implied), *listed]
+        return [(ModelContext(name, *shared, place), c) for place, (name, c) in enumerate(named)]
 
     def named(self, test: Callable[[AbstractComponent], bool]) -> list[str]:
         """The names of the components that pass `test`."""
@@ -257,6 +256,8 @@ class Dynamics(eqx.Module):
         """The model's own flows. If they fail for want of groups, the error says so."""
         model = self.model.driven_by(view)
         try:
+            if _has_guards(model, floats(now), view):
+                return from_above(lambda view: model.flows(now, view), view)[0]
             return model.flows(now, view)
         except (TypeError, ValueError) as error:
             if self.groups == 1 and (groups := _groups_that_fit(model, now, view)):
@@ -403,3 +404,8 @@ def _groups_that_fit(model: AbstractModel, now: Time, view: State) -> int | None
 def _route_matrices(dynamics: Dynamics) -> dict[str, Array]:
     flows = dynamics.flows(0.0, dynamics.start())
     return {flow.name: flow.link.route for flow in flows if isinstance(flow.link.route, Array)}
+
+
+@shapes_only
+def _has_guards(model: AbstractModel, now: Scalar, view: State) -> bool:
+    return from_above(lambda view: model.flows(now, view), view)[1] > 0

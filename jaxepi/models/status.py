@@ -162,9 +162,8 @@ class Status(eqx.Enumeration):
         "to be solved. Simulate whole counts with a fade-out outcome instead."
     )
     kinked = (
-        "A rate has a kink where a compartment is empty, as max(I, 0) and where(I > 0, …, 0) have, "
-        "so the model cannot be linearised there. Remove that guard: by default, a rate reads a "
-        "value below zero as zero."
+        "A rate has a kink where a compartment is empty, as the larger of two compartments has, so "
+        "the model cannot be linearised there. Remove the kink, or smooth it."
     )
     changes_total = (
         "Nothing pulls back a total that the flows conserve here, and the noise changes it, so the "

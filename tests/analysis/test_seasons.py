@@ -174,3 +174,29 @@ def test_a_delay_counts_in_the_periodic_r0():
             ]
 
     assert jaxepi.reproduction_number(Delayed(forcing_period=1)).value == approx(floquet_r0(0.8))
+
+
+class Sorting(jaxepi.AbstractModel):
+    """Everybody in S ends up in A or in B, in proportion to two rates, and A sways with C."""
+
+    compartments, infected = ("S", "A", "B", "C"), ()
+    to_a: jax.Array = array()
+
+    def flows(self, t, state):
+        sway = 1 + 0.5 * jnp.cos(2 * jnp.pi * t)
+        return [
+            Flow("a", "S", "A", self.to_a * sway * state["S"]),
+            Flow("b", "S", "B", 2 * sway * state["S"]),
+            Flow("out", "A", "C", sway * state["A"]),
+            Flow("back", "C", "A", state["C"]),
+        ]
+
+
+@pytest.mark.slow
+def test_a_cycle_follows_a_total_whose_weights_depend_on_a_rate():
+    def in_b(to_a):
+        model = Sorting(to_a, forcing_period=1)
+        return jaxepi.disease_free_cycle(model, {"S": 100}).state["B"][0, 0]
+
+    # B gets 2/(2 + to_a) of them.
+    assert jax.value_and_grad(in_b)(3.0) == approx((40, -8), rel=1e-6)

@@ -28,6 +28,7 @@ class ModelContext(NamedTuple):
         view: maps a time and a full state to the values that the model's rates can read.
         lagged: maps the same to the present input of each delay.
         whole: whether the compartments hold whole counts.
+        place: its index among the model's components.
     """
 
     name: str
@@ -37,6 +38,7 @@ class ModelContext(NamedTuple):
     view: Callable[[Time, State], State]
     lagged: Callable[[Time, State], State]
     whole: bool = False
+    place: int = 0
 
 
 class Stops(NamedTuple):

@@ -32,6 +32,7 @@ OfState = Callable[[Scalar, State], Numbers]
 Formula = Array | OfState
 """A number, one for each group, or a function of the time and the state."""
 
+OVERDRAWN = "overdrawn"
 _AMOUNT = "amount"
 _ROUNDING_UNITS = 64
 """An amount such as S·(1 − p) + S·p can exceed S by some rounding units, which is no overdraft."""
@@ -126,11 +127,18 @@ class AbstractEvent(AbstractComponent):
                 f"event.{site.name}.amount would take more than there is in {drained}. Limit it, "
                 f"as in min(…, {drained})."
             )
-        return Alarm(f"overdrawn:{site.name}", message, fatal=False)
+        # However many events there are, a path has one slot, for the first that asked too much.
+        key = f"{OVERDRAWN}:{site.name}"
+        return Alarm(key, message, fatal=False, shared=OVERDRAWN, code=site.place + 1)
 
     def happen(self, site: ModelContext, t: Time, y: State, where: ArrayLike = True) -> State:
         """The slots that change when the event happens, in the groups that `where` marks."""
-        asked = self._asked(site, t, y)
+        return self.carry_out(site, y, self.asked(site, t, y, site.view(t, y)), where)
+
+    def carry_out(
+        self, site: ModelContext, y: State, asked: State, where: ArrayLike = True
+    ) -> State:
+        """As `happen`, for what is `asked` of it."""
         rounding = {}
         if site.whole:
             # Rounding has no derivative, so the score makes any gradient through it NaN.
@@ -140,12 +148,12 @@ class AbstractEvent(AbstractComponent):
             changed, excess = self._move(site, y, asked[_AMOUNT], where)
         else:
             changed, excess = self._assign(site, y, asked, where)
-        key = self._overdrawn(site).key
-        return changed | rounding | {key: jnp.where((excess & where).any(), 1, y[key])}
+        is_first = (excess & where).any() & (y[OVERDRAWN] == 0)
+        alarm = jnp.where(is_first, self._overdrawn(site).code, y[OVERDRAWN])
+        return changed | rounding | {OVERDRAWN: alarm}
 
-    def _asked(self, site: ModelContext, t: Time, y: State) -> State:
+    def asked(self, site: ModelContext, t: Time, y: State, view: State) -> State:
         """The new value of each compartment that the event sets, or else the amount to move."""
-        view = site.view(t, y)
         if self.set is not None:
             what = f"the value that event '{site.name}' gives"
             return {

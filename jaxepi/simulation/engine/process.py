@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from jaxepi.models.components.base import Normals
+from jaxepi.models.components.pools import pooled_jump
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
 from jaxepi.models.sde import SDE, Increment
@@ -338,12 +339,12 @@ class Process(eqx.Module):
             return stop, position._replace(stops=stops)
         time = moving_time(self.dynamics, switches, position.switches)
         # A switch ends a piece as a stop does, but belongs to no component, so nothing jumps.
-        nobody = len(timetable.components)
+        nobody = len(timetable.pools)
         sooner = time <= stop.time + 2 * slack(self.dynamics.origin, stop.time)
-        switching = (position.switches < switches.number) & (sooner | (stop.component == nobody))
+        switching = (position.switches < switches.number) & (sooner | (stop.pool == nobody))
         stop = stop._replace(
             time=jnp.where(switching, time, stop.time),
-            component=jnp.where(switching, nobody, stop.component),
+            pool=jnp.where(switching, nobody, stop.pool),
         )
         return stop, position._replace(
             stops=jnp.where(switching, position.stops, stops),
@@ -363,24 +364,24 @@ class Process(eqx.Module):
     def _jump(self, stop: Stop, carry: Carry, apply: Callable[[Carry, Jump], Carry]) -> Carry:
         """`carry` after the jump of the stop's component. A switch in time has none."""
 
-        def of_component(place: int) -> Callable[[Carry], Carry]:
+        def of_pool(places: list[int]) -> Callable[[Carry], Carry]:
             def jump(process: Process, y: State) -> State:
-                context, component = process.dynamics.components()[place]
+                members = [process.dynamics.components()[place] for place in places]
                 now = process.dynamics.origin + stop.time
                 return process.scheme.act(
-                    process.dynamics, y, lambda y: y | component.jump(context, now, y, stop.which)
+                    process.dynamics, y, lambda y: y | pooled_jump(members, now, y, stop.which)
                 )
 
             return lambda carry: apply(carry, jump)
 
-        branches = [of_component(place) for place in self._timetable().components]
+        branches = [of_pool(places) for places in self._timetable().pools]
 
         def of_nobody(carry: Carry) -> Carry:
             if self.waiting is None:
                 return carry
             return apply(carry, lambda process, y: process._tested(stop.time, y))
 
-        return switch(stop.component, [*branches, of_nobody], carry)
+        return switch(stop.pool, [*branches, of_nobody], carry)
 
     def _tested(self, t: Scalar, y: State) -> State:
         """`y` after any event whose condition the clock has made true at `t`."""

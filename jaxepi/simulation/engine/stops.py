@@ -1,5 +1,6 @@
 """The times on which a solver must land, from all of a model's components together."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxepi.errors import InputError
+from jaxepi.models.components.pools import pool_of
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.numerics.arrays import Scalar, Time, epsilon, floats
 
@@ -24,10 +26,16 @@ def slack(origin: Scalar, t: Array | float) -> Array:
 
 
 class Stop(NamedTuple):
-    """One stop: its time since the origin, its component's index, and its index in that one."""
+    """One stop.
+
+    Attributes:
+        time: since the origin.
+        pool: the index of the components that share its jump.
+        which: its index among the stops of a lone component, or that of its component in a pool.
+    """
 
     time: Scalar
-    component: Int[Array, ""]
+    pool: Int[Array, ""]
     which: Int[Array, ""]
 
 
@@ -40,21 +48,33 @@ class Timetable:
     Args:
         knots: include the stops that only an adaptive solver needs.
         endless: let every series that repeats reach back for ever, as in the long run.
+
+    Attributes:
+        pools: for each kind of jump, the places of its components among those of the model.
     """
 
     def __init__(self, dynamics: Dynamics, *, knots: bool, endless: bool = False) -> None:
+        members = dynamics.components()
         listed = [
             (place, context.name, stops)
-            for place, (context, component) in enumerate(dynamics.components())
+            for place, (context, component) in enumerate(members)
             if (stops := component.stops()) is not None and (knots or not stops.knots)
         ]
         # At one time, curves step first, so that an event there reads their new values.
         listed.sort(key=lambda entry: not entry[2].endless)
         sizes = [len(stops.first) for _, _, stops in listed]
-        self.components = [place for place, _, _ in listed]
+        pools: dict[Hashable, list[int]] = {}
+        for place, _, _ in listed:
+            pools.setdefault(pool_of(members[place]), []).append(place)
+        self.pools = list(pools.values())
+        owner = {place: index for index, pool in enumerate(self.pools) for place in pool}
         self._names = np.repeat([name for _, name, _ in listed], sizes)
-        self._owner = np.repeat(np.arange(len(listed)), sizes)
-        self._which = np.concatenate([np.zeros(0, int), *map(np.arange, sizes)])
+        self._owner = np.repeat([owner[place] for place, _, _ in listed], sizes)
+        self._which = [
+            pool.index(place) if len(pool := self.pools[owner[place]]) > 1 else index
+            for place, _, stops in listed
+            for index in range(len(stops.first))
+        ]
         self._every = np.repeat([stops.every or 0.0 for _, _, stops in listed], sizes)
         self._endless = np.repeat([stops.endless or endless for _, _, stops in listed], sizes)
         self._origin = dynamics.origin
@@ -88,15 +108,15 @@ class Timetable:
     def next_stop(self, done: Counts, due: Counts) -> tuple[Stop, Counts]:
         """The earliest stop that is due and not done, and the counts once it is.
 
-        If there is none, its `component` is one past the last.
+        If there is none, its `pool` is one past the last.
         """
-        if not self.components:
+        if not self.pools:
             return Stop(floats(0), jnp.int32(0), jnp.int32(0)), done
         times = self._first() + done * self._every
         pending = done < due
         known = jnp.where(pending, jax.lax.stop_gradient(times), jnp.inf)
         # Of the stops that tie to within rounding, this takes the one that is listed first.
         series = jnp.argmax(pending & (known <= known.min() + self._slack(known.min())))
-        owner = jnp.where(pending.any(), jnp.asarray(self._owner)[series], len(self.components))
+        owner = jnp.where(pending.any(), jnp.asarray(self._owner)[series], len(self.pools))
         stop = Stop(times[series], owner, jnp.asarray(self._which)[series])
         return stop, done.at[series].add(1)

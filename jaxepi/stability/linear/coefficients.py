@@ -48,7 +48,7 @@ def linearise_at(sde: SDE, x: Vector, t: Time) -> Coefficients:
 
     still, point = frozen((sde, x))
     alarms = [
-        effect.state[alarm.key][0] > 0
+        effect.state[alarm.slot][0] > 0
         for effect in still.dynamics.effects(t, dynamics.unpack(nearby(point)))
         for alarm in dynamics.alarms()
     ]

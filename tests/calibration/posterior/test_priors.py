@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,12 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.stats
-from cases import KEY, SIR, approx, within
+from cases import KEY, SIR, Growth, approx, within
+from stated import stated
 
 import jaxepi
 from jaxepi.calibration.posterior.priors import parse_priors
+from jaxepi.calibration.posterior.supports import support_for
 from jaxepi.runtime.journal import fingerprint
 
 
@@ -133,3 +136,41 @@ def test_a_posterior_under_a_distribution_matches_quadrature():
     draws = found.draws["gamma"]
     error = draws.std() / np.sqrt(found.effective_size["gamma"])
     within(draws.mean(), np.average(rates, weights=weights), error)
+
+
+@pytest.mark.parametrize(
+    ("flow", "prior", "low", "cut"),
+    [
+        (">I: r * I", "uniform(-0.2, 0.2)", -0.2, False),
+        (">I: r * I", "normal(0, 0.1)", -np.inf, False),
+        ("I>: r * I", "normal(0, 0.1)", 0, True),
+        ("I>: r * I", "normal(0.02, 0.002)", 0, False),
+    ],
+)
+def test_a_prior_keeps_its_support_where_the_model_has_a_meaning(flow, prior, low, cut):
+    problem = stated("I", [flow], {"I": 10}, infected="", parameters={"r": 0.02}).problem
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        assert support_for(problem, "r", parse_priors({"r": prior})["r"])[0] == low
+    assert any("is cut at zero" in str(each.message) for each in heard) == cut
+
+
+@pytest.mark.validate
+def test_a_posterior_reaches_below_zero_from_a_start_above_it():
+    days, ill = np.arange(1.0, 9), np.array([10, 9, 11, 8, 9, 7, 10, 8])
+    rates = np.linspace(-0.2, 0.2, 8001)
+    weights = scipy.stats.poisson.pmf(ill, 10 * np.exp(np.outer(rates, days))).prod(axis=1)
+    mean = np.average(rates, weights=weights)
+    sd = np.average((rates - mean) ** 2, weights=weights) ** 0.5
+    found = jaxepi.fit(
+        Growth(0.02, 0),
+        {"I": 10},
+        jaxepi.Data(days, {"ill": ill}),
+        jaxepi.Poisson("I"),
+        estimate=["rate"],
+        priors={"rate": "uniform(-0.2, 0.2)"},
+        sampler=jaxepi.NUTS(chains=2, draws=1000, warmup=200),
+        key=KEY,
+    )
+    error = sd / np.sqrt(found.posterior.effective_draws["rate"])
+    within(found.estimates["rate"], mean, error, largest=sd / 10)

@@ -186,3 +186,9 @@ def test_a_power_below_one_is_not_linearised_at_zero():
             if exponent < 1:
                 margin = jaxepi.stability_margin(setup.model, criterion, setup.initial, key=KEY)
                 assert margin.status == jaxepi.Status.steep
+
+
+def test_a_problem_can_first_be_read_under_jit():
+    scenario = sir_scenario("parameters.beta=0.5")
+    assert jax.jit(lambda x: x * scenario.problem.values["beta"])(4.0) == 2
+    assert scenario.problem.values["beta"] == 0.5

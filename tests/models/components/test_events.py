@@ -6,9 +6,12 @@ import pytest
 import scipy.stats
 from cases import KEY, SIR, Growth, Immigration, approx, differences, simulate, within
 from scipy.integrate import solve_ivp
+from stated import parts, stated
 
 import jaxepi
 from jaxepi import ComputationError, InputError, PoissonEvent, StateEvent, TimedEvent
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.simulation.engine.stops import Timetable
 
 START = {"S": 990, "I": 10}
 
@@ -283,3 +286,43 @@ def test_a_forecast_says_when_an_event_runs_out_of_people():
     fit = jaxepi.fit(model, START, data, jaxepi.Poisson("R"), estimate=[], key=KEY)
     with pytest.warns(jaxepi.AccuracyWarning, match="more than there is in S"):
         jaxepi.forecast(fit, 5, key=KEY)
+
+
+@pytest.mark.parametrize(
+    ("when", "moved"),
+    [
+        ("10.05 < t < 10.2", 500),
+        ("(10.05 < t) * (t < 10.2) * (S > 2000)", 0),
+        pytest.param("(10.05 < t) * (t < 10.2) * (S > 20)", 500, marks=pytest.mark.slow),
+        pytest.param("abs(t - 10.1) < 0.01", 500, marks=pytest.mark.slow),
+    ],
+)
+def test_a_condition_on_the_clock_is_met_between_two_steps(when, moved):
+    event = {"when": when, "from": "S", "to": "V", "amount": "0.5 * S"}
+    model, initial = parts(stated("SV", ["S>V: 0 * S"], {"S": 1000}, infected="", event=[event]))
+    assert run(model, initial, [0, 10, 20], step=0.5).mean["V"][:, 0] == approx([0, 0, moved])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("likelihood", [jaxepi.Trajectory(), jaxepi.ParticleFilter(4, 0.5)])
+def test_a_condition_on_the_clock_acts_at_its_own_time(likelihood):
+    window = StateEvent(lambda t, _: jnp.minimum(t - 1.01, 1.011 - t), set={"x": 0})
+    model = Immigration(1, 0, 0, components={"reset": window})
+    assert predicted(model, {"x": 5}, np.array([0.5, 3]), likelihood, "x") == approx([5.5, 1.99])
+
+
+def test_events_with_the_same_ends_share_a_jump_and_keep_their_own_records():
+    events = {
+        "a": TimedEvent(1, source="S", target="R", amount=100),
+        "b": TimedEvent(2, set={"S": lambda t, state: state["S"] + t}),
+        "c": TimedEvent([2, 3], source="S", target="R", share=0.5),
+        "d": TimedEvent(4, source="S", target="R", amount=lambda t, state: t),
+    }
+    model = SIR(0, 0, components=events)
+    assert len(Timetable(Dynamics(model, START), knots=False).pools) == 2
+    found = run(model, START, [0, 1, 2, 3, 4], outcomes={"c": jaxepi.FinalSize(["c"])})
+    assert found.mean["S"][:, 0] == approx([990, 890, 446, 223, 219])
+    assert found.outcomes["c"].mean == approx(446 + 223)
+    greedy = events | {"d": TimedEvent(4, source="S", target="R", amount=300)}
+    with pytest.raises(InputError, match=r"event\.d\.amount would take more"):
+        run(SIR(0, 0, components=greedy), START, [0, 4])

@@ -9,6 +9,7 @@ from cases import KEY, Linear, approx, example, noisy, scenario, within
 
 import jaxepi
 from jaxepi import MeanSquare
+from jaxepi.stability.theorems import conditions
 
 
 def rate(sigma, a=0.3, p=0.5, q=2.0, r0=4.5):
@@ -112,3 +113,21 @@ def test_a_design_is_the_cheapest_and_an_independent_simulation_finds_it_stable(
         jaxepi.stabilise(model, MeanSquare(), {"q": (1.99, 2.01), "p": (0.499, 0.501)}).values
         is None
     )
+
+
+@pytest.mark.slow
+def test_the_regions_of_a_map_are_the_theorems_at_each_place():
+    def model(x, y):
+        noise = jaxepi.AroundEquilibrium({"x": x, "y": y})
+        return jaxepi.RatioSIRSScaled(a=0.3, p=0.5, q=2.0, R0=4.5, noise=noise)
+
+    axes = ("noise.sigma.x", 0, 3), ("noise.sigma.y", 0, 2.5)
+    shares = []
+    found = jaxepi.stability_map(model(1.0, 1.0), MeanSquare(), *axes, progress=shares.append)
+    assert np.diff([0, *shares, 1]).max() < 0.5
+    ((name, region),) = found.regions.items()
+    assert 0 < region.mean() < 1
+    edge = np.argwhere(region[1:] != region[:-1])[::3]
+    for row, column in [*edge, *(edge + np.array([1, 0]))]:
+        at = model(3 * column / (len(region) - 1), 2.5 * row / (len(region) - 1))
+        assert region[row, column] == {x.name: x.holds for x in conditions(at)}[name]

@@ -45,13 +45,14 @@ def unknowns_of(
     problem.require_variable(names)
     limits = _of_estimated(_time_bounds(problem, data) | dict(bounds or {}), names, problem)
     laws = _of_estimated(parse_priors(priors or {}), names, problem)
+    by_entry = Selection(names, problem.values).spread(laws, None, "the priors")
     supports = {
         name: prior.support if name in limits else support_for(problem, name, prior)
         for name, prior in laws.items()
     }
     space = Space(names, problem.values, limits, supports, _weights(problem, estimate))
     ratios = estimated_ratios(problem.ratio_names(), space, problem.values)
-    return Unknowns(space, tuple(space.selection.spread(laws, None, "the priors")), ratios)
+    return Unknowns(space, tuple(by_entry), ratios)
 
 
 def _weights(problem: AbstractProblem, estimate: Sequence[str]) -> list[str]:

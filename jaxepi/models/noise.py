@@ -79,7 +79,7 @@ class _AbstractSigmaNoise(AbstractNoise):
             require_nonnegative(f"sigma.{name}", value)
 
     def intensities(self) -> dict[str, Array]:
-        return self.sigma
+        return {name: floats(sigma) for name, sigma in self.sigma.items()}
 
 
 class _AbstractDiagonalNoise(_AbstractSigmaNoise):

@@ -20,6 +20,7 @@ from jaxepi.simulation.ensemble import simulate as ensemble
 from jaxepi.simulation.ensemble.crossings import bridged
 from jaxepi.simulation.ensemble.gradients import outcome_gradients
 from jaxepi.simulation.ensemble.sweeps import sweep
+from jaxepi.simulation.schemes.solvers import AUTO
 from jaxepi.summaries.base import Findings
 from jaxepi.summaries.ensembles import OverDrawsSummary, SimulateSummary, of_ensemble
 
@@ -53,7 +54,7 @@ def options_of(context: Context, paths: int | None = None) -> EnsembleOptions:
         paths=paths or table.paths,
         step=context.step("a simulation"),
         key=jax.random.key(table.seed),
-        solver=table.solver,
+        solver=table.solver if "solver" in table.model_fields_set else AUTO,
         negative=table.negative,
         antithetic=table.antithetic,
         outcomes=_usual_outcomes(context) | context.problem.outcomes(),
@@ -140,7 +141,7 @@ def simulate(context: Context) -> Findings:
         scenario.clock.calendar,
         at_fitted_values=context.fitted is not None,
         step=float(np.asarray(grid.step).max()),
-        solver=table.solver,
+        solver=_solver_name(context, options),
         seed=table.seed,
     )
     summary = findings.summary
@@ -153,6 +154,11 @@ def simulate(context: Context) -> Findings:
     all_lost = summary.diverged == table.paths
     failure = "every path diverged. Use a shorter time.step, or less noise." if all_lost else None
     return Findings(summary, findings.tables, failure)
+
+
+def _solver_name(context: Context, options: EnsembleOptions) -> str:
+    own_solution = options["solver"] == AUTO and not equation_of(context.dynamics).random
+    return "runge-kutta" if own_solution else context.simulation.solver
 
 
 def warn_if_certain(context: Context, options: EnsembleOptions) -> None:

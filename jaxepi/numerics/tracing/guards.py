@@ -22,7 +22,6 @@ Result = TypeVar("Result")
 
 _HOLDS_IF_LEFT_IS_LARGER = {"gt": True, "ge": True, "lt": False, "le": False}
 _LOGIC = {"and", "or", "not", "ne", "convert_element_type", "broadcast_in_dim"}
-_CHOOSING = {"select_n", "mul"}
 
 
 class _Value(NamedTuple):
@@ -46,7 +45,7 @@ class _Reader(Interpreter[_Value]):
         if varies and _may_hold_guard(equation):
             return self.run(called(equation), inputs)
         results = [_Value(x, varies) for x in compute(equation, [each.array for each in inputs])]
-        if name in _LOGIC | _CHOOSING and any(each.rising is not None for each in inputs):
+        if name in _LOGIC | {"select_n"} and any(each.rising is not None for each in inputs):
             (rising,) = compute(
                 equation, [x.array if x.rising is None else x.rising for x in inputs]
             )

@@ -25,6 +25,7 @@ from jaxepi.simulation.ensemble.integration import Job, integrate
 from jaxepi.simulation.ensemble.moments import Moments
 from jaxepi.simulation.ensemble.outcomes import Outcome
 from jaxepi.simulation.ensemble.summary import Ensemble, by_name
+from jaxepi.simulation.schemes.diffusion import Diffusion
 
 from .step_checks import StepChecks, check_step, round_down, warn_of_step_checks
 
@@ -41,7 +42,11 @@ _SIGNIFICANT = 4.0
 _DOMINANT = 2.0
 """A bias dominates at this many standard errors of the mean."""
 _NEGLIGIBLE = 1e-4
-"""A bias below this share of the mean is ignored. Without noise, any would dominate."""
+"""A bias below this share of the mean is ignored."""
+_NEGLIGIBLE_WITHOUT_NOISE = 5e-3
+"""The same where there is no sampling error, beside which any bias would dominate."""
+_ROUNDING = 1e-7
+"""A relative sampling error below this comes from paths that are all alike."""
 
 
 class Bias(NamedTuple):
@@ -173,12 +178,24 @@ def _compare(job: Job, paths: Array) -> tuple[Moments, dict[str, Moments], Momen
     return bias(columns), jax.tree.map(bias, outcomes), Moments.of(columns[1], finite[1])
 
 
+class _Excess(NamedTuple):
+    """A certain bias of this `amount`, which is `ratio` times the error that is there anyway."""
+
+    ratio: float
+    amount: float
+    sampled: bool
+
+
 def warn_of_review(process: Process, found: Review, ensemble: Ensemble) -> None:
     """Warn of a step that is too long, with a better one. A sweep is judged by its worst point."""
     if warn_of_step_checks(process, found.checks):
         return
     step = float(np.max(found.checks.step))
-    if warn_of_outcomes(found.outcomes, ensemble.outcomes, step):
+    other = ", or a solver of higher order"
+    if isinstance(process.scheme, Diffusion) and not process.sde.random:
+        named = process.scheme.solver is not None
+        other = ", or name no solver to get the equation's own solution" if named else ""
+    if warn_of_outcomes(found.outcomes, ensemble.outcomes, step, other=other):
         return
     # A compartment is judged on the scale of its whole course.
     overall = {"axis": (-2, -1), "keepdims": True}
@@ -190,7 +207,7 @@ def warn_of_review(process: Process, found: Review, ensemble: Ensemble) -> None:
         )
         for name, bias in found.states.items()
     }
-    _warn_of_worst(excess, step)
+    _warn_of_worst(excess, step, other)
 
 
 def warn_of_outcomes(
@@ -198,31 +215,41 @@ def warn_of_outcomes(
     outcomes: Mapping[str, Outcome],
     step: float,
     noun: str = "the outcome",
+    other: str = "",
 ) -> bool:
+    """Warn of the worst bias, if any matters. `other` is a second remedy."""
     excess = {
         f"{noun} '{name}'": _excess(biases[name], each.standard_error, np.abs(each.mean))
         for name, each in outcomes.items()
     }
-    return _warn_of_worst(excess, step)
+    # On a single course a time, such as that of the peak, is known to one step and no better.
+    kept = {
+        what: each
+        for what, each in excess.items()
+        if each.sampled or not np.isclose(each.amount, step, rtol=0.05)
+    }
+    return _warn_of_worst(kept, step, other)
 
 
-def _excess(bias: Bias, sampling: ArrayLike, size: ArrayLike) -> tuple[float, float]:
-    """The most by which a certain bias exceeds the error that is there anyway, and that bias."""
+def _excess(bias: Bias, sampling: ArrayLike, size: ArrayLike) -> _Excess:
     amount = np.asarray(bias.size)
-    allowed = np.fmax(sampling, _NEGLIGIBLE * np.fmax(size, amount))
+    size = np.fmax(size, amount)
+    sampled = bool((np.asarray(sampling) > _ROUNDING * size).any())
+    allowed = np.fmax(sampling, (_NEGLIGIBLE if sampled else _NEGLIGIBLE_WITHOUT_NOISE) * size)
     certain = np.abs(bias.signed) > _SIGNIFICANT * np.asarray(bias.error)
     ratios = np.divide(amount, allowed, out=np.zeros(amount.shape), where=certain & (allowed > 0))
-    return float(ratios.max()), float(amount.flat[ratios.argmax()])
+    return _Excess(float(ratios.max()), float(amount.flat[ratios.argmax()]), sampled)
 
 
-def _warn_of_worst(excess: Mapping[str, tuple[float, float]], step: float) -> bool:
-    dominated = {what: each for what, each in excess.items() if each[0] > _DOMINANT}
+def _warn_of_worst(excess: Mapping[str, _Excess], step: float, other: str) -> bool:
+    dominated = {what: each for what, each in excess.items() if each.ratio > _DOMINANT}
     if dominated:
         what = max(dominated, key=dominated.__getitem__)
-        ratio, amount = dominated[what]
+        ratio, amount, sampled = dominated[what]
+        share = f"{100 * ratio * _NEGLIGIBLE_WITHOUT_NOISE:.3g}% of it"
         warn_accuracy(
-            f"The step biases {what} by about {float(f'{amount:.2g}'):g}, which is more than its"
-            f" sampling error. Use a step of {round_down(step / ratio):g} in place of {step:g}, or"
-            " a solver of higher order."
+            f"The step biases {what} by about {float(f'{amount:.2g}'):g}, which is"
+            f" {'more than its sampling error' if sampled else share}. Use a step of"
+            f" {round_down(step / ratio):g} in place of {step:g}{other}."
         )
     return bool(dominated)

@@ -140,7 +140,8 @@ def warn_of_step_checks(process: Process, checks: StepChecks) -> bool:
 
 def _too_long(process: Process, step: float, taken: dict[str, float]) -> list[str]:
     exact = isinstance(process.scheme, Diffusion) and isinstance(process.scheme.solver, Positive)
-    if exact or isinstance(process.scheme, Gillespie) or sum(taken.values()) <= _ALL:
+    most = _ALL * (process.scheme.substeps if isinstance(process.scheme, Diffusion) else 1)
+    if exact or isinstance(process.scheme, Gillespie) or sum(taken.values()) <= most:
         return []
     exits: dict[str | None, list[str]] = {}
     for flow in process.dynamics.routes():
@@ -151,7 +152,7 @@ def _too_long(process: Process, step: float, taken: dict[str, float]) -> list[st
         f" would take {total:.3g} times all that there is in {source}. Use a step of"
         f" {round_down(step / total / 4):g} or less."
         for source, names in exits.items()
-        if (total := sum(taken[name] for name in names)) > _ALL
+        if (total := sum(taken[name] for name in names)) > most
     ]
 
 

@@ -169,7 +169,11 @@ def follow(job: Job, start: State, paths: Paths) -> Followed:
         y = set_aside(dynamics, y)[0]
         return Followed(y=y, lowest=lowest.min(), running=running, later=later)
 
-    return over_paths(to_the_end, start, paths)
+    if process.sde.random or process.scheme.whole:
+        return over_paths(to_the_end, start, paths)
+    # All the paths are alike.
+    one = over_paths(to_the_end, jax.tree.map(lambda x: x[..., :1], start), paths[:1])
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], len(paths))), one)
 
 
 def finished(job: Job, start: State, followed: Followed) -> Run:

@@ -21,7 +21,7 @@ def scheme_for(
     dynamics: Dynamics, solver: Solver, negative: str | None
 ) -> tuple[SDE, AbstractScheme]:
     """The equation to solve, and its scheme. `solver` and `negative` are as in `simulate`."""
-    names = *solvers.SOLVERS, *WHOLE_SOLVERS
+    names = solvers.AUTO, *solvers.SOLVERS, *WHOLE_SOLVERS
     if isinstance(solver, str) and solver not in names:
         raise unknown("solver", solver, names)
     if not is_whole(solver):

@@ -21,7 +21,8 @@ from jaxepi.numerics.arrays import Scalar, without_derivative
 from .base import FIRING_MEMORY, AbstractScheme
 from .diffrax_solvers import checked, step_on_vector
 from .latent import LatentExits
-from .solvers import SOLVERS, Positive, step_terms, takes_channels
+from .noiseless import SUBSTEPS, solution_after
+from .solvers import AUTO, SOLVERS, Positive, step_terms, takes_channels
 
 NEGATIVE = ("carry", "clip", "keep")
 ADDED = "added by clipping"
@@ -44,6 +45,7 @@ class Diffusion(AbstractScheme):
     the next step, so one pass over it tells whether they occurred.
 
     Attributes:
+        solver: `None` gives the equation's own solution, if nothing in it is random.
         negative: what then becomes of such a deficit. `"carry"` owes it to the later inflows, so
             that nobody is created, and `"clip"` forgets it.
         limited: the compartments whose outflows are kept within what they hold.
@@ -51,7 +53,7 @@ class Diffusion(AbstractScheme):
     """
 
     noisy: ClassVar[bool] = True
-    solver: diffrax.AbstractSolver
+    solver: diffrax.AbstractSolver | None
     negative: str = eqx.field(static=True)
     limited: tuple[str, ...] = eqx.field(default=(), static=True)
     latent: LatentExits | None = None
@@ -63,15 +65,23 @@ class Diffusion(AbstractScheme):
         """The scheme for a `solver` and a `negative` as in `simulate`."""
         dynamics = sde.dynamics
         negative = treatment(dynamics, negative)
-        solver = SOLVERS[solver] if isinstance(solver, str) else checked(solver, sde)
+        if solver == AUTO:
+            chosen = SOLVERS["euler"] if sde.random else None
+        else:
+            chosen = SOLVERS[solver] if isinstance(solver, str) else checked(solver, sde)
         if negative != "carry":
-            return cls(solver, negative)
+            return cls(chosen, negative)
         # An outflow in proportion to its source overdraws it only at too long a step. With noise,
         # which leaves deficits anyway, that is not worth the cost of a limit at every step.
         noiseless = sde.noise_size == 0
-        everywhere = noiseless and not isinstance(solver, Positive)
+        everywhere = noiseless and not isinstance(chosen, Positive)
         limited = tuple(dynamics.layout.nonnegative) if everywhere else overdrawable(dynamics)
-        return cls(solver, negative, limited, None if noiseless else LatentExits.of(dynamics))
+        return cls(chosen, negative, limited, None if noiseless else LatentExits.of(dynamics))
+
+    @property
+    def substeps(self) -> int:
+        """Into how many parts it cuts each step."""
+        return SUBSTEPS if self.solver is None else 1
 
     @property
     def needs_areas(self) -> bool:
@@ -114,24 +124,27 @@ class Diffusion(AbstractScheme):
     def flow(
         self, sde: SDE, length: Scalar, y: State, increment: Increment, prepared: list[PyTree]
     ) -> State:
-        dynamics = sde.dynamics.with_limit(self.limited, length)
+        dynamics = sde.dynamics.with_limit(self.limited, length / self.substeps)
         sde = sde.with_dynamics(dynamics)
         if self.latent is not None:
             y = self.latent.settle(y)
         seen = self.read(dynamics, y)
-        moved = self._with_deficits(y, seen, self._solved(sde, length, seen, increment))
-        return moved | follow_components(
-            dynamics, length, prepared, seen, self.read(dynamics, moved)
-        )
+        read = partial(self.read, dynamics)
 
-    def _solved(self, sde: SDE, length: Scalar, y: State, increment: Increment) -> State:
-        if not takes_channels(self.solver):
-            read = partial(self.read, sde.dynamics)
-            return step_on_vector(self.solver, sde, length, y, increment, read)
-        zero = jnp.zeros_like(length)
-        terms = step_terms(increment)
-        memory = self.solver.init(terms, zero, length, y, sde)
-        return self.solver.step(terms, zero, length, y, sde, memory, False)[0]
+        def follow(moved: State) -> State:
+            return follow_components(dynamics, length, prepared, seen, read(moved))
+
+        if self.solver is None:
+            solved = solution_after(dynamics, length, seen, read, follow)
+        elif takes_channels(self.solver):
+            zero = jnp.zeros_like(length)
+            terms = step_terms(increment)
+            memory = self.solver.init(terms, zero, length, seen, sde)
+            solved = self.solver.step(terms, zero, length, seen, sde, memory, False)[0]
+        else:
+            solved = step_on_vector(self.solver, sde, length, seen, increment, read)
+        moved = self._with_deficits(y, seen, solved)
+        return moved | follow(moved)
 
     def finish(
         self, sde: SDE, length: Scalar, y: State, normals: Normals, prepared: list[PyTree]

@@ -174,6 +174,8 @@ class Positive(_AbstractChannelSolver):
         return following
 
 
+AUTO = "auto"
+"""The default: Euler's method, or the equation's own solution if nothing in it is random."""
 SOLVERS: dict[str, diffrax.AbstractItoSolver] = {
     "euler": diffrax.Euler(),
     "milstein": Milstein(),

@@ -54,8 +54,9 @@ def theorem_regions(
         if doubtful and is_refused(entries[row, column]):
             return frozenset()
         found = _facts_at(problem, chosen, floats(entries[row, column]))
-        model, r0, endemic = jax.tree.map(np.asarray, found[0]), *jax.device_get(found[1:])
-        model = eqx.combine(model, setup.model)
+        # The theorems compute on the host, and each look at an array of JAX's would take a call.
+        arrays, r0, endemic = jax.device_get(found)
+        model = eqx.combine(arrays, setup.model)
         facts = ModelFacts.known(model, dynamics, float(r0), endemic)
         return frozenset(x.name for x in theorems_of(model, facts) if x.on_noise and x.holds)
 

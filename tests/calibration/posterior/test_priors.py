@@ -172,5 +172,5 @@ def test_a_posterior_reaches_below_zero_from_a_start_above_it():
         sampler=jaxepi.NUTS(chains=2, draws=1000, warmup=200),
         key=KEY,
     )
-    error = sd / np.sqrt(found.posterior.effective_draws["rate"])
-    within(found.estimates["rate"], mean, error, largest=sd / 10)
+    error = sd / np.sqrt(found.posterior.effective_size["rate"])
+    within(found.estimate["rate"], mean, error, largest=sd / 10)

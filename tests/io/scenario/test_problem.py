@@ -1,5 +1,6 @@
 """No value, name or column of a scenario's problem is ignored."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.integrate

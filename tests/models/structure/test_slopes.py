@@ -41,7 +41,7 @@ def test_a_kink_is_told_from_a_curve(function, kinked):
     assert bool(is_kinked(function, jnp.zeros(2), np.eye(2))) == kinked
 
 
-@pytest.mark.parametrize("guard", ["max(I, 0)", "max(0, I)", "where(I > 0, I, 0)", "(I > 0) * I"])
+@pytest.mark.parametrize("guard", ["max(I, 0)", "max(0, I)", "where(I > 0, I, 0)"])
 def test_the_larger_of_a_compartment_and_zero_has_its_slope(guard):
     assert jaxepi.reproduction_number(*sirs(guard)).value == approx(3, rel=1e-9)
 
@@ -83,7 +83,9 @@ class Guarded(jaxepi.AbstractModel):
 def test_every_analysis_sees_through_a_guard_in_python():
     model, initial = Guarded(), {"S": 999, "I": 1}
     assert jaxepi.reproduction_number(model, initial).value == approx(3)
-    assert jaxepi.outbreak_probability(model, initial).value == approx(1 - 200 / 599.4, rel=1e-2)
+    assert jaxepi.outbreak_probability(model, initial).probability == approx(
+        1 - 200 / 599.4, rel=1e-2
+    )
     noisy = model.with_noise(jaxepi.OnFlow({"infection": 0.3}))
     # β − γ = (βσ·scale)²/2
     found = jaxepi.noise_threshold(noisy, jaxepi.Extinction(), initial)
@@ -93,7 +95,7 @@ def test_every_analysis_sees_through_a_guard_in_python():
 @pytest.mark.slow
 @pytest.mark.parametrize("place", ["infectious", "recovering"])
 def test_no_analysis_takes_the_slope_of_a_kink(place):
-    model, initial = sirs(**{place: "I * (1 - (I == 0))"})
+    model, initial = sirs(**{place: "(I > 0) * I"})
     results = [
         jaxepi.reproduction_number(model, initial),
         jaxepi.outbreak_probability(model.with_noise(None), initial),

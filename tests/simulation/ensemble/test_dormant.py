@@ -19,7 +19,7 @@ def moved(rate, solver):
         infected="",
         parameters={"k": rate},
         time={"end": 10, "step": 1},
-        simulate={"paths": 8192, "solver": solver, "gradients": ["k"], "step_error": False},
+        simulate={"paths": 8192, "solver": solver, "gradients": ["k"]},
         outcome=[{"name": "moved", "kind": "final-size", "flows": ["f0"]}],
     )
     return jaxepi.run(scenario, "simulate").summary["outcomes"]["moved"]

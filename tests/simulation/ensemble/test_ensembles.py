@@ -165,7 +165,7 @@ def test_diverged_paths_are_counted_and_spoil_neither_summaries_nor_gradients():
 
 def test_a_gradient_that_would_be_a_silent_zero_is_refused():
     def chance(inflow):
-        outcomes = {"high": jaxepi.FadeOut("x", level=1)}
+        outcomes = {"high": jaxepi.PeakTime("x")}
         return (
             simulate(
                 Immigration(inflow, 0, 1),

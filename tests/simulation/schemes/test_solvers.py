@@ -212,10 +212,12 @@ KERNELS = {
 @pytest.mark.parametrize("kind", KERNELS)
 def test_delayed_paths_match_a_reference_that_stores_the_history(kind):
     (kernel, mass_upto), step, steps, reach = KERNELS[kind], 0.005, 800, 3000
-    edges = step * (np.arange(reach + 1)[:, None] + 0.5)
-    weights = np.diff(mass_upto(edges) * np.ones(2), axis=0, prepend=0)
-    # A fixed delay passes on the roughness of a noisy path, of which a filter keeps a band.
-    for sigma, tolerance in ((0.0, 1e-3), (0.3, 2e-2 if kind == "fixed" else 3e-3)):
+    # A filter is read at the start of a step, and a stored past over the whole step.
+    shifts = [0.5] if kind == "gamma" else [0.5, 1.5]
+    edges = [step * (np.arange(reach + 1)[:, None] + shift) for shift in shifts]
+    upto = np.mean([mass_upto(each) * np.ones(2) for each in edges], axis=0)
+    weights = np.diff(upto, axis=0, prepend=0)
+    for sigma, tolerance in ((0.0, 1e-3), (0.3, 3e-3)):
         x = list(np.outer(1 + 0.5 * np.sin(step * np.arange(-reach, 1)), [1, 1]))
         for dw in increments(2, 16, steps, step)[:, :, 0]:
             past = (weights * np.array(x[: -reach - 2 : -1])).sum(axis=0)

@@ -25,6 +25,7 @@ from jaxepi.models.labels import Labels
 from jaxepi.models.layout import Vector
 from jaxepi.models.problem import AbstractProblem, stated
 from jaxepi.models.status import Status, first_problem
+from jaxepi.models.structure.discontinuities import count_switches
 from jaxepi.models.structure.periodicity import has_stops
 from jaxepi.numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, is_traced, nan_unless
 from jaxepi.numerics.programs.compiling import jit_once
@@ -36,7 +37,13 @@ from .next_generation import has_infection, obstacle_to_r0
 Chances = Float[Array, " types"]
 Matrix = Float[Array, "types types"]
 
-IGNORES_NOISE = (
+_TAKEN_OFF = 100.0
+"""An outbreak of so many cases no longer dies out by chance."""
+_IGNORES_SWITCHES = (
+    "A rate switches while the cases are still few, and the chance of an outbreak is that with the "
+    "rates before the switch. Simulate whole counts with a fade-out outcome instead."
+)
+_IGNORES_NOISE = (
     "The branching process has demographic noise alone, and leaves out the model's other noise."
 )
 _NEWTON_STEPS = 64
@@ -88,14 +95,29 @@ def outbreak_probability(
     dynamics = Dynamics(*stated(model, initial, start))
     require_flows(dynamics.model, "the chance of an outbreak")
     found = outbreak_of(dynamics)
-    if not is_traced(found) and found.status == Status.found and has_other_noise(dynamics):
-        warn_accuracy(IGNORES_NOISE)
+    if not is_traced(found) and found.status == Status.found and (caveat := caveat_of(dynamics)):
+        warn_accuracy(caveat)
     return found
 
 
-def has_other_noise(dynamics: Dynamics) -> bool:
+def caveat_of(dynamics: Dynamics) -> str | None:
+    """What the branching process leaves out of this model, if anything."""
     modules = any(not noise.inherent for noise in dynamics.model.noises)
-    return modules or any(flow.noise is not None for flow in dynamics.routes())
+    noisy = modules or any(flow.noise is not None for flow in dynamics.routes())
+    caveats = [_IGNORES_NOISE] * noisy + [_IGNORES_SWITCHES] * _switches_with_cases(dynamics)
+    return " ".join(caveats) or None
+
+
+def _switches_with_cases(dynamics: Dynamics) -> bool:
+    """Whether some rate takes another branch with a few dozen infected than with hardly any."""
+    if not count_switches(dynamics).in_state:
+        return False
+
+    def sides(cases: float) -> Array:
+        ill = {name: jnp.full(dynamics.groups, cases) for name in dynamics.model.infected}
+        return dynamics.switched(0.0, dynamics.at_rest(dynamics.initial | ill)).in_state.side
+
+    return bool((sides(0.5) != sides(_TAKEN_OFF)).any())
 
 
 def outbreak_of(dynamics: Dynamics) -> Outbreak:

@@ -1,6 +1,7 @@
 """Fitting a model to data."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -29,6 +30,7 @@ from .filters.likelihood import (
     report_doubts,
     require_possible,
 )
+from .filters.step_bias import at_half_step, for_any_step, step_change
 from .filters.trajectory import Trajectory
 from .optimise.curvature import Maximum, finish
 from .optimise.objective import Objective, Target
@@ -149,9 +151,17 @@ def fit(
                 density = Density(sampled, unknowns.priors, unknowns.ratios)
                 found = from_posterior(objective, top, density, sampler, draw_key, later)
         best = problem.updated(space.selection.put(problem.values, found.values))
-        filtering = evaluate(for_report, best.setup(), schedule, final_key, replicates)
+        run = functools.partial(
+            evaluate, for_report, best.setup(), key=final_key, replicates=replicates
+        )
+        filtering = run(for_any_step(schedule))
+        finer = None if warm_start else at_half_step(for_report, best.setup(), schedule, data)
+        halved = None if finer is None else run(finer)
     fitted = Fitted(best, space.selection, data, for_report, found.draws, found.proposal)
-    return _concluded(fitted, schedule, unknowns, found, filtering, trace)
+    result = _concluded(fitted, schedule, unknowns, found, filtering, trace)
+    if halved is None:
+        return result
+    return dataclasses.replace(result, step_change=step_change(for_report, filtering, halved))
 
 
 def prepare(
@@ -219,6 +229,7 @@ def _concluded(
         profiles=found.profiles,
         posterior=found.posterior,
         unknowns=fitted.selection.size - len(unknowns.ratios),
+        held_by_priors=found.held_by_priors,
     )
 
 

@@ -87,6 +87,9 @@ class Fit(Drawn):
         profiles: label → the values tried, and the profile log-likelihood at them.
         posterior: the draws, if there was a sampler.
         unknowns: how many numbers were free to vary.
+        held_by_priors: how many of those, in effect, the penalties settled and not the data.
+        step_change: by how much a filter's log-likelihood at the estimate changes at half its
+            step. It is `None` for a method whose step has no bias, and after a `warm_start`.
 
     Example:
         ```python
@@ -106,11 +109,13 @@ class Fit(Drawn):
     profiles: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     posterior: Posterior | None = None
     unknowns: int = 0
+    held_by_priors: float = 0.0
+    step_change: float | None = None
 
     @property
     def aic(self) -> float:
         """Akaike's criterion at the estimate. Lower is better."""
-        return 2 * self.unknowns - 2 * self.log_likelihood
+        return 2 * (self.unknowns - self.held_by_priors) - 2 * self.log_likelihood
 
     @property
     def log_likelihood(self) -> float:

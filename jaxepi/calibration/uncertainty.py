@@ -22,6 +22,7 @@ DRAWS = 1000
 _Z95 = 1.959963984540054
 _ON_BOUND = 7
 """On the unconstrained scale, this is within a thousandth of the range from one end."""
+_NUDGE = 0.01
 _UNBOUNDED = 300
 """A larger standard error would overflow on its way back from a logarithm."""
 
@@ -37,6 +38,7 @@ class Inference:
     proposal: np.ndarray | None = None
     profiles: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     posterior: Posterior | None = None
+    held_by_priors: float = 0.0
 
 
 def from_maximum(
@@ -65,7 +67,17 @@ def from_maximum(
         converged=top.converged,
         proposal=-(normals**2).sum(axis=1) / 2 - prior,
         profiles=profiles,
+        held_by_priors=_held_by_priors(objective, top),
     )
+
+
+def _held_by_priors(objective: Objective, top: Maximum) -> float:
+    """How many of the unknowns, in effect, the priors settle: their share of the information."""
+    priors = dataclasses.replace(objective.penalty, ratios=())
+    nudges = _NUDGE * np.eye(len(top.z))
+    above, below = (priors.at(top.z + sign * nudges)[1] for sign in (1, -1))
+    shares = np.diag(below - above) / (2 * _NUDGE) * np.diag(top.covariance())
+    return float(np.nan_to_num(shares).clip(0, 1).sum())
 
 
 def _warn_about(top: Maximum, space: Space, tied: list[int]) -> None:
@@ -77,9 +89,10 @@ def _warn_about(top: Maximum, space: Space, tied: list[int]) -> None:
             "bound. Fix such values, or ask for a profile."
         )
     if collinear := ", ".join(itertools.compress(space.labels, judged & top.collinear(tied))):
+        others = "" if ", " in collinear else " from the other values"
         warn_accuracy(
-            f"The data cannot tell {collinear} apart: they trade off along a ridge, and their "
-            "Wald intervals are not reliable. Fix one, or ask for a profile."
+            f"The data cannot tell {collinear} apart{others}: they trade off along a ridge, and "
+            "their Wald intervals are not reliable. Fix one, or ask for a profile."
         )
     near = np.isfinite(space.high - space.low) & (np.abs(top.z) > _ON_BOUND)
     # A small share within [0, 1] is near a bound too, but the likelihood has a peak there.

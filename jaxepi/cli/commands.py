@@ -1,11 +1,13 @@
 """The commands that take a scenario."""
 
 import argparse
+import contextlib
 import functools
 import json
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from jaxepi.errors import AccuracyWarning, ComputationError, InputError, InputWarning
@@ -49,13 +51,19 @@ def _prepare(options: argparse.Namespace, precision: int = 64) -> None:
         prepare(options, precision)
 
 
-def run_command(options: argparse.Namespace) -> None:
+@contextlib.contextmanager
+def _showing_warnings() -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
         for category in (AccuracyWarning, InputWarning):
             warnings.simplefilter("always", category)
-        scenario, from_fit = _load(options)
+        yield
     for message in dict.fromkeys(str(each.message) for each in caught):
         display.warn(message)
+
+
+def run_command(options: argparse.Namespace) -> None:
+    with _showing_warnings():
+        scenario, from_fit = _load(options)
     if _needs_no_jax(options):
         return _run(options, scenario, from_fit, leader=True)
     import jax
@@ -187,7 +195,8 @@ def _run(
             )
         if folder is not None:
             folder = folder / "failed" if result.failure else folder
-            written = outputs.save_result(result, folder)
+            with _showing_warnings():
+                written = outputs.save_result(result, folder)
             outputs.discard_unfinished(options.command, options.out)
             report = f"; open {folder / 'report.html'}" if options.command == "run" else ""
             print(f"wrote {len(written)} files to {folder}{report}", file=sys.stderr)

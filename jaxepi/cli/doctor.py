@@ -1,11 +1,13 @@
 """`jaxepi doctor`: the settings, the limits, and known answers checked on each device."""
 
 import argparse
+import functools
 import json
 import math
 import warnings
 from dataclasses import asdict, dataclass
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -13,6 +15,7 @@ from jaxepi.errors import AccuracyWarning, ComputationError
 from jaxepi.io.results import jsonable, package_versions
 from jaxepi.models.families import MultigroupSIRS
 from jaxepi.models.noise import Proportional
+from jaxepi.numerics.accelerator import is_accelerated
 from jaxepi.numerics.kernels import choice, targets
 from jaxepi.report.numbers import number
 from jaxepi.runtime import cards, gpus, limits
@@ -59,7 +62,9 @@ def _check(device: jax.Device) -> _Check:  # pyright: ignore[reportInvalidTypeFo
             step_error=False,
             quantiles=(),
         )
-        scale = float(noise_threshold(model, MeanSquare(about="disease-free")).scale)
+        threshold = functools.partial(noise_threshold, criterion=MeanSquare(about="disease-free"))
+        # Outside `jit`, an exact threshold would be left to the CPU.
+        scale = float((eqx.filter_jit(threshold) if is_accelerated() else threshold)(model).scale)
         repeats = _repeats()
     miss = float((ensemble.mean["I"][-1, 0] - math.exp(-decay)) / ensemble.mean_error["I"][-1, 0])
     error = abs(scale * sigma / math.sqrt(2 * decay) - 1)

@@ -31,6 +31,9 @@ def prepare(options: argparse.Namespace, precision: int = 64) -> None:
     set_up(options.precision or precision, engine=options.engine)
     # Nobody reads where in the source each operation came from, and recording it takes time.
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    if (options.device or "").lower().partition(":")[0] == "cpu":
+        # JAX would start every plugin that is installed, and fail if one does.
+        jax.config.update("jax_platforms", "cpu")
     _join_other_processes(options)
     start()
     if options.device:

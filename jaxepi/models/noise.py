@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxepi.errors import InputError, require_known, unknown
 from jaxepi.numerics.arrays import (
+    floats,
     is_traced,
     named_floats,
     optional_floats,

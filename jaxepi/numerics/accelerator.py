@@ -78,16 +78,19 @@ def usable_bytes() -> int:
 
 
 @contextlib.contextmanager
-def on_host() -> Iterator[None]:
+def on_host(*, every_core: bool = False) -> Iterator[None]:
     """Do small, serial work on the CPU, if the default device is an accelerator.
 
     It takes one CPU device, so that its results are free to move to wherever they are used next.
+    With `every_core` it takes them all, for work whose results leave JAX.
     """
     with contextlib.ExitStack() as stack:
         # JAX can be told to do without the CPU.
         if is_accelerated():
             with contextlib.suppress(RuntimeError):
-                stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+                first = jax.local_devices(backend="cpu")[0]
+                alone = not every_core or jax.process_count() > 1
+                stack.enter_context(jax.default_device(first if alone else "cpu"))
                 stack.enter_context(pretended_bytes(None))
         yield
 

@@ -4,16 +4,19 @@ import contextlib
 import json
 import os
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxepi.errors import InputError
-from jaxepi.io.results import UNFINISHED, Result, Step, write_netcdf
+from jaxepi.errors import InputError, note
+from jaxepi.io.results import UNFINISHED, Result, Step, load_result, write_netcdf
 
 # Matplotlib, pandas and xarray are slow to import, and a command without --out needs none of them.
 if TYPE_CHECKING:
     from .figures.plans import Picture
+
+_PREVIOUS = "previous"
 
 
 def require_writable(folder: Path) -> None:
@@ -28,6 +31,7 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
     """Write the JSON, the netCDF file, CSV tables and figures and, for `run`, `report.html`.
 
     All files are finished first, and only then moved into place. Other files are left alone.
+    Those of another scenario that would be replaced go to the folder `previous`, with a warning.
 
     Args:
         result: what `run` or `load_result` returned.
@@ -54,7 +58,26 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
         if "posterior" in tables:
             draws = {group: tables[group] for group in ("posterior", "sample_stats")}
             write_netcdf(xr.DataTree.from_dict(draws), staging / "posterior.nc")
+        _keep_other_results(result, Path(folder), [path.name for path in staging.iterdir()])
     return moved
+
+
+def _keep_other_results(result: Result, folder: Path, names: list[str]) -> None:
+    """Move those of these files aside that a run of another scenario has left in `folder`."""
+    replaced = [folder / name for name in sorted(names) if (folder / name).is_file()]
+    record = folder / f"{result.command}.nc"
+    if record not in replaced or _is_of(record, result):
+        return
+    (folder / _PREVIOUS).mkdir(exist_ok=True)
+    for path in replaced:
+        path.replace(folder / _PREVIOUS / path.name)
+    note(f"{folder} held the result of another scenario, which is now in {folder / _PREVIOUS}.")
+
+
+def _is_of(record: Path, result: Result) -> bool:
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+        return load_result(record).scenario.digest() == result.scenario.digest()
+    return False
 
 
 @contextlib.contextmanager

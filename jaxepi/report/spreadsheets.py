@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxepi.io.results import Step
 from jaxepi.numerics.quantile_levels import HUB_LEVELS
+from jaxepi.summaries.hub import as_taken
 
 _ACROSS = ("level", "outcome", "parameter", "start")
 """A short dimension, such as these, is spread over columns."""
@@ -77,7 +78,10 @@ def hubverse(table: xr.Dataset, labels: xr.Dataset | None = None) -> pd.DataFram
     )
     rows = ahead.to_dataframe(dim_order=["column", "time", "level"]).reset_index()
     rows = rows.dropna(subset=["horizon", "quantiles"])
-    values = rows["quantiles"]
+    values = rows["quantiles"].copy()
+    for target in rows["target"].unique():
+        own = rows["target"] == target
+        values[own] = as_taken(target, np.asarray(values[own]))
     whole = bool(np.all((values % 1 == 0) & (values.abs() < 2**53)))
     return pd.DataFrame(
         {

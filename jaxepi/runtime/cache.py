@@ -133,6 +133,9 @@ def use_cache() -> None:
     store.use(cache)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    # XLA would keep its autotuning there too, beyond our bound, and abort if it cannot write.
+    if "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES" not in os.environ:
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     _offer_to_jax(cache, folder)
 
 

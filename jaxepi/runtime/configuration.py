@@ -1,6 +1,7 @@
 """Setting JAX's precision, its CPU devices and its default device."""
 
 import os
+from collections.abc import Mapping
 
 import jax
 
@@ -85,14 +86,14 @@ def set_up(precision: int, cores: int | None = None, engine: str = "auto") -> No
     if jax.config.values["jax_default_matmul_precision"] is None:
         # A GPU would otherwise multiply float32 matrices with three digits.
         jax.config.update("jax_default_matmul_precision", "highest")
-    flags = os.environ.get("XLA_FLAGS", "")
-    added = [f"--{name}={value}" for name, value in _CPU_FLAGS.items() if name not in flags]
-    os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
+    add_xla_flags(_CPU_FLAGS)
     allowed = limits.cores()
     if allowed.source != limits.MACHINE:
         # XLA would size its pools of threads for the whole machine.
         os.environ.setdefault("PJRT_NPROC", str(allowed.amount))
-    chosen_outside = "device_count" in flags or "JAX_NUM_CPU_DEVICES" in os.environ
+    chosen_outside = (
+        "device_count" in os.environ["XLA_FLAGS"] or "JAX_NUM_CPU_DEVICES" in os.environ
+    )
     if cores is None and chosen_outside:
         return
     try:
@@ -102,6 +103,13 @@ def set_up(precision: int, cores: int | None = None, engine: str = "auto") -> No
             "JAX has already started, so its CPU devices are fixed. Call jaxepi.configure() "
             "before any other JAX computation."
         ) from error
+
+
+def add_xla_flags(wanted: Mapping[str, object]) -> None:
+    """Set those that the user has not. They count only if JAX has not started."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    added = [f"--{name}={value}" for name, value in wanted.items() if name not in flags]
+    os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
 
 
 def start() -> None:

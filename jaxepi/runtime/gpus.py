@@ -17,6 +17,8 @@ _NVIDIA_FILES = (
     Path("C:/Windows/System32/nvcuda.dll"),
 )
 """NVIDIA's driver leaves one of these on Linux, in a container, in WSL2 or on Windows."""
+_WSL_GPU = Path("/dev/dxg")
+"""Under WSL2 this is all that a container may show of a GPU, of any make."""
 _GPU_PLATFORMS = ("cuda", "rocm", "oneapi")
 
 
@@ -31,7 +33,7 @@ def foreseen_obstacle() -> str | None:
         )
     if plugins != ["cuda"]:
         return None
-    if not present:
+    if not (present or _WSL_GPU.exists()):
         return (
             "its CUDA plugin is installed. No NVIDIA GPU can be seen: check the driver with "
             "nvidia-smi, start a container with --gpus, or ask Slurm for --gpus-per-node."

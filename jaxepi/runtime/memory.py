@@ -11,13 +11,15 @@ from . import limits
 
 
 def require_room(needs: Mapping[str, float]) -> None:
-    """Refuse work that exceeds the memory of one accelerator, or else that of this process.
+    """Refuse work that exceeds the memory of this process, or that of one accelerator.
 
     `needs` maps each remedy to the number of floats that it would spare. The best one is named.
     """
     size = sum(needs.values()) * jax.dtypes.canonicalize_dtype(float).itemsize
-    on_device = accelerator_bytes()
-    room = limits.Limit(on_device, "the accelerator") if on_device else limits.memory()
+    room = limits.memory()
+    # Results come back to the host, so its limit holds beside an accelerator's.
+    if (on_device := accelerator_bytes()) and on_device < room.amount:
+        room = limits.Limit(on_device, "the accelerator")
     if size > room.amount:
         remedy = max(needs, key=needs.__getitem__)
         raise InputError(

@@ -17,6 +17,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxepi.errors import AccuracyWarning, InputError
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
+from jaxepi.models.outflows import gains_and_losses
 from jaxepi.models.structure.environment import environments, in_each
 from jaxepi.models.structure.exits import fastest_exit
 from jaxepi.numerics.arrays import Scalar, floats

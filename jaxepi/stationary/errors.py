@@ -66,4 +66,8 @@ def whole_error(run: Run, step_bias: Statistics) -> Statistics:
     parts = [averages.sampling_error(), averages.burn_in_bias(), step_bias]
     if run.sampling.cycles is not None:
         parts.append(averages.phase_bias(run.sampling.cycles))
+    if run.members > 1:
+        # Replacing those that die out by copies of the others biases a population's law.
+        shift = averages.estimate().sd / run.members
+        parts.append(_combine(np.zeros_like, step_bias)._replace(mean=shift, sd=shift))
     return _combine(lambda *each: np.sqrt(sum(x**2 for x in each)), *parts)

@@ -63,6 +63,7 @@ class FitSummary(Summary):
 
     Attributes:
         interval: 95% limits, on a last axis of two.
+        step_change: in a filter's log-likelihood, at half its step.
         dates: the estimated times of curves and events, if the clock has dates.
         converged: `None` if nothing was estimated.
         rt: level → the reproduction number over time. It is absent if the fit failed.
@@ -77,6 +78,7 @@ class FitSummary(Summary):
     dates: dict[str, DateSummary] = {}
     log_likelihood: Number
     log_likelihood_error: Number
+    step_change: Number = None
     r0: Number
     r0_interval: tuple[float, float] | None
     reason: str | None
@@ -123,6 +125,8 @@ def of_fit(found: "Fit") -> Findings[FitSummary]:
         converged=found.converged,
         time=time_labels(data.times, data.calendar),
     )
+    if found.step_change is not None:
+        summary.step_change = found.step_change
     axis = timeline(data.times, data.calendar)
     missing = np.isnan(list(data.series.values())).all(axis=0)
     rows = {"conditional_log_likelihood": np.where(missing, np.nan, filtering.conditional)}

@@ -9,7 +9,8 @@ from jaxepi.errors import InputError, note, unknown
 from jaxepi.io.scenario import schema
 from jaxepi.io.scenario.clock import Clock, moment
 
-_FLUSIGHT_PREFIX = "wk inc flu"
+_CDC_HUBS = {"wk inc flu": "FluSight", "wk inc covid": "COVIDHub", "wk inc rsv": "RSVHub"}
+"""The US CDC's hubs share FluSight's rules. Each is known by how its targets begin."""
 _FLUSIGHT_HORIZONS = (-1, 3)
 _WEEK = np.timedelta64(7, "D")
 _A_SATURDAY = np.datetime64("1970-01-03")
@@ -44,26 +45,37 @@ def hub_labels(
     clock = Clock.of_data(data)
     last = float(data.times[-1])
     targets = _targets(table, list(data.series))
-    flusight = any(target.startswith(_FLUSIGHT_PREFIX) for target in targets)
-    saturdays = _are_saturdays(clock, np.append(last, times))
-    if flusight and not saturdays:
+    hub = next(filter(None, map(cdc_hub, targets)), None)
+    if hub and not _are_saturdays(clock, np.append(last, times)):
         note(
-            "FluSight takes weeks that end on a Saturday, and these rows are not such weeks, so it "
+            f"{hub} takes weeks that end on a Saturday, and these rows are not such weeks, so it "
             'would refuse the hub file. For daily rows set data.every = "week" and data.weeks = '
             '"mmwr"; for another hub, change forecast.target.'
         )
-    flusight &= saturdays
-    reference = times[0] if flusight else last
+        hub = None
+    reference = times[0] if hub else last
     if table.reference_date is not None:
         key = "forecast.reference_date"
         reference = float(clock.time(moment(table.reference_date, key), key))
-    horizons = _horizons(clock, reference, np.append(last, times), flusight)
+    horizons = _horizons(clock, reference, np.append(last, times), hub)
     # FluSight's own file names its rows' place by a code of two digits.
-    coded = str(chosen).zfill(2) if flusight and isinstance(chosen, str | int) else ""
-    location = table.location or coded
-    if flusight and not location:
-        note("The hub file has no location, which FluSight needs. Set forecast.location.")
+    location = table.location or (str(chosen) if hub and isinstance(chosen, str | int) else "")
+    location = location.zfill(2) if hub and location.isdecimal() else location
+    if hub and not location:
+        note(f"The hub file has no location, which {hub} needs. Set forecast.location.")
     return HubLabels(clock.labels([reference])[0], horizons, targets, location)
+
+
+def cdc_hub(target: str) -> str | None:
+    """The name of the CDC's hub that takes this `target`, if one does."""
+    return next((hub for prefix, hub in _CDC_HUBS.items() if target.startswith(prefix)), None)
+
+
+def as_taken(target: str, values: np.ndarray) -> np.ndarray:
+    """Quantiles within what the `target` can be: whole admissions, or a proportion."""
+    if cdc_hub(target) is None:
+        return values
+    return values.clip(0, 1) if " prop " in target else values.clip(0).round()
 
 
 def _targets(table: schema.Forecast, columns: list[str]) -> list[str]:
@@ -88,29 +100,29 @@ def _are_saturdays(clock: Clock, times: np.ndarray) -> bool:
     return bool((np.diff(dates) == _WEEK).all() and not (dates[0] - _A_SATURDAY) % _WEEK)
 
 
-def _horizons(clock: Clock, reference: float, rows: np.ndarray, flusight: bool) -> np.ndarray:
+def _horizons(clock: Clock, reference: float, rows: np.ndarray, hub: str | None) -> np.ndarray:
     """The horizon of each of `rows` but the first, which is the data's last."""
     nearest = int(np.abs(rows - reference).argmin())
     offset = (reference - rows[nearest]) / np.median(np.diff(rows))
     label, first = clock.labels([reference, rows[1]])
     if abs(offset - round(offset)) > _SLACK:
-        remedy = "a Saturday" if flusight else "the date of a row"
+        remedy = "a Saturday" if hub else "the date of a row"
         raise InputError(
             f"forecast.reference_date is {label}, which is not a whole number of rows from the "
             f"forecast's first, at {first}. Give {remedy}."
         )
     horizons = np.arange(1.0, len(rows)) - nearest - round(offset)
     low, high = _FLUSIGHT_HORIZONS
-    beyond = flusight & ((horizons < low) | (horizons > high))
+    beyond = bool(hub) & ((horizons < low) | (horizons > high))
     if beyond.all():
         raise InputError(
-            f"forecast.reference_date is {label}, and FluSight takes the weeks from {low} to "
+            f"forecast.reference_date is {label}, and {hub} takes the weeks from {low} to "
             f"{high} after it, but the forecast begins at {first}. Give the Saturday after the "
             "last row."
         )
     if beyond.any():
         note(
-            f"FluSight takes the horizons {low} to {high}, so {beyond.sum()} of the forecast's "
+            f"{hub} takes the horizons {low} to {high}, so {beyond.sum()} of the forecast's "
             "weeks are left out of the hub file."
         )
     return np.where(beyond, np.nan, horizons)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxepi.analysis.attractors import Equilibria, equilibria_of
-from jaxepi.analysis.branching import IGNORES_NOISE, has_other_noise, outbreak_of
+from jaxepi.analysis.branching import caveat_of, outbreak_of
 from jaxepi.analysis.cycle import disease_free_cycle
 from jaxepi.analysis.next_generation import effective_reproduction, obstacle_to_r0
 from jaxepi.analysis.reproduction import reproduction_of
@@ -64,7 +64,7 @@ def _add_outbreak(summary: AnalyzeSummary, dynamics: Dynamics) -> None:
     found = outbreak_of(dynamics)
     summary.update(**of_outbreak(found, reason_for(found.status)))
     if summary.outbreak_reason is None:
-        summary.outbreak_caveat = IGNORES_NOISE if has_other_noise(dynamics) else None
+        summary.outbreak_caveat = caveat_of(dynamics)
 
 
 def _add_cycle(summary: AnalyzeSummary, context: Context, dynamics: Dynamics) -> Tables:

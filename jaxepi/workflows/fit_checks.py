@@ -7,6 +7,8 @@ from jaxepi.calibration.forecast.checks import BAND_DRAWS, checks_of
 from jaxepi.calibration.forecast.forecasting import own_method
 from jaxepi.calibration.forecast.samples import PredictiveSamples
 from jaxepi.calibration.forecast.sampling import sample_predictions
+from jaxepi.calibration.observations.base import Poisson
+from jaxepi.calibration.observations.binomial import Binomial
 from jaxepi.calibration.result import Fit
 from jaxepi.errors import ComputationError, warn_accuracy
 from jaxepi.io.scenario import schema
@@ -15,6 +17,8 @@ from jaxepi.summaries.base import Tables, timeline
 from jaxepi.summaries.calibration import FitSummary, band_table, of_checks, residual_table
 
 from .context import Context
+
+_DAY = 86_400
 
 
 def add_checks(context: Context, table: schema.Fit, found: Fit, summary: FitSummary) -> Tables:
@@ -25,9 +29,8 @@ def add_checks(context: Context, table: schema.Fit, found: Fit, summary: FitSumm
     summary.checks = of_checks(checks)
     if checks.faults:
         warn_accuracy(
-            f"The model fits poorly. {' '.join(checks.faults)} Its intervals and forecasts are "
-            "then not reliable. Check the observations' distribution, and try transmission that "
-            "drifts, fitted with a filter, and whatever it lacks of a delay and a weekday effect."
+            f"The model fits poorly. {' '.join(checks.faults)} Its intervals assume that it is "
+            f"right. {_advice(context, found)}"
         )
     if sampled is None:
         return {}
@@ -38,6 +41,27 @@ def add_checks(context: Context, table: schema.Fit, found: Fit, summary: FitSumm
         "bands": band_table(data, sampled),
         "residuals": residual_table(checks, timeline(data.times, data.calendar)),
     }
+
+
+def _advice(context: Context, found: Fit) -> str:
+    """What to try, of all that the model does not have yet."""
+    document = context.scenario.document
+    observations = found.fitted.problem.setup().observations
+    data = found.fitted.data
+    daily = data.calendar is not None and len(data.times) > 1
+    daily = daily and np.median(np.diff(data.times)) * context.scenario.clock.seconds <= _DAY
+    drifts = bool(document.driver or document.walk) and found.fitted.likelihood.uses_noise
+    lacking = {
+        "transmission that drifts, fitted with a filter": not drifts,
+        "a distribution with a dispersion": any(
+            type(x) in (Poisson, Binomial) for x in observations
+        ),
+        "a reporting delay": all(each.delay is None for each in observations),
+        "a weekday effect": daily and all(each.weekday is None for each in observations),
+        "wider priors": found.held_by_priors > 1,
+    }
+    ideas = "; ".join(idea for idea, lacks in lacking.items() if lacks)
+    return f"{f'Try {ideas}. ' if ideas else ''}A backtest shows whether its forecasts suffer."
 
 
 def _by_level(bands: np.ndarray) -> dict[float, np.ndarray] | None:

@@ -181,7 +181,7 @@ def _add_gradients(summary: SimulateSummary, context: Context, options: Ensemble
     chosen = {
         name: outcome
         for name, outcome in options["outcomes"].items()
-        if context.whole or bridged(outcome, sde).smooth
+        if context.whole or bridged(name, outcome, sde, options["step"] or 1.0).smooth
         if np.isfinite(summary.outcomes[name].mean)
     }
     try:

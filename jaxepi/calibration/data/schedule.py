@@ -95,7 +95,8 @@ class Schedule(eqx.Module):
         rates = {each.name: each.rate for each in dynamics.flows(0.0, dynamics.start())}
         rate = rates.get(flow, jnp.zeros(dynamics.groups))
         if isinstance(kernel, AbstractWindow) and self.resolution is not None:
-            return StoredReport(flow, kernel, Tape.reaching(kernel.length, self.resolution), rate)
+            tape = Tape.reaching(kernel.length, self.resolution)
+            return StoredReport(flow=flow, kernel=kernel, tape=tape, rate=rate)
         widened = dataclasses.replace(kernel, bandwidth=bandwidth)
         return Report.delayed(flow, widened, rate, self.instant)
 

@@ -254,7 +254,7 @@ def placed_for(
     """Run a method that follows one small state on the CPU. An accelerator would mostly wait."""
     serial = is_accelerated() and is_outermost() and not likelihood.stochastic
     if serial and schedule.dynamics(setup).layout.size <= _SMALL_STATE:
-        return on_host()
+        return on_host(every_core=True)
     return contextlib.nullcontext()
 
 

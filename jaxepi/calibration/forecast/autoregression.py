@@ -17,10 +17,11 @@ _IMPOSSIBLE = -1e6
 
 
 class Benchmark(NamedTuple):
-    """The maximum log-likelihood of one column, and how many numbers were fitted for it."""
+    """The maximum log-likelihood of one column, how many numbers were fitted, and its terms."""
 
     log_likelihood: float
     unknowns: int
+    terms: np.ndarray
 
     @property
     def aic(self) -> float:
@@ -56,7 +57,7 @@ def _fitted(
     earlier = np.column_stack([np.append(np.full(lag, y[0]), y[:-lag]) for lag in lags])
     exact = np.isnan(most)
 
-    def loss(z: np.ndarray) -> float:
+    def terms(z: np.ndarray) -> np.ndarray:
         spread, level, *slopes = z
         if law == "counts":
             size = np.exp(spread)
@@ -71,7 +72,7 @@ def _fitted(
             density = family.logpdf(least, *shape)
             below, upto = family.cdf([np.where(least == 0, -np.inf, least), most], *shape)
         chances = np.where(exact, density, np.log(upto - below))
-        return -float(np.fmax(chances, _IMPOSSIBLE).sum())
+        return np.fmax(chances, _IMPOSSIBLE)
 
     shares = np.full(len(lags), 0.9 / len(lags))
     if law == "counts":
@@ -80,5 +81,7 @@ def _fitted(
         start = [-1.0, 0.1 * y.mean() / scale, *shares]
     bounds = [(-20, 15)] + [(-30, 30) if law == "counts" else (None, None)] * (len(start) - 1)
     with np.errstate(all="ignore"):
-        best = scipy.optimize.minimize(loss, start, method="L-BFGS-B", bounds=bounds)
-    return Benchmark(log_likelihood=-float(best.fun), unknowns=len(start) + 1)
+        best = scipy.optimize.minimize(
+            lambda z: -terms(z).sum(), start, method="L-BFGS-B", bounds=bounds
+        )
+        return Benchmark(-float(best.fun), unknowns=len(start) + 1, terms=terms(best.x))

@@ -95,18 +95,22 @@ def checks_of(fit: Fit, sampled: PredictiveSamples | None, key: PRNGKeyArray) ->
     generator = host_generator(key)
     residuals = {}
     rival = 0.0
+    lead = -np.asarray(fit.filtering.conditional, dtype=float)
     for observation, name in zip(observations, columns_of(observations, data), strict=True):
         least = data.series[name]
         most = data.upper_limits(name)
         present = ~np.isnan(least)
         found = benchmark(least[present], most[present], observation.counts)
         rival += np.nan if found is None else found.aic
+        lead[present] += np.nan if found is None else found.terms
         if sampled is not None:
             places = _places(sampled.one_step[name], sampled.weights, least, most, generator)
             residuals[name] = _residuals(places)
     error = 2 * fit.log_likelihood_error
     faults = _faults(residuals)
-    if fit.aic > rival + _CLEAR_AIC + 2 * np.nan_to_num(error):
+    # By chance, the benchmark's lead varies as a sum of its leads at each row (Vuong, 1989).
+    chance = 2 * np.sqrt(len(lead)) * lead.std() * scipy.stats.norm.isf(_SIGNIFICANCE)
+    if fit.aic > rival + max(_CLEAR_AIC, chance) + 2 * np.nan_to_num(error):
         faults.append(
             f"A plain autoregression has the lower AIC, by {fit.aic - rival:,.1f}, so the data's "
             "own past predicts them better than the model does."

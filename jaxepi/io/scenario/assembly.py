@@ -62,7 +62,7 @@ def assemble(
     for entry in entries:
         entry.check(outline)
 
-    reader = parameters.ParameterReader(document.parameters, table.groups, files)
+    reader = parameters.ParameterReader(document.parameters, table.groups, files, stored)
     numbers = {name: reader.value(name) for name in document.parameters}
     loaded = {entry.place: entry.load(files, clock) for entry in entries}
     columns = covariates.column_names(document.covariates, files) if document.covariates else []

@@ -1,10 +1,11 @@
 """Matching the labels in a file to a model's groups."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxepi.errors import InputError, note, unknown
+from jaxepi.errors import InputError, unknown
 
 from .age_bands import lower_edges
 from .grids import folded, plain
@@ -15,9 +16,9 @@ Groups = Sequence[str | int]
 
 
 def _spelt(label: object) -> str:
-    """A label in a form that ignores its case, and the zeros before a code such as 06."""
+    """A label without its case, the zeros before a code such as 06, or R's points for spaces."""
     text = folded(label)
-    return str(int(text)) if text.isdecimal() else text
+    return str(int(text)) if text.isdecimal() else re.sub(r"(?<=[^\W\d])[ ._-]+", " ", text)
 
 
 def _matched(labels: Sequence[str], groups: Groups) -> np.ndarray | None:
@@ -32,33 +33,47 @@ def _matched(labels: Sequence[str], groups: Groups) -> np.ndarray | None:
     return None
 
 
-def _are_names(labels: Sequence[object]) -> bool:
-    """Whether they are more than ages, or a numbering such as V1, V2."""
-    stems = {folded(label).rstrip("0123456789") for label in labels}
-    return len(stems) > 1 and lower_edges(labels) is None
+def is_numbering(labels: Sequence[object]) -> bool:
+    """Whether they only count, as 1, 2, 3 and V1, V2, V3 do, or are all alike."""
+    parts = [re.fullmatch(r"(\D*)(\d{1,9})\]?,?\]?", folded(label)) for label in labels]
+    numbers = sorted(int(part[2]) for part in parts if part)
+    counts = numbers in (list(range(first, first + len(labels))) for first in (0, 1))
+    return (counts and len({part[1] for part in parts if part}) == 1) or len(set(labels)) == 1
+
+
+def are_alike(labels: Sequence[str], others: Groups) -> bool:
+    """Whether both name the same things, in any order."""
+    return _matched(labels, others) is not None
 
 
 def order_of(labels: Sequence[str] | None, groups: Groups, size: int) -> np.ndarray:
     """The order in which to take `size` rows: that of the `groups`, or else by age, or as given."""
-    if not labels:
-        return np.arange(size)
-    if (order := _matched(labels, groups)) is not None:
+    if labels and (order := _matched(labels, groups)) is not None:
         return order
-    if (edges := lower_edges(labels)) is not None:
+    if labels and (edges := lower_edges(labels)) is not None:
         return np.argsort(edges, kind="stable")
+    return np.arange(size)
+
+
+def require_groups(labels: Sequence[str] | None, groups: Groups) -> None:
+    """Refuse `labels` that are as many as the `groups`, and name something else."""
+    if (
+        not labels
+        or len(labels) != len(groups)
+        or are_alike(labels, groups)
+        or is_numbering(labels)
+    ):
+        return
     known = {_spelt(label) for label in labels}
     absent = [group for group in groups if _spelt(group) not in known]
-    if len(labels) == len(groups) > len(absent) > 0:
-        raise InputError(
-            f"its labels name some of the groups, but none is '{absent[0]}'."
-            " Give each group one row, spelt as in model.groups."
-        )
-    if len(labels) == len(groups) and _are_names(labels) and _are_names(groups):
-        note(
-            f"Labels such as '{labels[0][:40]}' name none of the groups, so the rows are taken in"
-            f" the file's order, the first for '{groups[0]}'. Spell them as in model.groups."
-        )
-    return np.arange(size)
+    if lower_edges(labels) is not None and lower_edges(groups) is not None:
+        remedy = "To regroup ages, set ages = true for a population, or population for a matrix"
+    else:
+        remedy = "Give each group one row, spelt as in model.groups"
+    raise InputError(
+        f"it has labels such as '{labels[0][:40]}', but none is '{(absent or groups)[0]}'."
+        f" {remedy}. If the file is in the order of the groups, set in_order = true."
+    )
 
 
 def labels_in(table: HeadedTable, values: str, groups: Groups) -> list[str] | None:
@@ -71,7 +86,7 @@ def labels_in(table: HeadedTable, values: str, groups: Groups) -> list[str] | No
             return column
     # A column of numbers can share some of them with numbered groups by chance.
     worded = [column for column in columns if not all(map(readings, column))]
-    names = [column for column in worded if _are_names(column) and len(set(column)) > 1]
+    names = [column for column in worded if not is_numbering(column)]
     wanted = {_spelt(group) for group in groups}
     return max(names, key=lambda column: len(wanted & set(map(_spelt, column))), default=None)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxepi.errors import InputError
 
-from .grids import Cell, CellGrid, Row, grids, plain
-from .labels import Groups, labels_in, places_in
+from .grids import Cell, CellGrid, Row, folded, grids, plain
+from .labels import Groups, are_alike, labels_in, places_in
 from .numbers import NumberReader, readings
 from .series.base import FileLayout
 from .table import HeadedTable, find_table
@@ -54,6 +54,8 @@ def read_block(content: bytes, layout: FileLayout, *, square: bool = False) -> L
     """
     grid = only_grid(content, layout)
     above, body = _heading_and_body(grid, square)
+    if square:
+        above, body = _labelled_square(grid, above, body)
     width = len(body[0][1])
     margin = 0
     while margin < width - 1 and not any(plain(row[margin]) for _, row in body):
@@ -106,13 +108,39 @@ def _heading_and_body(grid: CellGrid, square: bool) -> tuple[list[Cell], list[Ro
     return above, body
 
 
+def _labelled_square(
+    grid: CellGrid, above: list[Cell], body: list[Row]
+) -> tuple[list[Cell], list[Row]]:
+    """If one column names the same things as a heading does, those rows and columns alone.
+
+    That leaves out totals, remarks and a row of units, wherever they stand.
+    """
+    parts = [(line, row) for line, row in body if folded(row[0]).rstrip(":") not in _TOTALS]
+    headings = [row for line, row in reversed(grid.rows) if line < body[0][0]]
+    for column in range(len(body[0][1]) if len(parts) > 1 else 0):
+        labels = [plain(row[column]) for _, row in parts]
+        if all(map(readings, labels)):
+            continue
+        for heading in headings:
+            padded = [""] * (len(body[0][1]) - len(_trimmed(heading))) + _trimmed(heading)
+            for first in range(len(body[0][1]) - len(labels) + 1):
+                span = slice(first, first + len(labels))
+                if column not in range(first, span.stop) and are_alike(
+                    labels, list(map(plain, padded[span]))
+                ):
+                    return ["", *padded[span]], [(n, [row[column], *row[span]]) for n, row in parts]
+    return above, body
+
+
 def _has_row_labels(above: list[Cell], body: list[Row], column: int, square: bool) -> bool:
     """Whether the first `column` that is not empty holds labels."""
     width = len(body[0][1])
     is_worded = 2 * sum(not readings(row[column]) for _, row in body) > len(body)
     is_unnamed = len(above) == width - 1 or (len(above) == width and not plain(above[column]))
     leaves_square = square and width - column == len(body) + 1
-    return width - column > 1 and (is_worded or is_unnamed or leaves_square)
+    # Beside a single column of values, under a heading of words, whole numbers are codes.
+    is_coded = square and width - column == 2 == len(above) and len(body) > 2
+    return width - column > 1 and (is_coded or is_worded or is_unnamed or leaves_square)
 
 
 def read_column(
@@ -167,7 +195,8 @@ def _holds_values(row: list[Cell], width: int) -> bool:
     """Whether a row is neither a total, nor a note in one cell of a wider table."""
     if plain(row[0]).casefold().rstrip(":") in _TOTALS:
         return False
-    filled = sum(bool(plain(cell)) for cell in row)
+    is_units = not plain(row[0]) and not any(map(readings, row))
+    filled = 0 if is_units else sum(bool(plain(cell)) for cell in row)
     return filled >= min(width, 2) or bool(readings(row[0]))
 
 

@@ -19,6 +19,12 @@ JUMP_HAS_NO_GRADIENT = (
     "with tanh."
 )
 
+SWITCH_IN_A_LOOP = (
+    "A rate compares or rounds inside a while_loop or a loop of more than 64 turns, where no solver"
+    " can see it. If the rate jumps there, a brief pulse can be missed, and gradients leave the"
+    " jump out. Compare a whole array at once instead."
+)
+
 _HALVINGS = 20
 """So many bisections bring two states so near that their rates differ only by a jump."""
 
@@ -28,12 +34,13 @@ class SwitchCount(NamedTuple):
 
     in_time: int = 0
     in_state: int = 0
+    hidden: bool = False
 
 
 @shapes_only
 def count_switches(dynamics: Dynamics) -> SwitchCount:
     found = dynamics.switched(0.0, dynamics.layout.full(1))
-    return SwitchCount(in_time=found.in_time.side.size, in_state=found.in_state.side.size)
+    return SwitchCount(found.in_time.side.size, found.in_state.side.size, found.hidden)
 
 
 @shapes_only

@@ -77,11 +77,16 @@ class SwitchPositions(NamedTuple):
 
 
 class Switched(eqx.Module, Generic[Result]):
-    """A function's result, with its switches that follow the clock alone, and the others."""
+    """A function's result, with its switches that follow the clock alone, and the others.
+
+    Attributes:
+        hidden: whether more of them lie inside a loop that cannot be opened.
+    """
 
     result: Result
     in_time: SwitchPositions
     in_state: SwitchPositions
+    hidden: bool = eqx.field(static=True)
 
 
 class Mode(eqx.Module):
@@ -160,13 +165,14 @@ def with_switches(
     reader = _Reader(mode.in_time, mode.in_state)
     arrays = [jnp.asarray(value.array) for value in reader.run(Trace.of(traced), inputs)]
     result = eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), arrays), static)
-    return Switched(result, reader.in_time.positions(), reader.in_state.positions())
+    return Switched(result, reader.in_time.positions(), reader.in_state.positions(), reader.hidden)
 
 
 class _Reader(Interpreter[_Value]):
     def __init__(self, in_time: Sides | None, in_state: Sides | None) -> None:
         self.in_time = _Collector(in_time)
         self.in_state = _Collector(in_state)
+        self.hidden = False
 
     def constant(self, array: ArrayLike) -> _Value:
         return _Value(array, _Source.nothing)
@@ -188,6 +194,11 @@ class _Reader(Interpreter[_Value]):
             if equation.primitive.name.startswith("custom"):
                 return list(map(_with_derivative, held, compute(equation, arrays)))
             return held
+        if varies and equation.primitive.name in ("scan", "while") and _holds_switch(equation):
+            # An iteration that only tests the state for convergence has a continuous result.
+            body = equation.params.get("body_jaxpr")
+            converges = body and not (source & _Source.time or _any_switch(body.jaxpr.eqns))
+            self.hidden |= not converges
         return [_Value(result, source) for result in compute(equation, arrays)]
 
 
@@ -231,8 +242,11 @@ def _is_switch(equation: JaxprEqn) -> bool:
 def _holds_switch(equation: JaxprEqn) -> bool:
     if _name(equation) in _CONTINUOUS:
         return False
-    inner = [each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns]
-    return any(_is_switch(each) or _holds_switch(each) for each in inner)
+    return any(_any_switch(jaxpr.eqns) for jaxpr in jaxprs_in_params(equation.params))
+
+
+def _any_switch(equations: list[JaxprEqn]) -> bool:
+    return any(_is_switch(each) or _holds_switch(each) for each in equations)
 
 
 def _switch(equation: JaxprEqn, operands: list[ArrayLike], collector: _Collector) -> Array:

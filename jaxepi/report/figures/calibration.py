@@ -161,9 +161,15 @@ def draw_forecast(axes: Axes, table: xr.Dataset, name: str, history: xr.Dataset 
     axes.set_ylabel(name)
 
 
-def forecast(table: xr.Dataset, history: xr.Dataset) -> Figure:
+def forecast(table: xr.Dataset, history: xr.Dataset, hub: xr.Dataset | None) -> Figure:
     draw = functools.partial(draw_forecast, history=history)
-    return _by_column(draw, table.sel(level=list(LEVELS)))
+    figure = _by_column(draw, table.sel(level=list(LEVELS)))
+    # A column's own name is often no more than "value".
+    for axes, target in zip(figure.axes, [] if hub is None else hub["target"], strict=False):
+        axes.set_ylabel(target.item())
+    if place := table.attrs.get("location"):
+        figure.suptitle(f"location {place}")
+    return figure
 
 
 def _disjoint_origins(rows: xr.Dataset) -> list[float]:

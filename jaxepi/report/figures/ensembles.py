@@ -24,7 +24,8 @@ def draw_fan(axes: Axes, table: xr.Dataset, name: str) -> None:
 
 
 def fans(table: xr.Dataset) -> Figure:
-    figure = panel_each(draw_fan, table, "compartment")
+    filled = (table["mean"] != 0).any(["time", "group"]).to_numpy()
+    figure = panel_each(draw_fan, table.isel(compartment=filled | ~filled.any()), "compartment")
     if figure.axes[0].get_legend_handles_labels()[0]:
         figure.axes[0].legend()
     return figure

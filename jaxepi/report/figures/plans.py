@@ -100,7 +100,7 @@ _PLANS = {
     ),
     "forecast": _Plan(
         calibration.forecast,
-        ["quantiles", "history"],
+        ["quantiles", "history", "hub"],
         "The forecast's median and central bands, after the latest rows of data.",
     ),
     "forecast-backtest": _Plan(

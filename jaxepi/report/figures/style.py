@@ -3,6 +3,7 @@
 import contextlib
 import io
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,9 +12,12 @@ import matplotlib as mpl
 import matplotlib.style
 import numpy as np
 import xarray as xr
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+
+from jaxepi.errors import note
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -37,6 +41,12 @@ _SETTINGS = {
     "text.parse_math": False,
     "text.usetex": False,
 }
+_EAST_ASIAN = re.compile(
+    r"Sans CJK|Source Han Sans|Noto Sans (SC|TC|JP|KR)|WenQuanYi|Droid Sans Fallback|IPA.*Gothic"
+    r"|Arial Unicode|PingFang|Hiragino Sans|YaHei|Yu Gothic|Malgun|Nanum"
+)
+"""Fonts for what Matplotlib's own lacks, on Linux, macOS and Windows."""
+_NO_GLYPH = "Glyph .* missing"
 _DAY = "%d\n%b"
 _DATE_FORMATS: dict[str, Any] = {
     "formats": ["%Y", "%b", _DAY, "%H:%M", "%H:%M", "%S"],
@@ -48,9 +58,19 @@ _DATE_FORMATS: dict[str, Any] = {
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
-    with matplotlib.style.context(_SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    installed = font_manager.fontManager.get_font_names()
+    fonts = {"font.family": ["sans-serif", *sorted(filter(_EAST_ASIAN.search, installed))[:4]]}
+    with matplotlib.style.context(_SETTINGS | fonts), warnings.catch_warnings(record=True) as heard:
+        warnings.filterwarnings("always", _NO_GLYPH)
         yield
+    others = [each for each in heard if not re.match(_NO_GLYPH, str(each.message))]
+    for each in others:
+        warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    if len(others) < len(heard):
+        note(
+            "No installed font has all the characters of the names, so figures show some as boxes."
+            " Install one that does, such as Noto Sans CJK, and delete Matplotlib's cache of fonts."
+        )
 
 
 def panels(

@@ -156,14 +156,18 @@ def _too_long(process: Process, step: float, taken: dict[str, float]) -> list[st
     ]
 
 
-def warn_below_zero(process: Process, share: ArrayLike) -> None:
-    """Say why a `share` of the paths went below zero, if the model's noise is the cause."""
-    share = float(np.max(share))
+def warn_below_zero(process: Process, negative: ArrayLike, came_down: ArrayLike) -> None:
+    """Say why a share of the paths went `negative`, if the model's noise is the cause.
+
+    Args:
+        came_down: the share on which a compartment did that did not start empty.
+    """
+    share = float(np.max(came_down))
     keeps = isinstance(process.scheme, Diffusion) and process.scheme.negative == "keep"
-    if share < _FEW_PATHS or keeps:
+    if np.max(negative) < _FEW_PATHS or keeps:
         return
     warn_if_noise_leaves(process.sde)
-    if is_demographic(process.sde):
+    if share >= _FEW_PATHS and is_demographic(process.sde):
         warn_accuracy(
             f"On {100 * share:.3g}% of paths a count came down to zero, and counts of a handful are"
             " too small for a diffusion. Whatever hinges on them, such as a fade-out or the size of"

@@ -17,12 +17,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
+from jaxepi.errors import warn_accuracy
 from jaxepi.models.components.base import Normals
 from jaxepi.models.components.pools import pooled_jump
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
 from jaxepi.models.sde import SDE, Increment
 from jaxepi.models.structure.discontinuities import (
+    SWITCH_IN_A_LOOP,
     count_switches,
     refusing_jumps,
     waiting_for_the_clock,
@@ -120,6 +122,8 @@ class Process(eqx.Module):
     ) -> "Process":
         most = Timetable(sde.dynamics, knots=scheme.adaptive).most_within(longest_step)
         switches = count_switches(sde.dynamics)
+        if switches.hidden:
+            warn_accuracy(SWITCH_IN_A_LOOP)
         room = _SWITCHES_BETWEEN_ROWS if _leaps_rows(scheme, sde.dynamics) else _SWITCHES_IN_A_STEP
         tests = switches.in_time and not endless and sde.dynamics.named(lambda x: x.triggered)
         return cls(

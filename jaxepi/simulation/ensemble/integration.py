@@ -30,10 +30,16 @@ from .outcomes import AbstractOutcome
 from .quantiles import Binning
 
 Chosen = Bool[Array, " paths"]
+CAME_DOWN = "came down to zero"
 
 
 class Job(eqx.Module):
-    """Everything that the blocks of one ensemble share."""
+    """Everything that the blocks of one ensemble share.
+
+    Attributes:
+        unfilled: the compartments that start empty under demographic noise. That they dip below
+            zero at once does not mean that a count has come down to it.
+    """
 
     process: Process
     draws: Draws
@@ -45,6 +51,7 @@ class Job(eqx.Module):
     binning: Binning | None = None
     keep_columns: bool = eqx.field(default=False, static=True)
     keep_outcomes: bool = eqx.field(default=False, static=True)
+    unfilled: tuple[str, ...] | None = eqx.field(default=None, static=True)
 
     def corrections(self) -> tuple[str, ...]:
         """The ways in which it computes other numbers than earlier versions did for its inputs."""
@@ -93,7 +100,7 @@ class Followed(NamedTuple):
 
     Attributes:
         y: its last state.
-        lowest: its lowest value, before any clipping.
+        lowest: its lowest value, before any clipping, and then that of the `unfilled`, if any.
         running: each outcome's summary.
         later: the reported states and the scores, at the saved times after the first.
     """
@@ -104,8 +111,8 @@ class Followed(NamedTuple):
     later: tuple[Array, Array | None]
 
 
-_Seen = tuple[Array, dict[str, PyTree]]
-"""The lowest value so far in each group, and each outcome's running summary."""
+_Seen = tuple[list[Array], dict[str, PyTree]]
+"""The lowest values so far in each group, and each outcome's running summary."""
 
 
 def integrate(job: Job, paths: Paths) -> Run:
@@ -134,10 +141,11 @@ def follow(job: Job, start: State, paths: Paths) -> Followed:
     prepared = eqx.filter_vmap(dynamics.prepare)(job.grid.step)
 
     def observe(t: Scalar, seen: _Seen, y: State) -> _Seen:
-        lowest, running = seen
+        lowest, running = list(seen[0]), seen[1]
         for name in dynamics.layout.nonnegative:
+            at = int(name in (job.unfilled or ()))
             # `minimum` would take three operations, to pass on a NaN that the state keeps anyway.
-            lowest = jnp.where(y[name] < lowest, y[name], lowest)
+            lowest[at] = jnp.where(y[name] < lowest[at], y[name], lowest[at])
         y = process.read(y)
         return jax.lax.stop_gradient(lowest), {
             name: outcome.update(running[name], dynamics, dynamics.origin + t, y)
@@ -162,12 +170,12 @@ def follow(job: Job, start: State, paths: Paths) -> Followed:
 
         first = variates(jnp.int32(0))
         running = {name: summary_at_start(each, first) for name, each in job.outcomes.items()}
-        blank = jnp.zeros(dynamics.groups), running
+        blank = [jnp.zeros(dynamics.groups)] * (2 if job.unfilled else 1), running
         body = recomputed(advance) if len(job.grid.start) > 1 else advance
         (y, seen), later = jax.lax.scan(body, (y | shared, blank), (job.grid, prepared))
         lowest, running = observe(job.times[-1] - job.times[0], seen, y)
         y = set_aside(dynamics, y)[0]
-        return Followed(y=y, lowest=lowest.min(), running=running, later=later)
+        return Followed(y=y, lowest=jnp.stack(lowest).min(axis=1), running=running, later=later)
 
     if process.sde.random or process.scheme.whole:
         return over_paths(to_the_end, start, paths)
@@ -205,4 +213,5 @@ def finished(job: Job, start: State, followed: Followed) -> Run:
         added = sum((last[name] for name in dynamics.layout.nonnegative), y[ADDED])
         outcomes[ADDED] = jax.lax.stop_gradient(added.sum(axis=0))
     columns = path.reshape(len(path), -1, path.shape[-1])
-    return Run(columns, scores, outcomes, followed.lowest, raised(dynamics, y))
+    alarms = raised(dynamics, y) | ({CAME_DOWN: followed.lowest[0] < 0} if job.unfilled else {})
+    return Run(columns, scores, outcomes, followed.lowest.min(axis=0), alarms)

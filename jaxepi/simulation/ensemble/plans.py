@@ -15,6 +15,7 @@ from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Initial
 from jaxepi.models.layout import Role
 from jaxepi.models.sde import SDE
+from jaxepi.models.structure.positivity import is_demographic
 from jaxepi.numerics.arrays import Numbers, floats, is_traced, require_count
 from jaxepi.runtime import devices
 from jaxepi.runtime.memory import require_room
@@ -81,7 +82,16 @@ def plan(
         outcomes={name: bridged(name, each, sde, float(step)) for name, each in named.items()},
         lanes=block_size or block_size_for(sde, len(times), paths),
         counts_added=scheme.clips,
+        unfilled=_unfilled(sde) if is_demographic(sde) and not scheme.whole else None,
     )
+
+
+def _unfilled(sde: SDE) -> tuple[str, ...] | None:
+    initial = sde.dynamics.initial
+    if is_traced(initial):
+        return None
+    empty = [name for name in sde.dynamics.layout.nonnegative if not np.any(initial[name])]
+    return tuple(empty) if 0 < len(empty) < len(initial) else None
 
 
 def block_size_for(sde: SDE, times: int, paths: int, even: bool = False) -> int:

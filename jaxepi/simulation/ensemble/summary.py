@@ -25,7 +25,7 @@ from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.schemes.diffusion import ADDED
 
 from .blocks import PerPath
-from .integration import Job
+from .integration import CAME_DOWN, Job
 from .outcomes import Outcome
 from .quantiles import exact_quantiles, with_neighbours
 from .tally import Tally
@@ -274,4 +274,5 @@ def warn_of_paths(process: Process, ensemble: Ensemble) -> None:
     """Report alarms, and paths below zero. A sweep is judged by its worst point."""
     shares = {key: np.asarray(count) / ensemble.count for key, count in ensemble.alarms.items()}
     alarms.report(process.dynamics, shares)
-    warn_below_zero(process, np.asarray(ensemble.went_negative) / ensemble.count)
+    negative = np.asarray(ensemble.went_negative) / ensemble.count
+    warn_below_zero(process, negative, shares.get(CAME_DOWN, negative))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from table_reading import EVENTS, day, read
 
-from jaxepi import InputError, InputWarning
+from jaxepi import InputError
 from jaxepi.io.files import Files
 from jaxepi.io.scenario.kinds.parameters import ParameterReader
 
@@ -122,8 +122,40 @@ def test_labels_beside_a_named_column_put_it_in_order(groups, labels, layout):
 def test_labels_that_do_not_name_the_groups_are_not_passed_over(keys):
     with pytest.raises(InputError, match="none is 'East'"):
         value("town,size\nNorth,5\nEst,2\nSouth,9\n", TOWNS, **keys)
-    with pytest.warns(InputWarning, match="name none of the groups"):
-        assert value("town,size\nNord,5\nOst,2\nSüd,9\n", TOWNS, **keys) == [5, 2, 9]
+    for labels in (("Nord", "Ost", "Süd"), ("0-19", "20-64", "65+")):
+        content = "town,size\n{},5\n{},2\n{},9\n".format(*labels)
+        with pytest.raises(InputError, match="in_order = true"):
+            value(content, TOWNS, **keys)
+        assert value(content, TOWNS, in_order=True, **keys) == [5, 2, 9]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "from,B b,A\n,-,-\nB b,1,2\nA,3,4\n",
+        "A,B b,from\n2,1,B b\n4,3,A\n",
+        "from,B b,A,Total\nB b,1,2,3\nA,3,4,7\nTotal,4,6,10\n",
+        "from,B b,A,Remarks\nB b,1,2,checked\nA,3,4,checked\n",
+        '"","V1","V2"\n"B b",1,2\n"A",3,4\n',
+        '"","B.b","A"\n"1",1,2\n"2",3,4\n',
+    ],
+    ids=["units", "labels last", "totals", "remarks", "numbered columns", "numbered rows"],
+)
+def test_a_matrix_follows_its_labels_however_it_is_laid_out(content):
+    assert value(content, ["A", "B b"]) == [[4, 3], [2, 1]]
+
+
+def test_codes_that_are_not_those_of_the_groups_are_refused():
+    with pytest.raises(InputError, match="none is '6'"):
+        value("state,size\n48,5\n12,2\n36,9\n", ["6", "36", "48"])
+
+
+def test_without_named_groups_the_first_file_gives_the_order(tmp_path):
+    (tmp_path / "a.csv").write_text("town,size\nNorth,5\nEast,2\n")
+    (tmp_path / "b.csv").write_text("town,rate\n,per day\nEast,0.2\nNorth,0.5\n")
+    given = {"a": {"file": "a.csv"}, "b": {"file": "b.csv", "column": "rate"}}
+    reader = ParameterReader(given, None, Files(tmp_path))
+    assert [reader.value(name).tolist() for name in given] == [[5, 2], [0.5, 0.2]]
 
 
 def test_a_table_of_pairs_is_a_matrix():

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from table_reading import EVENTS, daily, day, read, scenario_of
 
 from jaxepi import InputError
-from jaxepi.errors import InputWarning
 from jaxepi.io.files import Files
 from jaxepi.io.scenario.keys.columns import Observe, series_names
 from jaxepi.io.scenario.kinds.components import covariates
@@ -292,7 +291,7 @@ def test_what_is_not_added_into_a_population():
         parameter(across.replace("10-19", "10-Oct"))
     with pytest.raises(InputError, match="set ages = true"):
         parameter(across, ages="age", column="people")
-    with pytest.warns(InputWarning, match=r"not those of model\.groups"):
+    with pytest.raises(InputError, match="To regroup ages, set ages = true"):
         parameter("0-14,15-64,65+\n1,2,3\n")
 
 

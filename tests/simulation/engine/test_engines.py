@@ -96,7 +96,7 @@ def test_a_step_says_which_engine_ran_it_each_time():
 
 def test_a_longer_horizon_compiles_nothing():
     def infected(end):
-        options = {"paths": 16, "step": 0.1, "key": KEY, "quantiles": ()}
+        options = {"paths": 16, "step": 0.1, "key": KEY, "quantiles": (), "solver": "euler"}
         return simulate(Linear([[-1.0]]), {"x": 1}, [0, end], **options).mean["x"][-1, 0]
 
     assert infected(1) == approx(0.9**10)

@@ -10,6 +10,10 @@ from .parser import Expression
 from .quantities import Dependence, Name, Quantity
 from .scope import Definitions, reached
 
+_FROM_THE_DATA = (
+    "An expression cannot read another column of the data, such as the number tested. Give that"
+    " column under [covariates], with rows that span the run."
+)
 _BUILT_IN = {"t": Dependence.TIME, "pi": Dependence.PARAMETERS}
 
 
@@ -41,7 +45,10 @@ def used_covariates(
             if name in (*offered, *_BUILT_IN, *covariates):
                 continue
             if name.casefold() not in headings:
-                raise unknown(f"name in {key}:", name, [*offered, *headings.values(), *_BUILT_IN])
+                error = unknown(f"name in {key}:", name, [*offered, *headings.values(), *_BUILT_IN])
+                raise (
+                    InputError(f"{error} {_FROM_THE_DATA}") if key.startswith("observe") else error
+                )
             covariates.append(name)
     return tuple(covariates)
 

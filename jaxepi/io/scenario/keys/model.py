@@ -53,6 +53,7 @@ class ParameterFile(File):
     population: str | None = None
     reciprocal: bool = False
     transpose: bool = False
+    in_order: bool = False
 
 
 Parameter = Annotated[

@@ -14,7 +14,7 @@ from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity
 from jaxepi.io.scenario.forms import Formula, Numbers
 from jaxepi.io.scenario.keys.model import Parameter, ParameterFile
 from jaxepi.io.tables.age_bands import lower_edges, overlapping
-from jaxepi.io.tables.labels import Groups, order_of
+from jaxepi.io.tables.labels import Groups, are_alike, is_numbering, order_of, require_groups
 from jaxepi.io.tables.matrices import (
     CHOOSE_COLUMNS,
     LabelledMatrix,
@@ -69,11 +69,18 @@ class ParameterReader:
     Args:
         given: the scenario's `[parameters]`.
         groups: the labels of the groups, if they have any.
+        stored: whether the scenario comes from a result, which must open whatever its labels.
     """
 
     def __init__(
-        self, given: Mapping[str, Parameter], groups: Sequence[str | int] | None, files: Files
+        self,
+        given: Mapping[str, Parameter],
+        groups: Sequence[str | int] | None,
+        files: Files,
+        stored: bool = False,
     ) -> None:
+        self._stored = stored
+        self._first_labels: list[list[str]] = []
         self._given = given
         self._groups = groups or ()
         self._files = files
@@ -92,9 +99,22 @@ class ParameterReader:
             block = self._block(spec)
             if 1 in block.values.shape:
                 labels = block.row_labels if block.values.shape[1] == 1 else block.column_labels
-                with located(spec.file):
-                    return block.values.ravel()[order_of(labels, self._groups, block.values.size)]
+                return block.values.ravel()[self._order(spec, labels, block.values.size)]
             return self._matrix(spec, block)
+
+    def _order(self, spec: ParameterFile, labels: list[str] | None, size: int) -> np.ndarray:
+        """The order in which to take the rows. Without named groups, the first file names them."""
+        if spec.in_order or not labels:
+            return np.arange(size)
+        groups = self._groups
+        if (not groups or is_numbering(groups)) and not are_alike(labels, groups):
+            groups = next((each for each in self._first_labels if are_alike(labels, each)), ())
+            if not groups and lower_edges(labels) is None:
+                self._first_labels.append(labels)
+        elif not (self._stored or (spec.population and lower_edges(labels) is not None)):
+            with located(spec.file):
+                require_groups(labels, groups)
+        return order_of(labels, groups, size)
 
     def _block(self, spec: ParameterFile) -> LabelledMatrix:
         content = self._files.read(spec.file)
@@ -142,11 +162,6 @@ class ParameterReader:
             raise
         if not self._is_by_group(spec):
             return counts, edges
-        if not np.array_equal(edges, np.sort(self._group_edges())):
-            note(
-                f"The ages in {spec.file} are not those of model.groups, yet its counts are taken"
-                f" for the groups in turn. To regroup them, set parameters.{name}.ages = true."
-            )
         return None
 
     def _is_by_group(self, spec: ParameterFile) -> bool:
@@ -198,9 +213,11 @@ class ParameterReader:
                 f"{spec.file} holds {size} × {block.values.shape[1]} numbers, which is no square"
                 f" matrix. {CHOOSE_COLUMNS}"
             )
-        with located(spec.file):
-            rows = order_of(block.row_labels or block.column_labels, self._groups, size)
-            columns = order_of(block.column_labels or block.row_labels, self._groups, size)
+        # A side that is only numbered is in the order of the other.
+        sides = [each for each in (block.row_labels, block.column_labels) if each]
+        naming = [each for each in sides if are_alike(each, self._groups) or not is_numbering(each)]
+        sides = naming or sides or [None]
+        rows, columns = self._order(spec, sides[0], size), self._order(spec, sides[-1], size)
         matrix = block.values[np.ix_(rows, columns)]
         matrix = matrix.T if spec.transpose else matrix
         if spec.population is None:
@@ -215,7 +232,9 @@ class ParameterReader:
                 f"population is '{spec.population}'. Name the parameter that holds the population."
             )
         people = self.value(spec.population)
-        if spec.bands is not None or size != people.size:
+        other_ages = naming and lower_edges(naming[0]) is not None and self._groups
+        other_ages = other_ages and not (spec.in_order or are_alike(naming[0], self._groups))
+        if spec.bands is not None or size != people.size or other_ages:
             counts = self._finest_population(spec.population)
             matrix = ages.rebin_contacts(matrix, _bands(spec, block), self._group_edges(), *counts)
         return ages.reciprocal_contacts(matrix, people) if spec.reciprocal else matrix

@@ -24,6 +24,14 @@ _BEGINNING = re.compile(
 """Words by which a heading says that its dates begin their periods."""
 
 
+def _looks_accumulated(changes: np.ndarray) -> bool:
+    """Counts rise without a fall for as long as an epidemic grows, but do not level off so."""
+    rises = np.count_nonzero(changes)
+    if rises < _LEAST_RISES or (changes < 0).any():
+        return False
+    return rises >= 2 * _LEAST_RISES or bool(changes[-3:].mean() < changes.max() / 4)
+
+
 def note_findings(series: Series, selections: Sequence[Selection], heading: object) -> None:
     """Point out a series that is wholly missing, holds intervals, or looks misdescribed.
 
@@ -40,7 +48,7 @@ def note_findings(series: Series, selections: Sequence[Selection], heading: obje
         if name in series.upper:
             _note_intervals(series, name)
         changes = np.diff(values[~np.isnan(values)])
-        if selection.events and (changes >= 0).all() and np.count_nonzero(changes) >= _LEAST_RISES:
+        if selection.events and _looks_accumulated(changes):
             note(
                 f"Column '{name}' never falls, yet is observed as new events. If it is a running"
                 " total, list it under data.cumulative."

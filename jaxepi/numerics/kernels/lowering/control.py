@@ -41,7 +41,7 @@ class Evaluator(Protocol):
     code: Code
     scratch: Scratch
     dependence: Dependence
-    indexed: Collection[tuple[int, ...]]
+    indexed: set[tuple[int, ...]]
 
     def evaluate(self, trace: Trace, inputs: Sequence[Any]) -> list[Any]: ...
 

@@ -11,7 +11,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.integrate
 import scipy.linalg
+import scipy.stats
 
 import jaxepi
 from jaxepi import Flow
@@ -33,13 +35,14 @@ class Stated(jaxepi.AbstractModel):
 
 
 class Problem(NamedTuple):
-    """The mean of X at time 1, from `initial`."""
+    """The mean of X at time 1, or else of an `outcome`, from `initial`."""
 
     model: Stated
     mean: float
     step: float
     initial: float = 1.0
     solver: str = "euler"
+    outcome: jaxepi.AbstractOutcome | None = None
 
 
 def growth(rate, sigma=0.5, **options):
@@ -93,7 +96,37 @@ def problems():
         "Poisson culls": Problem(
             growth(lambda t, _: 1.0, components={"cull": cull}), np.exp(0.6), 0.02
         ),
+        "the chance of exceeding a level": Problem(
+            growth(lambda t, _: 0.5),
+            reaches(np.log(2), 0.375),
+            0.02,
+            outcome=jaxepi.Exceeds("X", level=2),
+        ),
+        "the chance of fading out": Problem(
+            growth(lambda t, _: 0.5),
+            reaches(np.log(1.25), -0.375),
+            0.02,
+            outcome=jaxepi.FadeOut("X", level=0.8),
+        ),
+        "the size of the peak": Problem(
+            growth(lambda t, _: 0.5),
+            1 + scipy.integrate.quad(lambda x: np.exp(x) * reaches(x, 0.375), 0, 8)[0],
+            0.02,
+            outcome=jaxepi.PeakSize("X"),
+        ),
+        "the time of extinction": Problem(
+            growth(lambda t, _: -3.875),
+            np.log(2) / 4,
+            0.002,
+            outcome=jaxepi.ExtinctionTime("X", level=0.5),
+        ),
     }
+
+
+def reaches(distance, drift, sigma=0.5):
+    """The chance that a Brownian motion with this drift covers the `distance` by time 1."""
+    direct, mirrored = scipy.stats.norm.cdf((np.array([drift, -drift]) - distance) / sigma)
+    return direct + np.exp(2 * drift * distance / sigma**2) * mirrored
 
 
 def trials(problem, keys):
@@ -101,7 +134,10 @@ def trials(problem, keys):
 
     def one(key):
         options = {"paths": PATHS, "step": problem.step, "solver": problem.solver, "quantiles": ()}
+        options["outcomes"] = problem.outcome and {"level": problem.outcome}
         found = jaxepi.simulate(problem.model, {"X": problem.initial}, [0, 1], key=key, **options)
+        if outcome := found.outcomes.get("level"):
+            return [outcome.mean, outcome.standard_error, outcome.step_error]
         return [each["X"][-1, 0] for each in (found.mean, found.mean_error, found.step_error)]
 
     mean, sampling, step = jax.lax.map(one, keys)

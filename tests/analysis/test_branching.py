@@ -9,6 +9,7 @@ import scipy.integrate
 import scipy.optimize
 from cases import KEY, approx, array, differences, within
 from chains import Chain
+from stated import parts, stated
 
 import jaxepi
 from jaxepi import Flow, Status
@@ -135,3 +136,15 @@ def test_where_there_is_no_branching_process(model, initial, status):
     found = jaxepi.outbreak_probability(model, initial)
     assert found.status == status
     assert np.isnan(found.probability)
+
+
+@pytest.mark.slow
+def test_a_switch_at_a_few_cases_is_warned_of():
+    def chance(level):
+        flows = [f"S>>I: where(I > {level}, 0.1, 0.5) * S * I / 1e6", "I>R: 0.25 * I"]
+        model, initial = parts(stated("SIR", flows, {"S": 1e6, "I": 1}))
+        return jaxepi.outbreak_probability(model, initial).probability
+
+    assert chance(5000) == approx(0.5, rel=1e-4)
+    with pytest.warns(jaxepi.AccuracyWarning, match="switches while the cases are still few"):
+        chance(5)

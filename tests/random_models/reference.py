@@ -19,8 +19,8 @@ _FUNCTIONS = {
 }
 
 
-def solve(shape, values):
-    """The compartments at the end."""
+def solve(shape, values, until=END):
+    """The compartments at the end. A condition must begin with the time at which it comes true."""
     known = _FUNCTIONS | values
     rates = compile(f"[{', '.join(flow['rate'] for flow in shape.flows)}]", "rates", "eval")
 
@@ -37,8 +37,10 @@ def solve(shape, values):
         fixed = [flow["rate"].startswith("each") for flow in shape.flows]
         return changes @ (np.array(asked) * np.where(fixed, room, 1))
 
-    events = {values[event["at"]]: event for event in shape.events if "at" in event}
-    stops = sorted({min(eval(each, known), END) for each in shape.breaks} | {*events, END})
+    timed = [event for event in shape.events if "rate" not in event]
+    events = {values[each.get("at") or each["when"].split()[0]]: each for each in timed}
+    stops = {*(eval(each, known) for each in shape.breaks), *events}
+    stops = sorted({each for each in stops if each < until} | {until})
     x = np.array([values[f"start_{name}"] for name in shape.names])
     for start, end in zip([0, *stops], stops, strict=False):
         inside = start + 1e-10, end - 1e-10

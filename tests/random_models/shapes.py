@@ -1,14 +1,24 @@
 """Random small scenarios. A shape is compiled once, and then takes many random values."""
 
+import os
 from dataclasses import dataclass, field
 
 import numpy as np
+import pytest
 from cases import EXAMPLES
 
 import jaxepi
 from jaxepi.io.files import Files
 
 END = 10.0
+DRAWS = 100
+IN_CI = 1
+HARD = {6, 7}
+"""The first crosses a level between other switches. In the second, doses outrun an inflow."""
+SEEDS = [
+    pytest.param(seed, marks=pytest.mark.slow if seed == IN_CI else pytest.mark.validate)
+    for seed in sorted({*range(int(os.environ.get("JAXEPI_SHAPES", "2"))), *HARD})
+]
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,7 @@ class Shape:
 
     Attributes:
         breaks: expressions for the times at which a rate jumps.
+        tables: any others of the scenario.
     """
 
     names: list
@@ -45,6 +56,7 @@ class Shape:
     drivers: dict = field(default_factory=dict)
     breaks: list = field(default_factory=list)
     demographic: bool = False
+    tables: dict = field(default_factory=dict)
 
     def parameter(self, within):
         name = f"p{len(self.ranges)}"
@@ -84,9 +96,10 @@ class Shape:
             "initial": {name: f"start_{name} / {groups}" for name in self.names},
             "time": {"end": END * time},
             "flow": [table(flow) for flow in self.flows],
-            "event": [table(event) for event in self.events if noisy or "at" in event],
+            "event": [table(event) for event in self.events if noisy or "rate" not in event],
             "driver": {name: each for name, each in drivers.items() if "kind" in each},
             "define": {name: each["value"] for name, each in drivers.items() if "value" in each},
+            **self.tables,
         }
         raw["initial"][self.names[0]] += " * ones"
         if noisy and self.demographic:
@@ -97,6 +110,10 @@ class Shape:
         raw["parameters"] = {name: value for name, value in values.items() if name in words}
         raw["parameters"]["ones"] = [1] * groups
         return jaxepi.Scenario("random.toml", raw, Files(EXAMPLES)).problem
+
+
+def built(problem, values):
+    return problem.build({name: values.get(name, old) for name, old in problem.values.items()})
 
 
 def _driver(table, noisy):

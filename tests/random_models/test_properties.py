@@ -3,28 +3,18 @@
 Each shape takes 100 sets of values. With JAXEPI_SHAPES=10, `make validate` tries a thousand models.
 """
 
-import os
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import KEY, approx
 from random_models.reference import solve
-from random_models.shapes import END, random_shape
+from random_models.shapes import DRAWS, END, SEEDS, built, random_shape
 
 import jaxepi
 from jaxepi.numerics.kernels.choice import engine
 
-DRAWS = 100
 STEP = 0.02
-IN_CI = 1
-HARD = {6, 7}
-"""The first crosses a level between other switches. In the second, doses outrun an inflow."""
-SEEDS = [
-    pytest.param(seed, marks=pytest.mark.slow if seed == IN_CI else pytest.mark.validate)
-    for seed in sorted({*range(int(os.environ.get("JAXEPI_SHAPES", "2"))), *HARD})
-]
 pytestmark = [
     pytest.mark.parametrize("seed", SEEDS),
     pytest.mark.filterwarnings("ignore:.*which no other flow names"),
@@ -38,10 +28,6 @@ def models(seed):
     for _ in range(DRAWS):
         values = shape.draw(rng)
         yield values, {name: rng.normal() * value for name, value in values.items()}
-
-
-def built(problem, values):
-    return problem.build({name: values.get(name, old) for name, old in problem.values.items()})
 
 
 def along(values, direction, length):
@@ -109,7 +95,7 @@ def test_two_halves_without_noise_agree_with_scipy_to_their_step_error(seed):
     def run(values):
         setup = built(problem, values)
         options = {"paths": 2, "step": STEP / 10, "key": KEY, "quantiles": ()}
-        return jaxepi.simulate(setup.model, setup.initial, [0, END], **options)
+        return jaxepi.simulate(setup.model, setup.initial, [0, END], solver="euler", **options)
 
     ratios = []
     for values, _ in models(seed):

@@ -185,3 +185,16 @@ def test_a_failure_leaves_an_earlier_result_whole(folder, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         jaxepi.save_result(jaxepi.run(scenario("boarding-school"), "data"), folder)
     assert contents() == before
+
+
+def test_a_run_of_another_scenario_keeps_what_it_would_replace(tmp_path):
+    first, other = (
+        jaxepi.run(scenario("boarding-school", parameters__N=n), "data") for n in (7, 8)
+    )
+    for _ in range(2):
+        jaxepi.save_result(first, tmp_path)
+    assert not (tmp_path / "previous").exists()
+    with pytest.warns(jaxepi.InputWarning, match="held the result of another scenario"):
+        jaxepi.save_result(other, tmp_path)
+    kept = jaxepi.load_result(tmp_path / "previous" / "data.nc")
+    assert kept.scenario.digest() == first.scenario.digest()

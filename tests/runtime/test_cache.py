@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
-from jax._src import compilation_cache
+from jax._src import compilation_cache, compiler
 
 from jaxepi.runtime.cache import CompilationCache, cache_folder, use_cache
 
@@ -117,3 +117,8 @@ def test_the_cache_is_set_up_even_if_jax_has_moved_its_private_store(monkeypatch
     use_cache()
     assert not hasattr(private, "get_file_cache")
     assert jax.config.jax_compilation_cache_dir == str(cache_folder())
+
+
+def test_xla_keeps_nothing_of_its_own_in_the_folder(folder_in_use):
+    options = compiler.get_compile_options(1, 1).executable_build_options.debug_options
+    assert not options.xla_gpu_per_fusion_autotune_cache_dir

@@ -1,5 +1,8 @@
 """Which GPUs a Slurm task takes. JAX's own call is replaced, so nothing connects."""
 
+import os
+import socket
+
 import jax
 import pytest
 
@@ -24,6 +27,11 @@ LAYOUTS = {
     "chosen by the user": (1, FOUR | {"JAX_LOCAL_DEVICE_IDS": 1}, [None]),
     "under mpirun": (1, FOUR | {"OMPI_COMM_WORLD_LOCAL_RANK": 1}, [None]),
 }
+
+
+@pytest.fixture(autouse=True)
+def own_variables(monkeypatch):
+    monkeypatch.setattr(os, "environ", dict(os.environ))
 
 
 @pytest.fixture
@@ -55,3 +63,23 @@ def test_nodes_with_different_numbers_of_tasks(environment, taken):
 def test_without_srun_the_choice_is_left_to_jax(environment, taken):
     environment(SLURM_TASKS_PER_NODE=1, **FOUR)
     assert taken() is None
+
+
+@pytest.mark.parametrize(
+    ("host", "resolved", "listening"),
+    [
+        ("node1", "10.0.0.5", "node1:1234"),
+        ("node1", "127.0.1.1", None),
+        ("localhost", "127.0.0.1", "localhost:1234"),
+        ("127.0.0.1", "127.0.0.1", "127.0.0.1:1234"),
+    ],
+)
+def test_joining_by_hand(monkeypatch, host, resolved, listening):
+    given = {}
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **named: given.update(named))
+    monkeypatch.setattr(socket, "gethostbyname", lambda _: resolved)
+    jaxepi.join_cluster(f"{host}:1234", 2, 0)
+    assert given["coordinator_bind_address"] == listening
+    assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+    assert "--xla_gpu_shard_autotuning=false" in os.environ["XLA_FLAGS"]
+    assert not jax.config.values["jax_enable_preemption_service"]

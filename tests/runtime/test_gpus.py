@@ -8,6 +8,7 @@ import pytest
 from cases import EXAMPLES, cli
 
 import jaxepi
+from jaxepi.numerics.accelerator import on_host, pretended_bytes
 from jaxepi.runtime import gpus
 from jaxepi.runtime.devices import devices
 
@@ -103,3 +104,21 @@ def test_doctor_reports_the_fall_back_and_the_limits(idle_plugin):
     assert "runs on the CPU" in report["gpu_fallback"]
     assert report["memory_bytes"] == {"amount": 2**30, "source": "the Slurm job"}
     assert [each["ok"] for each in report["devices"]] == [True]
+
+
+def test_a_container_in_wsl2_is_not_said_to_lack_a_gpu(machine, monkeypatch, tmp_path):
+    machine(gpu=False, plugin=True)
+    monkeypatch.setattr(gpus, "_WSL_GPU", tmp_path)
+    assert gpus.foreseen_obstacle() is None
+
+
+def test_serial_work_that_leaves_a_gpu_gets_every_core():
+    with pretended_bytes(2**33), on_host(every_core=True):
+        assert devices() == jax.devices("cpu")
+
+
+@pytest.mark.slow
+def test_choosing_the_cpu_starts_no_other_platform():
+    only_cuda = os.environ | {"JAX_PLATFORMS": "cuda"}
+    done = cli("analyze", EXAMPLES / "ratio-sirs.toml", "--device", "cpu", "--json", env=only_cuda)
+    assert json.loads(done.stdout)["r0"] > 0

@@ -6,6 +6,7 @@ import jax
 import pytest
 
 import jaxepi
+from jaxepi.numerics.accelerator import pretended_bytes
 from jaxepi.runtime import cgroups, limits
 from jaxepi.runtime.limits import Limit
 from jaxepi.runtime.memory import require_room
@@ -138,3 +139,9 @@ def test_configure_makes_a_device_and_a_thread_for_each_allowed_core(mount, monk
     assert os.environ["PJRT_NPROC"] == "3"
     jaxepi.configure(cores=5)
     assert settings["jax_num_cpu_devices"] == 5
+
+
+def test_the_memory_of_the_host_holds_beside_a_larger_card(environment):
+    environment(SLURM_MEM_PER_NODE=1000)
+    with pretended_bytes(80 * GB), pytest.raises(jaxepi.InputError, match="the Slurm job has"):
+        require_room({"Use less.": GB})

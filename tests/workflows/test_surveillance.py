@@ -19,7 +19,7 @@ from jaxepi.io.files import Files
 from jaxepi.report.sections import ensembles, sections
 from jaxepi.report.spreadsheets import csv_files
 from jaxepi.summaries.ensembles import OutcomeSummary
-from jaxepi.summaries.hub import hub_labels
+from jaxepi.summaries.hub import as_taken, hub_labels
 
 FILES = Path(__file__).parents[1] / "inputs" / "files"
 ARRIVALS = """
@@ -177,6 +177,22 @@ def test_flusight_counts_from_the_saturday_after_the_last_row():
     assert (other.reference_date, other.horizons.tolist()) == ("2031-02-08", [1, 2, 3, 4])
     with pytest.warns(InputWarning, match="2 of the forecast's weeks are left out"):
         assert np.isnan(labels(forecast__horizon=42).horizons[4:]).all()
+
+
+def test_the_other_hubs_of_the_cdc_have_the_same_rules():
+    found = labels(forecast__target="wk inc covid hosp", forecast__location="6")
+    assert (found.reference_date, found.location) == ("2031-02-15", "06")
+    assert found.horizons.tolist() == [0, 1, 2, 3]
+    values = np.array([-2.5, 0.4, 7.6])
+    assert as_taken("wk inc covid hosp", values).tolist() == [0, 0, 8]
+    assert as_taken("wk inc flu prop ed visits", values).tolist() == [0, 0.4, 1]
+    assert as_taken("temperature", values).tolist() == values.tolist()
+
+
+def test_a_name_in_an_observation_is_not_taken_for_a_column_of_the_data(tmp_path):
+    changes = {"observe.0.distribution": "binomial", "observe.0.trials": "tested"}
+    with pytest.raises(InputError, match=r"'tested'.*under \[covariates\]"):
+        _ = arrivals(tmp_path, [1, 2], changes).problem
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The baseline, the benchmark and the residuals by which fits and forecasts are judged."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as some
 
 import jaxepi
-from jaxepi import Data, InputWarning
+from jaxepi import Data, InputWarning, KalmanFilter
 from jaxepi.calibration.forecast import checks
 from jaxepi.calibration.forecast.autoregression import benchmark
 from jaxepi.calibration.forecast.backtesting import first_held_out
@@ -83,8 +84,8 @@ def test_residuals_of_the_right_law_pass_and_those_of_a_wrong_one_fail():
     assert "at a lag of 1" in faults(np.repeat(generator.poisson(3, 100), 2))[-1]
 
 
-def drifting(rows):
-    generator = np.random.default_rng(3)
+def drifting(rows, seed=3):
+    generator = np.random.default_rng(seed)
     x = [100.0]
     for kick in generator.normal(size=rows):
         x.append(0.9 * x[-1] + 10 + 6 * kick)
@@ -150,3 +151,27 @@ def test_a_kalman_forecast_and_its_backtest_have_the_exact_law():
     # The error itself comes from eight blocks.
     within(skill.score, truth.mean(), skill.score_error, errors=st.t(7).isf(1e-4))
     assert skill.relative == approx(scored.score.mean() / scored.baseline.mean())
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("rows", [10, 40])
+def test_the_true_model_fails_its_checks_at_their_nominal_rate(rows):
+    def fails(seed):
+        given = Immigration(10, 0.1, 6), {"x": 100}, drifting(rows, seed), jaxepi.Normal("x", 2)
+        with warnings.catch_warnings(action="ignore", category=jaxepi.AccuracyWarning):
+            found = jaxepi.fit(*given, estimate=["inflow"], key=KEY, likelihood=KalmanFilter(1))
+        return bool(jaxepi.check_fit(found, key=KEY).faults)
+
+    # The residuals and the benchmark each have a level of 1%.
+    assert sum(map(fails, range(150))) <= st.binom(150, 0.02).isf(1e-4)
+
+
+@pytest.mark.slow
+def test_an_unknown_counts_by_the_share_of_its_information_that_the_data_give():
+    data = Data(np.arange(1, 5), {"y": [100.0, 99, 102, 101]})
+    given = Immigration(0, 0, 0), {"x": 100}, data, jaxepi.Normal("x", 2)
+    options = {"bounds": {"initial.x": (-np.inf, np.inf)}, "starts": 1, "penalise": True}
+    priors = {"initial.x": "normal(100, 2)"}
+    found = jaxepi.fit(*given, estimate=["initial.x"], key=KEY, priors=priors, **options)
+    # The prior is worth one more of the four rows.
+    assert found.aic == approx(2 * 4 / 5 - 2 * found.log_likelihood, rel=1e-4)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from table_reading import EVENTS, day, read
+from table_reading import EVENTS, daily, day, read
 
 from jaxepi import InputError
 from jaxepi.io.files import Files
@@ -168,3 +168,9 @@ def test_a_table_of_pairs_is_a_matrix():
         value(content + "north,east,1\n", TOWNS, pairs=pairs)
     with pytest.raises(InputError, match=r"line 4, column 'origin'.*'West'"):
         value(content + "West,East,1\n", TOWNS, pairs=pairs)
+
+
+def test_a_season_that_is_still_rising_is_not_taken_for_a_running_total():
+    rising = [3, 5, 8, 9, 15, 22, 40, 75, 130, 260, 480, 700, 910, 1000]
+    assert not read(daily(rising), EVENTS).warnings
+    assert "never falls" in read(daily([*rising, 1030, 1038, 1040]), EVENTS).warnings

@@ -196,3 +196,17 @@ def test_a_trough_keeps_its_relative_accuracy():
     depth = scipy.integrate.quad(lambda t: 0.5 * np.sin(2 * np.pi * t / 364), 0, 182)[0]
     assert np.log(at(182) / 10) == approx(-depth, abs=1e-5)
     assert at(364) == approx(10, rel=1e-5)
+
+
+def test_a_switch_inside_a_long_loop_is_warned_of_and_an_iteration_is_not():
+    def pulses(t, x, a):
+        return jax.lax.fori_loop(0, 100, lambda day, sum: sum + a * (jnp.abs(t - day) < 0.1), 0.0)
+
+    def root(t, x, a):
+        return jax.lax.while_loop(
+            lambda r: jnp.abs(r * r - x[0]) > 1e-9, lambda r: (r + x[0] / r) / 2, a
+        )
+
+    with pytest.warns(jaxepi.AccuracyWarning, match="more than 64 turns"):
+        jax.eval_shape(lambda: by_ensemble(Arrivals(pulses, 1.0), 2, 0.5))
+    assert not count_switches(Dynamics(Arrivals(root, 1.0))).hidden

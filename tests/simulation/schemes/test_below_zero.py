@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, SIS, approx, array, outbreak_size, within
+from cases import KEY, SIR, SIS, approx, array, outbreak_size, within
 
 import jaxepi
 from jaxepi import Flow
@@ -122,3 +122,16 @@ def test_a_limit_slows_competing_exits_alike():
     assert np.array([flow.rate for flow in slowed]) == approx(
         np.array([[3, 30], [-1, -10], [2, 2]])
     )
+
+
+@pytest.mark.slow
+def test_a_compartment_that_starts_empty_has_not_come_down_to_zero():
+    def run(cases):
+        model = SIR(0.5, 0.25, noise=jaxepi.Demographic())
+        return jaxepi.simulate(
+            model, {"S": 1e4, "I": cases}, [0, 5], paths=200, step=0.01, **OPTIONS
+        )
+
+    assert run(100).went_negative > 20
+    with pytest.warns(jaxepi.AccuracyWarning, match="came down to zero"):
+        run(1)

@@ -18,6 +18,7 @@ from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.environment import jumps_at_random, jumps_move
 from jaxepi.models.structure.periodicity import period_of
 from jaxepi.models.structure.slopes import obstacle_to_slope
+from jaxepi.models.structure.sparsity import warn_if_dense
 from jaxepi.numerics import steady
 from jaxepi.numerics.arrays import (
     Time,
@@ -224,6 +225,7 @@ def _disturbed(dynamics: Dynamics, x: Vector) -> Array | bool:
 
 def locate_disease_free(dynamics: Dynamics, *, freeze_time: bool = False) -> Located:
     """With `freeze_time`, rates keep the values they have at the origin, and nothing jumps."""
+    warn_if_dense(dynamics)
     if not freeze_time and dynamics.depends_on_time():
         return Located.missing(uninfected_start(dynamics), _timed_status(dynamics))
     settled = settle_uninfected(dynamics)

@@ -20,10 +20,12 @@ _CHOICES = frozenset(
 
 def is_lipschitz(function: Callable[[Array], Array], x: Array, direction: Array) -> Array:
     """Whether `function` is zero at `x` and grows no faster than linearly along `direction`."""
-    at_zero, far, near = jnp.abs(
-        jax.vmap(lambda size: function(x + size * direction))(floats([0, 1e-2, 1e-4]))
-    )
-    return ((near <= 0.03 * far) & (at_zero <= 0.05 * near)).all() & ~is_steep(function, x)
+    sizes = floats([0, 1e-2, 1e-4, 1e-6, 1e-8])
+    at_zero, *values = jnp.abs(jax.vmap(lambda size: function(x + size * direction))(sizes))
+    # A rate may switch between two of these sizes, so any pair of them will do.
+    far, near = jnp.stack(values[:-1]), jnp.stack(values[1:])
+    linear = (near <= 0.03 * far) & (at_zero[None] <= 0.05 * near)
+    return linear.any(axis=0).all() & ~is_steep(function, x)
 
 
 def is_steep(function: Callable[[Array], Array], x: Array) -> Array:

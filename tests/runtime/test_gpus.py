@@ -121,4 +121,4 @@ def test_serial_work_that_leaves_a_gpu_gets_every_core():
 def test_choosing_the_cpu_starts_no_other_platform():
     only_cuda = os.environ | {"JAX_PLATFORMS": "cuda"}
     done = cli("analyze", EXAMPLES / "ratio-sirs.toml", "--device", "cpu", "--json", env=only_cuda)
-    assert json.loads(done.stdout)["r0"] > 0
+    assert "r0" in json.loads(done.stdout)

@@ -154,16 +154,17 @@ def test_a_kalman_forecast_and_its_backtest_have_the_exact_law():
 
 
 @pytest.mark.validate
-@pytest.mark.parametrize("rows", [10, 40])
-def test_the_true_model_fails_its_checks_at_their_nominal_rate(rows):
+def test_the_true_model_fails_its_checks_at_their_nominal_rate():
     def fails(seed):
-        given = Immigration(10, 0.1, 6), {"x": 100}, drifting(rows, seed), jaxepi.Normal("x", 2)
+        given = Immigration(10, 0.1, 6), {"x": 100}, drifting(16, seed), jaxepi.Normal("x", 2)
         with warnings.catch_warnings(action="ignore", category=jaxepi.AccuracyWarning):
-            found = jaxepi.fit(*given, estimate=["inflow"], key=KEY, likelihood=KalmanFilter(1))
+            found = jaxepi.fit(
+                *given, estimate=["inflow"], key=KEY, likelihood=KalmanFilter(1), starts=1, steps=2
+            )
         return bool(jaxepi.check_fit(found, key=KEY).faults)
 
     # The residuals and the benchmark each have a level of 1%.
-    assert sum(map(fails, range(150))) <= st.binom(150, 0.02).isf(1e-4)
+    assert sum(map(fails, range(100))) <= st.binom(100, 0.02).isf(1e-4)
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ from .models.components.base import (
     Transition,
 )
 from .models.delays.filters import Filter
+from .models.delays.tape import Resolution
 from .models.layout import Role, Slot
 from .simulation.engine.grid import Grid
 
@@ -28,6 +29,7 @@ __all__ = [
     "ModelContext",
     "Pass",
     "RelaxationRates",
+    "Resolution",
     "Role",
     "Row",
     "Samples",

@@ -1,7 +1,6 @@
 """A model without its Brownian noise: its flows and its components together."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Collection, Sequence
 
 import equinox as eqx
@@ -134,11 +133,6 @@ class Dynamics(eqx.Module):
 
     def components(self) -> list[tuple[ModelContext, AbstractComponent]]:
         """Each component with its context, in the order of the layout."""
-        return self._components
-
-    # Each event asks for these, so finding them every time would take the square of their number.
-    @functools.cached_property
-    def _components(self) -> list[tuple[ModelContext, AbstractComponent]]:
         model = self.model
         listed = sorted((model.components or {}).items())
         nonnegative = tuple(name for name in model.compartments if name not in model.signed)
@@ -157,7 +151,7 @@ class Dynamics(eqx.Module):
         chains = [component.chain(site) for site, component in self.components()]
         return [chain for chain in chains if chain is not None]
 
-    @functools.cached_property
+    @property
     def layout(self) -> Layout:
         slots = [
             Slot(name, (self.groups,), Role.compartment, signed=name in self.model.signed)

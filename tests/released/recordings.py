@@ -54,19 +54,22 @@ def assert_as_released(new, old, tolerance):
     assert not found, "\n".join(found)
 
 
-def take_out_crossings(new, old, name):
-    """Both releases looked for a level at the steps alone, so they gave too low a chance of it.
+def take_out_crossings(new, old):
+    """Both releases looked for levels and peaks at the steps alone, and so found too little.
 
-    Wherever `old` has the outcome with this `name`, the same paths must now give the same keys and
-    at least that chance. It is then taken out of `old`.
+    Wherever `old` has such an outcome, the same paths must now give the same keys and a mean that
+    is at least as high, and near. It is then taken out of `old`.
     """
-    if name in old:
+    for name in {"over_280_in_bed", "peak_size"} & set(old):
         was = old.pop(name)
         assert set(new[name]) >= set(was)
-        assert np.all(np.asarray(new[name]["mean"]) >= np.asarray(was["mean"]) - ROUNDING)
+        if "mean" in was:
+            rise = np.subtract(new[name]["mean"], was["mean"])
+            assert np.all(rise >= -ROUNDING)
+            assert name != "peak_size" or np.all(rise <= 0.05 * np.abs(was["mean"]) + ROUNDING)
     for key, part in old.items():
         if isinstance(part, dict):
-            take_out_crossings(new[key], part, name)
+            take_out_crossings(new[key], part)
 
 
 def share_as_released(new, old):

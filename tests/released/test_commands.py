@@ -135,7 +135,7 @@ def test_a_repeat_has_every_key_and_value(commit, name):
         assert_resampled(new["forecast"], old["forecast"])
     if (commit, name) == (FIRST.commit, "forecast"):
         assert_resampled(new, old)
-    take_out_crossings(new, old, "over_280_in_bed")
+    take_out_crossings(new, old)
     assert_as_released(new, old, SEARCHED)
     for part, step in before.steps.items():
         for title, table in step.tables.items():
@@ -164,7 +164,7 @@ def test_a_later_command_starts_from_a_saved_fit(commit, name, command_line):
     scenario = RELEASES[commit].commands[name].path
     found, _ = command_line("simulate", scenario, "--from-fit", RECORDED / commit / f"{name}.nc")
     old = copy.deepcopy(released(commit, "run").summary["simulate"])
-    take_out_crossings(found, old, "over_280_in_bed")
+    take_out_crossings(found, old)
     assert_as_released(found, old, SEARCHED)
 
 
@@ -222,16 +222,21 @@ def test_a_checkpoint_saves_work_and_ends_as_an_unbroken_run(
     assert len(records) == content.count(b"PK\x05\x06") > 0
     found, messages = command_line(run.command, run.path, "--out", tmp_path)
     assert f"resuming from {checkpoint}" in messages
-    # Its ensembles have an outcome that has been corrected, so only its fit can be reused.
-    is_corrected = name == "run"
+    # The ensembles of a diffusion have outcomes that have been corrected, so only fits are reused.
+    is_corrected = name in ("run", "simulate", "sweep")
+    only_ensembles = is_corrected and name != "run"
     assert ("done again" in messages) == is_corrected
     if release.checkpoint_format == 1:
         # Two records of each stretch are computed again, and each stretch is several records long.
-        assert counts["asked"] - counts["computed"] >= np.ceil(len(records) / 2)
+        assert counts["asked"] - counts["computed"] >= np.ceil(len(records) / 2) * (
+            not only_ensembles
+        )
     else:
         # A record that no longer has the shapes of its result is asked for, and then replaced.
         lost = records - (keys["asked"] - keys["written"])
-        assert len(lost) == (RECORDS_OF_ENSEMBLES if is_corrected else 0)
+        assert len(lost) == (
+            len(records) if only_ensembles else RECORDS_OF_ENSEMBLES * is_corrected
+        )
     assert_as_released(found, repeated(commit, name).summary, SEARCHED)
     assert not list(tmp_path.iterdir())
 

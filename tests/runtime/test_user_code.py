@@ -1,5 +1,6 @@
 """A checkpoint does not outlast an edit of the user's own code."""
 
+import math
 import subprocess
 import sys
 
@@ -86,7 +87,7 @@ def test_a_resumed_run_is_of_the_model_as_it_now_is():
 
         options = {"paths": 2, "step": 0.001, "key": KEY, "checkpoint": store}
         found = jaxepi.simulate(Decay(), {"I": 100}, [0, 10], **options)
-        assert found.mean["I"][-1, 0] == approx(100 * (1 - rate / 1000) ** 10_000)
+        assert found.mean["I"][-1, 0] == approx(100 * math.exp(-10 * rate))
         sizes.append(len(store))
     assert sizes[0] < sizes[1] == sizes[2]
 

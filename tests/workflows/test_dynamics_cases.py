@@ -85,7 +85,7 @@ def assert_maximum(summary, name, likelihood, bracket):
 
 
 def test_a_latent_stage_that_is_shorter_than_the_step():
-    found = run("clip-fast", "simulate")
+    found = run("clip-fast", "simulate", simulate__solver="euler")
     escaped = scipy.optimize.brentq(lambda s: s - 990 * np.exp(-1.2 * (1 - s / 1000)), 0, 989)
     size = found["outcomes"]["final_size"]
     assert np.sum(list(found["mean"].values()), axis=0) == approx(

@@ -35,7 +35,7 @@ class Filter(eqx.Module):
     a: Float[Array, "groups order order"]
     c: Float[Array, "order groups"]
     rest: Float[Array, "order groups"]
-    at_once: Signal | None = None
+    at_once: Float[Array, " groups"] | None = None
 
     def output(self, z: FilterState) -> Signal:
         return jnp.sum(self.c * z, axis=0)

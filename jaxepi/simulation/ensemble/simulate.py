@@ -148,7 +148,7 @@ def simulate(
         known, reviewed = jax.device_get((_without_paths(ensemble), found))
         warn_of_paths(process, known)
         warn_if_narrow(process.dynamics, process.dynamics.start())
-        warn_of_losses(known)
+        warn_of_losses(process, known)
         if reviewed is not None:
             warn_of_review(process, reviewed, known)
     return process.dynamics.labels.attached_to(found.added_to(ensemble) if found else ensemble)

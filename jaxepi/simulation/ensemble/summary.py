@@ -245,7 +245,7 @@ def _outcome(job: Job, name: str, total: Tally, values: Array | None) -> Outcome
     return Outcome(parts[0], error, parts[1], count, parts[2], censored=censored)
 
 
-def warn_of_losses(ensemble: Ensemble) -> None:
+def warn_of_losses(process: Process, ensemble: Ensemble) -> None:
     """Say so if paths were lost, or if a few of them carry a variance."""
     lost = int(ensemble.diverged)
     if lost:
@@ -262,7 +262,13 @@ def warn_of_losses(ensemble: Ensemble) -> None:
             )
         elif missing > 0:
             warn_accuracy(f"The outcome '{name}' is NaN on {missing:,} paths, which it leaves out.")
-    thin = [name for name, value in ensemble.carriers.items() if np.min(value) < _FEW_CARRIERS]
+    # That a few paths still have a case or two is no heavy tail.
+    least_sd = 1 if process.scheme.whole else -1
+    thin = [
+        name
+        for name, value in ensemble.carriers.items()
+        if np.any((value < _FEW_CARRIERS) & (ensemble.sd[name] > least_sd))
+    ]
     if thin and ensemble.count - lost >= 100:
         warn_accuracy(
             f"A few paths carry most of the variance of {', '.join(thin)} at some times. The mean, "

@@ -275,7 +275,7 @@ def test_the_shape_of_a_kernel_cannot_be_swept():
     ],
 )
 def test_likely_mistakes_are_pointed_out(tmp_path, changes, words):
-    (tmp_path / "d.csv").write_text("day,n,60+\n" + "".join(f"{n},{n},1\n" for n in range(1, 13)))
+    (tmp_path / "d.csv").write_text("day,n,60+\n" + "".join(f"{n},{n},1\n" for n in range(1, 23)))
     raw = scenario("age-structured").raw | {
         "data": {"file": str(tmp_path / "d.csv"), "time": "day"},
         "observe": [{"column": "n", "mean": "I"}],

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.stats
-from cases import KEY, Growth, approx, within
+from cases import KEY, Linear, approx, within
 
 import jaxepi
 from jaxepi.simulation.ensemble.plans import plan
@@ -143,8 +143,8 @@ def test_a_level_of_a_driver_is_crossed_between_steps_too():
 def test_a_path_whose_noise_dies_away_at_zero_does_not_touch_it_between_steps():
     outcomes = {"it": jaxepi.FadeOut()}
     options = {"outcomes": outcomes, "paths": 2000, "step": 1, "solver": "positive"}
-    model = Growth(0.0, 0.9)
-    assert jaxepi.simulate(model, {"I": 1}, [0, 10], **options, **RUN).outcomes["it"].mean == 0
+    model = Linear([[0.0]], noise=jaxepi.Proportional({"x": 0.9}))
+    assert jaxepi.simulate(model, {"x": 1}, [0, 10], **options, **RUN).outcomes["it"].mean == 0
 
 
 def test_a_fade_out_from_below_its_level_is_warned_of():

@@ -22,16 +22,17 @@ def moved(rate, solver):
         simulate={"paths": 8192, "solver": solver, "gradients": ["k"]},
         outcome=[{"name": "moved", "kind": "final-size", "flows": ["f0"]}],
     )
-    return jaxepi.run(scenario, "simulate").summary["outcomes"]["moved"]
+    return jaxepi.run(scenario, "simulate").summary
 
 
 @pytest.mark.parametrize(
     "solver", ["gillespie", pytest.param("multinomial", marks=pytest.mark.validate)]
 )
 def test_whole_counts_refuse_the_gradient_at_zero_and_give_it_just_above(solver):
-    with pytest.raises(jaxepi.InputError, match="zero"):
-        moved(0.0, solver)
-    found = moved(0.002, solver)
+    refused = moved(0.0, solver)
+    assert not refused["outcomes"]["moved"].get("gradient")
+    assert any("simulate.gradients" in each and "zero" in each for each in refused["warnings"])
+    found = moved(0.002, solver)["outcomes"]["moved"]
     within(found["gradient"]["k"], 1000 * np.exp(-0.02), found["gradient_error"]["k"])
 
 

@@ -46,8 +46,8 @@ def test_both_modes_agree(kind):
 @pytest.mark.slow
 def test_what_has_no_gradient_is_nan_and_not_zero():
     def summaries(values):
-        found = ensemble(values, paths=20_000, outcomes={"over": jaxepi.FadeOut("x", level=0.9)})
+        found = ensemble(values, paths=20_000, outcomes={"over": jaxepi.PeakTime("x")})
         return found.mean["x"][-1, 0], found.quantiles[0.5]["x"][-1, 0], found.outcomes["over"].mean
 
-    mean, median, chance = jax.jvp(summaries, (POINT,), (jnp.ones(2),))[1]
-    assert np.isfinite(mean) and np.isnan(median) and np.isnan(chance)
+    mean, median, time = jax.jvp(summaries, (POINT,), (jnp.ones(2),))[1]
+    assert np.isfinite(mean) and np.isnan(median) and np.isnan(time)

@@ -223,7 +223,7 @@ def test_a_checkpoint_saves_work_and_ends_as_an_unbroken_run(
     found, messages = command_line(run.command, run.path, "--out", tmp_path)
     assert f"resuming from {checkpoint}" in messages
     # The ensembles of a diffusion have outcomes that have been corrected, so only fits are reused.
-    is_corrected = name in ("run", "simulate", "sweep")
+    is_corrected = name in ("run", "sweep") or (release, name) == (FIRST, "simulate")
     only_ensembles = is_corrected and name != "run"
     assert ("done again" in messages) == is_corrected
     if release.checkpoint_format == 1:

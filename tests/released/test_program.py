@@ -34,6 +34,8 @@ LONG = {
     *("gillespie, routes", "gillespie, step curve", "gillespie, drivers", "gillespie, jumps"),
 }
 """The cases that are left to `make validate`. Those that are in neither set are `slow`."""
+CORRECTED = {"fixed delay": 0.05}
+"""A filter rang where this history jumps. `test_between_steps.py` holds the new paths to SciPy."""
 
 
 def by_cost(kind):
@@ -91,18 +93,31 @@ def assert_resampled(new, old):
     within(new["backtest"]["score"], score, score / np.sqrt(2048))
 
 
+def assert_higher_peaks(new, old):
+    """Peaks are now also sought between the steps. They are then taken out of `old`."""
+    peak, difference = 3, 6
+    rise = np.divide(new[peak]["values"], old[peak]["values"]) - 1
+    assert np.all((rise >= 0) & (rise < 0.05))
+    within(new[difference]["mean"], old[difference]["mean"], old[difference]["standard_error"])
+    old[peak].clear()
+    old[difference].clear()
+
+
 @pytest.mark.parametrize(("release", "name"), by_cost("program"))
 def test_the_program(release, name):
     new = release.cases("program")[name]()
     old = release.recorded("program")[name]
     if (release, name) == (FIRST, "calibration"):
         assert_resampled(new, old)
+    if (release, name) == (FIRST, "ensembles"):
+        assert_higher_peaks(new["outcomes"], old["outcomes"])
     assert_as_released(new, old, SEARCHED)
 
 
 @pytest.mark.parametrize(("release", "name"), by_cost("seeded"))
 def test_the_same_seed(release, name):
     tolerance = ROUNDING if name.endswith("kalman") else GENERATOR
+    tolerance = CORRECTED.get(name, tolerance)
     assert_as_released(release.cases("seeded")[name](), release.recorded("seeded")[name], tolerance)
 
 

@@ -5,7 +5,7 @@ from cases import EXAMPLES
 
 import jaxepi
 
-LESSONS = "A few paths carry", "paths diverged", "leaves the positive states"
+LESSONS = "A few paths carry", "paths diverged", "leaves the positive states", "is bistable"
 
 
 @pytest.mark.validate

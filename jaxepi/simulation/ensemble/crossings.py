@@ -24,7 +24,6 @@ from jaxepi.numerics.arrays import (
     Scalar,
     derivative_of,
     floats,
-    frozen,
     is_traced,
     only_derivative,
     safe_sqrt,
@@ -60,8 +59,8 @@ class AbstractBridged(AbstractOutcome):
     roughness: eqx.AbstractVar[Roughness]
 
     @abc.abstractmethod
-    def begun(self, normal: Array) -> PyTree:
-        """The summary of a path before it starts, given one normal variate of its own."""
+    def begun(self, variates: Variates) -> PyTree:
+        """The summary of a path before it starts, from the `variates` of its first step."""
 
     def _look(self, t: Scalar, y: State) -> _Look:
         return _Look(t, self.roughness.value(t, y), self.roughness.variance(t, y))
@@ -82,9 +81,9 @@ class BridgedPeak(AbstractBridged):
     stated: PeakSize
     roughness: Roughness
 
-    def begun(self, normal: Array) -> _Highest:
-        bits = jax.lax.bitcast_convert_type(frozen(normal).astype(jnp.float32), jnp.uint32)
-        return _Highest(self._nothing_seen(), floats(-jnp.inf), bits)
+    def begun(self, variates: Variates) -> _Highest:
+        assert variates.word is not None
+        return _Highest(self._nothing_seen(), floats(-jnp.inf), variates.word())
 
     def update(self, seen: PyTree, dynamics: Dynamics, t: Scalar, y: State) -> _Highest:
         now = self._look(t, y)
@@ -136,8 +135,9 @@ class _AbstractLevel(AbstractBridged):
     def _in_time(self, t: Scalar) -> Array | bool:
         return True
 
-    def begun(self, normal: Array) -> _Watch:
-        lot = jax.lax.erfc(normal * 0.5**0.5) / 2
+    def begun(self, variates: Variates) -> _Watch:
+        assert variates.spare is not None
+        lot = jax.lax.erfc(variates.spare(jnp.int32(_UNUSED_PIECE)) * 0.5**0.5) / 2
         # At the start nothing came before, which a value at the level stands for.
         first = self._nothing_seen()._replace(value=self.stated.level + floats(0))
         return _Watch(first, floats(1), floats(0), lot, floats(jnp.inf))
@@ -239,5 +239,4 @@ def summary_at_start(outcome: AbstractOutcome, variates: Variates) -> PyTree:
     """The summary of a path before it starts, from the `variates` of its first step."""
     if not isinstance(outcome, AbstractBridged):
         return first_summary(outcome)
-    assert variates.spare is not None
-    return outcome.begun(variates.spare(jnp.int32(_UNUSED_PIECE)))
+    return outcome.begun(variates)

@@ -98,6 +98,11 @@ class Brownian(eqx.Module):
         self.size = size
         self.antithetic = antithetic
 
+    def word(self, path: Number, step: Number) -> UInt32[Array, ""]:
+        """Random bits. Unlike a normal's last ones, they are the same on every engine and CPU."""
+        first, second = self.keys[:, 0, 0]
+        return threefry(first, second, path.astype(jnp.uint32), step.astype(jnp.uint32))[0]
+
     def draw(self, path: Number, step: Number) -> Drawn:
         counter = (path >> 1 if self.antithetic else path).astype(jnp.uint32)
 

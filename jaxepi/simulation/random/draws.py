@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray, UInt32
 
 from jaxepi.models.sde import SDE
 from jaxepi.numerics.accelerator import either
@@ -23,6 +23,7 @@ Paths = Integer[Array, " paths"]
 
 _START = -1
 """The step whose numbers draw the drivers' first values."""
+_NO_STEP = -2
 _NEAREST_SHARE = 0.05
 """See `bridge_sd`. The gradient's bias grows with this share, and its variance falls with it."""
 
@@ -36,6 +37,7 @@ class Variates(NamedTuple):
         bridge: for a piece's number, gives those of the Brownian bridge to its end.
         uniforms: the uniforms of whole counts, which have no motions.
         spare: for a number that no piece has, gives one more normal, which nothing else uses.
+        word: gives 32 random bits that are the path's own.
     """
 
     motions: Float[Array, " motions"]
@@ -43,6 +45,7 @@ class Variates(NamedTuple):
     bridge: Callable[[Array], Float[Array, " motions"]]
     uniforms: StepUniforms | None = None
     spare: Callable[[Array], Scalar] | None = None
+    word: Callable[[], UInt32[Array, ""]] | None = None
 
 
 class Draws(eqx.Module):
@@ -101,6 +104,7 @@ class Draws(eqx.Module):
             bridge=lambda piece: bridging(self.bridge, path, step, piece),
             uniforms=self.uniforms and StepUniforms(self.uniforms, path, step, self.merged),
             spare=lambda number: bridging(self._any_stream(), path, step, number)[0],
+            word=lambda: self._any_stream().word(path, jnp.int32(_NO_STEP)),
         )
 
     def _any_stream(self) -> Brownian:

@@ -280,9 +280,9 @@ def test_likely_mistakes_are_pointed_out(tmp_path, changes, words):
         "data": {"file": str(tmp_path / "d.csv"), "time": "day"},
         "observe": [{"column": "n", "mean": "I"}],
     }
-    assert len(Scenario("s.toml", raw, Files(EXAMPLES)).data.times) == 12
+    assert len(Scenario("s.toml", raw, Files(EXAMPLES)).data.times) == 22
     with pytest.warns(jaxepi.InputWarning, match=words):
-        assert len(Scenario("s.toml", raw, Files(EXAMPLES), changes).data.times) == 12
+        assert len(Scenario("s.toml", raw, Files(EXAMPLES), changes).data.times) == 22
 
 
 @pytest.mark.slow

@@ -61,6 +61,7 @@ from .models.ages import reciprocal_contacts as reciprocal_contacts
 from .models.base import AbstractModel as AbstractModel
 from .models.base import mix as mix
 from .models.components.base import AbstractComponent as AbstractComponent
+from .models.components.cir import CoxIngersollRoss as CoxIngersollRoss
 from .models.components.covariate import Covariate as Covariate
 from .models.components.curve import AbstractCurve as AbstractCurve
 from .models.components.curve import LinearCurve as LinearCurve

@@ -98,7 +98,7 @@ def _left_to_chance(dynamics: Dynamics, state: State) -> Bool[Array, ""]:
     ill = state | {name: state[name] + 1e-3 * (1 + sum(state.values())) for name in names}
 
     def look(setting: State) -> tuple[Array, Array]:
-        held = dynamics.holding(setting)
+        held = dynamics.without_compensated().holding(setting)
         touched = [
             (effect.rate > 0) & (effect.state[name] != ill[name]).any()
             for effect in held.effects(0.0, held.at_rest(ill))

@@ -27,7 +27,7 @@ from jaxepi.numerics.tracing.guards import from_above
 from jaxepi.numerics.tracing.switches import Mode, Switched, with_switches
 
 from .base import AbstractModel, count_groups, require_flows
-from .components.base import AbstractComponent, Alarm, Chain, Effect, ModelContext
+from .components.base import AbstractComponent, Alarm, Chain, Effect, Further, ModelContext
 from .components.implied import Named, given_past, implied_components
 from .flows import (
     Flow,
@@ -40,6 +40,7 @@ from .flows import (
     net_change,
     require_shares,
 )
+from .jumps import check_marks
 from .labels import Labels
 from .layout import FLOWING, Layout, Role, Slot, Vector
 from .outflows import Limit, limited
@@ -106,6 +107,8 @@ class Dynamics(eqx.Module):
         if self.groups > 1 and not is_traced(self):
             for name, matrix in _route_matrices(self).items():
                 require_shares(f"the route of flow '{name}'", matrix)
+        if self.named(lambda component: component.marked):
+            check_marks(self)
 
     def at(self, origin: Time) -> "Dynamics":
         return eqx.tree_at(lambda dynamics: dynamics.origin, self, origin)
@@ -310,6 +313,26 @@ class Dynamics(eqx.Module):
             drift |= component.drift(site, self.origin + t, y)
         return drift
 
+    def compensated(self, t: Time, y: State, drift: State) -> State:
+        """`drift` less the mean effect of the compensated events, which are a part of the noise."""
+        now = (self.mode or Mode()).within(self.origin + t)
+        for site, component in self.components():
+            if component.compensated:
+                change = component.compensation(site, now, self.complete(t, y))
+                drift = drift | {name: drift[name] + rate for name, rate in change.items()}
+        return drift
+
+    def without_compensated(self) -> "Dynamics":
+        """These dynamics without that noise, which no more enters an equilibrium than any other."""
+        model = self.model.without_components(lambda component: component.compensated)
+        return eqx.tree_at(lambda dynamics: dynamics.model, self, model)
+
+    def linearised(self) -> "Dynamics":
+        """These dynamics for a method that follows a mean and a covariance."""
+        own = {name: each.linearised() for name, each in (self.model.components or {}).items()}
+        model = self.model.with_components(**own) if own else self.model
+        return eqx.tree_at(lambda dynamics: dynamics.model, self, model)
+
     def field(self, x: Vector, t: Time = 0.0) -> Vector:
         """The drift of a packed state."""
         return self.pack(self.drift(t, self.unpack(x)))
@@ -351,9 +374,13 @@ class Dynamics(eqx.Module):
         """What each component needs for steps of this length."""
         return [component.prepare(length) for _, component in self.components()]
 
-    def leaps(self, t: Time, y: State) -> list[Effect]:
-        """Each random jump that a component can make now."""
-        return [leap for site, c in self.components() for leap in c.leaps(site, self.origin + t, y)]
+    def leaps(self, t: Time, y: State, further: Further | None = None) -> list[Effect]:
+        """Each random jump that a component can make now. Its size is drawn from `further`."""
+        return [
+            leap
+            for site, component in self.components()
+            for leap in component.leaps(site._replace(further=further), self.origin + t, y)
+        ]
 
     def triggers(self, t: Time, y: State) -> Float[Array, " triggers"]:
         """Continuous numbers, one of which is above zero when a component must react."""

@@ -222,6 +222,7 @@ class SDE(eqx.Module):
     ) -> State:
         """The drift that goes with the model's noise, when that is read in this `convention`."""
         drift = self.dynamics.flow_drift(t, y) if hold_filters else self.dynamics.drift(t, y)
+        drift = self.dynamics.compensated(t, y, drift)
         if convention == self.dynamics.model.convention:
             return drift
         convert = jnp.add if convention == "ito" else jnp.subtract

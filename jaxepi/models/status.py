@@ -169,6 +169,14 @@ class Status(eqx.Enumeration):
         "Nothing pulls back a total that the flows conserve here, and the noise changes it, so the "
         "moments do not decay at any noise. Use noise that keeps that total."
     )
+    missing_moment = (
+        "The jumps of a marked event have no moment of this order, or too heavy a tail for it to "
+        "be computed. Give the mark a lighter tail, or use the almost-sure criterion."
+    )
+    rival_residents = (
+        "The residents can settle in more than one way, and the first to come decides which. "
+        "Leave out all but those that the invader is to meet."
+    )
 
 
 def first_problem(*checks: tuple[object, Status]) -> Status:

@@ -5,12 +5,12 @@ from collections.abc import Collection
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxepi.numerics.arrays import Scalar, Time, no_derivative
 from jaxepi.numerics.tracing.switches import Mode
 
-from .components.base import AbstractComponent, ModelContext, Normals, Transition
+from .components.base import AbstractComponent, Further, ModelContext, Normals, Transition
 from .dynamics import Dynamics
 from .flows import State
 from .layout import SCORE
@@ -23,16 +23,16 @@ def start_path(dynamics: Dynamics, normals: Normals, scale: Scalar) -> State:
         rounded = jax.tree.map(jnp.round, jax.lax.stop_gradient(given))
         dynamics = eqx.tree_at(lambda each: each.initial, dynamics, rounded)
     y = dynamics.complete(0.0, dynamics.start())
-    shares = _split_normals(dynamics, normals)
+    shares = _shares(dynamics)
     for site, component, own in shares:
         if component.random:
-            y |= component.start(site, dynamics.origin, y, own, scale)
+            y |= component.start(site, dynamics.origin, y, normals[own], scale)
     if dynamics.draws:
         # A delay may hold a driver's past, and a condition may read either.
         y |= dynamics.holding(y).start()
     for site, component, own in shares:
         if not component.random:
-            y |= component.start(site, dynamics.origin, y, own, scale)
+            y |= component.start(site, dynamics.origin, y, normals[own], scale)
     if dynamics.whole:
         # Rounding has no derivative, so the score makes any gradient through it NaN.
         y[SCORE.key] = y[SCORE.key] + no_derivative(given)
@@ -65,24 +65,23 @@ def advance_components(
     normals: Normals,
     scale: Scalar,
     without: Collection[str] = (),
+    further: Further | None = None,
 ) -> State:
     """`y` after each component's own transition over a step from the origin."""
-    shares = _split_normals(dynamics, normals)
-    for (site, component, own), ready in zip(shares, prepared, strict=True):
+    for (site, component, own), ready in zip(_shares(dynamics), prepared, strict=True):
         if site.name not in without:
-            transition = Transition(dynamics.origin + length, length, ready, own, scale)
+            transition = Transition(dynamics.origin + length, length, ready, normals[own], scale)
+            site = site._replace(further=further and (lambda n, own=own: further(n)[own]))
             y = y | component.advance(site, y, transition)
     return y
 
 
-def _split_normals(
-    dynamics: Dynamics, normals: Normals
-) -> list[tuple[ModelContext, AbstractComponent, Array]]:
-    """Each component with its context and its own part of `normals`."""
+def _shares(dynamics: Dynamics) -> list[tuple[ModelContext, AbstractComponent, slice]]:
+    """Each component with its context, and the place of its own normals among those of a step."""
     shares = []
     used = 0
     for site, component in dynamics.components():
         count = component.draws(site)
-        shares.append((site, component, normals[used : used + count]))
+        shares.append((site, component, slice(used, used + count)))
         used += count
     return shares

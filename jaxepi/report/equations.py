@@ -163,11 +163,13 @@ def _driver(name: str, table: schema.Driver) -> Line:
 
 
 def _diffusion(name: str, table: schema.Driver) -> str:
-    """The equation of a driver that is a walk, or an Ornstein–Uhlenbeck process."""
+    """The equation of a driver that is a walk, or returns to a centre."""
     value = mathml.name(name)
     sigma = _formula(table.sigma, factor=True) + _THIN
     if table.process == "walk":
         return _D + value + _EQUALS + sigma + value + _THIN + _DW
+    if table.process == "cir":
+        sigma += f"<msqrt>{value}</msqrt>" + _THIN
     if table.process == "log-ou":
         value = _THIN + _formula(f"log({name})")
         centre = _formula(f"log({_text(table.median)})")
@@ -205,6 +207,8 @@ def _event(name: str, table: schema.Event) -> str:
         timing = f"at {_text(table.at)}{repeats}"
     elif table.rate is not None:
         timing = f"at random, at the rate {_text(table.rate)}"
+        timing += "" if table.mark is None else f", with a mark from {table.mark}"
+        timing += ", less its mean effect" if table.compensate else ""
     else:
         timing = f"when {table.when}"
     if table.set:

@@ -129,7 +129,7 @@ def _with_drivers(
     A driver gives only its transition. Linearised, that is x → ax + g·normal over a time dt, as for
     an Ornstein–Uhlenbeck process of reversion −log(a)/dt.
     """
-    dynamics = sde.dynamics
+    dynamics = sde.dynamics.linearised()
     x = linear.point
     slots = dynamics.layout.only(Role.environment)
     rest = slots.pack(environments(dynamics)[0])

@@ -223,9 +223,9 @@ def test_a_checkpoint_saves_work_and_ends_as_an_unbroken_run(
     found, messages = command_line(run.command, run.path, "--out", tmp_path)
     assert f"resuming from {checkpoint}" in messages
     # The ensembles of a diffusion have outcomes that have been corrected, so only fits are reused.
-    is_corrected = name in ("run", "sweep") or (release, name) == (FIRST, "simulate")
+    is_corrected = name in ("run", "simulate", "sweep")
     only_ensembles = is_corrected and name != "run"
-    assert ("done again" in messages) == is_corrected
+    assert ("done again" in " ".join(messages.split())) == is_corrected
     if release.checkpoint_format == 1:
         # Two records of each stretch are computed again, and each stretch is several records long.
         assert counts["asked"] - counts["computed"] >= np.ceil(len(records) / 2) * (

@@ -98,7 +98,8 @@ def assert_higher_peaks(new, old):
     peak, difference = 3, 6
     rise = np.divide(new[peak]["values"], old[peak]["values"]) - 1
     assert np.all((rise >= 0) & (rise < 0.05))
-    within(new[difference]["mean"], old[difference]["mean"], old[difference]["standard_error"])
+    was = old[difference]
+    assert abs(new[difference]["mean"] - was["mean"]) < was["standard_error"]
     old[peak].clear()
     old[difference].clear()
 

@@ -53,7 +53,7 @@ class Linearised:
     """
 
     def __init__(self, dynamics: Dynamics, step: float, negative: str | None) -> None:
-        sde = equation_of(dynamics)
+        sde = equation_of(dynamics.linearised())
         self._scheme = Diffusion.of(sde, "euler", negative)
         self._layout = dynamics.layout
         self.process = Process.of(sde, dataclasses.replace(self._scheme, negative="keep"), step)

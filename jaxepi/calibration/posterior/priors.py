@@ -8,15 +8,16 @@ import hashlib
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxepi.errors import InputError, unknown
+from jaxepi.errors import InputError
 from jaxepi.numerics.arrays import Scalar, floats
+from jaxepi.numerics.variates.families import FAMILIES, Interval, checked_numbers, split_text
 
 
 @runtime_checkable
@@ -38,39 +39,6 @@ Example:
     )
     ```
 """
-
-Interval = tuple[float, float]
-
-
-class _Family(NamedTuple):
-    """A distribution that can be written as text.
-
-    Attributes:
-        numpyro_name: its class in `numpyro.distributions`.
-        arguments: their names, in that class's order.
-        positive: those that must be above zero.
-        support: `None` if the arguments are its ends.
-    """
-
-    numpyro_name: str
-    arguments: tuple[str, ...]
-    positive: tuple[str, ...]
-    support: Interval | None
-
-
-_POSITIVE = (0.0, np.inf)
-_REAL = (-np.inf, np.inf)
-_FAMILIES = {
-    "normal": _Family("Normal", ("mean", "sd"), positive=("sd",), support=_REAL),
-    "half-normal": _Family("HalfNormal", ("sd",), positive=("sd",), support=_POSITIVE),
-    "log-normal": _Family(
-        "LogNormal", ("log mean", "log sd"), positive=("log sd",), support=_POSITIVE
-    ),
-    "exponential": _Family("Exponential", ("rate",), positive=("rate",), support=_POSITIVE),
-    "gamma": _Family("Gamma", ("shape", "rate"), positive=("shape", "rate"), support=_POSITIVE),
-    "beta": _Family("Beta", ("a", "b"), positive=("a", "b"), support=(0.0, 1.0)),
-    "uniform": _Family("Uniform", ("low", "high"), positive=(), support=None),
-}
 
 _DIGEST_OFFSETS = np.geomspace(1e-9, 1e9, 1001)
 """Where a density is read to identify it: 4% apart, over any scale that a parameter may have."""
@@ -116,11 +84,11 @@ class Prior(AbstractPrior):
     def distribution(self) -> Distribution:
         from numpyro import distributions
 
-        make = getattr(distributions, _FAMILIES[self.family].numpyro_name)
+        make = getattr(distributions, FAMILIES[self.family].numpyro_name)
         return make(*map(floats, self.arguments), validate_args=False)
 
     def distribution_support(self) -> Interval:
-        low, high = _FAMILIES[self.family].support or self.arguments
+        low, high = FAMILIES[self.family].support or self.arguments
         return low, high
 
 
@@ -165,33 +133,13 @@ def parse_priors(priors: Mapping[str, PriorLike]) -> dict[str, AbstractPrior]:
 
 
 def _from_text(key: str, text: str, *, reciprocal: bool) -> Prior:
-    match = re.fullmatch(r"\s*([A-Za-z_-]+)\s*\(([^()]*)\)\s*", text)
-    if match is None:
+    what = f"the prior of {key}"
+    if (call := split_text(what, text)) is None:
         raise InputError(
-            f"the prior of {key} is '{text}'. Give one prior, such as normal(2, 1), or in Python a "
-            "NumPyro distribution."
+            f"{what} is '{text}'. Give one prior, such as normal(2, 1), or in Python a NumPyro "
+            "distribution."
         )
-    family = match[1].lower().replace("_", "-").replace("lognormal", "log-normal")
-    if family not in _FAMILIES:
-        raise unknown(f"distribution in the prior of {key}:", match[1], _FAMILIES)
-    return Prior(family=family, arguments=_arguments(key, family, match[2]), reciprocal=reciprocal)
-
-
-def _arguments(key: str, name: str, text: str) -> tuple[float, ...]:
-    family = _FAMILIES[name]
-    try:
-        numbers = tuple(float(part) for part in text.split(","))
-    except ValueError:
-        numbers = ()
-    if len(numbers) == len(family.arguments) and np.isfinite(numbers).all():
-        by_name = dict(zip(family.arguments, numbers, strict=True))
-        ordered = family.support is not None or by_name["low"] < by_name["high"]
-        if ordered and all(by_name[argument] > 0 for argument in family.positive):
-            return numbers
-    rule = f"{' and '.join(family.positive)} above zero" if family.support else "low below high"
-    raise InputError(
-        f"the prior of {key} needs {name}({', '.join(family.arguments)}), with {rule}."
-    )
+    return Prior(family=call[0], arguments=checked_numbers(what, *call), reciprocal=reciprocal)
 
 
 def _from_distribution(key: str, given: Distribution, *, reciprocal: bool) -> DistributionPrior:

@@ -131,6 +131,7 @@ def _vocabulary(
     names.require_distinct(offered)
     used_columns = names.used_covariates(expressions, offered, columns)
     definitions = names.ordered_definitions(expressions, offered)
+    names.check_reach(expressions, offered, definitions)
     changes_with = names.dependences(offered, used_columns)
     for key, expression in expressions.items():
         names.check_use(quantities[key], expression, definitions, changes_with)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
@@ -15,6 +16,8 @@ from jaxepi.models.layout import Slot
 from jaxepi.numerics.arrays import Scalar, Time
 
 Normals = Float[Array, " draws"]
+Further = Callable[[Array], Normals]
+"""For each whole number, more normal variates, which are independent of all others."""
 
 
 class ModelContext(NamedTuple):
@@ -29,6 +32,7 @@ class ModelContext(NamedTuple):
         lagged: maps the same to the present input of each delay.
         whole: whether the compartments hold whole counts.
         place: its index among the model's components.
+        further: given where random jumps are made, for what a step's own normals cannot cover.
     """
 
     name: str
@@ -39,6 +43,7 @@ class ModelContext(NamedTuple):
     lagged: Callable[[Time, State], State]
     whole: bool = False
     place: int = 0
+    further: Further | None = None
 
 
 class Stops(NamedTuple):
@@ -157,6 +162,20 @@ class AbstractComponent(eqx.Module):
                 "class, or give a state that moves without noise by drift."
             )
 
+    @property
+    def marked(self) -> bool:
+        """Whether its jumps have random sizes."""
+        return False
+
+    @property
+    def compensated(self) -> bool:
+        """Whether its `compensation` makes its jumps a noise of mean zero."""
+        return False
+
+    def linearised(self) -> "AbstractComponent":
+        """What takes its place where a transition is linearised in its normal variates."""
+        return self
+
     # What it adds to a model.
 
     def slots(self, site: ModelContext) -> tuple[Slot, ...]:
@@ -214,6 +233,10 @@ class AbstractComponent(eqx.Module):
 
     def drift(self, site: ModelContext, t: Time, y: State) -> State:
         """The rate of change of its slots that flow, where no flow gives it."""
+        return {}
+
+    def compensation(self, site: ModelContext, t: Time, y: State) -> State:
+        """What it adds to the compartments' drift, to cancel the mean effect of its jumps."""
         return {}
 
     def hazards(self, site: ModelContext, t: Time, y: State) -> Array:
@@ -275,8 +298,22 @@ class AbstractComponent(eqx.Module):
         return None
 
     def effects(self, site: ModelContext, t: Time, y: State) -> list[Effect]:
-        """Each way in which it can move the compartments, at stops or at random."""
+        """Each way in which it can move the compartments, at stops or at random.
+
+        Where the size of a jump is random, a low and a high one stand for all.
+        """
         return []
+
+    def jump_law(self, site: ModelContext, t: Time, y: State, fineness: int) -> list[Effect]:
+        """Its `effects` with a first axis over sizes, so that a sum over that axis is a mean.
+
+        `fineness` multiplies the number of sizes that a random one is integrated over.
+        """
+        return [jax.tree.map(lambda x: x[None], each) for each in self.effects(site, t, y)]
+
+    def centred(self, site: ModelContext, y: State) -> Array:
+        """Numbers from its state whose long-run means are zero. They serve as control variates."""
+        return jnp.zeros(0)
 
     def settings(self, site: ModelContext, reach: Scalar) -> list[State]:
         """Sample values of its slots, out to `reach` standard deviations, for analyses to try."""

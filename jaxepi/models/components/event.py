@@ -33,6 +33,8 @@ Formula = Array | OfState
 """A number, one for each group, or a function of the time and the state."""
 
 OVERDRAWN = "overdrawn"
+MARK = "mark"
+"""The name by which an event's functions read the random size of a jump."""
 _AMOUNT = "amount"
 _ROUNDING_UNITS = 64
 """An amount such as S·(1 − p) + S·p can exceed S by some rounding units, which is no overdraft."""
@@ -131,9 +133,17 @@ class AbstractEvent(AbstractComponent):
         key = f"{OVERDRAWN}:{site.name}"
         return Alarm(key, message, fatal=False, shared=OVERDRAWN, code=site.place + 1)
 
-    def happen(self, site: ModelContext, t: Time, y: State, where: ArrayLike = True) -> State:
-        """The slots that change when the event happens, in the groups that `where` marks."""
-        return self.carry_out(site, y, self.asked(site, t, y, site.view(t, y)), where)
+    def happen(
+        self,
+        site: ModelContext,
+        t: Time,
+        y: State,
+        where: ArrayLike = True,
+        mark: Array | None = None,
+    ) -> State:
+        """The slots that change when it happens with this `mark`, in the groups `where` is true."""
+        view = site.view(t, y) | ({} if mark is None else {MARK: mark})
+        return self.carry_out(site, y, self.asked(site, t, y, view), where)
 
     def carry_out(
         self, site: ModelContext, y: State, asked: State, where: ArrayLike = True

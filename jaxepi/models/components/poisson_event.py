@@ -1,27 +1,34 @@
-"""Events at the times of a Poisson process."""
+"""Events at the times of a Poisson process, whose sizes may be random too."""
 
 from typing import ClassVar
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi.models.flows import State, by_group
+from jaxepi.errors import InputError
+from jaxepi.models.flows import State, by_group, total_key
 from jaxepi.models.layout import SCORE, Role, Slot
 from jaxepi.numerics.arrays import Scalar, Time, derivative_of, floats, require_nonnegative
+from jaxepi.numerics.loops import repeat
 from jaxepi.numerics.tracing.switches import positive_part
+from jaxepi.numerics.variates import samplers
 
 from .base import Alarm, Effect, ModelContext, Transition
-from .event import AbstractEvent, Formula, as_formula, stopped, value_of
+from .event import OVERDRAWN, AbstractEvent, Formula, as_formula, stopped, value_of
+from .marks import MOST_NORMALS, AbstractMark, as_mark
 
-_LARGEST_MEAN = 1.5
-"""The most events that a step may expect. With more, the steps cannot keep up with them."""
-_LARGEST_COUNT = 14
-"""At that mean, a higher count has a chance of 1e-10."""
-_MOST_PER_STEP = 3
-"""Each event in a step costs a copy of its effect. Any beyond these wait for the next step."""
+_LARGEST_MEAN = 24
+"""The most events that a step may expect."""
+_MOST_PER_STEP = 64
+"""At that mean, a higher count has a chance of 1e-11."""
+_TURNS_TOGETHER = 8
+"""Reverse mode keeps the state after so many events, and for each such stretch of them."""
+_NEGLIGIBLE = 1e-15
+"""At a mark with less weight than this, an event's functions need have no value."""
 
 
 class PoissonEvent(AbstractEvent):
@@ -31,10 +38,20 @@ class PoissonEvent(AbstractEvent):
         rate: events per unit time: a number, or a function `f(t, state)`. With one number, all
             groups share each event. With one per group, each group has its own. At a rate of
             exactly zero no path has an event, so none can give a gradient in that rate.
+        mark: a distribution, written as a prior is. Each event draws one value, which its
+            functions read as `state["mark"]`. Its arguments have names such as `mark.sd`.
+        compensate: takes the events' mean effect out of the drift. They are then a noise of mean
+            zero, which leaves the equilibria and R0 as they are.
 
     Example:
         ```python
-        model.with_components(arrival=jaxepi.PoissonEvent(0.1, target="I", amount=1))
+        shock = jaxepi.PoissonEvent(
+            0.5,
+            mark="normal(-0.1, 0.5)",
+            compensate=True,
+            set={"I": lambda t, state: jax.numpy.exp(state["mark"]) * state["I"]},
+        )
+        model.with_components(shock=shock, arrival=jaxepi.PoissonEvent(0.1, target="I", amount=1))
         ```
     """
 
@@ -42,21 +59,29 @@ class PoissonEvent(AbstractEvent):
     smooth: ClassVar[bool] = False
     leaping: ClassVar[bool] = True
     rate: Formula = eqx.field(converter=as_formula)
+    mark: AbstractMark | None = eqx.field(default=None, converter=as_mark, kw_only=True)
+    compensate: bool = eqx.field(default=False, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         if not callable(self.rate):
             require_nonnegative("rate", self.rate)
+        if self.marked and not any(map(callable, [self.amount, *(self.set or {}).values()])):
+            raise InputError("mark is given, but nothing reads it. Use it in amount or in set.")
+
+    @property
+    def marked(self) -> bool:
+        return self.mark is not None
+
+    @property
+    def compensated(self) -> bool:
+        return self.compensate
 
     def group_values(self) -> dict[str, Array]:
         own = {} if callable(self.rate) else {"rate": self.rate}
         return super().group_values() | own
 
     def slots(self, site: ModelContext) -> tuple[Slot, ...]:
-        return (
-            Slot(f"hazard:{site.name}", (site.groups,), Role.record),
-            Slot(f"waiting:{site.name}", (site.groups,), Role.record),
-            SCORE,
-        )
+        return (Slot(f"hazard:{site.name}", (site.groups,), Role.record), SCORE)
 
     def alarms(self, site: ModelContext) -> tuple[Alarm, ...]:
         return *super().alarms(site), self._runaway(site)
@@ -94,39 +119,77 @@ class PoissonEvent(AbstractEvent):
     def advance(self, site: ModelContext, y: State, transition: Transition) -> State:
         clocks = len(self.hazards(site, transition.end, y))
         mean = y[f"hazard:{site.name}"][:clocks]
-        count = _poisson(jax.lax.stop_gradient(mean), transition.normals[: len(mean)])
+        feasible = jax.lax.stop_gradient(jnp.where(mean <= _LARGEST_MEAN, mean, 0))
+        count = samplers.poisson(samplers.tail_of(transition.normals[:clocks]), feasible)
         log_chance = count * jnp.log(jnp.where(count > 0, mean, 1)) - mean
-        waiting = y[f"waiting:{site.name}"] + count
-        for turn in range(_MOST_PER_STEP):
-            y = y | self.happen(site, transition.end, y, waiting > turn)
+
+        def next_event(moved: State, turn: Array) -> State:
+            mark = self._drawn(site, turn, clocks)
+            comes = count > turn.astype(float)
+            return moved | self.happen(site, transition.end, y | moved, comes, mark)
+
+        # Under `vmap`, all take as many turns as any needs, so that the rest are truly skipped.
+        needed = eqxi.unvmap_max(count.max().astype(jnp.int32))
+        ends = self.set or (self.source, self.target, total_key(site.name))
+        moving = {key: y[key] for key in (*ends, OVERDRAWN, SCORE.key) if key in y}
+        y = y | repeat(next_event, moving, needed, _MOST_PER_STEP, _TURNS_TOGETHER)
         y = y | stopped(site, y, self._runaway(site), (mean > _LARGEST_MEAN).any())
         return y | {
             f"hazard:{site.name}": jnp.zeros(site.groups),
-            f"waiting:{site.name}": jnp.maximum(waiting - _MOST_PER_STEP, 0),
             SCORE.key: y[SCORE.key] + derivative_of(log_chance).sum(),
         }
 
-    def leaps(self, site: ModelContext, t: Time, y: State) -> list[Effect]:
-        return self.effects(site, t, y)
+    def _drawn(self, site: ModelContext, turn: Array, clocks: int) -> Array | None:
+        """The mark of each clock's event at this `turn`, or a middling one if none can be drawn."""
+        if self.mark is None or (further := site.further) is None:
+            return self.mark and self.mark.typical()[1]
+        marks = self.mark.draw(lambda number: further(MOST_NORMALS * turn + number)[:clocks])
+        return marks[0] if len(marks) == 1 else marks
 
-    def effects(self, site: ModelContext, t: Time, y: State) -> list[Effect]:
+    def _with_mark(self, site: ModelContext, t: Time, y: State, mark: Array | None) -> list[Effect]:
+        """The effect of each clock's event."""
         rates = self.hazards(site, t, y)
         reached = np.eye(len(rates), dtype=bool)
         return [
-            Effect(rate, y | self.happen(site, t, y, where))
+            Effect(rate, y | self.happen(site, t, y, where, mark))
             for rate, where in zip(rates, reached, strict=True)
         ]
 
+    def leaps(self, site: ModelContext, t: Time, y: State) -> list[Effect]:
+        return self._with_mark(site, t, y, self._drawn(site, jnp.int32(0), 1))
 
-def _poisson(mean: Array, normal: Array) -> Array:
-    """A Poisson count, by inverting its upper tail, which keeps rare counts accurate."""
-    uniform = jax.scipy.special.ndtr(-normal)
-    masses = [jnp.exp(-mean) * mean]
-    for count in range(2, _LARGEST_COUNT + 1):
-        masses.append(masses[-1] * mean / count)
-    tail = jnp.zeros_like(mean)
-    drawn = jnp.zeros_like(uniform)
-    for mass in reversed(masses):
-        tail = tail + mass
-        drawn = drawn + jnp.where(uniform < tail, 1.0, 0.0)
-    return drawn
+    def effects(self, site: ModelContext, t: Time, y: State) -> list[Effect]:
+        marks = [None] if self.mark is None else self.mark.typical()[::2]
+        return [effect for mark in marks for effect in self._with_mark(site, t, y, mark)]
+
+    def jump_law(self, site: ModelContext, t: Time, y: State, fineness: int) -> list[Effect]:
+        if self.mark is None:
+            return super().jump_law(site, t, y, fineness)
+        marks, weights = self.mark.nodes(fineness)
+        effects = jax.vmap(lambda mark: self._with_mark(site, t, y, mark))(marks)
+        return [Effect(weights * rates, _defined(after, y, weights)) for rates, after in effects]
+
+    def compensation(self, site: ModelContext, t: Time, y: State) -> State:
+        """Each group's event changes that group alone, so all are taken at once."""
+        if self.mark is None:
+            after = jax.tree.map(lambda x: x[None], self.happen(site, t, y))
+            weights = jnp.ones(1)
+        else:
+            marks, weights = self.mark.nodes(1)
+            after = jax.vmap(lambda mark: self.happen(site, t, y, mark=mark))(marks)
+        moved = {name: after[name] for name in site.compartments if name in after}
+        rates = self.hazards(site, t, y)
+        return {
+            name: -rates * jnp.sum(weights[:, None] * (values - y[name][None]), axis=0)
+            for name, values in _defined(moved, y, weights).items()
+        }
+
+
+def _defined(after: State, before: State, weights: Array) -> State:
+    """The state `after` each mark. One that is all but impossible and gives NaN changes nothing."""
+
+    def of_slot(values: Array, old: Array) -> Array:
+        negligible = jnp.expand_dims(weights < _NEGLIGIBLE, tuple(range(1, values.ndim)))
+        return jnp.where(negligible & jnp.isnan(values), old[None], values)
+
+    return {key: of_slot(values, before[key]) for key, values in after.items()}

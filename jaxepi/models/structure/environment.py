@@ -76,7 +76,7 @@ def jumps_move(dynamics: Dynamics, x: Vector) -> Bool[Array, ""]:
     rounding = epsilon() ** 0.5 * jnp.abs(x).max()
 
     def drift_and_shift(setting: State) -> tuple[Vector, Array]:
-        held = dynamics.holding(setting)
+        held = dynamics.without_compensated().holding(setting)
         effects = held.effects(0.0, held.unpack(x))
         shifts = [
             jnp.where(possible, jnp.abs(held.pack(effect.state) - x).max(), 0)

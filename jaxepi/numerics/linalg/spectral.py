@@ -14,13 +14,19 @@ _GAP_OVER_RADIUS = 6
 _CONTOUR_NODES = 16
 
 
-def communicating(matrix: Float[Array, "n n"]) -> Bool[Array, "n n"]:
-    """Whether i and j reach each other in the graph of the matrix's non-zero entries."""
-    size = len(matrix)
-    reach = (matrix != 0) | jnp.eye(size, dtype=bool)
+def reachable(linked: Bool[Array, "n n"]) -> Bool[Array, "n n"]:
+    """Whether a chain of links, which may be empty, leads from i to j."""
+    size = len(linked)
+    reach = linked | jnp.eye(size, dtype=bool)
     for _ in range(math.ceil(math.log2(max(size, 2)))):
         paths = reach.astype(jnp.float32)
         reach = paths @ paths > 0
+    return reach
+
+
+def communicating(matrix: Float[Array, "n n"]) -> Bool[Array, "n n"]:
+    """Whether i and j reach each other in the graph of the matrix's non-zero entries."""
+    reach = reachable(matrix != 0)
     return reach & reach.T
 
 

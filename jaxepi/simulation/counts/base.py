@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxepi.models.components.base import Normals
+from jaxepi.models.components.base import Further, Normals
 from jaxepi.models.components.counts import FAULT, WholeCounts
 from jaxepi.models.flows import GroupFlow, Link, State, total_key
 from jaxepi.models.layout import SCORE, Role
@@ -126,11 +126,17 @@ class AbstractCounts(AbstractScheme):
         return rates, y[FAULT]
 
     def finish(
-        self, sde: SDE, length: Scalar, y: State, normals: Normals, prepared: list[PyTree]
+        self,
+        sde: SDE,
+        length: Scalar,
+        y: State,
+        normals: Normals,
+        prepared: list[PyTree],
+        further: Further | None,
     ) -> State:
         dynamics = sde.dynamics
         y = advance_components(
-            dynamics, length, y, prepared, normals, sde.scale, without=self.leaping()
+            dynamics, length, y, prepared, normals, sde.scale, self.leaping(), further
         )
         return dynamics.react(length, y, FIRING_MEMORY)
 

@@ -28,6 +28,11 @@ def in_whole_counts(dynamics: Dynamics, solver: str) -> tuple[SDE, AbstractCount
     """The equation and the scheme by which a solver of whole counts runs a model."""
     require_flows(dynamics.model, f"the solver {solver}, which moves whole individuals,")
     _check_initial(dynamics)
+    if compensated := dynamics.named(lambda component: component.compensated):
+        raise InputError(
+            f"event.{compensated[0]}.compensate adds a drift, which moves no whole individuals."
+            f" State that drift as a flow, or {_DIFFUSION}."
+        )
     flows = tuple(flow.name for flow in dynamics.routes())
     if not flows:
         raise InputError("whole counts move along flows, and there is none. Add one.")

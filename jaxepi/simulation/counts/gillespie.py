@@ -6,6 +6,7 @@ bounds their sum, and each becomes an event with the chance that the true rates 
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import Generic, NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxepi.models.components.base import Effect
+from jaxepi.models.components.base import Effect, Further
 from jaxepi.models.components.counts import FAULT
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import GroupFlow, State
@@ -24,8 +25,8 @@ from jaxepi.models.sde import SDE
 from jaxepi.numerics.arrays import Scalar, epsilon, floats, no_derivative, only_derivative
 from jaxepi.numerics.loops import apart
 from jaxepi.numerics.replay import scored_loop
-from jaxepi.simulation.random.brownian import log_of_uniform
-from jaxepi.simulation.random.samplers import uniform
+from jaxepi.numerics.variates.generator import log_of_uniform
+from jaxepi.numerics.variates.samplers import normal, uniform
 from jaxepi.simulation.random.uniforms import StepUniforms, as_tail
 
 from .base import AbstractCounts, Crossing, Moved, Seen, after, flagged, is_spread
@@ -36,6 +37,8 @@ _HEADROOM = 1.5
 """The bound is this many times the highest rate at `_LOOKS`. A parabola stays within 1.25."""
 _UNROLLED = 32
 """Up to this many channels, their rates are added one by one, which XLA fuses."""
+_MOST_PIECES = 2**20
+"""No step has so many, so the uniforms of higher ones are free for marks."""
 _FIRING_MEMORY = 0.9
 """An event on the state cannot fire without end here, since it waits for a jump each time."""
 
@@ -96,7 +99,10 @@ class Gillespie(AbstractCounts):
 
         def next_event(walk: _Walk[Seen]) -> tuple[_Walk[Seen], Array]:
             drawn = apart(lambda number: _draw(crossing.uniforms, number), walk.number)
-            y, time, happens = self._next_event(crossing, still | walk.y, walk.time, *drawn)
+            further = partial(_further, crossing.uniforms, walk.number)
+            y, time, happens = self._next_event(
+                crossing, still | walk.y, walk.time, further, *drawn
+            )
             following = _Walk(
                 y={key: y[key] for key in keys},
                 seen=_where(happens, crossing.observe(time, walk.seen, y), walk.seen),
@@ -120,7 +126,13 @@ class Gillespie(AbstractCounts):
         return y, jax.tree.map(_refusing, end.seen, crossing.observe(end.time, seen, y))
 
     def _next_event(
-        self, crossing: Crossing[Seen], y: State, now: Scalar, exponential: Scalar, share: Scalar
+        self,
+        crossing: Crossing[Seen],
+        y: State,
+        now: Scalar,
+        further: Further,
+        exponential: Scalar,
+        share: Scalar,
     ) -> tuple[State, Scalar, Bool[Array, ""]]:
         """The path after its next proposal, its time then, and whether it made one in time."""
         sde = crossing.sde
@@ -129,10 +141,10 @@ class Gillespie(AbstractCounts):
         if self.timed:
             bound = jax.lax.stop_gradient(self._bound(length, sde, y))
             proposed = jnp.minimum(now + exponential / bound, length)
-            channels = self._channels(sde, y, jnp.nan_to_num(proposed))
+            channels = self._channels(sde, y, jnp.nan_to_num(proposed), further)
             total = _total(channels.rates)
         else:
-            channels = self._channels(sde, y, floats(0))
+            channels = self._channels(sde, y, floats(0), further)
             total = _total(channels.rates)
             bound = jax.lax.stop_gradient(total)
         left = length - now
@@ -161,14 +173,14 @@ class Gillespie(AbstractCounts):
             y = _where(happens, dynamics.react(time, y, _FIRING_MEMORY), y)
         return y, time, happens
 
-    def _channels(self, sde: SDE, y: State, t: Scalar) -> _Channels:
+    def _channels(self, sde: SDE, y: State, t: Scalar, further: Further | None = None) -> _Channels:
         flows = sde.dynamics.flows(t, y)
         usable, fault = self.usable(flows, y)
         rates = [
             (flow.link.shares * rate[None]).ravel() if is_spread(flow.link) else rate
             for flow, rate in zip(flows, usable, strict=True)
         ]
-        leaps: list[Effect] = sde.dynamics.leaps(t, y)
+        leaps: list[Effect] = sde.dynamics.leaps(t, y, further)
         changes = [
             {key: value for key, value in leap.state.items() if value is not y[key]}
             for leap in leaps
@@ -200,6 +212,12 @@ def _draw(uniforms: StepUniforms, number: Int[Array, ""]) -> tuple[Scalar, Scala
     wait = jnp.where((tail < 0) & (tail > -0.02), short, -log_of_uniform(uniform(tail)))
     share = jnp.minimum(uniform(as_tail(second, float)), 1 - epsilon())
     return wait.astype(float), share
+
+
+def _further(uniforms: StepUniforms, proposal: Int[Array, ""], number: Array) -> Array:
+    """A normal for the mark of a `proposal`. Only one event comes of it, so all can share that."""
+    piece = uniforms.piece + _MOST_PIECES * (1 + number)
+    return normal(as_tail(uniforms._replace(piece=piece).words(proposal)[0])).astype(float)[None]
 
 
 def _running_sums(rates: Sequence[Array]) -> list[Array]:

@@ -17,7 +17,7 @@ from jaxepi.models.layout import SCORE
 from jaxepi.models.sde import SDE
 from jaxepi.numerics.arrays import no_derivative, only_derivative
 from jaxepi.numerics.loops import apart
-from jaxepi.simulation.random import samplers
+from jaxepi.numerics.variates import samplers
 from jaxepi.simulation.random.uniforms import Uniforms
 
 from .base import AbstractCounts, ByGroup, Crossing, Moved, Seen, after, is_spread

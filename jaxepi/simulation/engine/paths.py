@@ -99,7 +99,7 @@ class Path(NamedTuple):
         if self.process.dynamics.named(lambda each: each.random or each.triggered):
             # A driver that moves can cross a level too.
             instant = Piece(step.end, jnp.zeros_like(step.length), step.prepared)
-            y = own.guard(instant, y, own.finish(step, y, variates.components))
+            y = own.guard(instant, y, own.finish(step, y, variates.components, variates.further))
         return own.closed(step, y | kept), seen
 
     def advance(

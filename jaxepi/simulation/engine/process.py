@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from jaxepi.errors import warn_accuracy
-from jaxepi.models.components.base import Normals
+from jaxepi.models.components.base import Further, Normals
 from jaxepi.models.components.pools import pooled_jump
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
@@ -189,10 +189,12 @@ class Process(eqx.Module):
         ends = (floats(0), self.read(y)), (piece.length, self.read(moved))
         return refusing_jumps(moved, self.equation_over(piece).dynamics, *ends)
 
-    def finish(self, step: Step, y: State, normals: Normals) -> State:
+    def finish(
+        self, step: Step, y: State, normals: Normals, further: Further | None = None
+    ) -> State:
         """`y` after what happens once a step: drivers move, and events test their conditions."""
         sde = self.sde.at(self.dynamics.origin + step.start)
-        return self.scheme.finish(sde, step.length, y, normals, step.prepared)
+        return self.scheme.finish(sde, step.length, y, normals, step.prepared, further)
 
     def solve(self, y: State, step: Step) -> State:
         """One step of one path, for a scheme that has no noise."""

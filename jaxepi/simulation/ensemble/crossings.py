@@ -28,7 +28,7 @@ from jaxepi.numerics.arrays import (
     only_derivative,
     safe_sqrt,
 )
-from jaxepi.simulation.random.brownian import log_of_uniform
+from jaxepi.numerics.variates.generator import log_of_uniform
 from jaxepi.simulation.random.draws import Variates
 
 from .outcomes import AbstractOutcome, Exceeds, ExtinctionTime, FadeOut, PeakSize, first_summary

@@ -59,7 +59,7 @@ class Roughness(eqx.Module):
 
     def driven(self, normals: Array, t: Scalar, y: State) -> Scalar:
         """The quantity after the smooth drivers have taken a step with these `normals`."""
-        dynamics = self.sde.dynamics
+        dynamics = self.sde.dynamics.linearised()
         jumping = dynamics.named(lambda each: not each.smooth)
         prepared = dynamics.prepare(self.step)
         moved = advance_components(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray, UInt32
 
+from jaxepi.models.components.base import Further
 from jaxepi.models.sde import SDE
 from jaxepi.numerics.accelerator import either
 from jaxepi.numerics.arrays import Scalar, safe_sqrt
@@ -37,6 +38,7 @@ class Variates(NamedTuple):
         bridge: for a piece's number, gives those of the Brownian bridge to its end.
         uniforms: the uniforms of whole counts, which have no motions.
         spare: for a number that no piece has, gives one more normal, which nothing else uses.
+        further: for a number, gives more like `components`, from which marks are drawn.
         word: gives 32 random bits that are the path's own.
     """
 
@@ -45,6 +47,7 @@ class Variates(NamedTuple):
     bridge: Callable[[Array], Float[Array, " motions"]]
     uniforms: StepUniforms | None = None
     spare: Callable[[Array], Scalar] | None = None
+    further: Further | None = None
     word: Callable[[], UInt32[Array, ""]] | None = None
 
 
@@ -98,12 +101,20 @@ class Draws(eqx.Module):
             drawn = single() if self.merged is None else either(self.merged, double, single)
             return stored(drawn).astype(float)
 
+        def further(number: Array) -> Array:
+            assert self.components is not None
+            single = partial(self.components.further, path, step, number)
+            double = partial(self.components.further_merged, path, step, number)
+            drawn = single() if self.merged is None else either(self.merged, double, single)
+            return drawn.astype(float)
+
         return Variates(
             motions=normals(self.motions),
             components=normals(self.components, self.jumps),
             bridge=lambda piece: bridging(self.bridge, path, step, piece),
             uniforms=self.uniforms and StepUniforms(self.uniforms, path, step, self.merged),
             spare=lambda number: bridging(self._any_stream(), path, step, number)[0],
+            further=further,
             word=lambda: self._any_stream().word(path, jnp.int32(_NO_STEP)),
         )
 
@@ -121,8 +132,7 @@ def bridging(
     stream: Brownian, path: Number, step: Number, piece: Array
 ) -> Float[Array, " motions"]:
     """The normals that end one piece of a step. Each piece has its own key."""
-    own = eqx.tree_at(lambda each: each.keys, stream, stream.keys + piece.astype(jnp.uint32))
-    return own.draw(path, step).astype(float)
+    return stream.rekeyed(piece).draw(path, step).astype(float)
 
 
 @jax.custom_jvp

@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
 from jaxepi.numerics.accelerator import map_few
 from jaxepi.numerics.loops import apart
+from jaxepi.numerics.variates.generator import Bits, threefry
+from jaxepi.numerics.variates.samplers import Tail, normal, uniform
 
-from .brownian import Bits, Number, threefry
-from .samplers import Tail, normal, uniform
+from .brownian import Number
 
 _RARE = 1.0
 """A count with a lower mean is coupled to those of two half steps by its event, not by its sum."""

@@ -7,7 +7,7 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import PyTree
 
-from jaxepi.models.components.base import Normals
+from jaxepi.models.components.base import Further, Normals
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
 from jaxepi.models.sde import SDE, Increment
@@ -38,7 +38,13 @@ class AbstractScheme(eqx.Module):
         """The state at the end of the stretch, given the Brownian motions' increments over it."""
 
     def finish(
-        self, sde: SDE, length: Scalar, y: State, normals: Normals, prepared: list[PyTree]
+        self,
+        sde: SDE,
+        length: Scalar,
+        y: State,
+        normals: Normals,
+        prepared: list[PyTree],
+        further: Further | None,
     ) -> State:
         """`y` after what happens once at the end of a step, however many stretches that had."""
         return y

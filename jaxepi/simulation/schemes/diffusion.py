@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxepi.errors import unknown
-from jaxepi.models.components.base import Normals
+from jaxepi.models.components.base import Further, Normals
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
 from jaxepi.models.sde import SDE, Increment
@@ -147,12 +147,20 @@ class Diffusion(AbstractScheme):
         return moved | follow(moved)
 
     def finish(
-        self, sde: SDE, length: Scalar, y: State, normals: Normals, prepared: list[PyTree]
+        self,
+        sde: SDE,
+        length: Scalar,
+        y: State,
+        normals: Normals,
+        prepared: list[PyTree],
+        further: Further | None,
     ) -> State:
         dynamics = sde.dynamics
 
         def move_components(y: State) -> State:
-            y = advance_components(dynamics, length, y, prepared, normals, sde.scale)
+            y = advance_components(
+                dynamics, length, y, prepared, normals, sde.scale, further=further
+            )
             return dynamics.react(length, y, FIRING_MEMORY)
 
         y = self.act(dynamics, y, move_components)

@@ -168,6 +168,13 @@ class Positive(_AbstractChannelSolver):
         for name, x in limited.items():
             decay = -dt * jnp.where(x > 0, loss[name] / jnp.where(x > 0, x, 1), 0)
             following[name] = x * jnp.exp(decay) + dt * gain[name] * expm1_ratio(decay)
+        if sde.dynamics.named(lambda component: component.compensated):
+            # A compensator is in proportion to its compartment, or else can take that below zero.
+            pulls = sde.dynamics.compensated(t, y, jax.tree.map(jnp.zeros_like, y))
+            for name in sde.dynamics.model.compartments:
+                losing = (pulls[name] < 0) & (y[name] > 0)
+                factor = jnp.exp(dt * pulls[name] / jnp.where(losing, y[name], jnp.inf))
+                following[name] = following[name] * factor + dt * jnp.where(losing, 0, pulls[name])
         for channel, sigma, w in zip(channels, sde.slopes(t, y), dw, strict=True):
             ito = sigma**2 * dt / 2 if model.convention == "ito" else 0
             following[str(channel.link.target)] *= jnp.exp(sigma * w - ito)

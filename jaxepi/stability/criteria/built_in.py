@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
@@ -13,8 +14,10 @@ from jaxepi.errors import InputError, unknown
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Initial
+from jaxepi.models.jumps import check_marks
 from jaxepi.models.noise import EQUILIBRIA
 from jaxepi.models.status import Status, is_among
+from jaxepi.models.structure.periodicity import with_period
 from jaxepi.numerics.arrays import Scalar, floats, frozen, is_traced, nan_unless, require_positive
 from jaxepi.numerics.loops import Progress
 from jaxepi.stability import search
@@ -26,6 +29,7 @@ from .simulated import Prepared, required, simulated_margin, simulated_threshold
 
 # The estimators are imported where they are used, since an exact threshold needs none of them.
 if TYPE_CHECKING:
+    from jaxepi.stability.extinction.invasion import Invasion, Window
     from jaxepi.stability.extinction.methods import Formula
 
 
@@ -84,6 +88,11 @@ class _AbstractAtEquilibrium(_AbstractBuiltIn):
         return simulated_threshold(self._prepare(dynamics), self, key, progress)
 
 
+def _check_moment(model: AbstractModel, initial: Initial | None, order: float) -> None:
+    if any(each.marked for each in (model.components or {}).values()):
+        check_marks(Dynamics(model, initial), order)
+
+
 class MeanSquare(_AbstractAtEquilibrium):
     """E|x|² of a small deviation x decays.
 
@@ -106,6 +115,7 @@ class MeanSquare(_AbstractAtEquilibrium):
         return self.method == "exact"
 
     def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
+        _check_moment(model, initial, self.p)
         if self.exact:
             exact.check(Dynamics(model, initial), self.about)
 
@@ -145,6 +155,9 @@ class Moment(_AbstractAtEquilibrium):
                 "almost-sure criterion."
             )
 
+    def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
+        _check_moment(model, initial, self.p)
+
     def _prepare(self, dynamics: Dynamics) -> Prepared:
         from jaxepi.stability.growth import perturbation
 
@@ -167,6 +180,12 @@ class AlmostSure(_AbstractAtEquilibrium):
         return perturbation.prepare(dynamics, self.about, None)
 
 
+def _names(given: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    return (given,) if isinstance(given, str) else tuple(given)
+
+
 class Extinction(_AbstractBuiltIn):
     """A few infected die out, along a disease-free process that may be random or seasonal.
 
@@ -174,6 +193,8 @@ class Extinction(_AbstractBuiltIn):
         period: if given, time wraps around after this long. Give it for rates that are known
             over a limited time, such as covariates. By default it is the model's own period.
         method: `"simulation"` draws paths even where a formula gives the exponent.
+        invader: the infected compartments whose growth is asked about. By default that is all. The
+            others are then residents, which follow their own law or die out.
 
     Example:
         ```python
@@ -186,43 +207,85 @@ class Extinction(_AbstractBuiltIn):
     noise_stabilises: ClassVar[bool] = True
     period: float | None = None
     method: str | None = eqx.field(default=None, kw_only=True, static=True)
+    invader: str | Sequence[str] | None = eqx.field(
+        default=None, kw_only=True, static=True, converter=_names
+    )
 
     def __check_init__(self) -> None:
+        if self.invader == ():
+            raise InputError("invader is empty. Name an infected compartment, or leave it out.")
         if self.method not in (None, "simulation"):
             raise unknown("method", self.method, ("simulation",))
         if self.period is not None:
             require_positive("period", self.period)
 
+    def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
+        if self.invader is not None:
+            self._invasion(Dynamics(model, initial), None, None)
+
+    def _invasion(
+        self, dynamics: Dynamics, key: PRNGKeyArray | None, progress: Progress | None
+    ) -> "Invasion | None":
+        """`None` unless there are residents."""
+        if self.invader is None:
+            return None
+        from jaxepi.models.strains import checked_invader
+        from jaxepi.stability.extinction.invasion import Alone, Invasion
+
+        invader = checked_invader(dynamics, self.invader)
+        if invader == tuple(dynamics.model.infected):
+            return None
+        alone = Alone(self._margin_alone, partial(self._threshold_alone, progress=progress))
+        return Invasion(with_period(dynamics), invader, alone, key)
+
     def _margin(self, dynamics: Dynamics, scale: Scalar, key: PRNGKeyArray | None) -> Margin:
-        return self._by_first_method(
-            dynamics,
-            evaluate=lambda formula, _: formula.margin(scale),
-            sample=lambda prepared: simulated_margin(prepared, self, key, scale),
-        )
+        invasion = self._invasion(dynamics, key, None)
+        return invasion.margin(scale) if invasion else self._margin_alone(dynamics, scale, key)
 
     def _threshold(
         self, dynamics: Dynamics, key: PRNGKeyArray | None, progress: Progress | None
     ) -> Threshold:
+        if invasion := self._invasion(dynamics, key, progress):
+            return invasion.threshold()
+        return self._threshold_alone(dynamics, None, key, progress)
+
+    def _margin_alone(self, dynamics: Dynamics, scale: Scalar, key: PRNGKeyArray | None) -> Margin:
+        return self._by_first_method(
+            dynamics,
+            None,
+            evaluate=lambda formula, _: formula.margin(scale),
+            sample=lambda prepared: simulated_margin(prepared, self, key, scale),
+        )
+
+    def _threshold_alone(
+        self,
+        dynamics: Dynamics,
+        window: "Window | None",
+        key: PRNGKeyArray | None,
+        progress: Progress | None,
+    ) -> Threshold:
         found = self._by_first_method(
             dynamics,
+            window,
             evaluate=lambda formula, possible: formula.threshold(possible),
             sample=lambda prepared: simulated_threshold(prepared, self, key, progress),
         )
         by_formula = found.bracket is None and not is_traced(found.margin.status)
-        if by_formula and is_among(found.margin.status, Status.not_converged):
+        if by_formula and window is None and is_among(found.margin.status, Status.not_converged):
             # A formula can resolve the threshold, and yet not the far larger noise of the model.
-            return dataclasses.replace(found, margin=self._margin(dynamics, floats(1), key))
+            return dataclasses.replace(found, margin=self._margin_alone(dynamics, floats(1), key))
         return found
 
     def _by_first_method(
         self,
         dynamics: Dynamics,
+        window: "Window | None",
         evaluate: Callable[["Formula", Status], Found],
         sample: Callable[[Prepared], Found],
     ) -> Found:
         from jaxepi.stability.extinction import methods
 
-        general = methods.general_estimator(dynamics, self.period)
+        general = methods.general_estimator(dynamics, self.period, window)
         formulas = () if self.method == "simulation" else methods.FORMULAS
         return methods.by_first_method(
             general, formulas, lambda formula: evaluate(formula, general.searchable), sample

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -147,14 +148,18 @@ class _AbstractEscape(AbstractEstimator):
         jumps = jump_draws(process.sde)
         lanes = jnp.arange(self.paths, dtype=jnp.int32)
         brownian = Brownian(noise_key, process.sde.noise_size + draws)
-        moves = (
-            self._mover(process, effort.step),
-            frozen(self)._mover(*frozen((process, 2 * effort.step))),
+        marking = Brownian(jax.random.fold_in(key, 3), draws)
+        movers = (
+            self._mover(process, effort.step, marking),
+            frozen(self)._mover(*frozen((process, 2 * effort.step)), marking),
         )
 
         def follow(y: State, path: Array) -> tuple[Run, ...]:
             def segment(runs: tuple[Run, ...], number: Array) -> tuple[Run, ...]:
-                drawn = effort.normals(brownian, path, number, jumps)
+                steps = SEGMENT * number + jnp.arange(SEGMENT, dtype=number.dtype)
+                fine, coarse = effort.normals(brownian, path, number, jumps)
+                drawn = (fine, steps), (coarse, steps[::2])
+                moves = [partial(move, path) for move in movers]
                 return tuple(jax.lax.scan(*x)[0] for x in zip(moves, runs, drawn, strict=True))
 
             run = y, self._record(y)
@@ -177,8 +182,10 @@ class _AbstractEscape(AbstractEstimator):
     def _distance(self, y: State) -> Scalar:
         return safe_sqrt(jnp.sum(self._offset(y) ** 2))
 
-    def _mover(self, process: Process, length: Scalar) -> Callable[[Run, Array], tuple[Run, None]]:
-        """The body of a scan over normals."""
+    def _mover(
+        self, process: Process, length: Scalar, marking: Brownian
+    ) -> Callable[[Array, Run, tuple[Array, Array]], tuple[Run, None]]:
+        """Given a path's number, the body of a scan over each step's normals and its number."""
         sde = process.sde
         motions = sde.noise_size
         step = Step(floats(0), length, length, jnp.int32(0), process.dynamics.prepare(length))
@@ -194,10 +201,15 @@ class _AbstractEscape(AbstractEstimator):
             square = jnp.maximum(jnp.sum(offset**2), 1e-12 * self.ball.radius**2)
             return length * jnp.sum(pull**2) / square
 
-        def move(run: Run, normals: Array) -> tuple[Run, None]:
+        def move(path: Array, run: Run, drawn: tuple[Array, Array]) -> tuple[Run, None]:
+            normals, number = drawn
+
+            def further(count: Array) -> Array:
+                return marking.further(path, number, count).astype(float)
+
             whole = Piece(step.start, length, step.prepared)
             moved = process.flow(whole, run[0], jnp.sqrt(length) * normals[:motions])
-            moved = process.kept(process.finish(step, moved, normals[motions:]))
+            moved = process.kept(process.finish(step, moved, normals[motions:], further))
             return self._after(run, moved, radial_variance), None
 
         return move

@@ -24,6 +24,7 @@ class Margin(Described, eqx.Module):
         status: whether it was found. `Status[status]` says why not.
         replicates: copies of `value` whose gradients come from independent paths, so that their
             spread gives the error of its gradient.
+        residents: for an invader, the other infected compartments that persist at this noise.
 
     Example:
         ```python
@@ -35,6 +36,7 @@ class Margin(Described, eqx.Module):
     standard_error: Scalar
     status: Status
     replicates: Float[Array, " replicates"]
+    residents: tuple[str, ...] | None = eqx.field(default=None, static=True)
 
     @classmethod
     def of(cls, value: Numbers, standard_error: Numbers = 0.0) -> "Margin":
@@ -67,6 +69,7 @@ class Threshold(Tabulated, eqx.Module):
             adds to the gradient of `scale`: the step, the horizon, and the error of `scale` itself.
         bracket: for a simulated search, two scales between which the threshold lies, even if the
             search did not converge. The second is infinite if no change of verdict has been seen.
+        residents: as in `Margin`, at `scale`.
     """
 
     scale: Scalar
@@ -83,6 +86,7 @@ class Threshold(Tabulated, eqx.Module):
     probability_error: Scalar | None = None
     gradient_biases: Float[Array, "kinds samples"] | None = None
     bracket: Float[Array, " 2"] | None = None
+    residents: tuple[str, ...] | None = eqx.field(default=None, static=True)
 
     @property
     def found(self) -> Bool[Array, ""]:

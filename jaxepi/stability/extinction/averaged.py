@@ -2,7 +2,7 @@
 
 The exponent is the long-run mean of the rate at which the log of their number grows. For a
 direction u, a Jacobian J and noise matrices Bₖ, that is u·Ju + Σₖ (½|Bₖu|² − (u·Bₖu)²)
-(Khasminskii, 1967). The solver's own growth would add the infected's noise to it, and would be
+(Khasminskii, 1967). Jumps that map u to Mu add the mean of log|Mu| in unit time. The solver's own growth would add the infected's noise to it, and would be
 wrong wherever a rare excursion of the susceptible makes J large beside the step. Control variates
 then take out most of what the path adds.
 """
@@ -16,8 +16,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
+from jaxepi.models.jumps import IMPOSSIBLE, jumps_from
 from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
+from jaxepi.models.strains import residents_of
 from jaxepi.models.structure.environment import has_jumps
 from jaxepi.models.structure.periodicity import has_stops
 from jaxepi.numerics.arrays import Scalar, floats, frozen
@@ -27,17 +29,19 @@ from jaxepi.stability.linear.driver_effects import in_all_conditions
 from jaxepi.stability.linear.sample_times import SampleTimes
 from jaxepi.stability.sampling.estimator import Effort
 
-from .control_variates import MOST_CONTROLS, ItoControls, Tails, usual_sizes
+from .control_variates import MOST_CONTROLS, ItoControls, Motion, Tails, usual_sizes
 from .general import ExtinctionEstimator
 
 _MOST_ENTRIES = MOST_CONTROLS // 2
 """The most infected entries, and the most others. Each other entry then has two Itô controls."""
+_MOST_PERSISTING = 2
+"""More residents can each invade the others, and yet take turns at coming close to zero."""
 _HORIZON_SHARE = 0.25
 """The Itô controls take out most of the start's effect, so shorter paths do."""
 
 
 def can_average(general: ExtinctionEstimator) -> bool:
-    """Whether some noise acts on the uninfected alone, and nothing jumps or is delayed."""
+    """Whether Poisson events, or noise on the uninfected alone, act, and no stop or delay does."""
     sde = general.process.sde
     dynamics = sde.dynamics
     names = dynamics.model.infected
@@ -45,9 +49,11 @@ def can_average(general: ExtinctionEstimator) -> bool:
     apart = any(
         route.link.source not in names and route.link.target not in names for route in sde.routes()
     )
-    smooth = not (dynamics.delayed or has_jumps(dynamics) or general.seasons.scattered)
+    jumps = has_jumps(dynamics)
+    at_random = jumps and not dynamics.named(lambda each: each.triggered or each.timed)
+    smooth = not (dynamics.delayed or (jumps and not at_random) or general.seasons.scattered)
     small = 0 < infected.sum() <= _MOST_ENTRIES and (~infected).sum() <= _MOST_ENTRIES
-    return bool(apart and smooth and small and not has_stops(dynamics))
+    return bool((apart or at_random) and smooth and small and not has_stops(dynamics))
 
 
 class AveragedEstimator(AbstractInvasionEstimator):
@@ -64,7 +70,7 @@ class AveragedEstimator(AbstractInvasionEstimator):
         self.rates = general.rates
         geometric = all(route.slope is not None for route in sde.routes())
         self.order = floats(2 if geometric and not sde.dynamics.draws else 1)
-        self.ito = _ito_controls(*frozen((sde, self.point, self.seasons)))
+        self.ito = ito_controls(*frozen((sde, self.point, self.seasons)))
 
     @property
     def ito_control_count(self) -> int:
@@ -79,29 +85,36 @@ class AveragedEstimator(AbstractInvasionEstimator):
         solve = super().mover(scale, step, key, start)
         sde = self.process.sde.scaled(scale)
         ito = frozen(self.ito)
+        usable = ito.usable(frozen(scale))
         scalar = self.infected_count == 1
 
         def move(path: Tangent, t: Scalar, normals: Array, number: Array) -> Moved[Tangent]:
             now = self.step_at(t, step, []).start
-            rate, *motion = _rates(sde, now, self.process.read(path.y), path.deviation)
+            rate, motion = growth_and_motion(sde, now, self.process.read(path.y), path.deviation)
             moved = solve(path, t, normals, number)
             # One number has no direction to follow, so its derivative is never computed.
             following = moved.path._replace(deviation=path.deviation) if scalar else moved.path
             return moved._replace(
-                path=following, gained=step * rate, ito_controls=step * ito.at(scale, *motion)
+                path=following, gained=step * rate, ito_controls=step * usable * ito.terms(motion)
             )
 
         return move
 
 
-def _ito_controls(sde: SDE, x: Vector, seasons: Seasons) -> ItoControls:
+def ito_controls(sde: SDE, x: Vector, seasons: Seasons) -> ItoControls:
     dynamics = sde.dynamics
+    residents = residents_of(dynamics.model)
     tails = in_all_conditions(Tails.of, sde, x, SampleTimes.of(dynamics, x, seasons).times)
     return ItoControls(
         sizes=usual_sizes(x)[~dynamics.mask(dynamics.model.infected)],
         # What has overflowed is no power, and the NaN that it leaves makes none tame.
         tails=jax.tree.map(jnp.max, tails),
         stratonovich=dynamics.model.convention == "stratonovich",
+        persisting=tuple(
+            _uninfected(dynamics).index(strain[0])
+            for strain in residents
+            if len(strain) == dynamics.groups == 1 and len(residents) <= _MOST_PERSISTING
+        ),
     )
 
 
@@ -109,27 +122,42 @@ def _uninfected(dynamics: Dynamics) -> list[str]:
     return [name for name in dynamics.model.compartments if name not in dynamics.model.infected]
 
 
-def _rates(sde: SDE, t: Scalar, y: State, direction: State) -> tuple[Scalar, Array, Array, Array]:
-    """The growth rate along a unit `direction`, and the uninfected, their drift and variance."""
+def growth_and_motion(
+    sde: SDE, t: Scalar, y: State, direction: State, fineness: int = 1
+) -> tuple[Scalar, Motion]:
+    """The growth rate along a unit `direction`, and how the uninfected move.
 
-    def motion(infected: State) -> tuple[State, list[State]]:
+    `fineness` is that of the means over marks.
+    """
+    dynamics = sde.dynamics
+
+    def motion(infected: State) -> tuple[tuple[State, list[State], State], Array]:
         now = y | infected
         channels = sde.channels(t, now)
         units = np.eye(sde.noise_size)
         kicks = [sde.kick(channels, sde.split(floats(unit)), now) for unit in units]
-        return sde.drift(t, now), kicks
+        rates, after = jumps_from(dynamics, t, now, fineness)
+        return (sde.drift(t, now), kicks, dynamics.unpack(after)), rates
 
     def infected_of(state: State) -> Array:
-        return jnp.concatenate([state[name] for name in direction])
+        return jnp.concatenate([state[name] for name in direction], axis=-1)
 
     def others_of(state: State) -> Array:
-        return jnp.concatenate([state[name] for name in _uninfected(sde.dynamics)])
+        none = infected_of(state)[..., :0]
+        return jnp.concatenate([none, *(state[name] for name in _uninfected(dynamics))], axis=-1)
 
     nobody = {name: y[name] for name in direction}
-    (drift, kicks), (stretch, turns) = jax.jvp(motion, (nobody,), (direction,))
+    (drift, kicks, after), (stretch, turns, jumped), rates = jax.jvp(
+        motion, (nobody,), (direction,), has_aux=True
+    )
     unit = infected_of(direction)
     rate = jnp.sum(unit * infected_of(stretch))
     for turn in map(infected_of, turns):
         rate = rate + jnp.sum(turn**2) / 2 - jnp.sum(unit * turn) ** 2
-    variance = sum(others_of(kick) ** 2 for kick in kicks)
-    return rate, others_of(y), others_of(drift), jnp.asarray(variance)
+    if len(rates):
+        squares = jnp.sum(infected_of(jumped) ** 2, axis=1)
+        # A mark that no run can draw may leave nobody, or overflow.
+        ignored = (rates <= IMPOSSIBLE * rates.max()) & ~((squares > 0) & jnp.isfinite(squares))
+        rate = rate + rates @ jnp.log(jnp.where(ignored, 1, squares)) / 2
+    variance = sum((others_of(kick) ** 2 for kick in kicks), jnp.zeros_like(others_of(y)))
+    return rate, Motion(others_of(y), others_of(drift), variance, rates, others_of(after))

@@ -8,20 +8,26 @@ and from the start.
 That needs f to be tame. A bounded function is, and so is a logarithm if the population is held in
 check. A power is tame only if its mean is finite and the noise grows no faster than the
 compartment: under dS = (A − μS) dt + σS² dW, the mean of S is less than A/μ.
+
+Jumps add the mean of f(after) − f(before) in unit time to Lf. And a resident strain that persists
+keeps away from zero, so its own logarithm is tame too.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxepi.models.jumps import jumps_from
 from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
+from jaxepi.models.strains import residents_of
 from jaxepi.numerics.arrays import Scalar, Time, floats
 from jaxepi.numerics.linalg.spectral import eigenvalues
-from jaxepi.numerics.programs.compiling import shapes_of
 
 MOST_CONTROLS = 32
 """Each control costs the regression some precision, so many compartments get few each."""
@@ -42,6 +48,7 @@ class Tails(NamedTuple):
         own_power: that with which their own noise rises.
         growth: the rate at which they grow without noise. It is negative if they are pulled back.
         variance: the largest that their noise has, relative to their square.
+        jump_variance: the same for their jumps, which no scale changes.
     """
 
     drift_power: Scalar
@@ -49,6 +56,7 @@ class Tails(NamedTuple):
     own_power: Scalar
     growth: Scalar
     variance: Scalar
+    jump_variance: Scalar
 
     @classmethod
     def of(cls, sde: SDE, x: Vector, t: Time) -> "Tails":
@@ -57,25 +65,39 @@ class Tails(NamedTuple):
         present = (x != 0) | dynamics.mask(dynamics.model.signed)
         ray = jnp.where(present, _FAR * usual_sizes(x), 0)
 
-        def look(far: Vector) -> tuple[Array, Scalar, Scalar]:
-            jacobian = jax.jacfwd(dynamics.field)(far, t)
+        def mean_drift(x: Vector) -> Vector:
+            y = dynamics.unpack(x)
+            rates, after = jumps_from(dynamics, t, y)
+            drift = dynamics.pack(dynamics.compensated(t, y, dynamics.drift(t, y)))
+            return drift + rates @ (after - x[None])
+
+        def look(far: Vector) -> tuple[Array, Scalar, Scalar, Scalar]:
+            jacobian = jax.jacfwd(mean_drift)(far)
+            diffusion = sde.diffusion(t, far)
             gains = jax.jacfwd(lambda x: sde.diffusion(t, x)[infected])(far)[..., infected]
-            variances = jnp.sum(sde.diffusion(t, far) ** 2, axis=1)
+            variances = jnp.sum(diffusion**2, axis=1)
+            rates, after = jumps_from(dynamics, t, dynamics.unpack(far))
+            of_jumps = rates @ (after - far[None]) ** 2
             rising = [
                 jnp.abs(eigenvalues(jacobian[infected][:, infected])).max(),
                 jnp.sum(gains**2),
-                jnp.sqrt(variances.max()),
+                jnp.sqrt((variances + of_jumps).max()),
             ]
             # A compartment that stays empty, as the recovered do, has no say.
-            filled = present | (dynamics.field(far, t) != 0)
+            filled = present | (mean_drift(far) != 0)
             idle = -jnp.abs(jnp.diagonal(jacobian)).max() * jnp.eye(len(x))
-            growths = eigenvalues(jnp.where(jnp.outer(filled, filled), jacobian, idle))
-            relative = jnp.where(present, variances / far**2, 0)
-            return jnp.stack(rising), growths.real.max(), relative.max()
+            growth = eigenvalues(jnp.where(jnp.outer(filled, filled), jacobian, idle)).real.max()
+            if residents_of(dynamics.model) and not dynamics.model.signed:
+                # A resident's infections outgrow all else, but they only move individuals about.
+                growth = jnp.where(filled, jacobian.sum(axis=0), -jnp.inf).max()
+            relative = [
+                jnp.where(present, each / far**2, 0).max() for each in (variances, of_jumps)
+            ]
+            return jnp.stack(rising), growth, *relative
 
-        (near, far), growths, variances = jax.lax.map(look, jnp.stack([ray, 2 * ray]))
+        (near, far), *others = jax.lax.map(look, jnp.stack([ray, 2 * ray]))
         powers = jnp.where(near == 0, 0, jnp.log2(far / near))
-        return cls(*powers, growth=growths[1], variance=variances[1])
+        return cls(*powers, *(each[1] for each in others))
 
 
 def usual_sizes(x: Vector) -> Vector:
@@ -84,17 +106,29 @@ def usual_sizes(x: Vector) -> Vector:
     return jnp.where(x != 0, jnp.abs(x), jnp.where(largest > 0, largest, 1))
 
 
+class Motion(NamedTuple):
+    """The uninfected, with their drift and variance in unit time, and where their jumps lead."""
+
+    x: ByEntry
+    drift: ByEntry
+    variance: ByEntry
+    rates: Float[Array, " jumps"]
+    after: Float[Array, "jumps entries"]
+
+
 class ItoControls(eqx.Module):
     """Lf for several functions f of each uninfected compartment.
 
     Attributes:
         sizes: the usual size of each, around which the functions bend.
         tails: the worst at any time and in any state of the drivers.
+        persisting: the entries that are each a whole resident strain.
     """
 
     sizes: ByEntry
     tails: Tails
     stratonovich: bool = eqx.field(static=True)
+    persisting: tuple[int, ...] = eqx.field(static=True)
 
     def _tame(self, power: int, scale: Scalar) -> Bool[Array, ""]:
         """Whether this power has a finite mean, and is needed.
@@ -104,32 +138,52 @@ class ItoControls(eqx.Module):
         tails = self.tails
         needed = jnp.maximum(tails.drift_power, tails.noise_power) > power - _SLACK
         spreading = (power - 1 + self.stratonovich) * scale**2 * tails.variance / 2
+        spreading += (power - 1) * tails.jump_variance / 2
         return needed & (tails.own_power < 1 + _SLACK) & (tails.growth + spreading < 0)
 
-    def at(
-        self, scale: Scalar, x: ByEntry, drift: ByEntry, variance: ByEntry
-    ) -> Float[Array, " ito_controls"]:
-        """The controls, from the compartments, their drift and their variance in unit time."""
-        sizes = self.sizes
-        linear, square = (floats(self._tame(power, scale)) for power in (1, 2))
-        logarithm = floats(self.tails.growth < 0)
+    def _functions(self, x: Array, polynomial: bool) -> list[Array]:
+        """Each f, the most useful first, of entries in units of their usual sizes."""
+        # Unlike abs, this has the slope 1 at zero, where many compartments rest.
+        sign = jnp.where(x < 0, -1, 1)
+        share = x / (1 + sign * x)
+        bounded = [share**power / power for power in range(1, 5)]
+        logarithm = sign * jnp.log1p(sign * x)
+        every = [x, logarithm, bounded[0], x**2 / 2, *bounded[1:]]
+        return [every[index] for index in self._chosen(polynomial)]
+
+    def _chosen(self, polynomial: bool) -> Sequence[int]:
+        return (0, 3) if polynomial else range(min(7, MOST_CONTROLS // max(len(self.sizes), 1)))
+
+    def terms(self, motion: Motion, *, polynomial: bool = False) -> Float[Array, " ito_controls"]:
+        """Lf for each function, tame or not. With `polynomial`, only powers and residents count."""
+        persisting = np.array(self.persisting, dtype=int)
+
+        def functions(x: Array) -> list[Array]:
+            unit = x / self.sizes
+            # A path that has underflowed to zero gives no control.
+            alive = unit > jnp.finfo(x.dtype).tiny ** 0.25
+            logs = jnp.log(jnp.where(alive, unit, 1))
+            return [*self._functions(unit, polynomial), logs]
 
         def slopes(x: Array) -> list[Array]:
-            """Each f′, the most useful first."""
-            falling = 1 / (1 + jnp.abs(x))
-            share = x * falling
-            bounded = [falling**2 * share**power for power in range(4)]
-            rising = [linear * jnp.ones_like(x), logarithm * falling, square * x]
-            return [*rising[:2], bounded[0], rising[2], *bounded[1:]]
+            return jax.jvp(functions, (x,), (jnp.ones_like(x),))[1]
 
-        firsts, seconds = jax.jvp(slopes, (x / sizes,), (jnp.ones_like(x),))
-        rows = [
-            first * drift / sizes + second * variance / (2 * sizes**2)
-            for first, second in zip(firsts, seconds, strict=True)
-        ]
-        return jnp.concatenate(rows[: MOST_CONTROLS // len(x)])
+        firsts, seconds = jax.jvp(slopes, (motion.x,), (jnp.ones_like(motion.x),))
+        pairs = zip(firsts, seconds, strict=True)
+        rows = [first * motion.drift + second * motion.variance / 2 for first, second in pairs]
+        if len(motion.rates):
+            ends = zip(functions(motion.x), jax.vmap(functions)(motion.after), strict=True)
+            changes = [motion.rates @ (after - before[None]) for before, after in ends]
+            rows = list(map(jnp.add, rows, changes))
+        return jnp.concatenate([*rows[:-1], rows[-1][persisting]])
+
+    def usable(self, scale: Scalar, *, polynomial: bool = False) -> Float[Array, " ito_controls"]:
+        """1 for each of the `terms` whose mean is zero at this scale, and otherwise 0."""
+        checked = self.tails.growth < 0
+        every = [self._tame(1, scale), checked, True, self._tame(2, scale), True, True, True]
+        flags = floats([every[index] for index in self._chosen(polynomial)])
+        return jnp.append(jnp.repeat(flags, len(self.sizes)), jnp.ones(len(self.persisting)))
 
     @property
     def count(self) -> int:
-        like = jnp.zeros(len(self.sizes))
-        return len(shapes_of(type(self).at, self, floats(1), like, like, like))
+        return len(self._chosen(False)) * len(self.sizes) + len(self.persisting)

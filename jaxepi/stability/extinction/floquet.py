@@ -45,6 +45,7 @@ class Floquet(eqx.Module):
         status: `not_converged` unless the cycle was found, the noise is of the right kind all
             along it, and the step resolves both.
         rounding: the error that it adds to the exponent.
+        lowest: the scale from which a threshold is sought.
     """
 
     noiseless: ByStep
@@ -53,6 +54,7 @@ class Floquet(eqx.Module):
     step: Scalar
     period: Scalar
     rounding: Scalar
+    lowest: Scalar = eqx.field(default=0.0, converter=floats)
 
     @jit_once
     def margin(self, scale: Scalar) -> Margin:
@@ -63,7 +65,7 @@ class Floquet(eqx.Module):
 
     @jit_once
     def threshold(self, searchable: Status) -> Threshold:
-        stable = self.noiseless[0] <= 0
+        stable = self.noiseless[0] <= self.lowest**2 * self.damping[0]
         status = first_problem(
             (self.status != Status.found, self.status),
             (searchable != Status.found, searchable),
@@ -90,7 +92,7 @@ class Floquet(eqx.Module):
 
 
 @jit_once
-def of_one_number(linear: Linearisation) -> Floquet:
+def of_one_number(linear: Linearisation, lowest: Scalar) -> Floquet:
     """The exponent of one infected number at rest, which is J − ½ Σₖ bₖ²."""
     by_motion = linear.slopes if linear.factor is None else linear.slopes @ linear.factor
     damping = floats(0) if linear.stratonovich else jnp.sum(by_motion**2) / 2
@@ -101,6 +103,7 @@ def of_one_number(linear: Linearisation) -> Floquet:
         step=floats(0),
         period=floats(0),
         rounding=frozen(_ROUNDINGS * epsilon() * (linear.fastest + damping)),
+        lowest=lowest,
     )
 
 
@@ -112,7 +115,7 @@ def is_alike(amplitudes: Array, matrices: Float[Array, "motions infected infecte
 
 
 @jit_once
-def floquet_of(sde: SDE, period: float) -> Floquet:
+def floquet_of(sde: SDE, period: float, lowest: Scalar) -> Floquet:
     """The exponent along the cycle of a model without delays, drivers or random events."""
     cycle = locate_cycle(sde.dynamics, period)
     noiseless, damping, alike = jax.lax.map(
@@ -131,6 +134,7 @@ def floquet_of(sde: SDE, period: float) -> Floquet:
         period=floats(period),
         # Each step rounds the size of the infected.
         rounding=epsilon() / step,
+        lowest=lowest,
     )
 
 

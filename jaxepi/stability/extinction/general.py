@@ -10,7 +10,7 @@ from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
 from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.slopes import obstacle_to_slope
-from jaxepi.numerics.arrays import frozen
+from jaxepi.numerics.arrays import Scalar, floats, frozen
 from jaxepi.stability.criteria.simulated import searchable
 from jaxepi.stability.growth.tangent import AbstractInvasionEstimator, Seasons
 from jaxepi.stability.linear.triggers import untriggered
@@ -35,6 +35,11 @@ class ExtinctionEstimator(AbstractInvasionEstimator):
     at_rest: Array
     alike: Array
     excursions: Vector
+
+    @property
+    def lowest(self) -> Scalar:
+        """The scale from which a threshold is sought."""
+        return floats(0) if self.rates.window is None else self.rates.window[0]
 
     def __init__(self, dynamics: Dynamics, period: float | None, free: Located) -> None:
         sde = equation_of(dynamics)

@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxepi.equilibria.states import Located, seasonal_start
+from jaxepi.equilibria.residents import invaded_state
+from jaxepi.equilibria.states import Located
 from jaxepi.models.base import check_cover
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.status import Status
+from jaxepi.models.strains import residents_of
 from jaxepi.models.structure.periodicity import with_period
-from jaxepi.numerics.arrays import Scalar, frozen_unless, is_traced, select
+from jaxepi.numerics.arrays import Scalar, floats, frozen_unless, is_traced, replaced, select
 from jaxepi.numerics.programs.compiling import jit_once, shapes_only
 from jaxepi.numerics.tracing.vanishing import vanishes_with_all
 from jaxepi.stability.criteria.level_switches import warn_if_levels_are_crossed
@@ -28,6 +30,7 @@ from jaxepi.stability.linear.equilibrium import Linearisation
 from jaxepi.stability.sampling.estimator import AbstractEstimator
 
 from .averaged import AveragedEstimator, can_average
+from .balance import balance_of, suits_balance
 from .floquet import floquet_of, of_one_number
 from .general import ExtinctionEstimator, has_separate_noises
 from .premises import DENSE_SIZE
@@ -63,9 +66,11 @@ class BySampling(NamedTuple):
     build: Callable[[ExtinctionEstimator], AbstractEstimator]
 
 
-def _is_small_and_plain(general: ExtinctionEstimator) -> bool:
+def _has_one_cycle(general: ExtinctionEstimator) -> bool:
+    """A resident strain may repeat only every few periods, or never."""
     dynamics = general.process.dynamics
-    return not (dynamics.delayed or dynamics.draws) and 0 < general.infected_count <= DENSE_SIZE
+    plain = not (dynamics.delayed or dynamics.draws or residents_of(dynamics.model))
+    return plain and general.seasons.cycle is not None and 0 < general.infected_count <= DENSE_SIZE
 
 
 def _has_constant_rates(general: ExtinctionEstimator) -> bool:
@@ -132,14 +137,22 @@ FORMULAS = (
     ByFormula(
         applies=lambda general: _has_constant_rates(general) and general.infected_count == 1,
         premise=lambda general: general.at_rest,
-        build=lambda general: of_one_number(_linearised(general)),
+        build=lambda general: of_one_number(_linearised(general), general.lowest),
         is_certain=_noise_needs_infected,
     ),
     # A cycle, along which the noise treats all the infected alike: Floquet's exponent.
     ByFormula(
-        applies=lambda general: _is_small_and_plain(general) and general.seasons.cycle is not None,
+        applies=_has_one_cycle,
         premise=lambda general: general.alike,
-        build=lambda general: floquet_of(general.process.sde, general.seasons.cycle or 0.0),
+        build=lambda general: floquet_of(
+            general.process.sde, general.seasons.cycle or 0.0, general.lowest
+        ),
+    ),
+    # One infected number, whose growth rate is a constant plus terms of known mean.
+    ByFormula(
+        applies=suits_balance,
+        premise=lambda general: jnp.asarray(general.status == Status.found),
+        build=balance_of,
     ),
     # One infected number, and noise on one other compartment: a mean under its stationary density.
     ByFormula(
@@ -155,13 +168,20 @@ ESTIMATORS = (
 )
 
 
-def general_estimator(dynamics: Dynamics, period: float | None) -> ExtinctionEstimator:
-    """The estimator from which each method is built. Time wraps around after a given `period`."""
+def general_estimator(
+    dynamics: Dynamics, period: float | None, window: tuple[float, float] | None = None
+) -> ExtinctionEstimator:
+    """The estimator from which each method is built.
+
+    Time wraps around after a given `period`. A threshold is sought only within a given `window`.
+    """
     if period is not None and not is_traced((dynamics.origin, period)):
         start = float(dynamics.origin)
         check_cover(dynamics.model, start, start + period)
     periodic = with_period(dynamics)
-    general = _general(periodic, period, seasonal_start(periodic))
+    general = _general(periodic, period, invaded_state(periodic))
+    if window is not None:
+        general = replaced(general, rates=replaced(general.rates, window=floats(window)))
     warn_if_levels_are_crossed(general.process.dynamics, general.point, general.excursions)
     return general
 

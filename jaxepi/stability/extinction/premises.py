@@ -1,7 +1,9 @@
 """What holds near the disease-free state, and how fast things happen there."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from jaxtyping import Array
 from jaxepi.equilibria.states import IMPORT_SHARE
 from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
-from jaxepi.numerics.arrays import Scalar, epsilon, floats
+from jaxepi.numerics.arrays import Scalar, Tree, epsilon, floats
 from jaxepi.numerics.linalg.spectral import eigenvalues
 from jaxepi.stability.growth.exponents import Rates
 from jaxepi.stability.growth.tangent import Seasons
@@ -165,3 +167,11 @@ def _noise_matrices(sde: SDE, linear: Coefficients, infected: np.ndarray) -> Arr
     first = np.flatnonzero(infected)[:DENSE_SIZE]
     mixing = jnp.eye(len(linear.gains)) if sde.factor is None else sde.factor
     return jnp.einsum("ik,kj,km->mij", linear.directions[first], linear.gains[:, first], mixing)
+
+
+def with_change(function: Callable[[SDE], Tree], sde: SDE) -> tuple[Tree, Tree]:
+    """`function(sde)`, and its derivative along an arbitrary change of every parameter."""
+    arrays, rest = eqx.partition(sde, eqx.is_inexact_array)
+    generator = np.random.default_rng(0)
+    change = jax.tree.map(lambda x: floats(generator.uniform(1, 2, x.shape)), arrays)
+    return jax.jvp(lambda arrays: function(eqx.combine(arrays, rest)), (arrays,), (change,))

@@ -1,4 +1,4 @@
-"""The growth of one infected number, without sampling, where noise moves one other compartment.
+"""The growth of one infected number, without sampling, where noise moves one other number.
 
 With nobody infected, let that compartment follow dz = a(z) dt + b(z) dW while the rest stand still.
 Its stationary density is proportional to exp(∫ 2a/b² dz)/b² (Karlin and Taylor, 1981, chapter 15),
@@ -7,27 +7,27 @@ and the exponent is the mean under it of the growth rate r(z) = J(z) − ½ Σ�
 The integrals are over u = log(z/z*), on nodes that crowd around the equilibrium z*, so that one
 grid serves every noise. A tail can be too heavy for the range of a float. Far out, each coefficient
 is therefore continued as the power of z that it follows there.
+
+Noise may also move individuals between two compartments whose total stands still, as between S and
+the I of a resident strain. Their ratio then takes the place of z.
 """
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxepi.models.sde import SDE
-from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.discontinuities import count_switches
-from jaxepi.numerics.arrays import Scalar, derivative_of, epsilon, floats, frozen, nan_unless
-from jaxepi.numerics.programs.compiling import jit_once, jit_summary
-from jaxepi.numerics.roots import first_root
-from jaxepi.stability.criteria.results import Margin, Threshold
-from jaxepi.stability.search.newton import SCAN_RATIO
+from jaxepi.numerics.arrays import Scalar, epsilon, floats, frozen
+from jaxepi.numerics.programs.compiling import jit_once
 
 from .averaged import can_average
+from .curves import AbstractExponentCurve, scales_of
 from .general import ExtinctionEstimator
+from .premises import with_change
 
 _SPACING = 0.004
 """Far from z*, each node's u is this share larger than the last."""
@@ -35,9 +35,6 @@ _FARTHEST = 1e4
 """The last u. A tail that is not negligible by then is left to the simulation."""
 _COMPUTED_SHARE = 0.2
 """The model is evaluated over this share of a float's exponents, so that z⁴ cannot overflow."""
-_SCANNED_SCALES = 48
-_ACCURACY = 1e-3
-"""A result with a larger relative error is not used."""
 
 ByNode = Float[Array, " nodes"]
 
@@ -83,78 +80,20 @@ class _Table(NamedTuple):
         return terms.sum(), jnp.where((low >= 1) & (high <= 1), left_out + rounding, jnp.inf)
 
 
-class Quadrature(eqx.Module):
-    """The exponent at any noise. A result that it cannot resolve is `Status.not_converged`.
+class Quadrature(AbstractExponentCurve):
+    """The exponent on two grids.
 
     Attributes:
         coarse: has every second node of `fine`, and continues its coefficients from half as far.
-        holds: the model is of the right kind.
-        first, last, unit: as in `AbstractEstimator`.
     """
 
     fine: _Table
     coarse: _Table
-    holds: Bool[Array, ""]
-    first: Scalar
-    last: Scalar
-    unit: Scalar
 
     def exponent(self, scale: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-        """The exponent on the fine and on the coarse grid, and the error of the first."""
         fine, left_out = self.fine.mean(scale)
         coarse, _ = self.coarse.mean(scale)
         return fine, coarse, frozen(jnp.abs(coarse - fine) + left_out)
-
-    @jit_summary
-    def margin(self, scale: Scalar) -> Margin:
-        value, _, error = self.exponent(scale)
-        resolved = error <= _ACCURACY * jnp.maximum(jnp.abs(value), self.unit)
-        status = first_problem((~(resolved & self.holds), Status.not_converged))
-        return Margin(value, error, status, value[None])
-
-    @jit_summary
-    def threshold(self, searchable: Status) -> Threshold:
-        """The first root. Its margin, at the model's own noise, has a status of its own."""
-        still = frozen(self)
-        rungs = floats(np.append(0, SCAN_RATIO ** np.arange(_SCANNED_SCALES - 1)))
-        scales = jnp.minimum(still.first * rungs, still.last).at[-1].set(still.last)
-        values, _, errors = jax.lax.map(still.exponent, scales)
-        stable = values[0] < 0
-        changed = (values < 0) != stable
-        before = jnp.cumsum(changed) == 0
-        above = jnp.argmax(changed)
-        root = first_root(
-            lambda scale: jnp.where(stable, 1, -1) * still.fine.mean(scale)[0],
-            scales[above - 1],
-            lambda _: scales[above],
-            changed.any().astype(int),
-        )
-        slope = jax.grad(lambda scale: still.fine.mean(scale)[0])(root.value)
-        fine, coarse, error = self.exponent(root.value)
-        error = (error + frozen(jnp.abs(fine))) / jnp.abs(slope)
-        clear = jnp.where(before, jnp.abs(values) > errors, True).all()
-        resolved = clear & (~changed.any() | (error <= _ACCURACY * root.value))
-        status = first_problem(
-            (~self.holds, Status.not_converged),
-            (searchable != Status.found, searchable),
-            (~resolved, Status.not_converged),
-            (~changed.any(), Status.where(stable, Status.always_stable, Status.never_stable)),
-        )
-        exists = status == Status.found
-        scale = nan_unless(exists, root.value - derivative_of(fine) / slope)
-        return Threshold(
-            scale=scale,
-            standard_error=nan_unless(exists, error),
-            stable_below=stable,
-            status=status,
-            margin=self.margin(floats(1)),
-            replicates=scale[None],
-            searched=jnp.where(exists, root.value, still.last),
-            step=floats(0),
-            horizon=floats(0),
-            paths=jnp.int32(0),
-            gradient_biases=(derivative_of(coarse - fine) / slope)[None, None],
-        )
 
 
 def suits_quadrature(general: ExtinctionEstimator) -> bool:
@@ -184,29 +123,40 @@ def quadrature_of(general: ExtinctionEstimator) -> Quadrature:
     nodes = _nodes()
     reach = _computed_reach()
     still, rest = frozen((sde, point))
-    is_moved = jnp.arange(len(point)) == jnp.argmax(jnp.abs(still.diffusion(0.0, rest)).sum(axis=1))
-    factors = jnp.exp(floats(np.clip(nodes, -reach, reach)))
-    line = jnp.where(is_moved[None], factors[:, None] * point[None], rest[None])
-    coefficients, amplitudes = jax.vmap(lambda x: _coefficients(sde, x, is_moved), out_axes=-1)(
-        line
-    )
+    rising, falling = _moved_entries(still, rest)
+    logs = floats(np.clip(nodes, -reach, reach))[:, None]
+    own, other = (jnp.where(each, point, 0).sum() for each in (rising, falling))
+    # For one compartment alone, `other` is zero, and `own` is simply multiplied.
+    shrinking = jnp.where(falling.any(), (own + other) / (own * jnp.exp(logs) + other), 1)
+    line = jnp.where(rising[None], jnp.exp(logs) * shrinking * own, rest[None])
+    line = jnp.where(falling[None], shrinking * other, line)
+    coefficients, amplitudes = jax.vmap(
+        lambda x: _coefficients(sde, x, rising, falling), out_axes=-1
+    )(line)
     # Noise that vanishes somewhere on the way would cut the line in two.
     never_vanishes = ((amplitudes > 0).all(axis=1) | (amplitudes < 0).all(axis=1)).any()
     is_count = sde.dynamics.mask(sde.dynamics.layout.nonnegative)
-    positive = (is_moved & is_count & (rest > 0)).any()
+    positive = rising.any() & jnp.where(rising | falling, is_count & (rest > 0), True).all()
     halved = jax.tree.map(lambda values: values[..., ::2], coefficients)
     return Quadrature(
         fine=_table(coefficients, nodes, _SPACING, reach),
         coarse=_table(halved, nodes[::2], 2 * _SPACING, reach / 2),
-        holds=positive & never_vanishes & _others_stand_still(still, frozen(line), is_moved),
-        first=frozen(general.first),
-        last=frozen(general.last),
-        unit=frozen(general.unit),
+        holds=positive & never_vanishes & _others_stand_still(still, frozen(line), rising, falling),
+        **scales_of(general),
     )
 
 
-def _coefficients(sde: SDE, x: Array, is_moved: Array) -> tuple[_AtNodes, Array]:
-    """The coefficients at one state, and the amplitude of each Brownian motion there."""
+def _moved_entries(sde: SDE, x: Array) -> tuple[Array, Array]:
+    """Marks the entry that noise moves most, and any other that it moves."""
+    pushes = jnp.abs(sde.diffusion(0.0, x)).sum(axis=1)
+    entries = jnp.arange(len(x))
+    rising = entries == jnp.argmax(pushes)
+    others = jnp.where(rising, 0, pushes)
+    return rising, (entries == jnp.argmax(others)) & (others > 0)
+
+
+def _coefficients(sde: SDE, x: Array, rising: Array, falling: Array) -> tuple[_AtNodes, Array]:
+    """The coefficients at one state, and the amplitude of each Brownian motion on log z there."""
     infected = sde.dynamics.mask(sde.dynamics.model.infected)
     (row,) = np.flatnonzero(infected)
 
@@ -218,32 +168,43 @@ def _coefficients(sde: SDE, x: Array, is_moved: Array) -> tuple[_AtNodes, Array]
         return jnp.stack([noiseless, correction]), sde.diffusion(0.0, x)
 
     (drifts, diffusion), (slopes, gains) = jax.jvp(motion, (x,), (floats(infected),))
-    moved = jnp.argmax(is_moved)
-    amplitudes = diffusion[moved] / x[moved]
+
+    def relative(rows: Array, entry: Array) -> Array:
+        """The row of this entry over the entry itself, or zero if none is marked."""
+        index = jnp.argmax(entry)
+        return jnp.where(entry.any(), rows[index], 0) / jnp.where(entry.any(), x[index], 1)
+
+    below = relative(diffusion, falling)
+    amplitudes = relative(diffusion, rising) - below
     variance = jnp.sum(amplitudes**2)
+    # By Itô's formula, noise in the denominator of a ratio adds to its drift.
+    drift = relative(drifts.T, rising) - relative(drifts.T, falling)
+    drift = drift.at[1].add(-jnp.sum(below * amplitudes))
     rate = slopes[:, row].at[1].add(-jnp.sum(gains[row] ** 2) / 2)
-    return _AtNodes(2 * drifts[:, moved] / x[moved] / variance, variance, rate), amplitudes
+    return _AtNodes(2 * drift / variance, variance, rate), amplitudes
 
 
-def _others_stand_still(sde: SDE, line: Array, is_moved: Array) -> Bool[Array, ""]:
-    """Whether the other entries stay put all along the line, also under other parameters.
+def _others_stand_still(sde: SDE, line: Array, rising: Array, falling: Array) -> Bool[Array, ""]:
+    """Whether the other entries, and the total of a pair, stay put all along the line.
 
-    A rate of zero could be all that keeps them there, and the gradient in it would then be wrong.
+    They must do so under other parameters too. A rate of zero could be all that keeps them there,
+    and the gradient in it would then be wrong.
     """
-    arrays, rest = eqx.partition(sde, eqx.is_inexact_array)
-    generator = np.random.default_rng(0)
-    change = jax.tree.map(lambda x: floats(generator.uniform(1, 2, x.shape)), arrays)
 
-    def motion(arrays: SDE) -> Array:
-        varied = eqx.combine(arrays, rest)
-        return jax.vmap(
-            lambda x: jnp.column_stack([varied.dynamics.field(x), varied.diffusion(0.0, x)])
-        )(line)
+    def motion(sde: SDE) -> Array:
+        return jax.vmap(lambda x: jnp.column_stack([sde.dynamics.field(x), sde.diffusion(0.0, x)]))(
+            line
+        )
 
-    moves = jnp.stack(jax.jvp(motion, (arrays,), (change,))) != 0
+    both = jnp.stack(with_change(motion, sde))
+    moved = rising | falling
+    of_pair = jnp.where(moved[None, None, :, None], both, 0)
+    leaks = jnp.abs(of_pair.sum(axis=2)).max() > 100 * epsilon() * jnp.abs(of_pair).max()
+    middle = line[len(line) // 2]
+    pull = jnp.diagonal(jax.jacfwd(sde.dynamics.field)(middle))
     infected = sde.dynamics.mask(sde.dynamics.model.infected)
-    pulled_back = jnp.diagonal(jax.jacfwd(sde.dynamics.field)(line[len(line) // 2])) < 0
-    return (is_moved | (~moves.any(axis=(0, 1, 3)) & (pulled_back | infected))).all()
+    held = (pull < 0) | ((pull == 0) & (middle == 0)) | infected
+    return (moved | ((both == 0).all(axis=(0, 1, 3)) & held)).all() & ~(falling.any() & leaks)
 
 
 def _table(coefficients: _AtNodes, nodes: np.ndarray, spacing: float, reach: float) -> _Table:

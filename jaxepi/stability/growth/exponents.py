@@ -86,6 +86,7 @@ class Rates(eqx.Module):
         gap: how fast the direction of a deviation settles, if that is known.
         driver_effect: what its smooth drivers add.
         shortest: the length of the shortest stretch between stops that matters.
+        window: if given, the lowest and the highest scale at which the system stands for the model.
     """
 
     noise: Scalar
@@ -95,6 +96,11 @@ class Rates(eqx.Module):
     gap: Scalar = eqx.field(default=0.0, converter=floats)
     driver_effect: DriverEffect = eqx.field(default_factory=DriverEffect.none)
     shortest: Scalar = eqx.field(default=np.inf, converter=floats)
+    window: Float[Array, " 2"] | None = None
+
+    def within_window(self, scale: Scalar) -> Scalar:
+        """Below the window, a search finds the margin of its lower end, and so no root."""
+        return scale if self.window is None else jnp.maximum(scale, self.window[0])
 
     @property
     def all_noise(self) -> Scalar:
@@ -156,14 +162,17 @@ class AbstractGrowthEstimator(AbstractEstimator):
 
     @property
     def first(self) -> Scalar:
-        return jnp.minimum(jnp.sqrt(self.unit / 2 / self.rates.all_noise), self.last / 4)
+        usual = jnp.minimum(jnp.sqrt(self.unit / 2 / self.rates.all_noise), self.last / 4)
+        return self.rates.within_window(usual)
 
     @property
     def last(self) -> Scalar:
         white = jnp.sqrt(_STRONGEST_NOISE * self.rates.fastest / self.rates.noise)
-        return jnp.minimum(white, self.rates.driver_effect.last_scale(self.rates.fastest))
+        last = jnp.minimum(white, self.rates.driver_effect.last_scale(self.rates.fastest))
+        return last if self.rates.window is None else jnp.clip(last, *self.rates.window)
 
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
+        scale = self.rates.within_window(scale)
         noise = scale**2 * self.rates.noise
         step = _STEP / (noise + self.rates.fastest + self.rates.driver_effect.at(scale))
         step = jnp.minimum(step, self.rates.shortest / _STEPS_BETWEEN_STOPS)
@@ -177,6 +186,7 @@ class AbstractGrowthEstimator(AbstractEstimator):
         return _MEASURED * effort.horizon * variance / 2 if self.weighted else floats(0)
 
     def sample(self, scale: Scalar, effort: Effort, key: PRNGKeyArray) -> MarginSample:
+        scale = self.rates.within_window(scale)
         start_key, noise_key, resampling_key = jax.random.split(key, 3)
         start = self.start(scale, effort, start_key)
         segment = self._segment(scale, effort, noise_key, start)

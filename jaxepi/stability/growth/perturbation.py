@@ -6,6 +6,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxepi.equilibria.states import seasonal_start
 from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.jumps import lacks_moment
 from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
 from jaxepi.models.status import Status, first_problem
@@ -125,6 +126,7 @@ class PerturbationEstimator(AbstractTangentEstimator):
             (flat.overdrawn.any(), Status.overdrawn),
             (triggers, Status.triggered),
             (p is not None and self.rates.driver_effect.explosive, Status.heavy_tails),
+            (p is not None and lacks_moment(dynamics, p), Status.missing_moment),
         )
 
     @property

@@ -17,7 +17,8 @@ from jaxepi.models.sde import SDE
 from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.periodicity import divides, has_stops, period_of, repeats, stops_repeat
 from jaxepi.models.transitions import start_path
-from jaxepi.numerics.arrays import Scalar, floats, frozen
+from jaxepi.numerics.arrays import Scalar, flattened, floats, frozen
+from jaxepi.numerics.programs.compiling import shapes_of
 from jaxepi.simulation.engine.paths import Path, repeated
 from jaxepi.simulation.engine.process import Process, Step
 from jaxepi.simulation.random.brownian import Brownian
@@ -140,19 +141,15 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         dynamics = self.process.dynamics
         if self.weighted or not dynamics.draws:
             return 0
-        regimes = sum(len(chain.law) * chain.slot.shape[0] for chain in dynamics.chains())
-        return min(regimes + self.noises, self.paths // _PATHS_PER_CONTROL)
+        centred = len(shapes_of(_centred, dynamics, dynamics.layout.full(0)))
+        return min(centred + self.noises, self.paths // _PATHS_PER_CONTROL)
 
     def _controls(self, y: State, normals: Array) -> Float[Array, " controls"] | None:
-        """The time in each regime beyond its long-run share, and then the normals themselves."""
+        """What the drivers' states have beyond their means, and then the normals themselves."""
         if not self.control_count:
             return None
-        rows = [
-            floats(y[chain.slot.key] == regime) - share
-            for chain in self.process.dynamics.chains()
-            for regime, share in enumerate(chain.law)
-        ]
-        found = jnp.concatenate([*rows, normals[::-1]])[: self.control_count]
+        centred = _centred(self.process.dynamics, y)
+        found = jnp.concatenate([centred, normals[::-1]])[: self.control_count]
         return frozen(jnp.nan_to_num(found, posinf=0, neginf=0))
 
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
@@ -218,6 +215,7 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         motions = process.sde.noise_size
         prepared = process.dynamics.prepare(step)
         bridge = Brownian(key, motions)
+        marking = Brownian(jax.random.fold_in(key, 1), process.dynamics.draws)
         first_began = start.began[0]
 
         def move(path: Tangent, t: Scalar, normals: Array, number: Array) -> Moved[Tangent]:
@@ -233,6 +231,7 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
                 motions=driving,
                 components=normals[motions:],
                 bridge=lambda piece: bridging(bridge, number, now.number, piece),
+                further=lambda count: marking.further(number, now.number, count).astype(float),
             )
             mover = self._mover_at(process, t, path.began, first_began)
             y, deviation = self.stepped(mover, path, now, variates)
@@ -275,6 +274,16 @@ class AbstractInvasionEstimator(AbstractTangentEstimator):
         # They are zero already, but a derivative in them would grow as an epidemic, and overflow.
         nobody = {name: jnp.zeros_like(path.y[name]) for name in self.watched}
         return path._replace(y=path.y | nobody)
+
+
+def _centred(dynamics: Dynamics, y: State) -> Array:
+    """The time in each regime beyond its long-run share, and what other drivers offer like it."""
+    regimes = [
+        floats(y[chain.slot.key] == regime) - share
+        for chain in dynamics.chains()
+        for regime, share in enumerate(chain.law)
+    ]
+    return flattened([regimes, [each.centred(site, y) for site, each in dynamics.components()]])
 
 
 def _noise_on_growth(process: Process, t: Scalar, path: Tangent) -> Float[Array, " motions"]:

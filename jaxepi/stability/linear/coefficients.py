@@ -42,6 +42,10 @@ class Coefficients(NamedTuple):
 def linearise_at(sde: SDE, x: Vector, t: Time) -> Coefficients:
     dynamics = sde.dynamics
 
+    def between_jumps(x: Vector) -> Vector:
+        y = dynamics.unpack(x)
+        return dynamics.pack(dynamics.compensated(t, y, dynamics.drift(t, y)))
+
     def jumped(x: Vector) -> Float[Array, "jumps size"]:
         states = [dynamics.pack(each.state) for each in dynamics.effects(t, dynamics.unpack(x))]
         return jnp.stack(states) if states else jnp.zeros((0, len(x)))
@@ -53,8 +57,8 @@ def linearise_at(sde: SDE, x: Vector, t: Time) -> Coefficients:
         for alarm in dynamics.alarms()
     ]
     return Coefficients(
-        drift=dynamics.field(x, t),
-        jacobian=jax.jacfwd(dynamics.field)(x, t),
+        drift=between_jumps(x),
+        jacobian=jax.jacfwd(between_jumps)(x),
         amplitudes=sde.amplitudes(x, t),
         directions=sde.directions(x, t),
         gains=jax.jacfwd(sde.amplitudes)(x, t),

@@ -5,7 +5,8 @@ to Mₑx at the rates λₑ,
 
     Pᵢ' = JᵢPᵢ + PᵢJᵢᵀ + Σₖₗ ρₖₗ BₖPᵢBₗᵀ + Σₑ λₑ(MₑPᵢMₑᵀ − Pᵢ) + Σⱼ qⱼᵢ Pⱼ
 
-(Mao and Yuan, 2006). That is linear, p' = (A + vN)p, where v is the square of the noise scale. It
+(Mao and Yuan, 2006). Where Mₑ depends on a mark, that term is its mean, and a compensator is a
+part of Jᵢ. That is linear, p' = (A + vN)p, where v is the square of the noise scale. It
 keeps the Pᵢ positive semidefinite, so its rightmost eigenvalue is real. Stability therefore ends
 at the least v that makes A + vN singular, and 1/v is then an eigenvalue of −A⁻¹N.
 """
@@ -21,7 +22,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
-from jaxepi.models.layout import FLOWING
+from jaxepi.models.jumps import FINE, Jumps, jumps_from, lacks_moment
+from jaxepi.models.layout import FLOWING, Vector
 from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.environment import in_each
 from jaxepi.models.structure.slopes import obstacle_to_slope
@@ -104,15 +106,26 @@ def moment_equation(dynamics: Dynamics, about: str) -> MomentEquation:
     count = systems.gains.shape[1]
     correlation = jnp.eye(count) if sde.correlation is None else sde.correlation
 
-    def operators(linear: Coefficients) -> tuple[Operator, Operator]:
-        jacobian = deflate(linear.jacobian, conserved)
+    def jumps_in(setting: State) -> tuple[Array, Array]:
+        """The rate of each jump, and its matrix."""
+
+        def jump(x: Vector) -> Jumps:
+            return jumps_from(dynamics.holding(setting), 0.0, dynamics.unpack(x), FINE)
+
+        return jump(x).rates, jax.jacfwd(lambda x: jump(x).after)(x)
+
+    def operators(linear: Coefficients, rates: Array, matrices: Array) -> tuple[Operator, Operator]:
+        steps = matrices - jnp.eye(len(x))[None]
+        # With D = M − 1, a jump adds DP + PDᵀ + DPDᵀ, and the last is linear in the mean of D ⊗ D.
+        weighted = rates[:, None, None] * steps
+        pairs = jnp.einsum("eik,ejl->ijkl", weighted, steps) if len(rates) else None
+        jacobian = deflate(linear.jacobian, conserved) + weighted.sum(axis=0)
         shift = jnp.zeros_like(jacobian)
         if dynamics.model.convention == "stratonovich":
             shift = stratonovich_drift(linear.directions, linear.gains, correlation)
 
         def noiseless(p: Matrix) -> Matrix:
-            jumped = linear.jump_matrices @ p[None] @ linear.jump_matrices.mT - p[None]
-            return jacobian @ p + p @ jacobian.T + jnp.tensordot(linear.jump_rates, jumped, 1)
+            return jacobian @ p + p @ jacobian.T + (0 if pairs is None else jnp.tensordot(pairs, p))
 
         def noise(p: Matrix) -> Matrix:
             fed = correlation * (linear.gains @ p @ linear.gains.T)
@@ -120,7 +133,9 @@ def moment_equation(dynamics: Dynamics, about: str) -> MomentEquation:
 
         return _as_operator(noiseless, len(x)), _as_operator(noise, len(x))
 
-    drifts, noises = jax.vmap(operators)(systems)
+    drifts, noises = jax.vmap(operators)(systems, *in_each(jumps_in, settings))
+    shifts = jnp.where(systems.jump_strikes[..., None], jnp.abs(systems.jump_shifts), 0)
+    shaken = shifts.max(initial=0) > epsilon() ** 0.5 * jnp.abs(x).max()
     switching = jnp.kron(generator.T, jnp.eye(drifts.shape[1]))
     slope = obstacle_to_slope(dynamics, x)
     return MomentEquation(
@@ -129,8 +144,9 @@ def moment_equation(dynamics: Dynamics, about: str) -> MomentEquation:
         status=first_problem(
             (status != Status.found, status),
             (slope != Status.found, slope),
-            (~systems.noise_vanishes.all(), Status.noise_persists),
+            (~systems.noise_vanishes.all() | shaken, Status.noise_persists),
             (systems.overdrawn.any(), Status.overdrawn),
+            (lacks_moment(dynamics, floats(2)), Status.missing_moment),
         ),
     )
 

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend.random import threefry2x32_p
 
+from jaxepi.numerics.variates.generator import box_muller, threefry
 from jaxepi.simulation.engine.resampling import systematic
 from jaxepi.simulation.ensemble.moments import Moments
-from jaxepi.simulation.random.brownian import box_muller, threefry
 
 seeds = st.integers(0, 2**32 - 1)
 merged = jax.jit(lambda x, keep: Moments.of(x[:20], keep[:20]).merge(Moments.of(x[20:], keep[20:])))

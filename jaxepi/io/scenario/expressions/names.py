@@ -21,6 +21,8 @@ def require_distinct(names: Iterable[Name]) -> None:
     """Refuse a name that is not an identifier, or that is offered twice."""
     nouns: dict[str, str] = {}
     for name in names:
+        if name.only_in is not None and nouns.get(name.text) == name.noun:
+            continue
         if not name.text.isidentifier():
             raise InputError(
                 f"'{name.text}' cannot name {name.noun}. Use letters, digits and _, and start with"
@@ -74,6 +76,27 @@ def dependences(names: Iterable[Name], covariates: Iterable[str]) -> dict[str, D
     offered = {name.text: name.changes_with for name in names}
     every = _BUILT_IN | dict.fromkeys(covariates, Dependence.TIME) | offered
     return {name: level for name, level in every.items() if level is not None}
+
+
+def check_reach(
+    expressions: Mapping[str, Expression], names: Sequence[Name], definitions: Definitions
+) -> None:
+    """Refuse a name that is used beyond the expressions to which it is offered, or not in them."""
+    local = [name for name in names if name.only_in is not None]
+    used = {key: reached(each, definitions) for key, each in expressions.items() if local}
+    for name in local:
+        allowed = {key for each in local if each.text == name.text for key in each.only_in or ()}
+        for key in sorted(used.keys() - allowed):
+            if name.text in used[key] and not key.startswith("define."):
+                raise InputError(
+                    f"{key} uses '{name.text}', which is {name.noun}, and has no value there. Use"
+                    " it in the amount or set of an event that has one."
+                )
+        if not any(name.text in used.get(key, ()) for key in name.only_in or ()):
+            raise InputError(
+                f"{' or '.join(name.only_in or ())} must use '{name.text}', which is {name.noun}."
+                f" Use it there, or remove {name.text}."
+            )
 
 
 def check_use(

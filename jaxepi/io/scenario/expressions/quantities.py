@@ -99,6 +99,8 @@ class Name:
             whatever its `source` does.
         source: the key of the expression that its value comes from, if there is one.
         fills_family: whether it can stand for the parameter of a family that has this name.
+        only_in: if given, the keys of the only expressions in which it has a value. Several tables
+            can then each offer it to their own.
     """
 
     text: str
@@ -106,3 +108,4 @@ class Name:
     changes_with: Dependence | None
     source: str | None = None
     fills_family: bool = False
+    only_in: tuple[str, ...] | None = None

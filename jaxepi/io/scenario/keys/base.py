@@ -2,9 +2,9 @@
 
 import dataclasses
 import datetime
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, SerializerFunctionWrapHandler, model_serializer
 
 from jaxepi.errors import InputError
 from jaxepi.io.scenario.forms import TEXT, Choice, Form, OneOf
@@ -22,6 +22,18 @@ class Table(BaseModel):
     """A TOML table. It refuses unknown keys, and converts no value to another type."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+
+class GrownTable(Table):
+    """A table with keys that a release lacked. A checkpoint knows a model by its tables' text, so
+    those keys stand in that text only where they are given."""
+
+    added_keys: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _as_released(self, dump: SerializerFunctionWrapHandler) -> dict[str, object]:
+        unused = set(self.added_keys) - self.model_fields_set
+        return {key: value for key, value in dump(self).items() if key not in unused}
 
 
 class FileFormat(Table):

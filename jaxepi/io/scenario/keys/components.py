@@ -1,6 +1,6 @@
 """The keys of the tables that add a component to the model."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -16,7 +16,7 @@ from jaxepi.io.scenario.forms import (
     Setting,
 )
 
-from .base import File, FileFormat, SeriesFile, Table
+from .base import File, FileFormat, GrownTable, SeriesFile, Table
 
 
 class Covariates(SeriesFile):
@@ -36,7 +36,7 @@ class Curve(Table):
 class Driver(Table):
     """A random parameter, which any expression that may change in time can use."""
 
-    kind: Literal["ou", "log-ou", "switching", "walk"] | None = None
+    kind: Literal["ou", "log-ou", "cir", "switching", "walk"] | None = None
     reversion: Setting | None = None
     mean: Setting | None = None
     median: Setting | None = None
@@ -54,12 +54,14 @@ class Driver(Table):
         return "follower" if follows else self.kind
 
 
-class Event(Table):
+class Event(GrownTable):
     """It happens `at` times, at a `rate` or `when` a condition comes true.
 
-    It moves an `amount` as a flow does, or it `set`s compartments.
+    It moves an `amount` as a flow does, or it `set`s compartments. At a `rate`, its expressions can
+    read a random `mark`, and it can `compensate` for its mean effect.
     """
 
+    added_keys: ClassVar[tuple[str, ...]] = ("mark", "compensate")
     name: str | None = None
     at: Moments | None = None
     every: Formula | None = None
@@ -69,6 +71,8 @@ class Event(Table):
     target: str | None = Field(None, alias="to")
     amount: Setting | None = None
     set: dict[str, Setting] | None = None
+    mark: str | None = None
+    compensate: bool = False
 
 
 Past = Annotated[

@@ -13,6 +13,7 @@ from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Name, Qu
 from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
 from jaxepi.io.scenario.keys.components import Driver
 from jaxepi.models.components.base import AbstractComponent
+from jaxepi.models.components.cir import CoxIngersollRoss
 from jaxepi.models.components.markov import Follower, Switching
 from jaxepi.models.components.ou import LogOrnsteinUhlenbeck, OrnsteinUhlenbeck
 from jaxepi.models.components.walk import Walk
@@ -29,11 +30,17 @@ class _Keys(NamedTuple):
 _KEYS = {
     "ou": _Keys("an ou driver", needed=("reversion", "mean", "sigma")),
     "log-ou": _Keys("a log-ou driver", needed=("reversion", "median", "sigma")),
+    "cir": _Keys("a cir driver", needed=("reversion", "mean", "sigma")),
     "walk": _Keys("a walk", needed=("sigma", "initial"), optional=("by_group",)),
     "switching": _Keys("a switching driver", needed=("values", "rates")),
     "follower": _Keys("a driver that follows another", needed=("follows", "values"), optional=()),
 }
-_DIFFUSIONS = {"ou": OrnsteinUhlenbeck, "log-ou": LogOrnsteinUhlenbeck, "walk": Walk}
+_DIFFUSIONS = {
+    "ou": OrnsteinUhlenbeck,
+    "log-ou": LogOrnsteinUhlenbeck,
+    "cir": CoxIngersollRoss,
+    "walk": Walk,
+}
 
 _SAME_VALUE = 1e-6
 """`initial` is one of the values if it is this near, which allows for single precision."""
@@ -58,7 +65,9 @@ class DriverEntry(Entry[Driver]):
     def check(self, outline: Outline) -> None:
         table = self.table
         if table.process is None:
-            raise InputError(f"{self.place}.kind is missing. Give ou, log-ou, switching or walk.")
+            raise InputError(
+                f"{self.place}.kind is missing. Give ou, log-ou, cir, switching or walk."
+            )
         keys = _KEYS[table.process]
         own = (*keys.needed, *keys.optional)
         for key in Driver.model_fields:

@@ -10,11 +10,12 @@ from jaxepi.errors import InputError, located, note
 from jaxepi.io.scenario.clock import date_in
 from jaxepi.io.scenario.entries import Draft, Entry, Outline
 from jaxepi.io.scenario.expressions.conditions import gap_of
-from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Quantity, Role
+from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Name, Quantity, Role
 from jaxepi.io.scenario.expressions.scope import Bound
 from jaxepi.io.scenario.keys.components import Event
-from jaxepi.models.components.event import AbstractEvent, value_of
+from jaxepi.models.components.event import MARK, AbstractEvent, value_of
 from jaxepi.models.components.event import Formula as EventFormula
+from jaxepi.models.components.marks import AbstractMark, parse_mark
 from jaxepi.models.components.poisson_event import PoissonEvent
 from jaxepi.models.components.state_event import StateEvent
 from jaxepi.models.components.timed_event import TimedEvent
@@ -31,6 +32,12 @@ class EventEntry(Entry[Event]):
         assert isinstance(table, Event)
         return table.name or str(index)
 
+    def names(self) -> Iterator[Name]:
+        if self.table.mark is not None:
+            keys = [f"set.{name}" for name in self.table.set or ()] or ["amount"]
+            readers = tuple(f"{self.place}.{key}" for key in keys)
+            yield Name(MARK, "the mark of an event", Dependence.STATE, only_in=readers)
+
     def quantities(self) -> Iterator[Quantity]:
         table = self.table
         place = self.place
@@ -44,6 +51,11 @@ class EventEntry(Entry[Event]):
         yield from self.stated("rate", "when", "amount", may_use=Dependence.STATE)
         for name, given in (table.set or {}).items():
             yield Quantity(f"{place}.set.{name}", given, may_use=Dependence.STATE)
+        if table.mark is not None:
+            with self.blamed():
+                _, arguments = parse_mark(table.mark)
+            for name, text in arguments.items():
+                yield Quantity(f"{place}.mark.{name}", _number_or_text(text))
 
     def check(self, outline: Outline) -> None:
         self._check_name(outline)
@@ -80,6 +92,12 @@ class EventEntry(Entry[Event]):
                 f"{self.place} {fault}. Give one of at (times or dates), rate (for random times)"
                 " and when (a condition)."
             )
+        for key in ("mark", "compensate"):
+            if getattr(self.table, key) and given != ["rate"]:
+                raise InputError(
+                    f"{self.place}.{key} is for events at random times. Give rate in place of"
+                    f" {given[0]}, or remove {key}."
+                )
 
     def _check_movement(self, outline: Outline) -> None:
         table = self.table
@@ -122,7 +140,10 @@ class EventEntry(Entry[Event]):
             construct = functools.partial(TimedEvent, at, draft.duration(f"{place}.every"))
         elif table.rate is not None:
             construct = functools.partial(
-                PoissonEvent, resolver.number_or_function(f"{place}.rate")
+                PoissonEvent,
+                resolver.number_or_function(f"{place}.rate"),
+                mark=self._mark(draft),
+                compensate=table.compensate,
             )
         else:
             with located(f"{place}.when"):
@@ -138,6 +159,14 @@ class EventEntry(Entry[Event]):
             with self.blamed():
                 event = construct(set=new)
         draft.components[self.name] = event
+
+    def _mark(self, draft: Draft) -> AbstractMark | None:
+        if self.table.mark is None:
+            return None
+        kind, arguments = parse_mark(self.table.mark)
+        values = [draft.resolver.setting(f"{self.place}.mark.{name}") for name in arguments]
+        with self.blamed():
+            return kind(*values)
 
     def check_model(self, dynamics: Dynamics, outline: Outline) -> None:
         event = (dynamics.model.components or {})[self.name]
@@ -161,6 +190,9 @@ class EventEntry(Entry[Event]):
                 f"{self.place}.when holds at the start, so the event waits until it has been false"
                 " and comes true again. For the start itself, add an event with at."
             )
+        if event.marked:
+            # `Dynamics` has tried every mark.
+            return
         for name, value in (event.set or {}).items():
             self._at_start(f"set.{name}", value, dynamics)
         if event.amount is not None:
@@ -176,6 +208,13 @@ class EventEntry(Entry[Event]):
         """The first value of a `formula` in each group. A value of another shape is refused."""
         with located(f"{self.place}.{key}"):
             return np.asarray(_first_value(formula, dynamics))
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 @jit_once

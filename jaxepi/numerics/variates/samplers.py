@@ -19,7 +19,7 @@ from jaxtyping import Array, Float32
 from jaxepi.numerics.accelerator import either, is_accelerated
 from jaxepi.numerics.arrays import epsilon
 
-from .brownian import log_of_uniform, polynomial
+from .generator import log_of_uniform, polynomial
 
 Tail = Float32[Array, "..."]
 """A uniform u, as u below a half and as u − 1 above, so that both tails keep their digits."""
@@ -53,6 +53,12 @@ def normal(tail: Tail) -> Float32[Array, "..."]:
     radius = jnp.sqrt(-2 * log_of_uniform(jnp.abs(tail)))
     below = polynomial(1 / radius - 0.5, _NORMAL_QUANTILE) - radius
     return jnp.where(tail > 0, below, -below)
+
+
+def tail_of(variate: Array) -> Tail:
+    """The inverse of `normal`."""
+    beyond = jax.lax.erfc(jnp.abs(variate).astype(jnp.float32) * np.float32(0.5**0.5)) / 2
+    return jnp.where(variate > 0, -beyond, beyond)
 
 
 def uniform(tail: Array) -> Array:

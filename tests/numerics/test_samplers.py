@@ -9,7 +9,7 @@ from cases import KEY, approx
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxepi.simulation.random import samplers
+from jaxepi.numerics.variates import samplers
 from jaxepi.simulation.random.uniforms import StepUniforms, UniformStream, as_tail
 
 SMALL = np.geomspace(2.0**-32, 0.5, 20_000)

@@ -1,0 +1,1 @@
+"""Random variates as pure functions of counters, and the distributions that text can name."""

@@ -4,6 +4,8 @@ from .analysis.branching import Outbreak as Outbreak
 from .analysis.branching import outbreak_probability as outbreak_probability
 from .analysis.cycle import Cycle as Cycle
 from .analysis.cycle import disease_free_cycle as disease_free_cycle
+from .analysis.invasion import Invasions as Invasions
+from .analysis.invasion import invasion_numbers as invasion_numbers
 from .analysis.next_generation import Reproduction as Reproduction
 from .analysis.reproduction import reproduction_number as reproduction_number
 from .calibration.data.series import Data as Data
@@ -133,6 +135,8 @@ from .stability.criteria.threshold import noise_threshold as noise_threshold
 from .stability.criteria.threshold import stability_margin as stability_margin
 from .stability.explore.boundary import StabilityMap as StabilityMap
 from .stability.explore.boundary import stability_map as stability_map
+from .stability.explore.branches import Branches as Branches
+from .stability.explore.branches import equilibrium_branches as equilibrium_branches
 from .stability.explore.critical import CriticalValue as CriticalValue
 from .stability.explore.critical import critical_value as critical_value
 from .stability.explore.dangerous import DangerousNoise as DangerousNoise

@@ -14,6 +14,7 @@ from .io.results import Environment, Step
 from .io.scenario.problem import ScenarioProblem
 from .models.base import Model
 from .models.components.event import Formula, OfState
+from .models.components.marks import AbstractMark
 from .models.dynamics import Dynamics
 from .models.flows import GroupFlow, Initial, State
 from .models.labels import Labels
@@ -25,11 +26,15 @@ from .runtime.journal import Store
 from .simulation.ensemble.comparison import ComparisonOptions
 from .simulation.ensemble.outcomes import Quantity
 from .simulation.ensemble.simulate import SimulationOptions
+from .stability.explore.branches import Bifurcation, Branch
 from .stability.theorems.base import TimeAverageBound
 
 __all__ = [
     "SDE",
+    "AbstractMark",
     "AbstractProblem",
+    "Bifurcation",
+    "Branch",
     "Calendar",
     "ComparisonOptions",
     "Distribution",

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxepi.analysis.attractors import Equilibria
     from jaxepi.analysis.branching import Outbreak
     from jaxepi.analysis.cycle import Cycle
+    from jaxepi.analysis.invasion import Invasions
     from jaxepi.equilibria.states import Equilibrium
     from jaxepi.stability.theorems import Condition
 
@@ -67,6 +68,17 @@ class CycleSummary(Record):
     state: Named
 
 
+class StrainsSummary(Record):
+    """As `Invasions`, with its outcome in `words`."""
+
+    r0: dict[str, Number]
+    invasion_number: dict[str, Number]
+    outcome: str | None
+    survivors: list[list[str]]
+    words: str
+    reason: str | None
+
+
 class AnalyzeSummary(Summary):
     """R0 and the equilibria.
 
@@ -81,6 +93,7 @@ class AnalyzeSummary(Summary):
         endemic: a stable endemic state. `other_endemic` has the rest, stable or not.
         bistable: whether more than one equilibrium is stable.
         past_hopf: whether an endemic state is unstable through a complex pair of roots.
+        strains: how they compete, if the infected hold several.
         reasons: by key, why each missing quantity is missing. `reason` joins them.
     """
 
@@ -101,6 +114,7 @@ class AnalyzeSummary(Summary):
     endemic_root: RootSummary | None = None
     bistable: bool | None = None
     past_hopf: bool | None = None
+    strains: StrainsSummary | None = None
     reason: str | None
     reasons: dict[str, str]
     other_endemic: list[EquilibriumSummary]
@@ -143,6 +157,30 @@ def add_equilibria(summary: AnalyzeSummary, found: "Equilibria") -> dict[str, An
     others = [each for each in found.endemic if each is not stable]
     summary.other_endemic = list(map(of_equilibrium, others))
     return states | {f"other_endemic_{n}": each.state for n, each in enumerate(others, start=1)}
+
+
+def of_invasions(found: "Invasions") -> StrainsSummary:
+    words = found.reason or f"Without noise, {_competition(found)}"
+    return StrainsSummary.copying(found, r0=found.alone, invasion_number=found.numbers, words=words)
+
+
+def _competition(found: "Invasions") -> str:
+    left = [" and ".join(each) or "no strain" for each in found.survivors]
+    if found.outcome == "coexistence":
+        if len(found.numbers) == 2:
+            return "the strains coexist: each can invade the other."
+        return "the strains can coexist: each can invade whatever the others leave."
+    if found.outcome == "exclusion":
+        losers = " and ".join(each for each in found.numbers if each not in found.survivors[0])
+        verb = "excludes" if len(found.survivors[0]) == 1 else "coexist, and exclude"
+        return f"{left[0]} {verb} {losers}."
+    if found.outcome == "first to come":
+        return (
+            f"the first to come wins: either {' or '.join(left)} is left, and keeps out the rest."
+        )
+    if found.outcome == "neutral":
+        return "a strain neither grows nor declines among the others, so the start decides."
+    return "no strain persists."
 
 
 def of_outbreak(found: "Outbreak", reason: str | None) -> dict[str, object]:

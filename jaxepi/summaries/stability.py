@@ -13,6 +13,7 @@ from .equilibria import ConditionSummary
 if TYPE_CHECKING:
     from jaxepi.stability.criteria.results import Threshold
     from jaxepi.stability.explore.boundary import StabilityMap
+    from jaxepi.stability.explore.branches import Branches
     from jaxepi.stability.explore.critical import CriticalValue
     from jaxepi.stationary.fluctuations import Fluctuations
 
@@ -55,6 +56,9 @@ class ThresholdSummary(Summary):
         critical_noise: each noise intensity at the threshold, where the noise is in proportion to
             those.
         bracket: where a search that was interrupted, or did not converge, had placed `scale`.
+        invader: the compartments that invade, if the question is about some of the infected.
+            `residents` are then the others that persist at the scenario's noise, and
+            `residents_at_threshold` those at `scale`. `died_out` are the rest at that first noise.
     """
 
     criterion: str | None
@@ -84,6 +88,10 @@ class ThresholdSummary(Summary):
     leaves_positive_states: bool | None = None
     critical_noise: Named | None = None
     bracket: list[Number] | None = None
+    invader: list[str] | None = None
+    residents: list[str] | None = None
+    residents_at_threshold: list[str] | None = None
+    died_out: list[str] | None = None
 
 
 class CriticalSummary(Record):
@@ -125,6 +133,34 @@ class MapSummary(Record):
     regions: list[str]
 
 
+class BifurcationSummary(Record):
+    kind: Literal["fold", "transcritical", "hopf"]
+    value: float
+    state: Named
+    period: Number
+    gradient: Named
+
+
+class CurveSummary(Record):
+    """One branch. `margin` is that of the criterion at the scenario's noise."""
+
+    value: Numbers
+    state: Named
+    stable: list[bool]
+    margin: Numbers
+    margin_error: Numbers
+
+
+class BranchSummary(Record):
+    """The equilibria along the value `of`. `reason` says why some have no margin."""
+
+    of: str
+    points: list[BifurcationSummary]
+    branches: list[CurveSummary]
+    criterion: str | None
+    reason: str | None
+
+
 class ExploreSummary(Summary):
     """One key for each question that `[explore]` asks."""
 
@@ -135,6 +171,7 @@ class ExploreSummary(Summary):
     dangerous: DangerousSummary | None = None
     design: DesignSummary | None = None
     map: MapSummary | None = None
+    branch: BranchSummary | None = None
 
 
 def _stable_side(stable_below: object) -> Side:
@@ -154,6 +191,8 @@ def of_threshold(found: "Threshold", reason: str | None) -> ThresholdSummary:
         exponent=found.exponent,
         exponent_error=found.margin.standard_error,
     )
+    if found.margin.residents is not None:
+        summary.update(residents=found.margin.residents, residents_at_threshold=found.residents)
     if found.bracket is not None and is_among(found.status, Status.not_converged):
         low, high = found.bracket.tolist()
         summary.update(bracket=[low, high], reason=f"{reason} {bracket_words((low, high))}")
@@ -211,3 +250,41 @@ def of_map(found: "StabilityMap") -> Findings[ExploreSummary]:
         }
         tables["regions"] = LabelledArrays({"holds": (("theorem", "y", "x"), holds)}, coordinates)
     return Findings(ExploreSummary.partial(map=chart), tables)
+
+
+def of_branches(found: "Branches") -> Findings[ExploreSummary]:
+    branches = found.branches
+    summary = BranchSummary.copying(
+        found,
+        of=found.name,
+        points=[BifurcationSummary.copying(each) for each in found.points],
+        branches=[CurveSummary.copying(each, stable=each.stable.tolist()) for each in branches],
+    )
+    names = found.labels.names
+    states = {name: np.concatenate([each.state[name] for each in branches]) for name in names}
+    table = table_of(found.labels, {"state": states}, ("point",))
+    columns = {
+        key: ("point", np.concatenate([getattr(each, key) for each in branches]))
+        for key in ("value", "stable", "margin", "margin_error")
+    }
+    sizes = [len(each.value) for each in branches]
+    columns["branch"] = "point", np.repeat(range(len(sizes)), sizes)
+    attributes = {"of": found.name, "shown": " + ".join(found.infected or names[:1])}
+    attributes["criterion"] = found.criterion or ""
+    tables = {
+        "branches": LabelledArrays({**table.variables, **columns}, table.coordinates, attributes)
+    }
+    if points := found.points:
+        # Each is also a point of its branch.
+        values = columns["value"][1]
+        rows = [int(np.flatnonzero(values == each.value)[0]) for each in points]
+        listed = {
+            "kind": [each.kind for each in points],
+            "value": [each.value for each in points],
+            "row": rows,
+            "period": [each.period or np.nan for each in points],
+        }
+        tables["bifurcations"] = LabelledArrays(
+            {k: ("bifurcation", x) for k, x in listed.items()}, {}
+        )
+    return Findings(ExploreSummary.partial(branch=summary), tables)

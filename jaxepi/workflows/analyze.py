@@ -5,6 +5,7 @@ import numpy as np
 from jaxepi.analysis.attractors import Equilibria, equilibria_of
 from jaxepi.analysis.branching import caveat_of, outbreak_of
 from jaxepi.analysis.cycle import disease_free_cycle
+from jaxepi.analysis.invasion import invasions_of
 from jaxepi.analysis.next_generation import effective_reproduction, obstacle_to_r0
 from jaxepi.analysis.reproduction import reproduction_of
 from jaxepi.equilibria.bandwidth import warn_if_narrow
@@ -24,6 +25,7 @@ from jaxepi.summaries.equilibria import (
     add_equilibria,
     of_condition,
     of_cycle,
+    of_invasions,
     of_outbreak,
 )
 
@@ -56,6 +58,8 @@ def analyze(context: Context) -> Findings:
     seasonal = period_of(dynamics) is not None and dynamics.depends_on_time()
     tables = (_add_cycle if seasonal else _add_steady_states)(summary, context, dynamics)
     _add_outbreak(summary, context.dynamics)
+    if invasions := invasions_of(dynamics):
+        summary.strains = of_invasions(invasions)
     summary.reason = " ".join(dict.fromkeys(summary.reasons.values())) or None
     return Findings(summary, tables)
 

@@ -29,8 +29,8 @@ def criterion_of(context: Context) -> tuple[AbstractCriterion, PRNGKeyArray]:
         "threshold",
         f"the criterion {table.criterion}",
         _NEEDS.get(table.criterion, ()),
-        ["period", *(key for keys in _NEEDS.values() for key in keys)],
-        ["period"] if table.criterion == "extinction" else [],
+        ["period", "invader", *(key for keys in _NEEDS.values() for key in keys)],
+        ["period", "invader"] if table.criterion == "extinction" else [],
     )
     about = table.about if "about" in table.model_fields_set else None
     if table.criterion == "extinction" and about == "endemic":
@@ -72,7 +72,7 @@ def _build(
     if table.method == "exact":
         raise InputError(f'the criterion {name} has no exact method. Set method = "simulation".')
     if name == "extinction":
-        return criteria.Extinction(period, method=table.method, **effort)
+        return criteria.Extinction(period, method=table.method, invader=table.invader, **effort)
     if name == "escape":
         return criteria.Escape(
             radius=table.radius or 0,

@@ -100,7 +100,8 @@ def _paths_around(
         with np.errstate(over="ignore"):
             values = np.linalg.norm(np.concatenate(gaps, axis=2), axis=2)
     else:
-        values = np.sum([by_name[name] for name in model.infected], axis=(0, 3))
+        watched = getattr(criterion, "invader", None) or model.infected
+        values = np.sum([by_name[name] for name in watched], axis=(0, 3))
     scales = scale * np.array(_SHARES)
     columns: dict[str, tuple] = {"value": (("scale", "time", "path"), values)}
     attributes = {"quantity": "distance from the endemic state" if endemic else "infected"}

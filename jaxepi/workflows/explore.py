@@ -1,4 +1,4 @@
-"""`jaxepi explore`: critical values, moment exponents, maps, dangerous noise and designs."""
+"""`jaxepi explore`: critical values, moments, maps, dangerous noise, designs and branches."""
 
 import jax
 import numpy as np
@@ -10,13 +10,16 @@ from jaxepi.io.scenario import schema
 from jaxepi.models.selection import Selection
 from jaxepi.models.status import reason_for
 from jaxepi.numerics.arrays import require_count
+from jaxepi.numerics.loops import stage
 from jaxepi.stability.criteria.base import AbstractCriterion
 from jaxepi.stability.criteria.built_in import Moment
 from jaxepi.stability.criteria.threshold import stability_margin
 from jaxepi.stability.explore.boundary import stability_map
+from jaxepi.stability.explore.branches import check_branch, equilibrium_branches
 from jaxepi.stability.explore.critical import critical_value
 from jaxepi.stability.explore.dangerous import most_dangerous_noise
 from jaxepi.stability.explore.design import stabilise
+from jaxepi.stability.search.recording import recording
 from jaxepi.summaries.base import Findings, Tables
 from jaxepi.summaries.stability import (
     CriticalSummary,
@@ -24,6 +27,7 @@ from jaxepi.summaries.stability import (
     DesignSummary,
     ExploreSummary,
     MomentSummary,
+    of_branches,
     of_critical,
     of_map,
 )
@@ -37,24 +41,24 @@ def _table(context: Context) -> schema.Explore:
     table = context.scenario.document.explore
     if table is None or table == schema.Explore():
         raise InputError(
-            "there is nothing to explore. Add [explore] with critical, moments, dangerous, map or"
-            " design."
+            "there is nothing to explore. Add [explore] with critical, moments, dangerous, map,"
+            " design or branch."
         )
     return table
 
 
 def check(context: Context) -> None:
     table = _table(context)
-    criterion, _ = criterion_of(context)
+    criterion, _ = _criterion(context)
     # Moments have criteria of their own.
-    if table.critical or table.dangerous or table.design or table.map:
+    if _asks_criterion(table):
         check_criterion(context)
     problem = context.problem
     setup = problem.setup()
     with located("explore"):
         for name in table.critical:
             context.selected([name])
-        for moment in _moment_criteria(criterion, table.moments):
+        for moment in _moment_criteria(criterion, table.moments) if criterion else ():
             moment.check(setup.model, setup.initial)
         if table.dangerous:
             names = problem.noise_names() if table.dangerous is True else table.dangerous
@@ -66,6 +70,25 @@ def check(context: Context) -> None:
             _check_map(context, table.map)
         if table.design:
             _check_design(context, table.design)
+    if table.branch:
+        with located("explore.branch"):
+            check_branch(problem, table.branch.of, _ends(table.branch))
+
+
+def _ends(table: schema.Branch) -> tuple[float, float]:
+    low, high = table.range
+    return low, high
+
+
+def _asks_criterion(table: schema.Explore) -> bool:
+    return bool(table.critical or table.dangerous or table.design or table.map)
+
+
+def _criterion(context: Context) -> tuple[AbstractCriterion | None, PRNGKeyArray | None]:
+    """The scenario's criterion and its key. Branches alone need none."""
+    table = _table(context)
+    needed = _asks_criterion(table) or table.moments or context.scenario.document.threshold
+    return criterion_of(context) if needed else (None, None)
 
 
 def _axes(table: schema.Map) -> list[tuple[str, float, float]]:
@@ -102,9 +125,35 @@ def _check_design(context: Context, table: schema.Design) -> None:
 
 def explore(context: Context) -> Findings:
     table = _table(context)
-    criterion, key = criterion_of(context)
+    criterion, key = _criterion(context)
+    convention = context.problem.setup().model.convention
+    summary = ExploreSummary(criterion=criterion and criterion.name, convention=convention)
+    tables: Tables = {}
+    with recording(context.checkpoint):
+        if criterion is not None and key is not None:
+            tables |= _add_questions(summary, context, criterion, key)
+        if table.branch:
+            with located("explore.branch"):
+                branches = equilibrium_branches(
+                    context.problem,
+                    table.branch.of,
+                    _ends(table.branch),
+                    criterion=criterion,
+                    key=key,
+                    progress=context.progress("branches"),
+                )
+            found = of_branches(branches)
+            summary.branch = found.summary.branch
+            tables |= found.tables
+    return Findings(summary, tables)
+
+
+def _add_questions(
+    summary: ExploreSummary, context: Context, criterion: AbstractCriterion, key: PRNGKeyArray
+) -> Tables:
+    """Add all that is asked about the criterion, and return its tables."""
+    table = _table(context)
     problem = context.problem
-    summary = ExploreSummary(criterion=criterion.name, convention=problem.setup().model.convention)
     tables: Tables = {}
     with located("explore"):
         if table.critical:
@@ -139,7 +188,7 @@ def explore(context: Context) -> Findings:
             )
             summary.map = chart.summary.map
             tables |= chart.tables
-    return Findings(summary, tables)
+    return tables
 
 
 def _critical(
@@ -147,11 +196,13 @@ def _critical(
 ) -> dict[str, CriticalSummary]:
     progress = context.progress("critical values")
     summaries = {}
-    for name in table.critical:
-        found = critical_value(context.problem, criterion, name, alone=table.alone, key=key)
-        summaries[name] = of_critical(found)
-        if progress:
-            progress(len(summaries) / len(table.critical))
+    for done, name in enumerate(table.critical):
+        part = stage(progress, done / len(table.critical), (done + 1) / len(table.critical))
+        summaries[name] = of_critical(
+            critical_value(
+                context.problem, criterion, name, alone=table.alone, key=key, progress=part
+            )
+        )
     return summaries
 
 

@@ -13,6 +13,7 @@ from jaxepi.stability.criteria.positivity import warn_if_signs_change
 from jaxepi.stability.criteria.results import Threshold
 from jaxepi.stability.criteria.threshold import noise_threshold
 from jaxepi.stability.explore.sensitivity import Sensitivity, sensitivities
+from jaxepi.stability.search.recording import recording
 from jaxepi.stability.theorems import conditions
 from jaxepi.stationary.fluctuations import stationary_fluctuations
 from jaxepi.summaries.base import Findings, Tables
@@ -48,7 +49,11 @@ def threshold(context: Context) -> Findings:
     criterion, key = criterion_of(context)
     try:
         response = sensitivities(
-            context.problem, criterion, key=key, progress=context.progress("threshold")
+            context.problem,
+            criterion,
+            key=key,
+            progress=context.progress("threshold"),
+            checkpoint=context.checkpoint,
         )
     except SearchInterrupted as interrupt:
         return _interrupted(context, criterion, interrupt)
@@ -71,7 +76,8 @@ def threshold(context: Context) -> Findings:
         # It needs the solvers, which are slow to import.
         from .curves import curve_tables
 
-        tables |= curve_tables(context, criterion, found, key)
+        with recording(context.checkpoint):
+            tables |= curve_tables(context, criterion, found, key)
     failed = is_among(found.status, Status.not_converged)
     failure = f"the search for the threshold failed. {summary.reason}" if failed else None
     return Findings(summary, tables, failure)
@@ -108,6 +114,10 @@ def _summary(context: Context, criterion: AbstractCriterion, found: Threshold) -
     margin = found.margin
     summary = of_threshold(found, _reason(context, criterion, found))
     summary.update(**_question(context, criterion))
+    if summary.residents is not None:
+        summary.invader = list(getattr(criterion, "invader", ()))
+        present = {*summary.invader, *summary.residents}
+        summary.died_out = [name for name in setup.model.infected if name not in present]
     theorems = map(of_condition, conditions(setup.model, setup.initial))
     summary.conditions = [each for each in theorems if each.scale is not None]
     if warn_if_signs_change(criterion, setup.model, setup.initial):

@@ -11,6 +11,7 @@ from .document import Raw, checked
 from .forms import Formula, Setting
 from .keys.base import Table
 from .keys.columns import Observe
+from .keys.commands import Branch as Branch
 from .keys.commands import Design as Design
 from .keys.commands import (
     Explore,

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxepi.io.results import Step
 
-from . import calibration, ensembles, long_run, stability
+from . import branches, calibration, ensembles, long_run, stability
 from .style import png, styled
 
 
@@ -97,6 +97,9 @@ _PLANS = {
     ),
     "explore-map": _Plan(
         stability.stability_map, ["map", "boundary", "regions"], "Stability over two values."
+    ),
+    "explore-branch": _Plan(
+        branches.diagram, ["branches", "bifurcations"], "The equilibria along one value."
     ),
     "forecast": _Plan(
         calibration.forecast,

@@ -34,6 +34,11 @@ def analyze(summary: AnalyzeSummary) -> Section:
         sentences.append(f"The first cases start a major outbreak with probability {chance}.")
         sentences.append(summary.outbreak_caveat or "")
     tables = [*_state_tables(_equilibria(summary)), condition_table(summary.conditions)]
+    if strains := summary.strains:
+        sentences.append(strains.words)
+        numbers = strains.invasion_number.items()
+        rows = [[name, number(strains.r0[name]), number(each)] for name, each in numbers]
+        tables.append(TextTable(["strain", "R0 alone", "invasion number"], rows))
     return Section.of("Equilibria", sentences, tables)
 
 

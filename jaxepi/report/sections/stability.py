@@ -2,7 +2,12 @@
 
 from jaxepi.report.numbers import counted, number, rounded
 from jaxepi.report.vocabulary import CONVENTIONS, stable_side
-from jaxepi.summaries.stability import ExploreSummary, FluctuationSummary, ThresholdSummary
+from jaxepi.summaries.stability import (
+    BranchSummary,
+    ExploreSummary,
+    FluctuationSummary,
+    ThresholdSummary,
+)
 
 from .equilibria import condition_table
 from .section import Section, TextTable
@@ -16,6 +21,7 @@ _CLEAR = 2
 """Within this many errors of the threshold, the scenario's side is not told."""
 _LIMIT_ERROR = 0.05
 """Of an interval's width: about the error of a 95% limit from some hundreds of draws."""
+_KINDS = {"fold": "fold", "transcritical": "exchange of stability", "hopf": "Hopf point"}
 _SIGNED = (
     "This noise leaves the positive states, so what follows is about an equation in which counts"
     " change sign. It is no verdict on an epidemic."
@@ -33,7 +39,7 @@ def threshold(summary: ThresholdSummary) -> Section:
             f" {rounded(high, error)} (95%), and the noise lies beyond it with probability"
             f" {beyond}."
         )
-    sentences += _beside_theorems(summary)
+    sentences += [*_residents(summary), *_beside_theorems(summary)]
     ranked = [
         [row.name, number(row.elasticity, row.standard_error)]
         for row in summary.ranked[:_MOST_ELASTICITIES]
@@ -61,6 +67,25 @@ def _is_stable(summary: ThresholdSummary) -> bool:
     return ((summary.scale or 0) > 1) == (summary.stable == "below")
 
 
+def _residents(summary: ThresholdSummary) -> list[str]:
+    """What an invader meets."""
+    if summary.residents is None:
+        return []
+
+    def company(residents: list[str]) -> str:
+        return ", ".join(residents) or "no other strain"
+
+    sentences = [f"At this noise it meets {company(summary.residents)}."]
+    if summary.died_out:
+        sentences.append(
+            f"Of the residents, {', '.join(summary.died_out)} would die out by itself."
+        )
+    there = summary.residents_at_threshold
+    if there not in (None, summary.residents):
+        sentences.append(f"At the threshold it meets {company(there or [])}.")
+    return sentences
+
+
 def _beside_theorems(summary: ThresholdSummary) -> list[str]:
     """A condition can hold on the unstable side, where its theorem claims something else."""
     holding = [each for each in summary.conditions if each.holds]
@@ -80,6 +105,8 @@ def _finding(summary: ThresholdSummary) -> str:
     if summary.scale is None:
         return f"No {summary.criterion} threshold ({convention} noise). {summary.reason}"
     stable = stable_side(summary.criterion, summary.about)
+    if summary.invader:
+        stable = f"The invader {', '.join(summary.invader)} dies out"
     if summary.leaves_positive_states:
         stable = "The equation is stable"
     place = "on the stable side" if _is_stable(summary) else "on the unstable side"
@@ -149,4 +176,25 @@ def explore(summary: ExploreSummary) -> Section:
         axes = " and ".join(chart.names)
         curves = counted(len(chart.boundaries), "boundary curve")
         sentences.append(f"The map over {axes} has {curves}.")
+    if summary.branch:
+        sentences += _bifurcations(summary.branch)
+        rows = [
+            [
+                _KINDS[each.kind],
+                number(each.value),
+                "" if each.period is None else number(each.period),
+            ]
+            for each in summary.branch.points
+        ]
+        tables.append(TextTable(["bifurcation", summary.branch.of, "period"], rows))
     return Section.of("Exploration", sentences, tables)
+
+
+def _bifurcations(summary: BranchSummary) -> list[str]:
+    count = len(summary.branches)
+    branches = f"{count} branch{'' if count == 1 else 'es'} of equilibria"
+    points = counted(len(summary.points), "bifurcation")
+    sentences = [f"Along {summary.of} the model has {branches}, with {points}."]
+    if summary.reason:
+        sentences.append(f"The {summary.criterion} criterion does not judge all. {summary.reason}")
+    return sentences

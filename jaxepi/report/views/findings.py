@@ -6,6 +6,7 @@ import numpy as np
 from jaxepi.analysis.attractors import Equilibria
 from jaxepi.analysis.branching import Outbreak
 from jaxepi.analysis.cycle import Cycle
+from jaxepi.analysis.invasion import Invasions
 from jaxepi.analysis.next_generation import Reproduction
 from jaxepi.calibration.data.series import Data
 from jaxepi.calibration.filters.likelihood import Filtering
@@ -20,6 +21,7 @@ from jaxepi.simulation.ensemble.comparison import Comparison
 from jaxepi.simulation.ensemble.summary import Ensemble
 from jaxepi.stability.criteria.results import Threshold
 from jaxepi.stability.explore.boundary import StabilityMap
+from jaxepi.stability.explore.branches import Branches
 from jaxepi.stability.explore.critical import CriticalValue
 from jaxepi.stability.explore.dangerous import DangerousNoise
 from jaxepi.stability.explore.design import Design
@@ -84,6 +86,10 @@ def findings_of(result: object) -> Findings | None:
             return Findings(summary, stability.add_ranking(summary, result.ranked))
         case StabilityMap():
             return stability.of_map(result)
+        case Branches():
+            return stability.of_branches(result)
+        case Invasions():
+            return _analysis(strains=equilibria.of_invasions(result))
         case CriticalValue():
             critical = {result.name: stability.of_critical(result)}
             return Findings(ExploreSummary.partial(critical=critical))

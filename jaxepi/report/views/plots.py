@@ -10,11 +10,12 @@ from jaxepi.calibration.forecast.checks import FitChecks
 from jaxepi.calibration.forecast.forecasting import Forecast
 from jaxepi.calibration.result import Fit
 from jaxepi.errors import InputError, unknown
-from jaxepi.report.figures import calibration, ensembles, long_run, stability
+from jaxepi.report.figures import branches, calibration, ensembles, long_run, stability
 from jaxepi.report.figures.style import styled
 from jaxepi.simulation.ensemble.comparison import Comparison
 from jaxepi.simulation.ensemble.summary import Ensemble
 from jaxepi.stability.explore.boundary import StabilityMap
+from jaxepi.stability.explore.branches import Branches
 from jaxepi.stability.explore.sensitivity import Sensitivity
 from jaxepi.stationary.fluctuations import Fluctuations
 from jaxepi.stationary.result import StationaryLaw
@@ -68,6 +69,9 @@ def _chosen(name: str | None, names: xr.DataArray) -> str:
 
 
 def _draw(result: object, table: xr.Dataset, axes: Axes, name: str | None) -> None:
+    if isinstance(result, Branches):
+        name = name and _chosen(name, table["compartment"])
+        return branches.draw_branches(axes, table, name, tables_of(result).get("bifurcations"))
     kinds = [each for each in ("compartment", "column", "outcome") if each in table.coords]
     name = _chosen(name, table[kinds[0]]) if kinds else ""
     match result:

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 _MAIN_TABLES = (
     *("series", "estimates", "posterior", "quantiles", "ensemble", "states", "interventions"),
-    *("law", "cycle", "sensitivities", "map"),
+    *("law", "cycle", "sensitivities", "map", "branches"),
 )
 """Of a result's tables, the first of these stands for it."""
 

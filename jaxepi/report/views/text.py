@@ -54,6 +54,8 @@ def section_for(result: object) -> Section:
             return Section.of("Equilibrium", [reason_for(result.status) or ""], [])
         case Margin():
             found = f"It is {number(result.value, result.standard_error)}. Below zero is stable."
+            if result.residents is not None:
+                found += f" The invader meets {', '.join(result.residents) or 'no other strain'}."
             return Section.of("Margin", [reason_for(result.status) or found], [])
         case Scenario():
             return _scenario(result)

@@ -66,6 +66,8 @@ def simulated_margin(
     """The margin at `scale`. Without `gradient`, its derivative is NaN."""
     key = required(key)
     estimator = prepared.estimator
+    # Outside every transformation, nothing can ask for the gradient.
+    gradient = gradient and not (estimator.is_large and is_outermost())
     found = search.run(
         estimator, criterion, key, prepared.defined, at=scale, progress=progress, gradient=gradient
     )

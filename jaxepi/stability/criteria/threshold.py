@@ -8,6 +8,8 @@ from jaxepi.models.flows import Initial
 from jaxepi.models.problem import AbstractProblem, stated
 from jaxepi.numerics.arrays import Numbers, floats
 from jaxepi.numerics.loops import Progress
+from jaxepi.runtime.journal import Store
+from jaxepi.stability.search.recording import recording
 
 from .base import AbstractCriterion
 from .positivity import warn_if_signs_change
@@ -22,6 +24,7 @@ def noise_threshold(
     key: PRNGKeyArray | None = None,
     start: Numbers = 0.0,
     progress: Progress | None = None,
+    checkpoint: Store | None = None,
 ) -> Threshold:
     """By what factor the noise of `model` can grow, or must, before `criterion` changes verdict.
 
@@ -36,6 +39,7 @@ def noise_threshold(
         key: for criteria that are simulated.
         start: the time at which rates that depend on time begin.
         progress: called with the share of the work done. It is ignored under tracing.
+        checkpoint: a mapping that records simulated rounds. Pass it again to resume.
 
     Returns:
         The factor as its `scale`, or the reason why there is none.
@@ -48,7 +52,8 @@ def noise_threshold(
     """
     model, initial, start = stated(model, initial, start)
     check_criterion(model, criterion, initial)
-    return criterion.threshold(model, initial, key=key, start=floats(start), progress=progress)
+    with recording(checkpoint):
+        return criterion.threshold(model, initial, key=key, start=floats(start), progress=progress)
 
 
 def stability_margin(

@@ -12,6 +12,7 @@ from jaxepi.models.problem import AbstractProblem
 from jaxepi.numerics.arrays import require_count
 from jaxepi.numerics.loops import Progress, stage
 from jaxepi.presenting import Drawn
+from jaxepi.runtime.journal import Store
 from jaxepi.stability.criteria.base import AbstractCriterion
 
 from .contour import Place, zero_contours
@@ -60,6 +61,7 @@ def stability_map(
     points: int | None = None,
     key: PRNGKeyArray | None = None,
     progress: Progress | None = None,
+    checkpoint: Store | None = None,
 ) -> StabilityMap:
     """The margin on a grid over two values, and each boundary of stability that the grid crosses.
 
@@ -73,6 +75,7 @@ def stability_map(
         points: on each side of the grid. By default 11 for an exact criterion, and otherwise 5.
         key: for criteria that are simulated.
         progress: called with the share of the work done.
+        checkpoint: a mapping that records simulated rounds. Pass it again to resume.
 
     Returns:
         The margin at each point, and the boundaries.
@@ -84,7 +87,7 @@ def stability_map(
         ```
     """
     names = (x[0], y[0])
-    function = MarginFunction(model, criterion, initial, names, key)
+    function = MarginFunction(model, criterion, initial, names, key, checkpoint)
     points = points or (_EXACT_POINTS if criterion.exact else _SIMULATED_POINTS)
     require_count("points", points, 2)
     for name, low, high in (x, y):

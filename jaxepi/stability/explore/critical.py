@@ -15,7 +15,9 @@ from jaxepi.models.base import AbstractModel
 from jaxepi.models.flows import Initial
 from jaxepi.models.problem import AbstractProblem
 from jaxepi.numerics.arrays import epsilon
+from jaxepi.numerics.loops import Progress
 from jaxepi.presenting import Described
+from jaxepi.runtime.journal import Store
 from jaxepi.stability.criteria.base import AbstractCriterion
 
 from .margin_function import Evaluation, MarginFunction, verdicts_differ
@@ -37,6 +39,8 @@ _NUDGE = 1e-3
 """Moves the search off a position at which the margin does not exist."""
 _MAX_NEWTON_STEPS = 60
 """Enough for bisection alone to reach full precision."""
+_SHARE_OF_BRACKETING = 0.06
+_SHARE_OF_NEWTON = 0.35
 
 _MarginAlong = Callable[[float, bool], Evaluation]
 """The margin at a position, rough or not."""
@@ -75,6 +79,8 @@ def critical_value(
     *,
     alone: bool = False,
     key: PRNGKeyArray | None = None,
+    progress: Progress | None = None,
+    checkpoint: Store | None = None,
 ) -> CriticalValue:
     """The nearest value of `name` at which the model, with its noise, is on the edge of stability.
 
@@ -88,6 +94,8 @@ def critical_value(
         initial: the initial state, where `noise_threshold` needs one.
         alone: first switch off each σ, and each flow's own noise, that `name` does not set.
         key: for criteria that are simulated.
+        progress: called with the share of the work done.
+        checkpoint: a mapping that records simulated rounds. Pass it again to resume.
 
     Returns:
         The value, or the reason why there is none.
@@ -97,22 +105,32 @@ def critical_value(
         jaxepi.critical_value(settled, jaxepi.MeanSquare(), "noise.sigma.I").value
         ```
     """
-    function = MarginFunction(model, criterion, initial, [name], key)
+    function = MarginFunction(model, criterion, initial, [name], key, checkpoint)
     base = function.start if function.start.any() else np.ones_like(function.start)
     if alone:
         function.problem = without_other_noise(function.problem, name)
 
+    done = 0.0
+
     def along(position: float, rough: bool) -> Evaluation:
+        nonlocal done
         found = function.margin(base * np.exp(position), rough=rough)
+        # How many margins it will take is not known, so each brings a share of what is left.
+        done += (1 - done) * (_SHARE_OF_BRACKETING if rough else _SHARE_OF_NEWTON)
+        if progress:
+            progress(done)
         return found._replace(gradient=found.gradient @ base * np.exp(position))
 
     present = along(0.0, True)
     bracket = _find_bracket(along, present)
-    if bracket is None:
+    found = bracket and _root(along, bracket)
+    if progress:
+        progress(1.0)
+    if bracket is None or found is None:
         return CriticalValue(
             name, value=None, standard_error=None, stable_below=None, reason=_why_none(present)
         )
-    position, error = _root(along, bracket)
+    position, error = found
     value = function.chosen.split(base * np.exp(position))[name]
     return CriticalValue(
         name,

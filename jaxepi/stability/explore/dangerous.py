@@ -16,6 +16,7 @@ from jaxepi.models.problem import AbstractProblem
 from jaxepi.numerics.arrays import floats
 from jaxepi.numerics.loops import Progress, stage
 from jaxepi.presenting import Described
+from jaxepi.runtime.journal import Store
 from jaxepi.stability.criteria.base import AbstractCriterion
 
 from .margin_function import Entries, MarginFunction
@@ -66,6 +67,7 @@ def most_dangerous_noise(
     names: Sequence[str] | None = None,
     key: PRNGKeyArray | None = None,
     progress: Progress | None = None,
+    checkpoint: Store | None = None,
 ) -> DangerousNoise:
     """Minimise the threshold over directions of unit length, with Adam.
 
@@ -80,6 +82,7 @@ def most_dangerous_noise(
             make up all the noise: any other is scaled along with them.
         key: for criteria that are simulated.
         progress: called with the share of the work done.
+        checkpoint: a mapping that records simulated rounds. Pass it again to resume.
 
     Returns:
         The intensities, or the reason why there are none.
@@ -93,7 +96,7 @@ def most_dangerous_noise(
     names = problem.noise_names() if names is None else names
     if not names:
         raise InputError("the model has no sigma to vary. Name the parameters that set its noise.")
-    function = MarginFunction(problem, criterion, None, names, key)
+    function = MarginFunction(problem, criterion, None, names, key, checkpoint)
     size = len(function.start)
     even = np.full(size, size**-0.5)
     candidates = _single_intensities(function, even)

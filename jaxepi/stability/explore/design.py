@@ -19,6 +19,7 @@ from jaxepi.models.problem import AbstractProblem
 from jaxepi.numerics.arrays import Scalar, floats, require_nonnegative, require_positive
 from jaxepi.numerics.loops import Progress
 from jaxepi.presenting import Described
+from jaxepi.runtime.journal import Store
 from jaxepi.stability.criteria.base import AbstractCriterion
 
 from .margin_function import Entries, Evaluation, MarginFunction
@@ -81,6 +82,7 @@ def stabilise(
     headroom: float = 0.02,
     key: PRNGKeyArray | None = None,
     progress: Progress | None = None,
+    checkpoint: Store | None = None,
 ) -> Design:
     """Change the values in `bounds` as little as possible, so that the model is stable.
 
@@ -98,6 +100,7 @@ def stabilise(
             criterion that noise helps to meet, such as `Extinction`.
         key: for criteria that are simulated.
         progress: called with the share of the work done.
+        checkpoint: a mapping that records simulated rounds. Pass it again to resume.
 
     Returns:
         The new values with their cost, or the reason why there are none.
@@ -107,7 +110,7 @@ def stabilise(
         jaxepi.stabilise(settled, jaxepi.MeanSquare(), {"waning": (0.005, 0.5)}).values
         ```
     """
-    function = MarginFunction(model, criterion, initial, list(bounds), key)
+    function = MarginFunction(model, criterion, initial, list(bounds), key, checkpoint)
     start = function.start
     chosen = function.chosen
     limits = _limits(function, bounds)

@@ -1,6 +1,5 @@
 """A criterion's margin and threshold as functions of chosen values, for searches on the host."""
 
-import copy
 import itertools
 from collections.abc import Sequence
 from functools import partial
@@ -15,10 +14,12 @@ from jaxepi.models.flows import Initial
 from jaxepi.models.model_problem import as_problem
 from jaxepi.models.problem import AbstractProblem
 from jaxepi.models.selection import Selection
-from jaxepi.numerics.arrays import floats
+from jaxepi.numerics.arrays import floats, replaced
 from jaxepi.numerics.programs.compiling import jit_once
+from jaxepi.runtime.journal import Store
 from jaxepi.stability.criteria.base import AbstractCriterion
 from jaxepi.stability.criteria.threshold import check_criterion
+from jaxepi.stability.search.recording import recording
 
 from .sensitivity import differentiate
 
@@ -27,6 +28,11 @@ Entries = Float[np.ndarray, " entries"]
 
 _ROUGH_TOLERANCE = 0.05
 """Loose enough for a search to stop after one round. It gives a sign and a direction."""
+
+
+def rough(criterion: AbstractCriterion) -> AbstractCriterion:
+    """A subclass may have an __init__ of its own, so this is a copy, and not built again."""
+    return replaced(criterion, tolerance=_ROUGH_TOLERANCE)
 
 
 class Evaluation(NamedTuple):
@@ -57,6 +63,7 @@ class MarginFunction:
         initial: Initial | None,
         names: Sequence[str],
         key: PRNGKeyArray | None,
+        checkpoint: Store | None = None,
     ) -> None:
         self.problem = as_problem(model, initial, varied=names)
         setup = self.problem.setup()
@@ -65,9 +72,8 @@ class MarginFunction:
         self.chosen = Selection(names, self.problem.values)
         self.start = self.chosen.known(self.problem.values)
         self._criterion = criterion
-        # A subclass may have an __init__ of its own, so a criterion is copied and not built again.
-        self._rough = copy.copy(criterion)
-        object.__setattr__(self._rough, "tolerance", _ROUGH_TOLERANCE)
+        self._rough = rough(criterion)
+        self._checkpoint = checkpoint
         self._key = key
         self._calls = itertools.count()
 
@@ -80,7 +86,8 @@ class MarginFunction:
         criterion = self._rough if rough else self._criterion
         start = floats(self.problem.origin)
         compute = partial(criterion.margin, scale=floats(scale), key=self._next_key(), start=start)
-        found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
+        with recording(self._checkpoint):
+            found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
         return Evaluation(float(found.value), float(found.standard_error), gradient)
 
     def compiled_margin(self, x: Entries) -> Evaluation:
@@ -97,7 +104,8 @@ class MarginFunction:
         criterion = self._rough if rough else self._criterion
         start = floats(self.problem.origin)
         compute = partial(criterion.threshold, key=self._next_key(), start=start, progress=None)
-        found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
+        with recording(self._checkpoint):
+            found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
         return Evaluation(float(found.scale), float(found.standard_error), gradient)
 
     def _next_key(self) -> PRNGKeyArray | None:

@@ -18,6 +18,7 @@ from jaxepi.numerics.arrays import floats
 from jaxepi.numerics.loops import Progress
 from jaxepi.numerics.programs.compiling import in_separate_passes
 from jaxepi.presenting import Drawn
+from jaxepi.runtime.journal import Store
 from jaxepi.stability.criteria.base import AbstractCriterion
 from jaxepi.stability.criteria.results import Margin, Threshold
 from jaxepi.stability.criteria.threshold import noise_threshold
@@ -58,6 +59,7 @@ def sensitivities(
     *,
     key: PRNGKeyArray | None = None,
     progress: Progress | None = None,
+    checkpoint: Store | None = None,
 ) -> Sensitivity:
     """`noise_threshold`, with its gradient in every array and float of the model and `initial`.
 
@@ -69,6 +71,7 @@ def sensitivities(
         initial: the initial state, where `noise_threshold` needs one.
         key: for criteria that are simulated.
         progress: called with the share of the work done.
+        checkpoint: a mapping that records simulated rounds. Pass it again to resume.
 
     Returns:
         The threshold, with its gradient and elasticities by name.
@@ -82,7 +85,13 @@ def sensitivities(
 
     def threshold(model: AbstractModel, initial: Initial) -> Threshold:
         return noise_threshold(
-            model, criterion, initial, key=key, start=problem.origin, progress=progress
+            model,
+            criterion,
+            initial,
+            key=key,
+            start=problem.origin,
+            progress=progress,
+            checkpoint=checkpoint,
         )
 
     everything = Selection(list(problem.values), problem.values)

@@ -2,9 +2,10 @@
 
 The exponent is the long-run mean of the rate at which the log of their number grows. For a
 direction u, a Jacobian J and noise matrices Bₖ, that is u·Ju + Σₖ (½|Bₖu|² − (u·Bₖu)²)
-(Khasminskii, 1967). Jumps that map u to Mu add the mean of log|Mu| in unit time. The solver's own growth would add the infected's noise to it, and would be
-wrong wherever a rare excursion of the susceptible makes J large beside the step. Control variates
-then take out most of what the path adds.
+(Khasminskii, 1967). Jumps that map u to Mu add the mean of log|Mu| in unit time. The solver's own
+growth would add the infected's noise to it, and would be wrong wherever a rare excursion of the
+susceptible makes J large beside the step. Control variates then take out most of what the path
+adds.
 """
 
 from typing import ClassVar

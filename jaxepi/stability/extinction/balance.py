@@ -91,7 +91,7 @@ def _constant(terms: Array, usable: Array) -> tuple[Scalar, Float[Array, " state
     design = design * weights[:, None]
     lengths = frozen(jnp.linalg.norm(design, axis=0))
     design = design / jnp.where(lengths > 0, lengths, 1)[None]
-    # Controls may be zero or repeat each other. The ridge allows that, and refining undoes its bias.
+    # Controls may be zero or repeat each other. A ridge allows that, and refining undoes its bias.
     ridge = epsilon() ** 0.75 * jnp.eye(len(lengths))
     solver = jnp.linalg.solve(design.T @ design + ridge, design.T)
     rate = terms[:, 0] * weights

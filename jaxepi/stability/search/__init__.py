@@ -8,7 +8,7 @@ A search goes round by round, and each round simulates fresh paths at one noise 
    the horizon when their bias shows. A margin at a given scale is measured in the same way.
 3. `biases` runs some of the last rounds again at twice the step, for the root's gradient.
 
-`state` holds what is carried between rounds, and `driver` the loop.
+`state` holds what is carried between rounds, `driver` the loop, and `recording` its checkpoint.
 """
 
 from .biases import checked_gradients

@@ -22,10 +22,10 @@ from jaxepi.stability.sampling.replicates import (
     STEP_ALLOWANCE,
     Round,
     Sampled,
-    simulate,
 )
 
 from .driver import SearchResult
+from .recording import rounds_of
 
 _KINDS = 3
 _COARSE, _DRIFTING, _NUDGED = range(_KINDS)
@@ -50,10 +50,11 @@ def checked_gradients(
     `key` is the one that the search had.
     """
     estimator = frozen(estimator)
+    simulate = rounds_of(estimator)
 
     def advance(checks: _Checks) -> _Checks:
         plan = _plan(estimator, found, key, checks.done)
-        return _added(checks, simulate(estimator, plan, True))
+        return _added(checks, simulate(plan, True))
 
     end = iterate(
         lambda checks: checks.done < checks.wanted,

@@ -18,10 +18,10 @@ from jaxepi.stability.sampling.replicates import (
     Round,
     RunningMoments,
     Sampled,
-    simulate,
 )
 
 from .newton import known_bracket, newton_root
+from .recording import rounds_of
 from .refine import refine, wants_gradient
 from .scan import record_secant, scan
 from .state import DONE, MEASURE, SCAN, Search
@@ -88,11 +88,13 @@ def _run(
     scale = floats(0) if at is None else at
     phase = jnp.int32(SCAN if at is None else MEASURE)
 
+    simulate = rounds_of(estimator)
+
     def next_round(search: Search) -> Search:
         # Under tracing this cannot be told, and every round is differentiated.
         plan, wanted = _plan(estimator, search, key, tolerance)
         differentiate = gradient and (is_traced(wanted) or bool(wanted))
-        sampled = simulate(estimator, plan, differentiate)
+        sampled = simulate(plan, differentiate)
         return _decide(estimator, search, sampled, jnp.array(differentiate), tolerance, budget)
 
     def report(search: Search) -> None:

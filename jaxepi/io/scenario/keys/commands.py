@@ -100,6 +100,13 @@ class Stationary(Table):
     max_steps: Positive | None = None
 
 
+_NAMES = Form(
+    lambda value: isinstance(value, list) and all(map(TEXT.test, value)),
+    {"type": "array", "items": TEXT.schema},
+)
+Names = Annotated[str | list[str], OneOf("a name, or a list of names", TEXT, _NAMES)]
+
+
 class Threshold(Table):
     """The noise at which stability changes."""
 
@@ -114,15 +121,12 @@ class Threshold(Table):
     horizon: float | None = None
     probability: float | None = None
     period: Positive | None = None
+    invader: Names | None = None
     tolerance: Positive = 0.003
     max_rounds: Count = 300
 
 
 _BOOLEAN = Form(lambda value: isinstance(value, bool), {"type": "boolean"})
-_NAMES = Form(
-    lambda value: isinstance(value, list) and all(map(TEXT.test, value)),
-    {"type": "array", "items": TEXT.schema},
-)
 TrueOrNames = Annotated[bool | list[str], OneOf("true, or a list of names", _BOOLEAN, _NAMES)]
 
 
@@ -144,6 +148,13 @@ class Design(Table):
     headroom: Annotated[float, Field(ge=0)] = 0.02
 
 
+class Branch(Table):
+    """The equilibria along one value."""
+
+    of: str
+    range: Range
+
+
 class Explore(Table):
     """Questions about the criterion of `[threshold]`."""
 
@@ -153,6 +164,7 @@ class Explore(Table):
     dangerous: TrueOrNames = False
     map: Map | None = None
     design: Design | None = None
+    branch: Branch | None = None
 
 
 class Fit(Table):

@@ -1,0 +1,1 @@
+"""Equilibria along one value, by continuation, and the points at which they bifurcate."""

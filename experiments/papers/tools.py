@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxepi
-from jaxepi.report.figures.stability import draw_map
+from jaxepi.report.figures.maps import draw_map
 from jaxepi.report.figures.style import BLUE, fan, panels
 
 

@@ -14,6 +14,7 @@ from jaxepi.models.flows import Initial
 from jaxepi.models.problem import AbstractProblem, stated
 from jaxepi.models.status import Status, reason_for
 from jaxepi.models.strains import Strain, strains_of
+from jaxepi.models.structure.periodicity import with_period
 from jaxepi.numerics.arrays import epsilon
 from jaxepi.presenting import Described
 
@@ -62,7 +63,7 @@ def invasion_numbers(
     Returns:
         The numbers and the outcome, or the reason why there are none.
     """
-    found = invasions_of(Dynamics(*stated(model, initial)))
+    found = invasions_of(with_period(Dynamics(*stated(model, initial))))
     if found is None:
         raise InputError(
             "the infected make one strain, since they produce each other. List every strain's"

@@ -26,6 +26,8 @@ _OUTER_SHARE = 1e-5
 """A moment is not known if so many nodes at either end hold more than this share of it."""
 _ROUGH = 1e-3
 """A mean effect that changes by more than this share on the fine nodes is worth a warning."""
+_SMOOTH = 1e-6
+"""About the error of the mean of a smooth function."""
 _PLENTY = 1e6
 """Stands for each compartment where no initial state is given."""
 
@@ -133,3 +135,11 @@ def lacks_moment(dynamics: "Dynamics", order: Scalar) -> Bool[Array, ""]:
         return jnp.array(False)
     found = _examine(*frozen((dynamics, order)))
     return jnp.stack([each.lacks_moment for each in found.values()]).any()
+
+
+def error_of_means(dynamics: "Dynamics") -> Scalar:
+    """About the relative error of a mean over the usual nodes of the marks, if there are any."""
+    if not dynamics.named(lambda component: component.marked):
+        return floats(0)
+    found = _examine(*frozen((dynamics, floats(1))))
+    return _SMOOTH + jnp.stack([each.roughness for each in found.values()]).max()

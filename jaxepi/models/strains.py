@@ -91,16 +91,13 @@ def residents_of(model: AbstractModel) -> tuple[Strain, ...]:
 def strains_of(dynamics: Dynamics, besides: Strain = ()) -> list[Strain]:
     """The strains among the infected, `besides` these. Hosts and their vectors make one."""
     names = [name for name in dynamics.model.infected if name not in besides]
-    links = [(flow.source, flow.target) for flow in dynamics.routes()]
-    strains = _joined(names, links)
-    if len(strains) < 2:
-        return strains
-    for strain in strains:
-        links += [(strain[0], name) for name in produced_by(dynamics, strain)]
-    return _joined(names, links)
+    if len(names) < 2:
+        return [tuple(names)] * len(names)
+    # A flow between two strains, as superinfection is, needs both, and so does not join them.
+    return _joined(names, [(one, x) for one in names for x in produced_by(dynamics, [one])])
 
 
-def _joined(names: Sequence[str], links: Sequence[tuple[str | None, str | None]]) -> list[Strain]:
+def _joined(names: Sequence[str], links: Sequence[tuple[str, str]]) -> list[Strain]:
     """The sets of `names` that the `links` between them connect, in the order of those names."""
     parts = {name: {name} for name in names}
     for one, other in links:

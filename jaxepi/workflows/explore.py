@@ -34,7 +34,6 @@ from jaxepi.summaries.stability import (
 
 from .context import Context
 from .criterion import check_criterion, criterion_of, state_judged
-from .fit import fit_table
 
 
 def _table(context: Context) -> schema.Explore:
@@ -110,7 +109,8 @@ def _check_design(context: Context, table: schema.Design) -> None:
     chosen = context.selected(list(table.bounds))
     chosen.spread(table.weights, 1.0, "the weights")
     # Only the fit can tell whether what it estimates lies within the bounds.
-    estimate = fit_table(context).estimate if context.fit_is_pending else []
+    fit = context.scenario.document.fit
+    estimate = fit.estimate if fit and context.fit_is_pending else []
     unsettled = Selection(estimate, values).labels(values)
     ranges = chosen.spread(table.bounds, [], "the bounds")
     entries = zip(chosen.labels(values), chosen.known(values), ranges, strict=True)

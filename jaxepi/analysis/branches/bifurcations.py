@@ -82,8 +82,11 @@ def gradient_of(follower: Follower, crossing: Crossing) -> dict[str, np.ndarray]
     x, value = follower.state(crossing.node.place), follower.value(crossing.node.place)
     linear = equations.at(x, value)
     # An empty compartment that nothing present feeds stays empty.
-    unpinned = linear.jacobian + np.asarray(equations.pull * equations.totals @ equations.totals.T)
-    fed = np.abs(unpinned[:, ~crossing.absent]).max(axis=1) > epsilon() ** 0.7 * equations.pull
+    unpinned = linear.jacobian + np.asarray(equations.pull * equations.push @ equations.totals.T)
+    fed = (
+        np.abs(unpinned[:, ~crossing.absent]).max(axis=1, initial=0)
+        > epsilon() ** 0.7 * equations.pull
+    )
     filled = np.abs(crossing.node.place[:-1]) > epsilon() ** 0.7
     free = ~crossing.absent & np.asarray(fed | filled)
     inner = linear.jacobian[np.ix_(free, free)]

@@ -63,11 +63,11 @@ def trace_all(
     middle = value_at(0.5, low, high)
     dynamics = dynamics_at(problem, chosen, middle)
     sizes = _usual_sizes(dynamics, np.array([x for x, _ in found]))
-    equations = Equations.of(problem, chosen, middle, sizes)
+    infected = dynamics.mask(dynamics.model.infected)
+    equations = Equations.of(problem, chosen, middle, sizes, infected)
     # Steps are measured by the root mean square of the changes, however many entries there are.
     units = sizes * dynamics.mask(dynamics.model.compartments).sum() ** 0.5
     follower = Follower(equations, low, high, units, dynamics.mask(dynamics.layout.nonnegative))
-    infected = dynamics.mask(dynamics.model.infected)
     along = np.eye(len(sizes) + 1)[-1]
     seeds = [
         _Seed(np.append(x / units, share), along, infected & (x <= epsilon() ** 0.7 * x.max()))

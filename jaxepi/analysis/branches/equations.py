@@ -36,22 +36,31 @@ class Equations(eqx.Module):
     Attributes:
         probes: the arbitrary states.
         totals: orthonormal weights of the conserved totals, at one value.
-        pull: the rate at which a total is pulled back to that of the initial state.
+        push: the directions in which each is pulled back to that of the initial state. They leave
+            the infected alone, so that those keep their own block of the Jacobian.
+        pull: the rate at which that happens.
     """
 
     problem: AbstractProblem
     chosen: Selection
     probes: Float[Array, "2 size"]
     totals: Float[Array, "size totals"]
+    push: Float[Array, "size totals"]
     pull: Scalar
 
     @classmethod
     def of(
-        cls, problem: AbstractProblem, chosen: Selection, value: float, sizes: np.ndarray
+        cls,
+        problem: AbstractProblem,
+        chosen: Selection,
+        value: float,
+        sizes: np.ndarray,
+        infected: np.ndarray,
     ) -> "Equations":
         """The totals are found at this `value`, near states of these `sizes`."""
         probes = floats(sizes * np.random.default_rng(0).uniform(0.3, 1, (2, len(sizes))))
-        bare = cls(problem, chosen, probes, floats(np.zeros((len(sizes), 0))), floats(0))
+        none = floats(np.zeros((len(sizes), 0)))
+        bare = cls(problem, chosen, probes, totals=none, push=none, pull=floats(0))
         jacobians = [bare.at(np.asarray(each), value).jacobian for each in probes]
         stacked = np.nan_to_num(np.hstack(jacobians))
         # Rows are scaled to one size, or a slow process beside a fast one would pass for none.
@@ -60,7 +69,11 @@ class Equations(eqx.Module):
         vectors, singular, _ = np.linalg.svd(stacked / rows, full_matrices=False)
         totals, _ = np.linalg.qr((vectors / rows)[:, singular < epsilon() ** 0.8])
         pull = 2 * np.abs(np.diagonal(stacked)).max() or 1.0
-        return cls(problem, chosen, probes, floats(totals), floats(pull))
+        push = np.where(infected[:, None], 0, totals)
+        if np.linalg.svd(push, compute_uv=False).min(initial=1) < epsilon() ** 0.25:
+            push = totals
+        push = push @ np.linalg.inv(totals.T @ push)
+        return cls(problem, chosen, probes, floats(totals), floats(push), floats(pull))
 
     def values_at(self, value: Scalar | float) -> Values:
         return self.chosen.put(self.problem.values, floats(value) * np.ones(self.chosen.size))
@@ -75,7 +88,7 @@ class Equations(eqx.Module):
         q, r = jnp.linalg.qr(jnp.vstack([*jacobians.mT / self.pull, self.totals.T]))
         weights = jax.scipy.linalg.solve_triangular(r, q[-count:].T)
         excess = (x - dynamics.pack(dynamics.start())) @ weights
-        return dynamics.field(x) - self.pull * self.totals @ excess
+        return dynamics.field(x) - self.pull * self.push @ excess
 
     def at(self, x: np.ndarray, value: float) -> Linear:
         found = jax.device_get(_linear(self, floats(x), floats(value)))

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse.csgraph
 from jaxtyping import Bool, Float
 
 from jaxepi.numerics.arrays import epsilon
@@ -115,8 +116,7 @@ class Follower:
             if np.abs(move).max() < epsilon() ** 0.7:
                 if np.abs(field / rows).max() > epsilon() ** 0.5:
                     return None
-                roots = np.linalg.eigvals(jacobian).astype(complex)
-                return Node(place, tangent / np.linalg.norm(tangent), np.sort(roots)[::-1])
+                return Node(place, tangent / np.linalg.norm(tangent), _roots(jacobian))
         return None
 
     def at_value(self, guess: Place, absent: Absent, way: float = 1.0) -> Node | None:
@@ -167,6 +167,13 @@ class Follower:
             # The very end is often a rate of zero, at which the equilibrium is not isolated.
             return last, True
         return node if node is None or np.linalg.norm(node.place - rim) <= step else None, True
+
+
+def _roots(jacobian: np.ndarray) -> np.ndarray:
+    """From the rightmost on. Links that go one way move no root, but cost digits, so they go."""
+    _, block = scipy.sparse.csgraph.connected_components(jacobian != 0, connection="strong")
+    roots = np.linalg.eigvals(np.where(block[:, None] == block[None], jacobian, 0))
+    return np.sort(roots.astype(complex))[::-1]
 
 
 def _is_wide(low: float, high: float) -> bool:

@@ -30,7 +30,7 @@ Drawing = Callable[[int], Array]
 
 MOST_NORMALS = 2 * samplers.GAMMA_UNIFORMS
 _SPACING = 0.5
-"""In the middle, between values of z. Smooth functions are then integrated to about 1e-7."""
+"""In the middle, between values of z. Smooth functions are then integrated to about 1e-6."""
 _STRETCH = 4
 """Beyond about this z, the spacing grows in proportion to z."""
 _STEPS = 14
@@ -123,6 +123,8 @@ class AbstractMark(eqx.Module):
     """A distribution whose fields are the arguments of its `family`, in the same order."""
 
     family: eqx.AbstractClassVar[str]
+    density: ClassVar[int] = 1
+    """How many times as many nodes it takes as a normal mark."""
 
     def __check_init__(self) -> None:
         arguments = [getattr(self, field.name) for field in dataclasses.fields(self)]
@@ -143,7 +145,7 @@ class AbstractMark(eqx.Module):
 
     def typical(self) -> Float[Array, " 3"]:
         """A low, a middling and a high mark, about a standard deviation apart."""
-        return self.nodes(1).marks[_STEPS - 2 : _STEPS + 3 : 2]
+        return self.nodes(1).marks[self.density * (_STEPS + np.array([-2, 0, 2]))]
 
 
 class NormalMark(AbstractMark):
@@ -211,6 +213,7 @@ class GammaMark(AbstractMark):
 
 class BetaMark(AbstractMark):
     family: ClassVar[str] = "beta"
+    density: ClassVar[int] = 2
     a: Array = eqx.field(converter=floats)
     b: Array = eqx.field(converter=floats)
 
@@ -219,7 +222,7 @@ class BetaMark(AbstractMark):
         return _inside(jax.nn.sigmoid(_draw_log_gamma(self.a, normal) - second))
 
     def nodes(self, fineness: int) -> Nodes:
-        return _beta_nodes(self.a, self.b, fineness)
+        return _beta_nodes(self.a, self.b, self.density * fineness)
 
 
 class UniformMark(AbstractMark):

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxepi.io.results import Step
 
-from . import branches, calibration, ensembles, long_run, stability
+from . import branches, calibration, ensembles, long_run, maps, stability
 from .style import png, styled
 
 
@@ -96,7 +96,7 @@ _PLANS = {
         stability.moment_exponents, ["moments"], "The moment Lyapunov function."
     ),
     "explore-map": _Plan(
-        stability.stability_map, ["map", "boundary", "regions"], "Stability over two values."
+        maps.stability_map, ["map", "boundary", "regions"], "Stability over two values."
     ),
     "explore-branch": _Plan(
         branches.diagram, ["branches", "bifurcations"], "The equilibria along one value."

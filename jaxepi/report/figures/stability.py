@@ -11,7 +11,7 @@ from jaxepi.report.numbers import number
 from jaxepi.report.vocabulary import CONVENTIONS, margin_label
 from jaxepi.summaries.stability import ThresholdSummary
 
-from .style import BLUE, COLOURS, GREEN, ORANGE, Z_95, panels, time_axis
+from .style import BLUE, COLOURS, ORANGE, Z_95, panels, time_axis
 
 _MOST_BARS = 14
 _INVISIBLE_BAR = 1e-6
@@ -138,52 +138,4 @@ def moment_exponents(table: xr.Dataset) -> Figure:
     )
     axes.axhline(0, color="0.4", lw=0.8)
     axes.set(xlabel="order p of the moment", ylabel="growth rate g(p)")
-    return figure
-
-
-def draw_map(
-    axes: Axes,
-    x: np.ndarray,
-    y: np.ndarray,
-    margin: np.ndarray,
-    boundaries: list[np.ndarray],
-    regions: dict[str, np.ndarray],
-) -> None:
-    """The stable region, its traced boundary, and the outline of each theorem's region."""
-    axes.contourf(
-        x, y, np.ma.masked_invalid(margin), [-np.inf, 0, np.inf], colors=["#d9e9f5", "#fbe6d6"]
-    )
-    for name, colour in (("stable", "#d9e9f5"), ("unstable", "#fbe6d6")):
-        axes.fill_between([], [], color=colour, label=name)
-    for place, curve in enumerate(boundaries):
-        axes.plot(
-            curve[:, 0], curve[:, 1], color=BLUE, lw=2, label=None if place else "true boundary"
-        )
-    # Theorems that share a region get one outline, under the name of the first.
-    distinct = {holds.tobytes(): (name, holds) for name, holds in reversed(regions.items())}
-    styles = zip((GREEN, *COLOURS[3:]), ("-", "--", ":", "-."), strict=False)
-    for (colour, dashes), (name, holds) in zip(styles, reversed(distinct.values()), strict=False):
-        fine = np.linspace(x[0], x[-1], holds.shape[1]), np.linspace(y[0], y[-1], holds.shape[0])
-        # Regions overlap, so each is told by its outline.
-        axes.contourf(*fine, holds, [0.5, 1.5], colors=[colour], alpha=0.3 / len(distinct))
-        if holds.any() and not holds.all():
-            axes.contour(*fine, holds, [0.5], colors=[colour], linestyles=dashes, linewidths=1.4)
-        axes.plot([], [], color=colour, ls=dashes, lw=1.4, label=name)
-    axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
-
-
-def stability_map(
-    table: xr.Dataset, boundary: xr.Dataset | None, regions: xr.Dataset | None
-) -> Figure:
-    figure, (axes,) = panels(1)
-    curves = []
-    if boundary is not None:
-        curves = [np.column_stack([each["x"], each["y"]]) for _, each in boundary.groupby("curve")]
-    areas = {}
-    if regions is not None:
-        areas = dict(zip(regions["theorem"].to_numpy(), regions["holds"].to_numpy(), strict=True))
-    x, y, margin = (table[name].to_numpy() for name in ("x", "y", "margin"))
-    draw_map(axes, x, y, margin, curves, areas)
-    axes.set(xlabel=table.attrs["x_name"], ylabel=table.attrs["y_name"])
-    figure.legend(loc="outside right upper")
     return figure

@@ -10,7 +10,7 @@ from jaxepi.calibration.forecast.checks import FitChecks
 from jaxepi.calibration.forecast.forecasting import Forecast
 from jaxepi.calibration.result import Fit
 from jaxepi.errors import InputError, unknown
-from jaxepi.report.figures import branches, calibration, ensembles, long_run, stability
+from jaxepi.report.figures import branches, calibration, ensembles, long_run, maps, stability
 from jaxepi.report.figures.style import styled
 from jaxepi.simulation.ensemble.comparison import Comparison
 from jaxepi.simulation.ensemble.summary import Ensemble
@@ -103,5 +103,5 @@ def _draw(result: object, table: xr.Dataset, axes: Axes, name: str | None) -> No
             stability.draw_spectrum(axes, table)
         case StabilityMap():
             margin = result.margin
-            stability.draw_map(axes, result.x, result.y, margin, result.boundaries, result.regions)
+            maps.draw_map(axes, result.x, result.y, margin, result.boundaries, result.regions)
             axes.set(xlabel=result.names[0], ylabel=result.names[1])

@@ -25,6 +25,8 @@ _EXACT_POINTS = 11
 _EXACT_STRIDE = 0.025
 _SIMULATED_POINTS = 5
 _SIMULATED_STRIDE = 0.1
+_PARTS = 4
+"""An exact grid runs as so many batches, for the sake of its progress."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,7 +40,7 @@ class StabilityMap(Drawn):
         margin: negative where stable, and NaN where the criterion does not apply.
         margin_error: its standard error.
         boundaries: curves on which the margin is zero, as rows of (x, y, standard error). The
-            error is across the curve, as a share of the map's side.
+            error is across the curve, as a share of the map's side. The stable side is on its left.
         regions: theorem → where its condition holds, on a finer grid over the same ranges.
     """
 
@@ -101,22 +103,26 @@ def stability_map(
         """The chosen values at places in the unit square."""
         return (corner + sides * places)[..., axis_of_entry]
 
-    def margin_at(place: Place, rough: bool = False) -> Evaluation:
-        entries = entries_at(place)
-        exact = criterion.exact
-        found = (
-            function.compiled_margin(entries) if exact else function.margin(entries, rough=rough)
-        )
-        return found._replace(gradient=sides * np.bincount(axis_of_entry, found.gradient))
+    def margins_at(places: Float[np.ndarray, "places 2"], rough: bool = False) -> list[Evaluation]:
+        entries = entries_at(places)
+        if criterion.exact:
+            found = function.margins(entries)
+        else:
+            found = [function.margin(each, rough=rough) for each in entries]
+        return [x._replace(gradient=sides * np.bincount(axis_of_entry, x.gradient)) for x in found]
+
+    def margin_at(place: Place) -> Evaluation:
+        return margins_at(place[None])[0]
 
     places = _unit_grid(points)
-    margins = np.zeros((points, points))
-    errors = np.zeros((points, points))
-    for done, index in enumerate(np.ndindex(points, points), start=1):
-        margins[index], errors[index], _ = margin_at(places[index], rough=True)
+    on_grid: list[Evaluation] = []
+    for part in np.array_split(places.reshape(-1, 2), _PARTS if criterion.exact else points**2):
+        on_grid += margins_at(part, rough=True)
         if progress:
             # Tracing the boundaries takes about as long again.
-            progress(0.4 * done / points**2)
+            progress(0.4 * len(on_grid) / points**2)
+    margins = np.reshape([each.value for each in on_grid], (points, points))
+    errors = np.reshape([each.error for each in on_grid], (points, points))
     stride = _EXACT_STRIDE if criterion.exact else _SIMULATED_STRIDE
     curves = zero_contours(margin_at, places, margins, stride)
     ticks = np.linspace(0, 1, points)

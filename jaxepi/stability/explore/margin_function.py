@@ -15,7 +15,7 @@ from jaxepi.models.model_problem import as_problem
 from jaxepi.models.problem import AbstractProblem
 from jaxepi.models.selection import Selection
 from jaxepi.numerics.arrays import floats, replaced
-from jaxepi.numerics.programs.compiling import jit_once
+from jaxepi.runtime.batches import in_batches
 from jaxepi.runtime.journal import Store
 from jaxepi.stability.criteria.base import AbstractCriterion
 from jaxepi.stability.criteria.threshold import check_criterion
@@ -90,14 +90,14 @@ class MarginFunction:
             found, gradient, _ = differentiate(self.at(x), self.chosen, compute)
         return Evaluation(float(found.value), float(found.standard_error), gradient)
 
-    def compiled_margin(self, x: Entries) -> Evaluation:
-        """`margin` by one program, for a criterion that is exact and is asked many times.
+    def margins(self, xs: Float[np.ndarray, "points entries"]) -> list[Evaluation]:
+        """`margin` at many values by one program, for a criterion that is exact.
 
-        The values are not checked.
+        The points are shared out among the devices. Their values are not checked.
         """
-        found = _margin_at(self.problem, self.chosen, self._criterion, floats(x), self._next_key())
-        (value, error), gradient = jax.device_get(found)
-        return Evaluation(float(value), float(error), np.asarray(gradient, dtype=float))
+        shared = self.problem, self.chosen, self._criterion, self._next_key()
+        (values, errors), gradients = in_batches(_margin_at, shared, xs)
+        return list(map(Evaluation, values.tolist(), errors.tolist(), gradients.astype(float)))
 
     def threshold(self, x: Entries, *, rough: bool = False) -> Evaluation:
         """The scale of the noise at the threshold. A `rough` one takes the least effort."""
@@ -112,14 +112,11 @@ class MarginFunction:
         return None if self._key is None else jax.random.fold_in(self._key, next(self._calls))
 
 
-@jit_once
 def _margin_at(
-    problem: AbstractProblem,
-    chosen: Selection,
-    criterion: AbstractCriterion,
-    x: Array,
-    key: PRNGKeyArray | None,
+    shared: tuple[AbstractProblem, Selection, AbstractCriterion, PRNGKeyArray | None], x: Array
 ) -> tuple[tuple[Array, Array], Array]:
+    problem, chosen, criterion, key = shared
+
     def margin(x: Array) -> tuple[Array, Array]:
         setup = problem.build(chosen.put(problem.values, x))
         start = floats(problem.origin)

@@ -17,7 +17,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
-from jaxepi.models.jumps import IMPOSSIBLE, jumps_from
+from jaxepi.models.jumps import IMPOSSIBLE, error_of_means, jumps_from
 from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
 from jaxepi.models.strains import residents_of
@@ -58,10 +58,15 @@ def can_average(general: ExtinctionEstimator) -> bool:
 
 
 class AveragedEstimator(AbstractInvasionEstimator):
-    """The solver moves the path and the direction of the infected, and the formula gives growth."""
+    """The solver moves the path and the direction of the infected, and the formula gives growth.
+
+    Attributes:
+        of_marks: the error that the means over marks may add.
+    """
 
     paths: ClassVar[int] = 128  # pyright: ignore[reportIncompatibleMethodOverride]
     ito: ItoControls
+    of_marks: Scalar
 
     def __init__(self, general: ExtinctionEstimator) -> None:
         sde = general.process.sde
@@ -72,6 +77,11 @@ class AveragedEstimator(AbstractInvasionEstimator):
         geometric = all(route.slope is not None for route in sde.routes())
         self.order = floats(2 if geometric and not sde.dynamics.draws else 1)
         self.ito = ito_controls(*frozen((sde, self.point, self.seasons)))
+        self.of_marks = error_of_means(sde.dynamics) * self.rates.fastest
+
+    @property
+    def fixed_error(self) -> Scalar:
+        return self.of_marks
 
     @property
     def ito_control_count(self) -> int:

@@ -94,6 +94,11 @@ class AbstractEstimator(eqx.Module):
         """Whether it pays to compile rounds without a gradient, for where none is needed."""
         return self.size > _SMALL_MODEL
 
+    @property
+    def fixed_error(self) -> Scalar:
+        """An error of the margin that no effort lessens."""
+        return floats(0)
+
     @abc.abstractmethod
     def effort(self, scale: Scalar, finer: Scalar, longer: Scalar) -> Effort:
         """A step and a horizon that suit `scale`, refined by the given factors."""

@@ -189,6 +189,8 @@ def _result(estimator: AbstractEstimator, search: Search) -> SearchResult:
     # Once a bias has shown and the step has been shortened for it, the rest of it is no chance.
     by_chance = jnp.where(search.finer > 1, 0, estimates.step_bias.error)
     estimates = estimates._replace(step_bias=estimates.step_bias._replace(error=by_chance))
+    error = jnp.hypot(estimates.value.error, estimator.fixed_error)
+    estimates = estimates._replace(value=estimates.value._replace(error=error))
     root = newton_root(search.scale, estimates)
     found = jnp.asarray(search.status == Status.found)
     return SearchResult(

@@ -73,7 +73,9 @@ def test_linear_methods_see_its_mean_and_variance():
     kalman = jaxepi.KalmanFilter(0.1)
     own, other = (jaxepi.log_likelihood(each, {}, data, seen, kalman) for each in models)
     assert own.log_likelihood == approx(other.log_likelihood)
-    assert jaxepi.stationary_fluctuations(models[0]).sd["x"] == approx([(1.5 / 1.8) ** 0.5])
+    assert jaxepi.stationary_fluctuations(models[0], about="disease-free").sd["x"] == approx(
+        [(1.5 / 1.8) ** 0.5]
+    )
 
 
 @pytest.mark.validate

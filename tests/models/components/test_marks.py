@@ -73,7 +73,7 @@ def test_the_nodes_integrate_a_logarithm_at_any_shape(first, second):
 @pytest.mark.parametrize("solver", ["euler", "gillespie"])
 def test_each_of_many_jumps_in_a_step_has_a_mark_of_its_own(solver):
     """A compound Poisson sum has the mean λt E m and the variance λt E m²."""
-    model = Immigration(0, 0, 0, components={"jump": adding(12.0, "exponential(0.01)")})
+    model = Linear([[0.0]], components={"jump": adding(12.0, "exponential(0.01)")})
     found = simulate(model, {}, [0, 2], paths=20_000, step=1.0, key=KEY, solver=solver)
     within(found.mean["x"][-1, 0], 24 * 100, found.mean_error["x"][-1, 0])
     within(found.sd["x"][-1, 0], (24 * 2e4) ** 0.5, found.sd_error["x"][-1, 0])

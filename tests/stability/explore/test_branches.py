@@ -82,24 +82,26 @@ def test_extinction_judges_the_branch_without_infection():
 
 
 @pytest.mark.validate
-def test_a_hopf_point_of_a_closed_population_with_stages_of_immunity():
-    def onset(gamma, beta=20.0):
-        """The rate of waning at which the Jacobian of I and three stages has a neutral pair."""
+def test_the_hopf_points_of_a_closed_population_with_stages_of_immunity():
+    def onset(gamma, ends):
+        """The rate of waning at which the Jacobian of I and five stages has a neutral pair."""
 
         def abscissa(rate):
-            ill = (1 - gamma / beta) / (1 + 3 * gamma / rate)
-            matrix = np.diag([gamma, rate, rate], -1) - rate * np.eye(4)
-            matrix[0] = -beta * ill
+            ill = (1 - gamma / 1.5) / (1 + 5 * gamma / rate)
+            matrix = np.diag([gamma, *[rate] * 4], -1) - rate * np.eye(6)
+            matrix[0] = -1.5 * ill
             return np.linalg.eigvals(matrix).real.max()
 
-        return scipy.optimize.brentq(abscissa, 0.005, 1, xtol=1e-14)
+        return scipy.optimize.brentq(abscissa, *ends, xtol=1e-14)
 
-    flows = ["S>>I: 20 * S * I", "I>A: gamma * I", "A>B: w * A", "B>C: w * B", "C>S: w * C"]
-    problem = stated("SIABC", flows, {"S": 1}, parameters={"gamma": 10.0, "w": 0.1}).problem
-    found = jaxepi.equilibrium_branches(problem, "w", (0.005, 1))
-    (point,) = found.points
-    assert (point.kind, point.value) == ("hopf", approx(onset(10)))
-    assert point.gradient["gamma"] == approx(slope(onset, 10), rel=1e-5)
+    stages = [f"{one}>{other}: w * {one}" for one, other in zip("ABCDE", "BCDES", strict=True)]
+    flows = ["S>>I: 1.5 * S * I", "I>A: gamma * I", *stages]
+    problem = stated("SIABCDE", flows, {"S": 1}, parameters={"gamma": 1.0, "w": 0.1}).problem
+    found = jaxepi.equilibrium_branches(problem, "w", (0.002, 1))
+    for point, ends in zip(found.points, [(0.01, 0.1), (0.1, 1)], strict=True):
+        assert (point.kind, point.value) == ("hopf", approx(onset(1, ends)))
+        expected = slope(lambda gamma, ends=ends: onset(gamma, ends), 1)
+        assert point.gradient["gamma"] == approx(expected, rel=1e-5)
     for branch in found.branches:
         assert sum(branch.state.values()) == approx(np.ones((len(branch.value), 1)))
 

@@ -1,5 +1,6 @@
 """Thresholds under Lévy noise, against closed forms."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,7 +95,7 @@ def test_the_mean_square_needs_two_moments_of_a_jump():
 @pytest.mark.validate
 def test_under_jit_a_missing_moment_is_a_status():
     model = shaken("exponential(1.5)")
-    found = jax.jit(lambda m: jaxepi.noise_threshold(m, jaxepi.MeanSquare(**FREE)).status)(model)
+    found = eqx.filter_jit(jaxepi.noise_threshold)(model, jaxepi.MeanSquare(**FREE)).status
     assert found == jaxepi.Status.missing_moment
 
 

@@ -29,9 +29,14 @@ def criterion_of(context: Context) -> tuple[AbstractCriterion, PRNGKeyArray]:
         "threshold",
         f"the criterion {table.criterion}",
         _NEEDS.get(table.criterion, ()),
-        ["period", "invader", *(key for keys in _NEEDS.values() for key in keys)],
-        ["period", "invader"] if table.criterion == "extinction" else [],
+        ["period", *(key for keys in _NEEDS.values() for key in keys)],
+        ["period"] if table.criterion == "extinction" else [],
     )
+    if table.invader is not None and table.criterion != "extinction":
+        raise InputError(
+            f"threshold.invader is for extinction, and the criterion is {table.criterion}. Set"
+            ' criterion = "extinction", or remove invader.'
+        )
     about = table.about if "about" in table.model_fields_set else None
     if table.criterion == "extinction" and about == "endemic":
         note("threshold.about is not used by extinction, which is about the disease-free state.")

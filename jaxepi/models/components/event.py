@@ -176,6 +176,13 @@ class AbstractEvent(AbstractComponent):
             asked = value_of(self.amount, t, view)
         return {_AMOUNT: by_group(f"the amount of event '{site.name}'", asked, site.groups)}
 
+    def changes(self, y: State, asked: State) -> State:
+        """What it would add to each compartment, if it got all that is `asked`."""
+        if self.set is not None:
+            return {name: value - y[name] for name, value in asked.items()}
+        ends = (self.source, -1), (self.target, 1)
+        return {name: sign * asked[_AMOUNT] for name, sign in ends if name is not None}
+
     def _move(
         self, site: ModelContext, y: State, asked: Array, where: ArrayLike
     ) -> tuple[State, Array]:

@@ -33,10 +33,12 @@ _SPACING = 0.5
 """In the middle, between values of z. Smooth functions are then integrated to about 1e-6."""
 _STRETCH = 4
 """Beyond about this z, the spacing grows in proportion to z."""
-_STEPS = 14
-"""So many spacings reach z = 11."""
-_STEPS_IN_LONG_TAIL = 18
-"""These reach z = 19, where an exponential tail still counts if the function grows as fast."""
+_STEPS = 11
+"""So many spacings reach z = 7.4, beyond which lies a chance of 1e-13."""
+_FINE_STEPS = 14
+_FINE_STEPS_IN_LONG_TAIL = 18
+"""A finer grid also reaches further, to z = 11 or 19, as a higher moment needs."""
+_FINE = 4
 
 
 class Nodes(NamedTuple):
@@ -60,8 +62,9 @@ class _Grid(NamedTuple):
 
 
 @functools.cache
-def _grid(fineness: int, steps_up: int = _STEPS) -> _Grid:
-    even = np.arange(-_STEPS * fineness, steps_up * fineness + 1) * _SPACING / fineness
+def _grid(fineness: int, fine_steps_up: int = _FINE_STEPS) -> _Grid:
+    down, up = (_FINE_STEPS, fine_steps_up) if fineness >= _FINE else (_STEPS, _STEPS)
+    even = np.arange(-down * fineness, up * fineness + 1) * _SPACING / fineness
     z = _STRETCH * np.sinh(even / _STRETCH)
     below = np.array([math.erfc(-each / 2**0.5) / 2 for each in z])
     density = np.exp(-(z**2) / 2) / (2 * np.pi) ** 0.5
@@ -92,7 +95,7 @@ def _like_log_gamma(shape: Array, grid: _Grid) -> tuple[ByNode, ByNode]:
 
 def _gamma_nodes(shape: Array, fineness: int) -> Nodes:
     """For the rate 1."""
-    grid = _grid(fineness, _STEPS_IN_LONG_TAIL)
+    grid = _grid(fineness, _FINE_STEPS_IN_LONG_TAIL)
     logs, slopes = _like_log_gamma(shape, grid)
     log_density = shape * (logs - jnp.expm1(logs))
     marks = jnp.maximum(shape * jnp.exp(logs), jnp.finfo(logs.dtype).tiny ** 0.5)

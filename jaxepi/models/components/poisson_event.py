@@ -18,7 +18,7 @@ from jaxepi.numerics.tracing.switches import positive_part
 from jaxepi.numerics.variates import samplers
 
 from .base import Alarm, Effect, ModelContext, Transition
-from .event import OVERDRAWN, AbstractEvent, Formula, as_formula, stopped, value_of
+from .event import MARK, OVERDRAWN, AbstractEvent, Formula, as_formula, stopped, value_of
 from .marks import MOST_NORMALS, AbstractMark, as_mark
 
 _LARGEST_MEAN = 24
@@ -171,18 +171,15 @@ class PoissonEvent(AbstractEvent):
 
     def compensation(self, site: ModelContext, t: Time, y: State) -> State:
         """Each group's event changes that group alone, so all are taken at once."""
+        view = site.view(t, y)
         if self.mark is None:
-            after = jax.tree.map(lambda x: x[None], self.happen(site, t, y))
-            weights = jnp.ones(1)
+            mean = self.asked(site, t, y, view)
         else:
             marks, weights = self.mark.nodes(1)
-            after = jax.vmap(lambda mark: self.happen(site, t, y, mark=mark))(marks)
-        moved = {name: after[name] for name in site.compartments if name in after}
+            asked = jax.vmap(lambda mark: self.asked(site, t, y, view | {MARK: mark}))(marks)
+            mean = {key: jnp.sum(weights[:, None] * x, axis=0) for key, x in asked.items()}
         rates = self.hazards(site, t, y)
-        return {
-            name: -rates * jnp.sum(weights[:, None] * (values - y[name][None]), axis=0)
-            for name, values in _defined(moved, y, weights).items()
-        }
+        return {name: -rates * change for name, change in self.changes(y, mean).items()}
 
 
 def _defined(after: State, before: State, weights: Array) -> State:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float32, Integer, PRNGKeyArray, UInt32
 
-from jaxepi.numerics.accelerator import map_few
+from jaxepi.numerics.accelerator import map_few, paths_in_kernel
 from jaxepi.numerics.loops import apart
 from jaxepi.numerics.programs.compiling import jit_summary
 from jaxepi.numerics.variates.generator import box_muller, threefry
@@ -117,5 +117,12 @@ def _more_extreme(normals: Float[Array, "steps ..."]) -> Float[Array, "pairs ...
     first = normals[0::2]
     second = normals[1::2]
     larger = jnp.where(jnp.abs(first) > jnp.abs(second), first, second)
-    beyond = 2 * jax.scipy.special.ndtr(-jnp.abs(larger))
-    return -jnp.sign(larger) * jax.scipy.special.ndtri(beyond * (2 - beyond) / 2)
+
+    def as_normal(larger: Array) -> Array:
+        beyond = 2 * jax.scipy.special.ndtr(-jnp.abs(larger))
+        return -jnp.sign(larger) * jax.scipy.special.ndtri(beyond * (2 - beyond) / 2)
+
+    if not paths_in_kernel():
+        return as_normal(larger)
+    # These functions are long, so a kernel holds them only once.
+    return jax.lax.map(as_normal, larger.ravel()).reshape(larger.shape)

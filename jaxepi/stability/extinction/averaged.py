@@ -37,6 +37,8 @@ _MOST_ENTRIES = MOST_CONTROLS // 2
 """The most infected entries, and the most others. Each other entry then has two Itô controls."""
 _MOST_PERSISTING = 2
 """More residents can each invade the others, and yet take turns at coming close to zero."""
+_STEPS_FOR_EACH_LOOK = 4
+"""A mean over marks costs several steps, and the state changes little within so many."""
 _HORIZON_SHARE = 0.25
 """The Itô controls take out most of the start's effect, so shorter paths do."""
 
@@ -99,15 +101,28 @@ class AveragedEstimator(AbstractInvasionEstimator):
         usable = ito.usable(frozen(scale))
         scalar = self.infected_count == 1
 
+        is_marked = sde.dynamics.named(lambda component: component.marked)
+        every = _STEPS_FOR_EACH_LOOK if is_marked and not self.seasons.seasonal else 1
+
+        def look(path: Tangent, t: Scalar) -> tuple[Scalar, Array]:
+            rate, motion = growth_and_motion(sde, t, self.process.read(path.y), path.deviation)
+            return every * step * rate, every * step * usable * ito.terms(motion)
+
+        def skip(path: Tangent, t: Scalar) -> tuple[Scalar, Array]:
+            return floats(0), jnp.zeros(ito.count)
+
         def move(path: Tangent, t: Scalar, normals: Array, number: Array) -> Moved[Tangent]:
-            now = self.step_at(t, step, []).start
-            rate, motion = growth_and_motion(sde, now, self.process.read(path.y), path.deviation)
+            now = self.step_at(t, step, [])
+            if every == 1:
+                gained, controls = look(path, now.start)
+            else:
+                gained, controls = jax.lax.cond(
+                    now.number % every == 0, look, skip, path, now.start
+                )
             moved = solve(path, t, normals, number)
             # One number has no direction to follow, so its derivative is never computed.
             following = moved.path._replace(deviation=path.deviation) if scalar else moved.path
-            return moved._replace(
-                path=following, gained=step * rate, ito_controls=step * usable * ito.terms(motion)
-            )
+            return moved._replace(path=following, gained=gained, ito_controls=controls)
 
         return move
 

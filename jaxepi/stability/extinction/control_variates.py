@@ -172,9 +172,14 @@ class ItoControls(eqx.Module):
         pairs = zip(firsts, seconds, strict=True)
         rows = [first * motion.drift + second * motion.variance / 2 for first, second in pairs]
         if len(motion.rates):
-            ends = zip(functions(motion.x), jax.vmap(functions)(motion.after), strict=True)
-            changes = [motion.rates @ (after - before[None]) for before, after in ends]
-            rows = list(map(jnp.add, rows, changes))
+            before = functions(motion.x)
+
+            def add(rows: list[Array], jump: tuple[Scalar, Array]) -> tuple[list[Array], None]:
+                ends = zip(rows, functions(jump[1]), before, strict=True)
+                return [row + jump[0] * (new - old) for row, new, old in ends], None
+
+            # A loop over the marks keeps a kernel small.
+            rows, _ = jax.lax.scan(add, rows, (motion.rates, motion.after))
         return jnp.concatenate([*rows[:-1], rows[-1][persisting]])
 
     def usable(self, scale: Scalar, *, polynomial: bool = False) -> Float[Array, " ito_controls"]:

@@ -235,17 +235,22 @@ class AbstractGrowthEstimator(AbstractEstimator):
 
     def _independent(self, segment: Segment, start: PyTree, effort: Effort) -> tuple[Array, Array]:
         """The mean growth in each eighth at both steps, from paths that never meet."""
-        blank = jnp.zeros((2 + self.control_count + self.ito_control_count, EIGHTHS))
+        blank = jnp.zeros(2 + self.control_count + self.ito_control_count)
+        ends = -(-np.arange(EIGHTHS + 1, dtype=np.int32) * effort.segments // EIGHTHS)
 
         def follow(path: PyTree, number: Number) -> tuple[Array, Array]:
-            def advance(carry: PyTree, which: Number) -> PyTree:
-                pair, sums = segment(which, carry[0], number)
-                eighth = _eighth(which, effort)
-                added = [jnp.where(eighth, each[:, None], 0) for each in sums]
-                return pair, jax.tree.map(jnp.add, carry[1], tuple(added))
+            def eighth(pair: PyTree, span: tuple[Number, Number]) -> PyTree:
+                def advance(carry: PyTree, which: Number) -> PyTree:
+                    pair, sums = segment(span[0] + which, carry[0], number)
+                    return pair, jax.tree.map(jnp.add, carry[1], sums)
 
-            first = (path, frozen(path)), (blank, blank)
-            return repeat(advance, first, effort.segments, MAX_SEGMENTS, chunk=128)[1]
+                most = MAX_SEGMENTS // EIGHTHS + 1
+                return repeat(advance, (pair, (blank, blank)), span[1], most, chunk=128)
+
+            fine, coarse = jax.lax.scan(eighth, (path, frozen(path)), (ends[:-1], jnp.diff(ends)))[
+                1
+            ]
+            return fine.T, coarse.T
 
         fine, coarse = over_paths(follow, start, jnp.arange(self.paths, dtype=jnp.int32))
         own, own_coarse = (self._controlled(sums) for sums in (fine, coarse))

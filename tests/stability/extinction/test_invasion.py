@@ -138,17 +138,19 @@ def test_of_two_residents_the_stronger_is_met_and_strains_may_have_stages_and_gr
     ("first", "second", "between", "outcome", "words"),
     [
         (1.0, 0.8, 0, "exclusion", "A excludes B"),
-        (1.0, 0.8, 0.5, "coexistence", "the strains coexist"),
+        (1.0, 0.8, 0.3, "coexistence", "the strains coexist"),
         (0.8, 1.0, 1.0, "exclusion", "B excludes A"),
         (0.8, 0.8, 0, "neutral", "the start decides"),
         (0.4, 0.3, 0, "extinction", "no strain persists"),
-        (0.8, 1.0, -0.6, "first to come", "the first to come wins"),
+        (0.8, 1.0, -1.0, "first to come", "the first to come wins"),
     ],
 )
 def test_analyze_says_how_strains_compete(first, second, between, outcome, words):
-    """B takes over hosts of A at the rate `between`. If that is negative, A takes those of B."""
+    """B takes over hosts of A at the rate `between`. If that is negative, each cures the other."""
     values = {"first": first, "second": second, "up": max(between, 0), "down": max(-between, 0)}
-    scenario = closed_strains(["A>>B: up * A * B", "B>>A: down * A * B"], values)
+    scenario = closed_strains(
+        ["A>>B: up * A * B", "A>S: down * A * B", "B>S: down * A * B"], values
+    )
     found = jaxepi.run(scenario, "analyze").summary["strains"]
     assert found["outcome"] == outcome
     assert words in found["words"]

@@ -21,6 +21,7 @@ nav:
       - guides/noise-threshold.md
       - guides/theorem.md
       - guides/random-environments.md
+      - guides/jumps-and-strains.md
       - guides/gpu-box.md
       - guides/extending.md
       - From pomp or odin: migrating.md

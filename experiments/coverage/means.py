@@ -64,6 +64,13 @@ def problems():
     switching = jaxepi.Switching([0.2, 1.5], chain, regime=0)
     reverting = jaxepi.OrnsteinUhlenbeck(reversion=1, mean=1, sigma=0.8)
     cull = jaxepi.PoissonEvent(1.0, source="X", target="Y", share=0.4)
+    shock = jaxepi.PoissonEvent(
+        4.0,
+        mark="uniform(-0.5, 0.3)",
+        compensate=True,
+        set={"X": lambda t, state: (1 + state["mark"]) * state["X"]},
+    )
+    touching = jaxepi.CoxIngersollRoss(reversion=1, mean=0.5, sigma=1.5, initial=1)
     return {
         "geometric Brownian motion": Problem(growth(lambda t, _: 1.0), np.e, 0.02),
         "the same, at a long step": Problem(growth(lambda t, _: 1.0), np.e, 0.1),
@@ -120,7 +127,25 @@ def problems():
             0.002,
             outcome=jaxepi.ExtinctionTime("X", level=0.5),
         ),
+        "compensated Lévy jumps": Problem(
+            growth(lambda t, _: 1.0, components={"shock": shock}), np.e, 0.02
+        ),
+        "a square-root rate that touches zero": Problem(
+            growth(lambda t, state: -state["rate"], components={"rate": touching}),
+            discounted(reversion=1, mean=0.5, sigma=1.5, first=1),
+            0.02,
+        ),
     }
+
+
+def discounted(reversion, mean, sigma, first):
+    """E exp(−∫x dt) up to time 1, for a square-root process (Cox, Ingersoll and Ross, 1985)."""
+    root = np.sqrt(reversion**2 + 2 * sigma**2)
+    below = (root + reversion) * np.expm1(root) + 2 * root
+    factor = (2 * root * np.exp((reversion + root) / 2) / below) ** (
+        2 * reversion * mean / sigma**2
+    )
+    return factor * np.exp(-2 * np.expm1(root) / below * first)
 
 
 def reaches(distance, drift, sigma=0.5):

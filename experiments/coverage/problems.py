@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.integrate
+import scipy.stats
 
 import jaxepi
 from jaxepi import Flow
@@ -18,7 +20,7 @@ EXTINCTION = jaxepi.Extinction(method="simulation", tolerance=TOLERANCE)
 ROUGH = jaxepi.Extinction(tolerance=0.05)
 """A search may then end on one round. It keeps the problems that need the whole solver cheap."""
 FREE = {"about": "disease-free", "tolerance": TOLERANCE}
-SEEDS = (*range(8), *range(9, 14))
+SEEDS = (*range(8), *range(9, 17))
 """One for each problem, in their order."""
 SHARES = {"S": 0.99, "I": 0.01}
 
@@ -86,6 +88,48 @@ class Open(jaxepi.AbstractModel):
         ]
 
 
+class Saturating(jaxepi.AbstractModel):
+    compartments, infected = ("S", "I"), ("I",)
+    beta: jax.Array = array()
+    gamma: jax.Array = array()
+
+    def flows(self, t, state):
+        S, I = state["S"], state["I"]
+        return [
+            Flow("infection", "S", "I", self.beta * S * I / (0.3 + S), True),
+            Flow("death", "S", None, 0.5 * S),
+            Flow("removal", "I", None, self.gamma * I),
+        ]
+
+
+class Responding(jaxepi.AbstractModel):
+    compartments, infected = ("S", "I"), ("I",)
+
+    def flows(self, t, state):
+        beta = state["driver"] / (1 + state["driver"])
+        return [
+            Flow("infection", "S", "I", beta * state["S"] * state["I"], True),
+            Flow("recovery", "I", "S", 0.3 * state["I"]),
+        ]
+
+
+class Rivals(jaxepi.AbstractModel):
+    """Strain A hinders strain B."""
+
+    compartments, infected = ("A", "B"), ("A", "B")
+    first: jax.Array = array()
+    second: jax.Array = array()
+
+    def flows(self, t, state):
+        A, B = state["A"], state["B"]
+        return [
+            Flow("first", None, "A", self.first * (1 - A - B) * A, True),
+            Flow("second", None, "B", self.second * (1 - B) * B / (1 + 5 * A), True),
+            Flow("first_recovery", "A", None, 0.5 * A),
+            Flow("second_recovery", "B", None, 0.1 * B),
+        ]
+
+
 class Sampled(jaxepi.AbstractCriterion):
     """A user's own: the mean of exp(σZ) over a few normals Z stays below β/γ."""
 
@@ -127,6 +171,60 @@ def fluctuating(model, sigma):
 def switching_scale(beta, sigma, gamma):
     shares = np.array([2, 1]) / 3
     return np.sqrt(2 * (shares @ beta - gamma) / (shares @ sigma**2))
+
+
+def with_batches():
+    """The susceptible arrive in exponential batches, and so have a gamma law."""
+    batches = jaxepi.PoissonEvent(
+        1.0, mark="exponential(2)", target="S", amount=lambda t, s: s["mark"]
+    )
+    model = Saturating(
+        1.0, 0.3, components={"batch": batches}, noise=jaxepi.Proportional({"I": 0.5})
+    )
+
+    def scale(beta, rate, by_size, sigma):
+        law = scipy.stats.gamma(rate / 0.5, scale=1 / by_size)
+        return np.sqrt(2 * (beta * law.expect(lambda S: S / (0.3 + S)) - 0.3)) / sigma
+
+    names = ["beta", "components.batch.rate", "components.batch.mark.rate", "noise.sigma.I"]
+    return Problem(model, EXTINCTION, {"S": 1}, names, scale, runs=8)
+
+
+def with_square_root():
+    """Transmission saturates in a driver that touches zero at the threshold."""
+
+    def scale(reversion, mean, sigma):
+        def exponent(s):
+            unit = (s * sigma) ** 2 / (2 * reversion)
+            # E x/(1 + x) is a Laplace integral, which has no singular density in it.
+            kept = scipy.integrate.quad(
+                lambda u: np.exp(-u) * (1 + unit * u) ** (-mean / unit), 0, np.inf
+            )
+            return 1 - kept[0] - 0.3
+
+        return answers.root(exponent, low=0.5)
+
+    model = Responding(components={"driver": jaxepi.CoxIngersollRoss(1.0, 0.6, 1.0)})
+    names = [f"components.driver.{key}" for key in ("reversion", "mean", "sigma")]
+    return Problem(model, ROUGH, SHARES, names, scale, runs=8)
+
+
+def with_resident():
+    """The invader's own noise ends it, beside a resident that follows the logistic equation."""
+
+    def scale(first, second, sigma):
+        def exponent(s):
+            unit = (0.3 * s) ** 2 / (2 * first)
+            law = scipy.stats.gamma((first - 0.5) / first / unit - 1, scale=unit)
+            return second * law.expect(lambda A: 1 / (1 + 5 * A)) - 0.1 - (s * sigma) ** 2 / 2
+
+        return answers.root(exponent, low=0.5, high=2.5)
+
+    model = Rivals(1.0, 1.0, noise=jaxepi.Proportional({"A": 0.3, "B": 0.6}))
+    criterion = jaxepi.Extinction(invader="B", method="simulation", tolerance=TOLERANCE)
+    return Problem(
+        model, criterion, {"A": 0.5}, ["first", "second", "noise.sigma.B"], scale, runs=8
+    )
 
 
 def problems():
@@ -216,6 +314,9 @@ def problems():
             ["beta", "gamma", "sigma"],
             lambda beta, gamma, sigma: np.sqrt(2 * np.log(beta / gamma)) / sigma,
         ),
+        "extinction: Lévy jumps and saturating incidence": with_batches(),
+        "extinction: square-root driver": with_square_root(),
+        "extinction: an invader": with_resident(),
     }
     return {
         name: problem._replace(seed=seed)

@@ -70,5 +70,8 @@ def _across(field, start, end, x, inside):
 def _driver(table, values, t):
     if "values" in table:
         return values[table["values"][0]]
+    if "mean" in table:
+        mean, initial, reversion = (values[table[key]] for key in ("mean", "initial", "reversion"))
+        return mean + (initial - mean) * math.exp(-reversion * t)
     median, initial, reversion = (values[table[key]] for key in ("median", "initial", "reversion"))
     return median * (initial / median) ** math.exp(-reversion * t)

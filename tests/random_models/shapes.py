@@ -134,6 +134,8 @@ def random_shape(seed):
         _add_flow(shape, rng, rng.choice([None, *shape.names[:-1]]))
     for _ in range(rng.integers(0, 3)):
         _add_event(shape, rng)
+    if seed % 3 == 0:
+        _add_marks_and_square_root(shape, rng)
     return shape
 
 
@@ -194,6 +196,22 @@ def _modulation(shape, rng):
         table["sigma"] = new(SIGMA)
     shape.drivers[name] = {"kind": str(kind), **table}
     return name
+
+
+def _add_marks_and_square_root(shape, rng):
+    """Jumps of random size, and a driver that often fails Feller's condition."""
+    new = shape.parameter
+    source = str(rng.choice(shape.names[:-1]))
+    share = f"uniform({new(Range(0.01, 0.3))}, {new(Range(0.4, 0.9))})"
+    jumps = {
+        "rate": new(Range(0.5, 30, time=-1)),
+        "mark": share,
+        "amount": f"0.1 * mark * {source}",
+    }
+    shape.events.append({"name": "marked", "from": source, "to": shape.names[-1], **jumps})
+    table = {"mean": new(FACTOR), "initial": new(FACTOR), "reversion": new(RATE)}
+    shape.drivers["root"] = {"kind": "cir", "sigma": new(Range(0.1, 1.5, time=-0.5)), **table}
+    shape.flows[0]["rate"] += " * root"
 
 
 def _add_event(shape, rng):

@@ -52,9 +52,9 @@ def test_a_delay_of_a_jumping_rate_and_a_brief_condition_agree_with_scipy(seed):
     host.breaks.append(day := host.parameter(TIME))
     jumping = f"A * where(t < {day}, 0.1, 0.5)"
     lag = host.parameter(Range(0.3, 4))
-    for driver in (each for each in host.drivers.values() if "median" in each):
+    for driver in (each for each in host.drivers.values() if "reversion" in each):
         # A driver that moves is held over each step, and that error would hide the delay's.
-        driver["initial"] = driver["median"]
+        driver["initial"] = driver.get("median") or driver["mean"]
     at_once = with_inflow(host, 0, rate=jumping)
     delayed = with_inflow(host, 0, rate="late")
     late = {"of": jumping, "kernel": "fixed", "length": lag, "history": 0}

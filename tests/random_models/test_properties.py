@@ -145,6 +145,8 @@ def test_the_gradient_of_a_noisy_mean_is_that_of_its_differences_or_is_refused(s
     chances += [
         name for each in shape.drivers.values() for row in each.get("rates", ()) for name in row
     ]
+    # So has a square-root driver, which is drawn through a count.
+    chances += shape.drivers.get("root", {}).values()
     fixed = {name for name, each in shape.ranges.items() if each.time == 1} | set(chances)
     mean = jax.jit(jax.value_and_grad(lambda values: run(values).mean[shape.names[-1]][-1, 0]))
     has_level = any("> start" in flow["rate"] for flow in shape.flows)

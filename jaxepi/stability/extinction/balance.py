@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.models.jumps import FINE, jumps_from
+from jaxepi.models.jumps import FINE, error_of_means, jumps_from
 from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
 from jaxepi.models.strains import is_restricted
@@ -139,6 +139,9 @@ def balance_of(general: ExtinctionEstimator) -> Balance:
     if dynamics.named(lambda component: component.marked):
         rougher = table(still, rest, FINE // 2).noiseless - frozen(terms.noiseless)
         of_marks = jnp.abs(rougher[:, 0]).max()
+        if dynamics.named(lambda component: component.compensated):
+            # A compensator is a mean on the usual nodes.
+            of_marks += error_of_means(dynamics) * frozen(general.rates.fastest)
     return Balance(
         terms=terms,
         changes=with_change(lambda sde: table(sde, rest), still)[1],

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from cases import KEY, Linear, approx, within
+from scipy.special import digamma
 from stated import stated
 
 import jaxepi
@@ -125,3 +126,16 @@ def test_escape_by_jumps_alone():
     counts = np.arange(1, 30)
     exact = scipy.stats.poisson(2).pmf(counts) @ scipy.stats.gamma(counts).sf(3 * np.log(3))
     within(found.value + 0.5, exact, found.standard_error)
+
+
+@pytest.mark.validate
+def test_random_marks_give_the_exponent_of_itos_formula():
+    problem = levy(
+        sigma={"S": 0.2, "I": 0.3}, mark="beta(2, 3)", set={"I": "(1 - mark) * I"}
+    ).problem
+    generator = np.random.default_rng(0)
+    for rate, a, b in np.exp(generator.uniform(np.log(0.7), np.log(30), (100, 3))):
+        values = {"event.shock.rate": rate, "event.shock.mark.a": a, "event.shock.mark.b": b}
+        found = jaxepi.stability_margin(problem.updated(values), jaxepi.Extinction(), key=KEY)
+        exact = 0.155 + rate * (digamma(b) - digamma(a + b) + a / (a + b))
+        assert abs(found.value - exact) < 4 * found.standard_error < 1e-3 * rate

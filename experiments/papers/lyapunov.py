@@ -17,7 +17,6 @@ BIRTHS = 0.1
 REMOVAL = 0.3
 BETA = 0.9
 JUMP_RATE = 0.5
-KEY = jax.random.key(0)
 
 
 class Strains(jaxepi.AbstractModel):
@@ -93,9 +92,11 @@ def square_root_rows(multiples, tolerance):
     for multiple in multiples:
         driver = jaxepi.CoxIngersollRoss(reversion, mean, multiple * limit)
         model = Strains.of({"I": mean}, components={"beta": driver})
-        found = jaxepi.stability_margin(model, jaxepi.Extinction(tolerance=tolerance), key=KEY)
+        found = jaxepi.stability_margin(
+            model, jaxepi.Extinction(tolerance=tolerance), key=jax.random.key(0)
+        )
         feller = "holds" if (multiple * limit) ** 2 <= 2 * reversion * mean else "fails"
-        exponent = f"{found.value:.4f} ± {found.standard_error:.4f}"
+        exponent = f"{found.value:.5f} ± {found.standard_error:.5f}"
         rows.append(
             [f"{multiple * limit:.3f}", "holds" if multiple < 1 else "fails", feller, exponent]
         )

@@ -129,6 +129,8 @@ class Located(eqx.Module):
 
 @jit_once
 def _compartments(dynamics: Dynamics, x: Vector, status: Status) -> State:
+    # Rounding can leave an empty compartment just below zero.
+    x = x - frozen(jnp.where(dynamics.mask(dynamics.layout.nonnegative) & (x < 0), x, 0))
     return dynamics.visible(dynamics.unpack(nan_unless(status == Status.found, x)))
 
 

@@ -26,6 +26,9 @@ class Crossing(NamedTuple):
 
 def crossings(follower: Follower, before: Node, after: Node, absent: Absent) -> list[Crossing]:
     """Those between two neighbouring nodes, in their order along the branch."""
+    if max(abs(before.tangent[-1]), abs(after.tangent[-1])) < epsilon() ** 0.4:
+        # A whole line of equilibria lies at one value, as for neutral strains, with a root of 0.
+        return []
     turns = before.tangent[-1] * after.tangent[-1] < 0
     found: list[Crossing] = []
     for rank in range(*sorted((before.unstable, after.unstable))):

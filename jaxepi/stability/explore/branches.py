@@ -20,7 +20,7 @@ from jaxepi.models.model_problem import as_problem
 from jaxepi.models.problem import AbstractProblem
 from jaxepi.models.sde import SDE
 from jaxepi.models.selection import Selection
-from jaxepi.models.status import Status, reason_for
+from jaxepi.models.status import Status, is_among, reason_for
 from jaxepi.numerics.arrays import floats, replaced
 from jaxepi.numerics.loops import Progress, stage
 from jaxepi.numerics.programs.compiling import jit_once
@@ -249,7 +249,8 @@ def _judged(
         ]
     margins, errors = np.full((2, len(branch.value)), np.nan)
     status = Status.found
-    for row in rows:
+    # The middle comes first, since noise that persists there does so all along.
+    for done, row in enumerate(np.roll(rows, -(len(rows) // 2))):
         state = {name: floats(x[row]) for name, x in branch.state.items()}
         own = None if key is None else jax.random.fold_in(key, row)
         given = problem, chosen, floats(branch.value[row]), state, own
@@ -257,7 +258,9 @@ def _judged(
             _compiled(criterion, *given) if criterion.exact else _margin(rough(criterion), *given)
         )
         margins[row], errors[row] = found.value, found.standard_error
-        status = found.status if row == rows[len(rows) // 2] else status
+        status = status if done else found.status
+        if is_among(status, Status.noise_persists):
+            break
     return dataclasses.replace(branch, margin=margins, margin_error=errors), reason_for(status)
 
 

@@ -135,6 +135,14 @@ def test_strains_hand_over_through_a_branch_on_which_they_coexist():
 
 
 @pytest.mark.validate
+def test_a_line_of_neutral_equilibria_has_no_folds():
+    flows = ["S>>A: S * A", "S>>B: beta * S * B", "A>S: A / 2", "B>S: B / 2"]
+    problem = stated("SAB", flows, {"S": 1}, infected="AB", parameters={"beta": 0.6}).problem
+    found = jaxepi.equilibrium_branches(problem, "beta", (0.2, 1.5))
+    assert [each.value for each in found.points] == approx([0.5, 1, 1])
+
+
+@pytest.mark.validate
 def test_a_closed_epidemic_of_many_groups_has_one_exchange():
     contacts = np.random.default_rng(0).uniform(0, 0.2, (12, 12))
     flows = ["S>>I: beta * S * (contacts @ I)", "I>R: gamma * I"]

@@ -270,7 +270,7 @@ def problems():
         ),
         "extinction: Poisson culls": Problem(
             SIS(1.0, 0.5, 0.3, components={"cull": cull}),
-            ROUGH,
+            jaxepi.Extinction(method="simulation", tolerance=0.05),
             SHARES,
             ["beta", "sigma", "components.cull.rate", "components.cull.share"],
             lambda beta, sigma, rate, share: (

@@ -275,6 +275,12 @@ class AbstractInvasionEstimator(AbstractTangentEstimator):
         nobody = {name: jnp.zeros_like(path.y[name]) for name in self.watched}
         return path._replace(y=path.y | nobody)
 
+    def stepped(
+        self, mover: Path, path: Tangent, now: Step, variates: Variates
+    ) -> tuple[State, State]:
+        # Zeros that all paths share are multiplied by a contact matrix once, and not for each.
+        return super().stepped(mover, self.confine(path), now, variates)
+
 
 def _centred(dynamics: Dynamics, y: State) -> Array:
     """The time in each regime beyond its long-run share, and what other drivers offer like it."""

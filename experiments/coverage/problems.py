@@ -229,7 +229,7 @@ def with_resident():
 
 def problems():
     chain = jaxepi.Switching([0.9, 1.5], [[0, 0.5], [1.0, 0]])
-    cull = jaxepi.PoissonEvent(0.5, source="I", target="S", share=0.4)
+    cull = jaxepi.PoissonEvent(0.5, source="x", share=0.4)
     listed = {
         "extinction: SIS": Problem(
             SIS(1.0, 0.5, 0.6),
@@ -268,13 +268,13 @@ def problems():
             switching_scale,
             runs=8,
         ),
-        "extinction: Poisson culls": Problem(
-            SIS(1.0, 0.5, 0.3, components={"cull": cull}),
-            jaxepi.Extinction(method="simulation", tolerance=0.05),
-            SHARES,
-            ["beta", "sigma", "components.cull.rate", "components.cull.share"],
-            lambda beta, sigma, rate, share: (
-                np.sqrt(2 * (beta - 0.5 + rate * np.log(1 - share))) / sigma
+        "almost sure: Poisson culls": Problem(
+            Linear([[0.5]], noise=jaxepi.Proportional({"x": 0.3}), components={"cull": cull}),
+            jaxepi.AlmostSure(about="disease-free", tolerance=0.05),
+            {},
+            ["matrix[0, 0]", "noise.sigma.x", "components.cull.rate", "components.cull.share"],
+            lambda growth, sigma, rate, share: (
+                np.sqrt(2 * (growth + rate * np.log(1 - share))) / sigma
             ),
             runs=8,
         ),

@@ -109,11 +109,12 @@ class CheckpointFile(MutableMapping[str, Record]):
         return record
 
     def __getitem__(self, key: str) -> Record:
-        self._unread.discard(key)
         with np.load(io.BytesIO(self._records[key])) as archive:
             return [archive[f"arr_{index}"] for index in range(len(archive.files))]
 
     def __contains__(self, key: object) -> bool:
+        # A job looks for each record that it can use.
+        self._unread -= {key}
         return key in self._records
 
     def __setitem__(self, key: str, arrays: Record) -> None:

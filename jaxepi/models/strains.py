@@ -43,7 +43,7 @@ class Restricted(AbstractModel):
         shared = {
             each.name: getattr(model, each.name) for each in dataclasses.fields(AbstractModel)
         }
-        return cls(model, strain, tuple(residents), **shared)
+        return cls(inner=model, infected=strain, residents=tuple(residents), **shared)  # pyright: ignore[reportCallIssue]
 
     @property
     def compartments(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]

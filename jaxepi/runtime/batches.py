@@ -1,4 +1,4 @@
-"""A small function of many rows, by one compiled program that the devices share."""
+"""A small function of many rows, by one compiled program that the CPU's cores share."""
 
 import operator
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxepi.numerics.accelerator import on_host
 from jaxepi.numerics.arrays import Tree, as_array, floats
 from jaxepi.numerics.programs.compiling import jit_summary
 
@@ -29,14 +30,16 @@ def in_batches(
     The program takes any number of them, since it skips those that are only padding. `function`
     must be defined at the top of its module, so that the program can be stored.
     """
-    width = _BATCH * len(devices())
-    # The devices take the rows in turn, so that a short batch is shared evenly too.
-    order = np.arange(width).reshape(_BATCH, -1).T.ravel()
     parts = []
-    for some in np.split(rows, range(width, len(rows), width)):
-        batch = floats(some[np.minimum(order, len(some) - 1)]), as_array(order < len(some))
-        found = jax.device_get(_batch(function, shared, batch))
-        parts.append(jax.tree.map(operator.itemgetter(np.argsort(order)[: len(some)]), found))
+    # Such functions take eigenvalues and solve small systems, which an accelerator does slowly.
+    with on_host(every_core=True):
+        width = _BATCH * len(devices())
+        # The devices take the rows in turn, so that a short batch is shared evenly too.
+        order = np.arange(width).reshape(_BATCH, -1).T.ravel()
+        for some in np.split(rows, range(width, len(rows), width)):
+            batch = floats(some[np.minimum(order, len(some) - 1)]), as_array(order < len(some))
+            found = jax.device_get(_batch(function, shared, batch))
+            parts.append(jax.tree.map(operator.itemgetter(np.argsort(order)[: len(some)]), found))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
 

@@ -54,22 +54,25 @@ def assert_as_released(new, old, tolerance):
     assert not found, "\n".join(found)
 
 
-def take_out_crossings(new, old):
+def take_out_crossings(new, old, is_difference=False):
     """Both releases looked for levels and peaks at the steps alone, and so found too little.
 
     Wherever `old` has such an outcome, the same paths must now give the same keys and a mean that
-    is at least as high, and near. It is then taken out of `old`.
+    is at least as high, and near, while a difference stays near. It is then taken
+    out of `old`.
     """
     for name in {"over_280_in_bed", "peak_size"} & set(old):
         was = old.pop(name)
         assert set(new[name]) >= set(was)
-        if "mean" in was:
+        if "mean" in was and is_difference:
+            assert np.all(np.abs(np.subtract(new[name]["mean"], was["mean"])) <= was["sd"])
+        elif "mean" in was:
             rise = np.subtract(new[name]["mean"], was["mean"])
             assert np.all(rise >= -ROUNDING)
             assert name != "peak_size" or np.all(rise <= 0.05 * np.abs(was["mean"]) + ROUNDING)
     for key, part in old.items():
         if isinstance(part, dict):
-            take_out_crossings(new[key], part)
+            take_out_crossings(new[key], part, key == "difference")
 
 
 def share_as_released(new, old):

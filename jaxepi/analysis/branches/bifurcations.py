@@ -100,7 +100,7 @@ def gradient_of(follower: Follower, crossing: Crossing) -> dict[str, np.ndarray]
         exists = True
     else:
         left, right = eigenvectors(follower, crossing)
-        pairs = [(left.real, right.real), (-left.imag, right.imag)]
+        pairs = [(np.real(left), np.real(right)), (-np.imag(left), np.imag(right))]
         by_state = equations.gradient(x, value, weights, pairs)[0][free]
         weights[free] = np.linalg.lstsq(inner.T, -by_state, epsilon() ** 0.6)[0]
         left_over = np.abs(inner.T @ weights[free] + by_state).max(initial=0)

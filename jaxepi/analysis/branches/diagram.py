@@ -163,7 +163,7 @@ def _beside(follower: Follower, crossing: Crossing) -> _Seed | None:
     """The start of the branch with the infected that come to grow at this `crossing`."""
     if crossing.kind != "transcritical" or not crossing.absent.any():
         return None
-    direction = eigenvectors(follower, crossing)[1].real / follower.sizes
+    direction = np.real(eigenvectors(follower, crossing)[1]) / follower.sizes
     direction = np.append(direction, 0) / np.linalg.norm(direction)
     growing = crossing.absent & (np.abs(direction[:-1]) > epsilon() ** 0.5)
     direction *= np.sign(direction[:-1][growing].sum())

@@ -43,7 +43,7 @@ class Node(NamedTuple):
     @property
     def excess(self) -> np.ndarray:
         """The roots' real parts, less what rounding can make of a zero."""
-        return self.roots.real - epsilon() ** 0.8 * np.abs(self.roots).max()
+        return np.real(self.roots) - epsilon() ** 0.8 * np.abs(self.roots).max()
 
     @property
     def unstable(self) -> int:

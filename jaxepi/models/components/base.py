@@ -147,6 +147,8 @@ class AbstractComponent(eqx.Module):
     """Whether it jumps on a condition of the state."""
     leaping: ClassVar[bool] = False
     """Whether all its randomness is in the jumps that `leaps` lists."""
+    drawn_by_counts: ClassVar[bool] = False
+    """Whether its transition draws a count, so that paths at two step lengths soon part."""
     whole: ClassVar[bool] = False
     """Whether it makes the compartments hold whole counts."""
     timed: ClassVar[bool] = False

@@ -9,6 +9,8 @@ A count has no derivative, but the variate G still has an unbiased one in λ. Fo
 the derivative G/shape, and gradients need no score.
 """
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -77,6 +79,8 @@ class CoxIngersollRoss(_AbstractSquareRoot):
         model.with_components(recovery=jaxepi.CoxIngersollRoss(0.5, mean=0.2, sigma=0.3))
         ```
     """
+
+    drawn_by_counts: ClassVar[bool] = True
 
     def linearised(self) -> AbstractDriver:
         options = {"initial": self.initial, "by_group": self.by_group}

@@ -260,7 +260,7 @@ _NUMPYRO_ARGUMENTS = {
 }
 
 
-def parse_mark(text: str) -> tuple[type[AbstractMark], dict[str, str]]:
+def parse_mark(text: str) -> tuple[Callable[..., AbstractMark], dict[str, str]]:
     """The class that `text` names, and the text of each of its arguments by field."""
     if (call := split_text("mark", text)) is None:
         raise InputError(f"mark is '{text}'. Give one distribution, such as normal(0, 0.5).")
@@ -277,7 +277,8 @@ def as_mark(given: object) -> AbstractMark | None:
         return given
     if isinstance(given, str):
         kind, arguments = parse_mark(given)
-        return kind(*checked_numbers("mark", kind.family, list(arguments.values())))
+        family = next(name for name, each in MARKS.items() if each is kind)
+        return kind(*checked_numbers("mark", family, list(arguments.values())))
     for name, family in FAMILIES.items():
         if type(given).__name__ == family.numpyro_name and hasattr(given, "log_prob"):
             return MARKS[name](*(getattr(given, each) for each in _NUMPYRO_ARGUMENTS[name]))

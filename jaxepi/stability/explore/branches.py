@@ -161,7 +161,7 @@ def equilibrium_branches(
         infected=tuple(dynamics.model.infected),
         criterion=criterion and criterion.name,
         reason=next(filter(None, reversed(reasons)), None),
-        labels=Labels(tuple(dynamics.model.compartments), names and tuple(names)),
+        labels=Labels(tuple(dynamics.model.compartments), tuple(names) if names else None),
     )
 
 

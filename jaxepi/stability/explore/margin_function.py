@@ -93,7 +93,7 @@ class MarginFunction:
     def margins(self, xs: Float[np.ndarray, "points entries"]) -> list[Evaluation]:
         """`margin` at many values by one program, for a criterion that is exact.
 
-        The points are shared out among the devices. Their values are not checked.
+        The values are not checked.
         """
         shared = self.problem, self.chosen, self._criterion, self._next_key()
         (values, errors), gradients = in_batches(_margin_at, shared, xs)

@@ -61,7 +61,7 @@ def theorem_regions(
                 return frozenset()
             own = [leaf[row] if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
             model = jax.tree.unflatten(structure, own)
-            state = {name: values[row] for name, values in endemic.items()}
+            state = {name: np.asarray(values[row]) for name, values in endemic.items()}
             facts = ModelFacts.known(model, dynamics, float(r0[row]), state)
             return frozenset(x.name for x in theorems_of(model, facts) if x.on_noise and x.holds)
 

@@ -74,6 +74,8 @@ class Balance(AbstractExponentCurve):
         exact = (jnp.abs(left).max() <= epsilon() ** _EXACT * size) & (
             jnp.abs(moved).max() <= epsilon() ** 0.4 * (size + change_size)
         )
+        # Were the controls to add up to a constant, one of them could not have a mean of zero.
+        exact &= jnp.abs(_constant(still.at[:, 0].set(1), usable)[0] - 1) < epsilon() ** 0.4
         rounding = epsilon() ** 0.75 * (self.unit + frozen(jnp.abs(value)))
         return value, value, jnp.where(exact, rounding + self.of_marks, jnp.inf)
 

@@ -93,7 +93,7 @@ class Tails(NamedTuple):
             relative = [
                 jnp.where(present, each / far**2, 0).max() for each in (variances, of_jumps)
             ]
-            return jnp.stack(rising), growth, *relative
+            return jnp.stack(rising), growth, relative[0], relative[1]
 
         (near, far), *others = jax.lax.map(look, jnp.stack([ray, 2 * ray]))
         powers = jnp.where(near == 0, 0, jnp.log2(far / near))

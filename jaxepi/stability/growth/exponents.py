@@ -146,6 +146,11 @@ class AbstractGrowthEstimator(AbstractEstimator):
         return 0
 
     @property
+    def steps_part(self) -> bool:
+        """Whether paths at the two steps soon part, so that each needs controls of its own."""
+        return False
+
+    @property
     def ito_control_count(self) -> int:
         """How many Itô controls a step gives."""
         return 0
@@ -236,7 +241,7 @@ class AbstractGrowthEstimator(AbstractEstimator):
     def _independent(self, segment: Segment, start: PyTree, effort: Effort) -> tuple[Array, Array]:
         """The mean growth in each eighth at both steps, from paths that never meet."""
         blank = jnp.zeros(2 + self.control_count + self.ito_control_count)
-        ends = -(-np.arange(EIGHTHS + 1, dtype=np.int32) * effort.segments // EIGHTHS)
+        ends = -(-jnp.arange(EIGHTHS + 1, dtype=jnp.int32) * effort.segments // EIGHTHS)
 
         def follow(path: PyTree, number: Number) -> tuple[Array, Array]:
             def eighth(pair: PyTree, span: tuple[Number, Number]) -> PyTree:
@@ -254,12 +259,14 @@ class AbstractGrowthEstimator(AbstractEstimator):
 
         fine, coarse = over_paths(follow, start, jnp.arange(self.paths, dtype=jnp.int32))
         own, own_coarse = (self._controlled(sums) for sums in (fine, coarse))
-        correction = 0
+        correction = of_coarse = 0
+        controls = slice(2, 2 + self.control_count)
         if self.jump_draws.any() or self.control_count:
-            correction = through_chances(own, fine[1]) - explained_by_controls(
-                own, fine[2 : 2 + self.control_count]
-            )
-        return own.mean(axis=1) + correction, own_coarse.mean(axis=1) + correction
+            correction = through_chances(own, fine[1]) - explained_by_controls(own, fine[controls])
+            of_coarse = correction
+        if self.control_count and self.steps_part:
+            of_coarse = -explained_by_controls(own_coarse, coarse[controls])
+        return own.mean(axis=1) + correction, own_coarse.mean(axis=1) + of_coarse
 
     def _controlled(
         self, sums: Float[Array, "rows eighths paths"]

@@ -144,6 +144,10 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
         centred = len(shapes_of(_centred, dynamics, dynamics.layout.full(0)))
         return min(centred + self.noises, self.paths // _PATHS_PER_CONTROL)
 
+    @property
+    def steps_part(self) -> bool:
+        return bool(self.process.dynamics.named(lambda each: each.marked or each.drawn_by_counts))
+
     def _controls(self, y: State, normals: Array) -> Float[Array, " controls"] | None:
         """What the drivers' states have beyond their means, and then the normals themselves."""
         if not self.control_count:

@@ -25,15 +25,23 @@ class Table(BaseModel):
 
 
 class GrownTable(Table):
-    """A table with keys that a release lacked. A checkpoint knows a model by its tables' text, so
-    those keys stand in that text only where they are given."""
+    """A table with `added_keys`, which a release lacked.
+
+    A checkpoint knows a scenario by the text of its tables, so those keys stand in that text only
+    where they are given.
+    """
 
     added_keys: ClassVar[tuple[str, ...]] = ()
 
+    def _is_shown(self, key: str | None) -> bool:
+        return key not in self.added_keys or key in self.model_fields_set
+
     @model_serializer(mode="wrap")
     def _as_released(self, dump: SerializerFunctionWrapHandler) -> dict[str, object]:
-        unused = set(self.added_keys) - self.model_fields_set
-        return {key: value for key, value in dump(self).items() if key not in unused}
+        return {key: value for key, value in dump(self).items() if self._is_shown(key)}
+
+    def __repr_args__(self) -> list[tuple[str | None, object]]:
+        return [(key, value) for key, value in super().__repr_args__() if self._is_shown(key)]
 
 
 class FileFormat(Table):

@@ -1,6 +1,6 @@
 """The keys of the tables that set a command's options."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, WithJsonSchema
 
@@ -24,7 +24,7 @@ from jaxepi.io.scenario.forms import (
     any_of,
 )
 
-from .base import Table
+from .base import GrownTable, Table
 
 
 class Simulate(Table):
@@ -107,9 +107,10 @@ _NAMES = Form(
 Names = Annotated[str | list[str], OneOf("a name, or a list of names", TEXT, _NAMES)]
 
 
-class Threshold(Table):
+class Threshold(GrownTable):
     """The noise at which stability changes."""
 
+    added_keys: ClassVar[tuple[str, ...]] = ("invader",)
     criterion: Literal["mean-square", "moment", "almost-sure", "extinction", "escape"] = (
         "mean-square"
     )
@@ -155,9 +156,10 @@ class Branch(Table):
     range: Range
 
 
-class Explore(Table):
-    """Questions about the criterion of `[threshold]`."""
+class Explore(GrownTable):
+    """Questions about the criterion of `[threshold]`, and about the equilibria."""
 
+    added_keys: ClassVar[tuple[str, ...]] = ("branch",)
     critical: list[str] = []
     alone: bool = False
     moments: list[float] = []

@@ -26,7 +26,7 @@ _BEGINNING = re.compile(
 
 def _looks_accumulated(changes: np.ndarray) -> bool:
     """Counts rise without a fall for as long as an epidemic grows, but do not level off so."""
-    rises = np.count_nonzero(changes)
+    rises = int(np.count_nonzero(changes))
     if rises < _LEAST_RISES or (changes < 0).any():
         return False
     return rises >= 2 * _LEAST_RISES or bool(changes[-3:].mean() < changes.max() / 4)

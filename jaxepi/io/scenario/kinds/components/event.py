@@ -164,9 +164,9 @@ class EventEntry(Entry[Event]):
         if self.table.mark is None:
             return None
         kind, arguments = parse_mark(self.table.mark)
-        values = [draft.resolver.setting(f"{self.place}.mark.{name}") for name in arguments]
+        values = {name: draft.resolver.setting(f"{self.place}.mark.{name}") for name in arguments}
         with self.blamed():
-            return kind(*values)
+            return kind(**values)
 
     def check_model(self, dynamics: Dynamics, outline: Outline) -> None:
         event = (dynamics.model.components or {})[self.name]

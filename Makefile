@@ -51,6 +51,8 @@ benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m experiments.benchmarks.commands $(if $(DATA),--data $(DATA))
 	$(BIN)/python -m experiments.benchmarks.yardsticks
 	$(BIN)/python -m experiments.benchmarks.speed
+	$(BIN)/python -m experiments.benchmarks.thresholds
+	$(BIN)/python -m experiments.benchmarks.scaling
 	$(if $(DATA),$(BIN)/python -m experiments.benchmarks.pypomp_dacca $(DATA))
 	$(if $(DATA),$(BIN)/python -m experiments.benchmarks.counts $(DATA))
 

@@ -68,7 +68,9 @@ def test_a_delay_of_a_jumping_rate_and_a_brief_condition_agree_with_scipy(seed):
         setup = built(problem, values)
         model, initial = setup.model, setup.initial
         options = {"paths": 2, "step": 0.02, "key": KEY, "quantiles": (), "step_error": False}
-        mean = jaxepi.simulate(model, initial, [0, END], **options).mean
+        # Even a driver without noise makes Euler's method the default, whose error would show.
+        solver = "splitting" if host.drivers else "auto"
+        mean = jaxepi.simulate(model, initial, [0, END], solver=solver, **options).mean
         found = jaxepi.log_likelihood(model, initial, data, seen, jaxepi.Trajectory())
         return [mean[name][-1, 0] for name in delayed.names], found.predicted[0]
 

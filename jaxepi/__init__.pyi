@@ -60,6 +60,7 @@ from .io.scenario.scenario import load_scenario as load_scenario
 from .models.ages import rebin_contacts as rebin_contacts
 from .models.ages import rebin_population as rebin_population
 from .models.ages import reciprocal_contacts as reciprocal_contacts
+from .models.axes import Axes as Axes
 from .models.base import AbstractModel as AbstractModel
 from .models.base import mix as mix
 from .models.components.base import AbstractComponent as AbstractComponent
@@ -102,6 +103,7 @@ from .models.noise import Demographic as Demographic
 from .models.noise import OnFlow as OnFlow
 from .models.noise import Proportional as Proportional
 from .models.status import Status as Status
+from .numerics.linalg.sparse import SparseMatrix as SparseMatrix
 from .report.from_python import hub_table as hub_table
 from .report.from_python import save_report as save_report
 from .report.outputs import save_result as save_result

@@ -11,31 +11,47 @@ With constant rates p is the largest root of the right side, which Newton's meth
 Otherwise the equation is solved backwards, along the path of the uninfected.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.equilibria.uninfected import uninfected
+from jaxepi.equilibria.uninfected import can_move, uninfected
 from jaxepi.errors import warn_accuracy
 from jaxepi.models.base import AbstractModel, require_flows
 from jaxepi.models.dynamics import Dynamics
-from jaxepi.models.flows import Initial, State
+from jaxepi.models.flows import Initial, State, transfer
 from jaxepi.models.labels import Labels
 from jaxepi.models.layout import Vector
 from jaxepi.models.problem import AbstractProblem, stated
+from jaxepi.models.stage_names import stages_of, whole_names
 from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.discontinuities import count_switches
 from jaxepi.models.structure.periodicity import has_stops
-from jaxepi.numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, is_traced, nan_unless
+from jaxepi.models.structure.size import fastest_rate, is_large
+from jaxepi.numerics.arrays import (
+    Numbers,
+    Scalar,
+    derivative_of,
+    epsilon,
+    floats,
+    frozen,
+    is_traced,
+    nan_unless,
+)
+from jaxepi.numerics.linalg import krylov
 from jaxepi.numerics.programs.compiling import jit_once
 from jaxepi.numerics.runge_kutta import runge_kutta_step
 from jaxepi.presenting import Described
+from jaxepi.runtime.memory import require_room
 
 from .next_generation import has_infection, obstacle_to_r0
 
 Chances = Float[Array, " types"]
-Matrix = Float[Array, "types types"]
 
 _TAKEN_OFF = 100.0
 """An outbreak of so many cases no longer dies out by chance."""
@@ -48,6 +64,8 @@ _IGNORES_NOISE = (
 )
 _NEWTON_STEPS = 64
 """So many are needed at R0 = 1, where each step only halves the error."""
+_PROBES = 16
+"""A large model is tried on so many random sets of cases, and any other on each type."""
 _STEPS = 2048
 _STEP = 0.4
 """The step along the path of the uninfected, in units of the time of the fastest process."""
@@ -130,12 +148,19 @@ def outbreak_of(dynamics: Dynamics) -> Outbreak:
     if not is_traced(dynamics) and _in_fractions(dynamics):
         return _missing(dynamics, Status.fractions)
     # A parameter can set the uninfected moving, which a gradient must follow.
-    moving = is_traced(dynamics) or dynamics.depends_on_time() or not _is_at_rest(dynamics)
+    may_move = is_traced(dynamics) and can_move(dynamics)
+    moving = (
+        may_move or dynamics.depends_on_time() or (can_move(dynamics) and not _is_at_rest(dynamics))
+    )
+    if moving:
+        size = 3 * _STEPS * len(dynamics.mask(())) * (2 if is_traced(dynamics) else 1)
+        require_room({"Start the uninfected at their rest, or merge groups.": size})
     return dynamics.labels.attached_to(_outbreak(dynamics, moving))
 
 
 def _missing(dynamics: Dynamics, status: Status) -> Outbreak:
-    unknown = {name: jnp.full(dynamics.groups, jnp.nan) for name in dynamics.model.infected}
+    names = whole_names(dynamics.model.infected)
+    unknown = {name: jnp.full(dynamics.groups, jnp.nan) for name in names}
     return Outbreak(floats(jnp.nan), unknown, error=floats(jnp.nan), status=status)
 
 
@@ -161,8 +186,8 @@ def _outbreak(dynamics: Dynamics, moving: bool) -> Outbreak:
     names = dynamics.model.infected
     state = uninfected(dynamics)
     x = dynamics.pack(dynamics.at_rest(state))
-    transitions, births, problem = _linear_rates(dynamics, floats(0), x)
-    chances = _largest_root(transitions, births)
+    problem = _obstacle(*frozen((dynamics, x)))
+    chances = _largest_root(dynamics, x)
     error = floats(0)
     if moving:
         resting = _is_at_rest(frozen(dynamics)) & (not dynamics.depends_on_time())
@@ -176,44 +201,78 @@ def _outbreak(dynamics: Dynamics, moving: bool) -> Outbreak:
     )
     chances = nan_unless(status == Status.found, jnp.where(chances < _no_chance(), 0, chances))
     all_end = jnp.sum(_cases(dynamics) * jnp.log1p(-jnp.minimum(chances, 1 - epsilon())))
+    by_stage = dict(zip(names, jnp.split(chances, len(names)), strict=True))
     return Outbreak(
         # A plain minus sign would make a chance of zero print as -0.
         probability=0 - jnp.expm1(all_end),
-        by_case=dict(zip(names, jnp.split(chances, len(names)), strict=True)),
+        by_case={name: by_stage[stages_of(name, names)[0]] for name in whole_names(names)},
         error=error,
         status=status,
     )
 
 
-def _linear_rates(dynamics: Dynamics, t: Scalar, x: Vector) -> tuple[Matrix, Matrix, Status]:
-    """T and B at a packed state with nobody infected, and whether the cases are independent."""
+class _LinearRates(NamedTuple):
+    """The products with T and with B."""
+
+    transitions: Callable[[Chances], Chances]
+    births: Callable[[Chances], Chances]
+
+
+def _with_cases(dynamics: Dynamics, x: Vector, cases: Array) -> tuple[State, State]:
+    """A packed state with these cases, and its infected alone."""
+    names = dynamics.model.infected
+    infected = dict(zip(names, jnp.split(cases, len(names)), strict=True))
+    return dynamics.unpack(x) | infected, infected
+
+
+def _linear_rates(dynamics: Dynamics, t: Scalar, x: Vector) -> _LinearRates:
+    """At a packed state with nobody infected."""
+
+    def changes(cases: Array) -> tuple[Array, Array]:
+        """Tᵀ and Bᵀ times the cases: what the flows out of them change, and what others do."""
+        y, infected = _with_cases(dynamics, x, cases)
+        flows = dynamics.flows(t, y)
+        parts = ([f for f in flows if (f.source in infected) == own] for own in (True, False))
+        moved = (
+            transfer([f.link for f in part], [f.rate for f in part], infected) for part in parts
+        )
+        own, others = (jnp.concatenate(list(each.values())) for each in moved)
+        return own, others
+
+    nobody = jnp.zeros(len(dynamics.model.infected) * dynamics.groups)
+    pull = jax.vjp(changes, nobody)[1]
+    return _LinearRates(lambda p: pull((p, nobody))[0], lambda p: pull((nobody, p))[0])
+
+
+def _obstacle(dynamics: Dynamics, x: Vector) -> Status:
+    """Whether cases come from none, or do not act alone: each must leave at a rate of its own."""
     names = dynamics.model.infected
     size = len(names) * dynamics.groups
-    y = dynamics.unpack(x)
-    rows = dict(zip(names, jnp.split(jnp.eye(size), len(names)), strict=True))
+    flows = dynamics.flows(0.0, dynamics.unpack(x))
+    touching = [at for at, flow in enumerate(flows) if {flow.source, flow.target} & set(names)]
 
     def rates(cases: Array) -> list[Array]:
-        infected = dict(zip(names, jnp.split(cases, len(names)), strict=True))
-        return [flow.rate for flow in dynamics.flows(t, y | infected)]
+        flows = dynamics.flows(0.0, _with_cases(dynamics, x, cases)[0])
+        return [flows[at].rate for at in touching]
 
-    transitions = births = jnp.zeros((size, size))
-    imported = tangled = jnp.array(False)
-    slopes = jax.jacfwd(rates)(jnp.zeros(size))
-    for flow, slope in zip(dynamics.flows(t, y), slopes, strict=True):
-        if flow.source not in rows and flow.target not in rows:
-            continue
-        arrivals = jnp.zeros((size, size))
-        if flow.target in rows:
-            arrivals = jax.vmap(flow.link.arriving)(slope.T) @ rows[flow.target]
-            imported |= (flow.rate > 0).any()
-        tangled |= (slope < 0).any()
-        if flow.source in rows:
-            transitions += arrivals - jnp.diag(slope.sum(axis=0))
-            tangled |= (slope * (1 - rows[flow.source]) != 0).any() | (flow.rate != 0).any()
-        else:
-            births += arrivals
-    status = first_problem((imported, Status.imported), (tangled, Status.not_branching))
-    return transitions, births, status
+    def is_tangled(cases: Array) -> Bool[Array, ""]:
+        slopes = jax.jvp(rates, (jnp.zeros(size),), (cases,))[1]
+        present = _with_cases(dynamics, x, cases)[1]
+        faults = [slope < 0 for slope in slopes]
+        for at, slope in zip(touching, slopes, strict=True):
+            if (source := flows[at].source) in present:
+                faults += [(slope != 0) & (present[source] == 0), flows[at].rate != 0]
+        return jnp.array(faults).any()
+
+    if is_large(dynamics):
+        probes = floats(np.random.default_rng(0).random((_PROBES, size)) < 0.5)
+    else:
+        probes = jnp.eye(size)
+    imported = [(flows[at].rate > 0).any() for at in touching if flows[at].target in names]
+    return first_problem(
+        (jnp.array(imported, dtype=bool).any(), Status.imported),
+        (jax.vmap(is_tangled)(probes).any(), Status.not_branching),
+    )
 
 
 def _no_chance() -> float:
@@ -221,32 +280,53 @@ def _no_chance() -> float:
     return 1e3 * epsilon()
 
 
-def _growth(transitions: Matrix, births: Matrix, p: Chances) -> Chances:
+def _growth(rates: _LinearRates, p: Chances, fastest: Scalar) -> Chances:
     # A trace of loss ends the line of a case that neither leaves nor infects.
-    loss = 16 * epsilon() * jax.lax.stop_gradient(jnp.abs(transitions).max() + births.max())
-    return transitions @ p + (1 - p) * (births @ p) - loss * p
+    return rates.transitions(p) + (1 - p) * rates.births(p) - 16 * epsilon() * fastest * p
 
 
-def _largest_root(transitions: Matrix, births: Matrix) -> Chances:
-    known = frozen((transitions, births))
+def _fastest(dynamics: Dynamics, x: Vector) -> Scalar:
+    """The highest rate at which a case infects, plus that at which any entry changes."""
+    still, point = frozen((dynamics, x))
+    everyone = jnp.ones(len(dynamics.model.infected) * dynamics.groups)
+    return _linear_rates(still, floats(0), point).births(everyone).max() + fastest_rate(
+        still, point
+    )
 
-    def newton(p: Chances, matrices: tuple[Matrix, Matrix]) -> Chances:
-        slope = jax.jacfwd(lambda p: _growth(*known, p))(p)
-        return p - jnp.linalg.solve(slope, _growth(*matrices, p))
 
-    root = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, p: newton(p, known), jnp.ones(len(births)))
-    # One more step, from the root, has its derivative.
-    return jnp.where(root < _no_chance(), 0, newton(root, (transitions, births)))
+def _largest_root(dynamics: Dynamics, x: Vector) -> Chances:
+    fastest = _fastest(dynamics, x)
+    known = _linear_rates(*frozen((dynamics, floats(0), x)))
+    everyone = jnp.ones(len(dynamics.model.infected) * dynamics.groups)
+
+    def move(p: Chances, growth: Chances) -> Chances:
+        """Newton's."""
+        slope = jax.linearize(lambda p: _growth(known, p, fastest), p)[1]
+        if not is_large(dynamics):
+            return jnp.linalg.solve(jax.vmap(slope, 1, 1)(jnp.eye(len(p))), growth)
+        sizes = jnp.ones(dynamics.groups)
+        return krylov.System.of(slope, krylov.local_blocks(slope, len(p), sizes), sizes).solve(
+            growth
+        )
+
+    def newton(state: tuple[Chances, Scalar, Array]) -> tuple[Chances, Scalar, Array]:
+        p, _, count = state
+        change = move(p, _growth(known, p, fastest))
+        return p - change, jnp.abs(change).max(), count + 1
+
+    def unfinished(state: tuple[Chances, Scalar, Array]) -> Bool[Array, ""]:
+        return (state[1] > _no_chance() / 16) & (state[2] < _NEWTON_STEPS)
+
+    root = jax.lax.while_loop(unfinished, newton, (everyone, floats(1), jnp.int32(0)))[0]
+    # One more step, of no length, has its derivative.
+    growth = _growth(_linear_rates(dynamics, floats(0), x), root, fastest)
+    return jnp.where(root < _no_chance(), 0, root - move(root, derivative_of(growth)))
 
 
 def _along_path(dynamics: Dynamics, x: Vector, last: Chances) -> tuple[Chances, Scalar]:
     """The chances at the start if they end as `last`, and their error from step and horizon."""
     still = frozen(dynamics)
-    transitions, births, _ = frozen(_linear_rates(dynamics, floats(0), x))
-    fastest = jnp.maximum(
-        (births.sum(axis=1) - jnp.diagonal(transitions)).max(),
-        jnp.abs(jnp.diagonal(jax.jacfwd(still.field)(frozen(x)))).max(),
-    )
+    fastest = _fastest(dynamics, x)
     half = _STEP / fastest / 2
     times = half * jnp.arange(2.0 * _STEPS + 1)
 
@@ -262,7 +342,7 @@ def _along_path(dynamics: Dynamics, x: Vector, last: Chances) -> tuple[Chances, 
         def backwards(p: Chances, index: Array) -> tuple[Chances, None]:
             def growth(p: Chances, share: Scalar) -> Chances:
                 node = 2 * (index + 1) - jnp.round(2 * share).astype(index.dtype)
-                return _growth(*_linear_rates(dynamics, times[node], path[node])[:2], p)
+                return _growth(_linear_rates(dynamics, times[node], path[node]), p, fastest)
 
             return runge_kutta_step(growth, p, 2 * times[1]), None
 

@@ -18,9 +18,11 @@ from jaxepi.models.labels import Labels
 from jaxepi.models.layout import Vector
 from jaxepi.models.problem import AbstractProblem, stated
 from jaxepi.models.sde import SDE
+from jaxepi.models.stage_names import merged_stages, whole_names
 from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.environment import jumps_at_random, jumps_move
 from jaxepi.models.structure.periodicity import period_of, repeats, with_period
+from jaxepi.models.structure.size import require_dense, state_size
 from jaxepi.numerics.arrays import (
     Numbers,
     Scalar,
@@ -40,6 +42,8 @@ from jaxepi.simulation.schemes.runge_kutta import RungeKutta
 
 from .next_generation import needs_hosts
 
+MOST_IN_A_CYCLE = 2000
+"""The most entries of a state, each of which is followed over a period at every iteration."""
 INTERVALS = 128
 """A period is cut into this many, at whose ends the cycle is reported."""
 TOLERANCE = 1e-4
@@ -102,13 +106,15 @@ def disease_free_cycle(
     """
     dynamics = with_period(Dynamics(*stated(model, initial, start)))
     period = period_of(dynamics)
-    if period is None:
-        state = {name: jnp.full((1, dynamics.groups), jnp.nan) for name in dynamics.initial}
-        return Cycle(dynamics.origin[None], state, Status.not_periodic, period=None)
+    if period is None or state_size(dynamics) > MOST_IN_A_CYCLE:
+        names = whole_names(dynamics.model.compartments)
+        state = {name: jnp.full((1, dynamics.groups), jnp.nan) for name in names}
+        status = Status.not_periodic if period is None else Status.too_large
+        return Cycle(dynamics.origin[None], state, status, period=period)
     located = locate_cycle(dynamics, period)
     xs = nan_unless(located.status == Status.found, located.xs)
     times = dynamics.origin + jnp.linspace(0, period, INTERVALS + 1)
-    state = dynamics.visible(dynamics.unpack(xs))
+    state = merged_stages(dynamics.visible(dynamics.unpack(xs)))
     return dynamics.labels.attached_to(Cycle(times, state, located.status, period))
 
 
@@ -168,6 +174,7 @@ class PeriodMap:
 @jit
 def locate_cycle(dynamics: Dynamics, period: float) -> LocatedCycle:
     """The fixed point of the map over one period, with its implicit derivative."""
+    require_dense(dynamics, "the disease-free cycle")
     reference = seasonal_start(dynamics).x
     infected = dynamics.mask(dynamics.model.infected)
     still, guess = frozen((dynamics, reference))

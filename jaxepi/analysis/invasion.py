@@ -12,6 +12,7 @@ from jaxepi.models.base import AbstractModel
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Initial
 from jaxepi.models.problem import AbstractProblem, stated
+from jaxepi.models.stage_names import whole_names
 from jaxepi.models.status import Status, reason_for
 from jaxepi.models.strains import Strain, strains_of
 from jaxepi.models.structure.periodicity import with_period
@@ -73,7 +74,7 @@ def invasion_numbers(
 
 
 def name_of(strain: Strain) -> str:
-    return "+".join(strain)
+    return "+".join(whole_names(strain))
 
 
 def invasions_of(dynamics: Dynamics) -> Invasions | None:

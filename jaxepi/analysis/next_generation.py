@@ -11,13 +11,17 @@ from jaxepi.equilibria.states import Located
 from jaxepi.equilibria.uninfected import population, uninfected_start
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State, transfer
+from jaxepi.models.layout import Vector
 from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.environment import environments, in_each, jumps_at_random
-from jaxepi.numerics.arrays import Scalar, epsilon, floats, frozen, nan_unless
+from jaxepi.models.structure.size import group_sizes, is_large
+from jaxepi.numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, nan_unless, replaced
+from jaxepi.numerics.linalg.perron import Pencil, spectral_radius
 from jaxepi.numerics.linalg.spectral import abscissa
 from jaxepi.numerics.programs.compiling import jit_once
 from jaxepi.numerics.smoothness import is_kinked, is_lipschitz, is_steep
 from jaxepi.presenting import Described
+from jaxepi.runtime.memory import require_room
 
 Matrix = Float[Array, "infected infected"]
 
@@ -28,33 +32,102 @@ class Reproduction(Described, eqx.Module):
     Attributes:
         value: the spectral radius of `matrix` or, for a periodic model, of its next-generation
             operator. NaN unless `status` is `Status.found`.
-        matrix: FV⁻¹, with one row per infected compartment and group. For a periodic model, F and
-            V are averaged over the cycle, and their spectral radius is not `value`.
         status: `Status[status]` explains a missing value.
-        error: for a periodic model, the estimated error of the solution over one period.
+        error: the estimated error of the solution over one period, for a periodic model, or of the
+            iteration, for a large one.
         period: that period, if there is one.
     """
 
     value: Scalar
-    matrix: Float[Array, "infected infected"]
+    _matrix: "Matrix | _UnformedMatrix"
     status: Status
-    error: Scalar = eqx.field(default=0.0, converter=floats, kw_only=True)
-    period: float | None = eqx.field(default=None, static=True, kw_only=True)
+    error: Scalar
+    period: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        value: Scalar,
+        matrix: Matrix,
+        status: Status,
+        *,
+        error: Numbers = 0.0,
+        period: float | None = None,
+    ) -> None:
+        self.value = value
+        self._matrix = matrix
+        self.status = status
+        self.error = floats(error)
+        self.period = period
+
+    @property
+    def matrix(self) -> Float[Array, "infected infected"]:
+        """FV⁻¹, with a row for each infected compartment or stage, and group.
+
+        That of a large model is formed only when it is read. For a periodic model, F and V are
+        averaged over the cycle, and their spectral radius is not `value`.
+        """
+        known = self._matrix
+        return known.formed() if isinstance(known, _UnformedMatrix) else known
+
+
+class _UnformedMatrix(eqx.Module):
+    dynamics: Dynamics
+    x: Vector
+
+    def formed(self) -> Matrix:
+        size = len(self.dynamics.model.infected) * self.dynamics.groups
+        require_room({"Take the gradient of R0 in place of its matrix.": 6 * size**2})
+        return _next_generation(self.dynamics, self.x)
 
 
 @jit_once
+def _next_generation(dynamics: Dynamics, x: Vector) -> Matrix:
+    new, other = linearised_flows(dynamics, dynamics.visible(dynamics.unpack(x)))
+    return jnp.linalg.solve(-other.T, new.T).T
+
+
 def constant_reproduction(dynamics: Dynamics, free: Located) -> Reproduction:
     """R0 at the disease-free equilibrium `free`."""
+    found = _constant_reproduction(dynamics, free)
+    return (
+        replaced(found, _matrix=_UnformedMatrix(dynamics, free.x)) if is_large(dynamics) else found
+    )
+
+
+@jit_once
+def _constant_reproduction(dynamics: Dynamics, free: Located) -> Reproduction:
     state = dynamics.visible(dynamics.unpack(free.x))
-    new, other = linearised_flows(dynamics, state)
-    matrix = jnp.linalg.solve(-other.T, new.T).T
+    if is_large(dynamics):
+        matrix = jnp.zeros((0, 0))
+        nobody = jnp.zeros(len(dynamics.model.infected) * dynamics.groups)
+        value, error, problem = _iterated(dynamics, state, nobody, jnp.ones_like(nobody))
+    else:
+        matrix = _next_generation(dynamics, free.x)
+        value, error = abscissa(matrix), floats(0)
+        problem = first_problem((~jnp.isfinite(matrix).all(), Status.no_r0))
     obstacle = obstacle_to_r0(*frozen((dynamics, state)))
     status = first_problem(
         (free.status != Status.found, free.status),
         (obstacle != Status.found, obstacle),
-        (~jnp.isfinite(matrix).all(), Status.no_r0),
+        (problem != Status.found, problem),
     )
-    return Reproduction(nan_unless(status == Status.found, abscissa(matrix)), matrix, status)
+    return Reproduction(nan_unless(status == Status.found, value), matrix, status, error=error)
+
+
+def _iterated(
+    dynamics: Dynamics, state: State, x: Array, factors: Array
+) -> tuple[Scalar, Scalar, Status]:
+    """ρ(FV⁻¹) where the infected are `x`, with these `factors` on F's rows, and its error."""
+
+    def matrices(given: tuple[Dynamics, State, Array, Array]) -> Pencil:
+        dynamics, state, x, factors = given
+        slopes = jax.linearize(lambda x: _infected_flows(dynamics, state, x), x)[1]
+        return Pencil(lambda v: factors * slopes(v)[0], lambda v: -slopes(v)[1])
+
+    sizes = group_sizes(dynamics, dynamics.pack(dynamics.at_rest(state)))
+    found = spectral_radius(matrices, (dynamics, state, x, factors), len(x), sizes)
+    problem = first_problem((found.singular, Status.no_r0), (~found.resolved, Status.unresolved))
+    return found.value, found.error, problem
 
 
 def linearised_flows(dynamics: Dynamics, state: State) -> tuple[Matrix, Matrix]:
@@ -97,6 +170,9 @@ def _left_to_chance(dynamics: Dynamics, state: State) -> Bool[Array, ""]:
     names = dynamics.model.infected
     ill = state | {name: state[name] + 1e-3 * (1 + sum(state.values())) for name in names}
 
+    # Unequal numbers keep changes in several slopes from cancelling.
+    few = jnp.sqrt(jnp.linspace(1, 2, len(names) * dynamics.groups))
+
     def look(setting: State) -> tuple[Array, Array]:
         held = dynamics.without_compensated().holding(setting)
         touched = [
@@ -104,7 +180,8 @@ def _left_to_chance(dynamics: Dynamics, state: State) -> Bool[Array, ""]:
             for effect in held.effects(0.0, held.at_rest(ill))
             for name in names
         ]
-        return jnp.stack(linearised_flows(held, state)), jnp.array(touched, dtype=bool).any()
+        slopes = jax.jvp(lambda x: _infected_flows(held, state, x), (0 * few,), (few,))[1]
+        return jnp.stack(slopes), jnp.array(touched, dtype=bool).any()
 
     rates, touched = in_each(look, environments(dynamics, reach=0))
     spread = jnp.abs(rates - rates[:1]).max()
@@ -121,15 +198,18 @@ def effective_reproduction(dynamics: Dynamics, state: State) -> Scalar:
     if not has_infection(dynamics):
         return jnp.array(jnp.nan)
     x = jnp.concatenate([state[name] for name in dynamics.model.infected])
-    new, other = jax.jacfwd(lambda x: _infected_flows(dynamics, state, x))(x)
-    caused = _infected_flows(dynamics, state, x)[0] - _infected_flows(dynamics, state, 0 * x)[0]
-    linear = new @ x
+    infections, linear = jax.jvp(lambda x: _infected_flows(dynamics, state, x)[0], (x,), (x,))
+    caused = infections - _infected_flows(dynamics, state, 0 * x)[0]
     usable = (linear > 0) & (caused > 0)
-    new = new * jnp.where(usable, caused / jnp.where(usable, linear, 1), 1)[:, None]
+    factors = jnp.where(usable, caused / jnp.where(usable, linear, 1), 1)
     still, point = frozen((dynamics, state))
     steep = is_steep(lambda x: jnp.concatenate(_infected_flows(still, point, x)), frozen(x))
     defined = ~steep & ~_has_kink(still, point, frozen(x)) & ~_repeats_incidence(dynamics, state)
-    return nan_unless(defined, abscissa(jnp.linalg.solve(-other.T, new.T)))
+    if is_large(dynamics):
+        value, _, problem = _iterated(dynamics, state, x, factors)
+        return nan_unless(defined & (problem == Status.found), value)
+    new, other = jax.jacfwd(lambda x: _infected_flows(dynamics, state, x))(x)
+    return nan_unless(defined, abscissa(jnp.linalg.solve(-other.T, (new * factors[:, None]).T)))
 
 
 def has_infection(dynamics: Dynamics) -> bool:

@@ -18,13 +18,14 @@ from jaxepi.models.layout import Role, Vector
 from jaxepi.models.problem import AbstractProblem, stated
 from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.periodicity import period_of, with_period
+from jaxepi.models.structure.size import state_size
 from jaxepi.numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, nan_unless
 from jaxepi.numerics.linalg.spectral import abscissa
 from jaxepi.numerics.programs.compiling import jit_once
 from jaxepi.numerics.roots import first_root, implicit
 from jaxepi.simulation.engine.grid import Grid
 
-from .cycle import INTERVALS, TOLERANCE, PeriodMap, at_phases, locate_cycle
+from .cycle import INTERVALS, MOST_IN_A_CYCLE, TOLERANCE, PeriodMap, at_phases, locate_cycle
 from .next_generation import (
     Matrix,
     Reproduction,
@@ -70,6 +71,8 @@ def reproduction_of(dynamics: Dynamics) -> Reproduction:
     period = period_of(dynamics)
     if period is None or not dynamics.depends_on_time():
         return constant_reproduction(dynamics, locate_disease_free(dynamics))
+    if state_size(dynamics) > MOST_IN_A_CYCLE:
+        return Reproduction(jnp.array(jnp.nan), jnp.zeros((0, 0)), Status.too_large, period=period)
     return _periodic_reproduction(dynamics, period)
 
 

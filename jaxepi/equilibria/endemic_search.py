@@ -70,7 +70,7 @@ def search_endemic(dynamics: Dynamics, healthy: State, *, thorough: Bool[Array, 
     infected = dynamics.mask(dynamics.model.infected)
     positive = dynamics.mask(dynamics.layout.nonnegative)
     shares = _GENTLE_SHARES + _BOLD_SHARES
-    seeded = jax.vmap(lambda share: _seeded(dynamics, healthy, share))(floats(shares))
+    seeded = jax.vmap(lambda share: seeded_state(dynamics, healthy, share))(floats(shares))
     starts = seeded.at[0].set(jnp.where((infected & (reference > 0)).any(), reference, seeded[0]))
     ends, misses = _follow_and_scan(dynamics, starts, thorough=thorough)
 
@@ -109,13 +109,17 @@ def search_endemic(dynamics: Dynamics, healthy: State, *, thorough: Bool[Array, 
     (xs, endemic, roots), _ = jax.lax.scan(
         add, jax.vmap(skip)(guesses), (jnp.asarray(numbers), thorough | always)
     )
+    return Candidates(xs=xs, endemic=endemic, roots=roots, distinct=distinct(xs, endemic))
+
+
+def distinct(xs: Float[Array, "starts size"], endemic: Bool[Array, " starts"]) -> Array:
+    """Which states are `endemic`, and do not repeat an earlier one that is."""
     gaps = jnp.abs(xs[:, None] - xs[None]).max(axis=-1)
     same = gaps <= 1e-3 * jnp.abs(xs).max(axis=-1, keepdims=True)
-    repeats = (jnp.tril(same, -1) & endemic[None]).any(axis=1)
-    return Candidates(xs=xs, endemic=endemic, roots=roots, distinct=endemic & ~repeats)
+    return endemic & ~(jnp.tril(same, -1) & endemic[None]).any(axis=1)
 
 
-def _seeded(dynamics: Dynamics, healthy: State, share: Scalar) -> Vector:
+def seeded_state(dynamics: Dynamics, healthy: State, share: Scalar) -> Vector:
     """`healthy` with this share of its susceptible infected, packed."""
     counts = [x for name, x in healthy.items() if name not in dynamics.model.signed]
     size = sum(counts, jnp.zeros(dynamics.groups))

@@ -8,18 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Int
 
+from jaxepi.errors import warn_accuracy
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Initial, State
 from jaxepi.models.labels import Labels
 from jaxepi.models.layout import Vector
 from jaxepi.models.problem import AbstractProblem, stated
+from jaxepi.models.stage_names import merged_stages
 from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.environment import jumps_at_random, jumps_move
 from jaxepi.models.structure.periodicity import period_of
+from jaxepi.models.structure.size import fastest_rate, group_sizes, is_large
 from jaxepi.models.structure.slopes import obstacle_to_slope
-from jaxepi.models.structure.sparsity import warn_if_dense
-from jaxepi.numerics import steady
+from jaxepi.numerics import steady, steady_large
 from jaxepi.numerics.arrays import (
     Time,
     epsilon,
@@ -35,6 +37,7 @@ from jaxepi.numerics.programs.compiling import jit, jit_once
 from jaxepi.presenting import Tabulated
 
 from .endemic_search import Candidates, search_endemic
+from .large_search import search_large
 from .uninfected import (
     Settled,
     has_vanished,
@@ -66,7 +69,8 @@ class Equilibrium(Tabulated, eqx.Module):
         count: how many distinct stable states of this kind were met.
         root: the rightmost root of the characteristic equation, delays included. Small deviations
             grow at its real part, and oscillate at its imaginary part. It is also given under
-            `Status.unstable_endemic`, and is NaN where the model cannot be linearised.
+            `Status.unstable_endemic`. It is NaN where the model cannot be linearised or, with a
+            warning, where a large model's could not be resolved. `stable` then says nothing.
         labels: the model's order of compartments, and the names of its groups.
     """
 
@@ -94,11 +98,15 @@ def is_past_hopf(root: Complex[Array, ""]) -> Bool[Array, ""]:
 
 
 class Located(eqx.Module):
-    """An equilibrium as a packed full state. `x` is finite even where none was found."""
+    """An equilibrium as a packed full state. `x` is finite even where none was found.
+
+    Attributes:
+        count: `None` where the `root` is left until it is asked for, as it takes an iteration.
+    """
 
     x: Vector
     status: Status
-    count: Int[Array, ""]
+    count: Int[Array, ""] | None
     root: Complex[Array, ""]
 
     @classmethod
@@ -110,21 +118,57 @@ class Located(eqx.Module):
         return self.root.real < 0
 
     def state(self, dynamics: Dynamics) -> State:
-        """The compartments, which are NaN unless it was found."""
+        """The compartments, with any stages apart. They are NaN unless it was found."""
         return _compartments(dynamics, self.x, self.status)
 
+    def with_root(self, dynamics: Dynamics) -> "Located":
+        if self.count is not None:
+            return self
+        root = _large_root(dynamics, self.x, self.status)
+        return dataclasses.replace(self, root=root, count=(root.real < 0).astype(int))
+
     def public(self, dynamics: Dynamics) -> Equilibrium:
-        root = self.root
-        if is_traced((dynamics, self.x)):
+        known = self.with_root(dynamics)
+        root = known.root
+        differentiated = is_traced((dynamics, self.x))
+        if is_large(dynamics):
+            if differentiated and known is self:
+                root = _large_root(dynamics, self.x, self.status)
+            _warn_if_unresolved(dynamics, self, root)
+        elif differentiated:
             root = as_eigenvalue(jax.jacfwd(dynamics.field)(self.x), root)
         found = Equilibrium(
-            state=self.state(dynamics),
+            state=merged_stages(self.state(dynamics)),
             status=self.status,
-            stable=self.stable,
-            count=self.count,
+            stable=root.real < 0,
+            count=jnp.asarray(known.count),
             root=root,
         )
         return dynamics.labels.attached_to(found)
+
+
+@jit_once
+def _large_root(dynamics: Dynamics, x: Vector, status: Status) -> Complex[Array, ""]:
+    exists = _stable_or_not(status)[0] & (obstacle_to_slope(dynamics, x) == Status.found)
+    return jax.lax.cond(
+        exists,
+        lambda: steady_large.rightmost_root(
+            dynamics.field, frozen(dynamics).field, x, group_sizes(dynamics, x)
+        ),
+        _no_root,
+    )
+
+
+def _warn_if_unresolved(dynamics: Dynamics, located: Located, root: Complex[Array, ""]) -> None:
+    known = frozen((dynamics, located, root))
+    if is_traced(known) or located.status != Status.found or np.isfinite(known[2]):
+        return
+    if jit_once(obstacle_to_slope)(known[0], known[1].x) == Status.found:
+        warn_accuracy(
+            "The rightmost root at an equilibrium could not be resolved, as when many groups have"
+            " nearly the same one. The state is right, but whether it is stable is not known."
+            " Simulate from near it to see."
+        )
 
 
 @jit_once
@@ -227,7 +271,6 @@ def _disturbed(dynamics: Dynamics, x: Vector) -> Array | bool:
 
 def locate_disease_free(dynamics: Dynamics, *, freeze_time: bool = False) -> Located:
     """With `freeze_time`, rates keep the values they have at the origin, and nothing jumps."""
-    warn_if_dense(dynamics)
     if not freeze_time and dynamics.depends_on_time():
         return Located.missing(uninfected_start(dynamics), _timed_status(dynamics))
     settled = settle_uninfected(dynamics)
@@ -244,8 +287,7 @@ def _judge_disease_free(still: Dynamics, settled: Settled, at_random: bool) -> L
     infected = np.flatnonzero(still.mask(still.model.infected))
     rates = still.field(point)
     undefined = ~jnp.isfinite(rates).all()
-    jacobian = jax.jacfwd(still.field)(point)
-    rounding = IMPORT_SHARE * jnp.abs(point).max() * steady.speed(jnp.nan_to_num(jacobian))
+    rounding = IMPORT_SHARE * jnp.abs(point).max() * fastest_rate(still, point)
     # An event fires if its condition comes to hold on the way to rest.
     fires = False
     if not still.depends_on_time():
@@ -260,8 +302,10 @@ def _judge_disease_free(still: Dynamics, settled: Settled, at_random: bool) -> L
         (fires, Status.triggered),
         (at_random and _disturbed(still, point), Status.random_environment),
     )
+    if is_large(still):
+        return Located(x=point, status=status, count=None, root=_no_root())
     linear = (status == Status.found) & (obstacle_to_slope(still, point) == Status.found)
-    root = jnp.where(linear, steady.rightmost_root(jacobian), _no_root())
+    root = jnp.where(linear, steady.rightmost_root(jax.jacfwd(still.field)(point)), _no_root())
     return Located(x=point, status=status, count=(root.real < 0).astype(int), root=root)
 
 
@@ -334,7 +378,10 @@ def _best_endemic(dynamics: Dynamics, met: Candidates) -> Located:
     status = first_problem(
         (disturbed, Status.random_environment),
         (~exists, Status.no_endemic),
-        (~met.stable.any(), Status.unstable_endemic),
+        (
+            ~met.stable.any() & ~(is_large(dynamics) & jnp.isnan(met.roots[best])),
+            Status.unstable_endemic,
+        ),
     )
     root = jnp.where(exists & ~jnp.asarray(disturbed), met.roots[best], _no_root())
     return Located(x=x, status=status, count=(met.distinct & met.stable).sum(), root=root)
@@ -343,6 +390,10 @@ def _best_endemic(dynamics: Dynamics, met: Candidates) -> Located:
 @jit_once
 def _differentiable(dynamics: Dynamics, x: Vector) -> Vector:
     reference = dynamics.pack(dynamics.start())
+    if is_large(dynamics):
+        return steady_large.differentiable(
+            dynamics.field, frozen(dynamics).field, x, reference, group_sizes(dynamics, x)
+        )
     return steady.differentiable(dynamics.field, x, reference, totals_vary=dynamics.delayed)
 
 
@@ -356,7 +407,9 @@ def locate(dynamics: Dynamics, about: str | None) -> Located:
     if about == "endemic":
         return endemic
     if is_traced(exists):
-        return jax.lax.cond(exists, lambda: endemic, lambda: locate_disease_free(dynamics))
+        return jax.lax.cond(
+            exists, lambda: endemic, lambda: locate_disease_free(dynamics).with_root(dynamics)
+        )
     return endemic if exists else locate_disease_free(dynamics)
 
 
@@ -376,4 +429,6 @@ def _candidates(dynamics: Dynamics, *, thorough: bool) -> Candidates:
 def _search(dynamics: Dynamics, free: Settled, thorough: Bool[Array, ""]) -> Candidates:
     usable = free.converged & (population(dynamics, free.x) > 0)
     healthy = select(usable, dynamics.visible(dynamics.unpack(free.x)), uninfected(dynamics))
+    if is_large(dynamics):
+        return search_large(dynamics, healthy)
     return search_endemic(dynamics, healthy, thorough=thorough)

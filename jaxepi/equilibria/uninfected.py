@@ -13,7 +13,8 @@ from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
 from jaxepi.models.layout import Role, Vector
 from jaxepi.models.status import Status, first_problem
-from jaxepi.numerics import steady
+from jaxepi.models.structure.size import group_sizes, is_large
+from jaxepi.numerics import steady, steady_large
 from jaxepi.numerics.arrays import Scalar, Tree, epsilon, floats, frozen, is_outermost
 from jaxepi.numerics.linalg.spectral import eigenvalues
 from jaxepi.numerics.programs.compiling import jit_once
@@ -109,9 +110,9 @@ def settle_uninfected(dynamics: Dynamics) -> Settled:
 
     Totals that their flows conserve keep the initial values. The state is differentiable.
     """
-    if not len(_free(dynamics)) or not _can_move(dynamics):
+    if not len(_free(dynamics)) or not can_move(dynamics):
         return Settled(uninfected_start(dynamics), jnp.asarray(np.True_), Status.found)
-    settled, ends = _search(frozen(dynamics))
+    settled, ends = (_search_large if is_large(dynamics) else _search)(frozen(dynamics))
     return settled if is_outermost() else settled._replace(x=_differentiable(dynamics, ends))
 
 
@@ -151,7 +152,13 @@ def _resting_state(dynamics: Dynamics, ends: Float[Array, "starts free"]) -> Vec
 @jit_once
 def _differentiable(dynamics: Dynamics, ends: Float[Array, "starts free"]) -> Vector:
     def with_derivative(totals: Array, end: Array) -> Array:
-        return steady.differentiable(_free_field(dynamics), end, totals, totals_vary=True)
+        field = _free_field(dynamics)
+        if is_large(dynamics):
+            sizes = group_sizes(dynamics, _embedded(dynamics, end))
+            return steady_large.differentiable(
+                field, _free_field(frozen(dynamics)), end, totals, sizes
+            )
+        return steady.differentiable(field, end, totals, totals_vary=True)
 
     return _resting_state(dynamics, _for_each_start(dynamics, with_derivative, ends))
 
@@ -192,7 +199,54 @@ def _search(dynamics: Dynamics) -> tuple[Settled, Float[Array, "starts free"]]:
     return Settled(end, found.converged, status), ends
 
 
-def _can_move(dynamics: Dynamics) -> bool:
+@jit_once
+def _search_large(dynamics: Dynamics) -> tuple[Settled, Float[Array, "starts free"]]:
+    """As `_search`. Steps of two lengths end alike unless the way decides where the rest is."""
+    free = _free(dynamics)
+    field = _free_field(dynamics)
+    positive = dynamics.mask(dynamics.layout.nonnegative)
+    guess = search_start(dynamics)
+    sizes = group_sizes(dynamics, guess)
+    is_empty = population(dynamics, uninfected_start(dynamics)) == 0
+
+    def settle(start: Array) -> steady_large.Rest:
+        start = jnp.where(is_empty, guess[free], start)
+        return jax.lax.map(
+            lambda boldness: steady_large.settle(
+                lambda x, _: field(x), start, positive[free], sizes, boldness
+            ),
+            floats([0.5, 20]),
+        )
+
+    rests = _for_each_start(dynamics, settle)
+    largest = jnp.abs(rests.x).max()
+    vanished = has_vanished(dynamics, _embedded(dynamics, rests.x[0, 0]), guess)
+    # What is still falling when the steps end is less than its last move.
+    rounding = (
+        jnp.abs(rests.x[:, 0]) <= rests.remainder[:, 0] + 4 * epsilon() * largest
+    ) | vanished
+    ends = jnp.where(positive[free][None] & rounding, 0, rests.x[:, 0])
+    end = _resting_state(dynamics, ends)
+    converged = rests.converged.all()
+    root = (
+        steady_large.rightmost_root(field, field, ends[0], sizes) if dynamics.model.infected else 0j
+    )
+    status = first_problem(
+        (
+            ~converged & (population(dynamics, end) > _GROWN * population(dynamics, guess)),
+            Status.grows,
+        ),
+        (vanished, Status.found),
+        (~converged | (jnp.real(root) > 0), Status.no_disease_free),
+        (
+            jnp.abs(jnp.diff(rests.x, axis=1)).max() > epsilon() ** 0.35 * largest,
+            Status.path_dependent,
+        ),
+    )
+    return Settled(end, converged, status), ends
+
+
+def can_move(dynamics: Dynamics) -> bool:
     """Whether any flow can go on with nobody infected. None does in a closed SIR model."""
     infected = dynamics.model.infected
     return not all(

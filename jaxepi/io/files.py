@@ -104,6 +104,8 @@ def named_files(table: Mapping[str, object]) -> Iterator[str]:
     for key, value in table.items():
         if isinstance(value, dict):
             yield from named_files(value)
+        elif key == "file" and isinstance(value, list):
+            yield from (name for name in value if isinstance(name, str))
         elif isinstance(value, list):
             yield from (name for x in value if isinstance(x, dict) for name in named_files(x))
         elif key == "file" and isinstance(value, str):

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxepi.calibration.data.series import Data
+from jaxepi.models.axes import Axes
+from jaxepi.numerics.linalg.sparse import SparseMatrix
 
 from .files import Files
 from .scenario import schema
@@ -14,7 +16,8 @@ from .scenario.clock import Clock
 from .scenario.document import checked
 from .scenario.keys.columns import selections_of
 from .scenario.keys.data import in_model_time, read_series, with_cases_counted
-from .scenario.kinds.parameters import ParameterReader
+from .scenario.keys.model import Model
+from .scenario.kinds.parameters_by_axis import PlacingReader
 
 
 def read_data(
@@ -63,18 +66,20 @@ def read_values(
     *,
     population: Mapping[str, object] | None = None,
     **keys: object,
-) -> np.ndarray:
+) -> np.ndarray | SparseMatrix:
     """A vector or a matrix by group from a file, read as one in a scenario's `[parameters]` is.
 
     Args:
         path: the file.
-        groups: their names. Labels in the file are matched to these, and ages are put into them.
+        groups: their names, or their `Axes`. Labels in the file are matched to these, and ages are
+            put into them.
         population: for a contact matrix in other age bands, the keys of the population's own file,
             with `file` among them. That is relative to the matrix's folder.
         keys: any of the keys of a parameter from a file, such as `column`, `ages` or `reciprocal`.
 
     Returns:
-        The numbers, in the order of `groups`.
+        The numbers, in the order of `groups`, with a dimension for each axis that the file has.
+        With the key `pairs` they are a `SparseMatrix`.
 
     Example:
         ```python
@@ -89,4 +94,9 @@ def read_values(
     if population is not None:
         given["values"]["population"] = "population"
         given["population"] = dict(population)
-    return ParameterReader(given, groups, Files(path.parent)).value("values")
+    if isinstance(groups, Axes):
+        model = Model(axes={name: [*groups.labels[at]] for at, name in enumerate(groups.names)})
+    else:
+        model = Model.model_construct(groups=None if groups is None else list(groups))
+    found = PlacingReader(given, model, Files(path.parent)).placed("values")
+    return found.values if found.pairs is None else found.pairs

@@ -19,9 +19,12 @@ from jaxepi.numerics.arrays import (
     fixed_length,
     floats,
     replaced,
+    require_count,
     require_positive,
 )
+from jaxepi.numerics.linalg.sparse import SparseMatrix, is_foreign_sparse
 
+from .axes import Axes, Matrix, MatrixAlong, as_matrix
 from .components.base import AbstractComponent
 from .components.event import AbstractEvent
 from .delays.kernels import AbstractKernel
@@ -34,9 +37,15 @@ Model = TypeVar("Model", bound="AbstractModel")
 """Any model. What is returned has the class of what was given."""
 
 
-def _names(given: Sequence[str] | None) -> tuple[str, ...] | None:
-    if given is None:
-        return None
+def _counts(
+    given: Mapping[str, int] | Sequence[tuple[str, int]] | None,
+) -> tuple[tuple[str, int], ...] | None:
+    return tuple(dict(given or {}).items()) or None
+
+
+def _names(given: Sequence[str] | None) -> tuple[str, ...] | Axes | None:
+    if given is None or isinstance(given, Axes):
+        return given
     names = tuple(map(str, given))
     if isinstance(given, str) or len(set(names)) < len(names) or not names:
         raise InputError(f"group_names is {given!r:.80}. Give a list with each group's name, once.")
@@ -59,7 +68,8 @@ class AbstractModel(eqx.Module):
         forcing_period: the rates repeat with it, so R0 is the periodic one. Periodic curves,
             repeating events and rates such as cos(2πt) imply it.
         noise_scale: a factor on all the noise and on each driver's, as a threshold's `scale` is.
-        group_names: a name for each group, by which results label them.
+        group_names: a name for each group, or their `Axes`. Results label the groups by them.
+        stage_counts: compartment → its number of stages, as `with_stages` sets them.
 
     Example:
         ```python
@@ -93,6 +103,9 @@ class AbstractModel(eqx.Module):
     group_names: Sequence[str] | None = eqx.field(
         default=None, static=True, kw_only=True, converter=_names, metadata={"recorded_as": None}
     )
+    stage_counts: Mapping[str, int] | Sequence[tuple[str, int]] | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=_counts
+    )
     states_flows: ClassVar[bool] = True
     """Whether the flows say who moves where. Those made from a drift and a diffusion do not."""
 
@@ -101,6 +114,10 @@ class AbstractModel(eqx.Module):
         # how many attributes it has, so they must not be left to the class's defaults.
         for field in dataclasses.fields(AbstractModel):
             object.__setattr__(self, field.name, getattr(self, field.name))
+        for name, value in list(vars(self).items()):
+            # SciPy's arrays cannot pass through a transformation, as JAX's own can.
+            if is_foreign_sparse(value) and hasattr(value, "tocoo"):
+                object.__setattr__(self, name, SparseMatrix.of(value))
         if len(set(self.compartments)) != len(self.compartments) or not self.compartments:
             raise InputError(f"compartments are {self.compartments}. Name each one, once.")
         require_known("infected compartment", self.infected, self.compartments)
@@ -112,6 +129,7 @@ class AbstractModel(eqx.Module):
                 raise InputError(f"'{name}' is both infected and signed. Remove it from one.")
         if self.forcing_period is not None:
             require_positive("forcing_period", self.forcing_period)
+        _check_stages(self)
 
     @abc.abstractmethod
     def flows(self, t: Time, state: State) -> Sequence[Flow]:
@@ -153,8 +171,18 @@ class AbstractModel(eqx.Module):
         return replaced(self, noise_scale=present * floats(scale))
 
     def with_group_names(self: Model, names: Sequence[str] | None) -> Model:
-        """This model with these names for its groups."""
+        """This model with these names for its groups, or these `Axes`."""
         return replaced(self, group_names=_names(names))
+
+    def with_stages(self: Model, **counts: int) -> Model:
+        """This model with so many stages in each of these compartments, as in `with_stages(E=3)`.
+
+        The time spent there is then Erlang, with the same mean. Rates and results see the sum of
+        the stages, and whoever starts or arrives there is in the first.
+        """
+        staged = replaced(self, stage_counts=_counts(dict(self.stage_counts or ()) | counts))
+        _check_stages(staged)
+        return staged
 
     def driven_fields(self) -> list[str]:
         """The fields that are replaced by a component of the same name."""
@@ -178,6 +206,19 @@ class AbstractModel(eqx.Module):
         if self.noise is None:
             return ()
         return self.noise if isinstance(self.noise, tuple) else (self.noise,)
+
+
+def _check_stages(model: AbstractModel) -> None:
+    counts = dict(model.stage_counts or ())
+    require_known("compartment in stages:", counts, model.compartments)
+    for name, count in counts.items():
+        require_count(f"stages.{name}", count)
+        if name in model.signed:
+            raise InputError(f"'{name}' is signed, so it cannot have stages. Remove it from one.")
+
+
+def axes_of(model: AbstractModel) -> Axes | None:
+    return model.group_names if isinstance(model.group_names, Axes) else None
 
 
 def _parameter_fields(model: AbstractModel) -> dict[str, dataclasses.Field]:
@@ -255,14 +296,14 @@ def _check_component(model: AbstractModel, name: str, component: object) -> None
         )
 
 
-def mix(matrix: Float[Array, "..."], values: Float[Array, " groups"]) -> Float[Array, " groups"]:
+def mix(matrix: Matrix | MatrixAlong, values: Float[Array, " groups"]) -> Float[Array, " groups"]:
     """Σⱼ matrix[k, j] values[j]. A single number stands for a matrix full of it.
 
     Prefer this to `@` for contact matrices: small ones are multiplied elementwise, which lets
     the compiler fuse the product into the rest of a step.
 
     Args:
-        matrix: groups × groups.
+        matrix: groups × groups. It may be sparse.
         values: one for each group.
 
     Returns:
@@ -273,6 +314,9 @@ def mix(matrix: Float[Array, "..."], values: Float[Array, " groups"]) -> Float[A
         jaxepi.mix(jax.numpy.array([[2.0, 1.0], [1.0, 3.0]]), jax.numpy.array([0.1, 0.2]))
         ```
     """
+    matrix = matrix if isinstance(matrix, MatrixAlong) else as_matrix(matrix)
+    if isinstance(matrix, MatrixAlong | SparseMatrix):
+        return matrix @ values
     groups = len(values)
     matrix = jnp.broadcast_to(matrix, (groups, groups))
     if groups > _FUSED_GROUPS:

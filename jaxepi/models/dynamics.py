@@ -26,7 +26,8 @@ from jaxepi.numerics.tracing.dependence import depends_on
 from jaxepi.numerics.tracing.guards import from_above
 from jaxepi.numerics.tracing.switches import Mode, Switched, with_switches
 
-from .base import AbstractModel, count_groups, require_flows
+from .axes import Axes
+from .base import AbstractModel, axes_of, count_groups, require_flows
 from .components.base import AbstractComponent, Alarm, Chain, Effect, Further, ModelContext
 from .components.implied import Named, given_past, implied_components
 from .flows import (
@@ -38,12 +39,14 @@ from .flows import (
     by_group,
     check_flows,
     net_change,
-    require_shares,
 )
 from .jumps import check_marks
 from .labels import Labels
 from .layout import FLOWING, Layout, Role, Slot, Vector
 from .outflows import Limit, limited
+from .routes import AbstractShares, require_shares
+from .stage_names import is_stage, stage_sums, stages_of, whole_names
+from .stages import Staged, check_exits, in_stages
 
 _FILLING = 1e-3
 """The share of the largest compartment that `filled` adds. It is small, to stay near the state."""
@@ -81,12 +84,15 @@ class Dynamics(eqx.Module):
         totals: tuple[str, ...] = (),
     ) -> None:
         given = named_floats(initial or {})
-        require_known("compartment in the initial state", given, model.compartments)
+        model = in_stages(model)
+        known = dict.fromkeys([*whole_names(model.compartments), *model.compartments])
+        require_known("compartment in the initial state", given, known)
         for name, value in given.items():
             require = require_finite if name in model.signed else require_nonnegative
             require(f"initial.{name}", value)
         self.model = model
         self.groups = count_groups(model, given)
+        given = {stages_of(name, model.compartments)[0]: value for name, value in given.items()}
         self.initial = {
             name: jnp.broadcast_to(given.get(name, floats(0)), (self.groups,))
             for name in model.compartments
@@ -104,9 +110,11 @@ class Dynamics(eqx.Module):
                 require_flows(self.model, f"the noise {type(noise).__name__}")
         for site, component in self.components():
             component.check(site, dict(self.model.components or {}), self.initial)
+        if any(map(is_stage, self.model.compartments)):
+            _check_stages(self)
         if self.groups > 1 and not is_traced(self):
-            for name, matrix in _route_matrices(self).items():
-                require_shares(f"the route of flow '{name}'", matrix)
+            for name, route in _branching_routes(self).items():
+                require_shares(f"the route of flow '{name}'", route.matrix)
         if self.named(lambda component: component.marked):
             check_marks(self)
 
@@ -132,6 +140,10 @@ class Dynamics(eqx.Module):
     def whole(self) -> bool:
         return any(each.component.whole for each in self.implied)
 
+    @property
+    def axes(self) -> Axes | None:
+        return axes_of(self.model)
+
     # The components and their slots.
 
     def components(self) -> list[tuple[ModelContext, AbstractComponent]]:
@@ -141,7 +153,10 @@ class Dynamics(eqx.Module):
         nonnegative = tuple(name for name in model.compartments if name not in model.signed)
         shared = self.groups, model.compartments, nonnegative, self._view, self._lagged, self.whole
         named = [*((each.name, each.component) for each in self.implied), *listed]
-        return [(ModelContext(name, *shared, place), c) for place, (name, c) in enumerate(named)]
+        return [
+            (ModelContext(name, *shared, place, axes=self.axes, others=dict(listed)), component)
+            for place, (name, component) in enumerate(named)
+        ]
 
     def named(self, test: Callable[[AbstractComponent], bool]) -> list[str]:
         """The names of the components that pass `test`."""
@@ -195,7 +210,7 @@ class Dynamics(eqx.Module):
     # What the model and its users see. Private methods take `now`, the time with `origin` added.
 
     def visible(self, y: State) -> State:
-        """The compartments."""
+        """The compartments, with each of their stages apart."""
         return {name: y[name] for name in self.model.compartments}
 
     def view(self, t: Time, y: State) -> State:
@@ -205,6 +220,7 @@ class Dynamics(eqx.Module):
     def _view(self, now: Time, y: State) -> State:
         y = self._complete(now, y)
         view = self.visible(y)
+        view |= stage_sums(view)
         for site, component in self.components():
             view |= component.offer(site, now, y)
         shares = {site.name: component.at_once() for site, component in self.components()}
@@ -216,12 +232,12 @@ class Dynamics(eqx.Module):
     @property
     def reported(self) -> tuple[str, ...]:
         """What results show: the compartments, and then the drivers."""
-        return *self.model.compartments, *self.named(lambda component: component.reported)
+        drivers = self.named(lambda component: component.reported)
+        return *whole_names(self.model.compartments), *drivers
 
     @property
     def labels(self) -> Labels:
-        names = self.model.group_names
-        return Labels(self.reported, None if names is None else tuple(names))
+        return Labels(self.reported, self.model.group_names)
 
     def report(self, t: Time, y: State) -> State:
         """The value of each reported name, in each group."""
@@ -246,7 +262,7 @@ class Dynamics(eqx.Module):
             if name not in events + infections:
                 require_flows(self.model, f"the total of '{name}'")
         check_flows(stated, self.model.compartments, events, self.totals)
-        flows = [GroupFlow.of(flow, self.groups) for flow in stated]
+        flows = [GroupFlow.of(flow, self.groups, self.axes) for flow in stated]
         return flows if self.limit is None else limited(flows, view, self.limit)
 
     def _stated_flows(self, now: Time, view: State) -> Sequence[Flow]:
@@ -422,9 +438,18 @@ def _groups_that_fit(model: AbstractModel, now: Time, view: State) -> int | None
 
 
 @jit_once
-def _route_matrices(dynamics: Dynamics) -> dict[str, Array]:
-    flows = dynamics.flows(0.0, dynamics.start())
-    return {flow.name: flow.link.route for flow in flows if isinstance(flow.link.route, Array)}
+def _branching_routes(dynamics: Dynamics) -> dict[str, AbstractShares]:
+    routes = {flow.name: flow.link.route for flow in dynamics.flows(0.0, dynamics.start())}
+    return {name: route for name, route in routes.items() if isinstance(route, AbstractShares)}
+
+
+@shapes_only
+def _check_stages(dynamics: Dynamics) -> None:
+    view = dynamics.view(0.0, dynamics.layout.full(1))
+    if isinstance(dynamics.model, Staged):
+        check_exits(dynamics.model, dynamics.origin, view)
+    for site, component in dynamics.components():
+        component.check_stages(site, dynamics.origin, view)
 
 
 @shapes_only

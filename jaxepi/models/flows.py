@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from jaxepi.errors import InputError, require_known, unknown
-from jaxepi.numerics.arrays import Numbers, floats, is_traced
+from jaxepi.errors import InputError, require_known
+from jaxepi.numerics.arrays import Numbers, floats
+
+from .axes import Axes, ByGroup, Matrix, MatrixAlong
+from .routes import AbstractRoute, route_of
+from .stage_names import without_stage
 
 State = dict[str, Array]
 """Compartment → array, whose last axis runs over groups."""
 Initial = Mapping[str, Numbers]
 """Compartment → a number, or one per group. Those left out are empty."""
-
-_SHARE_ROUNDING = 1e-4
-"""Shares such as 0.33333 are meant to add to 1."""
 
 
 class Flow(eqx.Module):
@@ -33,7 +33,9 @@ class Flow(eqx.Module):
         brownian: flows with the same name here share one Brownian motion in each group.
         route: in which group those who leave arrive, if not their own. With `"next"` it is the
             following one, and nobody leaves the last. In a matrix, entry (k, j) is the share of
-            those leaving group j who arrive in group k. `source` may then equal `target`.
+            those leaving group j who arrive in group k. It may be sparse, and nobody then leaves a
+            group whose column is empty. `source` may equal `target`.
+        axis: the one of the model's `Axes` along which `route` acts.
     """
 
     name: str = eqx.field(static=True)
@@ -43,7 +45,8 @@ class Flow(eqx.Module):
     infection: bool = eqx.field(default=False, static=True)
     noise: Numbers | None = None
     brownian: str | None = eqx.field(default=None, static=True, kw_only=True)
-    route: str | Numbers | None = eqx.field(default=None, kw_only=True)
+    route: str | Matrix | MatrixAlong | None = eqx.field(default=None, kw_only=True)
+    axis: str | None = eqx.field(default=None, static=True, kw_only=True)
 
 
 class Link(eqx.Module):
@@ -53,44 +56,30 @@ class Link(eqx.Module):
         source: the compartment that they leave, or `None` for births.
         target: that which they enter, or `None` for deaths.
         flow: the flow whose total they count towards, if any.
-        route: `None` within each group, `"next"`, or a matrix of shares.
+        route: `None` within each group, `"next"`, a matrix of shares, or that of a flow's link.
     """
 
     source: str | None = eqx.field(static=True)
     target: str | None = eqx.field(static=True)
     flow: str | None = eqx.field(default=None, static=True)
-    route: str | Array | None = None
-
-    @property
-    def shares(self) -> Array:
-        """The route's matrix, normalised so that columns add to 1 even as a fit moves them."""
-        matrix = floats(self.route)
-        return matrix / matrix.sum(axis=0, keepdims=True)
+    route: str | Array | AbstractRoute | None = None
 
     def arriving(self, leaving: Array) -> Array:
         """How many arrive in each group."""
-        if self.route is None:
-            return leaving
-        if isinstance(self.route, str):
-            return jnp.concatenate([jnp.zeros(1), leaving[:-1]])
-        return jnp.matmul(self.shares, leaving, precision="highest")
+        return leaving if self.route is None else self._way(len(leaving)).arriving(leaving)
 
     def by_destination(self, leaving: Array) -> list[tuple["Link", Array]]:
         """Links that each lead from a group to just one, with how many take each.
 
         Individuals choose their way one by one, so each of these has its own chance fluctuations.
         """
-        if self.route is None or isinstance(self.route, str):
+        if self.route is None:
             return [(self, leaving)]
-        shares = self.shares
-        shifts = [floats(np.roll(np.eye(len(shares)), by, axis=0)) for by in range(len(shares))]
-        return [
-            (
-                Link(self.source, self.target, self.flow, shift),
-                (shift * shares).sum(axis=0) * leaving,
-            )
-            for shift in shifts
-        ]
+        parts = self._way(len(leaving)).by_destination(leaving)
+        return [(Link(self.source, self.target, self.flow, way), some) for way, some in parts]
+
+    def _way(self, groups: int) -> AbstractRoute:
+        return route_of("the route of a link", self.route, groups)
 
 
 class GroupFlow(eqx.Module):
@@ -113,14 +102,12 @@ class GroupFlow(eqx.Module):
     brownian: str | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, flow: Flow, groups: int) -> "GroupFlow":
-        route = _checked_route(flow, groups)
+    def of(cls, flow: Flow, groups: int, axes: Axes | None = None) -> "GroupFlow":
+        route = _checked_route(flow, groups, axes)
 
         def leaving(what: str, value: Numbers) -> Array:
             spread = by_group(f"the {what} of flow '{flow.name}'", value, groups)
-            if isinstance(route, str):
-                return jnp.where(np.arange(groups) < groups - 1, spread, 0)
-            return spread
+            return spread if route is None else route.leaving(spread)
 
         return cls(
             name=flow.name,
@@ -148,12 +135,14 @@ class Channel(eqx.Module):
         amplitude: one for each group, in individuals per root of unit time.
         slope: given where the amplitude depends on the link's target alone: its derivative there.
         brownian: channels with the same name here share their Brownian motions.
+        by_group: `False` if all groups share one motion, or the axes along which they differ.
     """
 
     link: Link
     amplitude: Array
     slope: Array | None = None
     brownian: str | None = eqx.field(default=None, static=True)
+    by_group: ByGroup = eqx.field(default=True, static=True, kw_only=True)
 
 
 class Rates(NamedTuple):
@@ -195,45 +184,22 @@ def by_group(what: str, value: Numbers, groups: int) -> Array:
     return jnp.broadcast_to(array, (groups,))
 
 
-def _checked_route(flow: Flow, groups: int) -> str | Array | None:
+def _checked_route(flow: Flow, groups: int, axes: Axes | None) -> AbstractRoute | None:
     if flow.route is None:
+        if flow.axis is not None:
+            raise InputError(
+                f"flow '{flow.name}' has an axis, and no route. Add one, or remove it."
+            )
         return None
     what = f"the route of flow '{flow.name}'"
     if flow.source is None or flow.target is None:
         raise InputError(f"{what} needs a compartment at both ends. Give both, or no route.")
-    if groups == 1:
-        raise InputError(f"{what} leads between groups, and there is only one. Add groups.")
-    if isinstance(flow.route, str):
-        if flow.route != "next":
-            raise unknown(f"value of {what}:", flow.route, ["next"])
-        return flow.route
-    matrix = floats(flow.route)
-    if matrix.shape != (groups, groups):
-        raise InputError(f"{what} has shape {matrix.shape}. Give a {groups} × {groups} matrix.")
-    return matrix
-
-
-def require_shares(what: str, matrix: Array | np.ndarray) -> None:
-    """Each column of a route must share out all who leave its group."""
-    if is_traced(matrix):
-        return
-    known = np.asarray(matrix, dtype=float)
-    if not (known >= 0).all():
-        raise InputError(f"{what} has a share below zero, or a missing one. Give 0 or more.")
-    totals = known.sum(axis=0)
-    column = int(np.argmax(np.abs(totals - 1)))
-    if abs(totals[column] - 1) > _SHARE_ROUNDING:
-        rows_add_up = np.allclose(known.sum(axis=1), 1, atol=_SHARE_ROUNDING)
-        remedy = "Its rows do: transpose it." if rows_add_up else "Divide each column by its sum."
-        raise InputError(
-            f"the shares in column {column} of {what} add to {totals[column]:g}, and each column "
-            f"must add to 1. {remedy}"
-        )
+    return route_of(what, flow.route, groups, flow.axis, axes)
 
 
 def total_key(flow: str) -> str:
-    """The key of the slot that holds the running total of a flow."""
-    return f"total:{flow}"
+    """The key of the slot that holds the running total of a flow, over all its stages."""
+    return f"total:{without_stage(flow)}"
 
 
 def transfer(links: Sequence[Link], amounts: Iterable[Array], like: State) -> State:

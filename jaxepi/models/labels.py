@@ -5,7 +5,7 @@ model's own order beside its arrays.
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,11 +21,11 @@ class Labels:
 
     Attributes:
         names: the compartments in the model's order, and then its drivers.
-        groups: the name of each group, if they have names. Otherwise they are counted from 0.
+        groups: the name of each group, or their `Axes`. Without either, they are counted from 0.
     """
 
     names: tuple[str, ...] = ()
-    groups: tuple[str, ...] | None = None
+    groups: Sequence[str] | None = None
 
     def attached_to(self, result: Result) -> Result:
         """`result` with these labels, and with each of its states in their order."""
@@ -56,4 +56,7 @@ class Labels:
     def coordinates(self, state: AnyState) -> dict[str, object]:
         """The labels of those two axes."""
         count = max(np.shape(values)[-1] for values in state.values())
-        return {"compartment": self.order(state), "group": list(self.groups or range(count))}
+        groups = self.groups or tuple(range(count))
+        # `Axes` stay as they are, so that a data set can give each its dimension.
+        listed = list(groups) if isinstance(groups, tuple) else groups
+        return {"compartment": self.order(state), "group": listed}

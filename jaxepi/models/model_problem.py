@@ -219,6 +219,9 @@ class AmendedProblem(AbstractProblem):
     def group_names(self) -> Sequence[str] | None:
         return self.inner.group_names()
 
+    def entry_labels(self, name: str) -> list[str] | None:
+        return self.inner.entry_labels(name)
+
     def noise_names(self) -> list[str]:
         return self.inner.noise_names()
 

@@ -20,7 +20,9 @@ from jaxepi.numerics.arrays import (
     safe_sqrt,
 )
 
+from .axes import ByGroup, as_by_group
 from .flows import Channel, GroupFlow, Link, State
+from .stage_names import stated_flow, without_stage
 
 EQUILIBRIA = ("endemic", "disease-free")
 
@@ -58,7 +60,7 @@ class AbstractNoise(eqx.Module):
         """The noise at `state`, where the model has these `flows`.
 
         `centre` is the model's equilibrium if the class sets `centred = True`. It may otherwise be
-        `None`.
+        `None`. Both hold each stage of a compartment apart, under a key such as `"E (stage 2)"`.
         """
 
     def correlations(self, compartments: Sequence[str], groups: int) -> Array | None:
@@ -71,9 +73,21 @@ class AbstractNoise(eqx.Module):
 
 
 class _AbstractSigmaNoise(AbstractNoise):
-    """Noise with an intensity for each of some compartments or flows."""
+    """Noise with an intensity for each of some compartments or flows.
+
+    Attributes:
+        by_group: `False` if all groups share each Brownian motion, or the axes along which they
+            differ. By default each group has its own.
+    """
 
     sigma: dict[str, Array] = eqx.field(converter=named_floats)
+    by_group: ByGroup | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=as_by_group
+    )
+
+    @property
+    def _by_group(self) -> ByGroup:
+        return True if self.by_group is None else self.by_group
 
     def __check_init__(self) -> None:
         for name, value in self.sigma.items():
@@ -97,20 +111,23 @@ class _AbstractDiagonalNoise(_AbstractSigmaNoise):
     def __check_init__(self) -> None:
         if self.correlation is not None:
             check_correlation("correlation", self.correlation)
+            if self._by_group is not True:
+                raise InputError("correlation and by_group both relate the groups. Give only one.")
 
     def channels(
         self, state: State, flows: Sequence[GroupFlow], centre: State | None
     ) -> list[Channel]:
-        require_known("compartment in sigma", self.sigma, state)
+        require_known("compartment in sigma", self.sigma, dict.fromkeys(map(without_stage, state)))
         centre = centre if self.centred else None
         return [
             Channel(
-                Link(None, name),
-                self.sigma[name] * (value if centre is None else value - centre[name]),
-                slope=jnp.broadcast_to(self.sigma[name], value.shape),
+                Link(None, key),
+                sigma * (value if centre is None else value - centre[key]),
+                slope=jnp.broadcast_to(sigma, value.shape),
+                by_group=self._by_group,
             )
-            for name, value in state.items()
-            if name in self.sigma
+            for key, value in state.items()
+            if (sigma := self.sigma.get(without_stage(key))) is not None
         ]
 
     def correlations(self, compartments: Sequence[str], groups: int) -> Array | None:
@@ -181,11 +198,13 @@ class OnFlow(_AbstractSigmaNoise):
     def channels(
         self, state: State, flows: Sequence[GroupFlow], centre: State | None
     ) -> list[Channel]:
-        require_known("flow in sigma", self.sigma, [flow.name for flow in flows])
+        require_known(
+            "flow in sigma", self.sigma, dict.fromkeys(stated_flow(f.name) for f in flows)
+        )
         return [
-            Channel(flow.link, self.sigma[flow.name] * flow.rate, brownian=flow.brownian)
+            Channel(flow.link, sigma * flow.rate, brownian=flow.brownian, by_group=self._by_group)
             for flow in flows
-            if flow.name in self.sigma
+            if (sigma := self.sigma.get(stated_flow(flow.name))) is not None
         ]
 
 

@@ -86,6 +86,10 @@ class AbstractProblem(eqx.Module):
         """The name of each group, if they have names."""
         return None
 
+    def entry_labels(self, name: str) -> list[str] | None:
+        """What to call each entry of a value, such as `"city, coast"`, if it has labels."""
+        return None
+
     def outcomes(self) -> dict[str, Any]:
         """The outcomes that it states, as `simulate` takes them."""
         return {}

@@ -1,5 +1,6 @@
 """A model with its noise: the stochastic differential equation that everything else solves."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, no_type_check
 
@@ -11,19 +12,24 @@ from jaxtyping import Array, Float
 
 from jaxepi.errors import InputError, note, unknown
 from jaxepi.numerics.arrays import Scalar, Time, flattened, floats
+from jaxepi.numerics.linalg.sparse import SparseMatrix
 from jaxepi.numerics.programs.compiling import shapes_only
 
+from .axes import owners
 from .base import CONVENTIONS
 from .dynamics import Dynamics
 from .flows import Channel, State, transfer
 from .layout import FLOWING, Vector
-from .noise import correlation_factor
+from .motions import dependence_of, with_shared_stages
+from .structure.size import require_dense
 
 # Diffrax is slow to import, and an equilibrium or an exact threshold does without it.
 if TYPE_CHECKING:
     import diffrax
 
 Increment = Float[Array, " motions"]
+_MOST_RESPONSES = 2000
+"""Their cost grows as the square of their number."""
 
 
 class SDE(eqx.Module):
@@ -34,62 +40,56 @@ class SDE(eqx.Module):
 
     Attributes:
         centre: the equilibrium at which some noise vanishes.
-        correlation: between the Wₖ, unless they are independent.
-        factor: the Wₖ as combinations of independent Brownian motions. There are fewer of those
-            where flows share one.
         scale: the factor on all the noise, and on each driver's.
     """
 
     dynamics: Dynamics
     centre: State | None
-    correlation: Float[Array, "noises noises"] | None
-    factor: Float[Array, "noises motions"] | None
+    _correlation: Float[Array, "noises noises"] | None = eqx.field(
+        metadata={"recorded_as": "correlation"}
+    )
+    _factor: Float[Array, "noises motions"] | SparseMatrix | None = eqx.field(
+        metadata={"recorded_as": "factor"}
+    )
     scale: Scalar
 
     @classmethod
     def unprepared(cls, dynamics: Dynamics) -> "SDE":
         """The equation for a scheme that ignores the noise, and so needs no `centre`."""
-        return cls(dynamics, centre=None, correlation=None, factor=None, scale=floats(0))
+        return cls(dynamics, None, None, None, scale=floats(0))
 
     @classmethod
     def uncorrelated(cls, dynamics: Dynamics, centre: State | None = None) -> "SDE":
         """The equation without correlations, for a scheme that draws the noise itself."""
         given = dynamics.model.noise_scale
         scale = floats(1 if given is None else given)
-        return cls(dynamics, centre, correlation=None, factor=None, scale=scale)
+        return cls(dynamics, centre, None, None, scale=scale)
 
     @classmethod
     def around(cls, dynamics: Dynamics, centre: State | None) -> "SDE":
         """Add the model's noise to `dynamics`. `equation_of` finds the `centre` by itself."""
         independent = cls.uncorrelated(dynamics, centre)
-        return cls(dynamics, centre, *independent._dependence(), scale=independent.scale)
+        dependence = dependence_of(dynamics, independent._routes_by_noise())
+        return cls(dynamics, centre, *dependence, scale=independent.scale)
 
     @shapes_only
     def _routes_by_noise(self) -> list[list[Channel]]:
         return self._channels_by_noise(0.0, self.dynamics.start())
 
-    def _dependence(self) -> tuple[Array | None, Array | None]:
-        """The correlation between the noises, and its factor."""
-        model = self.dynamics.model
-        groups = self.dynamics.groups
-        blocks = [noise.correlations(model.compartments, groups) for noise in model.noises]
-        parts = self._routes_by_noise()
-        sharing = _sharing([channel for part in parts for channel in part], groups)
-        shared = sharing.shape[1] < len(sharing)
-        if all(block is None for block in blocks):
-            return (floats(sharing @ sharing.T), floats(sharing)) if shared else (None, None)
-        correlation = jax.scipy.linalg.block_diag(
-            *(
-                jnp.eye(len(part) * groups) if block is None else block
-                for part, block in zip(parts, [*blocks, None], strict=True)
-                if part
-            )
+    @property
+    def factor(self) -> Float[Array, "noises motions"] | None:
+        """The Wₖ as combinations of independent motions, of which there may be fewer."""
+        return self._factor.to_dense() if isinstance(self._factor, SparseMatrix) else self._factor
+
+    @property
+    def correlation(self) -> Float[Array, "noises noises"] | None:
+        """That between the Wₖ, unless they are independent."""
+        factor = self.factor
+        return (
+            factor @ factor.T
+            if self._correlation is None and factor is not None
+            else self._correlation
         )
-        factor = correlation_factor(correlation)
-        if not shared:
-            return correlation, factor
-        # No module correlates a noise that is shared, so the two kinds of dependence just add.
-        return correlation + floats(sharing @ sharing.T - np.eye(len(sharing))), factor @ sharing
 
     def at(self, origin: Time) -> "SDE":
         return eqx.tree_at(lambda sde: sde.dynamics.origin, self, origin)
@@ -113,7 +113,7 @@ class SDE(eqx.Module):
             noise.channels(state, flows, self.centre) for noise in self.dynamics.model.noises
         ]
         own = [Channel(f.link, f.noise, brownian=f.brownian) for f in flows if f.noise is not None]
-        return [*modules, own]
+        return with_shared_stages([*modules, own], self.dynamics.model)
 
     def channels(self, t: Time, y: State) -> list[Channel]:
         return self._scaled(self._channels_by_noise(t, y))
@@ -126,11 +126,10 @@ class SDE(eqx.Module):
 
     def _scaled(self, parts: list[list[Channel]]) -> list[Channel]:
         return [
-            Channel(
-                link=channel.link,
+            dataclasses.replace(
+                channel,
                 amplitude=self.scale * channel.amplitude,
                 slope=None if channel.slope is None else self.scale * channel.slope,
-                brownian=channel.brownian,
             )
             for part in parts
             for channel in part
@@ -144,6 +143,7 @@ class SDE(eqx.Module):
     def directions(self, x: Vector, t: Time = 0.0) -> Float[Array, "size noises"]:
         """Every uₖ at a packed state, as a column."""
         dynamics = self.dynamics
+        require_dense(dynamics, "the matrix of the noise, which this solver or analysis needs,")
         links = [channel.link for channel in self.channels(t, dynamics.unpack(x))]
         nothing = dynamics.layout.only(*FLOWING).full(0)
 
@@ -163,8 +163,8 @@ class SDE(eqx.Module):
     @property
     def noise_size(self) -> int:
         """The number of Brownian motions."""
-        if self.factor is not None:
-            return self.factor.shape[1]
+        if self._factor is not None:
+            return self._factor.shape[1]
         return len(self.routes()) * self.dynamics.groups
 
     @property
@@ -174,12 +174,17 @@ class SDE(eqx.Module):
 
     def split(self, independent: Increment) -> list[Array]:
         """Independent increments as each channel's own, correlated as the model asks."""
-        mixed = independent if self.factor is None else self.factor @ independent
+        mixed = independent if self._factor is None else self._factor @ independent
         groups = self.dynamics.groups
         return [mixed[start : start + groups] for start in range(0, len(mixed), groups)]
 
-    def _response(self, t: Time, y: State, index: int, mover: Channel) -> Array:
-        """How the amplitude of channel `index` changes as `mover` moves the same group."""
+    def _response(
+        self, t: Time, y: State, index: int, mover: Channel, amounts: Array, parts: np.ndarray
+    ) -> Array:
+        """How the amplitude of channel `index` changes as `mover` moves these `amounts`.
+
+        The groups are divided into numbered `parts`, and each feels only the moves in its own.
+        """
 
         def amplitude(y: State) -> Array:
             return self.channels(t, y)[index].amplitude
@@ -187,26 +192,40 @@ class SDE(eqx.Module):
         def response(amount: Array) -> Array:
             return jax.jvp(amplitude, (y,), (transfer([mover.link], [amount], y),))[1]
 
-        if self.dynamics.groups == 1:
-            return response(jnp.ones(1))
-        return jnp.diagonal(jax.vmap(response)(jnp.eye(self.dynamics.groups)))
+        count = int(parts.max()) + 1
+        if count == 1:
+            return response(amounts)
+        if count > _MOST_RESPONSES:
+            raise InputError(
+                "Stratonovich's convention, and the solvers milstein and splitting, need the effect"
+                f" of each group's noise on itself, which takes too long for {count:,} groups under"
+                ' noise on flows. Use the convention "ito" with the solver "euler".'
+            )
+        members = parts == np.arange(count)[:, None]
+        responses = jax.vmap(response)(jnp.where(members, amounts[None], 0))
+        return jnp.where(members, responses, 0).sum(axis=0)
 
     def slopes(self, t: Time, y: State) -> list[Array]:
         """∂aₖ/∂uₖ: how each amplitude changes as its own noise moves individuals."""
+        groups = self.dynamics.groups
         return [
-            self._response(t, y, index, channel) if channel.slope is None else channel.slope
+            self._response(t, y, index, channel, jnp.ones(groups), np.arange(groups))
+            if channel.slope is None
+            else channel.slope
             for index, channel in enumerate(self.channels(t, y))
         ]
 
     def shared_terms(self, t: Time, y: State) -> dict[int, Array]:
-        """Σₗ aₗ ∂aₖ/∂uₗ over the other channels l of the same Brownian motion, by k."""
+        """Σₗ aₗ ∂aₖ/∂uₗ over the other noises l of the same Brownian motion, by channel."""
         channels = self.channels(t, y)
         terms: dict[int, Array] = {}
         for index, channel in enumerate(channels):
-            for other in channels:
-                if other is not channel and channel.brownian and other.brownian == channel.brownian:
-                    term = other.amplitude * self._response(t, y, index, other)
-                    terms[index] = terms[index] + term if index in terms else term
+            parts = owners(channel.by_group, self.dynamics.groups, self.dynamics.axes)
+            for other in filter(lambda other: _acts_on(other, channel), channels):
+                term = self._response(t, y, index, other, other.amplitude, parts)
+                if other is channel:
+                    term = term - channel.amplitude * self.slopes(t, y)[index]
+                terms[index] = terms[index] + term if index in terms else term
         return terms
 
     def ito_correction(self, t: Time, y: State) -> State:
@@ -287,9 +306,9 @@ class SDE(eqx.Module):
         )
 
 
-def _sharing(channels: Sequence[Channel], groups: int) -> np.ndarray:
-    """A row for each noise, with a 1 in the column of its Brownian motion."""
-    owners = [channel.brownian or index for index, channel in enumerate(channels)]
-    motions = list(dict.fromkeys(owners))
-    owned = np.array([[owner == motion for motion in motions] for owner in owners], dtype=float)
-    return np.kron(owned.reshape(len(owners), len(motions)), np.eye(groups))
+def _acts_on(mover: Channel, channel: Channel) -> bool:
+    """Whether a motion of `channel` also moves, by `mover`, what its amplitude may depend on."""
+    if mover is channel:
+        return channel.by_group is not True and channel.slope is None
+    felt = channel.slope is None or channel.link.target in (mover.link.source, mover.link.target)
+    return felt and bool(channel.brownian) and mover.brownian == channel.brownian

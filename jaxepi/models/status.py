@@ -177,6 +177,15 @@ class Status(eqx.Enumeration):
         "The residents can settle in more than one way, and the first to come decides which. "
         "Leave out all but those that the invader is to meet."
     )
+    unresolved = (
+        "The iteration that serves a large model did not reach its accuracy. That happens where "
+        "many groups are nearly alike and barely linked, or are linked one way only, as in a chain."
+        " Merge groups, or simulate the extinction criterion's exponent."
+    )
+    too_large = (
+        "The rates repeat, and the cycle of so large a model cannot be found, since that takes "
+        "dense matrices. Hold the rates constant, or simulate the extinction criterion's exponent."
+    )
 
 
 def first_problem(*checks: tuple[object, Status]) -> Status:

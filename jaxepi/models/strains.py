@@ -17,6 +17,7 @@ from .base import AbstractModel
 from .delays.kernels import AbstractKernel
 from .dynamics import Dynamics
 from .flows import Flow, State
+from .stage_names import whole_names, without_stage
 from .structure.periodicity import period_of
 
 Strain = tuple[str, ...]
@@ -74,7 +75,7 @@ class Restricted(AbstractModel):
             return dataclasses.replace(flow, infection=False)
         if flow.source in self.infected:
             # They still leave the invader.
-            return dataclasses.replace(flow, target=None, route=None, infection=False)
+            return dataclasses.replace(flow, target=None, route=None, axis=None, infection=False)
         # An absent strain must not be able to grow, or its absence would be an unstable state.
         noise = None if flow.noise is None else 0.0
         return dataclasses.replace(flow, rate=0.0, noise=noise, infection=False)
@@ -142,16 +143,18 @@ def _gains(dynamics: Dynamics, present: Array, period: float) -> Bool[Array, " i
 def checked_invader(dynamics: Dynamics, given: Sequence[str]) -> Strain:
     """The `given` names in the model's order, if they can invade the other infected."""
     infected = dynamics.model.infected
+    whole = whole_names(infected)
     for name in given:
-        if name not in infected:
+        if name not in whole:
             raise InputError(
-                f"invader names '{name}', which is not among the infected ({', '.join(infected)})."
+                f"invader names '{name}', which is not among the infected ({', '.join(whole)})."
                 " List every strain's compartments as infected, and name some of those."
             )
-    residents = [name for name in infected if name not in given]
-    if residents and (produced := produced_by(dynamics, residents)):
+    residents = [name for name in infected if without_stage(name) not in given]
+    if residents and (produced := whole_names(produced_by(dynamics, residents))):
+        residents = whole_names(residents)
         raise InputError(
             f"invader names '{produced[0]}', which the residents ({', '.join(residents)}) produce,"
             " so it is never absent. Add those that produce it to invader, or remove that flow."
         )
-    return tuple(name for name in infected if name in given)
+    return tuple(name for name in infected if without_stage(name) in given)

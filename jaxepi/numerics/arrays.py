@@ -220,6 +220,21 @@ def without_derivative(tree: Tree, reason: str) -> Tree:
     return identity(tree)
 
 
+def first_order_only(value: Array, what: str) -> Array:
+    """`value`, whose second derivative would be wrong, and so raises. `what` names it then."""
+
+    @jax.custom_jvp
+    def identity(value: Array) -> Array:
+        return value
+
+    @identity.defjvp
+    def once(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        reason = f"{what} has first derivatives only. Take differences of its gradient."
+        return identity(*primals), tangents[0] * (1 + without_derivative(0 * primals[0], reason))
+
+    return identity(value)
+
+
 def nan_unless(condition: ArrayLike, value: Array) -> Array:
     """`value`, or NaN. Unlike `where`, it makes the gradient NaN too, not a plausible zero."""
     return value * jnp.where(condition, 1.0, jnp.nan)

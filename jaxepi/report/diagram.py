@@ -11,6 +11,8 @@ from matplotlib.patches import FancyArrowPatch
 from jaxepi.models.components.curve import AbstractCurve
 from jaxepi.models.components.event import AbstractEvent
 from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.stage_names import merged_stages
+from jaxepi.models.stages import without_stages
 
 from .figures.style import BLUE, GREEN, ORANGE
 
@@ -42,6 +44,7 @@ class _Arrow:
 
 def flow_diagram(dynamics: Dynamics) -> Figure:
     """Compartments in a row: births come from above, deaths go below, and other flows arc."""
+    dynamics = Dynamics(without_stages(dynamics.model), merged_stages(dynamics.initial))
     names = dynamics.model.compartments
     infected = dynamics.model.infected
     figure = Figure(figsize=(min(2.3 * len(names) + 0.6, 24), 3.1), layout="constrained")

@@ -10,6 +10,7 @@ from jaxepi.io.scenario.scenario import Scenario
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.families import FAMILIES
 from jaxepi.models.flows import GroupFlow
+from jaxepi.models.stages import without_stages
 
 from . import mathml
 
@@ -35,12 +36,14 @@ class Line(NamedTuple):
 def typeset(scenario: Scenario) -> list[Line]:
     """A line for each compartment, then for each flow, and then for whatever else the model has."""
     document = scenario.document
-    flows = Dynamics(scenario.model, scenario.initial).routes()
+    flows = Dynamics(without_stages(scenario.model), scenario.initial).routes()
     product = mathml.operator("∘") if scenario.model.convention == "stratonovich" else _THIN
+    stages = dict(scenario.model.stage_counts or ())
     events = _tables_of(scenario, schema.Event)
     observed = zip(series_names(document.observe), document.observe, strict=True)
     return [
         *(Line(_compartment(scenario, name, flows, product)) for name in scenario.compartments),
+        *(Line(text=f"the time in {name} has {count} stages") for name, count in stages.items()),
         *(Line(_flow(scenario, flow, product)) for flow in flows),
         *(Line(mathml.name(name) + _EQUALS + _formula(x)) for name, x in document.define.items()),
         *(Line(_delay(scenario, name, table)) for name, table in document.delay.items()),

@@ -67,6 +67,8 @@ def _piece(text: str) -> _Piece:
             stack.append(_Piece(name(str(value)), _ATOM))
         elif code == "total":
             stack.append(_Piece(name("total") + bracketed(word(str(value))), _ATOM))
+        elif code == "axis":
+            stack.append(_Piece(word(str(value)), _ATOM))
         elif code == "unlink":
             stack[-1] = stack[-1]._replace(binding=_COMPARISON)
         else:
@@ -98,6 +100,10 @@ def _applied(code: str, parts: list[_Piece]) -> _Piece:
         return _Piece(operator("-") + _within(first, _PRODUCT), _SUM)
     if code == "sqrt":
         return _Piece(f"<msqrt>{first.markup}</msqrt>", _ATOM)
+    if code.endswith(" over"):
+        sign = operator("∑") if code == "sum over" else f"<mi>{code.removesuffix(' over')}</mi>"
+        axes = operator(",").join(each.markup for each in parts[1:])
+        return _Piece(f"<msub>{sign}<mrow>{axes}</mrow></msub>{_within(first, _ATOM)}", _SUM)
     arguments = operator(",").join(each.markup for each in parts)
     return _Piece(f"<mi>{code}</mi>{bracketed(arguments)}", _ATOM)
 

@@ -22,7 +22,7 @@ Item = TypeVar("Item")
 _CPU_BLOCK_VALUES = 12_288
 """A block's states, 96 KiB in float64, stay in a core's cache with a step's temporaries."""
 _CPU_FEWEST_PATHS = 64
-"""A large state still gets enough paths to share the cost of the loop."""
+"""A large state still gets enough paths to share the cost of the loop. A huge one needs fewer."""
 _CPU_MOST_PATHS = 2048
 """A small state gains nothing from more paths than this."""
 _CPU_SAVED_VALUES = 2**23
@@ -55,7 +55,8 @@ def block_size(paths: int, state_size: int, saved_size: int, *, even: bool = Fal
     unless the blocks must be `even`.
     """
     if not is_accelerated():
-        cached = max(_CPU_BLOCK_VALUES // state_size, _CPU_FEWEST_PATHS)
+        fewest = _CPU_FEWEST_PATHS if state_size <= _CPU_BLOCK_VALUES else _VECTOR_LANES
+        cached = max(_CPU_BLOCK_VALUES // state_size, fewest)
         most = min(cached, _CPU_MOST_PATHS, _CPU_SAVED_VALUES // saved_size)
     else:
         path_bytes = _ACCELERATOR_BYTES_PER_VALUE * (saved_size + _WORKING_COPIES * state_size)

@@ -14,6 +14,7 @@ from jaxepi.models.layout import Role
 from jaxepi.models.noise import EQUILIBRIA
 from jaxepi.models.problem import AbstractProblem, stated
 from jaxepi.models.sde import SDE
+from jaxepi.models.stage_names import merged_stages, whole_names
 from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.environment import environments, jumps_at_random
 from jaxepi.models.transitions import advance_components
@@ -84,15 +85,21 @@ def stationary_fluctuations(
 def _fluctuations(dynamics: Dynamics, about: str, frequencies: Array | None) -> Fluctuations:
     linear = linearise(dynamics, about)
     sde, x, status = around(dynamics, about)
-    names = dynamics.model.compartments
+    names = whole_names(dynamics.model.compartments)
     jacobian = linear.jacobian
-    visible = len(names) * dynamics.groups
+
+    def shown(rows: Array) -> Array:
+        """The rows of the compartments, in which stages count by their sum."""
+        keys = dynamics.model.compartments
+        parts = jnp.split(rows[: len(keys) * dynamics.groups], len(keys))
+        return jnp.concatenate(list(merged_stages(dict(zip(keys, parts, strict=True))).values()))
+
     forcing = jnp.hstack([sde.diffusion(0.0, x), jnp.zeros((len(x), 1))])
     wanders = jnp.array(False)
     if dynamics.draws and not jumps_at_random(dynamics):
         jacobian, forcing, wanders = _with_drivers(sde, linear, forcing)
     covariance, converged = gramian(
-        jacobian, forcing, lambda z: (z[:visible] @ z[:visible].conj().T).real
+        jacobian, forcing, lambda z: (shown(z) @ shown(z).conj().T).real
     )
     if frequencies is None:
         slowest = jnp.abs(eigenvalues(jacobian)).min()
@@ -101,7 +108,7 @@ def _fluctuations(dynamics: Dynamics, about: str, frequencies: Array | None) -> 
 
     def power(frequency: Array) -> Array:
         system = jax.lax.complex(-jacobian, frequency * jnp.eye(len(jacobian)))
-        response = jnp.linalg.solve(system, forcing.astype(system.dtype))[:visible]
+        response = shown(jnp.linalg.solve(system, forcing.astype(system.dtype)))
         return jnp.sum(response.real**2 + response.imag**2, axis=1) / (2 * jnp.pi)
 
     status = first_problem(

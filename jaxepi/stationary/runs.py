@@ -12,6 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxepi.errors import AccuracyWarning
 from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.stage_names import whole_names
 from jaxepi.models.status import Status
 from jaxepi.numerics.arrays import epsilon
 from jaxepi.simulation.counts.names import is_whole
@@ -180,7 +181,7 @@ class Run:
         spread = np.ptp(paths, axis=1)
         self._paths_differ |= bool((spread > 100 * epsilon() * np.abs(paths[:, 0])).any())
         dynamics = self.simulation.dynamics
-        infected = np.isin(dynamics.reported, dynamics.model.infected)
+        infected = np.isin(dynamics.reported, whole_names(dynamics.model.infected))
         if infected.any():
             rows = np.repeat(infected, dynamics.groups)
             # A deficit that is carried stands for nobody.

@@ -13,6 +13,7 @@ from jaxepi.equilibria.states import Equilibrium, locate_endemic
 from jaxepi.equilibria.uninfected import uninfected
 from jaxepi.errors import warn_accuracy
 from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.stage_names import evenly_staged, merged_stages
 from jaxepi.models.status import Status, is_among, reason_for
 from jaxepi.models.structure.environment import jumps_at_random
 from jaxepi.models.structure.periodicity import period_of, with_period
@@ -76,6 +77,8 @@ def _add_cycle(summary: AnalyzeSummary, context: Context, dynamics: Dynamics) ->
     cycle = disease_free_cycle(dynamics.model, dynamics.initial, start=dynamics.origin)
     if reason := advice_for(cycle.status, dynamics):
         summary.reasons |= {"disease_free": reason, "endemic": reason}
+        if is_among(cycle.status, Status.too_large) and dynamics.model.infected:
+            summary.r_at_start = float(_reproduction_at_start(dynamics))
         return {}
     found = of_cycle(context.labels.attached_to(cycle), context.scenario.clock.calendar)
     summary.disease_free = found.summary.disease_free
@@ -109,7 +112,9 @@ def _add_steady_states(summary: AnalyzeSummary, context: Context, dynamics: Dyna
 
 def _warn_of_endemic(dynamics: Dynamics, endemic: list[Equilibrium]) -> None:
     for each in endemic:
-        warn_if_narrow(dynamics, dynamics.at_rest(each.state))
+        warn_if_narrow(
+            dynamics, dynamics.at_rest(evenly_staged(each.state, dynamics.model.compartments))
+        )
     if (stable := sum(bool(each.stable) for each in endemic)) > 1:
         warn_accuracy(
             f"There are {stable} stable endemic states. The first is reported, and the rest"
@@ -130,7 +135,7 @@ def _why_none_is_stable(dynamics: Dynamics, found: Equilibria) -> str:
 
 def _starts_elsewhere(dynamics: Dynamics, free: Equilibrium) -> bool:
     """Whether a population is given, and does not stay as it is once its infected are gone."""
-    given = uninfected(dynamics)
+    given = merged_stages(uninfected(dynamics))
     start = np.array([given[name] for name in free.state])
     rest = np.array(list(free.state.values()))
     stays = np.allclose(start, rest, rtol=0, atol=epsilon() ** 0.5 * np.abs(start).max())

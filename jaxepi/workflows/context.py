@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxepi.models.selection import Selection
     from jaxepi.numerics.loops import Progress
     from jaxepi.runtime.journal import Store
+    from jaxepi.simulation.ensemble.summary import Ensemble
 
 
 @dataclass
@@ -87,12 +88,16 @@ class Context:
     @functools.cached_property
     def labels(self) -> Labels:
         """The labels for a command's tables, in which even groups without names have one."""
-        return Labels(self.dynamics.reported, tuple(self.scenario.groups))
+        return Labels(self.dynamics.reported, self.dynamics.axes or tuple(self.scenario.groups))
+
+    def labelled(self, ensemble: "Ensemble") -> "Ensemble":
+        """An ensemble with those labels, unless it has axes, of which it may keep only some."""
+        return ensemble if self.dynamics.axes else self.labels.attached_to(ensemble)
 
     @property
     def state_size(self) -> int:
         """How many numbers a path reports at one time."""
-        return len(self.labels.names) * len(self.scenario.groups)
+        return len(self.labels.names) * self.scenario.saved_groups
 
     def selected(self, names: list[str]) -> "Selection":
         """The values with these `names`, which must exist and be free to vary."""

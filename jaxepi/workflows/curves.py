@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxepi.equilibria.states import locate
 from jaxepi.errors import InputError
 from jaxepi.io.datasets import LabelledArrays
+from jaxepi.models.stage_names import merged_stages, whole_names
 from jaxepi.numerics.programs.compiling import jit_summary
 from jaxepi.simulation.ensemble.integration import Job, integrate
 from jaxepi.simulation.ensemble.simulate import plan
@@ -90,17 +91,17 @@ def _paths_around(
         return {}
     if np.sum(np.asarray(jobs[0].grid.count)) * dynamics.layout.size > _MOST_WORK:
         return {}
-    shape = len(_SHARES), len(times), len(context.labels.names), dynamics.groups, _PATHS
-    states = np.reshape([_paths(job) for job in jobs], shape)
+    shape = len(_SHARES), len(times), len(context.labels.names), jobs[0].width, _PATHS
+    states = np.reshape([_paths(job) for job in jobs], shape)[:, :, :, jobs[0].finest]
     by_name = dict(zip(context.labels.names, np.moveaxis(states, 2, 0), strict=True))
     if endemic:
-        centre = locate(dynamics, about).state(dynamics)
-        gaps = [by_name[name] - np.asarray(centre[name])[:, None] for name in model.compartments]
+        centre = merged_stages(locate(dynamics, about).state(dynamics))
+        gaps = [by_name[name] - np.asarray(centre[name])[:, None] for name in centre]
         # A path that has diverged is drawn as far as it is finite.
         with np.errstate(over="ignore"):
             values = np.linalg.norm(np.concatenate(gaps, axis=2), axis=2)
     else:
-        watched = getattr(criterion, "invader", None) or model.infected
+        watched = getattr(criterion, "invader", None) or whole_names(model.infected)
         values = np.sum([by_name[name] for name in watched], axis=(0, 3))
     scales = scale * np.array(_SHARES)
     columns: dict[str, tuple] = {"value": (("scale", "time", "path"), values)}

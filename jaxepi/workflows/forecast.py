@@ -101,5 +101,5 @@ def forecast(context: Context) -> Findings:
 
 
 def _hub_labels(context: Context, table: schema.Forecast, times: np.ndarray) -> HubLabels:
-    source = context.scenario.document.data
-    return hub_labels(context.scenario.data, times, table, source and source.where.get("location"))
+    places = (each.where.get("location") for each in context.scenario.document.data_tables())
+    return hub_labels(context.scenario.data, times, table, next(filter(None, places), None))

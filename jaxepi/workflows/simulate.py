@@ -1,7 +1,7 @@
 """`jaxepi simulate`: an ensemble, with its summaries and outcomes."""
 
 from collections.abc import Sequence
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jaxepi.equilibria.equation import equation_of
 from jaxepi.errors import InputError, located, warn_accuracy
 from jaxepi.models.base import check_run
 from jaxepi.models.problem import Setup
+from jaxepi.models.selection import listed
 from jaxepi.numerics.programs.compiling import shapes_only
 from jaxepi.runtime.journal import Store
 from jaxepi.runtime.memory import require_room
@@ -45,12 +46,13 @@ class EnsembleOptions(TypedDict):
     antithetic: bool
     outcomes: dict[str, outcomes.AbstractOutcome]
     checkpoint: Store | None
+    by: NotRequired[tuple[str, ...]]
 
 
 def options_of(context: Context, paths: int | None = None) -> EnsembleOptions:
     """The options of `[simulate]`, with any other number of `paths`."""
     table = context.simulation
-    return EnsembleOptions(
+    options = EnsembleOptions(
         paths=paths or table.paths,
         step=context.step("a simulation"),
         key=jax.random.key(table.seed),
@@ -60,6 +62,9 @@ def options_of(context: Context, paths: int | None = None) -> EnsembleOptions:
         outcomes=_usual_outcomes(context) | context.problem.outcomes(),
         checkpoint=context.checkpoint,
     )
+    if table.by is not None:
+        options["by"] = tuple(listed(table.by))
+    return options
 
 
 def check(context: Context) -> None:
@@ -72,9 +77,15 @@ def check(context: Context) -> None:
         setup = context.problem.setup()
         with located("simulate"):
             ensemble.plan(setup.model, setup.initial, times, **ensemble.planning(options))
-    if table.keep_paths:
-        size = table.paths * len(times) * context.state_size
-        require_room({"Use fewer paths, or keep none.": _TABLE_COPIES * size})
+    size = _TABLE_COPIES * len(times) * context.state_size
+    coarser = ", keep fewer axes with simulate.by" if context.dynamics.axes else ""
+    require_room(
+        {
+            "Use fewer paths, or keep none.": table.paths * size * table.keep_paths,
+            f"Raise time.save_every{coarser}, or ask for no quantiles.": size
+            * (5 + 3 * len(table.quantiles)),
+        }
+    )
 
 
 def rehearse(context: Context) -> None:
@@ -136,7 +147,7 @@ def simulate(context: Context) -> Findings:
     )
     grid = grid_through(times, options["step"] or times[-1] - times[0])
     findings = of_ensemble(
-        context.labels.attached_to(found),
+        context.labelled(found),
         times,
         scenario.clock.calendar,
         at_fitted_values=context.fitted is not None,

@@ -109,7 +109,7 @@ def _sweep(context: Context, table: schema.Sweep) -> Findings[SweepSummary]:
             context.problem, None, times, points, progress=context.progress("sweep"), **options
         )
     axis = timeline(times, context.scenario.clock.calendar)
-    return of_sweep(context.labels.attached_to(found), points, axis)
+    return of_sweep(context.labelled(found), points, axis)
 
 
 def _intervened(context: Context, intervention: schema.Intervention) -> ScenarioProblem:

@@ -13,7 +13,7 @@ from jaxepi.errors import InputError, unknown
 from jaxepi.presenting import Drawn
 
 from .calendars import DAY, Calendar
-from .periods import continued
+from .periods import continued, preceding
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,6 +41,8 @@ class Data(Drawn):
             the least, so that a count below 5 is 0 there and 4 here. It is NaN for exact values.
         calendar: the dates that the times stand for, if they do. `from_table` sets it.
         due: column → the rows that have a value, or had one that is held out, or will have one.
+        own_times: whether each column has rows of its own, which `due` then marks, as `joined`
+            makes them.
 
     Example:
         ```python
@@ -55,6 +57,7 @@ class Data(Drawn):
     upper: dict[str, np.ndarray]
     calendar: Calendar | None
     due: dict[str, np.ndarray]
+    own_times: bool | None
 
     def __init__(
         self,
@@ -81,6 +84,7 @@ class Data(Drawn):
             upper={name: column[order] for name, column in limits.items()},
             calendar=calendar,
             due={name: ~np.isnan(column[order]) for name, column in columns.items()},
+            own_times=None,
         )
         self._check_times()
 
@@ -137,6 +141,48 @@ class Data(Drawn):
         if isinstance(start, str | datetime.date | np.datetime64):
             raise InputError(f"start is {start!r}, but the times are numbers. Give it as a number.")
         return cls(index, series, start, rows, upper=limits)
+
+    @classmethod
+    def joined(cls, *parts: "Data", accumulating: Sequence[str] = ()) -> "Data":
+        """Several sets of series as one, in which each keeps its own times.
+
+        A total then covers the time since the previous row of its own set.
+
+        Args:
+            parts: data with the same start, and no column in common.
+            accumulating: the columns whose totals cover the time since their previous value.
+        """
+        names = [name for part in parts for name in part.series]
+        if len(set(names)) < len(names) or len({part.start for part in parts}) != 1:
+            raise InputError("data can be joined if they have one start, and no column in common.")
+        labels = {
+            t: row for part in parts[::-1] for t, row in zip(part.times, part.rows, strict=True)
+        }
+        first = min(labels)
+        for part in parts:
+            # A later set's first period must begin at a row too.
+            begin = preceding(part.times, part.calendar) if len(part.times) > 1 else None
+            if begin is not None and begin > first:
+                labels.setdefault(begin, f"the start of the period of {part.rows[0]}")
+        every = np.sort(list(labels))
+        slack = _ROUNDING * max(1, np.abs(every).max())
+        times = every[np.diff(every, prepend=-np.inf) > slack]
+
+        def everywhere(part: Data, values: np.ndarray, blank: object) -> np.ndarray:
+            spread = np.full(len(times), blank)
+            spread[np.searchsorted(times, part.times - slack)] = values
+            return spread
+
+        series = {name: everywhere(x, v, np.nan) for x in parts for name, v in x.series.items()}
+        upper = {name: everywhere(x, v, np.nan) for x in parts for name, v in x.upper.items()}
+        rows = [labels[time] for time in times]
+        whole = cls(times, series, parts[0].start, rows, upper=upper, calendar=parts[0].calendar)
+        due = {
+            name: everywhere(part, marks if name in accumulating else np.ones_like(marks), False)
+            for part in parts
+            for name, marks in part.due.items()
+        }
+        return whole._with(due=due, own_times=True)
 
     def upper_limits(self, column: str) -> np.ndarray:
         """The upper limits of `column`, with NaN for each value that is not censored."""

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi.calibration.data.rows import Row, expected, restart_paths, snapshots
@@ -15,6 +16,8 @@ from jaxepi.models.base import AbstractModel
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Initial, State
 from jaxepi.models.problem import Setup
+from jaxepi.models.stage_names import stage_sums, stages_of
+from jaxepi.models.structure.size import require_dense
 from jaxepi.numerics.arrays import Scalar, floats, require_positive, safe_sqrt
 from jaxepi.numerics.kernels.mapping import one_path
 from jaxepi.numerics.padding import scan_first
@@ -78,7 +81,11 @@ class KalmanFilter(AbstractLikelihood):
         return at_fixed_steps(setup, super().schedule(setup, data), smooth=True, most=most)
 
     def check(self, model: AbstractModel, initial: Initial | None = None) -> None:
-        if jumping := Dynamics(model, initial).named(lambda each: not each.smooth):
+        dynamics = Dynamics(model, initial)
+        require_dense(
+            dynamics, "a Kalman filter", "Use the trajectory likelihood, or merge groups."
+        )
+        if jumping := dynamics.named(lambda each: not each.smooth):
             raise InputError(
                 f"a Kalman filter cannot linearise this model: '{jumping[0]}' jumps at times that"
                 " are not known beforehand. Use the particle filter."
@@ -171,6 +178,9 @@ def _reported(dynamics: Dynamics, gaussian: Gaussian, t: Scalar) -> tuple[State,
     layout = dynamics.layout
     mean = layout.unpack(gaussian.mean)
     sd = layout.unpack(safe_sqrt(jnp.diagonal(gaussian.covariance)))
-    # Each reported entry is a function of one entry of the state.
+    # Each reported entry is a function of one entry of the state, or else a sum of stages.
     shown, spread = jax.jvp(lambda y: dynamics.report(t, y), (mean,), (sd,))
+    for name in stage_sums(mean):
+        entries = np.flatnonzero(layout.mask(stages_of(name, mean))).reshape(-1, dynamics.groups)
+        spread[name] = safe_sqrt(gaussian.covariance[entries[:, None], entries].sum(axis=(0, 1)))
     return shown, jax.tree.map(jnp.abs, spread)

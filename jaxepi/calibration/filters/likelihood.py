@@ -21,6 +21,7 @@ from jaxepi.models.flows import Initial, State
 from jaxepi.models.labels import Labels
 from jaxepi.models.model_problem import Varied, as_problem
 from jaxepi.models.problem import AbstractProblem, Setup
+from jaxepi.models.stage_names import merged_stages
 from jaxepi.numerics.accelerator import is_accelerated, on_host
 from jaxepi.numerics.arrays import (
     Scalar,
@@ -346,7 +347,9 @@ def log_mean_exp(values: Float[Array, " replicates"]) -> tuple[Scalar, Scalar]:
 def _course(dynamics: Dynamics, schedule: Schedule, result: Filtering) -> tuple[Array, State]:
     """The start and the rows' times, and the mean of the compartments at each."""
     ends = take(schedule.ends, slice(schedule.lead, None))
-    path = {name: prepend(x, result.mean[name]) for name, x in dynamics.initial.items()}
+    path = {
+        name: prepend(x, result.mean[name]) for name, x in merged_stages(dynamics.initial).items()
+    }
     return prepend(floats(0), ends), path
 
 

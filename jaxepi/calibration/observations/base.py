@@ -90,7 +90,8 @@ class AbstractObservation(eqx.Module):
         counts: whether the data must be whole numbers of zero or more.
         mean: a compartment, a `Total`, or any function of a `Snapshot`.
         column: which series it describes. Needed only if there are several.
-        group: the index of the group that is observed. By default groups are summed.
+        group: the index of the group that is observed, or those of several that are summed, such
+            as `Axes.groups` gives. By default all are summed.
         reporting: a factor on the mean.
         delay: a kernel of the time from a flow to its report. It acts on each total. Unless it
             has a history, the flow is taken to have run at its first rate before the start.
@@ -111,7 +112,7 @@ class AbstractObservation(eqx.Module):
     """Whether `gaussian` is exact, from which follows the chance of an interval."""
     mean: str | OfSnapshot
     column: str | None = eqx.field(default=None, static=True, kw_only=True)
-    group: int | None = eqx.field(default=None, static=True, kw_only=True)
+    group: int | tuple[int, ...] | None = eqx.field(default=None, static=True, kw_only=True)
     reporting: Array = eqx.field(default=1.0, converter=floats, kw_only=True)
     delay: AbstractKernel | None = eqx.field(default=None, kw_only=True)
     weekday: Array | None = eqx.field(default=None, converter=optional_floats, kw_only=True)
@@ -136,14 +137,24 @@ class AbstractObservation(eqx.Module):
         value = floats(value) * self.reporting
         if self.weekday is not None and snapshot.days is not None:
             value = value * (self.weekday * snapshot.days).sum() / self.weekday.mean()
-        return value.sum() if self.group is None and value.ndim < 2 else self._one("mean", value)
+        return self._summed("mean", value)
+
+    def _summed(self, what: str, value: Array) -> Scalar:
+        """`value` added up over the groups that are observed."""
+        if isinstance(self.group, tuple) and value.ndim == 1 and max(self.group) < len(value):
+            return value[np.array(self.group)].sum()
+        return value.sum() if self.group is None and value.ndim < 2 else self._one(what, value)
 
     def _one(self, what: str, value: Array) -> Scalar:
         if value.size == 1 and not self.group:
             return value.reshape(())
         if value.ndim == 0:
             return value
-        if self.group is None or value.ndim != 1 or not 0 <= self.group < len(value):
+        if (
+            not isinstance(self.group, int | np.integer)
+            or value.ndim != 1
+            or not 0 <= self.group < len(value)
+        ):
             raise InputError(
                 f"the {what} of an observation has shape {value.shape}, and its group is "
                 f"{self.group}. Choose a group that exists, or sum over them."

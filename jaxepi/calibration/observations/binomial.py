@@ -42,7 +42,7 @@ class _AbstractBounded(AbstractObservation):
     def _trials(self, snapshot: Snapshot) -> Scalar:
         """The trials at this row. They are summed over the groups if the mean is."""
         value = floats(self.trials(snapshot) if callable(self.trials) else self.trials)
-        return value.sum() if self.group is None and value.ndim < 2 else self._one("trials", value)
+        return self._summed("trials", value)
 
     def _chance(self, snapshot: Snapshot) -> Scalar:
         trials = self._trials(snapshot)

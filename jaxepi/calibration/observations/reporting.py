@@ -33,7 +33,7 @@ class Periods(NamedTuple):
 
 def periods_of(observation: AbstractObservation, column: str, data: Data) -> Periods:
     """The period that each value of `column` covers, for an `observation` of totals."""
-    if observation.gaps == "accumulate":
+    if observation.gaps == "accumulate" or data.own_times:
         return _since_last_value(column, data)
     if observation.gaps is None:
         _note_regular_gaps(column, data)

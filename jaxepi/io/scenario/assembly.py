@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxepi.errors import located, note
 from jaxepi.io.files import Files
+from jaxepi.models.axes import Axes
 from jaxepi.models.dynamics import Dynamics
-from jaxepi.numerics.arrays import floats
+from jaxepi.numerics.arrays import floats, replaced
 
 from .clock import Clock, date_in
 from .entries import Outline
@@ -18,10 +19,11 @@ from .expressions.parser import Expression, parse
 from .expressions.quantities import Dependence, Quantity, Role
 from .expressions.resolver import Constants
 from .expressions.scope import Vocabulary
-from .groups import count_groups
+from .groups import count_groups, placements_of, shapes_by_group
 from .keys.model import Model
 from .kinds import flow, model, parameters
 from .kinds.components import covariates, delay
+from .kinds.parameters_by_axis import Placed, PlacingReader, axes_of
 from .problem import Blueprint, ScenarioProblem
 from .registry import entries_of
 from .schema import Document
@@ -62,11 +64,14 @@ def assemble(
     for entry in entries:
         entry.check(outline)
 
-    reader = parameters.ParameterReader(document.parameters, table.groups, files, stored)
-    numbers = {name: reader.value(name) for name in document.parameters}
+    reader = PlacingReader(document.parameters, table, files, stored)
+    placed = {name: reader.placed(name) for name in document.parameters}
+    numbers = {name: each.values for name, each in placed.items()}
+    # Their values are among the problem's own.
+    pairs = {name: replaced(x.pairs, values=None) for name, x in placed.items() if x.pairs}
     loaded = {entry.place: entry.load(files, clock) for entry in entries}
     columns = covariates.column_names(document.covariates, files) if document.covariates else []
-    vocabulary = _vocabulary(outline, columns, quantities, numbers, loaded)
+    vocabulary = _vocabulary(outline, columns, quantities, placed, loaded, axes_of(table))
     covariates.check_not_hidden(document, columns, outline, stored)
     parameters.check_used(outline, model.family_parameters(table), added)
     model.require_family_parameters(table, outline.names)
@@ -85,6 +90,7 @@ def assemble(
         origin=floats(clock.start),
         covariates=interpolant,
         loaded={place: content for place, content in loaded.items() if content is not None},
+        pairs=pairs or None,
         blueprint=Blueprint(
             document=document,
             entries=entries,
@@ -122,8 +128,9 @@ def _vocabulary(
     outline: Outline,
     columns: Sequence[str],
     quantities: Mapping[str, Quantity],
-    numbers: Mapping[str, np.ndarray],
+    placed: Mapping[str, Placed],
     loaded: Mapping[str, eqx.Module | None],
+    axes: Axes | None,
 ) -> Vocabulary:
     """Check that each name is defined once, and is used only where it has a value."""
     expressions = outline.expressions
@@ -138,14 +145,22 @@ def _vocabulary(
     counts: dict[str, int] = {}
     for entry in outline.entries:
         counts |= entry.group_counts(loaded[entry.place])
+    plain = {name: each.values for name, each in placed.items() if each.placement is None}
+    shapes = shapes_by_group(plain, quantities, expressions, definitions)
+    placements = {name: each.placement for name, each in placed.items() if each.placement}
+    if axes is not None:
+        placements = placements_of(axes, placements, shapes, outline, quantities, definitions)
+        counts, shapes = {"model.axes": len(axes)} | counts, {}
     return Vocabulary(
         definitions=definitions,
         covariates=used_columns,
         changing=tuple(
             name for name, level in changes_with.items() if level > Dependence.PARAMETERS
         ),
-        groups=count_groups(counts, numbers, quantities, expressions, definitions),
+        groups=count_groups(counts, shapes),
         guard=any(expression.calls("where") for expression in expressions.values()),
+        axes=axes,
+        placements=tuple(placements.items()) or None,
     )
 
 

@@ -23,7 +23,8 @@ Raw = dict[str, Any]
 
 ONE_TABLE = "[one]"
 SEVERAL_TABLES = "[[several]]"
-"""The tags of a key that takes either form. Pydantic puts them in a fault's path, among keys."""
+SEVERAL_FILES = "[several files]"
+"""The tags of a key that takes these forms. Pydantic puts them in a fault's path, among keys."""
 
 _TYPING_MISTAKES = (
     ("[“”‘’]", "Use straight quotation marks."),
@@ -143,7 +144,8 @@ def _whole_numbers(raw: object) -> object:
 
 
 def _explained(table: type[Table], error: ErrorDetails, place: Sequence[str]) -> InputError:
-    steps = [str(step) for step in error["loc"] if step not in (ONE_TABLE, SEVERAL_TABLES)]
+    tags = ONE_TABLE, SEVERAL_TABLES, SEVERAL_FILES
+    steps = [str(step) for step in error["loc"] if step not in tags]
     path = [*place, *steps]
     key = ".".join(path)
     kind = error["type"]

@@ -19,6 +19,7 @@ from pydantic import BaseModel
 from jaxepi.calibration.observations.base import AbstractObservation
 from jaxepi.errors import InputError, unknown
 from jaxepi.io.files import Files
+from jaxepi.models.axes import MatrixAlong
 from jaxepi.models.components.base import AbstractComponent
 from jaxepi.models.delays.kernels import AbstractKernel
 from jaxepi.models.dynamics import Dynamics
@@ -31,6 +32,7 @@ from .expressions.model import ExpressionFlow
 from .expressions.parser import Expression
 from .expressions.quantities import Name, Quantity
 from .expressions.resolver import Constants, Resolver
+from .keys.model import Model
 
 Content = TypeVar("Content", covariant=True)
 Wanted = TypeVar("Wanted")
@@ -81,6 +83,13 @@ class Entry(Generic[Content]):
     def group_counts(self, loaded: eqx.Module | None) -> Mapping[str, int]:
         """The number of groups, if it sets that itself or by what it `loaded`, under a label."""
         return {}
+
+    def own_axes(self, outline: "Outline") -> bool | tuple[str, ...] | None:
+        """If it offers a value by group, the axes that this has beyond those of its quantities.
+
+        `True` stands for all.
+        """
+        return None
 
     def settle(self, resolver: Resolver) -> Constants:
         """Numbers that set the model's structure. `build` finds them in `Draft.constants`.
@@ -177,6 +186,7 @@ class Draft:
         labels: one for each group.
         observed: whether the observations are built. Only a fit needs their distributions.
         series: the name of each observation's series in the data.
+        model: the table `[model]`.
         family_arguments: the arguments of a family that are not parameters, such as its delay.
         delayed: for each of the `kernels`, the expression that it delays.
         walks: compartment → the sd of its geometric random walk.
@@ -191,13 +201,14 @@ class Draft:
     labels: Sequence[str]
     observed: bool
     series: Sequence[str]
+    model: Model
     initial: State = field(default_factory=dict)
     flows: list[ExpressionFlow] = field(default_factory=list)
     family_arguments: dict[str, eqx.Module] = field(default_factory=dict)
     kernels: dict[str, AbstractKernel] = field(default_factory=dict)
     delayed: dict[str, Expression] = field(default_factory=dict)
     walks: dict[str, Float[Array, "*groups"]] = field(default_factory=dict)
-    routes: dict[str, Float[Array, "groups groups"]] = field(default_factory=dict)
+    routes: dict[str, Float[Array, "levels levels"] | MatrixAlong] = field(default_factory=dict)
     components: dict[str, AbstractComponent] = field(default_factory=dict)
     noise: list[AbstractNoise] = field(default_factory=list)
     convention: str = "ito"

@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field, GetCoreSchemaHandler, GetJsonSchemaHandle
 from pydantic.json_schema import JsonSchemaValue
 from pydantic_core import CoreSchema, core_schema
 
+_Table = type[BaseModel]
 _LARGEST = 1e300
 """TOML has inf, nan and integers of any length. None of them is below this."""
 
@@ -61,16 +62,16 @@ class OneOf:
 
     Args:
         wanted: the forms in words, to follow "Give".
-        table: a table that is allowed too. It is checked by the code that reads it.
+        table: a table that is allowed too, or several. It is checked by the code that reads it.
     """
 
-    def __init__(self, wanted: str, *forms: Form, table: type[BaseModel] | None = None) -> None:
+    def __init__(self, wanted: str, *forms: Form, table: _Table | tuple[_Table, ...] = ()) -> None:
         self._wanted = wanted
         self._forms = forms
-        self._table = table
+        self._tables = table if isinstance(table, tuple) else (table,)
 
     def _check(self, value: object) -> object:
-        if (self._table and isinstance(value, dict)) or any_of(*self._forms).test(value):
+        if (self._tables and isinstance(value, dict)) or any_of(*self._forms).test(value):
             return value
         raise ValueError(f"is {value!r:.60}. Give {self._wanted}")
 
@@ -80,7 +81,7 @@ class OneOf:
     def __get_pydantic_json_schema__(
         self, _: CoreSchema, handler: GetJsonSchemaHandler
     ) -> JsonSchemaValue:
-        tables = [self._table.model_json_schema()] if self._table else []
+        tables = [table.model_json_schema() for table in self._tables]
         return {"anyOf": [*(form.schema for form in self._forms), *tables]}
 
 
@@ -123,3 +124,38 @@ Moments = Annotated[
     ),
 ]
 Choice = Annotated[str | int, OneOf("a name or a whole number", TEXT, INTEGER)]
+NAMES = Form(
+    lambda value: isinstance(value, list) and all(map(TEXT.test, value)),
+    {"type": "array", "items": TEXT.schema},
+)
+Names = Annotated[str | list[str], OneOf("a name, or a list of names", TEXT, NAMES)]
+ByGroup = Annotated[
+    bool | str | list[str],
+    OneOf(
+        "true, false, an axis or a list of axes",
+        Form(lambda value: isinstance(value, bool), {"type": "boolean"}),
+        TEXT,
+        NAMES,
+    ),
+]
+
+
+def table_of(item: Form) -> Form:
+    """The form of a table that is not empty, whatever its keys."""
+    return Form(
+        lambda value: (
+            isinstance(value, dict) and bool(value) and all(map(item.test, value.values()))
+        ),
+        {"type": "object", "additionalProperties": item.schema},
+    )
+
+
+Group = Annotated[
+    str | int | dict[str, str | int],
+    OneOf(
+        'a name, a whole number, or labels by axis such as { age = "65+" }',
+        TEXT,
+        INTEGER,
+        table_of(any_of(TEXT, INTEGER)),
+    ),
+]

@@ -2,16 +2,19 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from jaxepi.models.problem import AbstractProblem, Setup, Tree
 from jaxepi.models.selection import Values
 from jaxepi.numerics.arrays import Scalar
 from jaxepi.numerics.interpolation import Interpolant
+from jaxepi.numerics.linalg.sparse import SparseMatrix
 from jaxepi.numerics.programs.spelling import Spelt
 from jaxepi.simulation.ensemble.outcomes import AbstractOutcome
 
@@ -23,7 +26,7 @@ from .expressions.resolver import Constants, Resolver
 from .expressions.scope import Scope, Vocabulary
 from .keys.columns import series_names
 from .keys.model import Model
-from .kinds.model import compartment_names, family_parameters, finished_model
+from .kinds.model import compartment_names, family_parameters, finished_model, infected_names
 from .kinds.outcome import stated_outcomes
 from .schema import Document
 
@@ -57,7 +60,8 @@ class Blueprint(Spelt):
     def _text(self) -> str:
         headings = {entry.heading for entry in self.entries}.difference(_BESIDE_THE_MODEL)
         rest = (self.vocabulary, list(self.document.parameters), self.constants, self.observed)
-        return self.document.model_dump_json(include=headings) + repr(rest)
+        placements = str(self.vocabulary.placements or "")
+        return self.document.model_dump_json(include=headings) + repr(rest) + placements
 
     def spelling(self) -> str:
         """The text, and the quantities that are compiled in, with their dates as model time."""
@@ -85,6 +89,7 @@ class ScenarioProblem(AbstractProblem):
         origin: the start of the run.
         covariates: those that the expressions use.
         loaded: what each table read from files, by its place.
+        pairs: for each sparse matrix among the parameters, where its entries lie.
     """
 
     values: Values
@@ -92,6 +97,7 @@ class ScenarioProblem(AbstractProblem):
     covariates: Interpolant | None
     loaded: dict[str, eqx.Module | None]
     blueprint: Blueprint = eqx.field(static=True)
+    pairs: dict[str, SparseMatrix] | None = None
 
     def noise_names(self, *, of_flows: bool = False) -> list[str]:
         """The names of the values that set a noise intensity σ, and nothing else.
@@ -147,11 +153,29 @@ class ScenarioProblem(AbstractProblem):
             sorted(self.blueprint.vocabulary.reached(expression)) if expression else [quantity.key]
         )
 
-    def group_names(self) -> list[str] | None:
-        table = self.blueprint.document.model
-        return [str(label) for label in table.groups] if table and table.groups else None
+    def group_names(self) -> Sequence[str] | None:
+        labels = (self.blueprint.document.model or Model()).group_labels()
+        return self.blueprint.vocabulary.axes or (
+            [str(each) for each in labels] if labels else None
+        )
 
-    def group_labels(self) -> list[str]:
+    def entry_labels(self, name: str) -> list[str] | None:
+        vocabulary = self.blueprint.vocabulary
+        placement = dict(vocabulary.placements or ()).get(name)
+        if placement is None or name not in self.values:
+            return None
+        axes = vocabulary.axes
+        sides = [list(self.group_labels())]
+        if axes is not None and placement.axes is not None:
+            sides = [list(axes.labels[axes.place(each)]) for each in placement.axes]
+        if pairs := (self.pairs or {}).get(name):
+            ends = zip(
+                np.asarray(pairs.rows).tolist(), np.asarray(pairs.columns).tolist(), strict=True
+            )
+            return [f"{sides[0][row]}, {sides[0][column]}" for row, column in ends]
+        return [", ".join(each) for each in itertools.product(*sides * (1 + placement.matrix))]
+
+    def group_labels(self) -> Sequence[str]:
         """A label for each group."""
         if names := self.group_names():
             return names
@@ -161,7 +185,7 @@ class ScenarioProblem(AbstractProblem):
     def scope(self, values: Values) -> Scope:
         """What the names in expressions stand for at these `values`."""
         parameters = {name: values[name] for name in self.blueprint.document.parameters}
-        return Scope(parameters, self.covariates, self.blueprint.vocabulary)
+        return Scope(parameters, self.covariates, self.blueprint.vocabulary, self.pairs)
 
     def rebound(self, tree: Tree, values: Values) -> Tree:
         def at_values(node: object) -> object:
@@ -181,8 +205,10 @@ class ScenarioProblem(AbstractProblem):
     def outcomes(self) -> dict[str, AbstractOutcome]:
         """The scenario's `[[outcome]]` tables, as `simulate`, `sweep` and `compare` take them."""
         document = self.blueprint.document
+        infected = infected_names(document.model or Model())
+        resolver = self.resolver(self.values)
         return stated_outcomes(
-            document.outcome, self.resolver(self.values), Clock.of(document.time)
+            document.outcome, resolver, Clock.of(document.time), infected, self.group_labels()
         )
 
     def resolver(self, values: Values) -> Resolver:
@@ -206,7 +232,8 @@ class ScenarioProblem(AbstractProblem):
             compartments=(*compartment_names(table), *document.walk),
             labels=self.group_labels(),
             observed=self.blueprint.observed,
-            series=series_names(document.observe),
+            series=series_names(document.each_observed()),
+            model=table,
         )
         for entry in entries:
             entry.build(draft)

@@ -20,9 +20,10 @@ from jaxepi.presenting import Described
 
 from .clock import Clock
 from .document import Raw, encoding_named, override, parse_toml
-from .keys.columns import note_summed_groups, selections_of
-from .keys.data import in_model_time, read_series, with_cases_counted
+from .group_labels import with_labels
+from .keys.columns import note_summed_groups
 from .schema import validate
+from .sources import Source, as_one_series, on_the_clock, read_sources, with_files
 
 if TYPE_CHECKING:
     from jaxepi.calibration.observations.base import AbstractObservation
@@ -77,9 +78,12 @@ class Scenario(Described):
         with self.blamed():
             self.overridden = {override(self.raw, *each) for each in (overrides or {}).items()}
             document = validate(self.raw)
-            observe = with_cases_counted(document.data, document.observe)
-            self.document = document.model_copy(update={"observe": observe})
-            self.clock = Clock.of(self.document.time)
+            self.clock = Clock.of(document.time)
+            read = {
+                "model": with_labels(document.model, files),
+                "observe": with_files(document, files),
+            }
+            self.document = document.model_copy(update=read)
         self._added = set(self.document.parameters) - in_the_file
 
     def with_overrides(self, overrides: Mapping[str, object]) -> "Scenario":
@@ -153,29 +157,24 @@ class Scenario(Described):
             return self.problem.observed().setup().observations
 
     @functools.cached_property
+    def _sources(self) -> list[Source]:
+        with self.blamed():
+            return read_sources(self.document, self.files, self.clock)
+
+    @functools.cached_property
     def series(self) -> Series:
         """The observations as they were read."""
-        document = self.document
-        table = document.data
-        with self.blamed():
-            if table is None or not document.observe:
-                raise InputError(
-                    "there are no data to read. Add [data], and an [[observe]] table for each"
-                    " column."
-                )
-            groups = document.model.groups if document.model else None
-            selections = selections_of(document.observe, table.cumulative, groups, document.define)
-            return read_series(table, selections, self.files, self.clock)
+        return as_one_series(self._sources)
 
     @functools.cached_property
     def data(self) -> Data:
         """The observations on the model's clock."""
-        series = self.series
-        table = self.document.data
         with self.blamed():
-            data = in_model_time(series, table.file if table else "", self.clock)
+            data = on_the_clock(self._sources, self.clock)
             self.require_covariates(float(data.times[-1]))
-        note_summed_groups(self.document.observe, self.groups)
+        by_axis = (self.document.model and self.document.model.axis_labels()) or {}
+        labels = [label for own in by_axis.values() for label in own]
+        note_summed_groups(self.document.observe, labels or self.groups)
         return data
 
     def digest(self) -> str:
@@ -223,12 +222,14 @@ class Scenario(Described):
         stride = max(1, round((end - start) / step / _SAVED_TIMES))
         every = self.document.time.save_every or step * stride
         count = np.ceil((end - start) / every - _ROUNDING)
-        values = count * len(self.groups) * len(self.compartments)
+        values = count * self.saved_groups * len(self.compartments)
         limits.require_within(
             "the number of saved values in a path",
             values,
             limits.SAVED_VALUES,
-            "Raise time.save_every.",
+            "Raise time.save_every, or keep fewer axes with simulate.by."
+            if self.document.model and self.document.model.axes
+            else "Raise time.save_every.",
         )
         return np.append(np.round(start + every * np.arange(max(count, 1)), 12), end)
 
@@ -240,7 +241,17 @@ class Scenario(Described):
     @property
     def groups(self) -> list[str]:
         """A label for each group."""
-        return self.problem.group_labels()
+        return list(self.problem.group_labels())
+
+    @property
+    def saved_groups(self) -> int:
+        """For how many groups an ensemble is saved: all, or those that `simulate.by` keeps."""
+        by = self.document.simulate and self.document.simulate.by
+        axes = self.problem.blueprint.vocabulary.axes
+        if by is None or axes is None:
+            return self.problem.blueprint.vocabulary.groups
+        with located("simulate.by"):
+            return len(axes.only(*([by] if isinstance(by, str) else by)))
 
 
 def load_scenario(path: str | Path, overrides: Mapping[str, object] | None = None) -> Scenario:

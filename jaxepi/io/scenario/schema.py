@@ -27,7 +27,7 @@ from .keys.commands import (
 from .keys.commands import Map as Map
 from .keys.commands import Span as Span
 from .keys.components import Covariates, Curve, Delay, Driver, Event, Walk
-from .keys.data import Data
+from .keys.data import Data, DataFiles, DataTables
 from .keys.model import Flow, Model, Network, Noise, Noises, Parameter
 from .keys.time import Time
 
@@ -58,12 +58,25 @@ class Document(Table):
     stationary: Stationary | None = None
     threshold: Threshold | None = None
     explore: Explore | None = None
-    data: Data | None = None
+    data: DataTables | None = None
     observe: list[Observe] = []
     fit: Fit | None = None
     forecast: Forecast | None = None
     sweep: Sweep | None = None
     intervention: list[Intervention] = []
+
+    def data_tables(self) -> list[Data]:
+        """A table for each file in `[data]`."""
+        if isinstance(self.data, DataFiles):
+            return [self.data.model_copy(update={"file": name}) for name in self.data.file]
+        return [self.data] if isinstance(self.data, Data) else self.data or []
+
+    def each_observed(self) -> list[Observe]:
+        """A table for each series, where one with an `axis` stands for several."""
+        tables = enumerate(self.observe)
+        return [
+            each for at, table in tables for each in table.by_label(self.model, f"observe.{at}")
+        ]
 
 
 def validate(raw: Raw) -> Document:

@@ -8,6 +8,7 @@ from jaxepi.errors import InputError, located
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import GroupFlow
 from jaxepi.models.sde import SDE
+from jaxepi.models.stage_names import stated_flow
 from jaxepi.numerics.programs.compiling import jit_once
 
 from .entries import Outline
@@ -24,7 +25,7 @@ def check_start(dynamics: Dynamics, outline: Outline, groups: int) -> None:
         SDE.around(dynamics, dynamics.initial).routes()
     has_initial = any(entry.heading == "initial" for entry in outline.entries)
     for first, filled, doubled in zip(*_trial_flows(dynamics), strict=True):
-        key = f"flow.{first.name}.rate"
+        key = f"flow.{stated_flow(first.name)}.rate"
         shown = f'{key} = "{outline.expressions[key].text}"' if key in outline.expressions else key
         # An empty compartment makes a rate zero, and would hide its sign.
         rate = np.where(first.rate == 0, filled.rate, first.rate)

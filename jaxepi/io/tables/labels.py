@@ -1,5 +1,6 @@
 """Matching the labels in a file to a model's groups."""
 
+import collections
 import re
 from collections.abc import Sequence
 
@@ -91,11 +92,43 @@ def labels_in(table: HeadedTable, values: str, groups: Groups) -> list[str] | No
     return max(names, key=lambda column: len(wanted & set(map(_spelt, column))), default=None)
 
 
+def share_among(labels: Sequence[str], groups: Groups) -> float:
+    """The share of the `labels` that name one of the `groups`."""
+    known = set(map(_spelt, groups))
+    return sum(_spelt(label) in known for label in labels) / len(labels)
+
+
+def require_labels(labels: Sequence[str], known: Groups, axis: str) -> None:
+    """Refuse `labels` unless they name each of those `known` for an `axis`, once."""
+    if are_alike(labels, known):
+        return
+    spelt = [_spelt(label) for label in labels]
+    wanted = set(map(_spelt, known))
+    for at, label in enumerate(labels):
+        if spelt[at] not in wanted:
+            raise unknown(f"label of the axis {axis}:", label, map(str, known))
+    if len(set(spelt)) < len(spelt):
+        twice = collections.Counter(spelt).most_common(1)[0][0]
+        raise InputError(f"the label '{labels[spelt.index(twice)]}' stands twice. Keep one.")
+    absent = next(label for label in known if _spelt(label) not in set(spelt))
+    raise InputError(f"the label '{absent}' of the axis {axis} is missing. Give it a value.")
+
+
 def places_in(table: HeadedTable, column: str, groups: Groups) -> list[int]:
     """The index of the group that each row names in that `column`."""
-    places = {_spelt(group): at for at, group in enumerate(groups)}
     cells = table.cells(column)
+    distinct = list(dict.fromkeys(cells))
+    by_name = {_spelt(group): at for at, group in enumerate(groups)}
+    places = {cell: by_name.get(_spelt(cell)) for cell in distinct}
+    # Labels such as 01 and 1 may name two groups.
+    exactly = {plain(group): at for at, group in enumerate(groups)}
+    places |= {cell: exactly[plain(cell)] for cell in distinct if plain(cell) in exactly}
+    if (
+        None in places.values()
+        and (order := _matched(list(map(plain, distinct)), groups)) is not None
+    ):
+        places = {distinct[row]: at for at, row in enumerate(order)}
     for index, cell in enumerate(cells):
-        if _spelt(cell) not in places:
+        if places[cell] is None:
             raise unknown(f"group at {table.place(index, column)}:", plain(cell), map(str, groups))
-    return [places[_spelt(cell)] for cell in cells]
+    return [places[cell] or 0 for cell in cells]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxepi.errors import InputError
 
 from .grids import Cell, CellGrid, Row, folded, grids, plain
-from .labels import Groups, are_alike, labels_in, places_in
+from .labels import Groups, are_alike, labels_in
 from .numbers import NumberReader, readings
 from .series.base import FileLayout
 from .table import HeadedTable, find_table
@@ -150,37 +150,14 @@ def read_column(
 
     Its labels are the column called `labels`, or else any that names the `groups`.
     """
-    table, values = _rows_with_values(content, layout, [column, *filter(None, [labels])], column)
+    table, values = rows_with_values(content, layout, [column, *filter(None, [labels])], column)
     if not len(values):
         raise InputError(f"column '{column}' has no value. Give a number there.")
     beside = list(map(plain, table.cells(labels))) if labels else labels_in(table, column, groups)
     return LabelledMatrix(values=values[:, None], row_labels=beside, column_labels=[column])
 
 
-def read_pairs(
-    content: bytes, layout: FileLayout, columns: Sequence[str], groups: Groups
-) -> LabelledMatrix:
-    """A matrix from three `columns`: each entry's row, its column, and its value.
-
-    Its rows and columns are the `groups`, and a pair that is not listed is zero.
-    """
-    table, values = _rows_with_values(content, layout, columns, columns[2])
-    table.require_rows()
-    pairs = zip(*(places_in(table, name, groups) for name in columns[:2]), strict=True)
-    matrix = np.zeros((len(groups), len(groups)))
-    firsts: dict[tuple[int, int], int] = {}
-    for index, pair in enumerate(pairs):
-        if (first := firsts.setdefault(pair, index)) != index:
-            raise InputError(
-                f"{table.place(first)} and {table.place(index)} have the same pair. Keep one, or"
-                " choose rows with the key where."
-            )
-        matrix[pair] = values[index]
-    names = [str(group) for group in groups]
-    return LabelledMatrix(matrix, row_labels=names, column_labels=names)
-
-
-def _rows_with_values(
+def rows_with_values(
     content: bytes, layout: FileLayout, wanted: Sequence[str], column: str
 ) -> tuple[HeadedTable, np.ndarray]:
     """The chosen rows of the table with the `wanted` columns, and the numbers in one `column`."""

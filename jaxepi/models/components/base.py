@@ -1,6 +1,6 @@
 """The interface of components. `Dynamics` calls each through it, and knows none by type."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxepi.errors import InputError
+from jaxepi.models.axes import Axes, ByGroup, owners
 from jaxepi.models.delays.filters import Filter
 from jaxepi.models.flows import State
 from jaxepi.models.layout import Slot
@@ -33,6 +34,8 @@ class ModelContext(NamedTuple):
         whole: whether the compartments hold whole counts.
         place: its index among the model's components.
         further: given where random jumps are made, for what a step's own normals cannot cover.
+        axes: those of the groups, if they have any.
+        others: the components that the model lists, by name.
     """
 
     name: str
@@ -44,6 +47,18 @@ class ModelContext(NamedTuple):
     whole: bool = False
     place: int = 0
     further: Further | None = None
+    axes: Axes | None = None
+    others: "Mapping[str, AbstractComponent] | None" = None
+
+    def copies(self, by_group: ByGroup) -> int:
+        """How many independent copies there are of an input with this setting."""
+        return int(owners(by_group, self.groups, self.axes)[-1]) + 1
+
+    def of_groups(self, by_copy: Array, by_group: ByGroup) -> Array:
+        """From a last axis over those copies, to one that broadcasts over the groups."""
+        if by_copy.shape[-1] in (1, self.groups):
+            return by_copy
+        return by_copy[..., owners(by_group, self.groups, self.axes)]
 
 
 class Stops(NamedTuple):
@@ -208,6 +223,9 @@ class AbstractComponent(eqx.Module):
         self, site: ModelContext, others: dict[str, "AbstractComponent"], state: State
     ) -> None:
         """Raise an `InputError` if it does not fit the other components or the compartments."""
+
+    def check_stages(self, site: ModelContext, t: Time, view: State) -> None:
+        """Raise an `InputError` if it cannot act on the stages of some compartment."""
 
     def check_span(self, start: float, end: float) -> None:
         """Raise an `InputError` if it lies outside a run from `start` to `end`."""

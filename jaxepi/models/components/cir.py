@@ -94,14 +94,14 @@ class CoxIngersollRoss(_AbstractSquareRoot):
     ) -> State:
         if self.initial is not None:
             return super().start(site, t, y, normals, scale)
-        normals = normals.reshape(_NORMALS, -1)
+        normals = site.of_groups(normals.reshape(_NORMALS, -1), self.by_group)
         unit = (scale * self.sigma) ** 2 / (2 * self.reversion)
         nearly = self.stationary(normals[1], scale)
         return self._as_slot(site, _mixed_gamma(unit, self.mean, floats(0), normals, nearly))
 
     def advance(self, site: ModelContext, y: State, transition: Transition) -> State:
         x = y[driver_key(site.name)]
-        normals = transition.normals.reshape(_NORMALS, -1)
+        normals = site.of_groups(transition.normals.reshape(_NORMALS, -1), self.by_group)
         forgotten = -jnp.expm1(-self.reversion * transition.length)
         unit = (transition.scale * self.sigma) ** 2 * forgotten / (2 * self.reversion)
         together = (normals[0] + normals[1]) * 0.5**0.5

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi.errors import InputError
+from jaxepi.models.axes import ByGroup, as_by_group
 from jaxepi.models.flows import State
 from jaxepi.models.layout import Role, Slot
 from jaxepi.numerics.arrays import (
@@ -47,7 +48,8 @@ class AbstractDriver(AbstractComponent):
     Attributes:
         reversion: the rate at which it forgets its past, or zero if it never does.
         initial: its value at the start. By default that is drawn from the stationary law.
-        by_group: each group has its own, independent path. By default all share one.
+        by_group: each group has its own, independent path. By default all share one. If it names
+            axes, each of their levels has one.
 
     Example:
         ```python
@@ -77,7 +79,7 @@ class AbstractDriver(AbstractComponent):
     reported: ClassVar[bool] = True
     reversion: eqx.AbstractVar[Array]
     initial: Array | None = eqx.field(default=None, converter=optional_floats, kw_only=True)
-    by_group: bool = eqx.field(default=False, static=True, kw_only=True)
+    by_group: ByGroup = eqx.field(default=False, static=True, kw_only=True, converter=as_by_group)
 
     def __check_init__(self) -> None:
         if (initial := self.initial) is None:
@@ -129,7 +131,7 @@ class AbstractDriver(AbstractComponent):
         return {site.name: offered(continuous(self.value)(y[driver_key(site.name)]))}
 
     def draws(self, site: ModelContext) -> int:
-        return site.groups if self.by_group else 1
+        return site.copies(self.by_group)
 
     def rest(self, site: ModelContext, t: Time) -> State:
         return self._as_slot(site, self.stationary(jnp.zeros(1), floats(0)))
@@ -138,18 +140,18 @@ class AbstractDriver(AbstractComponent):
         self, site: ModelContext, t: Time, y: State, normals: Normals, scale: Scalar
     ) -> State:
         if self.initial is None:
+            normals = site.of_groups(normals, self.by_group)
             return self._as_slot(site, self.stationary(normals, scale))
         return self._as_slot(site, self.coordinate(self.initial))
 
     def advance(self, site: ModelContext, y: State, transition: Transition) -> State:
         x = y[driver_key(site.name)]
-        return self._as_slot(
-            site, self.transition(x, transition.length, transition.normals, transition.scale)
-        )
+        normals = site.of_groups(transition.normals, self.by_group)
+        return self._as_slot(site, self.transition(x, transition.length, normals, transition.scale))
 
     def settings(self, site: ModelContext, reach: Scalar) -> list[State]:
         # Unequal reaches keep a difference between groups from hiding.
-        normals = jnp.linspace(1, 0.75, self.draws(site))
+        normals = site.of_groups(jnp.linspace(1, 0.75, self.draws(site)), self.by_group)
         return [self._as_slot(site, self.stationary(sign * normals, reach)) for sign in (1, -1)]
 
     def pace(self) -> RelaxationRates:

@@ -1,6 +1,7 @@
 """What an event does. When it does so is up to its subclass."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,8 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxepi.errors import InputError, require_known
+from jaxepi.models.axes import Matrix, MatrixAlong, as_matrix
 from jaxepi.models.flows import Link, State, by_group, total_key, transfer
 from jaxepi.models.layout import SCORE
+from jaxepi.models.routes import AbstractRoute, AbstractShares, require_shares, route_of
+from jaxepi.models.stage_names import is_stage, stages_of, without_stage
+from jaxepi.models.structure.proportion import require_proportion
 from jaxepi.numerics.arrays import (
     Numbers,
     Scalar,
@@ -52,6 +57,10 @@ def _formulas(values: Mapping[str, Numbers | OfState] | None) -> dict[str, Formu
     return None if values is None else {name: as_formula(each) for name, each in values.items()}
 
 
+def _optional_route(value: str | Matrix | MatrixAlong | None) -> Any:
+    return value if value is None or isinstance(value, str | MatrixAlong) else as_matrix(value)
+
+
 def value_of(formula: Formula, t: Time, view: State) -> Array:
     return floats(formula(floats(t), view)) if callable(formula) else formula
 
@@ -69,6 +78,8 @@ class AbstractEvent(AbstractComponent):
         share: in place of `amount`, the share of the source that moves.
         set: in place of all those, compartment → its new value, given as `amount` is. Each is
             computed from the state before the event.
+        route: in which group those who move arrive, as for a `Flow`.
+        axis: the one along which `route` acts.
 
     Example:
         ```python
@@ -81,6 +92,10 @@ class AbstractEvent(AbstractComponent):
     amount: Formula | None = eqx.field(default=None, converter=_optional_formula, kw_only=True)
     share: Array | None = eqx.field(default=None, converter=optional_floats, kw_only=True)
     set: dict[str, Formula] | None = eqx.field(default=None, converter=_formulas, kw_only=True)
+    route: str | Matrix | MatrixAlong | None = eqx.field(
+        default=None, converter=_optional_route, kw_only=True
+    )
+    axis: str | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         given = [each is not None for each in (self.amount, self.share, self.set or None)]
@@ -91,8 +106,12 @@ class AbstractEvent(AbstractComponent):
                 raise InputError("an event that sets compartments moves nobody. Remove its ends.")
             for name, value in self.set.items():
                 require_finite(f"set.{name}", 0 if callable(value) else value)
-        elif self.source == self.target:
+        elif self.source == self.target and self.route is None:
             raise InputError("an event needs a source or a target, or both, differing.")
+        if self.route is not None and None in (self.source, self.target):
+            raise InputError("route needs a compartment at both ends. Give both, or no route.")
+        if self.axis is not None and self.route is None:
+            raise InputError("axis is that of a route, and there is none. Add one, or remove axis.")
         if self.amount is not None and not callable(self.amount):
             require_nonnegative("amount", self.amount)
         if self.share is not None:
@@ -104,7 +123,56 @@ class AbstractEvent(AbstractComponent):
 
     def check(self, site: ModelContext, others: dict[str, AbstractComponent], state: State) -> None:
         ends = [end for end in (self.source, self.target) if end is not None]
-        require_known(f"compartment in event '{site.name}':", self.set or ends, state)
+        known = dict.fromkeys(map(without_stage, state))
+        require_known(f"compartment in event '{site.name}':", self.set or ends, known)
+        if isinstance(route := self._route(site), AbstractShares):
+            require_shares(f"the route of event '{site.name}'", route.matrix)
+
+    def check_stages(self, site: ModelContext, t: Time, view: State) -> None:
+        view = view | {MARK: floats(1)}
+        formulas = self.set or {self.source: self.amount}
+        for name, formula in formulas.items():
+            if formula is None or len(stages_of(str(name), site.compartments)) == 1:
+                continue
+            # A number of zero empties every stage.
+            if callable(formula) or is_traced(formula) or np.any(formula):
+                require_proportion(
+                    [f"event.{site.name}.{f'set.{name}' if self.set else _AMOUNT}"],
+                    lambda view, formula=formula: [value_of(formula, t, view)],
+                    str(name),
+                    view,
+                    site.compartments,
+                )
+
+    def _route(self, site: ModelContext) -> AbstractRoute | None:
+        if self.route is None:
+            return None
+        what = f"the route of event '{site.name}'"
+        route = route_of(what, self.route, site.groups, self.axis, site.axes)
+        if site.whole and route.branches:
+            raise InputError(
+                f"{what} shares individuals out among groups, which an event cannot do in whole"
+                " counts. State that move as a flow, or use a diffusion."
+            )
+        return route
+
+    def _links(self, site: ModelContext) -> dict[str, Link]:
+        """The way from each stage of the source, by the key of what is asked of it."""
+        route = self._route(site)
+        entrance = self.target and stages_of(self.target, site.compartments)[0]
+        sources = stages_of(self.source, site.compartments) if self.source else [None]
+        return {
+            str(source) if is_stage(source) else _AMOUNT: Link(
+                source, source if self.source == self.target else entrance, site.name, route
+            )
+            for source in sources
+        }
+
+    def touched(self, site: ModelContext) -> list[str]:
+        """The keys of the slots that it can change, apart from its alarms."""
+        names = self.set or filter(None, (self.source, self.target))
+        keys = [key for name in names for key in stages_of(name, site.compartments)]
+        return [*keys, total_key(site.name)]
 
     def group_values(self) -> dict[str, Array]:
         values = {"amount": self.amount, "share": self.share}
@@ -155,7 +223,10 @@ class AbstractEvent(AbstractComponent):
             rounding = {SCORE.key: y[SCORE.key] + no_derivative(asked)}
             asked = jax.tree.map(jnp.round, jax.lax.stop_gradient(asked))
         if self.set is None:
-            changed, excess = self._move(site, y, asked[_AMOUNT], where)
+            changed, excess = {}, jnp.zeros(site.groups, bool)
+            for key, link in self._links(site).items():
+                moved, short = _move(site, link, y | changed, asked[key], where)
+                changed, excess = changed | moved, excess | short
         else:
             changed, excess = self._assign(site, y, asked, where)
         is_first = (excess & where).any() & (y[OVERDRAWN] == 0)
@@ -163,45 +234,39 @@ class AbstractEvent(AbstractComponent):
         return changed | rounding | {OVERDRAWN: alarm}
 
     def asked(self, site: ModelContext, t: Time, y: State, view: State) -> State:
-        """The new value of each compartment that the event sets, or else the amount to move."""
-        if self.set is not None:
-            what = f"the value that event '{site.name}' gives"
-            return {
-                name: by_group(f"{what} {name}", value_of(formula, t, view), site.groups)
-                for name, formula in self.set.items()
-            }
-        if self.amount is None:
-            asked = floats(self.share) * y[str(self.source)]
-        else:
-            asked = value_of(self.amount, t, view)
-        return {_AMOUNT: by_group(f"the amount of event '{site.name}'", asked, site.groups)}
+        """The new value of each compartment that the event sets, or else the amount to move.
 
-    def changes(self, y: State, asked: State) -> State:
+        Each stage of a compartment is asked for what the whole would be, were it that size.
+        """
+
+        def value(what: str, formula: Formula, key: str | None) -> Array:
+            own = {without_stage(str(key)): y[str(key)]} if is_stage(key) else {}
+            return by_group(what, value_of(formula, t, view | own), site.groups)
+
+        if self.set is not None:
+            return {
+                key: value(f"the value that event '{site.name}' gives {name}", formula, key)
+                for name, formula in self.set.items()
+                for key in stages_of(name, site.compartments)
+            }
+        asked = {}
+        for key, link in self._links(site).items():
+            formula = (
+                floats(self.share) * y[str(link.source)] if self.amount is None else self.amount
+            )
+            amount = value(f"the amount of event '{site.name}'", formula, link.source)
+            asked[key] = (
+                link.route.leaving(amount) if isinstance(link.route, AbstractRoute) else amount
+            )
+        return asked
+
+    def changes(self, site: ModelContext, y: State, asked: State) -> State:
         """What it would add to each compartment, if it got all that is `asked`."""
         if self.set is not None:
             return {name: value - y[name] for name, value in asked.items()}
-        ends = (self.source, -1), (self.target, 1)
-        return {name: sign * asked[_AMOUNT] for name, sign in ends if name is not None}
-
-    def _move(
-        self, site: ModelContext, y: State, asked: Array, where: ArrayLike
-    ) -> tuple[State, Array]:
-        amount = asked
-        # A negative amount moves the other way. On a tie the derivative must be that of the
-        # amount, as with nobody infected, which `minimum` would halve.
-        for end, sign in ((self.source, 1), (self.target, -1)):
-            if end in site.nonnegative:
-                there = positive_part(y[end])
-                amount = jnp.where(sign * amount > there, sign * there, amount)
-        excess = jnp.abs(asked - amount) > _ROUNDING_UNITS * epsilon() * jnp.abs(asked)
-        # A share of a compartment that noise has taken below zero is nobody's mistake.
-        for end in (name for name in site.nonnegative if name in (self.source, self.target)):
-            excess &= y[end] >= 0
-        link = Link(self.source, self.target, site.name)
-        ends = self.source, self.target, total_key(site.name)
-        touched = {key: y[key] for key in ends if key in y}
-        change = transfer([link], [jnp.where(where, amount, 0)], touched)
-        return {key: y[key] + change[key] for key in touched}, excess
+        links = self._links(site)
+        ends = {key: y[key] for key in self.touched(site) if key in site.compartments}
+        return transfer(list(links.values()), [asked[key] for key in links], ends)
 
     def _assign(
         self, site: ModelContext, y: State, asked: State, where: ArrayLike
@@ -215,6 +280,28 @@ class AbstractEvent(AbstractComponent):
                 value = jnp.where(refused, 0, value)
             changed[name] = jnp.where(where, value, y[name])
         return changed, excess
+
+
+def _move(
+    site: ModelContext, link: Link, y: State, asked: Array, where: ArrayLike
+) -> tuple[State, Array]:
+    """The slots that change as what is `asked` takes `link`, and where there was too little."""
+    # Along a route, those who go back would come from other groups, so none can.
+    amount = asked if link.route is None else positive_part(asked)
+    # A negative amount moves the other way. On a tie the derivative must be that of the
+    # amount, as with nobody infected, which `minimum` would halve.
+    for end, sign in ((link.source, 1), (link.target, -1)):
+        if end in site.nonnegative:
+            there = positive_part(y[end])
+            amount = jnp.where(sign * amount > there, sign * there, amount)
+    excess = jnp.abs(asked - amount) > _ROUNDING_UNITS * epsilon() * jnp.abs(asked)
+    # A share of a compartment that noise has taken below zero is nobody's mistake.
+    for end in (name for name in site.nonnegative if name in (link.source, link.target)):
+        excess &= y[end] >= 0
+    ends = link.source, link.target, total_key(site.name)
+    touched = {key: y[key] for key in ends if key in y}
+    change = transfer([link], [jnp.where(where, amount, 0)], touched)
+    return {key: y[key] + change[key] for key in touched}, excess
 
 
 def stopped(site: ModelContext, y: State, alarm: Alarm, failed: Array) -> State:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi.errors import InputError, unknown
+from jaxepi.models.axes import ByGroup, as_by_group
 from jaxepi.models.flows import State
 from jaxepi.models.layout import SCORE, Role, Slot
 from jaxepi.numerics.arrays import Scalar, Time, derivative_of, floats, is_traced, require_finite
@@ -40,7 +41,8 @@ class Switching(AbstractComponent):
             zeros, or minus the rest of its row.
         regime: the index of the regime at the start. By default that is drawn from the
             stationary law.
-        by_group: each group has its own, independent chain. By default all share one.
+        by_group: each group has its own, independent chain. By default all share one. If it names
+            axes, each of their levels has one.
 
     Example:
         ```python
@@ -55,7 +57,7 @@ class Switching(AbstractComponent):
     values: Array = eqx.field(converter=floats)
     rates: Array = eqx.field(converter=floats)
     regime: int | None = eqx.field(default=None, static=True, kw_only=True)
-    by_group: bool = eqx.field(default=False, static=True, kw_only=True)
+    by_group: ByGroup = eqx.field(default=False, static=True, kw_only=True, converter=as_by_group)
 
     def __check_init__(self) -> None:
         _check_values(self.values)
@@ -96,13 +98,14 @@ class Switching(AbstractComponent):
         return self._slot(site), SCORE
 
     def offer(self, site: ModelContext, t: Time, y: State) -> State:
-        return {site.name: offered(_pick(self.values, y[driver_key(site.name)]))}
+        regime = site.of_groups(y[driver_key(site.name)], self.by_group)
+        return {site.name: offered(_pick(self.values, regime))}
 
     def group_values(self) -> dict[str, Array]:
         return {"values": self.values[0]}
 
     def draws(self, site: ModelContext) -> int:
-        return site.groups if self.by_group else 1
+        return site.copies(self.by_group)
 
     def rest(self, site: ModelContext, t: Time) -> State:
         return self._in_regime(site, jnp.argmax(self._initial_law()))
@@ -178,7 +181,9 @@ class Follower(AbstractComponent):
             )
 
     def offer(self, site: ModelContext, t: Time, y: State) -> State:
-        return {site.name: offered(_pick(self.values, y[driver_key(self.leader)]))}
+        by_group = getattr((site.others or {}).get(self.leader), "by_group", True)
+        regime = site.of_groups(y[driver_key(self.leader)], by_group)
+        return {site.name: offered(_pick(self.values, regime))}
 
     def group_values(self) -> dict[str, Array]:
         return {"values": self.values[0]}

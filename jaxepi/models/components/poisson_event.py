@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi.errors import InputError
-from jaxepi.models.flows import State, by_group, total_key
+from jaxepi.models.axes import ByGroup, as_by_group, owners
+from jaxepi.models.flows import State, by_group
 from jaxepi.models.layout import SCORE, Role, Slot
 from jaxepi.numerics.arrays import Scalar, Time, derivative_of, floats, require_nonnegative
 from jaxepi.numerics.loops import repeat
@@ -29,6 +30,8 @@ _TURNS_TOGETHER = 8
 """Reverse mode keeps the state after so many events, and for each such stretch of them."""
 _NEGLIGIBLE = 1e-15
 """At a mark with less weight than this, an event's functions need have no value."""
+_MOST_APART = 64
+"""With more clocks, an analysis that only asks what can happen takes all their events at once."""
 
 
 class PoissonEvent(AbstractEvent):
@@ -42,6 +45,8 @@ class PoissonEvent(AbstractEvent):
             functions read as `state["mark"]`. Its arguments have names such as `mark.sd`.
         compensate: takes the events' mean effect out of the drift. They are then a noise of mean
             zero, which leaves the equilibria and R0 as they are.
+        by_group: if given, which groups have events of their own: all, none, or each level of the
+            axes that it names. Those that share their events have the mean of their rates.
 
     Example:
         ```python
@@ -61,6 +66,9 @@ class PoissonEvent(AbstractEvent):
     rate: Formula = eqx.field(converter=as_formula)
     mark: AbstractMark | None = eqx.field(default=None, converter=as_mark, kw_only=True)
     compensate: bool = eqx.field(default=False, static=True, kw_only=True)
+    by_group: ByGroup | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=as_by_group
+    )
 
     def __check_init__(self) -> None:
         if not callable(self.rate):
@@ -81,7 +89,7 @@ class PoissonEvent(AbstractEvent):
         return super().group_values() | own
 
     def slots(self, site: ModelContext) -> tuple[Slot, ...]:
-        return (Slot(f"hazard:{site.name}", (site.groups,), Role.record), SCORE)
+        return (Slot(f"hazard:{site.name}", (self.draws(site),), Role.record), SCORE)
 
     def alarms(self, site: ModelContext) -> tuple[Alarm, ...]:
         return *super().alarms(site), self._runaway(site)
@@ -94,13 +102,19 @@ class PoissonEvent(AbstractEvent):
         return Alarm(f"runaway:{site.name}", message, fatal=True)
 
     def draws(self, site: ModelContext) -> int:
-        return site.groups
+        return site.groups if self.by_group is None else site.copies(self.by_group)
+
+    def _of_groups(self, site: ModelContext, by_clock: Array) -> Array:
+        return site.of_groups(by_clock, self.by_group or False)
 
     def hazards(self, site: ModelContext, t: Time, y: State) -> Array:
-        """The event's rate: one that all groups share, or one for each."""
+        """The rate of each clock: one that all groups share, or one for each of its copies."""
         rate = value_of(self.rate, t, site.view(t, y))
-        rates = by_group(f"the rate of event '{site.name}'", rate, site.groups)[: rate.size]
-        return positive_part(rates)
+        rates = by_group(f"the rate of event '{site.name}'", rate, site.groups)
+        if self.by_group is None:
+            return positive_part(rates[: rate.size])
+        by_clock = np.argsort(owners(self.by_group, site.groups, site.axes), kind="stable")
+        return positive_part(rates[by_clock.reshape(self.draws(site), -1)].mean(axis=1))
 
     def prepare(self, length: Time) -> Scalar:
         return floats(length)
@@ -125,17 +139,16 @@ class PoissonEvent(AbstractEvent):
 
         def next_event(moved: State, turn: Array) -> State:
             mark = self._drawn(site, turn, clocks)
-            comes = count > turn.astype(float)
+            comes = self._of_groups(site, count) > turn.astype(float)
             return moved | self.happen(site, transition.end, y | moved, comes, mark)
 
         # Under `vmap`, all take as many turns as any needs, so that the rest are truly skipped.
         needed = eqxi.unvmap_max(count.max().astype(jnp.int32))
-        ends = self.set or (self.source, self.target, total_key(site.name))
-        moving = {key: y[key] for key in (*ends, OVERDRAWN, SCORE.key) if key in y}
+        moving = {key: y[key] for key in (*self.touched(site), OVERDRAWN, SCORE.key) if key in y}
         y = y | repeat(next_event, moving, needed, _MOST_PER_STEP, _TURNS_TOGETHER)
         y = y | stopped(site, y, self._runaway(site), (mean > _LARGEST_MEAN).any())
         return y | {
-            f"hazard:{site.name}": jnp.zeros(site.groups),
+            f"hazard:{site.name}": jnp.zeros(self.draws(site)),
             SCORE.key: y[SCORE.key] + derivative_of(log_chance).sum(),
         }
 
@@ -144,15 +157,15 @@ class PoissonEvent(AbstractEvent):
         if self.mark is None or (further := site.further) is None:
             return self.mark and self.mark.typical()[1]
         marks = self.mark.draw(lambda number: further(MOST_NORMALS * turn + number)[:clocks])
-        return marks[0] if len(marks) == 1 else marks
+        return marks[0] if len(marks) == 1 else self._of_groups(site, marks)
 
     def _with_mark(self, site: ModelContext, t: Time, y: State, mark: Array | None) -> list[Effect]:
         """The effect of each clock's event."""
         rates = self.hazards(site, t, y)
-        reached = np.eye(len(rates), dtype=bool)
+        clocks = self._of_groups(site, jnp.arange(len(rates)))
         return [
-            Effect(rate, y | self.happen(site, t, y, where, mark))
-            for rate, where in zip(rates, reached, strict=True)
+            Effect(rate, y | self.happen(site, t, y, clocks == clock, mark))
+            for clock, rate in enumerate(rates)
         ]
 
     def leaps(self, site: ModelContext, t: Time, y: State) -> list[Effect]:
@@ -160,17 +173,20 @@ class PoissonEvent(AbstractEvent):
 
     def effects(self, site: ModelContext, t: Time, y: State) -> list[Effect]:
         marks = [None] if self.mark is None else self.mark.typical()[::2]
+        if len(rates := self.hazards(site, t, y)) > _MOST_APART:
+            where = self._of_groups(site, rates) > 0
+            return [Effect(rates.max(), y | self.happen(site, t, y, where, each)) for each in marks]
         return [effect for mark in marks for effect in self._with_mark(site, t, y, mark)]
 
     def jump_law(self, site: ModelContext, t: Time, y: State, fineness: int) -> list[Effect]:
         if self.mark is None:
-            return super().jump_law(site, t, y, fineness)
+            return jax.tree.map(lambda x: x[None], self._with_mark(site, t, y, None))
         marks, weights = self.mark.nodes(fineness)
         effects = jax.vmap(lambda mark: self._with_mark(site, t, y, mark))(marks)
         return [Effect(weights * rates, _defined(after, y, weights)) for rates, after in effects]
 
     def compensation(self, site: ModelContext, t: Time, y: State) -> State:
-        """Each group's event changes that group alone, so all are taken at once."""
+        """The effects of the groups' events add up, so all are taken at once."""
         view = site.view(t, y)
         if self.mark is None:
             mean = self.asked(site, t, y, view)
@@ -178,8 +194,11 @@ class PoissonEvent(AbstractEvent):
             marks, weights = self.mark.nodes(1)
             asked = jax.vmap(lambda mark: self.asked(site, t, y, view | {MARK: mark}))(marks)
             mean = {key: jnp.sum(weights[:, None] * x, axis=0) for key, x in asked.items()}
-        rates = self.hazards(site, t, y)
-        return {name: -rates * change for name, change in self.changes(y, mean).items()}
+        rates = self._of_groups(site, self.hazards(site, t, y))
+        if self.set is None:
+            # The rate is that of the group which is left, wherever a route leads.
+            return self.changes(site, y, {key: -rates * amount for key, amount in mean.items()})
+        return {name: -rates * change for name, change in self.changes(site, y, mean).items()}
 
 
 def _defined(after: State, before: State, weights: Array) -> State:

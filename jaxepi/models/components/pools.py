@@ -24,7 +24,7 @@ Member = tuple[ModelContext, AbstractComponent]
 def pool_of(member: Member) -> Hashable:
     """What the components that can share a jump have in common."""
     site, event = member
-    if type(event) is not TimedEvent:
+    if type(event) is not TimedEvent or event.route is not None:
         return site.name
     return event.source, event.target, tuple(sorted(event.set or ()))
 

@@ -12,7 +12,8 @@ from jaxepi.models.flows import State
 from jaxepi.models.layout import Role, Vector
 from jaxepi.numerics.arrays import Scalar, Time, Tree, epsilon, floats
 from jaxepi.numerics.programs.compiling import shapes_only
-from jaxepi.numerics.steady import speed
+
+from .size import fastest_rate
 
 _SMALL_SHARE = 1e-6
 """A small deviation from a state, as a share of its largest entry."""
@@ -85,5 +86,5 @@ def jumps_move(dynamics: Dynamics, x: Vector) -> Bool[Array, ""]:
         return held.field(x), jnp.stack([floats(0), *shifts]).max()
 
     drifts, shifts = in_each(drift_and_shift, environments(dynamics, reach=0))
-    fastest = speed(jnp.nan_to_num(jax.jacfwd(dynamics.field)(x)))
+    fastest = fastest_rate(dynamics, x)
     return (jnp.abs(drifts - drifts[:1]).max() > rounding * fastest) | (shifts.max() > rounding)

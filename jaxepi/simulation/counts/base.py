@@ -17,6 +17,7 @@ from jaxepi.models.components.base import Further, Normals
 from jaxepi.models.components.counts import FAULT, WholeCounts
 from jaxepi.models.flows import GroupFlow, Link, State, total_key
 from jaxepi.models.layout import SCORE, Role
+from jaxepi.models.routes import AbstractShares
 from jaxepi.models.sde import SDE, Increment
 from jaxepi.models.transitions import advance_components, follow_components
 from jaxepi.numerics.arrays import Scalar, epsilon, no_derivative
@@ -50,9 +51,9 @@ class Moved(NamedTuple):
     arriving: ByGroup
 
 
-def is_spread(link: Link) -> bool:
-    """Whether those who take `link` choose among several groups."""
-    return link.route is not None and not isinstance(link.route, str)
+def choice_on(link: Link) -> AbstractShares | None:
+    """The route of `link`, if those who take it choose among several groups."""
+    return link.route if isinstance(link.route, AbstractShares) else None
 
 
 def after(y: State, moves: Sequence[Moved]) -> State:

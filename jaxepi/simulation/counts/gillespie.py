@@ -29,7 +29,7 @@ from jaxepi.numerics.variates.generator import log_of_uniform
 from jaxepi.numerics.variates.samplers import normal, uniform
 from jaxepi.simulation.random.uniforms import StepUniforms, as_tail
 
-from .base import AbstractCounts, Crossing, Moved, Seen, after, flagged, is_spread
+from .base import AbstractCounts, Crossing, Moved, Seen, after, choice_on, flagged
 from .workload import MOST_EVENTS, require_few_events
 
 _LOOKS = (0.0, 0.5, 1.0)
@@ -177,7 +177,7 @@ class Gillespie(AbstractCounts):
         flows = sde.dynamics.flows(t, y)
         usable, fault = self.usable(flows, y)
         rates = [
-            (flow.link.shares * rate[None]).ravel() if is_spread(flow.link) else rate
+            (route.shares() * rate[None]).ravel() if (route := choice_on(flow.link)) else rate
             for flow, rate in zip(flows, usable, strict=True)
         ]
         leaps: list[Effect] = sde.dynamics.leaps(t, y, further)
@@ -256,9 +256,9 @@ def _after_events(
     moves = []
     for flow, marks in zip(flows, fired, strict=False):
         counts = marks.astype(float)
-        if is_spread(flow.link):
-            pairs = counts.reshape(len(flow.link.route), -1)  # pyright: ignore[reportArgumentType]
-            moves.append(Moved(flow.link, pairs.sum(axis=0), pairs.sum(axis=1)))
+        if route := choice_on(flow.link):
+            by_way = counts.reshape(-1, len(flow.rate))
+            moves.append(Moved(flow.link, by_way.sum(axis=0), route.gathered(by_way)))
         else:
             moves.append(Moved(flow.link, counts, flow.link.arriving(counts)))
     return after(y, moves)

@@ -11,16 +11,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxepi.models.axes import owners
 from jaxepi.models.components.counts import FAULT
-from jaxepi.models.flows import GroupFlow, Link, State
+from jaxepi.models.flows import Channel, GroupFlow, State
 from jaxepi.models.layout import SCORE
-from jaxepi.models.sde import SDE
+from jaxepi.models.routes import AbstractShares
 from jaxepi.numerics.arrays import no_derivative, only_derivative
 from jaxepi.numerics.loops import apart
 from jaxepi.numerics.variates import samplers
 from jaxepi.simulation.random.uniforms import Uniforms
 
-from .base import AbstractCounts, ByGroup, Crossing, Moved, Seen, after, is_spread
+from .base import AbstractCounts, ByGroup, Crossing, Moved, Seen, after, choice_on
 
 _LARGEST_SHAPE = 1e12
 """Gamma noise of a larger shape is below the rounding of its variate."""
@@ -41,8 +42,11 @@ class Multinomial(AbstractCounts):
         flows = dynamics.flows(0.0, y)
         groups = dynamics.groups
         rates, fault = self.usable(flows, y)
-        variances = _variances(crossing.sde, y) if self.noises else {}
-        count = len(flows) + (groups - 1) * sum(is_spread(flow.link) for flow in flows)
+        channels = crossing.sde.environmental(0.0, y) if self.noises else []
+        variances = _variances(channels)
+        sharing = {channel.link.flow: channel.by_group for channel in channels}
+        choices = [route for flow in flows if (route := choice_on(flow.link))]
+        count = len(flows) + sum(len(route.shares()) - 1 for route in choices)
         count += samplers.GAMMA_UNIFORMS * len(self.noises)
         uniforms = iter(crossing.uniforms.by_group(count, groups))
         # The flows take their numbers first, so that noise on one leaves those of all as they are.
@@ -52,9 +56,13 @@ class Multinomial(AbstractCounts):
         scores = []
         for names in self.noises:
             tails = [next(uniforms) for _ in range(samplers.GAMMA_UNIFORMS)]
+            parts = owners(sharing[names[0]], groups, dynamics.axes)
+            shared = len(names) > 1 or parts[-1] < groups - 1
+            if parts[-1] < groups - 1:
+                tails = [each.taken(parts) for each in tails]
             for name in names:
                 variance = variances[name] * crossing.length
-                means[name], score = _with_noise(means[name], variance, tails, len(names) > 1)
+                means[name], score = _with_noise(means[name], variance, tails, shared)
                 scores.append(score)
 
         leaving = {}
@@ -71,9 +79,9 @@ class Multinomial(AbstractCounts):
         moves = []
         for flow in flows:
             gone = leaving[flow.name]
-            if is_spread(flow.link):
-                moved, score = _spread(flow.link, gone, uniforms)
-                moves.append(moved)
+            if route := choice_on(flow.link):
+                arrived, score = _spread(route, gone, uniforms)
+                moves.append(Moved(flow.link, gone, arrived))
                 scores.append(score)
             else:
                 moves.append(Moved(flow.link, gone, flow.link.arriving(gone)))
@@ -83,10 +91,10 @@ class Multinomial(AbstractCounts):
         return after(y, moves) | {SCORE.key: y[SCORE.key] + gained, FAULT: fault}, seen
 
 
-def _variances(sde: SDE, y: State) -> dict[str, ByGroup]:
+def _variances(channels: Sequence[Channel]) -> dict[str, ByGroup]:
     """For each noisy flow, the square of its noise's amplitude."""
     variances = {}
-    for channel in sde.environmental(0.0, y):
+    for channel in channels:
         name = str(channel.link.flow)
         variances[name] = variances.get(name, 0) + channel.amplitude**2
     return variances
@@ -144,11 +152,15 @@ def _shared_out(number: Array, weights: list[Array], uniforms: Sequence[Uniforms
     return [number, *reversed(counts)]
 
 
-def _spread(link: Link, leaving: ByGroup, uniforms: Iterator[Uniforms]) -> tuple[Moved, ByGroup]:
+def _spread(
+    route: AbstractShares, leaving: ByGroup, uniforms: Iterator[Uniforms]
+) -> tuple[ByGroup, ByGroup]:
     """Where those who leave each group arrive. A loop compiles one sampler for all the groups."""
-    shares = link.shares
+    shares = route.shares()
+    if len(shares) == 1:
+        return route.gathered(leaving[None]), jnp.zeros_like(leaving)
     known = jax.lax.stop_gradient(shares)
-    tails = jnp.stack([next(uniforms).own for _ in known[1:]])
+    tails = jnp.stack([next(uniforms).own for _ in range(len(shares) - 1)])
 
     def to_group(number: ByGroup, drawn: tuple[Array, ByGroup]) -> tuple[ByGroup, ByGroup]:
         count = samplers.binomial(drawn[0], number, drawn[1])
@@ -157,7 +169,7 @@ def _spread(link: Link, leaving: ByGroup, uniforms: Iterator[Uniforms]) -> tuple
     chances = jnp.minimum(_ratio(known, jnp.cumsum(known, axis=0)), 1)
     rest, counts = jax.lax.scan(to_group, leaving, (tails, chances[1:]), reverse=True)
     counts = jnp.concatenate([rest[None], counts])
-    return Moved(link, leaving, counts.sum(axis=1)), (counts * _log(shares)).sum(axis=0)
+    return route.gathered(counts), (counts * _log(shares)).sum(axis=0)
 
 
 def _with_noise(

@@ -55,4 +55,10 @@ def _nan_in_wakers_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]
 def _random_rates(dynamics: Dynamics, t: Scalar) -> Float[Array, " rates"]:
     y = dynamics.complete(t, dynamics.at_rest(dynamics.filled(dynamics.initial)))
     flows = dynamics.flows(t, y) if dynamics.whole else []
-    return flattened([each.rate for each in (*flows, *dynamics.leaps(t, y))])
+    rates = [flow.rate for flow in flows]
+    for site, component in dynamics.components():
+        # An event has as many leaps as clocks, and gives all their rates at once as its hazards.
+        now = dynamics.origin + t
+        hazards = component.hazards(site, now, y)
+        rates += [hazards] if len(hazards) else [x.rate for x in component.leaps(site, now, y)]
+    return flattened(rates)

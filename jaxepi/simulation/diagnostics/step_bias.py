@@ -24,7 +24,8 @@ from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.ensemble.integration import Job, integrate
 from jaxepi.simulation.ensemble.moments import Moments
 from jaxepi.simulation.ensemble.outcomes import Outcome
-from jaxepi.simulation.ensemble.summary import Ensemble, by_name
+from jaxepi.simulation.ensemble.summary import Ensemble, by_name, coarser_places
+from jaxepi.simulation.ensemble.sums import Remaining
 from jaxepi.simulation.schemes.diffusion import Diffusion
 
 from .step_checks import StepChecks, check_step, round_down, warn_of_step_checks
@@ -77,10 +78,16 @@ class Review(NamedTuple):
     states: dict[str, Bias]
     outcomes: dict[str, Bias]
     checks: StepChecks
+    sums: dict[Remaining, State] | None = None
 
     def added_to(self, ensemble: Ensemble) -> Ensemble:
+        sums = ensemble.sums and {
+            key: dataclasses.replace(each, step_error=(self.sums or {})[key])
+            for key, each in ensemble.sums.items()
+        }
         return dataclasses.replace(
             ensemble,
+            sums=sums,
             step_error={name: self.states[name].size for name in ensemble.mean},
             outcomes={
                 name: self.outcomes[name].added_to(outcome)
@@ -94,9 +101,22 @@ def review(job: Job, paths: int) -> Review:
     job = frozen(job).for_any_horizon()
     if job.process.scheme.is_exact:
         return _of_exact(job)
-    states, outcomes, typical = _merged(job, *_compare_blocks(job, _paths_to_compare(paths)))
-    times = job.times - job.times[0]
-    return Review(states, outcomes, check_step(job.process, job.grid, times, typical))
+    states, outcomes, sums, typical = _merged(job, *_compare_blocks(job, _paths_to_compare(paths)))
+    course = job.times - job.times[0], typical
+    if job.sums is not None and not job.sums.by_group:
+        course = _start_alone(job)
+    return Review(states, outcomes, check_step(job.process, job.grid, *course), sums)
+
+
+def _start_alone(job: Job) -> tuple[Array, State]:
+    return jnp.zeros(1), {name: x[None] for name, x in job.process.dynamics.initial.items()}
+
+
+def _of_sums(job: Job, columns: Array) -> dict[Remaining, State] | None:
+    places = coarser_places(job)
+    if places is None:
+        return None
+    return {key: by_name(job, columns, place) for key, place in places.items()}
 
 
 @jit_loop
@@ -118,12 +138,14 @@ def _compare_blocks(job: Job, count: int) -> tuple[Moments, dict[str, Moments], 
 @jit_summary
 def _merged(
     job: Job, columns: Moments, outcomes: dict[str, Moments], typical: Moments
-) -> tuple[dict[str, Bias], dict[str, Bias], State]:
-    """The biases of the states and of the outcomes, and the mean path."""
-    signed, error, size = (by_name(job, part) for part in Bias.of(columns.merge_rows()))
+) -> tuple[dict[str, Bias], dict[str, Bias], dict[Remaining, State] | None, State]:
+    """The biases of the states, of the outcomes and of the sums, and the mean path."""
+    bias = Bias.of(columns.merge_rows())
+    signed, error, size = (by_name(job, part) for part in bias)
     return (
         {name: Bias(signed[name], error[name], size[name]) for name in signed},
         {name: Bias.of(moments.merge_rows()) for name, moments in outcomes.items()},
+        _of_sums(job, bias.size),
         by_name(job, typical.merge_rows().mean),
     )
 
@@ -132,16 +154,16 @@ def _merged(
 def _of_exact(job: Job) -> Review:
     """The step of an exact scheme has no bias, but may pass over a feature of the rates."""
     run = jax.eval_shape(lambda: integrate(job, jnp.zeros(1, jnp.int32)))
-    dynamics = job.process.dynamics
+    zeros = jnp.zeros(job.columns)
 
     def nothing(shape: tuple[int, ...]) -> Bias:
         return Bias(*jnp.zeros((3, *shape)))
 
-    start = {name: value[None] for name, value in dynamics.initial.items()}
     return Review(
-        states={name: nothing((len(job.times), dynamics.groups)) for name in dynamics.reported},
+        states={name: nothing(each.shape) for name, each in by_name(job, zeros).items()},
         outcomes={name: nothing(run.outcomes[name].shape[:-1]) for name in job.outcomes},
-        checks=check_step(job.process, job.grid, jnp.zeros(1), start),
+        checks=check_step(job.process, job.grid, *_start_alone(job)),
+        sums=_of_sums(job, zeros),
     )
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxepi.errors import InputError, warn_accuracy
 from jaxepi.models.flows import State
 from jaxepi.models.outflows import gains_and_losses
+from jaxepi.models.stage_names import evenly_staged
 from jaxepi.models.structure.discontinuities import JUMP_HAS_NO_GRADIENT, jumps_along
 from jaxepi.models.structure.exits import proportional_flows
 from jaxepi.models.structure.positivity import is_demographic, warn_if_noise_leaves
@@ -58,7 +59,7 @@ def check_step(
     process: Process, grid: Grid, times: Float[Array, " times"], path: State
 ) -> StepChecks:
     """Judge the steps of `grid` along a typical `path`, which is at `times` since the origin."""
-    states = {name: path[name] for name in process.dynamics.model.compartments}
+    states = evenly_staged(path, process.dynamics.model.compartments)
     looks = take((times, states), slice(None, None, -(-len(times) // _MOST_LOOKS)))
     if is_traced((grid, looks)):
         return _checks(process, grid.step.max(), grid.count.sum(), grid.end[-1], *looks)
@@ -195,6 +196,8 @@ def refuse_gradient_of_jump(process: Process, times: Array, path: State) -> None
     """
     if not (process.guarded and is_traced(path)):
         return
-    known = frozen((process.dynamics, times, process.dynamics.visible(path)))
+    known = frozen(
+        (process.dynamics, times, evenly_staged(path, process.dynamics.model.compartments))
+    )
     if not is_traced(known) and jumps_along(*known):
         raise InputError(JUMP_HAS_NO_GRADIENT)

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxepi.models.flows import State
+from jaxepi.models.labels import Labels
 from jaxepi.models.layout import SCORE
+from jaxepi.models.stage_names import stage_sums, whole_names
 from jaxepi.numerics.accelerator import is_accelerated
 from jaxepi.numerics.arrays import Scalar, is_traced, no_derivative
 from jaxepi.numerics.kernels.mapping import over_paths
@@ -28,6 +30,7 @@ from jaxepi.simulation.schemes.diffusion import ADDED
 from .crossings import AbstractBridged, summary_at_start
 from .outcomes import AbstractOutcome
 from .quantiles import Binning
+from .sums import Sums
 
 Chosen = Bool[Array, " paths"]
 CAME_DOWN = "came down to zero"
@@ -39,6 +42,7 @@ class Job(eqx.Module):
     Attributes:
         unfilled: the compartments that start empty under demographic noise. That they dip below
             zero at once does not mean that a count has come down to it.
+        sums: what is saved of each vector, if the groups have axes.
     """
 
     process: Process
@@ -52,6 +56,27 @@ class Job(eqx.Module):
     keep_columns: bool = eqx.field(default=False, static=True)
     keep_outcomes: bool = eqx.field(default=False, static=True)
     unfilled: tuple[str, ...] | None = eqx.field(default=None, static=True)
+    sums: Sums | None = eqx.field(default=None, static=True)
+
+    @property
+    def width(self) -> int:
+        """How many entries are saved for each reported name."""
+        return self.sums.width if self.sums else self.process.dynamics.groups
+
+    @property
+    def columns(self) -> int:
+        """How many numbers are saved of a path."""
+        return len(self.times) * len(self.process.dynamics.reported) * self.width
+
+    @property
+    def finest(self) -> slice:
+        """Where among those entries the groups lie, or else the axes that are kept."""
+        return self.sums.places()[self.sums.kept] if self.sums else slice(None)
+
+    @property
+    def labels(self) -> Labels:
+        labels = self.process.dynamics.labels
+        return Labels(labels.names, self.sums.axes.only(*self.sums.kept)) if self.sums else labels
 
     def corrections(self) -> tuple[str, ...]:
         """The ways in which it computes other numbers than earlier versions did for its inputs."""
@@ -128,8 +153,12 @@ def start_of(job: Job, paths: Paths) -> State:
     return start
 
 
-def _saved(process: Process, t: Scalar, y: State) -> tuple[Array, Array | None]:
+def _saved(job: Job, t: Scalar, y: State) -> tuple[Array, Array | None]:
+    process = job.process
     shown = process.dynamics.report(t, process.kept(y))
+    if job.sums is not None:
+        counts = whole_names(process.dynamics.model.compartments)
+        shown = {name: job.sums.saved(x, mean=name not in counts) for name, x in shown.items()}
     score = y[SCORE.key][0] if SCORE.key in y else None
     return jnp.stack([shown[name] for name in process.dynamics.reported]), score
 
@@ -147,6 +176,7 @@ def follow(job: Job, start: State, paths: Paths) -> Followed:
             # `minimum` would take three operations, to pass on a NaN that the state keeps anyway.
             lowest[at] = jnp.where(y[name] < lowest[at], y[name], lowest[at])
         y = process.read(y)
+        y = y | stage_sums(y)
         return jax.lax.stop_gradient(lowest), {
             name: outcome.update(running[name], dynamics, dynamics.origin + t, y)
             for name, outcome in job.outcomes.items()
@@ -166,7 +196,7 @@ def follow(job: Job, start: State, paths: Paths) -> Followed:
             carry: tuple[State, _Seen], interval: tuple[Grid, list[PyTree]]
         ) -> tuple[tuple[State, _Seen], tuple[Array, Array | None]]:
             y, seen = path.advance(*carry, *interval, variates, len(paths))
-            return (y, seen), _saved(process, interval[0].end, y)
+            return (y, seen), _saved(job, interval[0].end, y)
 
         first = variates(jnp.int32(0))
         running = {name: summary_at_start(each, first) for name, each in job.outcomes.items()}
@@ -191,7 +221,7 @@ def finished(job: Job, start: State, followed: Followed) -> Run:
     y = followed.y
 
     def outcomes_of(y: State, running: dict[str, PyTree], path: Array) -> dict[str, Array]:
-        named = dict(zip(dynamics.reported, jnp.moveaxis(path, 1, 0), strict=True))
+        named = dict(zip(dynamics.reported, jnp.moveaxis(path[..., job.finest], 1, 0), strict=True))
 
         def value(name: str, outcome: AbstractOutcome) -> Array:
             found = outcome.finish(running[name], job.times, named)
@@ -203,7 +233,7 @@ def finished(job: Job, start: State, followed: Followed) -> Run:
 
         return {name: value(name, each) for name, each in job.outcomes.items()}
 
-    first = jax.vmap(partial(_saved, process, job.grid.start[0]), -1, -1)(start)
+    first = jax.vmap(partial(_saved, job, job.grid.start[0]), -1, -1)(start)
     path, scores = jax.tree.map(
         lambda one, rest: jnp.concatenate([one[None], rest]), first, followed.later
     )

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxepi.errors import InputError, unknown
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State, total_key
+from jaxepi.models.stage_names import whole_names
 from jaxepi.numerics.arrays import Numbers, Scalar, floats
 from jaxepi.presenting import Tabulated
 
@@ -225,12 +226,14 @@ class FinalSize(AbstractOutcome):
 
     Attributes:
         flows: their names.
+        groups: the indices of the only groups that count, such as `Axes.groups` gives.
     """
 
     flows: tuple[str, ...] | None = eqx.field(default=None, static=True)
+    groups: tuple[int, ...] | None = eqx.field(default=None, static=True, kw_only=True)
 
     def totals(self, dynamics: Dynamics) -> tuple[str, ...]:
-        names = self.flows or tuple(flow.name for flow in dynamics.routes() if flow.infection)
+        names = self.flows or whole_names(flow.name for flow in dynamics.routes() if flow.infection)
         if not names:
             raise InputError(
                 "a final size needs a flow marked as infection, or a flow's name. A drift needs"
@@ -242,7 +245,8 @@ class FinalSize(AbstractOutcome):
         return floats(0)
 
     def update(self, seen: PyTree, dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
-        return jnp.stack([y[total_key(name)] for name in self.totals(dynamics)]).sum()
+        totals = jnp.stack([y[total_key(name)] for name in self.totals(dynamics)])
+        return (totals if self.groups is None else totals[:, list(self.groups)]).sum()
 
     def finish(self, seen: PyTree, times: Array, path: State) -> Array:
         return seen

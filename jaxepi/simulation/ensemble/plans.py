@@ -1,7 +1,7 @@
 """From the arguments of `simulate` to the job that its blocks of paths share."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import diffrax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxepi.models.flows import Initial
 from jaxepi.models.layout import Role
 from jaxepi.models.sde import SDE
 from jaxepi.models.structure.positivity import is_demographic
+from jaxepi.numerics.accelerator import is_accelerated
 from jaxepi.numerics.arrays import Numbers, floats, is_traced, require_count
 from jaxepi.runtime import devices
 from jaxepi.runtime.memory import require_room
@@ -30,10 +31,13 @@ from .crossings import bridged
 from .integration import Job
 from .outcomes import AbstractOutcome, OfPath
 from .quantiles import BINS, Binning
+from .sums import Sums
 
 MAX_PATHS = 2_000_000_000
 _COLDER = 16
 """A step touches little of a stored past, which may therefore lie in a cache this much larger."""
+_SUMMARIES = 16
+"""The moments and the quantiles take about as much room as so many paths."""
 _COPIES = 3
 """What is kept of the paths is held about this many times over while it is joined and sorted."""
 
@@ -51,6 +55,7 @@ def plan(
     outcomes: Mapping[str, AbstractOutcome | Callable] | None = None,
     antithetic: bool = False,
     block_size: int | None = None,
+    by: Sequence[str] | None = None,
 ) -> Job:
     """The job of an ensemble that keeps only its moments. The arguments are as in `simulate`."""
     times = known_times(times)
@@ -74,15 +79,17 @@ def plan(
     if (reach := longest_window(list(model.kernels().values()))) is not None:
         resolution = Resolution.of(grid.longest_step, reach, dynamics.groups, smooth=False)
         sde = sde.with_dynamics(along_paths(sde.dynamics, resolution))
+    sums = Sums.of(dynamics.axes, by)
     return Job(
         process=Process.of(sde, scheme, float(step)),
         draws=Draws(key, sde, antithetic),
         grid=grid,
         times=floats(times),
         outcomes={name: bridged(name, each, sde, float(step)) for name, each in named.items()},
-        lanes=block_size or block_size_for(sde, len(times), paths),
+        lanes=block_size or block_size_for(sde, len(times), sums, paths),
         counts_added=scheme.clips,
         unfilled=_unfilled(sde) if is_demographic(sde) and not scheme.whole else None,
+        sums=sums,
     )
 
 
@@ -94,9 +101,9 @@ def _unfilled(sde: SDE) -> tuple[str, ...] | None:
     return tuple(empty) if 0 < len(empty) < len(initial) else None
 
 
-def block_size_for(sde: SDE, times: int, paths: int, even: bool = False) -> int:
+def block_size_for(sde: SDE, times: int, sums: Sums | None, paths: int, even: bool = False) -> int:
     dynamics = sde.dynamics
-    columns = times * len(dynamics.reported) * dynamics.groups
+    columns = times * len(dynamics.reported) * (sums.width if sums else dynamics.groups)
     past = dynamics.layout.only(Role.past).size
     size = dynamics.layout.size - past + past // _COLDER
     # A backward pass keeps several times as many arrays in the cache.
@@ -108,17 +115,19 @@ def keeping(
 ) -> Job:
     """`job`, with what it must keep of each path, if there is room for that."""
     dynamics = job.process.dynamics
-    columns = len(job.times) * len(dynamics.reported) * dynamics.groups
+    columns = job.columns
+    coarser = ", keep fewer axes with by" if job.sums and job.sums.kept else ""
+    side_by_side = job.lanes * (1 if is_accelerated() else len(devices.devices()))
     needs = {
         "Use fewer paths, or keep none.": _COPIES * paths * columns * keep_paths,
         "Use fewer paths, or set keep_outcomes=False.": (
             _COPIES * paths * len(job.outcomes) * keep_outcomes
         ),
-        "Save at fewer times, or ask for no quantiles.": (
+        f"Save at fewer times{coarser}, or ask for no quantiles.": (
             _COPIES * min(paths, 2 * BINS) * columns * bool(levels)
         ),
-        "Save at fewer times, or use a smaller block_size.": (
-            _COPIES * job.lanes * (columns + dynamics.layout.size)
+        f"Save at fewer times{coarser}, or use a smaller block_size.": (
+            _COPIES * (side_by_side + _SUMMARIES) * (columns + dynamics.layout.size)
         ),
     }
     require_room(needs)

@@ -33,7 +33,7 @@ class SimulationOptions(TypedDict, total=False):
     """The keyword arguments that `sweep`, `compare` and `outcome_gradients` pass to `simulate`.
 
     They are `step`, `solver`, `negative`, `quantiles`, `keep_paths`, `keep_outcomes`, `antithetic`,
-    `step_error` and `block_size`.
+    `step_error`, `block_size` and `by`.
     """
 
     step: float | None
@@ -45,6 +45,7 @@ class SimulationOptions(TypedDict, total=False):
     antithetic: bool
     step_error: bool
     block_size: int | None
+    by: Sequence[str] | None
 
 
 def simulate(
@@ -64,6 +65,7 @@ def simulate(
     antithetic: bool = False,
     step_error: bool = True,
     block_size: int | None = None,
+    by: Sequence[str] | None = None,
     checkpoint: Store | None = None,
     progress: Progress | None = None,
 ) -> Ensemble:
@@ -95,6 +97,8 @@ def simulate(
         antithetic: mirror the noise of every second path, which often shrinks the error of means.
         step_error: estimate the step's bias, for a tenth more work, and warn of too long a step.
         block_size: how many paths are stepped together. The default suits the device.
+        by: for groups with `Axes`, the only ones to keep. Paths are then saved as their sums over
+            the others, which takes far less memory.
         checkpoint: a mapping that records the work. Pass it again to resume.
         progress: called with the share of paths done. Both are ignored under tracing.
 
@@ -124,6 +128,7 @@ def simulate(
         outcomes=outcomes,
         antithetic=antithetic,
         block_size=block_size,
+        by=by,
     )
     process = planned.process
     warn_of_order(process)
@@ -134,7 +139,8 @@ def simulate(
     partition = partition_of(checkpoint)
     job = dataclasses.replace(
         job,
-        lanes=block_size or block_size_for(process.sde, len(job.times), paths, partition.even),
+        lanes=block_size
+        or block_size_for(process.sde, len(job.times), job.sums, paths, partition.even),
         counts_added=job.counts_added and partition.with_clipping,
     )
     job, total, each = run_waves(job, paths, checkpoint, progress)
@@ -151,12 +157,12 @@ def simulate(
         warn_of_losses(process, known)
         if reviewed is not None:
             warn_of_review(process, reviewed, known)
-    return process.dynamics.labels.attached_to(found.added_to(ensemble) if found else ensemble)
+    return job.labels.attached_to(found.added_to(ensemble) if found else ensemble)
 
 
 def _without_paths(ensemble: Ensemble) -> Ensemble:
     outcomes = {n: dataclasses.replace(each, values=None) for n, each in ensemble.outcomes.items()}
-    return dataclasses.replace(ensemble, paths=None, outcomes=outcomes)
+    return dataclasses.replace(ensemble, paths=None, outcomes=outcomes, sums=None)
 
 
 def _added_apart(job: Job, ensemble: Ensemble) -> Outcome | None:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxepi.errors import warn_accuracy
+from jaxepi.errors import InputError, warn_accuracy
+from jaxepi.models.axes import Axes
 from jaxepi.models.flows import State
 from jaxepi.models.labels import Labels
 from jaxepi.models.layout import SCORE
@@ -28,6 +29,7 @@ from .blocks import PerPath
 from .integration import CAME_DOWN, Job
 from .outcomes import Outcome
 from .quantiles import exact_quantiles, with_neighbours
+from .sums import Remaining
 from .tally import Tally
 
 _FEW_CARRIERS = 5
@@ -62,6 +64,7 @@ class Ensemble(Drawn, eqx.Module):
         step_error: the estimated size of the step's bias in `mean`, unless that was skipped.
         added: how many individuals clipping made on a path, if it was asked for.
         labels: the model's order of compartments, and the names of its groups.
+        sums: for groups with axes, what `sum` gives, by the axes that remain.
     """
 
     times: Float[Array, " times"]
@@ -82,13 +85,38 @@ class Ensemble(Drawn, eqx.Module):
     step_error: State | None = None
     added: Outcome | None = None
     labels: Labels = eqx.field(default=Labels(), static=True, kw_only=True)
+    sums: "dict[tuple[str, ...], Ensemble] | None" = eqx.field(default=None, kw_only=True)
+
+    def sum(self, *axes: str) -> "Ensemble":
+        """The ensemble of each path's sums over these axes, or over all of them.
+
+        Its sds, quantiles and errors are those of the sums. A driver is averaged instead.
+        """
+        own = self.labels.groups
+        if self.sums is None or not isinstance(own, Axes):
+            raise InputError(
+                "sums are kept only for groups with axes. Give the model jaxepi.Axes as its"
+                " group_names, or pass keep_paths=True and add up the paths."
+            )
+        gone = own.only(*axes).names if axes else own.names
+        if not gone:
+            return self
+        remaining = tuple(name for name in own.names if name not in gone)
+        coarser = {key: x for key, x in self.sums.items() if set(key) < set(remaining)}
+        found = dataclasses.replace(self.sums[remaining], outcomes=self.outcomes, sums=coarser)
+        return Labels(self.labels.names, own.only(*remaining)).attached_to(found)
 
 
-def by_name(job: Job, columns: Array) -> State:
-    """Columns as a state, whose arrays are times × groups."""
+def coarser_places(job: Job) -> dict[Remaining, slice] | None:
+    """Where each sum lies among a name's entries, but for the finest."""
+    return job.sums and dict(list(job.sums.places().items())[1:])
+
+
+def by_name(job: Job, columns: Array, place: slice | None = None) -> State:
+    """Columns as a state, whose arrays are times × groups, or times × the entries at `place`."""
     names = job.process.dynamics.reported
     shaped = columns.reshape(*columns.shape[:-1], len(job.times), len(names), -1)
-    return {name: shaped[..., index, :] for index, name in enumerate(names)}
+    return {name: shaped[..., index, place or job.finest] for index, name in enumerate(names)}
 
 
 def summarise(
@@ -133,11 +161,6 @@ def _summarise(
     moments = total.columns.single
     each = _without_chances(jax.tree.map(lambda x: x[..., :count], each), job)
 
-    state = partial(by_name, job)
-
-    def by_level(rows: Array | tuple[()]) -> dict[float, State]:
-        return {level: state(row) for level, row in zip(levels, rows, strict=True)}
-
     quantiles = errors = bounds = ()
     if levels:
         if job.binning is None:
@@ -151,25 +174,39 @@ def _summarise(
         quantiles, below, above = jnp.split(found, 3)
         errors = jax.lax.stop_gradient(above - below) / 2
         bounds = bounds[: len(levels)]
-    return Ensemble(
-        times=job.times,
-        mean=state(moments.mean),
-        sd=state(moments.sd),
-        quantiles=by_level(quantiles),
-        mean_error=state(total.columns.mean_error),
-        sd_error=state(moments.sd_error * _paths_per_draw(job) ** 0.5),
-        quantile_error=by_level(errors),
-        quantile_bound=by_level(bounds),
-        carriers=state(moments.carriers),
+
+    def at(place: slice) -> Ensemble:
+        state = partial(by_name, job, place=place)
+
+        def by_level(rows: Array | tuple[()]) -> dict[float, State]:
+            return {level: state(row) for level, row in zip(levels, rows, strict=True)}
+
+        return Ensemble(
+            times=job.times,
+            mean=state(moments.mean),
+            sd=state(moments.sd),
+            quantiles=by_level(quantiles),
+            mean_error=state(total.columns.mean_error),
+            sd_error=state(moments.sd_error * _paths_per_draw(job) ** 0.5),
+            quantile_error=by_level(errors),
+            quantile_bound=by_level(bounds),
+            carriers=state(moments.carriers),
+            outcomes={},
+            paths=state(jnp.asarray(each.columns).T) if keep_paths else None,
+            count=count,
+            diverged=count - moments.count,
+            went_negative=total.negative,
+        )
+
+    places = coarser_places(job)
+    return dataclasses.replace(
+        at(job.finest),
         outcomes={
             name: _outcome(job, name, total, each.outcomes.get(name)) for name in job.outcomes
         },
-        paths=state(jnp.asarray(each.columns).T) if keep_paths else None,
-        count=count,
-        diverged=count - moments.count,
-        went_negative=total.negative,
         alarms=total.alarms,
         added=total.outcomes[ADDED].as_outcome() if job.counts_added else None,
+        sums=places and {key: at(place) for key, place in places.items()},
     )
 
 

@@ -59,6 +59,13 @@ class Uniforms(NamedTuple):
     own: Tail
     halves: tuple[Bool[Array, ""], Tail, Tail] | None
 
+    def taken(self, groups: np.ndarray) -> "Uniforms":
+        """For each group, the uniform of the one that `groups` names."""
+        if self.halves is None:
+            return Uniforms(self.own[groups], None)
+        merged, first, second = self.halves
+        return Uniforms(self.own[groups], (merged, first[groups], second[groups]))
+
     def for_count(self, mean: Array) -> Tail:
         """The uniform for a count of this mean. Given the state, it is uniform either way."""
         if self.halves is None:

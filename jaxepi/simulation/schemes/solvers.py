@@ -111,18 +111,17 @@ def geometric_increment(slope: Array, dw: Array, dt: Time) -> Array:
     return centred * expm1_ratio(slope * centred)
 
 
-class Splitting(_AbstractChannelSolver):
-    """Strang splitting: half a midpoint step of the drift, the exact noise, and another half.
+class _AbstractSplitting(_AbstractChannelSolver):
+    """Half a midpoint step of the drift, the noise, and another half.
 
-    Its weak order is 2 for proportional and around-equilibrium noise, and 1 with delays, drivers
-    or noise on flows. Without `symmetric` it takes one whole drift step, which gives the same
-    long-run growth rates for half the work.
+    Without `symmetric` it takes one whole drift step, which gives the same long-run growth rates
+    for half the work.
     """
 
     symmetric: bool = eqx.field(default=True, static=True)
 
-    def order(self, terms: diffrax.AbstractTerm) -> int:
-        return 2
+    @abc.abstractmethod
+    def noise(self, sde: SDE, t: Time, dt: Time, y: State, dw: list[Array]) -> State: ...
 
     def advance(self, sde: SDE, t: Time, dt: Time, y: State, dw: list[Array]) -> State:
         def flow(t: Time, span: Time, y: State) -> State:
@@ -138,9 +137,30 @@ class Splitting(_AbstractChannelSolver):
         span = dt / 2 if self.symmetric else dt
         y = flow(t, span, y)
         t = t + span
-        exact = [geometric_increment(s, w, dt) for s, w in zip(sde.slopes(t, y), dw, strict=True)]
-        y = _shifted(y, 1.0, _kick(sde, t, dt, y, dw, exact))
+        y = _shifted(y, 1.0, self.noise(sde, t, dt, y, dw))
         return flow(t, span, y) if self.symmetric else y
+
+
+class EulerSplitting(_AbstractSplitting):
+    """With Euler's step for the noise, which needs no slopes. Its weak order is 1."""
+
+    def noise(self, sde: SDE, t: Time, dt: Time, y: State, dw: list[Array]) -> State:
+        return sde.kick(sde.channels(t, y), dw, y)
+
+
+class Splitting(_AbstractSplitting):
+    """Strang splitting, with the exact solution for each noise.
+
+    Its weak order is 2 for proportional and around-equilibrium noise, and 1 with delays, drivers
+    or noise on flows.
+    """
+
+    def order(self, terms: diffrax.AbstractTerm) -> int:
+        return 2
+
+    def noise(self, sde: SDE, t: Time, dt: Time, y: State, dw: list[Array]) -> State:
+        exact = [geometric_increment(s, w, dt) for s, w in zip(sde.slopes(t, y), dw, strict=True)]
+        return _kick(sde, t, dt, y, dw, exact)
 
 
 class Positive(_AbstractChannelSolver):

@@ -17,6 +17,7 @@ from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
 from jaxepi.models.layout import SCORE, Vector
 from jaxepi.models.sde import SDE
+from jaxepi.models.stage_names import merged_stages
 from jaxepi.models.status import Status
 from jaxepi.models.structure.environment import environments, in_each, variations
 from jaxepi.numerics.arrays import Scalar, derivative_of, floats, frozen, safe_sqrt, select
@@ -177,7 +178,13 @@ class _AbstractEscape(AbstractEstimator):
         )
 
     def _offset(self, y: State) -> Array:
-        return jnp.concatenate([y[name] - value for name, value in self.centre.items()])
+        return self._shown({name: y[name] - value for name, value in self.centre.items()})
+
+    def _shown(self, change: State) -> Array:
+        """A change in the compartments as one vector, in which stages count by their sum."""
+        return jnp.concatenate(
+            list(merged_stages({key: change[key] for key in self.centre}).values())
+        )
 
     def _distance(self, y: State) -> Scalar:
         return safe_sqrt(jnp.sum(self._offset(y) ** 2))
@@ -195,7 +202,7 @@ class _AbstractEscape(AbstractEstimator):
 
             def outward(dw: Array) -> Scalar:
                 kick = sde.kick(sde.channels(0.0, y), sde.split(dw), y)
-                return jnp.concatenate([kick[name] for name in self.centre]) @ offset
+                return self._shown(kick) @ offset
 
             pull = jax.grad(outward)(jnp.zeros(motions))
             square = jnp.maximum(jnp.sum(offset**2), 1e-12 * self.ball.radius**2)

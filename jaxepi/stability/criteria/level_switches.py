@@ -10,6 +10,7 @@ from jaxepi.models.flows import State
 from jaxepi.models.layout import Vector
 from jaxepi.models.structure.discontinuities import count_switches
 from jaxepi.models.structure.environment import environments, in_each
+from jaxepi.models.structure.size import is_large
 from jaxepi.numerics.arrays import frozen, is_traced
 from jaxepi.numerics.programs.compiling import jit
 
@@ -38,7 +39,10 @@ def _crosses(dynamics: Dynamics, x: Vector, reach: Vector) -> Bool[Array, ""]:
     counts = dynamics.mask(dynamics.layout.nonnegative)
     x = jnp.where(counts, jnp.maximum(x, _NEARLY_EMPTY * reach), x)
     lowest = jnp.where(counts, jnp.maximum(x - reach, _NEARLY_EMPTY * x), x - reach)
-    points = x[None] + jnp.vstack([jnp.diag(reach), jnp.diag(lowest - x)])
+    # A large model moves each of its rows in all the groups at once.
+    together = dynamics.groups if is_large(dynamics) else 1
+    moved = jnp.repeat(jnp.eye(len(x) // together), together, axis=1)
+    points = x[None] + jnp.vstack([moved * reach[None], moved * (lowest - x)[None]])
 
     def sides(setting: State) -> Float[Array, "points switches"]:
         held = dynamics.holding(setting)

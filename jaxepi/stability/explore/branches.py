@@ -20,7 +20,9 @@ from jaxepi.models.model_problem import as_problem
 from jaxepi.models.problem import AbstractProblem
 from jaxepi.models.sde import SDE
 from jaxepi.models.selection import Selection
+from jaxepi.models.stage_names import merged_stages, whole_names
 from jaxepi.models.status import Status, is_among, reason_for
+from jaxepi.models.structure.size import require_dense
 from jaxepi.numerics.arrays import floats, replaced
 from jaxepi.numerics.loops import Progress, stage
 from jaxepi.numerics.programs.compiling import jit_once
@@ -153,15 +155,17 @@ def equilibrium_branches(
         if progress:
             progress(share + (1 - share) * (number + 1) / len(traced))
     points = [_as_point(follower, x, dynamics) for each in traced for x in each.crossings]
-    names = problem.group_names() or dynamics.model.group_names
+    names = dynamics.model.with_group_names(
+        problem.group_names() or dynamics.model.group_names
+    ).group_names
     return Branches(
         name=of,
         branches=branches,
         points=sorted(points, key=lambda point: point.value),
-        infected=tuple(dynamics.model.infected),
+        infected=whole_names(dynamics.model.infected),
         criterion=criterion and criterion.name,
         reason=next(filter(None, reversed(reasons)), None),
-        labels=Labels(tuple(dynamics.model.compartments), tuple(names) if names else None),
+        labels=Labels(whole_names(dynamics.model.compartments), names),
     )
 
 
@@ -175,6 +179,7 @@ def check_branch(
     if not -np.inf < low < high < np.inf:
         raise InputError(f"range is {low:g} to {high:g}. Give two numbers, the lower first.")
     dynamics = dynamics_at(problem, chosen, (low + high) / 2)
+    require_dense(dynamics, "following a branch of equilibria")
     if dynamics.depends_on_time():
         raise InputError(
             "the rates depend on time, so there is no equilibrium to follow over this range. Hold"
@@ -198,7 +203,8 @@ def _compartments(dynamics: Dynamics, x: np.ndarray) -> dict[str, np.ndarray]:
     parts = np.split(x[..., dynamics.mask(names)], len(names), axis=-1)
     signed = dynamics.model.signed
     # Rounding can leave an empty compartment just below zero.
-    return {n: x if n in signed else np.maximum(x, 0) for n, x in zip(names, parts, strict=True)}
+    state = {n: x if n in signed else np.maximum(x, 0) for n, x in zip(names, parts, strict=True)}
+    return merged_stages(state)
 
 
 def _as_branch(follower: Follower, traced: Traced, dynamics: Dynamics) -> Branch:

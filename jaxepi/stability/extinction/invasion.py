@@ -19,6 +19,7 @@ from jaxtyping import PRNGKeyArray
 from jaxepi.equilibria.residents import Community, end_states, meeting
 from jaxepi.errors import InputError
 from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.stage_names import whole_names
 from jaxepi.models.status import Status, is_among
 from jaxepi.models.strains import Strain, strains_of
 from jaxepi.numerics.arrays import Scalar, floats, frozen, nan_unless
@@ -161,7 +162,7 @@ def _stable_at_first(found: Threshold) -> bool:
 
 
 def _names(residents: Community) -> tuple[str, ...]:
-    return tuple(name for strain in residents for name in strain)
+    return whole_names(name for strain in residents for name in strain)
 
 
 def _no_margin(status: Status) -> Margin:

@@ -19,7 +19,9 @@ from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.status import Status
 from jaxepi.models.strains import residents_of
 from jaxepi.models.structure.periodicity import with_period
+from jaxepi.models.structure.size import is_large
 from jaxepi.numerics.arrays import Scalar, floats, frozen_unless, is_traced, replaced, select
+from jaxepi.numerics.linalg.krylov import QUICK_DENSE
 from jaxepi.numerics.programs.compiling import jit_once, shapes_only
 from jaxepi.numerics.tracing.vanishing import vanishes_with_all
 from jaxepi.stability.criteria.level_switches import warn_if_levels_are_crossed
@@ -33,6 +35,7 @@ from .averaged import AveragedEstimator, can_average
 from .balance import balance_of, suits_balance
 from .floquet import floquet_of, of_one_number
 from .general import ExtinctionEstimator, has_separate_noises
+from .perron import perron_of
 from .premises import DENSE_SIZE
 from .quadrature import quadrature_of, suits_quadrature
 
@@ -98,6 +101,7 @@ def _noise_needs_infected(general: ExtinctionEstimator) -> bool:
 
 def _suits_matrices(general: ExtinctionEstimator) -> bool:
     wide = has_separate_noises(general.process.sde) and general.infected_count > DENSE_SIZE
+    wide |= len(general.point) > QUICK_DENSE
     return _has_constant_rates(general) and not wide and _noise_needs_infected(general)
 
 
@@ -139,6 +143,12 @@ FORMULAS = (
         premise=lambda general: general.at_rest,
         build=lambda general: of_one_number(_linearised(general), general.lowest),
         is_certain=_noise_needs_infected,
+    ),
+    # Many infected at rest, under noise that treats them all alike: their Perron root, less that.
+    ByFormula(
+        applies=lambda general: _has_constant_rates(general) and is_large(general.process.dynamics),
+        premise=lambda general: general.at_rest & general.alike,
+        build=lambda general: perron_of(general.process.sde, general.point, general.lowest),
     ),
     # A cycle, along which the noise treats all the infected alike: Floquet's exponent.
     ByFormula(

@@ -10,23 +10,26 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi.equilibria.states import IMPORT_SHARE
+from jaxepi.models.flows import Link, transfer
 from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
+from jaxepi.models.structure.size import is_large, own_rates
 from jaxepi.numerics.arrays import Scalar, Tree, epsilon, floats
 from jaxepi.numerics.linalg.spectral import eigenvalues
 from jaxepi.stability.growth.exponents import Rates
 from jaxepi.stability.growth.tangent import Seasons
-from jaxepi.stability.linear.coefficients import Coefficients, linearise_at
+from jaxepi.stability.linear.coefficients import Coefficients, Probes, linearise_at
 from jaxepi.stability.linear.driver_effects import (
     DriverEffect,
     driver_relaxation,
     in_all_conditions,
 )
-from jaxepi.stability.linear.equilibrium import noise_rate, vanishes
+from jaxepi.stability.linear.equilibrium import vanishes
 from jaxepi.stability.linear.sample_times import SampleTimes
 from jaxepi.stability.linear.triggers import watches_more_than
 
 from .floquet import is_alike
+from .perron import multiplies_alike
 
 DENSE_SIZE = 16
 """With more infected states, and a noise for each alone, matrices cost more than the solver."""
@@ -68,7 +71,8 @@ def examine(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, Findings]:
     if sde.dynamics.draws or seasons.cycle is not None:
         # Between regimes of fast growth and of fast decay, the exponent can be small.
         infected = sde.dynamics.mask(sde.dynamics.model.infected)
-        averaged = jnp.sort(_spectrum(systems.jacobian.mean(axis=(0, 1)), infected).real)
+        mean = systems.jacobian.mean(axis=(0, 1))
+        averaged = jnp.sort(_spectrum(Probes.suiting(sde, x), mean, infected).real)
         slowest = jnp.minimum(slowest, jnp.abs(averaged[-1]))
         gap = averaged[-1] - averaged[-2] if len(averaged) > 1 else fastest
     return (
@@ -77,7 +81,7 @@ def examine(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, Findings]:
             fastest=jnp.maximum(fastest, drivers.fastest),
             slowest=slowest,
             forcing=jnp.minimum(rates.forcing.min(), drivers.slowest),
-            gap=floats(0) if sde.dynamics.delayed else gap,
+            gap=floats(0) if sde.dynamics.delayed or is_large(sde.dynamics) else gap,
             driver_effect=DriverEffect.of(sde, x, times, fastest),
             shortest=sampled.shortest(fastest),
         ),
@@ -88,13 +92,34 @@ def examine(sde: SDE, x: Vector, seasons: Seasons) -> tuple[Rates, Findings]:
     )
 
 
-def _spectrum(jacobian: Array, among: np.ndarray) -> Array:
-    return eigenvalues(jacobian[among][:, among]) if among.any() else jnp.zeros(1, complex)
+def _spectrum(probes: Probes, jacobian: Array, entries: np.ndarray) -> Array:
+    among = probes.among(entries)
+    square = probes.square(jacobian)
+    return eigenvalues(square[among][:, among]) if among.any() else jnp.zeros(1, complex)
 
 
-def _additive_noise(
-    sde: SDE, x: Vector, t: Scalar, linear: Coefficients, fastest: Scalar
-) -> Scalar:
+def _pushes(sde: SDE, x: Vector, t: Scalar) -> Vector:
+    """The sum of the amplitudes of the noises that move each entry."""
+    y = sde.dynamics.unpack(x)
+    channels = sde.channels(t, y)
+    sizes = [jnp.abs(each.amplitude) for each in channels]
+    arrivals = [Link(None, each.link.target, route=each.link.route) for each in channels]
+    departures = [Link(None, each.link.source) for each in channels]
+    return sde.dynamics.pack(transfer(arrivals + departures, sizes + sizes, y))
+
+
+def _change_in_growth(sde: SDE, x: Vector, t: Scalar, nudge: Vector) -> Scalar:
+    """The most by which a `nudge` of the state changes a rate among the infected."""
+    dynamics = sde.dynamics
+    probes = Probes.suiting(sde, x)
+    infected = dynamics.mask(dynamics.model.infected)
+    change = jax.jvp(lambda x: probes.jacobian(lambda x: dynamics.field(x, t), x), (x,), (nudge,))[
+        1
+    ]
+    return jnp.abs(change[infected][:, probes.among(infected)]).max(initial=0)
+
+
+def _additive_noise(sde: SDE, x: Vector, t: Scalar, fastest: Scalar) -> Scalar:
     """A rate that is typical of the noise that does not vanish at `x`.
 
     Noise on counts is measured against the largest. A signed compartment is no count, so its noise
@@ -102,62 +127,67 @@ def _additive_noise(
     """
     dynamics = sde.dynamics
     size = jnp.abs(x).max()
-    on_counts = (linear.amplitudes**2).max(initial=0) / jnp.where(size > 0, size, 1) ** 2
+    on_counts = (sde.amplitudes(x, t) ** 2).max(initial=0) / jnp.where(size > 0, size, 1) ** 2
     if not dynamics.model.signed:
         return on_counts
-    pushes = jnp.abs(linear.directions) @ jnp.abs(linear.amplitudes)
-    pushes = jnp.where(dynamics.mask(dynamics.model.signed), pushes, 0)
-    infected = dynamics.mask(dynamics.model.infected)
-    change = jax.jvp(lambda x: jax.jacfwd(dynamics.field)(x, t), (x,), (pushes,))[1]
-    on_rates = jnp.abs(change[infected][:, infected]).max(initial=0) / jnp.where(
-        fastest > 0, fastest, 1
-    )
+    pushes = jnp.where(dynamics.mask(dynamics.model.signed), _pushes(sde, x, t), 0)
+    on_rates = _change_in_growth(sde, x, t, pushes) / jnp.where(fastest > 0, fastest, 1)
     on_itself = (pushes / jnp.maximum(jnp.abs(x), 1)).max()
     return jnp.maximum(on_counts, jnp.maximum(on_rates, on_itself) ** 2)
 
 
 def _judge(sde: SDE, x: Vector, t: Scalar) -> tuple[Coefficients, Rates, Findings]:
     """The linearisation, its rates and its findings at one time, in one state of the drivers."""
-    linear = linearise_at(sde, x, t)
+    probes = Probes.suiting(sde, x)
+    linear = linearise_at(sde, x, t, probes)
     dynamics = sde.dynamics
     infected = dynamics.mask(dynamics.model.infected)
     compartments = dynamics.mask(dynamics.model.compartments)
     size = jnp.maximum(jnp.abs(x).max(), epsilon())
-    fastest = jnp.abs(_spectrum(linear.jacobian, compartments)).max()
-    fastest = jnp.maximum(fastest, jnp.abs(jnp.diagonal(linear.jacobian)[compartments]).max())
+    own = jnp.diagonal(probes.blocks(linear.jacobian), axis1=1, axis2=2)
+    fastest = jnp.abs(_spectrum(probes, linear.jacobian, compartments)).max()
+    fastest = jnp.maximum(fastest, jnp.abs(own[:, probes.among(compartments)]).max())
     fastest = jnp.maximum(fastest, linear.jump_rates.max(initial=0))
+    if is_large(dynamics):
+        # In a sketch, a group's infections can hide its exits.
+        fastest = jnp.maximum(fastest, jnp.abs(own_rates(dynamics, x, t)[compartments]).max())
 
-    pushed = jnp.abs(linear.directions) @ jnp.abs(linear.amplitudes) > 0
+    pushed = _pushes(sde, x, t) > 0
     shifted = jnp.abs(linear.jump_shifts).max(axis=0, initial=0) > epsilon() ** 0.7 * size
     drifting = jnp.abs(linear.drift) > epsilon() ** 0.7 * size * fastest
     moving = drifting.any() | (linear.amplitudes != 0).any() | shifted.any()
-    relaxation = jnp.abs(_spectrum(linear.jacobian, compartments & ~infected).real)
-    additive = _additive_noise(sde, x, t, linear, fastest)
+    relaxation = jnp.abs(_spectrum(probes, linear.jacobian, compartments & ~infected).real)
     rates = Rates(
-        noise=jnp.maximum(noise_rate(linear.directions, linear.gains), additive),
+        noise=jnp.maximum(linear.noise_rate, _additive_noise(sde, x, t, fastest)),
         fastest=fastest,
-        slowest=jnp.abs(_spectrum(linear.jacobian, infected).real.max()),
+        slowest=jnp.abs(_spectrum(probes, linear.jacobian, infected).real.max()),
         forcing=jnp.where(moving & (relaxation > 1e-6 * fastest), relaxation, jnp.inf).min(),
     )
 
     # Noise moves these compartments, and no flow pulls them back.
-    loose = pushed & ~infected & (linear.jacobian[:, ~infected] == 0).all(axis=1)
+    loose = pushed & ~infected & (linear.jacobian[:, probes.among(~infected)] == 0).all(axis=1)
     # Unequal steps keep a ratio of two such compartments from hiding.
     nudge = jnp.where(loose, x * jnp.linspace(1, 2, len(x)), 0)
-    change = jax.jvp(lambda x: jax.jacfwd(dynamics.field)(x, t), (x,), (nudge,))[1]
-    touching = (linear.directions[infected] != 0).any(axis=0)
+    ends = [{each.link.source, each.link.target} for each in sde.channels(t, dynamics.unpack(x))]
+    touching = np.repeat(
+        [bool(each & {*dynamics.model.infected}) for each in ends], dynamics.groups
+    )
     arriving = jnp.abs(linear.drift) > IMPORT_SHARE * size * fastest
+    if is_large(dynamics):
+        alike = (linear.amplitudes == 0).all() & multiplies_alike(sde, x, t)
+    else:
+        alike = is_alike(linear.amplitudes, _noise_matrices(sde, linear, infected))
     findings = Findings(
         imported=(arriving | shifted)[infected].any(),
         persists=~vanishes(
-            lambda x: jnp.where(touching, sde.amplitudes(x, t), 0), x, floats(infected)
+            lambda x: jnp.where(touching.astype(bool), sde.amplitudes(x, t), 0), x, floats(infected)
         ),
         needs_signed=(pushed & (x == 0) & dynamics.mask(dynamics.layout.nonnegative)).any(),
-        wanders=jnp.abs(change[infected][:, infected]).max(initial=0) > 1e-4 * fastest,
+        wanders=_change_in_growth(sde, x, t, nudge) > 1e-4 * fastest,
         overdrawn=linear.overdrawn,
         moving=moving,
         triggers=watches_more_than(dynamics, x, t, dynamics.model.infected),
-        unlike=~is_alike(linear.amplitudes, _noise_matrices(sde, linear, infected)),
+        unlike=~alike,
     )
     return linear, rates, findings
 

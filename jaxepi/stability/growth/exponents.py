@@ -6,6 +6,7 @@ add up to log E|x|ᵖ. The noise is also tilted towards growth, which makes the 
 """
 
 import abc
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
@@ -19,7 +20,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxepi.numerics.accelerator import is_accelerated
 from jaxepi.numerics.arrays import Scalar, floats, frozen
 from jaxepi.numerics.kernels.mapping import over_paths
-from jaxepi.numerics.loops import repeat
+from jaxepi.numerics.loops import recomputed, repeat
 from jaxepi.simulation.engine.resampling import resample
 from jaxepi.simulation.random.brownian import Brownian, Number
 from jaxepi.stability.linear.driver_effects import DriverEffect
@@ -250,11 +251,12 @@ class AbstractGrowthEstimator(AbstractEstimator):
                     return pair, jax.tree.map(jnp.add, carry[1], sums)
 
                 most = MAX_SEGMENTS // EIGHTHS + 1
-                return repeat(advance, (pair, (blank, blank)), span[1], most, chunk=128)
+                chunk = math.isqrt(most) + 1 if self.is_heavy else 128
+                return repeat(advance, (pair, (blank, blank)), span[1], most, chunk)
 
-            fine, coarse = jax.lax.scan(eighth, (path, frozen(path)), (ends[:-1], jnp.diff(ends)))[
-                1
-            ]
+            spans = ends[:-1], jnp.diff(ends)
+            body = recomputed(eighth) if self.is_heavy else eighth
+            fine, coarse = jax.lax.scan(body, (path, frozen(path)), spans)[1]
             return fine.T, coarse.T
 
         fine, coarse = over_paths(follow, start, jnp.arange(self.paths, dtype=jnp.int32))

@@ -16,6 +16,7 @@ from jaxepi.models.layout import SCORE, Role, Vector
 from jaxepi.models.sde import SDE
 from jaxepi.models.status import Status, first_problem
 from jaxepi.models.structure.periodicity import divides, has_stops, period_of, repeats, stops_repeat
+from jaxepi.models.structure.size import is_large
 from jaxepi.models.transitions import start_path
 from jaxepi.numerics.arrays import Scalar, flattened, floats, frozen
 from jaxepi.numerics.programs.compiling import shapes_of
@@ -24,7 +25,7 @@ from jaxepi.simulation.engine.process import Process, Step
 from jaxepi.simulation.random.brownian import Brownian
 from jaxepi.simulation.random.draws import Variates, bridging, jump_draws
 from jaxepi.simulation.schemes.diffusion import Diffusion
-from jaxepi.simulation.schemes.solvers import Splitting
+from jaxepi.simulation.schemes.solvers import EulerSplitting, Splitting
 from jaxepi.stability.sampling.estimator import SEGMENT, Effort, whole_segments
 
 from .exponents import EIGHTHS, AbstractGrowthEstimator, Move, Moved, Rates
@@ -33,6 +34,7 @@ _SEGMENTS_PER_PERIOD = 4
 """A period has at least so many segments, so that twice the step still resolves a season."""
 _PATHS_PER_CONTROL = 16
 """Each control costs the regression some precision, so a few paths take a few."""
+_VALUES_IN_A_SAMPLE = 2**13
 _WINDOW = 200
 """Without a period, paths start at random within this many horizons."""
 
@@ -82,7 +84,9 @@ class Seasons(eqx.Module):
         return self.wrap if self.cycle is None else floats(self.cycle)
 
     def process(self, sde: SDE, *, clip: bool, symmetric: bool = False) -> Process:
-        scheme = Diffusion.of(sde, Splitting(symmetric=symmetric), "carry" if clip else "keep")
+        cheap = is_large(sde.dynamics) and any(each.slope is None for each in sde.routes())
+        solver = (EulerSplitting if cheap else Splitting)(symmetric=symmetric)
+        scheme = Diffusion.of(sde, solver, "carry" if clip else "keep")
         if self.cycle is None:
             # A component with stops has a cycle or is refused, but a rate may still switch.
             return dataclasses.replace(Process.of(sde, scheme, 0.0, endless=True), most_stops=0)
@@ -122,7 +126,12 @@ class AbstractTangentEstimator(AbstractGrowthEstimator):
 
     @property
     def paths(self) -> int:
-        return min(256, max(32, 2048 // len(self.point)))
+        # A very large state averages over its own groups, and a gradient keeps many copies of it.
+        # The gradient through jumps compares paths, and so needs two.
+        fewest = min(
+            32, max(_VALUES_IN_A_SAMPLE // len(self.point) // 2 * 2, 1 + int(self.jump_draws.any()))
+        )
+        return min(256, max(fewest, 2048 // len(self.point)))
 
     @property
     def size(self) -> int:

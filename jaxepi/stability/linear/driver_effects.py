@@ -1,6 +1,7 @@
 """What a model's seasons and drivers do to its rates near one state, before any path is run."""
 
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -15,8 +16,7 @@ from jaxepi.models.structure.environment import environments, in_each, variation
 from jaxepi.numerics.arrays import Scalar, Tree, epsilon, floats
 from jaxepi.numerics.linalg.spectral import eigenvalues
 
-from .coefficients import Coefficients, linearise_at
-from .equilibrium import noise_rate
+from .coefficients import Coefficients, Probes, linearise_at
 
 _REACHES = 2.0 ** np.arange(-6, 14)
 """The standard deviations to which drivers are moved."""
@@ -99,6 +99,8 @@ class DriverEffect(eqx.Module):
             return cls.none()
         size = jnp.maximum(jnp.abs(x).max(), epsilon())
 
+        probes = Probes.suiting(sde, x)
+
         def look(point: Array) -> tuple[Scalar, Scalar]:
             t, reach = point
             rest, *_ = environments(dynamics)
@@ -106,9 +108,11 @@ class DriverEffect(eqx.Module):
                 each for owner, each in variations(dynamics, reach * sde.scale) if owner.smooth
             ]
             systems = in_each(
-                lambda setting: linearise_at(sde.holding(setting), x, t), [rest, *moved]
+                lambda setting: linearise_at(sde.holding(setting), x, t, probes), [rest, *moved]
             )
-            return _change(systems, _row(systems, 0), size).max(), jax.vmap(_growth)(systems).max()
+            return _change(systems, _row(systems, 0), size).max(), jax.vmap(
+                partial(_growth, probes)
+            )(systems).max()
 
         # A few phases are enough to find one at which a seasonal factor is not zero.
         points = jnp.stack(jnp.meshgrid(times[:3], floats(_REACHES), indexing="ij"), axis=-1)
@@ -129,7 +133,7 @@ class DriverEffect(eqx.Module):
         return jnp.where(self.rates[-1] > 0, reach / 2, jnp.inf)
 
 
-def _growth(linear: Coefficients) -> Scalar:
+def _growth(probes: Probes, linear: Coefficients) -> Scalar:
     """A rough rate at which moments grow here. What has overflowed counts for nothing."""
-    rate = eigenvalues(linear.jacobian).real.max() + noise_rate(linear.directions, linear.gains)
+    rate = eigenvalues(probes.square(linear.jacobian)).real.max() + linear.noise_rate
     return jnp.nan_to_num(rate + linear.jump_rates.sum(), posinf=0)

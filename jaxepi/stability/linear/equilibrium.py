@@ -14,6 +14,7 @@ from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.layout import Vector
 from jaxepi.models.sde import SDE
 from jaxepi.models.status import Status, first_problem
+from jaxepi.models.structure.size import require_dense
 from jaxepi.models.structure.slopes import obstacle_to_slope
 from jaxepi.numerics.arrays import Scalar, epsilon, floats, frozen
 from jaxepi.numerics.linalg.spectral import eigenvalues, left_null_space
@@ -23,6 +24,10 @@ from jaxepi.numerics.steady import deflate, speed
 
 LEAK = 1e-4
 """A total that a unit of noise changes by more than this is not conserved."""
+_NEEDS_MATRICES = (
+    "every analysis of the noise around an equilibrium, such as the exact mean square,",
+    "Merge groups, or use the extinction criterion, which has no such limit.",
+)
 
 
 class Linearisation(eqx.Module):
@@ -125,6 +130,7 @@ def leak_through_noise(
 
 def around(dynamics: Dynamics, about: str) -> tuple[SDE, Vector, Status]:
     """The equation with its noise centred on an equilibrium, and that state, packed."""
+    require_dense(dynamics, *_NEEDS_MATRICES)
     located = locate(dynamics, about)
     return _centred(dynamics, about, located.x), located.x, located.status
 
@@ -148,6 +154,7 @@ def vanishes(function: Callable[[Vector], Array], x: Vector, towards: Array) -> 
 
 
 def linearise(dynamics: Dynamics, about: str) -> Linearisation:
+    require_dense(dynamics, *_NEEDS_MATRICES)
     located = locate(dynamics, about)
     return _linearise(dynamics, about, located.x, located.status)
 

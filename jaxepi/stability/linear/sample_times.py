@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +10,7 @@ from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.layout import Vector
 from jaxepi.models.structure.discontinuities import count_switches
 from jaxepi.models.structure.periodicity import has_stops, stops_within
+from jaxepi.models.structure.size import own_rates
 from jaxepi.numerics.arrays import Scalar, floats
 from jaxepi.simulation.engine.switch_times import switch_times
 from jaxepi.stability.growth.tangent import Seasons
@@ -44,7 +44,7 @@ class SampleTimes(NamedTuple):
         if not seasons.seasonal:
             return cls(times=jnp.zeros(1), stretches=jnp.zeros(0))
         compartments = dynamics.mask(dynamics.model.compartments)
-        pace = jnp.abs(jnp.diagonal(jax.jacfwd(dynamics.field)(x))[compartments]).max()
+        pace = jnp.abs(own_rates(dynamics, x)[compartments]).max()
         span = _SPAN / jnp.maximum(pace, 1e-6) if seasons.period is None else seasons.period
         phases = floats(_PHASES) * span
         if not has_stops(dynamics):

@@ -31,7 +31,9 @@ def watches_more_than(
         return dynamics.triggers(t, y | others)
 
     others = {key: value for key, value in y.items() if key not in names}
-    by_time, by_slot = jax.jacfwd(triggers, (0, 1))(t, others)
+    found, pull = jax.vjp(triggers, t, others)
+    # Unequal weights keep the slopes of several conditions from cancelling.
+    by_time, by_slot = pull(jnp.sqrt(jnp.linspace(1, 2, len(found))))
     # A delay of the infected stays at zero with them.
     idle = dynamics.layout.only(Role.delay).keys
     felt = [

@@ -16,6 +16,7 @@ SEGMENT = 8
 """Steps in a segment, after which weighted paths are resampled."""
 MAX_SEGMENTS = 16_384
 _SMALL_MODEL = 8
+_HEAVY_MODEL = 2000
 
 
 class Effort(NamedTuple):
@@ -93,6 +94,11 @@ class AbstractEstimator(eqx.Module):
     def is_large(self) -> bool:
         """Whether it pays to compile rounds without a gradient, for where none is needed."""
         return self.size > _SMALL_MODEL
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether a gradient must spare memory, and rounds: its entries are too many to resolve."""
+        return self.size > _HEAVY_MODEL
 
     @property
     def fixed_error(self) -> Scalar:

@@ -70,11 +70,15 @@ def wants_gradient(estimator: AbstractEstimator, search: Search, tolerance: Scal
     slope = search.read(estimator).slope.mean
     gradients = jnp.where(search.phase == ROOT, samples.root_gradients(slope), samples.gradients)
     precise = relative_error(gradients, estimator) <= _GRADIENT_SLACK * tolerance
-    enough = (samples.rounds >= _MAX_GRADIENT_ROUNDS) | (
+    enough = (samples.rounds >= _gradient_rounds(estimator)) | (
         precise & (samples.rounds >= _LEAST_ROUNDS)
     )
     spared = (search.phase == SCAN) & estimator.is_large
     return ~enough & ~spared & (samples.gradient_rounds == samples.rounds)
+
+
+def _gradient_rounds(estimator: AbstractEstimator) -> int:
+    return _LEAST_ROUNDS if estimator.is_heavy else _MAX_GRADIENT_ROUNDS
 
 
 def _allowed_error(
@@ -102,7 +106,7 @@ def _error_ratio(
     of_result = jnp.where(seeks_root, of_root, estimates.error / allowed)
     gradients = search.samples.root_gradients(estimates.slope.mean)
     of_gradient = relative_error(gradients, estimator) / (_GRADIENT_SLACK * tolerance)
-    waits_for_gradient = seeks_root & (search.samples.rounds < _MAX_GRADIENT_ROUNDS)
+    waits_for_gradient = seeks_root & (search.samples.rounds < _gradient_rounds(estimator))
     return jnp.maximum(of_result, jnp.where(waits_for_gradient, of_gradient, 0))
 
 

@@ -46,7 +46,7 @@ class Case:
         locate = locate_endemic if self.about == "endemic" else locate_disease_free
         located = locate(self.dynamics)
         exists = is_among(located.status, Status.found, Status.unstable_endemic)
-        return located if exists else None
+        return located.with_root(self.dynamics) if exists else None
 
     @property
     def instability(self) -> str | None:

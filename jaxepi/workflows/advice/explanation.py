@@ -66,7 +66,7 @@ def warn_if_bistable(dynamics: Dynamics, criterion: AbstractCriterion) -> None:
         return
     if dynamics.depends_on_time():
         return
-    if locate_disease_free(dynamics).stable and locate_endemic(dynamics).stable:
+    if locate_disease_free(dynamics).with_root(dynamics).stable and locate_endemic(dynamics).stable:
         warn_accuracy(
             "Without noise the model is bistable. This result is about small deviations from the"
             f" {criterion.about} state, and a large one can lead to another. analyze shows each."

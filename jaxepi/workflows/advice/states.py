@@ -10,6 +10,7 @@ from jaxepi.equilibria.uninfected import search_start
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.status import Status
 from jaxepi.models.structure.periodicity import divides, period_of
+from jaxepi.models.structure.size import is_large
 from jaxepi.numerics.tracing.dependence import depends_on
 
 from .case import Case, quoted, sentences, unstable_words
@@ -101,7 +102,7 @@ def _grows(case: Case) -> str | None:
 
 def _no_r0(case: Case) -> str | None:
     dynamics = case.dynamics
-    if dynamics.depends_on_time() or not has_infection(dynamics):
+    if dynamics.depends_on_time() or not has_infection(dynamics) or is_large(dynamics):
         return None
     _, other = linearised_flows(dynamics, locate_disease_free(dynamics).state(dynamics))
     if np.isfinite(other).all() and np.linalg.matrix_rank(other) < len(other):

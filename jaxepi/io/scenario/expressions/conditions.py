@@ -16,6 +16,7 @@ from .parser import Expression, Instruction
 Program = tuple[Instruction, ...]
 
 _JOINS = {"*": "min", "min": "min", "+": "max", "sum": "max", "max": "max"}
+_JOINS |= {f"{name} over": f"{_JOINS[name]} over" for name in ("sum", "min", "max")}
 """An operation on conditions → the one that it comes to on their gaps."""
 
 
@@ -53,6 +54,8 @@ def _analysed(expression: Expression, named: Mapping[str, _Operand]) -> _Operand
         code, argument = instruction
         if code == "name" and argument in named:
             stack.append(named[str(argument)]._replace(program=(instruction,)))
+        elif code == "axis":
+            stack.append(_Operand(program=(instruction,), gap=(instruction,)))
         elif code in ("number", "name", "total"):
             stack.append(_Operand(program=(instruction,)))
         else:

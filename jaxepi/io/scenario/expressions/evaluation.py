@@ -10,10 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi.errors import InputError
+from jaxepi.models.axes import Axes
 from jaxepi.models.base import mix
 from jaxepi.numerics.arrays import floats, safe_sqrt
 from jaxepi.numerics.tracing.switches import continuous
 
+from . import axial
+from .axial import Axial
 from .parser import Expression
 
 _LARGEST_WHOLE_POWER = 63
@@ -22,8 +25,10 @@ _LARGEST_WHOLE_POWER = 63
 _JUST_POSITIVE = 1e-30
 """The gap of a >= b at equality. It is far below any real gap, yet normal in single precision."""
 
-Operand = Float[Array, "..."] | float
-"""A number in the text stays a Python float, so that a whole power can be told from others."""
+Value = Float[Array, "..."] | Axial
+Operand = Value | float | str
+"""A number in the text stays a Python float, so that a whole power can be told from others. Text is
+the name of an axis."""
 
 
 @continuous
@@ -103,67 +108,98 @@ def _guarded(function: Callable[..., Array]) -> Callable[..., Array]:
 
 def evaluate(
     expression: Expression,
-    lookup: Callable[[str, str], Array],
+    lookup: Callable[[str, str], Value],
     groups: int,
     guard: bool = False,
-) -> Float[Array, "..."]:
+    axes: Axes | None = None,
+) -> Value:
     """The value of an expression.
 
     Args:
         lookup: gives the value of `("name", name)` and of `("total", flow)`.
-        groups: how many there are. A single number counts once for each in `sum` and `@`.
+        groups: how many there are. Without `axes`, a single number counts once for each in `sum`
+            and `@`.
         guard: keep gradients finite through branches that `where` drops.
     """
     stack: list[Operand] = []
     for code, argument in expression.program:
-        if code == "number":
-            stack.append(float(argument))
+        if code in ("number", "axis"):
+            stack.append(float(argument) if code == "number" else str(argument))
         elif code in ("name", "total"):
             stack.append(lookup(code, str(argument)))
         else:
             first = len(stack) - int(argument)
-            stack[first:] = _apply(code, stack[first:], groups, guard)
-    return floats(stack[0])
+            stack[first:] = _apply(code, stack[first:], groups, guard, axes)
+    return _as_value(stack[0])
 
 
-def _apply(code: str, operands: list[Operand], groups: int, guard: bool) -> list[Operand]:
+def _as_value(operand: Operand) -> Value:
+    return operand if isinstance(operand, Axial) else floats(operand)
+
+
+def _apply(
+    code: str, operands: list[Operand], groups: int, guard: bool, axes: Axes | None
+) -> list[Operand]:
     """What replaces the `operands` of one operation on the stack."""
     last = operands[-1]
     if code == "negative" and isinstance(last, float):
         return [-last]
+    if code == "unlink":
+        return [_as_value(operands[0])]
+    if code == "@" or code.endswith(" over") or (code in _OVER_GROUPS and len(operands) == 1):
+        found = _across_groups(code, operands, groups, axes)
+        # Without axes, only a sparse matrix needs more than a plain array.
+        return [found.flat() if isinstance(found, Axial) and axes is None else found]
     function = _ARITHMETIC.get(code)
-    if code == "**" and _is_whole_power(last):
+    if code == "**" and isinstance(last, float) and _is_whole_power(last):
         function = _power(int(last))
         operands = operands[:1]
-    arrays = [floats(operand) for operand in operands]
-    if code == "@":
-        return [_product(*arrays, groups=groups)]
-    if code in _OVER_GROUPS and len(arrays) == 1:
-        return [_over_groups(code, arrays[0], groups)]
-    if code == "unlink":
-        return [arrays[0]]
-    arrays = _aligned(arrays)
+    values = list(map(_as_value, operands))
+    arrays = [each for each in values if not isinstance(each, Axial)]
+    if len(arrays) < len(values):
+        arrays, as_operand = axial.entrywise(code, values)
+    else:
+        arrays, as_operand = _aligned(arrays), lambda array: array
     if code.startswith("link"):
         *earlier, left, right = arrays
         holds = _COMPARE[code.removeprefix("link")](left, right).astype(float)
-        return [holds * earlier[0] if earlier else holds, right]
+        return [as_operand(holds * earlier[0] if earlier else holds), values[-1]]
     if code in _OF_TWO:
         # A number goes last, so that max(0, I) has the slope of I too.
         numbers_last = sorted(range(len(arrays)), key=lambda at: isinstance(operands[at], float))
-        arrays = [arrays[at] for at in numbers_last]
-        return [functools.reduce(_OF_TWO[code], arrays)]
+        return [as_operand(functools.reduce(_OF_TWO[code], [arrays[at] for at in numbers_last]))]
     if function is None:
-        return [_PLAIN[code](*arrays)]
-    return [(_guarded(function) if guard else function)(*arrays)]
+        return [as_operand(_PLAIN[code](*arrays))]
+    return [as_operand((_guarded(function) if guard else function)(*arrays))]
+
+
+def _across_groups(code: str, operands: list[Operand], groups: int, axes: Axes | None) -> Value:
+    names = [each for each in operands if isinstance(each, str)]
+    values = [_as_value(each) for each in operands if not isinstance(each, str)]
+    arrays = [each for each in values if not isinstance(each, Axial)]
+    name = code.removesuffix(" over")
+    if axes is None and names:
+        raise InputError(
+            f"{name}() names the axis '{names[0]}', and [model] has no axes. Remove it."
+        )
+    if axes is None and len(arrays) == len(values):
+        return (
+            _product(*arrays, groups=groups)
+            if code == "@"
+            else _over_groups(code, *arrays, groups=groups)
+        )
+    if code == "@":
+        return axial.product(*values, shape=axes.shape if axes else (groups,))
+    places = [axes.place(each) for each in names] if axes and names else None
+    return axial.reduced(name, _OVER_GROUPS[name], values[0], places)
 
 
 def _power(exponent: int) -> Callable[..., Array]:
     return lambda base: base**exponent
 
 
-def _is_whole_power(exponent: Operand) -> bool:
-    is_whole = isinstance(exponent, float) and exponent.is_integer()
-    return is_whole and bool(abs(exponent) <= _LARGEST_WHOLE_POWER)
+def _is_whole_power(exponent: float) -> bool:
+    return exponent.is_integer() and abs(exponent) <= _LARGEST_WHOLE_POWER
 
 
 def _aligned(arrays: list[Array]) -> list[Array]:

@@ -2,12 +2,13 @@
 
 import operator
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxepi.errors import located
+from jaxepi.models.axes import MatrixAlong
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.delays.kernels import AbstractKernel
 from jaxepi.models.flows import Flow, State
@@ -29,6 +30,7 @@ class ExpressionFlow:
     noise: Expression | None
     brownian: str | None
     route: str | None
+    axis: str | None = field(default=None, repr=False)
 
 
 class ExpressionModel(AbstractModel):
@@ -52,7 +54,7 @@ class ExpressionModel(AbstractModel):
     delays: dict[str, AbstractKernel]
     delayed: tuple[tuple[str, Expression], ...] = eqx.field(static=True)
     walks: dict[str, Float[Array, "..."]]
-    routes: dict[str, Float[Array, "groups groups"]]
+    routes: dict[str, Float[Array, "levels levels"] | MatrixAlong]
     family: AbstractModel | None
     varying: tuple[str, ...] = eqx.field(static=True)
 
@@ -74,7 +76,7 @@ class ExpressionModel(AbstractModel):
         if self.family is not None:
             family = self.family
             for name in self.varying:
-                present = value(parse(name))
+                present = value.or_matrix(parse(name))
                 family = eqx.tree_at(operator.attrgetter(name), family, present)
             flows += family.flows(t, state)
         flows += [self._evaluated(flow, value) for flow in self.own_flows]
@@ -95,4 +97,5 @@ class ExpressionModel(AbstractModel):
                 infection=flow.infection,
                 brownian=flow.brownian,
                 route=self.routes.get(flow.name, flow.route),
+                axis=flow.axis,
             )

@@ -16,6 +16,7 @@ FUNCTIONS = {
 }
 """Name → the fewest and the most arguments."""
 
+_OVER_AXES = ("sum", "min", "max")
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _LEVELS = (("+", "-"), ("*", "/", "@"))
 """The operators that group to the left, from the loosest to the tightest."""
@@ -46,7 +47,8 @@ _EXCERPT = 80
 """A message shows about this many characters of a long expression, around the fault."""
 
 Instruction = tuple[str, float | str | int]
-"""("number", value), ("name", name), ("total", flow), or an operation with its argument count."""
+"""("number", value), ("name", name), ("total", flow), ("axis", name), or an operation with its
+argument count. One such as "sum over" takes a value and then its axes."""
 
 
 @dataclass(frozen=True)
@@ -200,11 +202,27 @@ class _Parser:
             raise unknown("function", function, FUNCTIONS)
         count = 0
         while count == 0 or self._take(","):
+            if count == 1 and function in _OVER_AXES and self._next.kind == "quoted":
+                return self._over_axes(function)
             self._comparison()
             count += 1
         self._close()
         fewest, most = FUNCTIONS[function]
         if not fewest <= count <= most:
             wanted = f"{fewest}" if fewest == most else f"{fewest} to {most}"
-            raise InputError(f"{function}() takes {wanted} argument(s), and was given {count}.")
+            hint = ' Put an axis in quotation marks, as in sum(I, "age").' * (function == "sum")
+            raise InputError(
+                f"{function}() takes {wanted} argument(s), and was given {count}.{hint}"
+            )
         self._program.append((function, count))
+
+    def _over_axes(self, function: str) -> None:
+        count = 1
+        while count == 1 or self._take(","):
+            if self._next.kind != "quoted":
+                self._fail("the name of an axis", "Put it in quotation marks.")
+            self._program.append(("axis", self._next.text[1:-1]))
+            self._at += 1
+            count += 1
+        self._close()
+        self._program.append((f"{function} over", count))

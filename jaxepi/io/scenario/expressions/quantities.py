@@ -19,13 +19,15 @@ class Dependence(enum.IntEnum):
     TOTALS = 3
 
 
-class Axes(enum.Enum):
+class RunsOver(enum.Enum):
     """What the axes of a quantity run over."""
 
     GROUPS = enum.auto()
     ITEMS = enum.auto()
     """Something else, such as a curve's times or a chain's regimes."""
     ITEMS_THEN_GROUPS = enum.auto()
+    ROUTE = enum.auto()
+    """The levels that a route leads to and from."""
 
 
 class Role(enum.Enum):
@@ -56,7 +58,7 @@ class Quantity:
     key: str
     given: Given
     may_use: Dependence = Dependence.PARAMETERS
-    axes: Axes = Axes.GROUPS
+    axes: RunsOver = RunsOver.GROUPS
     role: Role | None = None
     fixes: str | None = None
 
@@ -69,7 +71,11 @@ class Quantity:
         """The items of a list that holds an expression. Anything else has none."""
         if isinstance(self.given, str | int | float) or not _holds_text(self.given):
             return []
-        axes = Axes.ITEMS if self.axes is Axes.ITEMS else Axes.GROUPS
+        axes = (
+            RunsOver.GROUPS
+            if self.axes in (RunsOver.GROUPS, RunsOver.ITEMS_THEN_GROUPS)
+            else RunsOver.ITEMS
+        )
         return [
             dataclasses.replace(self, key=f"{self.key}.{index}", given=item, axes=axes)
             for index, item in enumerate(self.given)

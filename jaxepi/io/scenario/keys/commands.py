@@ -13,8 +13,10 @@ from jaxepi.io.scenario.forms import (
     Bounds,
     Count,
     Form,
+    Group,
     Level,
     Moment,
+    Names,
     Negative,
     Numbers,
     OneOf,
@@ -27,9 +29,10 @@ from jaxepi.io.scenario.forms import (
 from .base import GrownTable, Table
 
 
-class Simulate(Table):
+class Simulate(GrownTable):
     """An ensemble."""
 
+    added_keys: ClassVar[tuple[str, ...]] = ("by",)
     paths: Count = 1000
     seed: Seed = 0
     solver: Literal["euler", "milstein", "splitting", "positive", "multinomial", "gillespie"] = (
@@ -41,17 +44,20 @@ class Simulate(Table):
     keep_paths: bool = False
     gradients: list[str] = []
     draws: Count | None = None
+    by: Names | None = None
 
 
-class Outcome(Table):
+class Outcome(GrownTable):
     """One number per path."""
 
+    added_keys: ClassVar[tuple[str, ...]] = ("group",)
     kind: Literal["peak-size", "peak-time", "final-size", "fade-out", "exceeds", "extinction-time"]
     name: str | None = None
     of: str | None = None
     level: float | None = None
     by: Moment | None = None
     flows: list[str] | None = None
+    group: Group | None = None
 
 
 End = Annotated[float, WithJsonSchema(any_of(NUMBER, DATE).schema)]
@@ -100,13 +106,6 @@ class Stationary(Table):
     max_steps: Positive | None = None
 
 
-_NAMES = Form(
-    lambda value: isinstance(value, list) and all(map(TEXT.test, value)),
-    {"type": "array", "items": TEXT.schema},
-)
-Names = Annotated[str | list[str], OneOf("a name, or a list of names", TEXT, _NAMES)]
-
-
 class Threshold(GrownTable):
     """The noise at which stability changes."""
 
@@ -128,6 +127,7 @@ class Threshold(GrownTable):
 
 
 _BOOLEAN = Form(lambda value: isinstance(value, bool), {"type": "boolean"})
+_NAMES = Form(lambda value: isinstance(value, list), {"type": "array", "items": {"type": "string"}})
 TrueOrNames = Annotated[bool | list[str], OneOf("true, or a list of names", _BOOLEAN, _NAMES)]
 
 

@@ -8,6 +8,7 @@ from jaxepi.io.scenario.forms import (
     NUMBER,
     TEXT,
     VECTOR,
+    ByGroup,
     Formula,
     Listing,
     Moments,
@@ -45,7 +46,7 @@ class Driver(Table):
     rates: Listing | None = None
     follows: str | None = None
     initial: Setting | None = None
-    by_group: bool = False
+    by_group: ByGroup = False
 
     @property
     def process(self) -> str | None:
@@ -61,7 +62,7 @@ class Event(GrownTable):
     read a random `mark`, and it can `compensate` for its mean effect.
     """
 
-    added_keys: ClassVar[tuple[str, ...]] = ("mark", "compensate")
+    added_keys: ClassVar[tuple[str, ...]] = ("mark", "compensate", "route", "axis", "by_group")
     name: str | None = None
     at: Moments | None = None
     every: Formula | None = None
@@ -73,6 +74,9 @@ class Event(GrownTable):
     set: dict[str, Setting] | None = None
     mark: str | None = None
     compensate: bool = False
+    route: Listing | None = None
+    axis: str | None = None
+    by_group: ByGroup | None = None
 
 
 Past = Annotated[

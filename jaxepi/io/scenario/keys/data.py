@@ -4,16 +4,17 @@ import dataclasses
 import datetime
 import re
 from collections.abc import Sequence
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag
 
 from jaxepi.calibration.data.calendars import DAY
 from jaxepi.calibration.data.series import Data as Observed
 from jaxepi.errors import InputError, UnknownName, located, note
 from jaxepi.io.files import Files
 from jaxepi.io.scenario.clock import Clock, moment
+from jaxepi.io.scenario.document import ONE_TABLE, SEVERAL_FILES, SEVERAL_TABLES
 from jaxepi.io.scenario.forms import Moment
 from jaxepi.io.tables.grids import grids
 from jaxepi.io.tables.series import findings
@@ -62,6 +63,27 @@ class Data(SeriesFile):
         if isinstance(last, np.datetime64) and not has_clock:
             last += np.timedelta64(DAY - 1, "s")
         return Window(first, last)
+
+
+class DataFiles(Data):
+    """Several files of observations that are read alike. Each has its own times."""
+
+    file: Annotated[list[str], Field(min_length=1)]  # pyright: ignore[reportGeneralTypeIssues]
+
+
+def _kind_of(given: object) -> str:
+    if isinstance(given, list):
+        return SEVERAL_TABLES
+    file = given.get("file") if isinstance(given, dict) else getattr(given, "file", None)
+    return SEVERAL_FILES if isinstance(file, list) else ONE_TABLE
+
+
+DataTables = Annotated[
+    Annotated[Data, Tag(ONE_TABLE)]
+    | Annotated[DataFiles, Tag(SEVERAL_FILES)]
+    | Annotated[list[Data], Tag(SEVERAL_TABLES)],
+    Discriminator(_kind_of),
+]
 
 
 def with_cases_counted(table: Data | None, columns: Sequence[Observe]) -> list[Observe]:

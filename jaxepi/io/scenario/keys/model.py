@@ -1,6 +1,7 @@
 """The keys of `[model]`, and of the tables that give its parameters, flows, network and noise."""
 
-from typing import Annotated, Literal
+import dataclasses
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Discriminator, Field, Tag
 
@@ -12,28 +13,69 @@ from jaxepi.io.scenario.forms import (
     MATRIX,
     NUMBER,
     TEXT,
+    ByGroup,
     Choice,
     Count,
     Form,
     Formula,
     Listing,
+    Names,
     Numbers,
     OneOf,
     Setting,
+    any_of,
+    list_of,
+    table_of,
 )
+from jaxepi.io.tables.series.base import FileLayout
 
-from .base import File, FileFormat, Table
+from .base import File, FileFormat, GrownTable, Table
 
 
-class Model(Table):
+class _ChosenRows(File):
+    where: dict[str, object] = {}
+
+    def layout(self) -> FileLayout:
+        """How to read the file, and which of its rows."""
+        return dataclasses.replace(self.file_layout(), where=self.where)
+
+
+class LabelFile(_ChosenRows):
+    """Labels from a column of a file, in the order in which they first stand there."""
+
+    column: str
+
+
+_LISTED = Form(
+    lambda value: isinstance(value, list) and all(map(any_of(TEXT, INTEGER).test, value)),
+    list_of(any_of(TEXT, INTEGER)).schema,
+)
+Labels = Annotated[
+    list[str | int] | dict[str, object],
+    OneOf('a list of labels, or { file = "…", column = "…" }', _LISTED, table=LabelFile),
+]
+
+
+class Model(GrownTable):
     """A built-in family, or the compartments of a model stated as flows."""
 
+    added_keys: ClassVar[tuple[str, ...]] = ("axes", "stages")
     family: str | None = None
     compartments: list[str] | None = None
     infected: list[str] = []
-    groups: list[Choice] | None = None
+    groups: Labels | None = None
     signed: list[str] = []
     period: Formula | None = None
+    axes: dict[str, Labels] | None = None
+    stages: dict[str, Count] = {}
+
+    def group_labels(self) -> list[str | int] | None:
+        """`groups`. A scenario has read any file of them when it is loaded."""
+        return self.groups if isinstance(self.groups, list) else None
+
+    def axis_labels(self) -> dict[str, list[str]]:
+        """Likewise `axes`."""
+        return {name: list(map(str, labels)) for name, labels in (self.axes or {}).items()}
 
 
 _TRUE = Form(lambda value: value is True, {"const": True})
@@ -42,12 +84,12 @@ AgeColumn = Annotated[
 ]
 
 
-class ParameterFile(File):
+class ParameterFile(_ChosenRows):
     """A vector or a matrix from a file."""
 
     column: Choice | None = None
     pairs: Annotated[list[str], Field(min_length=3, max_length=3)] | None = None
-    where: dict[str, object] = {}
+    axis: Names | None = None
     ages: AgeColumn | None = None
     bands: Numbers | None = None
     population: str | None = None
@@ -56,22 +98,37 @@ class ParameterFile(File):
     in_order: bool = False
 
 
+_NESTED = Form(lambda value: isinstance(value, list), {"type": "array"})
+
+
+class ParameterAlong(Table):
+    """A vector along some axes, or a matrix along one."""
+
+    axis: Names
+    values: Annotated[
+        list[object] | dict[str, object],
+        OneOf("a list, a matrix, or numbers by label", _NESTED, table_of(NUMBER)),
+    ]
+
+
 Parameter = Annotated[
     float | list[float] | list[list[float]] | dict[str, object],
     OneOf(
-        'a number, a list, a matrix with rows of equal length, or { file = "…" }',
+        'a number, a list, a matrix with rows of equal length, { axis = "…", values = […] } or'
+        ' { file = "…" }',
         NUMBER,
         DATE,
         DATES,
         MATRIX,
-        table=ParameterFile,
+        table=(ParameterFile, ParameterAlong),
     ),
 ]
 
 
-class Flow(Table):
+class Flow(GrownTable):
     """Individuals moving at `rate dt + noise dW`."""
 
+    added_keys: ClassVar[tuple[str, ...]] = ("axis",)
     name: str | None = None
     source: str | None = Field(None, alias="from")
     target: str | None = Field(None, alias="to")
@@ -80,6 +137,7 @@ class Flow(Table):
     noise: Formula | None = None
     brownian: str | None = None
     route: Listing | None = None
+    axis: str | None = None
 
 
 class Network(FileFormat):
@@ -109,14 +167,16 @@ Correlation = Annotated[
 ]
 
 
-class Noise(Table):
+class Noise(GrownTable):
     """Noise that adds to any on the flows."""
 
+    added_keys: ClassVar[tuple[str, ...]] = ("by_group",)
     kind: Literal["around-equilibrium", "proportional", "demographic", "flow"] | None = None
     sigma: dict[str, Setting] = {}
     correlation: Correlation | None = None
     convention: Literal["ito", "stratonovich"] = "ito"
     about: Literal["endemic", "disease-free"] | None = None
+    by_group: ByGroup | None = None
 
 
 Noises = Annotated[

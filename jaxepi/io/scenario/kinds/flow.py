@@ -4,16 +4,14 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxepi.errors import InputError, note, unknown
+from jaxepi.errors import InputError, note, require_known, unknown
 from jaxepi.io.scenario.entries import Draft, Entry, Outline
 from jaxepi.io.scenario.expressions.model import ExpressionFlow
-from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Quantity
+from jaxepi.io.scenario.expressions.quantities import Dependence, Quantity, RunsOver
 from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
 from jaxepi.io.scenario.expressions.scope import Vocabulary
 from jaxepi.io.scenario.keys.model import Flow, Noise
-from jaxepi.models.flows import require_shares
-
-_NEXT = "next"
+from jaxepi.models.routes import NEXT, AbstractShares, require_shares, route_of
 
 
 class FlowEntry(Entry[Flow]):
@@ -27,8 +25,8 @@ class FlowEntry(Entry[Flow]):
         yield Quantity(f"{self.place}.rate", str(table.rate), may_use=Dependence.STATE)
         if table.noise is not None:
             yield Quantity(f"{self.place}.noise", str(table.noise), may_use=Dependence.STATE)
-        if table.route != _NEXT:
-            yield from self.stated("route", axes=Axes.ITEMS_THEN_GROUPS)
+        if table.route != NEXT:
+            yield from self.stated("route", axes=RunsOver.ROUTE)
 
     def check(self, outline: Outline) -> None:
         table = self.table
@@ -50,7 +48,7 @@ class FlowEntry(Entry[Flow]):
                 f"{self.place}.route needs both from and to. Give the same compartment for both if"
                 " only the group changes."
             )
-        known = [_NEXT, *(name.text for name in outline.names)]
+        known = [NEXT, *(name.text for name in outline.names)]
         if isinstance(table.route, str) and table.route.isidentifier() and table.route not in known:
             raise unknown(f"value of {self.place}.route:", table.route, known)
 
@@ -69,29 +67,12 @@ class FlowEntry(Entry[Flow]):
             )
 
     def settle(self, resolver: Resolver) -> Constants:
-        if self.table.route is None:
-            return {}
-        key = f"{self.place}.route"
-        groups = resolver.scope.vocabulary.groups
-        if groups == 1:
-            raise InputError(
-                f"{key} leads between groups, and there is only one. Give a square matrix, or"
-                " list the groups in model.groups."
-            )
-        shares = resolver.optional(key)
-        if shares is not None:
-            if shares.shape != (groups, groups):
-                raise InputError(
-                    f'{key} has shape {shares.shape}. Give "next", or a {groups} × {groups} matrix'
-                    " whose entry (k, j) is the share of those leaving j who arrive in k."
-                )
-            require_shares(key, shares)
+        check_route(self.place, self.table.route, self.table.axis, resolver)
         return {}
 
     def build(self, draft: Draft) -> None:
-        shares = draft.resolver.optional(f"{self.place}.route")
-        if shares is not None:
-            draft.routes[self.name] = shares
+        if self.table.route not in (None, NEXT):
+            draft.routes[self.name] = draft.resolver.matrix(f"{self.place}.route")
         expressions = draft.resolver.expressions
         draft.flows.append(
             ExpressionFlow(
@@ -102,9 +83,31 @@ class FlowEntry(Entry[Flow]):
                 infection=self.table.infection,
                 noise=expressions.get(f"{self.place}.noise"),
                 brownian=self.table.brownian,
-                route=_NEXT if self.table.route == _NEXT else None,
+                route=NEXT if self.table.route == NEXT else None,
+                axis=self.table.axis,
             )
         )
+
+
+def check_route(place: str, given: object, axis: str | None, resolver: Resolver) -> None:
+    """Refuse the route of the table at `place`, or its `axis`, if it does not suit the groups."""
+    key = f"{place}.route"
+    if given is None:
+        if axis is not None:
+            raise InputError(f"{place}.axis is that of a route. Add route, or remove axis.")
+        return
+    vocabulary = resolver.scope.vocabulary
+    if vocabulary.groups == 1:
+        raise InputError(
+            f"{key} leads between groups, and there is only one. Give a square matrix, or list the"
+            " groups in model.groups."
+        )
+    if axis is not None and vocabulary.axes is not None:
+        require_known(f"axis in {place}:", [axis], vocabulary.axes.names)
+    stated = NEXT if given == NEXT else resolver.matrix(key)
+    route = route_of(key, stated, vocabulary.groups, axis, vocabulary.axes)
+    if isinstance(route, AbstractShares):
+        require_shares(key, route.matrix)
 
 
 def note_negative_contacts(
@@ -114,13 +117,15 @@ def note_negative_contacts(
 
     The other entries can hide it from the check of the rates at the start.
     """
+    placements = dict(vocabulary.placements or ())
     for flow, table in outline.tables(Flow).items():
         if not table.infection:
             continue
         used = vocabulary.reached(outline.expressions[f"flow.{flow}.rate"])
         for name in sorted(used & set(parameters)):
             negative = parameters[name] < 0
-            if negative.ndim == 2 and negative.any():
+            is_matrix = name in placements and placements[name].matrix
+            if (negative.ndim == 2 or is_matrix) and negative.any():
                 note(
                     f"{name}{np.argwhere(negative)[0].tolist()} is negative, so the flow "
                     f"'{flow}' may run backwards. Check its sign."

@@ -41,6 +41,11 @@ def compartment_names(table: Model) -> tuple[str, ...]:
     return tuple(FAMILIES[table.family].compartments)
 
 
+def infected_names(table: Model) -> tuple[str, ...]:
+    """The family's infected, or else those that the `table` lists."""
+    return tuple(FAMILIES[table.family].infected if table.family else table.infected)
+
+
 def family_flows(table: Model) -> list[str]:
     """The names of the family's flows."""
     return list(FAMILIES[table.family].rates) if table.family else []
@@ -81,9 +86,11 @@ class ModelEntry(Entry[Model]):
                 note(f"model.infected is not used: in {family} they are {', '.join(infected)}.")
         for name in self.table.signed:
             outline.require_compartment(name, "model.signed")
-        labels = self.table.groups
+        for name in self.table.stages:
+            outline.require_compartment(name, "model.stages")
+        labels = self.table.group_labels()
         if labels is not None and (not labels or len(set(labels)) < len(labels)):
-            raise InputError(f"model.groups is {labels}. Name each group, once.")
+            raise InputError(f"model.groups is {labels!r:.200}. Name each group, once.")
 
     def group_counts(self, loaded: eqx.Module | None) -> Mapping[str, int]:
         return {"model.groups": len(self.table.groups)} if self.table.groups else {}
@@ -122,14 +129,22 @@ def finished_model(table: Model, draft: Draft, names: Sequence[Name]) -> Abstrac
         "convention": draft.convention,
         "signed": tuple(table.signed),
         "forcing_period": draft.duration("model.period"),
+        "stage_counts": table.stages,
+        "group_names": scope.vocabulary.axes,
     }
     offered = {name.text for name in names if name.fills_family}
     supplied = [name for name in family_parameters(table) if name in offered]
-    varying = tuple(name for name in supplied if name not in scope.parameters)
+    # A family knows no axes and no sparse matrices, so it is given those as a varying one is.
+    plain = {
+        name: x
+        for name, x in scope.parameters.items()
+        if name not in dict(scope.vocabulary.placements or ())
+    }
+    varying = tuple(name for name in supplied if name not in plain)
     family = None
     if table.family:
         # A varying parameter is replaced whenever the flows are computed, so any number will do.
-        arguments = {name: scope.parameters.get(name, floats(1)) for name in supplied}
+        arguments = {name: plain.get(name, floats(1)) for name in supplied}
         construct = cast(Callable[..., AbstractModel], FAMILIES[table.family])
         with located("parameters"):
             family = construct(**arguments, **draft.family_arguments)
@@ -139,7 +154,7 @@ def finished_model(table: Model, draft: Draft, names: Sequence[Name]) -> Abstrac
     with located("model"):
         return ExpressionModel(
             compartments=draft.compartments,
-            infected=tuple(family.infected if family else table.infected),
+            infected=infected_names(table),
             scope=scope,
             own_flows=tuple(draft.flows),
             delays=draft.kernels,

@@ -11,6 +11,8 @@ from jaxepi.io.scenario.expressions.quantities import Quantity, Role
 from jaxepi.io.scenario.forms import Numbers
 from jaxepi.io.scenario.keys.model import Correlations, Noise
 from jaxepi.models import noise
+from jaxepi.models.axes import as_by_group
+from jaxepi.runtime.memory import require_room
 
 _ON_COMPARTMENTS = ("around-equilibrium", "proportional")
 
@@ -34,6 +36,10 @@ class NoiseEntry(Entry[Noise]):
             raise InputError(
                 f"{self.place}: correlation is for around-equilibrium and proportional noise."
                 " Remove it, or set kind."
+            )
+        if table.by_group is not None and table.kind in (None, "demographic"):
+            raise InputError(
+                f"{self.place}.by_group is for noise with a sigma. Remove it, or set kind."
             )
         if table.about is not None and table.kind != "around-equilibrium":
             note(f"{self.place}.about is used only by around-equilibrium noise.")
@@ -69,21 +75,30 @@ class NoiseEntry(Entry[Noise]):
     def _module(self, draft: Draft) -> noise.AbstractNoise:
         table = self.table
         sigma = {name: draft.resolver.setting(f"{self.place}.sigma.{name}") for name in table.sigma}
+        by_group = as_by_group(table.by_group)
         with located(self.place):
             if table.kind == "demographic":
                 return noise.Demographic()
             if table.kind == "flow":
-                return noise.OnFlow(sigma)
+                return noise.OnFlow(sigma, by_group=by_group)
             correlation = table.correlation
             if isinstance(correlation, dict):
+                require_room(
+                    {
+                        "Use by_group in its place.": 4
+                        * (len(draft.compartments) * len(draft.labels)) ** 2
+                    }
+                )
                 factors = checked(Correlations, correlation, ("correlation",))
                 correlation = np.kron(
                     _factor("compartments", factors.compartments, len(draft.compartments)),
                     _factor("groups", factors.groups, len(draft.labels)),
                 )
             if table.kind == "proportional":
-                return noise.Proportional(sigma, correlation=correlation)
-            return noise.AroundEquilibrium(sigma, correlation=correlation, about=table.about)
+                return noise.Proportional(sigma, correlation=correlation, by_group=by_group)
+            return noise.AroundEquilibrium(
+                sigma, correlation=correlation, about=table.about, by_group=by_group
+            )
 
 
 def _factor(key: str, given: Numbers | None, size: int) -> np.ndarray:

@@ -7,10 +7,14 @@ import numpy as np
 from jaxepi.errors import InputError, located
 from jaxepi.io.scenario.clock import Clock, moment
 from jaxepi.io.scenario.entries import Entry, Outline
+from jaxepi.io.scenario.expressions.parser import parse
 from jaxepi.io.scenario.expressions.quantities import Dependence, Quantity
 from jaxepi.io.scenario.expressions.resolver import Resolver
+from jaxepi.io.scenario.expressions.scope import Bound
 from jaxepi.io.scenario.keys.commands import Outcome
 from jaxepi.simulation.ensemble import outcomes
+
+from .observe import levels_of
 
 _KEYS = {
     "peak-size": ("of",),
@@ -39,12 +43,30 @@ class OutcomeEntry(Entry[Outcome]):
 
 
 def stated_outcomes(
-    tables: Sequence[Outcome], resolver: Resolver, clock: Clock
+    tables: Sequence[Outcome],
+    resolver: Resolver,
+    clock: Clock,
+    infected: Sequence[str],
+    labels: Sequence[str],
 ) -> dict[str, outcomes.AbstractOutcome]:
-    """The outcomes that the `tables` state, at the `resolver`'s values and on the `clock`."""
+    """The outcomes that the `tables` state, at the `resolver`'s values and on the `clock`.
+
+    The model has these `infected` compartments, and these `labels` for its groups.
+    """
     found: dict[str, outcomes.AbstractOutcome] = {}
     for at, table in enumerate(tables):
         of = None if table.of is None else resolver.function(f"outcome.{at}.of")
+        groups = None
+        if table.group is not None or resolver.scope.vocabulary.axes:
+            levels = levels_of(table.group, resolver, labels, f"outcome.{at}")
+            if of is not None or (infected and table.group is not None):
+                expression = of.expression if of else parse(" + ".join(infected))
+                of = Bound(resolver.scope, expression, levels, adds=True)
+            if table.group is not None:
+                every = np.arange(len(labels)).reshape(resolver.scope.vocabulary.shape)
+                groups = tuple(
+                    every[*(slice(None) if x is None else x for x in levels)].ravel().tolist()
+                )
         name = table.name or table.kind.replace("-", "_")
         with located(f"outcome.{at}"):
             if name in found:
@@ -55,7 +77,7 @@ def stated_outcomes(
         found[name] = {
             "peak-size": outcomes.PeakSize(of),
             "peak-time": outcomes.PeakTime(of),
-            "final-size": outcomes.FinalSize(tuple(table.flows or ()) or None),
+            "final-size": outcomes.FinalSize(tuple(table.flows or ()) or None, groups=groups),
             "fade-out": outcomes.FadeOut(of, level=table.level or 0, by=by),
             "exceeds": outcomes.Exceeds(of, level=table.level or 0),
             "extinction-time": outcomes.ExtinctionTime(of, level=table.level or 0),

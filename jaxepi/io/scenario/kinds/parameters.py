@@ -1,6 +1,6 @@
 """`[parameters]` and `[define]`: names for numbers, which may be in files, and for expressions."""
 
-import dataclasses
+import contextlib
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
@@ -20,7 +20,6 @@ from jaxepi.io.tables.matrices import (
     LabelledMatrix,
     read_block,
     read_column,
-    read_pairs,
 )
 from jaxepi.io.tables.populations import read_by_age, read_positions
 from jaxepi.io.tables.series.base import FileLayout
@@ -70,6 +69,8 @@ class ParameterReader:
         given: the scenario's `[parameters]`.
         groups: the labels of the groups, if they have any.
         stored: whether the scenario comes from a result, which must open whatever its labels.
+        populations: those that are already read: their counts, with the lower edges of their ages
+            unless those are the groups.
     """
 
     def __init__(
@@ -78,23 +79,32 @@ class ParameterReader:
         groups: Sequence[str | int] | None,
         files: Files,
         stored: bool = False,
+        populations: Mapping[str, tuple[np.ndarray, np.ndarray | None]] | None = None,
     ) -> None:
+        self._populations = populations or {}
         self._stored = stored
         self._first_labels: list[list[str]] = []
         self._given = given
         self._groups = groups or ()
         self._files = files
 
-    def value(self, name: str) -> np.ndarray:
-        """The parameter with this `name`."""
+    def value(self, name: str, blamed: bool = True) -> np.ndarray:
+        """The parameter with this `name`, which an error gives too if it is to be `blamed`."""
         given = self._given[name]
+        if name in self._populations:
+            counts, edges = self._populations[name]
+            return (
+                counts
+                if edges is None
+                else ages.rebin_population(counts, edges, self._group_edges())
+            )
         if not isinstance(given, dict):
             return np.array(given, dtype=float)
         spec = checked(ParameterFile, given, ("parameters", name))
-        with located(f"parameters.{name}"):
-            if by_age := self._by_age(name, spec):
+        with located(f"parameters.{name}") if blamed else contextlib.nullcontext():
+            if by_age := self.by_age(name, spec):
                 return ages.rebin_population(*by_age, self._group_edges())
-            if spec.where and spec.column is None and spec.ages is None and not spec.pairs:
+            if spec.where and spec.column is None and spec.ages is None:
                 note(f"parameters.{name}.where is not used without column or ages. All is read.")
             block = self._block(spec)
             if 1 in block.values.shape:
@@ -118,14 +128,8 @@ class ParameterReader:
 
     def _block(self, spec: ParameterFile) -> LabelledMatrix:
         content = self._files.read(spec.file)
-        layout = dataclasses.replace(spec.file_layout(), where=spec.where)
+        layout = spec.layout()
         with located(spec.file):
-            if spec.pairs:
-                if not self._groups or spec.column is not None or spec.ages is not None:
-                    raise InputError(
-                        "pairs names groups, so it needs model.groups, and neither column nor ages."
-                    )
-                return read_pairs(content, layout, spec.pairs, self._groups)
             if spec.column is None and spec.ages is None:
                 return read_block(content, layout, square=True)
             if spec.column is None:
@@ -139,11 +143,11 @@ class ParameterReader:
                 " = true, give no column."
             )
 
-    def _by_age(self, name: str, spec: ParameterFile) -> tuple[np.ndarray, np.ndarray] | None:
+    def by_age(self, name: str, spec: ParameterFile) -> tuple[np.ndarray, np.ndarray] | None:
         """The counts and the lower edges of their ages, if they are to be added into the groups."""
         if spec.ages is not None:
             return self._population(spec)
-        if spec.population or spec.pairs or lower_edges(self._groups) is None:
+        if spec.population or lower_edges(self._groups) is None:
             return None
         if spec.bands is not None:
             block = self._block(spec)
@@ -151,7 +155,7 @@ class ParameterReader:
             if 1 in block.values.shape and len(counts) != len(self._groups):
                 return counts, _given_bands(spec.bands, len(counts))
         # Only people can be added up. A rate by age must say so, or be given for the groups.
-        if spec.column is not None or not self._is_population(name):
+        if spec.column is not None or not self.is_population(name):
             return None
         try:
             counts, edges = self._population(spec.model_copy(update={"ages": True}))
@@ -172,7 +176,7 @@ class ParameterReader:
             return False
         return set(shape) <= {1, len(self._groups)}
 
-    def _is_population(self, name: str) -> bool:
+    def is_population(self, name: str) -> bool:
         named = [each.get("population") for each in self._given.values() if isinstance(each, dict)]
         return name in named or bool(_POPULATION_NAME.fullmatch(name))
 
@@ -242,9 +246,12 @@ class ParameterReader:
     def _finest_population(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A parameter's counts and the lower edges of their ages, before any regrouping."""
         given = self._given[name]
+        if name in self._populations:
+            counts, edges = self._populations[name]
+            return counts, self._group_edges() if edges is None else edges
         if isinstance(given, dict):
             spec = checked(ParameterFile, given, ("parameters", name))
-            if by_age := self._by_age(name, spec):
+            if by_age := self.by_age(name, spec):
                 return by_age
         return self.value(name), self._group_edges()
 

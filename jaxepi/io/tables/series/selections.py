@@ -38,6 +38,7 @@ class Selection:
         gaps: what a time without a value means, if the scenario says.
         counts: whether its values are counts, if the scenario says.
         events: whether it is observed as new events rather than as a level, if the scenario says.
+        axes: those columns of `where` that hold the labels of an axis, which has a series for each.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Selection:
     gaps: str | None = None
     counts: bool | None = None
     events: bool | None = None
+    axes: tuple[str, ...] = ()
 
     @property
     def accumulates(self) -> bool:
@@ -88,6 +90,16 @@ def wanted_rows(
 ) -> HeadedTable:
     """The rows that pass the file's filter, and that of at least one of the `selections`."""
     table = whole.where(layout.where)
+    for column in dict.fromkeys(name for each in selections for name in each.axes):
+        labels = [each.where[column] for each in selections if column in each.axes]
+        cells = table.cells(column)
+        left_out = np.flatnonzero(~table.matching(column, labels)).tolist()
+        if strange := [at for at in left_out if not is_total(cells[at])]:
+            note(
+                f"{len(strange)} row(s) are left out, since the model has no label such as"
+                f" '{plain(cells[strange[0]])[:40]}', at {table.place(strange[0], column)}. Correct"
+                " it, or choose rows with data.where."
+            )
     return table.only(np.any([passing(table, each.where) for each in selections], axis=0))
 
 

@@ -54,7 +54,7 @@ def check_not_hidden(
     nouns = {name: noun for name, noun in built_in.items() if name in mentioned} | offered
     # A column has a use if an expression reads it, if it picks rows, or if it is observed.
     used = [*mentioned.difference(nouns), *table.where]
-    if document.data and document.data.file == table.file:
+    if any(each.file == table.file for each in document.data_tables()):
         used += [each.column for each in document.observe]
     used = {_spelling(name).casefold() for name in used}
     for column in columns:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxepi.errors import InputError, note
 from jaxepi.io.scenario.entries import Draft, Entry, Outline
-from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Name, Quantity, Role
+from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity, Role, RunsOver
 from jaxepi.io.scenario.keys.components import Curve
 from jaxepi.models.components.curve import LinearCurve, SplineCurve, StepCurve
 from jaxepi.models.dynamics import Dynamics
@@ -20,8 +20,8 @@ class CurveEntry(Entry[Curve]):
         yield Name(self.name, "a curve", changes_with=Dependence.TIME, fills_family=True)
 
     def quantities(self) -> Iterator[Quantity]:
-        yield from self.stated("values", axes=Axes.ITEMS_THEN_GROUPS)
-        yield from self.stated("at", axes=Axes.ITEMS, role=Role.TIME)
+        yield from self.stated("values", axes=RunsOver.ITEMS_THEN_GROUPS)
+        yield from self.stated("at", axes=RunsOver.ITEMS, role=Role.TIME)
         yield from self.stated("every", fixes=f"the spacing of {self.place}")
         yield from self.stated("period", fixes=f"the period of {self.place}")
 
@@ -31,6 +31,9 @@ class CurveEntry(Entry[Curve]):
                 f"{self.place} needs either at, with the time of each value, or every, with the"
                 " time between them. Give one of the two."
             )
+
+    def own_axes(self, outline: Outline) -> bool:
+        return False
 
     def build(self, draft: Draft) -> None:
         resolver = draft.resolver

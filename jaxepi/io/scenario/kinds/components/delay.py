@@ -125,7 +125,8 @@ class KernelEntry(Entry[Kernel]):
         def value(since_start: jax.Array) -> jax.Array:
             if isinstance(self.table.history, str):
                 return resolver.setting(f"{self.place}.history", resolver.origin + since_start)
-            return floats(self.table.history)
+            given = floats(self.table.history)
+            return resolver.spread(f"{self.place}.history", given) if given.ndim else given
 
         times = jnp.linspace(-1, 0, _HISTORY_POINTS) * kernel.memory.max()
         return History(times, jax.vmap(value)(times))
@@ -163,6 +164,9 @@ class DelayEntry(KernelEntry):
         if not belongs_to_family and table.of is None:
             raise InputError(f"{self.place}.of is missing. Give the expression that is delayed.")
         super().check(outline)
+
+    def own_axes(self, outline: Outline) -> bool:
+        return self.table.of is None or isinstance(self.table.history, dict | list)
 
     def build(self, draft: Draft) -> None:
         kernel = self.kernel(draft, draft.loaded[self.place])

@@ -9,14 +9,16 @@ import numpy as np
 from jaxepi.errors import InputError, note, unknown
 from jaxepi.io.scenario.document import require_keys
 from jaxepi.io.scenario.entries import Draft, Entry, Outline
-from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Name, Quantity, Role
+from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity, Role, RunsOver
 from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
 from jaxepi.io.scenario.keys.components import Driver
+from jaxepi.models.axes import as_by_group
 from jaxepi.models.components.base import AbstractComponent
 from jaxepi.models.components.cir import CoxIngersollRoss
 from jaxepi.models.components.markov import Follower, Switching
 from jaxepi.models.components.ou import LogOrnsteinUhlenbeck, OrnsteinUhlenbeck
 from jaxepi.models.components.walk import Walk
+from jaxepi.models.selection import listed
 
 
 class _Keys(NamedTuple):
@@ -53,8 +55,8 @@ class DriverEntry(Entry[Driver]):
     def quantities(self) -> Iterator[Quantity]:
         yield from self.stated("reversion", "mean", "median")
         yield from self.stated("sigma", role=Role.NOISE)
-        yield from self.stated("values", axes=Axes.ITEMS_THEN_GROUPS)
-        yield from self.stated("rates", axes=Axes.ITEMS)
+        yield from self.stated("values", axes=RunsOver.ITEMS_THEN_GROUPS)
+        yield from self.stated("rates", axes=RunsOver.ITEMS)
         if self._named_regime() is not None:
             return
         if self.table.kind == "switching":
@@ -90,6 +92,10 @@ class DriverEntry(Entry[Driver]):
                 ' driver with kind = "switching" and rates.'
             )
         raise unknown(f"switching driver in {self.place}.follows:", leader, chains)
+
+    def own_axes(self, outline: Outline) -> bool | tuple[str, ...]:
+        by_group = outline.tables(Driver)[self.table.follows or self.name].by_group
+        return by_group if isinstance(by_group, bool) else tuple(listed(by_group))
 
     def settle(self, resolver: Resolver) -> Constants:
         if self.table.process != "switching":
@@ -150,7 +156,7 @@ class DriverEntry(Entry[Driver]):
             keys = (*_KEYS[table.kind].needed, "initial")
             arguments = {key: resolver.optional(f"{self.place}.{key}") for key in keys}
             with self.blamed():
-                return _DIFFUSIONS[table.kind](**arguments, by_group=table.by_group)
+                return _DIFFUSIONS[table.kind](**arguments, by_group=as_by_group(table.by_group))
         values = resolver.setting(f"{self.place}.values")
         if table.follows is not None:
             self._check_regimes(
@@ -163,7 +169,7 @@ class DriverEntry(Entry[Driver]):
         first = draft.constants.get(f"{self.place}.regime")
         regime = None if first is None else int(first[0])
         with self.blamed():
-            return Switching(values, rates, regime=regime, by_group=table.by_group)
+            return Switching(values, rates, regime=regime, by_group=as_by_group(table.by_group))
 
     def _check_regimes(self, own: tuple[int, ...], leaders: tuple[int, ...]) -> None:
         if own[:1] != leaders[:1]:

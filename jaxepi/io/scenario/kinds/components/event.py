@@ -10,9 +10,12 @@ from jaxepi.errors import InputError, located, note
 from jaxepi.io.scenario.clock import date_in
 from jaxepi.io.scenario.entries import Draft, Entry, Outline
 from jaxepi.io.scenario.expressions.conditions import gap_of
-from jaxepi.io.scenario.expressions.quantities import Axes, Dependence, Name, Quantity, Role
+from jaxepi.io.scenario.expressions.quantities import Dependence, Name, Quantity, Role, RunsOver
+from jaxepi.io.scenario.expressions.resolver import Constants, Resolver
 from jaxepi.io.scenario.expressions.scope import Bound
 from jaxepi.io.scenario.keys.components import Event
+from jaxepi.io.scenario.kinds.flow import check_route
+from jaxepi.models.axes import as_by_group
 from jaxepi.models.components.event import MARK, AbstractEvent, value_of
 from jaxepi.models.components.event import Formula as EventFormula
 from jaxepi.models.components.marks import AbstractMark, parse_mark
@@ -21,6 +24,7 @@ from jaxepi.models.components.state_event import StateEvent
 from jaxepi.models.components.timed_event import TimedEvent
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import by_group
+from jaxepi.models.routes import NEXT
 from jaxepi.numerics.programs.compiling import jit_once
 
 _TIMINGS = ("at", "rate", "when")
@@ -41,13 +45,15 @@ class EventEntry(Entry[Event]):
     def quantities(self) -> Iterator[Quantity]:
         table = self.table
         place = self.place
-        yield from self.stated("at", axes=Axes.ITEMS, role=Role.TIME)
+        yield from self.stated("at", axes=RunsOver.ITEMS, role=Role.TIME)
         yield from self.stated("every", fixes=f"how often {place} repeats")
         if table.when is not None and (date := date_in(table.when)):
             raise InputError(
                 f"{place}.when holds the date {date}, which an expression would read as"
                 f" arithmetic. Use at = {date}, or compare t with a number."
             )
+        if table.route != NEXT:
+            yield from self.stated("route", axes=RunsOver.ROUTE)
         yield from self.stated("rate", "when", "amount", may_use=Dependence.STATE)
         for name, given in (table.set or {}).items():
             yield Quantity(f"{place}.set.{name}", given, may_use=Dependence.STATE)
@@ -92,8 +98,11 @@ class EventEntry(Entry[Event]):
                 f"{self.place} {fault}. Give one of at (times or dates), rate (for random times)"
                 " and when (a condition)."
             )
-        for key in ("mark", "compensate"):
-            if getattr(self.table, key) and given != ["rate"]:
+        for key in ("mark", "compensate", "by_group"):
+            is_given = getattr(self.table, key) or (
+                key == "by_group" and self.table.by_group is not None
+            )
+            if is_given and given != ["rate"]:
                 raise InputError(
                     f"{self.place}.{key} is for events at random times. Give rate in place of"
                     f" {given[0]}, or remove {key}."
@@ -106,7 +115,7 @@ class EventEntry(Entry[Event]):
                 f"{self.place}.amount is missing. Give amount, with from or to, to move"
                 " individuals, or else give set."
             )
-        if table.source == table.target:
+        if table.source == table.target and table.route is None:
             raise InputError(f"{self.place}.amount needs from or to, or both, differing.")
         for key, name in {"from": table.source, "to": table.target}.items():
             if name is not None:
@@ -115,6 +124,7 @@ class EventEntry(Entry[Event]):
     def _check_setting(self, outline: Outline) -> None:
         table = self.table
         movement = {"amount": table.amount, "from": table.source, "to": table.target}
+        movement |= {"route": table.route, "axis": table.axis}
         if given := [key for key, value in movement.items() if value is not None]:
             raise InputError(
                 f"{self.place} has both set and {given[0]}. An event either sets compartments or"
@@ -131,6 +141,10 @@ class EventEntry(Entry[Event]):
                     " nobody. State that event with from, to and amount."
                 )
 
+    def settle(self, resolver: Resolver) -> Constants:
+        check_route(self.place, self.table.route, self.table.axis, resolver)
+        return super().settle(resolver)
+
     def build(self, draft: Draft) -> None:
         table = self.table
         place = self.place
@@ -144,6 +158,7 @@ class EventEntry(Entry[Event]):
                 resolver.number_or_function(f"{place}.rate"),
                 mark=self._mark(draft),
                 compensate=table.compensate,
+                by_group=as_by_group(table.by_group),
             )
         else:
             with located(f"{place}.when"):
@@ -152,8 +167,17 @@ class EventEntry(Entry[Event]):
             construct = functools.partial(StateEvent, Bound(resolver.scope, gap))
         if table.set is None:
             amount = resolver.number_or_function(f"{place}.amount")
+            route = (
+                table.route if table.route in (None, NEXT) else resolver.matrix(f"{place}.route")
+            )
             with self.blamed():
-                event = construct(source=table.source, target=table.target, amount=amount)
+                event = construct(
+                    source=table.source,
+                    target=table.target,
+                    amount=amount,
+                    route=route,
+                    axis=table.axis,
+                )
         else:
             new = {name: resolver.number_or_function(f"{place}.set.{name}") for name in table.set}
             with self.blamed():

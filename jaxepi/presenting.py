@@ -70,6 +70,7 @@ class Drawn(Tabulated):
             name: the compartment or the column to draw, where there are several. By default it
                 is the first.
             group: the name or the index of the one group to draw. By default, up to four are.
+                An ensemble with axes and more groups is drawn as its total.
 
         Returns:
             The axes.

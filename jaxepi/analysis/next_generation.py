@@ -86,24 +86,29 @@ def _next_generation(dynamics: Dynamics, x: Vector) -> Matrix:
     return jnp.linalg.solve(-other.T, new.T).T
 
 
-def constant_reproduction(dynamics: Dynamics, free: Located) -> Reproduction:
-    """R0 at the disease-free equilibrium `free`."""
-    found = _constant_reproduction(dynamics, free)
+def constant_reproduction(
+    dynamics: Dynamics, free: Located, factors: Float[Array, " groups"] | None = None
+) -> Reproduction:
+    """R0 at the disease-free equilibrium `free`, with any `factors` on each group's infections."""
+    found = _constant_reproduction(dynamics, free, factors)
     return (
         replaced(found, _matrix=_UnformedMatrix(dynamics, free.x)) if is_large(dynamics) else found
     )
 
 
 @jit_once
-def _constant_reproduction(dynamics: Dynamics, free: Located) -> Reproduction:
+def _constant_reproduction(
+    dynamics: Dynamics, free: Located, factors: Float[Array, " groups"] | None
+) -> Reproduction:
     state = dynamics.visible(dynamics.unpack(free.x))
+    by_group = jnp.ones(dynamics.groups) if factors is None else factors
+    by_row = jnp.tile(by_group, len(dynamics.model.infected))
     if is_large(dynamics):
         matrix = jnp.zeros((0, 0))
-        nobody = jnp.zeros(len(dynamics.model.infected) * dynamics.groups)
-        value, error, problem = _iterated(dynamics, state, nobody, jnp.ones_like(nobody))
+        value, error, problem = _iterated(dynamics, state, jnp.zeros_like(by_row), by_row)
     else:
         matrix = _next_generation(dynamics, free.x)
-        value, error = abscissa(matrix), floats(0)
+        value, error = abscissa(by_row[:, None] * matrix), floats(0)
         problem = first_problem((~jnp.isfinite(matrix).all(), Status.no_r0))
     obstacle = obstacle_to_r0(*frozen((dynamics, state)))
     status = first_problem(

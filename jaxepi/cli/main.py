@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from jaxepi.errors import ComputationError, InputError
 
 from .parser import SCENARIO_COMMANDS, build_parser
-from .streams import unbreakable
+from .streams import show_log, unbreakable
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 """Importing and tracing make millions of objects that stay. By default Python would look through
@@ -22,6 +22,7 @@ def as_process() -> int:
     """`main`, for a process that does nothing else."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     sys.stdout, sys.stderr = unbreakable(sys.stdout), unbreakable(sys.stderr)
+    show_log()
     status = main()
     # Python would look through all that is left once more as it exits, which takes half a second.
     gc.freeze()

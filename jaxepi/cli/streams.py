@@ -1,6 +1,7 @@
 """Standard output and standard error, made so that a run outlasts whoever reads them."""
 
 import io
+import logging
 from typing import TYPE_CHECKING, TextIO
 
 if TYPE_CHECKING:
@@ -26,3 +27,18 @@ def unbreakable(stream: TextIO) -> TextIO:
         return stream
     pipe = io.BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
     return io.TextIOWrapper(pipe, stream.encoding, errors="replace", line_buffering=True)
+
+
+def show_log() -> None:
+    """Print each of the package's notes, such as the memory that a run needs, once."""
+    seen = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        known = record.getMessage() in seen
+        seen.add(record.getMessage())
+        return not known
+
+    logger = logging.getLogger("jaxepi")
+    logger.setLevel(logging.INFO)
+    logger.addFilter(is_new)
+    logger.addHandler(logging.StreamHandler())

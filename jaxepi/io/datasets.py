@@ -5,16 +5,23 @@ prints needs neither.
 """
 
 import functools
+import itertools
 from collections import UserDict
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 class LabelledArrays(NamedTuple):
-    """The arguments of `xarray.Dataset`."""
+    """The arguments of `xarray.Dataset`.
+
+    If the coordinate `group` is some `Axes`, the data set has a dimension for each in its place,
+    and lists them in the attribute `axes`. `with_flat_groups` undoes that.
+    """
 
     variables: Mapping[str, object]
     coordinates: Mapping[str, object]
@@ -23,7 +30,43 @@ class LabelledArrays(NamedTuple):
     def to_dataset(self) -> "xr.Dataset":
         import xarray as xr
 
-        return xr.Dataset(self.variables, self.coordinates, self.attributes)
+        return xr.Dataset(*self._by_axis())
+
+    def _by_axis(self) -> "LabelledArrays":
+        axes: Any = self.coordinates.get("group")
+        if not hasattr(axes, "names"):
+            return self
+        others = {name: labels for name, labels in self.coordinates.items() if name != "group"}
+        if {*others, *self.variables}.intersection(axes.names):
+            return self._replace(coordinates={**others, "group": list(axes)})
+
+        def split(variable: Any) -> object:
+            dimensions, values = variable
+            if isinstance(dimensions, str) or "group" not in dimensions:
+                return variable
+            at, shape = dimensions.index("group"), np.shape(values)
+            return (
+                (*dimensions[:at], *axes.names, *dimensions[at + 1 :]),
+                np.reshape(values, (*shape[:at], *axes.shape, *shape[at + 1 :])),
+            )
+
+        return LabelledArrays(
+            {name: split(variable) for name, variable in self.variables.items()},
+            others | dict(zip(axes.names, map(list, axes.labels), strict=True)),
+            {**(self.attributes or {}), "axes": " ".join(axes.names)},
+        )
+
+
+def with_flat_groups(table: "xr.Dataset") -> "xr.Dataset":
+    """`table` with the one dimension `group` in the place of any axes, as figures take it."""
+    if "axes" not in table.attrs or table.attrs["axes"] == "group":
+        return table
+    names = table.attrs["axes"].split()
+    if not names:
+        return table.expand_dims(group=["total"], axis=-1)
+    every = itertools.product(*(table[name].to_numpy() for name in names))
+    flat = table.drop_vars(names).stack(group=names, create_index=False)
+    return flat.assign_coords(group=[", ".join(each) for each in every])
 
 
 def as_dataset(table: "xr.Dataset | LabelledArrays") -> "xr.Dataset":

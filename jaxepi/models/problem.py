@@ -90,6 +90,11 @@ class AbstractProblem(eqx.Module):
         """What to call each entry of a value, such as `"city, coast"`, if it has labels."""
         return None
 
+    def entries(self, name: str) -> list[str]:
+        """The label of each entry of a value, or else its indices."""
+        indices = np.ndindex(self.values[name].shape)
+        return self.entry_labels(name) or [", ".join(map(str, each)) for each in indices]
+
     def outcomes(self) -> dict[str, Any]:
         """The outcomes that it states, as `simulate` takes them."""
         return {}

@@ -10,6 +10,7 @@ from jaxepi.io.scenario.scenario import Scenario
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.families import FAMILIES
 from jaxepi.models.flows import GroupFlow
+from jaxepi.models.selection import listed
 from jaxepi.models.stages import without_stages
 
 from . import mathml
@@ -93,9 +94,9 @@ def _sigma(name: str) -> str:
 
 def _compartment(scenario: Scenario, name: str, flows: list[GroupFlow], product: str) -> str:
     """A compartment's change: its flows in, its flows out, and any noise of its own."""
-    routes = {key: table.route for key, table in _tables_of(scenario, schema.Flow).items()}
+    tables = _tables_of(scenario, schema.Flow)
     inflows = [flow.name for flow in flows if flow.target == name]
-    terms = [_PLUS + _arrivals(flow, routes.get(flow)) for flow in inflows]
+    terms = [_PLUS + _arrivals(flow, tables.get(flow)) for flow in inflows]
     terms += [_MINUS + _moved(flow.name) for flow in flows if flow.source == name]
     state = mathml.name(name)
     deviation = f"{state}{_MINUS}<msup><mrow>{state}</mrow><mo>∗</mo></msup>"
@@ -106,12 +107,12 @@ def _compartment(scenario: Scenario, name: str, flows: list[GroupFlow], product:
     return _D + state + _EQUALS + ("".join(terms).removeprefix(_PLUS) or _formula(0))
 
 
-def _arrivals(flow: str, route: object) -> str:
-    if route is None:
+def _arrivals(flow: str, table: schema.Flow | None) -> str:
+    if table is None or table.route is None:
         return _moved(flow)
-    if route == "next":
-        return _moved(flow) + _THIN + mathml.word("of the group before")
-    return _formula(route, factor=True) + mathml.operator("@") + _moved(flow)
+    if table.route == "next":
+        return _moved(flow) + _THIN + mathml.word(f"of the {table.axis or 'group'} before")
+    return _formula(table.route, factor=True) + mathml.operator("@") + _moved(flow)
 
 
 def _flow(scenario: Scenario, flow: GroupFlow, product: str) -> str:
@@ -156,7 +157,8 @@ def _delay(scenario: Scenario, name: str, table: schema.Delay) -> str:
 
 
 def _driver(name: str, table: schema.Driver) -> Line:
-    by_group = ", in each group by itself" if table.by_group else ""
+    parts = "group" if isinstance(table.by_group, bool) else " and ".join(listed(table.by_group))
+    by_group = f", in each {parts} by itself" if table.by_group else ""
     switches = f"{name} switches among {_text(table.values)}"
     if table.process == "switching":
         return Line(text=f"{switches} at the rates {_text(table.rates)}{by_group}")
@@ -191,11 +193,15 @@ def _observation(series: str, table: schema.Observe) -> str:
             label = key if key == "mean" else f", {key}"
             line += mathml.word(label) + _EQUALS + _formula(value)
     notes = [
-        "" if table.group is None else f", in the group {table.group}",
+        "" if table.group is None else f", in the group {_group(table.group)}",
         "" if table.delay is None else f", after a {table.delay.kernel} delay",
         "" if table.weekday is None else ", with a weekday effect",
     ]
     return line + mathml.word(")" + "".join(notes))
+
+
+def _group(group: object) -> str:
+    return ", ".join(map(str, group.values())) if isinstance(group, dict) else str(group)
 
 
 def _curve(name: str, table: schema.Curve) -> str:
@@ -219,7 +225,9 @@ def _event(name: str, table: schema.Event) -> str:
     else:
         source = f" from {table.source}" if table.source else ""
         target = f" to {table.target}" if table.target else ""
-        effect = f"{_one_term(table.amount)} move{source}{target}"
+        route = "" if table.route is None else f" by the route {_text(table.route)}"
+        along = f" along {table.axis}" if table.axis else ""
+        effect = f"{_one_term(table.amount)} move{source}{target}{route}{along}"
     return f"event {name}, {timing}: {effect}"
 
 

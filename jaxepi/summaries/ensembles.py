@@ -1,7 +1,7 @@
 """The summaries of `simulate` and `sweep`."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -53,8 +53,26 @@ class OutcomeSummary(Record):
     over_draws: OverDrawsSummary | None = None
 
 
+class SumSummary(Record):
+    """The moments and the quantiles of the paths' sums over some axes."""
+
+    mean: Named
+    sd: Named
+    mean_error: Named
+    sd_error: Named
+    step_error: Named = {}
+    quantiles: dict[float, Named]
+    quantile_error: dict[float, Named]
+    quantile_bound: dict[float, Named]
+
+
 class SimulateSummary(Summary):
-    """A state's arrays run over `time`, and then over groups if there are several."""
+    """A state's arrays run over `time`, and then over groups if there are several.
+
+    Attributes:
+        axes: the labels of each axis that was kept. The groups are their product.
+        sums: over all the axes as `total`, and over all but some as, say, `by_age`.
+    """
 
     time: Numbers
     date: Times | None = None
@@ -75,6 +93,8 @@ class SimulateSummary(Summary):
     step: Number
     solver: str | None
     seed: int | None
+    axes: dict[str, list[str]] | None = None
+    sums: dict[str, SumSummary] = {}
 
 
 class InterventionSummary(Record):
@@ -138,6 +158,15 @@ def marginals_table(
     return table._replace(variables={**table.variables, **quantiles})
 
 
+def _sums(found: "Ensemble") -> dict[str, "Ensemble"]:
+    """Each of its sums over some axes, by its title."""
+    names = getattr(found.labels.groups, "names", ())
+    return {
+        "_".join(("by", *remaining)) if remaining else "total": found.sum(*{*names} - {*remaining})
+        for remaining in found.sums or ()
+    }
+
+
 def of_ensemble(
     found: "Ensemble", times: np.ndarray, calendar: Calendar | None = None, **more: object
 ) -> Findings[SimulateSummary]:
@@ -146,6 +175,11 @@ def of_ensemble(
         more["date"] = time_labels(times, calendar)
     if found.added is not None:
         more["added_by_clipping"] = of_outcome(found.added)
+    sums = _sums(found)
+    if found.sums is not None:
+        axes: Any = found.labels.groups
+        more["axes"] = dict(zip(axes.names, map(list, axes.labels), strict=True))
+        more["sums"] = {title: marginals(each) for title, each in sums.items()}
     summary = SimulateSummary.partial(
         time=times,
         paths=found.count,
@@ -157,6 +191,7 @@ def of_ensemble(
     )
     axis = timeline(times, calendar)
     tables = {"ensemble": marginals_table(found, ("time",), axis)}
+    tables |= {title: marginals_table(each, ("time",), axis) for title, each in sums.items()}
     by_path = {name: np.asarray(each.values) for name, each in found.outcomes.items()}
     kept = {name: values for name, values in by_path.items() if values.ndim == 1}
     if kept:

@@ -19,6 +19,7 @@ from .base import (
     time_labels,
     timeline,
 )
+from .response import ResponseSummary
 
 if TYPE_CHECKING:
     from jaxepi.analysis.attractors import Equilibria
@@ -85,6 +86,7 @@ class AnalyzeSummary(Summary):
     Attributes:
         period: if the rates repeat. `r0` is then the periodic one, and `disease_free` is the
             state at the start of `disease_free_cycle`.
+        r0_response: what moves R0, for a model that is large, or has axes or a sparse matrix.
         r_at_start: the reproduction number at the initial state less its infected, if the
             uninfected are not at rest there.
         outbreak_probability: that the initial infected start a major outbreak. `outbreak_by_case`
@@ -99,6 +101,7 @@ class AnalyzeSummary(Summary):
 
     r0: Number
     r0_error: Number = None
+    r0_response: ResponseSummary | None = None
     r_at_start: Number = None
     outbreak_probability: Number = None
     outbreak_probability_error: Number = None

@@ -8,6 +8,7 @@ from jaxepi.analysis.cycle import disease_free_cycle
 from jaxepi.analysis.invasion import invasions_of
 from jaxepi.analysis.next_generation import effective_reproduction, obstacle_to_r0
 from jaxepi.analysis.reproduction import reproduction_of
+from jaxepi.analysis.response import response_of_r0
 from jaxepi.equilibria.bandwidth import warn_if_narrow
 from jaxepi.equilibria.states import Equilibrium, locate_endemic
 from jaxepi.equilibria.uninfected import uninfected
@@ -17,6 +18,7 @@ from jaxepi.models.stage_names import evenly_staged, merged_stages
 from jaxepi.models.status import Status, is_among, reason_for
 from jaxepi.models.structure.environment import jumps_at_random
 from jaxepi.models.structure.periodicity import period_of, with_period
+from jaxepi.models.structure.size import is_large
 from jaxepi.numerics.arrays import Scalar, epsilon, nan_unless
 from jaxepi.numerics.programs.compiling import jit_once
 from jaxepi.stability.theorems import conditions
@@ -29,6 +31,7 @@ from jaxepi.summaries.equilibria import (
     of_invasions,
     of_outbreak,
 )
+from jaxepi.summaries.response import of_response
 
 from .advice.case import unstable_words
 from .advice.explanation import advice_for
@@ -58,11 +61,27 @@ def analyze(context: Context) -> Findings:
     )
     seasonal = period_of(dynamics) is not None and dynamics.depends_on_time()
     tables = (_add_cycle if seasonal else _add_steady_states)(summary, context, dynamics)
+    if summary.r0 and not seasonal and _is_structured(context, dynamics):
+        tables |= _add_response(summary, context, dynamics)
     _add_outbreak(summary, context.dynamics)
     if invasions := invasions_of(dynamics):
         summary.strains = of_invasions(invasions)
     summary.reason = " ".join(dict.fromkeys(summary.reasons.values())) or None
     return Findings(summary, tables)
+
+
+def _is_structured(context: Context, dynamics: Dynamics) -> bool:
+    return dynamics.axes is not None or is_large(dynamics) or bool(context.problem.pairs)
+
+
+def _add_response(summary: AnalyzeSummary, context: Context, dynamics: Dynamics) -> Tables:
+    problem = context.problem
+    found = response_of_r0(problem, dynamics.groups)
+    if not np.isfinite(found.shares).all():
+        return {}
+    entries = {name: problem.entries(name) for name in found.gradient}
+    summary.r0_response, tables = of_response(found, context.labels.groups or (), entries)
+    return tables
 
 
 def _add_outbreak(summary: AnalyzeSummary, dynamics: Dynamics) -> None:

@@ -55,7 +55,7 @@ def test_r0_allows_for_infected_who_travel():
     [
         (0.9 * MOVES, "route of flow 'move_I' add to 0.9, .* Divide each column"),
         (MOVES.T, "Its rows do: transpose it"),
-        (np.eye(2), "Give a 3 × 3 matrix"),
+        (np.eye(2), "or a 3 × 3 matrix"),
         ("previous", "Choose from: next"),
     ],
 )

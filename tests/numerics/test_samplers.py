@@ -15,9 +15,11 @@ from jaxepi.simulation.random.uniforms import StepUniforms, UniformStream, as_ta
 SMALL = np.geomspace(2.0**-32, 0.5, 20_000)
 TAILS = np.concatenate([SMALL, -SMALL[::-1]]).astype(np.float32)
 MEANS = [1e-6, 1e-3, 0.3, 4, 15.9, 16, 40, 1e3, 1e6, 1e9]
-poisson = jax.jit(lambda mean: samplers.poisson(TAILS, jnp.full(len(TAILS), mean)))
+poisson = jax.jit(lambda mean: samplers.poisson(jnp.asarray(TAILS), jnp.full(len(TAILS), mean)))
 binomial = jax.jit(
-    lambda n, p: samplers.binomial(TAILS, jnp.full(len(TAILS), n), jnp.full(len(TAILS), p))
+    lambda n, p: samplers.binomial(
+        jnp.asarray(TAILS), jnp.full(len(TAILS), n), jnp.full(len(TAILS), p)
+    )
 )
 
 

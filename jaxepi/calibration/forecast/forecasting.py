@@ -96,14 +96,21 @@ def future_times(data: Data, horizon: float | np.ndarray) -> np.ndarray:
         return horizon
     require_positive("horizon", horizon)
 
-    gaps = np.diff(data.times) if len(data.times) > 1 else data.times - data.start
-    gap = float(np.median(gaps))
-    if not 1 <= (count := int(horizon / gap + 1e-3) if gap > 0 else 0) <= 100_000:
-        raise InputError(
-            f"horizon is {horizon:g}, and the rows are {gap:g} apart. Give a time that spans "
-            "from one to 100,000 rows."
-        )
-    return data.times[-1] + gap * np.arange(1, count + 1)
+    clocks = [data.times[due] for due in data.due.values() if due.any() and data.own_times]
+    last = data.times[-1]
+    later = []
+    for times in clocks or [data.times]:
+        gap = float(np.median(np.diff(times) if len(times) > 1 else times - data.start))
+        count = int((last - times[-1] + horizon) / gap + 1e-3) if gap > 0 else 0
+        if not 1 <= count <= 100_000:
+            raise InputError(
+                f"horizon is {horizon:g}, and the rows are {gap:g} apart. Give a time that spans "
+                "from one to 100,000 rows."
+            )
+        later.append(times[-1] + gap * np.arange(1, count + 1))
+    # Two files' rows on one day may differ by rounding.
+    every = np.sort(np.concatenate(later))
+    return every[np.diff(np.maximum(every, last), prepend=last) > 1e-9 * horizon]
 
 
 def forecast(

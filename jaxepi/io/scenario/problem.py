@@ -162,8 +162,9 @@ class ScenarioProblem(AbstractProblem):
     def entry_labels(self, name: str) -> list[str] | None:
         vocabulary = self.blueprint.vocabulary
         placement = dict(vocabulary.placements or ()).get(name)
-        if placement is None or name not in self.values:
-            return None
+        if placement is None:
+            by_group = self.pairs and self.values[name].shape == (vocabulary.groups,)
+            return list(self.group_labels()) if by_group else None
         axes = vocabulary.axes
         sides = [list(self.group_labels())]
         if axes is not None and placement.axes is not None:

@@ -62,11 +62,11 @@ def _file_of(observe: Observe, tables: Sequence[Data], files: Files) -> Data | N
 
 
 def _has_column(table: Data, column: str, files: Files) -> bool:
-    try:
-        with located(str(table.file)):
-            find_table(files.read(str(table.file)), table.file_layout(), [column])
-    except UnknownName:
-        return False
+    with located(str(table.file)):
+        try:
+            find_table(files.read(str(table.file)), table.file_layout(), [column]).index(column)
+        except UnknownName:
+            return False
     return True
 
 

@@ -23,7 +23,9 @@ def draw_fan(axes: Axes, table: xr.Dataset, name: str) -> None:
     axes.set_ylabel(name)
 
 
-def fans(table: xr.Dataset) -> Figure:
+def fans(by_group: xr.Dataset, total: xr.Dataset | None = None) -> Figure:
+    """A panel for each compartment, of its `total` over any axes."""
+    table = by_group if total is None else total
     filled = (table["mean"] != 0).any(["time", "group"]).to_numpy()
     figure = panel_each(draw_fan, table.isel(compartment=filled | ~filled.any()), "compartment")
     if figure.axes[0].get_legend_handles_labels()[0]:

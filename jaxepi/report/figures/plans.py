@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from jaxepi.io.datasets import with_flat_groups
 from jaxepi.io.results import Step
 
-from . import branches, calibration, ensembles, long_run, maps, stability
+from . import branches, calibration, ensembles, groups, long_run, maps, stability
 from .style import png, styled
 
 
@@ -24,8 +25,8 @@ class _Plan(NamedTuple):
     """How a figure is drawn.
 
     Attributes:
-        reads: the arguments of `draw`, which are the step's tables by name, or its `summary`.
-            Without the first there is no figure, and any other that is missing is `None`.
+        reads: the arguments of `draw`, which are the step's tables by name, all its `tables`, or
+            its `summary`. Without the first there is no figure. Any other may be `None`.
     """
 
     draw: Callable[..., Figure | None]
@@ -58,7 +59,15 @@ _PLANS = {
     ),
     "fit-rt": _Plan(calibration.reproduction, ["bands"], "The reproduction number over time."),
     "analyze-cycle": _Plan(long_run.cycle, ["cycle"], "The disease-free cycle, over one period."),
-    "simulate": _Plan(ensembles.fans, ["ensemble"], "The median and central bands of the paths."),
+    "analyze-leading": _Plan(
+        groups.leading, ["r0_shares", "summary"], "The places and the entries that move R0 most."
+    ),
+    "simulate": _Plan(
+        ensembles.fans, ["ensemble", "total"], "The median and central bands of the paths."
+    ),
+    "simulate-groups": _Plan(
+        groups.along_axes, ["ensemble", "tables"], "The mean of the paths, from group to group."
+    ),
     "simulate-outcomes": _Plan(ensembles.histograms, ["outcomes"], "Outcomes over the paths."),
     "sweep": _Plan(
         ensembles.sweep_outcomes,
@@ -125,7 +134,8 @@ def pictures(steps: Mapping[str, Step]) -> list[Picture]:
             repeated = owner == "data" and "fit" in steps
             if step is None or plan.reads[0] not in step.tables or repeated:
                 continue
-            sources = {**step.tables, "summary": step.summary}
+            tables = {title: with_flat_groups(table) for title, table in step.tables.items()}
+            sources = {**tables, "tables": tables, "summary": step.summary}
             if (figure := plan.draw(*map(sources.get, plan.reads))) is not None:
                 found.append(Picture(step=owner, name=name, caption=plan.caption, png=png(figure)))
     return found

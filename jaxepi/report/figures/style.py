@@ -25,7 +25,7 @@ BLUE, ORANGE, GREEN = COLOURS[:3]
 Z_95 = 1.96
 """Standard errors to either side of a 95% error bar."""
 MOST_PANELS = 12
-_MOST_GROUPS = 4
+MOST_GROUPS = 4
 _SETTINGS = {
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -97,7 +97,7 @@ def panel_each(
 def shown_groups(table: xr.Dataset) -> list[tuple[int, str]]:
     """The groups to draw, each with its colour. Of many, a few are taken, evenly spread."""
     count = table.sizes["group"]
-    spread = np.linspace(0, count - 1, min(count, _MOST_GROUPS)).round().astype(int)
+    spread = np.linspace(0, count - 1, min(count, MOST_GROUPS)).round().astype(int)
     return list(zip(spread.tolist(), COLOURS, strict=False))
 
 

@@ -101,19 +101,21 @@ def simulate(summary: SimulateSummary) -> Section:
         )
     if (added := summary.added_by_clipping) is not None:
         sentences.append(f"On average, clipping added {_mean(added)} individuals to a path.")
+    shown = summary.sums.get("total", summary)
     at_the_end = [
         _row(
             name,
             mean=mean[-1],
-            error=summary.mean_error[name][-1],
-            bias=summary.step_error[name][-1] if summary.step_error else None,
-            sd=summary.sd[name][-1],
-            sd_error=summary.sd_error[name][-1],
+            error=shown.mean_error[name][-1],
+            bias=shown.step_error[name][-1] if shown.step_error else None,
+            sd=shown.sd[name][-1],
+            sd_error=shown.sd_error[name][-1],
         )
-        for name, mean in summary.mean.items()
+        for name, mean in shown.mean.items()
     ]
+    title = "at the end" if summary.axes is None or not summary.sums else "in all, at the end"
     moments, over_draws, gradients = _outcome_tables(outcomes)
-    tables = [moments, over_draws, TextTable(["at the end", *_MOMENTS], at_the_end), gradients]
+    tables = [moments, over_draws, TextTable([title, *_MOMENTS], at_the_end), gradients]
     return Section.of("Ensemble", sentences, tables)
 
 

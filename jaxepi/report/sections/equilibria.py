@@ -2,8 +2,9 @@
 
 from jaxepi.report.numbers import number
 from jaxepi.summaries.equilibria import AnalyzeSummary, ConditionSummary, EquilibriumSummary
+from jaxepi.summaries.response import NEGLIGIBLE, ResponseSummary
 
-from .section import Section, TextTable
+from .section import MOST_TOLD, Section, TextTable
 
 
 def condition_table(conditions: list[ConditionSummary]) -> TextTable:
@@ -34,12 +35,35 @@ def analyze(summary: AnalyzeSummary) -> Section:
         sentences.append(f"The first cases start a major outbreak with probability {chance}.")
         sentences.append(summary.outbreak_caveat or "")
     tables = [*_state_tables(_equilibria(summary)), condition_table(summary.conditions)]
+    if response := summary.r0_response:
+        sentences.append(_leading_places(response))
+        tables.append(_elasticities(response))
     if strains := summary.strains:
         sentences.append(strains.words)
         numbers = strains.invasion_number.items()
         rows = [[name, number(strains.r0[name]), number(each)] for name, each in numbers]
         tables.append(TextTable(["strain", "R0 alone", "invasion number"], rows))
     return Section.of("Equilibria", sentences, tables)
+
+
+def _leading_places(response: ResponseSummary) -> str:
+    parts = [
+        f"{label} ({100 * share:.2g}%)" if share < 0.995 else f"{label} (all)"
+        for shares in response.leading_places.values()
+        for label, share in list(shares.items())[:1]
+    ]
+    return f"The largest share of R0 is from infections in {' and in '.join(parts)}." * bool(parts)
+
+
+def _elasticities(response: ResponseSummary) -> TextTable:
+    """For each value, the elasticity in all its entries together, and the largest of them."""
+    rows = []
+    for name, sizes in response.elasticity.items():
+        leading = list(response.leading_entries.get(name, {}).items())[:MOST_TOLD]
+        if leading or abs(sizes.sum()) > NEGLIGIBLE:
+            largest = "; ".join(f"{label}: {size:.3g}" for label, size in leading)
+            rows.append([name, number(round(sizes.sum(), 6) + 0), largest])
+    return TextTable(["value", "elasticity of R0", "its largest entries"], rows)
 
 
 def equilibrium(summary: EquilibriumSummary) -> Section:

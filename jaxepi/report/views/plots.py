@@ -10,8 +10,9 @@ from jaxepi.calibration.forecast.checks import FitChecks
 from jaxepi.calibration.forecast.forecasting import Forecast
 from jaxepi.calibration.result import Fit
 from jaxepi.errors import InputError, unknown
+from jaxepi.io.datasets import with_flat_groups
 from jaxepi.report.figures import branches, calibration, ensembles, long_run, maps, stability
-from jaxepi.report.figures.style import styled
+from jaxepi.report.figures.style import MOST_GROUPS, styled
 from jaxepi.simulation.ensemble.comparison import Comparison
 from jaxepi.simulation.ensemble.summary import Ensemble
 from jaxepi.stability.explore.boundary import StabilityMap
@@ -25,7 +26,9 @@ from .tables import dataset, tables_of
 
 
 def plot(result: object, axes: Axes | None, name: str | None, group: str | int | None) -> Axes:
-    table = _one_group(_table_for(result), group)
+    if isinstance(result, Ensemble) and result.sums and group is None:
+        result = result.sum() if len(result.labels.groups or ()) > MOST_GROUPS else result
+    table = _one_group(with_flat_groups(_table_for(result)), group)
     if axes is None:
         # A notebook's first figure turns on their display, which leaving the style would undo.
         figure = plt.figure(figsize=(6.6, 3.9), layout="constrained")

@@ -67,8 +67,9 @@ def dataset(result: object) -> xr.Dataset:
             table = table_of(result.labels, {"mean": result.mean, "sd": result.sd}, ("row",))
             return table.to_dataset().assign(conditional=("row", np.asarray(result.conditional)))
         case Fluctuations():
-            spectrum = stability.of_fluctuations(result, None)[1]["spectrum"].to_dataset()
-            return spectrum.assign(sd=(ENTRIES, result.labels.stacked(result.sd)))
+            table = stability.of_fluctuations(result, None)[1]["spectrum"]
+            sd = {"sd": (ENTRIES, result.labels.stacked(result.sd))}
+            return table._replace(variables={**table.variables, **sd}).to_dataset()
         case Equilibrium():
             return table_of(result.labels, {"value": result.state}).to_dataset()
         case Equilibria():

@@ -101,7 +101,11 @@ def sensitivities(
         error = np.hypot(error, 2 * float(found.standard_error / found.scale) * gradient)
     relative = everything.known(problem.values) / float(found.scale)
     elasticity = gradient * relative
-    labels = everything.labels(problem.values)
+    labels = [
+        f"{name}[{entry}]" if entry else name
+        for name in problem.values
+        for entry in problem.entries(name)
+    ]
     rows = [
         (label, float(size), float(size_error))
         for label, size, size_error in zip(labels, elasticity, error * abs(relative), strict=True)

@@ -9,14 +9,18 @@ from table_reading import EVENTS, daily, day, read
 
 from jaxepi import InputError
 from jaxepi.io.files import Files
+from jaxepi.io.scenario.keys.model import Model
 from jaxepi.io.scenario.kinds.parameters import ParameterReader
+from jaxepi.io.scenario.kinds.parameters_by_axis import PlacingReader
 
 TOWNS = ["East", "North", "South"]
 
 
 def value(content, groups, name="x", **keys):
     files = Files(Path(), {"f": content.encode()})
-    return ParameterReader({name: {"file": "f", **keys}}, groups, files).value(name).tolist()
+    model = Model.model_construct(groups=groups)
+    found = PlacingReader({name: {"file": "f", **keys}}, model, files).placed(name)
+    return (found.values if found.pairs is None else found.pairs.to_dense()).tolist()
 
 
 @pytest.mark.parametrize(

@@ -102,9 +102,10 @@ _NESTED = Form(lambda value: isinstance(value, list), {"type": "array"})
 
 
 class ParameterAlong(Table):
-    """A vector along some axes, or a matrix along one."""
+    """A vector along some axes, or a matrix along one. `others` is for labels left out."""
 
     axis: Names
+    others: float | None = None
     values: Annotated[
         list[object] | dict[str, object],
         OneOf("a list, a matrix, or numbers by label", _NESTED, table_of(NUMBER)),

@@ -40,7 +40,7 @@ class NetworkEntry(Entry[Network]):
             allowed=("degrees", "mean_degree") if table.degrees == "table" else ("degrees",),
         )
         limits.require_within(
-            "network.max_degree", table.max_degree or 0, limits.GROUPS, "Use fewer degrees."
+            "network.max_degree", table.max_degree or 0, limits.DEGREES, "Use fewer degrees."
         )
 
     def load(self, files: Files, clock: Clock) -> Degrees | None:

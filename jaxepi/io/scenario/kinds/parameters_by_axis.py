@@ -81,8 +81,13 @@ class PlacingReader:
         given = spec.values
         if isinstance(given, dict):
             labels = self._axes.labels[self._axes.place(named[0])]
+            if spec.others is not None:
+                require_known(f"label of the axis {named[0]}:", given, labels)
+                given = dict.fromkeys(labels, spec.others) | given
             require_labels(list(given), labels, named[0])
             given = [list(given.values())[at] for at in order_of(list(given), labels, len(labels))]
+        elif spec.others is not None:
+            raise InputError("others goes with values by label, such as { north = 1 }. Remove it.")
         try:
             values = np.array(given, dtype=float)
         except (TypeError, ValueError) as error:

@@ -53,6 +53,7 @@ benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m experiments.benchmarks.speed
 	$(BIN)/python -m experiments.benchmarks.thresholds
 	$(BIN)/python -m experiments.benchmarks.scaling
+	$(BIN)/python -m experiments.benchmarks.structured
 	$(if $(DATA),$(BIN)/python -m experiments.benchmarks.pypomp_dacca $(DATA))
 	$(if $(DATA),$(BIN)/python -m experiments.benchmarks.counts $(DATA))
 

@@ -104,9 +104,9 @@ def sample_predictions(
     )
     generator = host_generator(key)
     columns = columns_of(setup.observations, data)
-    # A value that accumulates has no meaning at a row where none is due.
+    # A value that accumulates, or has times of its own, has no meaning at a row where none is due.
     blank = [
-        ~data.due[name][rows] & (observation.gaps == "accumulate")
+        ~data.due[name][rows] & (observation.gaps == "accumulate" or bool(data.own_times))
         for name, observation in zip(columns, setup.observations, strict=True)
     ]
 

@@ -15,6 +15,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxepi.numerics.tracing.dependence import Dependence, Marks
 from jaxepi.numerics.tracing.jaxprs import PLAIN_CALLS, Trace, aval, called, scan_parts, while_parts
 
+from .trailing import with_trailing_axis
+
 Result = TypeVar("Result")
 
 _ELEMENTWISE = frozenset(
@@ -129,6 +131,8 @@ class _Mapper:
             shape = settings["shape"]
             kept = *settings["broadcast_dimensions"], len(shape)
             results = [jax.lax.broadcast_in_dim(arrays[0], (*shape, self._paths), kept)]
+        elif (found := with_trailing_axis(equation, arrays, mapped)) is not None:  # pyright: ignore[reportArgumentType]
+            results = [found]
         else:
             results = jax.vmap(bind, tuple(-1 if mark else None for mark in mapped), -1)(*arrays)
             # All of those now have the axis, but some are the same for every path.

@@ -112,6 +112,7 @@ def forecast(summary: ForecastSummary) -> Section:
             [
                 [timestamp(time), *(_quantile(summary, name, level, at) for level in bands)]
                 for at, time in enumerate(times)
+                if any(np.isfinite(values[at]) for values in bands.values())
             ],
             most=_MOST_LISTED,
         )

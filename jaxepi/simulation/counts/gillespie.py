@@ -51,6 +51,7 @@ class _Channels(NamedTuple):
         leaps: the slots that each leap of a component would change.
     """
 
+    flows: list[GroupFlow]
     rates: list[Array]
     leaps: list[State]
     fault: Array
@@ -160,7 +161,7 @@ class Gillespie(AbstractCounts):
             score += jnp.log(jnp.where(happens & (level >= total), bound - total, 1))
         else:
             score -= total * (time - now)
-        y = _after_events(y, dynamics.routes(), channels.leaps, fired)
+        y = _after_events(y, channels.flows, channels.leaps, fired)
         y[SCORE.key] = y[SCORE.key] + only_derivative(score)[None]
 
         y[FAULT] = _where(left > 0, channels.fault, y[FAULT])
@@ -185,7 +186,7 @@ class Gillespie(AbstractCounts):
             {key: value for key, value in leap.state.items() if value is not y[key]}
             for leap in leaps
         ]
-        return _Channels([*rates, *(leap.rate[None] for leap in leaps)], changes, fault)
+        return _Channels(flows, [*rates, *(leap.rate[None] for leap in leaps)], changes, fault)
 
     def _bound(self, length: Scalar, sde: SDE, y: State) -> Scalar:
         totals = [_total(self._channels(sde, y, share * length).rates) for share in _LOOKS]

@@ -43,6 +43,7 @@ nav:
   - Methods:
       - Models: models.md
       - Drivers, curves and events: components.md
+      - Ages, places and stages: structured.md
       - Ensembles: ensembles.md
       - Whole counts: counts.md
       - The stationary law: stationary.md

@@ -12,6 +12,7 @@ from .calibration.result import Fitted
 from .io.files import Files
 from .io.results import Environment, Step
 from .io.scenario.problem import ScenarioProblem
+from .models.axes import ByGroup, Matrix, MatrixAlong
 from .models.base import Model
 from .models.components.event import Formula, OfState
 from .models.components.marks import AbstractMark
@@ -19,6 +20,7 @@ from .models.dynamics import Dynamics
 from .models.flows import GroupFlow, Initial, State
 from .models.labels import Labels
 from .models.problem import AbstractProblem, Problem, Setup
+from .models.routes import AbstractRoute
 from .models.sde import SDE
 from .numerics.arrays import Numbers, Scalar, Time
 from .numerics.loops import Progress
@@ -33,8 +35,10 @@ __all__ = [
     "SDE",
     "AbstractMark",
     "AbstractProblem",
+    "AbstractRoute",
     "Bifurcation",
     "Branch",
+    "ByGroup",
     "Calendar",
     "ComparisonOptions",
     "Distribution",
@@ -46,6 +50,8 @@ __all__ = [
     "GroupFlow",
     "Initial",
     "Labels",
+    "Matrix",
+    "MatrixAlong",
     "Model",
     "Numbers",
     "Observed",

@@ -81,6 +81,15 @@ def test_the_python_of_the_page_on_components():
     assert float(sd) == pytest.approx(0.4 * (exp(2 * variance) - exp(variance)) ** 0.5, rel=0.1)
 
 
+def test_the_python_of_the_page_on_structured_populations():
+    page = (ROOT / "docs" / "structured.md").read_text()
+    (block,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    check = "print(np.linalg.eigvals(np.kron(model.contacts, commuting.toarray())).real.max() * 4)"
+    lines = run(sys.executable, "-c", block + check).splitlines()
+    # The first cases return to the susceptible of the disease-free state.
+    assert float(lines[0]) == pytest.approx(float(lines[-1]), rel=2e-4)
+
+
 def test_the_commands_of_the_tutorial_from_a_wheel(tmp_path):
     site, folder = tmp_path / "site", tmp_path / "empty"
     folder.mkdir()

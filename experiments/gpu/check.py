@@ -43,12 +43,15 @@ BOUNDS = {
     "ensemble": Bounds(launches=510, waits=1, seconds=30),
     "multinomial": Bounds(launches=370, waits=1, seconds=30),
     "gillespie": Bounds(launches=380, waits=1, seconds=30),
+    "regions": Bounds(launches=17_500, waits=1, seconds=90),
     "sweep": Bounds(launches=515, waits=3, seconds=30),
     "particle-fit": Bounds(launches=47_500, waits=0, seconds=90),
     "forecast": Bounds(launches=660, waits=0, seconds=30),
     "moment": Bounds(launches=3_650_000, waits=4200, seconds=45),
     "extinction": Bounds(launches=670, waits=0, seconds=30),
 }
+BY_XLA = {"regions"}
+"""The state of these is far too large for a kernel."""
 
 
 def measure(name, cards):
@@ -61,7 +64,7 @@ def measure(name, cards):
         sys.exit(f"{name} called none of the programs that worker.py watches.")
 
     kernels = [kernel for each in programs for kernel in each["kernels"]]
-    if not kernels:
+    if not kernels and name not in BY_XLA:
         sys.exit(f"{name} has no kernel.")
 
     def total(key):
@@ -73,8 +76,8 @@ def measure(name, cards):
         waits_in_steps=total("waits_in_steps"),
         gigabytes=max(each["bytes"] for each in programs) / 1e9,
         seconds=sum(each["seconds"] for each in programs),
-        registers=max(registers for registers, _ in kernels),
-        spilled_bytes=max(spilled for _, spilled in kernels),
+        registers=max(registers for registers, _ in kernels or [(0, 0)]),
+        spilled_bytes=max(spilled for _, spilled in kernels or [(0, 0)]),
     )
 
 

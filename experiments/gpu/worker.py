@@ -8,16 +8,19 @@ import importlib
 import json
 import os
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
 from unittest import mock
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 
 import equinox as eqx
 import jax
 import numpy as np
+import places
 from assembler import assemble
 from hlo import cost
 from jax.experimental import topologies
@@ -73,6 +76,13 @@ def counts(example, solver, **settings):
     run(example, "simulate", simulate__solver=solver, simulate__paths=2000, **settings)
 
 
+def regions():
+    with tempfile.TemporaryDirectory() as folder:
+        path = places.write(Path(folder), places.REGIONS, places.commuting(300))
+        settings = {"simulate.paths": 256, "simulate.by": "age"}
+        jaxepi.run(jaxepi.load_scenario(path, settings), "simulate")
+
+
 ENSEMBLE = [
     "simulation.ensemble.waves:run_wave",
     "simulation.ensemble.waves:first_columns",
@@ -88,6 +98,7 @@ JOBS = {
     "ensemble": (lambda: run("boarding-school", "simulate", time__step=0.01), ENSEMBLE),
     "multinomial": (lambda: counts("boarding-school", "multinomial", time__step=0.01), ENSEMBLE),
     "gillespie": (lambda: counts("small-outbreak", "gillespie"), ENSEMBLE[:2]),
+    "regions": (regions, ENSEMBLE),
     "sweep": (sweep, ["simulation.ensemble.sweeps:_chunk"]),
     "particle-fit": (particle_fit, FIT),
     "forecast": (

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from jaxepi.equilibria.states import Equilibrium, every_endemic, locate_disease_free
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Initial
 from jaxepi.models.problem import AbstractProblem, stated
+from jaxepi.numerics.arrays import epsilon
 from jaxepi.presenting import Tabulated
 
 
@@ -55,7 +58,15 @@ def all_equilibria(
 
 
 def equilibria_of(dynamics: Dynamics) -> Equilibria:
-    return Equilibria(
-        disease_free=locate_disease_free(dynamics).public(dynamics),
-        endemic=every_endemic(dynamics),
-    )
+    free = locate_disease_free(dynamics).public(dynamics)
+    endemic = [each for each in every_endemic(dynamics) if not _is_double_root(each, free)]
+    return Equilibria(disease_free=free, endemic=endemic)
+
+
+def _is_double_root(endemic: Equilibrium, free: Equilibrium) -> bool:
+    """Where R0 is just 1, the search finds the disease-free state again, to half its digits."""
+    ours, theirs = (np.array(list(each.state.values())) for each in (endemic, free))
+    near = 16 * epsilon() ** 0.5
+    is_near = np.abs(ours - theirs).max() <= near * np.abs(theirs).max()
+    # The root that is zero there passes for that of a conserved total, and the next is reported.
+    return bool(is_near and free.stable and np.abs(endemic.root) <= near * np.abs(free.root))

@@ -42,6 +42,8 @@ _ALWAYS_PRESENT = (
     *("endemic_root", "bistable", "past_hopf"),
 )
 """These keys have defaults, so that older results load, but are `null` rather than absent."""
+_CRITICAL = 100
+"""If R0 is within so many roundings of 1, the linearisation cannot tell what is stable."""
 
 
 def check(context: Context) -> None:
@@ -124,6 +126,8 @@ def _add_steady_states(summary: AnalyzeSummary, context: Context, dynamics: Dyna
         summary.past_hopf = found.past_hopf
     _warn_of_endemic(dynamics, found.endemic)
     states = add_equilibria(summary, found)
+    if summary.r0 is not None and abs(summary.r0 - 1) <= _CRITICAL * epsilon():
+        summary.update(disease_free_stable=None, disease_free_root=None)
     if summary.endemic is None:
         summary.reasons |= {"endemic": _why_none_is_stable(dynamics, found)}
     return {"equilibria": table_of(context.labels, states)} if states else {}

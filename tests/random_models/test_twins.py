@@ -12,14 +12,13 @@ import jaxepi
 
 NOISE = {"kind": "flow", "sigma": {"infection": 0.2}}
 pytestmark = pytest.mark.filterwarnings("ignore:The noise on the flow")
+SEEDS = [
+    pytest.param(seed, marks=pytest.mark.validate if seed else pytest.mark.slow)
+    for seed in range(int(os.environ.get("JAXEPI_SHAPES", "4")))
+]
 
 
-def seeds(first):
-    count = int(os.environ.get("JAXEPI_SHAPES", "4"))
-    return [pytest.param(x, marks=pytest.mark.validate if x else first) for x in range(count)]
-
-
-@pytest.mark.parametrize("seed", seeds(()))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_twins_have_the_same_paths_and_r0(seed):
     twins = [each.problem for each in Twins(seed).both(noise=NOISE)]
     options = {"paths": 16, "step": 0.125, "key": KEY, "quantiles": (), "keep_paths": True}
@@ -32,7 +31,7 @@ def test_twins_have_the_same_paths_and_r0(seed):
 
 
 @pytest.mark.parametrize("solver", ["multinomial", "gillespie"])
-@pytest.mark.parametrize("seed", seeds(pytest.mark.slow))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_twins_have_the_same_whole_counts(seed, solver):
     ends = []
     for at, twin in enumerate(Twins(seed).both()):
@@ -44,7 +43,7 @@ def test_twins_have_the_same_whole_counts(seed, solver):
     within(ends[0].mean(axis=1), ends[1].mean(axis=1), error, errors=4.5)
 
 
-@pytest.mark.parametrize("seed", seeds(pytest.mark.slow))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_twins_have_the_same_likelihoods(seed):
     twins = Twins(seed).both(noise=NOISE)
     for method in (jaxepi.Trajectory(), jaxepi.KalmanFilter(step=0.125)):
@@ -56,7 +55,7 @@ def test_twins_have_the_same_likelihoods(seed):
         assert float(ours) == approx(float(flat), rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", seeds(pytest.mark.slow))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_twins_have_the_same_long_run_and_threshold(seed):
     twins = Twins(seed).both(noise=NOISE, threshold={"criterion": "mean-square"})
     ours, flat = (jaxepi.run(each, "analyze").summary for each in twins)

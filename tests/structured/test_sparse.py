@@ -151,3 +151,11 @@ def test_the_exact_mean_square_states_its_limit():
         jaxepi.noise_threshold(
             model, jaxepi.MeanSquare(about="disease-free"), {"S": np.ones(nodes)}
         )
+
+
+@pytest.mark.slow
+def test_where_r0_is_just_one_nothing_is_said_to_be_stable(tmp_path):
+    summary = jaxepi.run(places.write(tmp_path, places.GRAPH, places.graph(6)), "analyze").summary
+    assert summary["r0"] == approx(1)
+    assert not summary["bistable"]
+    assert summary["endemic"] is summary["disease_free_stable"] is None

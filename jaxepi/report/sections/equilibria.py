@@ -6,6 +6,8 @@ from jaxepi.summaries.response import NEGLIGIBLE, ResponseSummary
 
 from .section import MOST_TOLD, Section, TextTable
 
+_ROUNDING = 1e-13
+
 
 def condition_table(conditions: list[ConditionSummary]) -> TextTable:
     rows = [[each.name, each.claim, _verdict(each)] for each in conditions]
@@ -97,7 +99,7 @@ def _state_tables(states: dict[str, EquilibriumSummary]) -> list[TextTable]:
 def _r0(summary: AnalyzeSummary) -> str:
     if summary.r0 is None:
         return "" if summary.period is None else f"The rates repeat every {number(summary.period)}."
-    fate = "multiply" if summary.r0 > 1 else "do not multiply"
+    fate = "multiply" if summary.r0 > 1 + _ROUNDING else "do not multiply"
     r0 = "R0" if summary.period is None else f"Over the period of {number(summary.period)}, R0"
     return f"{r0} is {number(summary.r0)}: without noise, a few infected {fate}."
 

@@ -178,6 +178,8 @@ OF_FLOATS = {
     "search left": lambda x, y, i: jnp.searchsorted(np.arange(-4.0, 40), x).astype(x.dtype),
     "search right": lambda x, y, i: jnp.searchsorted(np.arange(3.0), y, "right").astype(x.dtype),
     "log1p": lambda x, y, i: lax.log1p(x),
+    "log2": lambda x, y, i: jnp.log2(x),
+    "polynomial": lambda x, y, i: jnp.polyval(np.array([2, 0.5, 3], x.dtype), abs(jnp.tanh(x))),
     "power": lambda x, y, i: lax.pow(x, i),
 }
 OF_INTEGERS = {

@@ -1,4 +1,5 @@
-"""On a real GPU: compare the kernel with XLA, and then time typical jobs on both engines.
+"""On a real GPU: compare the kernel with XLA, and then time typical jobs on both engines, and on
+the host's cores.
 
 Each part is a process of its own with a time limit, so the whole takes under eight minutes.
 """
@@ -16,7 +17,7 @@ import dataclasses, json, sys, warnings
 import jaxepi
 from jaxepi.cli.timings import timings
 
-jaxepi.configure(engine=sys.argv[1])
+jaxepi.configure(engine=sys.argv[1], device=sys.argv[2] or None, cache=False)
 warnings.simplefilter("ignore", jaxepi.AccuracyWarning)
 for timing in timings():
     print(json.dumps(dataclasses.asdict(timing)), flush=True)
@@ -58,15 +59,16 @@ def main():
     table(["Card", "Job", "Difference from XLA", "Verdict"], rows)
     sound &= all(row[-1] == "ok" for row in rows)
     rows = []
-    for engine, share in (("kernel", 1 / 2), ("xla", 1)):
-        command = [sys.executable, "-c", TIMINGS, engine]
+    for engine, device, share in (("kernel", "", 1 / 3), ("xla", "", 2 / 3), ("auto", "cpu", 1)):
+        command = [sys.executable, "-c", TIMINGS, engine, device]
         timings, ended = lines_of(command, share * (deadline - time.monotonic()))
-        rows += [
-            [each["job"], engine, f"{each['first_call']:.1f}", f"{each['second_call']:.3g}"]
-            for each in timings
-        ]
-        rows += [] if ended else [["The other jobs", engine, "failed, or ran out of time", ""]]
-    table(["Job", "Engine", "First call, s", "Second call, s"], sorted(rows))
+        way = "the host's cores" if device else engine
+        for each in timings:
+            speed = each["million_steps_a_second"]
+            seconds = f"{each['first_call']:.1f}", f"{each['second_call']:.3g}"
+            rows.append([each["job"], way, *seconds, f"{speed:,.0f}" if speed else ""])
+        rows += [] if ended else [["The other jobs", way, "failed, or ran out of time", "", ""]]
+    table(["Job", "Engine", "First call, s", "Second call, s", "Million steps a second"], rows)
     sys.exit(None if sound else "A check failed on this card.")
 
 

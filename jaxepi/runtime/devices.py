@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -85,9 +86,15 @@ def spread(function: Callable[[Shared, Item], Tree], shared: Shared, pieces: Ite
     traced, shapes = jax.make_jaxpr(
         lambda arrays, part: function(eqx.combine(arrays, rest), part), return_shape=True
     )(arrays, jax.tree.map(share_of, pieces))
+
+    def run(*inputs: Any) -> list[Array]:
+        # XLA in JAX 0.11.2 crashes if an empty array comes in from outside.
+        leaves = jax.tree.leaves(inputs)
+        return jaxpr_as_fun(traced)(*(x if x.size else jnp.zeros(x.shape, x.dtype) for x in leaves))
+
     split = PartitionSpec("devices")
     joined = jax.shard_map(
-        lambda *inputs: jaxpr_as_fun(traced)(*jax.tree.leaves(inputs)),
+        run,
         mesh=_mesh(),
         in_specs=(PartitionSpec(), split),
         out_specs=split,

@@ -53,6 +53,7 @@ CASES = {
     "expm1": (np.expm1, -2, 2, 2.5),
     "logistic": (special.expit, -20, 20, 3),
     "log": (np.log, 0, 3, 2),
+    "log2": (np.log2, 0, 3, 3),
     "log1p": (np.log1p, -1, 2, 2),
     "pow": (np.power, 0, 8, 16),
     "cbrt": (np.cbrt, -8, 8, 1.5),
@@ -226,7 +227,7 @@ def test_special_values_are_those_of_lax(name, dtype):
         values = np.delete(values, [6, 7])
     values = np.concatenate([values, -values])
     arguments = [a.ravel() for a in np.meshgrid(*[values] * (1 + (name in BINARY)))]
-    expected = np.asarray(getattr(jax.lax, name)(*arguments))
+    expected = np.asarray(getattr(jnp if name == "log2" else jax.lax, name)(*arguments))
     signed = ~np.isnan(expected)
     for backend in (on_xla, on_numpy):
         found = backend(name, *arguments)

@@ -18,6 +18,7 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
     "expm1": exponentials.expm1,
     "logistic": exponentials.logistic,
     "log": logarithms.log,
+    "log2": logarithms.log2,
     "log1p": logarithms.log1p,
     "pow": logarithms.power,
     "cbrt": logarithms.cbrt,

@@ -62,6 +62,12 @@ def log(x: Array) -> Array:
     return _assemble(*_decompose_any(x))
 
 
+def log2(x: Array) -> Array:
+    """As `log`. It is exact for a power of two."""
+    k, f = _decompose_any(x)
+    return k + _assemble(jnp.zeros_like(k), f) * (1 / LOG_2)
+
+
 def log_of_normal(x: Array) -> Array:
     """`log`, in fewer operations, for a finite number that is at least the smallest normal one."""
     return _assemble(*_decompose_normal(x))

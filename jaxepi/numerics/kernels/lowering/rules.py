@@ -92,6 +92,18 @@ def _one_minus_square(code: Code, a: Value) -> Value:
     return scalars.multiply(code, scalars.add(code, one, a), scalars.subtract(code, one, a))
 
 
+def _multiply_add(code: Code, a: Value, b: Value, c: Value) -> Value:
+    return scalars.add(code, scalars.multiply(code, a, b), c)
+
+
+def _polynomial(code: Code, x: Value, *coefficients: Value) -> Value:
+    """By Horner's rule. The constant term comes first."""
+    *lower, total = coefficients
+    for coefficient in reversed(lower):
+        total = _multiply_add(code, total, x, coefficient)
+    return total
+
+
 SCALAR: dict[str, Scalar] = {
     "add": scalars.add,
     "add_any": scalars.add,
@@ -106,6 +118,8 @@ SCALAR: dict[str, Scalar] = {
     "clamp": scalars.clamp,
     "square": lambda code, a: scalars.multiply(code, a, a),
     "one_minus_square": _one_minus_square,
+    "fmuladd": _multiply_add,
+    "polynomial": _polynomial,
     "rsqrt": _reciprocal_root,
     "is_finite": scalars.is_finite,
     "not": scalars.invert,

@@ -29,6 +29,8 @@ _MOST_OPERATIONS = {"auto": 25_000, "kernel": 200_000}
 _SMALL_STATE = 12
 _LARGEST_PRODUCT = 800
 """In terms, as in a contact matrix of 28 groups. The engines are about level there."""
+_LARGEST_ON_A_CARD = 512
+"""A longer product is a loop through memory, and a GPU's thread then falls behind XLA."""
 
 
 def over_paths(function: Callable[..., Result], *by_path: PyTree) -> Result:
@@ -72,7 +74,8 @@ def _by_kernel(
 def _objection(program: Program, alone: bool) -> str | None:
     if isinstance(program.kernel, str):
         return program.kernel
-    if program.kernel.largest_product > _LARGEST_PRODUCT and not (alone or program.required):
+    largest = _LARGEST_ON_A_CARD if is_accelerated() else _LARGEST_PRODUCT
+    if program.kernel.largest_product > largest and not (alone or program.required):
         return "its steps take products of large matrices, which XLA does faster"
     return None
 

@@ -110,7 +110,10 @@ done:
   ret void
 }}"""
     target = machine(Processor("nvptx64-nvidia-cuda", _OLDEST_CARD, ""))
-    return target.emit_assembly(_module(kernel.text + entry, target))
+    text = target.emit_assembly(_module(kernel.text + entry, target))
+    # A read is volatile only so that LLVM leaves it in place. Its table never changes, so the card
+    # may answer it from its fastest cache.
+    return text.replace("ld.volatile.global", "ld.global.nc")
 
 
 def _runner(kernel: Kernel, name: str) -> str:

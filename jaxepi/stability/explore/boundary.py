@@ -1,5 +1,6 @@
 """A map of stability over two values, with its boundary traced along gradients."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -111,7 +112,12 @@ def stability_map(
             found = [function.margin(each, rough=rough) for each in entries]
         return [x._replace(gradient=sides * np.bincount(axis_of_entry, x.gradient)) for x in found]
 
+    tried = itertools.count(1)
+
     def margin_at(place: Place) -> Evaluation:
+        if progress:
+            # The length of the boundaries is not known beforehand.
+            progress(0.8 - 0.4 / (1 + next(tried) / points**2))
         return margins_at(place[None])[0]
 
     places = _unit_grid(points)

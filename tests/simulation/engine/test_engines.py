@@ -116,6 +116,19 @@ def test_the_doctors_jobs_agree_as_a_card_would_run_them():
     assert [each for each in found if not each.ok] == []
 
 
+@pytest.mark.slow
+def test_a_long_step_that_is_reordered_for_a_card_gives_the_same_paths():
+    contacts = np.random.default_rng(0).uniform(0, 0.2, (16, 16))
+    model = Saturating(contacts, noise=MODEL.noise)
+
+    def infected(name):
+        options = {"paths": 8, "step": 0.1, "key": KEY, "quantiles": (), "keep_paths": True}
+        with engine(name), accelerator.pretended_bytes(2**30):
+            return simulate(model, {"S": 0.9, "I": 0.1}, [0, 2], **options).paths["I"]
+
+    assert infected("kernel") == approx(infected("xla"), rel=1e-6)
+
+
 def test_the_doctor_trusts_a_card_only_while_it_agrees(monkeypatch, tmp_path):
     monkeypatch.setenv("JAXEPI_CACHE", str(tmp_path))
     monkeypatch.setattr(targets, "takes_ptx", lambda device: True)

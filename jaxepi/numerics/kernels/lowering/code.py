@@ -69,7 +69,7 @@ class Code:
 
     def text(self) -> list[str]:
         parts = [*self._body, self._sweep]
-        return [line for p in parts for line in ([p] if isinstance(p, str) else p.text())]
+        return [line for p in parts for line in ([p] if isinstance(p, str) else p.text(self.lanes))]
 
     # Instructions.
 
@@ -93,7 +93,7 @@ class Code:
             name=value.name,
             registers=max(dtype.itemsize // 4, 1) if vector else 0,
             reads=reads,
-            free=text.startswith(_FETCHES) or level < Level.varying,
+            free=text.startswith(_FETCHES) or (self.lanes > 1 and level < Level.varying),
         )
         stream = self._add(instruction, level)
         value.sweep = self._sweep
@@ -132,7 +132,19 @@ class Code:
         level = max(value.level for value in values)
         if level is Level.varying:
             return [self.vector(value) for value in values], level
+        if self.lanes == 1 and level > Level.invariant:
+            return [self._read_again(value, level) for value in values], level
         return [value.name for value in values], level
+
+    def _read_again(self, value: Value, level: Level) -> str:
+        """The name of a shared `value`, which is read from its table where it is used.
+
+        LLVM would otherwise keep a copy of it for each vector or thread, and crowd the cache.
+        """
+        if value.origin is None:
+            return value.name
+        load = f"load volatile {scalar_type(value.dtype)}, ptr {value.origin}"
+        return self.compute(load, value.dtype, level).name
 
     def vector(self, value: Value) -> str:
         """The name of `value` as a vector in this sweep."""
@@ -140,11 +152,7 @@ class Code:
         if value.level is Level.known:
             return f"splat ({scalar_type(value.dtype)} {value.name})"
         if not value.varying:
-            name = value.name
-            if value.origin is not None:
-                # LLVM would otherwise keep a whole vector of each, and crowd the cache.
-                load = f"load volatile {scalar_type(value.dtype)}, ptr {value.origin}"
-                name = self.compute(load, value.dtype, Level.by_vector).name
+            name = self._read_again(value, Level.by_vector)
             put = f"insertelement {kind} poison, {scalar_type(value.dtype)} {name}, i32 0"
             one = self.compute(put, value.dtype, Level.varying).name
             copy = (

@@ -8,7 +8,7 @@ generator's, so a few instructions from further on are then moved into those wai
 
 import bisect
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import NamedTuple
 
 _NAME = re.compile(r"%v\d+\b")
@@ -20,6 +20,8 @@ _LOOKS = 24
 _SPARE_REGISTERS = 10
 """For the results of instructions that are taken early."""
 _LONG_CHAIN = 12
+_FITS_A_THREAD = 2000
+"""A GPU's thread has about enough registers for a shorter run, which is faster as it is written."""
 
 
 class Instruction(NamedTuple):
@@ -52,7 +54,9 @@ class Sweep:
         self.shared: list[Line] = []
         self.each: list[Line] = []
 
-    def text(self) -> list[str]:
+    def text(self, lanes: int) -> list[str]:
+        if lanes == 1:
+            return _rearranged(self.shared, _for_a_thread)
         if not self.each:
             return as_written(self.shared)
         own = self.name
@@ -60,7 +64,7 @@ class Sweep:
             *as_written(self.shared),
             f"br label %{own}.before\n{own}.before:\nbr label %{own}.loop\n{own}.loop:",
             f"%{own} = phi i64 [0, %{own}.before], [%{own}.next, %{own}.end]",
-            *_rearranged(self.each),
+            *_rearranged(self.each, _for_vectors),
             f"br label %{own}.end\n{own}.end:",
             f"%{own}.next = add i64 %{own}, 1",
             f"%{own}.more = icmp slt i64 %{own}.next, %vectors",
@@ -72,13 +76,24 @@ def as_written(lines: list[Line]) -> list[str]:
     return [line if isinstance(line, str) else line.text for line in lines]
 
 
-def _rearranged(lines: list[Line]) -> list[str]:
+def _for_vectors(run: list[Instruction]) -> Iterable[int]:
+    graph = _Graph(run)
+    return graph.interleaved(graph.depth_first())
+
+
+def _for_a_thread(run: list[Instruction]) -> Iterable[int]:
+    """Other threads fill its waits, so only the registers matter."""
+    return _Graph(run).depth_first() if len(run) > _FITS_A_THREAD else range(len(run))
+
+
+def _rearranged(
+    lines: list[Line], order: Callable[[list[Instruction]], Iterable[int]]
+) -> list[str]:
     texts = []
     run: list[Instruction] = []
     for line in [*lines, ""]:
         if isinstance(line, str):
-            graph = _Graph(run)
-            texts += [run[index].text for index in graph.interleaved(graph.depth_first())]
+            texts += [run[index].text for index in order(run)]
             texts.append(line)
             run = []
         else:

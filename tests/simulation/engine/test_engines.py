@@ -124,7 +124,7 @@ def test_a_long_step_that_is_reordered_for_a_card_gives_the_same_paths():
     def infected(name):
         options = {"paths": 8, "step": 0.1, "key": KEY, "quantiles": (), "keep_paths": True}
         with engine(name), accelerator.pretended_bytes(2**30):
-            return simulate(model, {"S": 0.9, "I": 0.1}, [0, 2], **options).paths["I"]
+            return simulate(model, {"S": 0.9, "I": [0.1] * 16}, [0, 2], **options).paths["I"]
 
     assert infected("kernel") == approx(infected("xla"), rel=1e-6)
 

@@ -32,7 +32,8 @@ def unknown(what: str, name: object, known: Iterable[str]) -> UnknownName:
     folded = {candidate.casefold(): candidate for candidate in names}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean '{folded[near[0]]}'?" if near else ""
-    shown = ", ".join(names[:24]) + (", …" if len(names) > 24 else "")
+    between = "; " if any(", " in each for each in names) else ", "
+    shown = between.join(names[:24]) + (f"{between}…" if len(names) > 24 else "")
     choices = f" Choose from: {shown}." if names else " None is defined."
     error = UnknownName(f"unknown {what} '{name}'.{hint}{choices}")
     error.what = what

@@ -93,7 +93,7 @@ FIT = [
     "calibration.optimise.iterated:_filter_all",
     "calibration.fitting:evaluate",
 ]
-ROUND = ["stability.search.driver:simulate"]
+ROUND = ["stability.sampling.replicates:_replicates"]
 JOBS = {
     "ensemble": (lambda: run("boarding-school", "simulate", time__step=0.01), ENSEMBLE),
     "multinomial": (lambda: counts("boarding-school", "multinomial", time__step=0.01), ENSEMBLE),

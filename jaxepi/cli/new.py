@@ -1,5 +1,6 @@
 """`jaxepi new`: copy a shipped scenario, with its files."""
 
+import filecmp
 import tomllib
 from pathlib import Path
 
@@ -25,10 +26,12 @@ def new(name: str | None, folder: Path) -> None:
     names = set(named_files(tomllib.loads(scenario.read_text(encoding="utf-8"))))
     sources = [scenario, *map(scenario.with_name, sorted(names))]
     for source in sources:
-        if (folder / source.name).exists():
+        # Two templates can share a file.
+        there = folder / source.name
+        shared = source != scenario and there.is_file() and filecmp.cmp(there, source, False)
+        if there.exists() and not shared:
             raise InputError(
-                f"{folder / source.name} exists already. Move it, or choose another folder with"
-                " --out."
+                f"{there} exists already. Move it, or choose another folder with --out."
             )
     try:
         folder.mkdir(parents=True, exist_ok=True)

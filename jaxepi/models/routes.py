@@ -1,6 +1,7 @@
 """Routes: in which group those arrive who leave another. Each acts along one axis of the groups."""
 
 import abc
+from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -241,8 +242,8 @@ def _position(
     return (groups,), 0
 
 
-def require_shares(what: str, matrix: Array | SparseMatrix) -> None:
-    """Each column of a route must share out all who leave its group."""
+def require_shares(what: str, matrix: Array | SparseMatrix, labels: Sequence[str] = ()) -> None:
+    """Each column of a route must share out all who leave its group, which may have a label."""
     if is_traced(matrix):
         return
     if isinstance(matrix, SparseMatrix):
@@ -260,7 +261,8 @@ def require_shares(what: str, matrix: Array | SparseMatrix) -> None:
     if abs(totals[column] - 1) > _SHARE_ROUNDING:
         rows_add_up = np.allclose(of_rows, 1, atol=_SHARE_ROUNDING)
         remedy = "Its rows do: transpose it." if rows_add_up else "Divide each column by its sum."
+        name = f"{column} ({labels[column]})" if len(labels) == len(totals) else column
         raise InputError(
-            f"the shares in column {column} of {what} add to {totals[column]:g}, and each column "
+            f"the shares in column {name} of {what} add to {totals[column]:g}, and each column "
             f"must add to 1. {remedy}"
         )

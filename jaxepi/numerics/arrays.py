@@ -194,7 +194,8 @@ def derivative_of(value: Array) -> Array:
 @jax.custom_jvp
 def only_derivative(value: Array) -> Array:
     """As `derivative_of`, but `value` is not even computed unless it is differentiated."""
-    return jnp.zeros_like(value)
+    # A sum of no terms. Unlike plain zeros, it gets the axes that `vmap` gives its derivative.
+    return jnp.sum(jnp.asarray(value)[None][:0], axis=0)
 
 
 only_derivative.defjvp(lambda primals, tangents: (only_derivative(*primals), tangents[0]))

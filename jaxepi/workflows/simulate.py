@@ -19,7 +19,7 @@ from jaxepi.simulation.engine.grid import grid_through
 from jaxepi.simulation.ensemble import outcomes
 from jaxepi.simulation.ensemble import simulate as ensemble
 from jaxepi.simulation.ensemble.crossings import bridged
-from jaxepi.simulation.ensemble.gradients import outcome_gradients
+from jaxepi.simulation.ensemble.gradients import FEWEST_PATHS, outcome_gradients
 from jaxepi.simulation.ensemble.sweeps import sweep
 from jaxepi.simulation.schemes.solvers import AUTO
 from jaxepi.summaries.base import Findings
@@ -195,6 +195,7 @@ def _add_gradients(summary: SimulateSummary, context: Context, options: Ensemble
         if context.whole or bridged(name, outcome, sde, options["step"] or 1.0).smooth
         if np.isfinite(summary.outcomes[name].mean)
     }
+    paths = max(options["paths"], FEWEST_PATHS)
     try:
         found = outcome_gradients(
             context.problem,
@@ -202,7 +203,7 @@ def _add_gradients(summary: SimulateSummary, context: Context, options: Ensemble
             summary.time,
             context.simulation.gradients,
             progress=context.progress("gradients"),
-            **ensemble.planning({**options, "outcomes": chosen}),
+            **ensemble.planning({**options, "outcomes": chosen, "paths": paths}),
         )
     except InputError as error:
         # The ensemble itself stands, and is not to be lost.

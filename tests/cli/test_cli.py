@@ -6,7 +6,9 @@ import sys
 import pytest
 from cases import EXAMPLES, cli, command, strict_json
 
+import jaxepi
 from jaxepi.cli.main import main
+from jaxepi.cli.new import new
 from jaxepi.models.families import FAMILIES
 
 
@@ -42,6 +44,15 @@ def test_new_writes_a_scenario_with_its_files_and_overwrites_nothing(tmp_path):
     (tmp_path / "weekly-cases.toml").write_text("mine")
     assert "exists already" in cli("new", "weekly-cases", cwd=tmp_path, status=2).stderr
     assert (tmp_path / "weekly-cases.toml").read_text() == "mine"
+
+
+def test_two_templates_share_a_file_unless_it_was_changed(tmp_path):
+    new("age-region", tmp_path)
+    new("age-fit", tmp_path)
+    (tmp_path / "age-fit.toml").unlink()
+    (tmp_path / "age-contacts.csv").write_text("mine")
+    with pytest.raises(jaxepi.InputError, match=r"age-contacts\.csv exists already"):
+        new("age-fit", tmp_path)
 
 
 def test_completion_and_a_misspelt_command():

@@ -7,6 +7,7 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxepi.numerics.arrays import only_derivative
 from jaxepi.numerics.linalg.exponential import expm
 from jaxepi.numerics.linalg.gramian import gramian
 from jaxepi.numerics.linalg.spectral import abscissa
@@ -76,3 +77,11 @@ def test_the_gramian_of_a_large_system_and_its_derivative(turning):
     adjoint = scipy.linalg.solve_continuous_lyapunov(matrix.T, -np.eye(size))
     slope = jax.grad(lambda matrix: covariance(matrix, inputs)[0].trace())(matrix)
     np.testing.assert_allclose(slope, 2 * adjoint @ reference(matrix), rtol=0, atol=1e-6)
+
+
+def test_a_derivative_without_a_value_survives_a_map_that_was_traced_before():
+    def total(x):
+        return (jax.vmap(lambda each: only_derivative(each**2) + 1)(x) * x).sum()
+
+    x = jnp.array([1.0, 2.0, 3.0])
+    np.testing.assert_allclose(jax.grad(jax.jit(total))(x), 1 + 2 * x**2)

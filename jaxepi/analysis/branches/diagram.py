@@ -15,6 +15,7 @@ from jaxepi.errors import InputError, located, warn_accuracy
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.problem import AbstractProblem
 from jaxepi.models.selection import Selection
+from jaxepi.models.stage_names import evenly_staged
 from jaxepi.models.status import Status, is_among
 from jaxepi.numerics.arrays import epsilon, floats
 from jaxepi.numerics.loops import Progress
@@ -108,7 +109,8 @@ def _searched(
         if is_among(status, Status.found):
             found.append((np.asarray(free.x, dtype=float), share))
         for each in every_endemic(dynamics):
-            found.append((np.asarray(dynamics.pack(dynamics.at_rest(each.state)), float), share))
+            state = evenly_staged(each.state, dynamics.model.compartments)
+            found.append((np.asarray(dynamics.pack(dynamics.at_rest(state)), float), share))
         if progress:
             progress(0.5 * done / len(_SEARCHED))
     if not found:

@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxepi.calibration.data.rows import Observations
 from jaxepi.calibration.filters.particle_loop import OwnValues, Swarm, filter_particles
 from jaxepi.models.flows import State
+from jaxepi.models.stages import in_stages
 from jaxepi.numerics.arrays import Scalar, floats
 from jaxepi.numerics.loops import Progress
 from jaxepi.numerics.programs.compiling import jit
@@ -54,7 +55,7 @@ def _filter_once(
 
     def model(z: Array) -> tuple[Process, Observations]:
         setup = target.setup(z)
-        own = eqx.tree_at(lambda each: each.sde.dynamics.model, process, setup.model)
+        own = eqx.tree_at(lambda each: each.sde.dynamics.model, process, in_stages(setup.model))
         return own, setup.observations
 
     def start(z: Array, normals: Array) -> State:

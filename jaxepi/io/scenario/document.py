@@ -151,6 +151,11 @@ def _explained(table: type[Table], error: ErrorDetails, place: Sequence[str]) ->
     kind = error["type"]
     value = error["input"]
     context = error.get("ctx", {})
+    if kind == "extra_forbidden" and path[0] in ("flow", "event") and path[2:] == ["group"]:
+        return InputError(
+            f"{key} is not a key. To act on some groups only, multiply the rate or the amount by a"
+            " parameter that is 1 in those groups and 0 in the others."
+        )
     if kind == "extra_forbidden":
         inside = f" in [{'.'.join(path[:-1])}]" if path[:-1] else ""
         return unknown(f"key{inside}:", path[-1], _keys(table, steps[:-1]))

@@ -103,6 +103,11 @@ def overlapping(labels: Iterable[str], allowed: int = 0) -> tuple[str, str] | No
     return None
 
 
+def are_bands(labels: Sequence[str]) -> bool:
+    """Whether all are bands of age. Bare numbers, such as those of doses, do not count."""
+    return len(bands_of(labels)) == len(labels) and not all(map(str.isdecimal, labels))
+
+
 def lower_edges(labels: Sequence[object]) -> np.ndarray | None:
     """The age at which each label's band begins, if there are labels and all are ages or bands."""
     bands = [None if _FRACTION.fullmatch(_text(each)) else band_of(each) for each in labels]

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxepi.errors import InputError
 
-from .age_bands import lower_edges, overlapping
+from .age_bands import are_bands, lower_edges, overlapping
 from .grids import plain
-from .labels import Groups, are_alike, places_in, share_among
+from .labels import Groups, are_alike, order_of, places_in, share_among
 from .matrices import rows_with_values
 from .numbers import readings
 from .series.base import FileLayout
@@ -42,11 +42,12 @@ class LongTable(NamedTuple):
 
 
 def read_labels(content: bytes, layout: FileLayout, column: str) -> list[str]:
-    """The distinct labels in a `column`, in the order in which they first stand there."""
+    """The distinct labels in a `column`: by age if they are bands, and else as they first stand."""
     table = find_table(content, layout, [column, *layout.where]).where(layout.where)
     table.require_rows()
     labels = [label for label in dict.fromkeys(map(plain, table.cells(column))) if label]
-    return [label for label in labels if not is_total(label)] or labels
+    labels = [label for label in labels if not is_total(label)] or labels
+    return [labels[at] for at in order_of(labels, (), len(labels))] if are_bands(labels) else labels
 
 
 def read_pairs(

@@ -1,5 +1,7 @@
 """A result drawn on one pair of axes, as the report draws it."""
 
+from collections.abc import Mapping
+
 import matplotlib.pyplot as plt
 import xarray as xr
 from matplotlib.axes import Axes
@@ -26,6 +28,11 @@ from .tables import dataset, tables_of
 
 
 def plot(result: object, axes: Axes | None, name: str | None, group: str | int | None) -> Axes:
+    if isinstance(group, Mapping):
+        raise InputError(
+            'group is the name of one group, such as "old, north". To draw one label of an axis,'
+            ' add up the others first, as in ensemble.sum("region").plot(group="old").'
+        )
     if isinstance(result, Ensemble) and result.sums and group is None:
         result = result.sum() if len(result.labels.groups or ()) > MOST_GROUPS else result
     table = _one_group(with_flat_groups(_table_for(result)), group)

@@ -29,7 +29,7 @@ from .sweeps import Sweep
 
 _BATCHES = 32
 """The spread of this many batches gives the error, to within an eighth."""
-_FEWEST_IN_A_BATCH = 8
+FEWEST_PATHS = 8 * _BATCHES
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,7 +88,7 @@ def outcome_gradients(
         print(found.gradient, found.gradient_error)
         ```
     """
-    require_count("paths", paths, _BATCHES * _FEWEST_IN_A_BATCH)
+    require_count("paths", paths, FEWEST_PATHS)
     problem = as_problem(model, initial, varied=names)
     names = problem.expanded(names)
     problem.require_variable(names)

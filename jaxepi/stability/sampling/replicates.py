@@ -13,9 +13,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxepi.numerics.arrays import Scalar, epsilon, nan_unless, safe_sqrt
+from jaxepi.numerics.accelerator import is_accelerated
+from jaxepi.numerics.arrays import Scalar, as_array, epsilon, is_traced, nan_unless, safe_sqrt
 from jaxepi.numerics.programs.compiling import jit_loop, jit_summary
-from jaxepi.runtime.devices import map_over_devices, replicated
+from jaxepi.runtime.devices import devices, map_over_devices, replicated
 
 from .estimator import AbstractEstimator, Effort, MarginSample
 
@@ -120,11 +121,24 @@ class Sampled(NamedTuple):
         return jnp.column_stack([self.gradients, self.rows[:, _SLOPE]])
 
 
-@jit_loop
 def simulate(estimator: AbstractEstimator, plan: Round, differentiate: bool) -> Sampled:
     """One round of paths. Without `differentiate`, it takes about a tenth as long."""
-    shared = estimator, plan, differentiate
-    return replicated(map_over_devices(_replicate, shared, jnp.arange(REPLICATES)))
+    numbers = np.arange(REPLICATES)
+    if not estimator.is_heavy or is_accelerated() or is_traced((estimator, plan)):
+        return _replicates(estimator, plan, differentiate, numbers)
+    # On a CPU, the memory that XLA holds grows for as long as one call runs.
+    parts = [
+        jax.device_get(_replicates(estimator, plan, differentiate, part))
+        for part in np.array_split(numbers, -(-REPLICATES // len(devices())))
+    ]
+    return replicated(jax.tree.map(lambda *each: as_array(np.concatenate(each)), *parts))
+
+
+@jit_loop
+def _replicates(
+    estimator: AbstractEstimator, plan: Round, differentiate: bool, numbers: np.ndarray
+) -> Sampled:
+    return replicated(map_over_devices(_replicate, (estimator, plan, differentiate), numbers))
 
 
 class RunningMoments(eqx.Module):

@@ -195,7 +195,8 @@ def product(left: Operand, right: Operand, *, shape: tuple[int, ...]) -> Axial:
     if first.place != second.place or not all(isinstance(each, Array) for each in plain):
         raise InputError(
             "@ multiplies two matrices only if they are dense and along one axis. Apply them in"
-            " turn, as in A @ (B @ x)."
+            " turn, as in A @ (B @ x). If one is meant to be a vector, note that M * x is a matrix,"
+            " and M @ x a vector."
         )
     both = jnp.matmul(*plain, precision="highest")  # pyright: ignore[reportArgumentType]
     return dataclasses.replace(first, array=both.reshape(first.array.shape))

@@ -9,7 +9,7 @@ from typing import Annotated, ClassVar, Literal
 
 from jaxepi.errors import InputError, note, require_known, unknown
 from jaxepi.io.scenario.forms import NAMES, TEXT, Choice, Formula, Group, OneOf, Setting, table_of
-from jaxepi.io.tables.age_bands import Band, bands_of
+from jaxepi.io.tables.age_bands import Band, are_bands, bands_of
 from jaxepi.io.tables.grids import folded, plain
 from jaxepi.io.tables.series.selections import AgeGroup, Selection
 from jaxepi.io.tables.table import as_list
@@ -78,7 +78,7 @@ class Observe(GrownTable):
         fixed = labels_by_axis(self.group, known, place)
         if both := [name for name in columns if name in fixed]:
             raise InputError(f"{place} has '{both[0]}' under both axis and group. Remove one.")
-        by_age = next((name for name in columns if _are_bands(known[name])), None)
+        by_age = next((name for name in columns if are_bands(known[name])), None)
         tables = []
         for labels in itertools.product(*(known[name] for name in columns)):
             chosen = dict(zip(columns, labels, strict=True))
@@ -90,11 +90,6 @@ class Observe(GrownTable):
             }
             tables.append(self.model_copy(update=changes))
         return tables
-
-
-def _are_bands(labels: Sequence[str]) -> bool:
-    """Bare numbers, such as those of doses, are not taken for ages."""
-    return len(bands_of(labels)) == len(labels) and not all(map(str.isdecimal, labels))
 
 
 def labels_by_axis(
@@ -237,7 +232,7 @@ def _age_group(table: Observe, model: Model, place: str) -> AgeGroup | None:
     if model.axes or isinstance(group, dict):
         known = model.axis_labels()
         chosen = labels_by_axis(group, known, place)
-        name = max(chosen, key=lambda name: _are_bands(known[name]))
+        name = max(chosen, key=lambda name: are_bands(known[name]))
         groups, group = known[name], chosen[name]
     labels = [plain(each) for each in groups or [group]]
     label = labels[group_index(group, labels, place)]

@@ -107,7 +107,8 @@ def check_route(place: str, given: object, axis: str | None, resolver: Resolver)
     stated = NEXT if given == NEXT else resolver.matrix(key)
     route = route_of(key, stated, vocabulary.groups, axis, vocabulary.axes)
     if isinstance(route, AbstractShares):
-        require_shares(key, route.matrix)
+        axes = vocabulary.axes
+        require_shares(key, route.matrix, axes.labels[route.place] if axes else ())
 
 
 def note_negative_contacts(

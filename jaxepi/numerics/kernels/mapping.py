@@ -29,8 +29,8 @@ _MOST_OPERATIONS = {"auto": 25_000, "kernel": 200_000}
 _SMALL_STATE = 12
 _LARGEST_PRODUCT = 800
 """In terms, as in a contact matrix of 28 groups. The engines are about level there."""
-_LARGEST_ON_A_CARD = 512
-"""A longer product is a loop through memory, and a GPU's thread then falls behind XLA."""
+_LARGEST_ON_A_CARD = 256
+"""On an H100 the kernel is over twice as fast as XLA with 16 groups, and slower with 19."""
 
 
 def over_paths(function: Callable[..., Result], *by_path: PyTree) -> Result:

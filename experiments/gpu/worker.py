@@ -91,7 +91,7 @@ ENSEMBLE = [
 FIT = [
     "calibration.optimise.objective:_gradients",
     "calibration.optimise.iterated:_filter_all",
-    "calibration.fitting:evaluate",
+    "calibration.filters.likelihood:_evaluate",
 ]
 ROUND = ["stability.sampling.replicates:_replicates"]
 JOBS = {

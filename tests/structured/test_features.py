@@ -57,7 +57,11 @@ FIT = 'fit = { estimate = ["beta"], starts = 1, steps = 4, particles = 64, bands
 CHAINS = "chains = 2, draws = 20, warmup = 20 }"
 TIMED = 'event = [{ at = 2, every = 4, from = "S", to = "I", amount = "0.001 * S * I / N" }]\n'
 CASES = {
-    "branch": ('explore.branch = { of = "beta", range = [0.05, 0.3] }', "explore", "branch.points.0.value"),
+    "branch": (
+        'explore.branch = { of = "beta", range = [0.05, 0.3] }',
+        "explore",
+        "branch.points.0.value",
+    ),
     "whole counts": (COUNTS + FIT + 'method = "particle" }', "fit", "estimate"),
     "particle": (NOISE + FIT + 'method = "particle" }', "fit", "estimate"),
     "kalman": (NOISE + FIT + 'method = "kalman", interval = "profile" }', "fit", "interval"),

@@ -123,20 +123,20 @@ class Sampled(NamedTuple):
 
 def simulate(estimator: AbstractEstimator, plan: Round, differentiate: bool) -> Sampled:
     """One round of paths. Without `differentiate`, it takes about a tenth as long."""
-    numbers = np.arange(REPLICATES)
+    numbers = as_array(np.arange(REPLICATES))
     if not estimator.is_heavy or is_accelerated() or is_traced((estimator, plan)):
         return _replicates(estimator, plan, differentiate, numbers)
     # On a CPU, the memory that XLA holds grows for as long as one call runs.
     parts = [
         jax.device_get(_replicates(estimator, plan, differentiate, part))
-        for part in np.array_split(numbers, -(-REPLICATES // len(devices())))
+        for part in jnp.array_split(numbers, -(-REPLICATES // len(devices())))
     ]
     return replicated(jax.tree.map(lambda *each: as_array(np.concatenate(each)), *parts))
 
 
 @jit_loop
 def _replicates(
-    estimator: AbstractEstimator, plan: Round, differentiate: bool, numbers: np.ndarray
+    estimator: AbstractEstimator, plan: Round, differentiate: bool, numbers: Int[Array, " n"]
 ) -> Sampled:
     return replicated(map_over_devices(_replicate, (estimator, plan, differentiate), numbers))
 

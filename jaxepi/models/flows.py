@@ -1,9 +1,11 @@
 """Flows between compartments, and the noise channels that move individuals the same way."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -63,6 +65,13 @@ class Link(eqx.Module):
     target: str | None = eqx.field(static=True)
     flow: str | None = eqx.field(default=None, static=True)
     route: str | Array | AbstractRoute | None = None
+
+    @property
+    def shares(self) -> Array:
+        """Its route as a matrix over all the groups. Each column that is left adds to 1."""
+        route = self.route
+        groups = math.prod(route.shape) if isinstance(route, AbstractRoute) else len(floats(route))
+        return jax.vmap(self.arriving, out_axes=1)(jnp.eye(groups))
 
     def arriving(self, leaving: Array) -> Array:
         """How many arrive in each group."""

@@ -112,3 +112,8 @@ def test_demographic_noise_lets_each_traveller_choose_a_way():
     rates = 0.3 * MOVES * start
     both_ways = rates + rates.T
     assert diffusion @ diffusion.T == approx(np.diag(both_ways.sum(axis=0)) - both_ways)
+
+
+def test_a_link_gives_the_shares_of_its_route():
+    matrix = np.array([[1.0, 0], [3, 2]])
+    assert jaxepi.Link("S", "S", route=matrix).shares.tolist() == [[0.25, 0], [0.75, 1]]

@@ -215,8 +215,8 @@ def warn_of_review(process: Process, found: Review, ensemble: Ensemble) -> None:
     step = float(np.max(found.checks.step))
     other = ", or a solver of higher order"
     if isinstance(process.scheme, Diffusion) and not process.sde.random:
-        named = process.scheme.solver is not None
-        other = ", or name no solver to get the equation's own solution" if named else ""
+        own = ", or the equation's own solution (the solver 'auto', or none in a scenario)"
+        other = "" if process.scheme.solver is None else own
     if warn_of_outcomes(found.outcomes, ensemble.outcomes, step, other=other):
         return
     # A compartment is judged on the scale of its whole course.

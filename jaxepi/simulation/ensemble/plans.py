@@ -25,7 +25,6 @@ from jaxepi.simulation.engine.past import along_paths, longest_window
 from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.random.draws import Draws
 from jaxepi.simulation.schemes.choice import scheme_for
-from jaxepi.simulation.schemes.solvers import AUTO
 
 from .crossings import bridged
 from .integration import Job
@@ -50,7 +49,7 @@ def plan(
     paths: int,
     step: float | None = None,
     key: PRNGKeyArray,
-    solver: str | diffrax.AbstractSolver = AUTO,
+    solver: str | diffrax.AbstractSolver = "euler",
     negative: str | None = None,
     outcomes: Mapping[str, AbstractOutcome | Callable] | None = None,
     antithetic: bool = False,

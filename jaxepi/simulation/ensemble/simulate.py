@@ -20,7 +20,6 @@ from jaxepi.numerics.quantile_levels import LEVELS
 from jaxepi.runtime.journal import Store, partition_of
 from jaxepi.simulation.diagnostics.step_bias import review, warn_of_review
 from jaxepi.simulation.diagnostics.step_checks import refuse_gradient_of_jump, warn_of_order
-from jaxepi.simulation.schemes.solvers import AUTO
 
 from .integration import Job
 from .outcomes import AbstractOutcome, Outcome
@@ -56,7 +55,7 @@ def simulate(
     paths: int,
     step: float | None = None,
     key: PRNGKeyArray,
-    solver: str | diffrax.AbstractSolver = AUTO,
+    solver: str | diffrax.AbstractSolver = "euler",
     negative: str | None = None,
     quantiles: Sequence[float] = LEVELS,
     outcomes: Mapping[str, AbstractOutcome | Callable] | None = None,
@@ -84,8 +83,8 @@ def simulate(
         key: the source of its random numbers, such as `jax.random.key(0)`.
         solver: for a diffusion, `"euler"`, `"milstein"`, `"splitting"`, `"positive"`, or one of
             Diffrax's Itô or Stratonovich solvers, which gets the drift in its own convention.
-            For whole counts, `"multinomial"` or `"gillespie"`. The default, `"auto"`, is Euler's
-            method, or the equation's own solution if nothing in the model is random.
+            For whole counts, `"multinomial"` or `"gillespie"`. `"auto"` is Euler's method,
+            or the equation's own solution if nothing in the model is random.
         negative: what becomes of a value below zero. With `"carry"`, rates read it as zero, later
             inflows repay it, and no flow takes more than there is. With `"clip"` it is set to zero,
             which makes individuals. With `"keep"`, rates read it as it is. The default is `"keep"`

@@ -1,4 +1,4 @@
-"""Where nothing is random and no solver is named, an ensemble is the equation's own solution."""
+"""Where nothing is random and the solver is "auto", an ensemble is the equation's own solution."""
 
 import jax
 import numpy as np
@@ -25,9 +25,11 @@ def test_an_epidemic_at_a_long_step_from_a_scenario():
 
 
 @pytest.mark.slow
-def test_a_solver_that_is_named_is_used_and_its_bias_is_put_in_proportion():
-    options = {"paths": 2, "key": KEY, "solver": "euler"}
-    with pytest.warns(AccuracyWarning, match=r"% of it\. Use a step of 0\.005 .* name no solver"):
+def test_pythons_default_stays_eulers_method_and_its_bias_is_put_in_proportion():
+    options = {"paths": 2, "key": KEY}
+    with pytest.warns(
+        AccuracyWarning, match=r"% of it\. Use a step of 0\.005 .* the solver 'auto'"
+    ):
         found = jaxepi.simulate(SIR(0.9, 0.25), {"S": 990, "I": 10}, [0, 5], step=0.5, **options)
     assert found.mean["I"][-1] < 150
     jaxepi.simulate(SIR(0.9, 0.25), {"S": 990, "I": 10}, [0, 5], step=0.01, **options)
@@ -37,7 +39,7 @@ def test_a_solver_that_is_named_is_used_and_its_bias_is_put_in_proportion():
 def test_a_delay_has_the_second_order_and_both_modes_of_differentiation():
     def end(b, step):
         model = Lagged(0.1, b, jaxepi.GammaDelay(1, 2))
-        options = {"paths": 3, "key": KEY, "step_error": False, "quantiles": ()}
+        options = {"paths": 3, "key": KEY, "step_error": False, "quantiles": (), "solver": "auto"}
         return jaxepi.simulate(model, {"x": 1}, [0, 4], step=step, **options).mean["x"][-1, 0]
 
     def exact(b):

@@ -202,7 +202,7 @@ class Positive(_AbstractChannelSolver):
 
 
 AUTO = "auto"
-"""A scenario's default: Euler's method, or the equation's own solution if nothing in it is random."""
+"""Euler's method, or the equation's own solution if nothing in it is random."""
 SOLVERS: dict[str, diffrax.AbstractItoSolver] = {
     "euler": diffrax.Euler(),
     "milstein": Milstein(),

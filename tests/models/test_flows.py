@@ -115,5 +115,5 @@ def test_demographic_noise_lets_each_traveller_choose_a_way():
 
 
 def test_a_link_gives_the_shares_of_its_route():
-    matrix = np.array([[1.0, 0], [3, 2]])
+    matrix = jax.numpy.array([[1.0, 0], [3, 2]])
     assert jaxepi.Link("S", "S", route=matrix).shares.tolist() == [[0.25, 0], [0.75, 1]]

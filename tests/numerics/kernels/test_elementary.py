@@ -7,6 +7,7 @@ only the primitives that the functions may use.
 from functools import cache
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.core import Literal

@@ -230,7 +230,7 @@ def test_delayed_paths_match_a_reference_that_stores_the_history(kind):
 def test_a_short_delay_does_not_force_a_short_step():
     model = Lagged(-0.5, -1, jaxepi.UniformDelay(1e-6))
     # It is nearer the solution than Euler's method is without the delay.
-    end = paths_of(model, {"x": 1}, [0, 1], 0.05, 16)["x"][0, -1, 0]
+    end = paths_of(model, {"x": 1}, [0, 1], 0.05, 16, solver="auto")["x"][0, -1, 0]
     assert (1 - 1.5 * 0.05) ** 20 < end < np.exp(-1.5)
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 STUB = Path(__file__).parents[2] / "jaxepi" / "__init__.pyi"
 SECTIONS = {
-    "Models": ("models", "equilibria", "analysis"),
+    "Models": ("models", "numerics", "equilibria", "analysis"),
     "Ensembles": ("simulation", "runtime"),
     "Stability": ("stability", "stationary"),
     "Calibration": ("calibration",),

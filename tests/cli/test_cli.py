@@ -66,6 +66,7 @@ def test_a_failed_computation_has_status_1(tmp_path):
         "--set=time.step=0.5",
         "--set=noise.kind=proportional",
         "--set=simulate.negative=keep",
+        "--set=simulate.solver=euler",
         "--set=simulate.paths=16",
     )
     done = cli(

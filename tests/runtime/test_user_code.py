@@ -85,7 +85,7 @@ def test_a_resumed_run_is_of_the_model_as_it_now_is():
             def flows(self, t, state, rate=rate):
                 return [jaxepi.Flow("recovery", "I", None, rate * state["I"])]
 
-        options = {"paths": 2, "step": 0.001, "key": KEY, "checkpoint": store}
+        options = {"paths": 2, "step": 0.001, "key": KEY, "solver": "auto", "checkpoint": store}
         found = jaxepi.simulate(Decay(), {"I": 100}, [0, 10], **options)
         assert found.mean["I"][-1, 0] == approx(100 * math.exp(-10 * rate))
         sizes.append(len(store))

@@ -45,9 +45,8 @@ def test_outcomes_follow_a_sweep_and_an_intervention():
     for name in ("beds", "direct"):
         assert found["outcomes"][name]["mean"] == approx([0.1 * peak, 0.2 * peak, 0.4 * peak])
     assert found["interventions"]["milder"]["difference"]["beds"]["mean"] == approx(-0.05 * peak)
-    swept = jaxepi.sweep(
-        scenario.problem, None, [0, 90], {"severity": [1, 3]}, paths=2, step=0.5, key=KEY
-    )
+    options = {"paths": 2, "step": 0.5, "key": KEY, "solver": "auto"}
+    swept = jaxepi.sweep(scenario.problem, None, [0, 90], {"severity": [1, 3]}, **options)
     np.testing.assert_allclose(swept.outcomes["beds"].mean, [peak, 3 * peak])
 
 

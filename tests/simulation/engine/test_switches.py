@@ -126,7 +126,7 @@ def test_a_random_event_meets_a_brief_window_in_its_rate():
 @pytest.mark.slow
 def test_a_held_branch_is_never_read_outside_its_range():
     model = Arrivals(lambda t, x, a: jnp.where(t > a, jnp.sqrt(t - a), 0), 0.3)
-    assert by_ensemble(model, 0.5, 0.1) == approx(2 / 3 * 0.2**1.5, rel=1e-3)
+    assert by_ensemble(model, 0.5, 0.1) == approx(0.1 * np.sqrt(0.1), rel=1e-4)
 
 
 @pytest.mark.slow

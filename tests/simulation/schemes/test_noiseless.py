@@ -27,9 +27,7 @@ def test_an_epidemic_at_a_long_step_from_a_scenario():
 @pytest.mark.slow
 def test_pythons_default_stays_eulers_method_and_its_bias_is_put_in_proportion():
     options = {"paths": 2, "key": KEY}
-    with pytest.warns(
-        AccuracyWarning, match=r"% of it\. Use a step of 0\.005 .* the solver 'auto'"
-    ):
+    with pytest.warns(AccuracyWarning, match=r"% of it\. Use a step of 0\.005 .*the solver 'auto'"):
         found = jaxepi.simulate(SIR(0.9, 0.25), {"S": 990, "I": 10}, [0, 5], step=0.5, **options)
     assert found.mean["I"][-1] < 150
     jaxepi.simulate(SIR(0.9, 0.25), {"S": 990, "I": 10}, [0, 5], step=0.01, **options)

@@ -5,6 +5,7 @@ the expensive calls answered from the record. No optimiser or sampler needs a sa
 """
 
 import dataclasses
+import enum
 import functools
 import hashlib
 from collections.abc import Callable, Hashable, MutableMapping
@@ -161,6 +162,8 @@ def _content(value: object) -> bytes:
         }
         given = {name: each for name, each in fields.items() if name and each is not None}
         return _joined(_class_name(type(value)), [given])
+    if isinstance(value, enum.Enum) and "recorded_as" in vars(type(value)):
+        return f"value <{_class_name(type(value))}.{value.name}: {value.value!r}>".encode()
     leaves, structure = jax.tree.flatten(value, is_leaf=lambda node: node is not value)
     if len(leaves) == 1 and leaves[0] is value:
         return f"value {value!r}".encode()

@@ -112,6 +112,9 @@ def test_the_program(release, name):
         assert_resampled(new, old)
     if (release, name) == (FIRST, "ensembles"):
         assert_higher_peaks(new["outcomes"], old["outcomes"])
+    if name == "checks_and_skill":
+        # That search stopped short. `test_judging.py` holds the new value to a Poisson fit.
+        assert 0 < old["checks"].pop("benchmark_aic") - new["checks"]["benchmark_aic"] < 0.1
     assert_as_released(new, old, SEARCHED)
 
 

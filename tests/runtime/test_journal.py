@@ -1,12 +1,14 @@
 """What the key of a recorded call depends on."""
 
 import dataclasses
+import hashlib
 
 import jax
 import numpy as np
 import pytest
 
 import jaxepi
+from jaxepi.io.scenario.expressions.quantities import RunsOver
 from jaxepi.runtime.journal import Journal, digest, fingerprint
 
 
@@ -68,3 +70,8 @@ def test_a_mapping_of_format_1_is_not_trusted_and_that_is_said():
         journal = Journal(store, "job")
     found = [journal.recall(x, lambda x=x: np.full(1, x))[0].item() for x in (1.0, 2.0)]
     assert found == [1, 2]
+
+
+def test_a_renamed_enumeration_keeps_the_hash_that_checkpoints_hold():
+    released = hashlib.sha256(b"value <Axes.GROUPS: 1>").hexdigest()
+    assert released.startswith(digest(RunsOver.GROUPS))

@@ -4,6 +4,7 @@ A mechanistic model that has a worse AIC explains the data less well than their 
 (Wheeler, Rosengart, Jiang, Tan, Treutle and Ionides, 2024).
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -81,7 +82,9 @@ def _fitted(
         start = [-1.0, 0.1 * y.mean() / scale, *shares]
     bounds = [(-20, 15)] + [(-30, 30) if law == "counts" else (None, None)] * (len(start) - 1)
     with np.errstate(all="ignore"):
-        best = scipy.optimize.minimize(
-            lambda z: -terms(z).sum(), start, method="L-BFGS-B", bounds=bounds
+        search = functools.partial(
+            scipy.optimize.minimize, lambda z: -terms(z).sum(), bounds=bounds
         )
+        # Where counts are nearly Poisson, rounding ends the search by slopes too early.
+        best = search(search(start, method="L-BFGS-B").x, method="Nelder-Mead")
         return Benchmark(-float(best.fun), unknowns=len(start) + 1, terms=terms(best.x))

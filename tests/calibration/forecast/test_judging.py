@@ -5,6 +5,8 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.stats
 import scipy.stats as st
 from cases import KEY, Immigration, approx, within
 from hypothesis import given
@@ -176,3 +178,13 @@ def test_an_unknown_counts_by_the_share_of_its_information_that_the_data_give():
     found = jaxepi.fit(*given, estimate=["initial.x"], key=KEY, priors=priors, **options)
     # The prior is worth one more of the four rows.
     assert found.aic == approx(2 * 4 / 5 - 2 * found.log_likelihood, rel=1e-4)
+
+
+def test_the_benchmark_of_counts_that_vary_little_is_the_poisson_autoregression():
+    y = np.array([24.0, 25, 31, 30, 36, 33, 35, 38, 32, 33, 29, 30])
+    before = np.append(y[0], y[:-1])
+    best = scipy.optimize.minimize(
+        lambda z: -scipy.stats.poisson.logpmf(y, z[0] + z[1] * before).sum(), [10, 0.6]
+    )
+    found = benchmark(y, np.full(12, np.nan), counts=True)
+    np.testing.assert_allclose(found.log_likelihood, -best.fun, atol=1e-3)

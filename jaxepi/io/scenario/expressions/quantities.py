@@ -22,6 +22,7 @@ class Dependence(enum.IntEnum):
 class RunsOver(enum.Enum):
     """What the axes of a quantity run over."""
 
+    recorded_as = enum.nonmember("Axes")
     GROUPS = enum.auto()
     ITEMS = enum.auto()
     """Something else, such as a curve's times or a chain's regimes."""

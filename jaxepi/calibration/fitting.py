@@ -33,10 +33,11 @@ from .filters.likelihood import (
 from .filters.step_bias import at_half_step, for_any_step, step_change
 from .filters.trajectory import Trajectory
 from .optimise.curvature import Maximum, finish
-from .optimise.objective import Objective, Target
+from .optimise.objective import Objective
 from .optimise.penalty import Penalty, rescaled
 from .optimise.space import Space
 from .optimise.starts import Search, checked_at, climb, starting_points
+from .optimise.target import Target
 from .posterior.base import AbstractSampler, Density
 from .posterior.nuts import NUTS
 from .posterior.pmcmc import PMCMC
@@ -49,7 +50,6 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-_FEW_PARTICLES = 5
 _FAR_START = 100.0
 """An estimate on a bound is infinite on the unconstrained scale, and starts from here."""
 
@@ -139,7 +139,7 @@ def fit(
             search = Search(starts, steps, optimiser, warm_start and _warm_point(space, warm_start))
             points = starting_points(target, search, start_key)
             penalty = _penalty(unknowns, penalise, sampler)
-            objective = Objective.of(target, penalty, search_key, checkpoint)
+            objective = Objective.of([target], penalty, search_key, checkpoint)
             objective = checked_at(objective, points, search)
             ascent = climb(objective, points, search, climbing)
             trace = ascent.trace
@@ -210,9 +210,8 @@ def _concluded(
     trace: np.ndarray | None,
 ) -> Fit:
     setup = fitted.problem.setup()
-    report_doubts(filtering, fitted.likelihood, setup, schedule)
+    report_doubts(filtering, fitted.likelihood, setup, schedule, fitted.data, of_fit=True)
     require_possible(filtering, fitted.data, fitted.likelihood)
-    _warn_of_few_particles(filtering, fitted.data)
     r0 = float(r0_of(setup, fitted.problem.origin))
     # Normal draws of a network's weights leave its valley, so they say nothing of its output.
     drawn_soundly = found.posterior is not None or not unknowns.space.weights
@@ -255,16 +254,6 @@ def _warm_point(space: Space, earlier: Fit) -> np.ndarray:
     return z.clip(-_FAR_START, _FAR_START)
 
 
-def _warn_of_few_particles(filtering: Filtering, data: Data) -> None:
-    if filtering.effective_size is None:
-        return
-    if (least := np.min(filtering.effective_size)) < _FEW_PARTICLES:
-        row = data.rows[int(np.argmin(filtering.effective_size))]
-        warn_accuracy(
-            f"Only {least:.1f} particles carry the weight at {row}. Use more, or check that row."
-        )
-
-
 def _check_priors(given: bool, penalise: bool, sampler: AbstractSampler | None) -> None:
     if penalise and not given:
         raise InputError("penalise needs priors. Give some, or remove it.")
@@ -285,6 +274,11 @@ def _check(
         raise unknown("interval", interval, ("wald", "profile"))
     for name, count in zip(("starts", "steps", "replicates"), counts, strict=True):
         require_count(name, 1 if count is None else count)
+    if isinstance(sampler, PMCMC) and getattr(likelihood, "blocks", None):
+        raise InputError(
+            "particle MCMC needs an unbiased likelihood, which a filter with blocks does not give."
+            " Maximise it with the particle method, or remove blocks."
+        )
     if sampler is not None and sampler.stochastic != likelihood.stochastic:
         raise InputError(
             "NUTS needs a smooth likelihood: use the trajectory or the Kalman one, or PMCMC."

@@ -20,10 +20,10 @@ def round_up(count: int) -> int:
     return -(-count // unit) * unit
 
 
-def pad_rows(tree: Tree, fewest: int = _FEWEST_ROWS) -> Tree:
+def pad_rows(tree: Tree, fewest: int = 0) -> Tree:
     """`tree`, whose arrays share a first axis, with its last row repeated up to a round number."""
     count = len(jax.tree.leaves(tree)[0])
-    rows = np.minimum(np.arange(round_up(max(count, fewest))), count - 1)
+    rows = np.minimum(np.arange(round_up(max(count, fewest, _FEWEST_ROWS))), count - 1)
     return take(tree, rows)
 
 

@@ -49,6 +49,7 @@ def particle_filter(context: Context) -> ParticleFilter:
         discount=table.discount,
         solver=context.simulation.solver,
         negative=context.simulation.negative,
+        blocks=table.blocks,
     )
 
 

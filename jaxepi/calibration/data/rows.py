@@ -29,6 +29,8 @@ class Row(eqx.Module):
         days: the share of that period on each day of the week.
         terms: for each observation, how many counts its widest interval holds. It is 0 for one
             that has no censored value.
+        complete: the share of each value that is reported so far.
+        columns: for each observation, the other columns of the data that it reads.
     """
 
     values: Float[Array, "*intervals observations"]
@@ -36,6 +38,8 @@ class Row(eqx.Module):
     fresh: Bool[Array, "*intervals observations"] | None = None
     days: Float[Array, "*intervals observations 7"] | None = None
     terms: tuple[int, ...] | None = eqx.field(default=None, static=True)
+    complete: Float[Array, "*intervals observations"] | None = None
+    columns: tuple[dict[str, Float[Array, "*intervals"]], ...] | None = None
 
     def interval(self, index: int) -> tuple[Bool[Array, ""], Scalar, Scalar] | None:
         """Whether this observation's value is censored, and its ends. `None` if it never is."""
@@ -78,7 +82,9 @@ def snapshots(dynamics: Dynamics, t: Scalar, y: State, row: Row) -> list[Snapsho
             dynamics.origin + t,
             view,
             {flow: total(index, flow) for flow in dynamics.totals},
-            None if row.days is None else row.days[index],
+            days=None if row.days is None else row.days[index],
+            columns=None if row.columns is None else row.columns[index],
+            complete=None if row.complete is None else row.complete[index],
         )
         for index in range(len(row.values))
     ]
@@ -101,7 +107,14 @@ def restart_paths(dynamics: Dynamics, y: State, row: Row) -> State:
 
 
 def log_density(observations: Observations, row: Row, seen: Sequence[Snapshot]) -> Scalar:
-    """The log density of one row. A missing value adds nothing, to it or to its gradient."""
+    """The log density of one row."""
+    return log_densities(observations, row, seen).sum()
+
+
+def log_densities(
+    observations: Observations, row: Row, seen: Sequence[Snapshot]
+) -> Float[Array, " observations"]:
+    """That of each value in a row. A missing one adds nothing, to it or to its gradient."""
 
     def of_one(index: int) -> Scalar:
         observation = observations[index]
@@ -115,7 +128,7 @@ def log_density(observations: Observations, row: Row, seen: Sequence[Snapshot]) 
         )
 
     parts = jnp.stack([of_one(index) for index in range(len(observations))])
-    return jnp.where(jnp.isnan(row.values), 0, parts).sum()
+    return jnp.where(jnp.isnan(row.values), 0, parts)
 
 
 def expected(observations: Observations, seen: Sequence[Snapshot]) -> Float[Array, " observations"]:

@@ -28,6 +28,8 @@ from jaxepi.numerics.programs.compiling import shapes_only
 from jaxepi.simulation.engine.grid import Grid, grid_through
 from jaxepi.simulation.engine.past import along_paths
 
+from .beside import columns_beside, filled_in
+from .revisions import shares_by_row
 from .rows import Row, report_name
 from .series import Data
 
@@ -59,20 +61,24 @@ class Schedule(eqx.Module):
     resolution: Resolution | None = None
     instant: Scalar | None = eqx.field(default=None, metadata={"recorded_as": None})
 
-    def padded(self) -> "Schedule":
+    def padded(self, rows: int = 0) -> "Schedule":
         """This schedule in one of a few sizes, so that data of similar length share a program.
 
         Only a compiled function is given this form. Checkpoints are keyed by the plain one.
+
+        Args:
+            rows: the length of another schedule whose program it must share.
         """
         # JAX's older generator would draw other numbers for the real rows.
         if is_traced(self) or not jax.config.jax_threefry_partitionable:  # pyright: ignore[reportAttributeAccessIssue]
             return self
         # A card would wait for the host at every row, to learn whether to skip it.
-        if is_accelerated():
+        if is_accelerated() and not rows:
             return self
-        ends, rows = pad_rows((self.ends, self.rows))
+        ends, longer = pad_rows((self.ends, self.rows), rows)
         used = as_array(np.int32(len(self.ends)))
-        return dataclasses.replace(self, grid=self.grid.padded(), ends=ends, rows=rows, used=used)
+        grid = self.grid.padded(rows)
+        return dataclasses.replace(self, grid=grid, ends=ends, rows=longer, used=used)
 
     @property
     def length(self) -> Int[Array, ""] | int:
@@ -134,7 +140,12 @@ def schedule_for(setup: Setup, data: Data, step: float | None) -> Schedule:
     columns = columns_of(setup.observations, data)
     values, upper = _checked_values(setup.observations, columns, data)
     check_run(setup.model, data.start, float(data.times[-1]), goes_on=True)
-    flows = _observed_flows(setup)
+    offered = [columns_beside(name, data) for name in columns]
+    flows, read = _needs(setup, tuple(tuple(each) for each in offered))
+    others = [{name: own[name] for name in names} for own, names in zip(offered, read, strict=True)]
+    for index, name in enumerate(columns):
+        others[index], lacking = filled_in(others[index], name, data)
+        values[lacking, index] = upper[lacking, index] = np.nan
     times = np.maximum(data.times - data.start, 0)
     begins = np.tile(times[:, None], len(columns))
     for index, (observation, name) in enumerate(zip(setup.observations, columns, strict=True)):
@@ -153,12 +164,15 @@ def schedule_for(setup: Setup, data: Data, step: float | None) -> Schedule:
     blank = np.full((len(leading), len(columns)), np.nan)
     terms = _terms(setup.observations, columns, data)
     days = _days(setup.observations, data, begins, times)
+    complete = _complete(setup.observations, columns, data)
     rows = Row(
         values=floats(np.vstack([blank, values])),
         upper=floats(np.vstack([blank, upper])) if terms else None,
         fresh=None if fresh.all() else as_array(fresh),
         days=None if days is None else floats(with_lead(days)),
         terms=terms,
+        complete=None if complete is None else floats(with_lead(complete)),
+        columns=tuple(jax.tree.map(lambda x: floats(with_lead(x)), others)) if any(read) else None,
     )
     return Schedule(
         origin=floats(data.start),
@@ -201,6 +215,15 @@ def _terms(
     return tuple(terms) if any(terms) else None
 
 
+def _complete(
+    observations: Sequence[AbstractObservation], columns: Sequence[str], data: Data
+) -> np.ndarray | None:
+    if all(each.complete is None for each in observations):
+        return None
+    pairs = zip(observations, columns, strict=True)
+    return np.column_stack([shares_by_row(each.complete, name, data) for each, name in pairs])
+
+
 def _days(
     observations: Sequence[AbstractObservation], data: Data, begins: np.ndarray, ends: np.ndarray
 ) -> np.ndarray | None:
@@ -237,14 +260,30 @@ def _reports(
     return tuple(reports)
 
 
+_Names = list[tuple[str, ...]]
+
+
+class _Watched(dict[str, Array]):
+    """Columns that remember which of them were `read`."""
+
+    read: tuple[str, ...] = ()
+
+    def __getitem__(self, name: str) -> Array:
+        self.read = tuple(dict.fromkeys([*self.read, name]))
+        return super().__getitem__(name)
+
+
 @shapes_only
-def _observed_flows(setup: Setup) -> list[tuple[str, ...]]:
-    """For each observation, the flows whose totals it asks for."""
-    asked = []
+def _needs(setup: Setup, offered: tuple[tuple[str, ...], ...]) -> tuple[_Names, _Names]:
+    """For each observation, the flows whose totals it asks for, and the columns that it reads."""
+    flows = []
+    read = []
     dynamics = Dynamics(setup.model, setup.initial)
     view = dynamics.view(0.0, dynamics.start())
-    for observation in setup.observations:
+    for observation, names in zip(setup.observations, offered, strict=True):
         totals = defaultdict(lambda: jnp.ones(dynamics.groups))
-        observation.log_density(floats(1), Snapshot(floats(0), view, totals))
-        asked.append(tuple(totals))
-    return asked
+        columns = _Watched(dict.fromkeys(names, floats(1)))
+        observation.log_density(floats(1), Snapshot(floats(0), view, totals, columns=columns))
+        flows.append(tuple(totals))
+        read.append(columns.read)
+    return flows, read

@@ -2,7 +2,7 @@
 
 import copy
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -43,6 +43,10 @@ class Data(Drawn):
         due: column → the rows that have a value, or had one that is held out, or will have one.
         own_times: whether each column has rows of its own, which `due` then marks, as `joined`
             makes them.
+        ages: column → for each row, how many newer ones there are. It is -1 for a row to come.
+        beside: the columns that an observation can read at its row. They are never held out.
+        publications: the time of each publication → the data as they then stood. `from_table` and
+            a scenario's `as_of` set them.
 
     Example:
         ```python
@@ -58,6 +62,9 @@ class Data(Drawn):
     calendar: Calendar | None
     due: dict[str, np.ndarray]
     own_times: bool | None
+    ages: dict[str, np.ndarray]
+    beside: dict[str, np.ndarray]
+    publications: dict[float, "Data"]
 
     def __init__(
         self,
@@ -68,11 +75,14 @@ class Data(Drawn):
         *,
         upper: Mapping[str, ArrayLike] | None = None,
         calendar: Calendar | None = None,
+        beside: Mapping[str, ArrayLike] | None = None,
+        publications: Mapping[float, "Data"] | None = None,
     ) -> None:
         times = _numbers("the times of the data", times)
         columns = {name: _numbers(f"column '{name}'", column) for name, column in series.items()}
         labels = list(rows or (f"the row at time {time:g}" for time in times.ravel()))
-        _check_shapes(times, columns)
+        others = {name: _numbers(f"column '{name}'", x) for name, x in (beside or {}).items()}
+        _check_shapes(times, columns | others)
         limits = _upper_limits(upper or {}, columns, times, labels)
         order = np.argsort(times, kind="stable")
         # The class is frozen, so its fields cannot be assigned.
@@ -85,6 +95,9 @@ class Data(Drawn):
             calendar=calendar,
             due={name: ~np.isnan(column[order]) for name, column in columns.items()},
             own_times=None,
+            ages=dict.fromkeys(columns, np.arange(len(times))[::-1]),
+            beside={name: column[order] for name, column in (columns | others).items()},
+            publications=dict(sorted((publications or {}).items())),
         )
         self._check_times()
 
@@ -107,6 +120,7 @@ class Data(Drawn):
         unit: str = "day",
         *,
         upper: Mapping[str, str] | None = None,
+        as_of: str | None = None,
     ) -> "Data":
         """The numeric columns of a table.
 
@@ -117,12 +131,21 @@ class Data(Drawn):
             unit: in which dates are counted from `start`: `"hour"`, `"day"`, `"week"`, `"month"`
                 or `"year"`.
             upper: a column of censored values → the column with the most that each can be.
+            as_of: the column with the time at which each row was published. The data are then the
+                newest of each time, and a backtest takes what was known at each origin.
         """
         import pandas as pd
 
         frame = _as_frame(table)
-        if time is not None and time not in frame:
-            raise InputError(f"the table has no column '{time}'. It has {list(frame.columns)}.")
+        for name in (time, as_of):
+            if name is not None and name not in frame:
+                raise InputError(f"the table has no column '{name}'. It has {list(frame.columns)}.")
+        if as_of is not None:
+            stood = {
+                published: cls.from_table(rows, time, start, unit, upper=upper)
+                for published, rows in _by_publication(frame, time, as_of, start, unit)
+            }
+            return stood[max(stood)]._with(publications=stood)
         index = frame.index if time is None else pd.Index(frame[time])
         if isinstance(index, pd.PeriodIndex):
             index = index.to_timestamp(how="end").normalize()
@@ -182,7 +205,48 @@ class Data(Drawn):
             for part in parts
             for name, marks in part.due.items()
         }
-        return whole._with(due=due, own_times=True)
+        ages = {name: everywhere(x, v, -1) for x in parts for name, v in x.ages.items()}
+        beside = {name: everywhere(x, v, np.nan) for x in parts for name, v in x.beside.items()}
+        publications = {
+            published: cls.joined(
+                *(x._as_it_stood(published) for x in parts), accumulating=accumulating
+            )
+            for published in sorted({time for part in parts for time in part.publications})
+            if all(min(x.publications, default=x.times[0]) <= published for x in parts)
+        }
+        return whole._with(
+            due=due, own_times=True, ages=ages, beside=beside, publications=publications
+        )
+
+    def _as_it_stood(self, published: float) -> "Data":
+        """The last publication by that time or, without any, the rows up to it."""
+        if self.publications:
+            return self.publications[max(time for time in self.publications if time <= published)]
+        known = self.times <= published
+        series, upper = (
+            {k: x[known] for k, x in each.items()} for each in (self.series, self.upper)
+        )
+        return Data(self.times[known], series, self.start, upper=upper, calendar=self.calendar)
+
+    def as_published(self, published: float) -> "Data":
+        """These rows, with the values that were known at the time `published`, and no others."""
+        earlier = {time: each for time, each in self.publications.items() if time <= published}
+        if not earlier:
+            return self.until(-np.inf if self.publications else published)
+        then = earlier[max(earlier)]
+        slack = _ROUNDING * max(1, np.abs(self.times).max())
+        places = np.searchsorted(then.times, self.times - slack).clip(max=len(then.times) - 1)
+        shared = np.abs(then.times[places] - self.times) <= slack
+
+        def values(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+            return {name: np.where(shared, x[places], np.nan) for name, x in columns.items()}
+
+        return self._with(
+            series=values(then.series),
+            upper=values(then.upper),
+            ages={name: np.where(shared, x[places], -1) for name, x in then.ages.items()},
+            publications=earlier,
+        )
 
     def upper_limits(self, column: str) -> np.ndarray:
         """The upper limits of `column`, with NaN for each value that is not censored."""
@@ -206,6 +270,8 @@ class Data(Drawn):
             times=np.append(self.times, times),
             series=longer(self.series),
             upper=longer(self.upper),
+            beside=longer(self.beside),
+            ages={name: np.append(x, np.full(len(times), -1)) for name, x in self.ages.items()},
             rows=(*self.rows, *(f"time {time:g}" for time in times)),
             due={
                 name: np.append(due, continued(self.times[due], times, self.calendar))
@@ -274,6 +340,27 @@ def _as_frame(table: object) -> "pd.DataFrame":
     if not isinstance(table, pd.DataFrame):
         raise InputError("data must be a jaxepi.Data, or a pandas or xarray object over time.")
     return table
+
+
+def _by_publication(
+    frame: "pd.DataFrame", time: str | None, as_of: str, start: Start, unit: str
+) -> Iterator[tuple[float, "pd.DataFrame"]]:
+    """The time of each publication, and the newest row of each time by then."""
+    import pandas as pd
+
+    if frame[as_of].isna().any():
+        raise InputError(f"a row has no time of publication in column '{as_of}'. Give it one.")
+    frame = frame.sort_values(as_of, kind="stable")
+    stamps = pd.Index(frame[as_of])
+    is_numeric = pd.api.types.is_numeric_dtype(stamps)
+    published = np.asarray(stamps, float) if is_numeric else _elapsed(stamps, start, unit)
+    times = frame.index if time is None else pd.Index(frame[time])
+    if (twice := pd.MultiIndex.from_arrays([times, stamps]).duplicated()).any():
+        raise InputError(f"one publication has two rows at {times[twice][0]}. Keep one.")
+    for each in np.unique(published):
+        known = np.flatnonzero(published <= each)
+        newest = known[~times[known].duplicated(keep="last")]
+        yield float(each), frame.iloc[newest].drop(columns=as_of)
 
 
 def _elapsed(dates: "pd.Index", start: Start, unit: str) -> np.ndarray:

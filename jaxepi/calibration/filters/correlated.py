@@ -39,7 +39,10 @@ def log_likelihood_given(
 
     start = start_paths(process, of_row(0)[0], jnp.arange(method.particles, dtype=jnp.int32))
     order = _in_order if ordered else None
-    run, _, _ = filter_particles(process, setup.observations, schedule, start, of_row, order=order)
+    blocks = method.blocks_of(setup, schedule)
+    run, _, _ = filter_particles(
+        process, setup.observations, schedule, start, of_row, blocks, order=order
+    )
     return run.conditional.sum()
 
 

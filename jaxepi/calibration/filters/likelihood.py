@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxepi.calibration.data.schedule import Observed, Schedule, as_observations, schedule_for
 from jaxepi.calibration.data.series import Data, as_data
-from jaxepi.errors import ComputationError, InputError
+from jaxepi.errors import ComputationError, InputError, warn_accuracy
 from jaxepi.models.base import AbstractModel
 from jaxepi.models.components.covariate import Covariate
 from jaxepi.models.dynamics import Dynamics
@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+_FEW_PARTICLES = 5
 _SMALL_STATE = 256
 """In numbers. The covariance of a larger state gives an accelerator enough to do."""
 
@@ -57,7 +58,7 @@ _SMALL_STATE = 256
 class Pass(eqx.Module):
     """One pass over the intervals of a schedule. Each array has them on its first axis.
 
-    Its fields are those of `Filtering`.
+    Its fields are those of `Filtering`. `by_block` is `conditional` for each of several blocks.
     """
 
     conditional: Array
@@ -66,6 +67,7 @@ class Pass(eqx.Module):
     predicted: Array
     effective_size: Array | None = None
     alarms: dict[str, Array] = eqx.field(default_factory=dict)
+    by_block: Array | None = None
 
 
 class Samples(NamedTuple):
@@ -118,6 +120,10 @@ class AbstractLikelihood(eqx.Module):
     def check_run(self, setup: Setup, schedule: Schedule) -> None:
         """Make the checks that need values, which a compiled pass does not see."""
 
+    def remedy_for_collapse(self, setup: Setup, schedule: Schedule) -> str | None:
+        """What to say if few particles carry the weight because too many groups are observed."""
+        return None
+
     def differentiable(self, setup: Setup) -> bool:
         """Whether it has a gradient for this model."""
         return True
@@ -159,7 +165,7 @@ class Filtering(Tabulated, eqx.Module):
         mean: of the compartments and drivers, given the rows up to each one: rows × groups.
         sd: shaped as `mean`.
         predicted: the expected value of each observation, given the rows before.
-        effective_size: of a particle filter's weights at each row.
+        effective_size: of a particle filter's weights at each row: the least, if it has blocks.
         alarms: for each thing that can go wrong with an event, the share of paths on which it had
             by each row.
         labels: the model's order of compartments, and the names of its groups.
@@ -221,7 +227,7 @@ def log_likelihood(
     with placed_for(likelihood, setup, schedule):
         result = evaluate(likelihood, setup, schedule, key, replicates)
     if not is_traced(result):
-        report_doubts(result, likelihood, setup, schedule)
+        report_doubts(result, likelihood, setup, schedule, data)
         require_possible(result, data, likelihood)
     elif not is_traced(frozen(result)) and (
         process := likelihood.process(schedule.dynamics(setup))
@@ -259,9 +265,9 @@ def placed_for(
     return contextlib.nullcontext()
 
 
-def padded_for(likelihood: AbstractLikelihood, schedule: Schedule) -> Schedule:
+def padded_for(likelihood: AbstractLikelihood, schedule: Schedule, rows: int = 0) -> Schedule:
     """`schedule`, as a compiled pass of this `likelihood` should be given it."""
-    return schedule.padded() if likelihood.skips_padding else schedule
+    return schedule.padded(rows) if likelihood.skips_padding else schedule
 
 
 def with_padded_covariates(tree: Tree) -> Tree:
@@ -284,10 +290,20 @@ def evaluate(
     replicates: int,
 ) -> Filtering:
     padded = with_padded_covariates(setup), padded_for(likelihood, schedule)
-    total, error, by_interval = _evaluate(likelihood, *padded, key, replicates)
-    by_row = take(by_interval, slice(schedule.lead, len(schedule.ends)))
-    found = Filtering(log_likelihood=total, log_likelihood_error=error, **vars(by_row))
-    return Dynamics(setup.model, setup.initial).labels.attached_to(found)
+    return as_filtering(_evaluate(likelihood, *padded, key, replicates), setup, schedule)
+
+
+Evaluation = tuple[Scalar, Scalar, Pass]
+"""The log-likelihood, its error, and the replicates' passes pooled in one."""
+
+
+def as_filtering(found: Evaluation, setup: Setup, schedule: Schedule) -> Filtering:
+    """What was `found` for the intervals of `schedule`, by row."""
+    total, error, by_interval = found
+    by_row = vars(take(by_interval, slice(schedule.lead, len(schedule.ends))))
+    fields = {name: x for name, x in by_row.items() if name != "by_block"}
+    filtering = Filtering(log_likelihood=total, log_likelihood_error=error, **fields)
+    return Dynamics(setup.model, setup.initial).labels.attached_to(filtering)
 
 
 @jit_loop
@@ -297,9 +313,7 @@ def _evaluate(
     schedule: Schedule,
     key: PRNGKeyArray,
     replicates: int,
-) -> tuple[Scalar, Scalar, Pass]:
-    """The log-likelihood, its error, and the replicates' passes pooled in one."""
-
+) -> Evaluation:
     def replicate(
         shared: tuple[AbstractLikelihood, Setup, Schedule, PRNGKeyArray], number: Array
     ) -> Pass:
@@ -311,8 +325,17 @@ def _evaluate(
         passes = map_over_devices(replicate, shared, jnp.arange(replicates))
     else:
         passes = jax.tree.map(lambda x: x[None], likelihood.run(setup, schedule, key))
-    totals = passes.conditional[:, schedule.lead :].sum(axis=1)
-    total, error = log_mean_exp(totals) if likelihood.stochastic else (totals[0], jnp.zeros(()))
+    return in_one(passes, schedule.lead, likelihood.stochastic)
+
+
+def in_one(passes: Pass, lead: int, stochastic: bool) -> Evaluation:
+    """The `passes` of replicates, on a first axis, as one. The `lead` intervals have no data."""
+    totals = passes.conditional[:, lead:].sum(axis=1)
+    total, error = log_mean_exp(totals) if stochastic else (totals[0], jnp.zeros(()))
+    if passes.by_block is not None:
+        # The log of a mean falls short by half its variance, which is less for each block alone.
+        parts, errors = jax.vmap(log_mean_exp, 1)(passes.by_block[:, lead:].sum(axis=1))
+        total, error = parts.sum(), jnp.sqrt(jnp.sum(errors**2))
     # Filters that lost every particle say nothing about the state.
     sound = jnp.isfinite(totals) | ~jnp.isfinite(totals).any()
 
@@ -354,9 +377,14 @@ def _course(dynamics: Dynamics, schedule: Schedule, result: Filtering) -> tuple[
 
 
 def report_doubts(
-    result: Filtering, likelihood: AbstractLikelihood, setup: Setup, schedule: Schedule
+    result: Filtering,
+    likelihood: AbstractLikelihood,
+    setup: Setup,
+    schedule: Schedule,
+    data: Data,
+    of_fit: bool = False,
 ) -> None:
-    """Warn of the alarms that were raised, and of a step that does not suit the model."""
+    """Warn of the alarms that were raised, of a step that does not suit, and of few particles."""
     dynamics = schedule.dynamics(setup)
     if process := likelihood.process(dynamics):
         checks = check_step(process, schedule.grid, *_course(dynamics, schedule, result))
@@ -364,6 +392,20 @@ def report_doubts(
         dynamics = process.dynamics
     shares = {key: np.asarray(by_row).max() for key, by_row in result.alarms.items()}
     alarms.report(dynamics, shares, strict=False)
+    thin = few_particles(result, data)
+    if thin and (remedy := likelihood.remedy_for_collapse(setup, schedule)):
+        warn_accuracy(f"{thin} {remedy}")
+    elif thin and of_fit:
+        warn_accuracy(f"{thin} Use more, or check that row.")
+
+
+def few_particles(result: Filtering, data: Data) -> str | None:
+    """A sentence on the row at which the fewest particles carry the weight, if they are too few."""
+    sizes = result.effective_size
+    if sizes is None or not 0 < np.min(sizes) < _FEW_PARTICLES:
+        return None
+    row = data.rows[int(np.argmin(sizes))]
+    return f"Only {np.min(sizes):.1f} particles carry the weight at {row}."
 
 
 def require_possible(result: Filtering, data: Data, likelihood: AbstractLikelihood) -> None:

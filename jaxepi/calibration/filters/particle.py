@@ -28,6 +28,7 @@ from jaxepi.simulation.random.draws import Draws
 from jaxepi.simulation.schemes.choice import scheme_for
 from jaxepi.simulation.schemes.diffusion import Diffusion
 
+from .blocks import Blocks, observed_groups
 from .delays import at_fixed_steps
 from .likelihood import AbstractLikelihood, Pass, Samples
 from .particle_loop import filter_particles
@@ -50,6 +51,8 @@ class ParticleFilter(AbstractLikelihood):
         discount: the α by which those derivatives fade at each row. With 1 the gradient is
             consistent; below 1 it is less noisy and slightly biased.
         solver, negative: as in `simulate`.
+        blocks: the name of an axis, or `"groups"`. Each of its levels is then weighed and resampled
+            apart, which keeps a filter over many places from collapsing.
     """
 
     name: ClassVar[str] = "particle"
@@ -60,6 +63,7 @@ class ParticleFilter(AbstractLikelihood):
     discount: float = eqx.field(default=0.97, static=True, kw_only=True)
     solver: str | diffrax.AbstractSolver = eqx.field(default="euler", static=True, kw_only=True)
     negative: str | None = eqx.field(default=None, static=True, kw_only=True)
+    blocks: str | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         require_count("particles", self.particles, 2)
@@ -71,10 +75,26 @@ class ParticleFilter(AbstractLikelihood):
         return at_fixed_steps(setup, super().schedule(setup, data), smooth=False)
 
     def check_run(self, setup: Setup, schedule: Schedule) -> None:
+        if self.blocks is not None:
+            self.blocks_of(setup, schedule)
         if self.whole and not is_traced(schedule):
             dynamics = schedule.dynamics(setup)
             _, scheme = scheme_for(dynamics, self.solver, self.negative)
             scheme.require_feasible(dynamics, float(np.asarray(schedule.ends)[-1]), self.particles)
+
+    def blocks_of(self, setup: Setup, schedule: Schedule) -> Blocks:
+        return Blocks.of(self.blocks, schedule.dynamics(setup), setup.observations)
+
+    def remedy_for_collapse(self, setup: Setup, schedule: Schedule) -> str | None:
+        dynamics = schedule.dynamics(setup)
+        seen = {tuple(observed_groups(each, dynamics)) for each in setup.observations}
+        if self.blocks is not None or len(seen) < 2:
+            return None
+        return (
+            f"The filter has collapsed, as one over {len(seen)} observed groups does, so its"
+            " log-likelihood is too low. Resample them apart with blocks: the name of an axis, or"
+            ' "groups". Places that do not interact can be a panel.'
+        )
 
     def suited(self, setup: Setup, schedule: Schedule, unknowns: int) -> "ParticleFilter":
         # An optimiser averages over many filters, so each can be smaller.
@@ -116,7 +136,8 @@ class ParticleFilter(AbstractLikelihood):
         run, kept = self._filter(setup, schedule, run_key, keep)
         assert kept is not None
         predicted, filtered, particles, parents = kept
-        smoothed = ancestors(particles, parents, picks, schedule.length)
+        blocks = self.blocks_of(setup, schedule)
+        smoothed = ancestors(particles, parents, picks, schedule.length, blocks)
         return Samples(run, predicted, filtered, smoothed)
 
     def _filter(
@@ -141,6 +162,7 @@ class ParticleFilter(AbstractLikelihood):
             schedule,
             start=refusing_dormant(process.dynamics, schedule.ends[-1], start),
             randomness=lambda row: (draws, uniforms[row]),
+            blocks=self.blocks_of(setup, schedule),
             discount=self.discount,
             keep=keep,
         )

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxepi.calibration.data.rows import (
     Observations,
     Row,
     expected,
-    log_density,
+    log_densities,
     restart_paths,
     snapshots,
 )
@@ -31,10 +32,12 @@ from jaxepi.simulation.engine.process import Process
 from jaxepi.simulation.engine.resampling import resample
 from jaxepi.simulation.random.draws import Draws
 
+from .blocks import Blocks, Parents
 from .likelihood import Pass
 
 _IMPOSSIBLE = -1e30
 """The log of a weight of zero. It is finite, which keeps gradients finite."""
+_GOLDEN = (5**0.5 - 1) / 2
 
 Swarm = Float[Array, "unknowns particles"]
 Places = Int[Array, " particles"]
@@ -47,11 +50,13 @@ class OwnValues(NamedTuple):
         first: their values at the start.
         moved: takes a row's number and the values so far, and gives those on the way to that row.
         model: takes one particle's values, and gives its process and its observations.
+        owner: the block of each value, as `Blocks.of_values` gives it.
     """
 
     first: Swarm
     moved: Callable[[Array, Swarm], Swarm]
     model: Callable[[Array], tuple[Process, Observations]]
+    owner: np.ndarray
 
     def process(self, values: Array) -> Process:
         return self.model(values)[0]
@@ -63,11 +68,12 @@ def filter_particles(
     schedule: Schedule,
     start: State,
     randomness: Callable[[Array], tuple[Draws, Scalar]],
+    blocks: Blocks,
     *,
     discount: float = 0.0,
     own: OwnValues | None = None,
     order: Callable[[Array], Places] | None = None,
-    keep: Callable[[State, State, Places], Tree] | None = None,
+    keep: Callable[[State, State, Parents], Tree] | None = None,
 ) -> tuple[Pass, Swarm | None, Tree | None]:
     """One pass, the particles' `own` values at its end, and what was kept at each row.
 
@@ -81,12 +87,12 @@ def filter_particles(
     dynamics = process.dynamics
     places = jnp.arange(jax.tree.leaves(start)[0].shape[-1], dtype=jnp.int32)
 
-    def weigh(y: State, values: Array | None, t: Scalar, row: Row) -> tuple[Scalar, Array]:
-        """One particle's log weight, and its expected observations."""
+    def weigh(y: State, values: Array | None, t: Scalar, row: Row) -> tuple[Array, Array]:
+        """One particle's log weight in each block, and its expected observations."""
         mine, seen_by = (process, observations) if own is None else own.model(jnp.asarray(values))
         seen = snapshots(mine.dynamics, t, y, row)
-        density = log_density(seen_by, row, seen)
-        possible = (density > _IMPOSSIBLE) & jnp.isfinite(dynamics.pack(y)).all()
+        density = blocks.summed(log_densities(seen_by, row, seen))
+        possible = (density > _IMPOSSIBLE) & blocks.finite(y)
         return jnp.where(possible, density, _IMPOSSIBLE), expected(seen_by, seen)
 
     def assimilate(
@@ -106,32 +112,39 @@ def filter_particles(
             before, values, interval.end, row
         )
         # If every weight is zero they are made equal, so that later rows can still guide a fit.
-        lost = (density <= _IMPOSSIBLE).all()
+        lost = (density <= _IMPOSSIBLE).all(axis=1)
         # These log weights are zero, and carry the derivative of how each particle came about.
         carried = discount * carried
         if SCORE.key in y:
             carried = carried + y[SCORE.key][0]
             y = y | {SCORE.key: jnp.zeros_like(y[SCORE.key])}
         alarms = {key: floats(each).mean() for key, each in raised(dynamics, y).items()}
-        weights = jnp.where(lost, 0, density) + carried
+        weights = jnp.where(lost[:, None], 0, density) + carried
         lined_up = places if order is None else order(means)
-        parents, following, growth = resample(
-            lined_up, weights if order is None else weights[lined_up], uniform
+        # Any fixed shift leaves each block's number uniform, and keeps them from moving together.
+        uniforms = (uniform + _GOLDEN * np.arange(len(blocks))) % 1
+        parents, following, growth = jax.vmap(resample, (None, 0, 0))(
+            lined_up, weights if order is None else weights[:, lined_up], floats(uniforms)
         )
-        y, values = jax.tree.map(lambda x: x[..., parents], (y, values))
+        y = blocks.taken(y, parents)
+        if own is not None:
+            values = blocks.selected(jnp.asarray(values), own.owner, parents)
+        by_block = jnp.where(lost, -jnp.inf, growth - carried.mean(axis=1))
+        sizes = jnp.where(lost, 0, 1 / jnp.sum(jax.nn.softmax(weights) ** 2, axis=1))
         shown = jax.vmap(lambda y: dynamics.report(interval.end, y), -1, -1)(y)
         summary = Pass(
-            conditional=jnp.where(lost, -jnp.inf, growth - carried.mean()),
+            conditional=by_block.sum(),
             mean={name: value.mean(axis=-1) for name, value in shown.items()},
             sd={name: value.std(axis=-1) for name, value in frozen(shown).items()},
             predicted=jnp.nanmean(means, axis=-1),
-            effective_size=jnp.where(lost, 0, 1 / jnp.sum(jax.nn.softmax(weights) ** 2)),
+            effective_size=sizes.min(),
             alarms=alarms,
+            by_block=by_block if len(blocks) > 1 else None,
         )
         kept = None if keep is None else keep(before, process.read(y), parents)
         return (y, values, following), (summary, kept)
 
-    first = start, own and own.first, jnp.zeros(len(places))
+    first = start, own and own.first, jnp.zeros((len(blocks), len(places)))
     inputs = schedule.grid, schedule.rows, jnp.arange(len(schedule.ends), dtype=jnp.int32)
     (_, values, _), (run, kept) = scan_first(
         schedule.used, assimilate, first, inputs, recompute=True

@@ -10,6 +10,7 @@ from jaxepi.models.flows import State
 from jaxepi.models.layout import Vector
 from jaxepi.numerics.arrays import epsilon
 
+from .blocks import Blocks
 from .gaussian import Gaussian, Matrix, Update
 
 _LAG = 24
@@ -61,9 +62,10 @@ def draw_from(
 
 def ancestors(
     particles: State,
-    parents: Int[Array, "rows particles"],
+    parents: Int[Array, "rows blocks particles"],
     picks: Int[Array, " count"],
     used: Int[Array, ""] | int,
+    blocks: Blocks,
 ) -> State:
     """At each row, the ancestors of the particles that are at `picks` some rows later.
 
@@ -77,11 +79,14 @@ def ancestors(
     """
     rows = jnp.arange(len(parents))[:, None]
 
-    def up(places: Array, ahead: Array) -> tuple[Array, None]:
-        row = rows + ahead
-        exists = row < used
-        return jnp.where(exists, parents[jnp.where(exists, row, 0), places], places), None
+    def followed_back(parents: Array) -> Array:
+        def up(places: Array, ahead: Array) -> tuple[Array, None]:
+            row = rows + ahead
+            exists = row < used
+            return jnp.where(exists, parents[jnp.where(exists, row, 0), places], places), None
 
-    start = jnp.broadcast_to(picks, (len(parents), len(picks)))
-    places = jax.lax.scan(up, start, jnp.arange(_LAG, 0, -1))[0]
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1)[rows, places], particles)
+        start = jnp.broadcast_to(picks, (len(parents), len(picks)))
+        return jax.lax.scan(up, start, jnp.arange(_LAG, 0, -1))[0]
+
+    found = jax.vmap(blocks.taken)(particles, jax.vmap(followed_back, 1, 1)(parents))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1), found)

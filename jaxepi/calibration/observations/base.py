@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import betaln, gammaln
 from jaxtyping import Array
 
+from jaxepi.calibration.data.revisions import Completeness, as_completeness
 from jaxepi.errors import InputError, unknown
 from jaxepi.models.delays.kernels import AbstractKernel
 from jaxepi.models.flows import State
@@ -28,7 +29,9 @@ _GAPS = ("missing", "accumulate")
 class Snapshot:
     """A model at the time `t` of one row. Index it by name, or ask for a flow's total.
 
-    `days` is the share of the row's period on each day of the week, if a weekday effect needs it.
+    A name that the model does not have is one of the `columns` of that row, such as the number
+    tested. `days` is the share of the row's period on each day of the week, if a weekday effect
+    needs it, and `complete` the share of the row that is reported so far, if that is below 1.
 
     Example:
         ```python
@@ -37,17 +40,27 @@ class Snapshot:
     """
 
     def __init__(
-        self, t: Scalar, state: State, totals: Mapping[str, Array], days: Array | None = None
+        self,
+        t: Scalar,
+        state: State,
+        totals: Mapping[str, Array],
+        days: Array | None = None,
+        columns: Mapping[str, Array] | None = None,
+        complete: Array | None = None,
     ) -> None:
         self.t = t
         self.state = state
         self.days = days
+        self.columns = {} if columns is None else columns
+        self.complete = complete
         self._totals = totals
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self.state:
-            raise unknown("compartment in an observation", name, self.state)
-        return self.state[name]
+        if name in self.state:
+            return self.state[name]
+        if name not in self.columns:
+            raise unknown("compartment in an observation", name, [*self.state, *self.columns])
+        return self.columns[name]
 
     def total(self, flow: str) -> Array:
         """What passed through `flow` in this row's period, noise included, after any delay."""
@@ -100,6 +113,8 @@ class AbstractObservation(eqx.Module):
         gaps: with `"accumulate"`, a total covers all the time since this column's previous
             value. With `"missing"` it covers the time since the previous row, as it does by
             default, but without a warning where gaps are regular.
+        complete: the shares of the newest rows that are reported so far, newest first, which are
+            factors on their means. With `"estimate"`, they come from the data's publications.
 
     Example:
         ```python
@@ -117,6 +132,9 @@ class AbstractObservation(eqx.Module):
     delay: AbstractKernel | None = eqx.field(default=None, kw_only=True)
     weekday: Array | None = eqx.field(default=None, converter=optional_floats, kw_only=True)
     gaps: str | None = eqx.field(default=None, static=True, kw_only=True)
+    complete: Completeness | None = eqx.field(
+        default=None, converter=as_completeness, static=True, kw_only=True
+    )
 
     def __check_init__(self) -> None:
         if self.gaps not in (None, *_GAPS):
@@ -132,11 +150,13 @@ class AbstractObservation(eqx.Module):
             require_positive("the sum of weekday", self.weekday.sum())
 
     def expected(self, snapshot: Snapshot) -> Scalar:
-        """`mean` at this row, for its group or all of them, times `reporting` and `weekday`."""
+        """`mean` at this row, for its group or all of them, times its other factors."""
         value = snapshot[self.mean] if isinstance(self.mean, str) else self.mean(snapshot)
         value = floats(value) * self.reporting
         if self.weekday is not None and snapshot.days is not None:
             value = value * (self.weekday * snapshot.days).sum() / self.weekday.mean()
+        if snapshot.complete is not None:
+            value = value * snapshot.complete
         return self._summed("mean", value)
 
     def _summed(self, what: str, value: Array) -> Scalar:

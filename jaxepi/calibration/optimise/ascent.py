@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxepi.numerics.arrays import derivative_of, floats, frozen
 from jaxepi.numerics.loops import Progress
 
-from .objective import IMPOSSIBLE_ROW, Objective
+from .objective import Objective
+from .target import IMPOSSIBLE_ROW
 
 _Vector = Float[np.ndarray, " unknowns"]
 _Move = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -96,11 +97,12 @@ def _by_optax(
 ) -> _Move:
     """Optax minimises. An optimiser with a line search, such as L-BFGS, also gets the loss."""
     full = optax.with_extra_args_support(optimiser)
+    target = objective.batches.member(objective.members[0])
     states = [full.init(floats(z)) for z in starts]
 
     def loss(z: Array) -> Array:
         # A line search differentiates in reverse, which the likelihood itself may not allow.
-        gradient, value = objective.padded.gradient_and_value(frozen(z), objective.key)
+        gradient, value = target.gradient_and_value(frozen(z), objective.key)
         return -(value + gradient @ derivative_of(z) + objective.penalty(z))
 
     @jax.jit

@@ -4,7 +4,7 @@ The Hessian comes from differences of gradients, which needs no second compilati
 particle filter from a regression. All lengths are on the unconstrained scale.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,8 +15,9 @@ from jaxepi.numerics.arrays import epsilon
 from jaxepi.numerics.loops import Progress
 
 from .ascent import polish
-from .objective import IMPOSSIBLE_ROW, Objective
+from .objective import Objective
 from .quadratic import Quadratic, fit_quadratic, regression_points
+from .target import IMPOSSIBLE_ROW
 
 _Vector = Float[np.ndarray, " unknowns"]
 _Matrix = Float[np.ndarray, "unknowns unknowns"]
@@ -27,17 +28,17 @@ _INFLATION = 10
 """The variance inflation factor that, by the usual rule, marks collinear parameters."""
 _MAX_ROUNDS = 8
 """The optimiser has ended near the maximum, so two or three rounds are the rule."""
-_FIRST_WIDTH = 0.03
+FIRST_WIDTH = 0.03
 """A guess at the standard errors, which the first round replaces."""
-_LONGEST_STEP = 0.5
+LONGEST_STEP = 0.5
 """A quadratic is not trusted further than this in any one coordinate."""
-_SADDLE = -1.0
+SADDLE = -1.0
 """Information below this is a way up, and not the rounding of a flat direction."""
 _LEAST_POSSIBLE_SHARE = 0.6
 """If fewer of a regression's points are possible, its axes reach into what the data rule out."""
-_TOLERATED_LOSS = 0.02
+TOLERATED_LOSS = 0.02
 """A step may lose this much log-likelihood, which is more than the solver's own error explains."""
-_NEARLY = 0.05
+NEARLY = 0.05
 """A point from which so little is left to gain is within a third of a standard error of the top."""
 _NETWORK_GAIN = 1.0
 """A network can always fit a little more of the noise. AIC charges this much for one parameter."""
@@ -63,11 +64,11 @@ class Maximum:
 
     def covariance(self, floor: float = 1e-12) -> _Matrix:
         """The inverse of the information, with its eigenvalues first raised to `floor`."""
-        return _power(self.information, -1, floor)
+        return matrix_power(self.information, -1, floor)
 
     def root(self) -> _Matrix:
         """A square root of the covariance, with flat directions cut to a usable width."""
-        return _power(self.information, -0.5, floor=1.0)
+        return matrix_power(self.information, -0.5, floor=1.0)
 
     def flat(self) -> Bool[np.ndarray, " unknowns"]:
         """Along which coordinates the likelihood hardly curves."""
@@ -81,11 +82,10 @@ class Maximum:
         return ~self.flat() & (inflated | (variances > 1 / _FLAT))
 
 
-class _Method(NamedTuple):
-    """How the curvature is measured, and how far that is trusted.
+class Method(NamedTuple):
+    """How far a measured curvature is trusted.
 
     Attributes:
-        measure: the quadratic around a point, along given axes. `None` if they reach too far.
         negligible_gain: a smaller gain in log-likelihood counts as convergence.
         step_floor: the least information that a Newton step assumes. Along a ridge, the
             quadratic says nothing of how far the likelihood keeps rising.
@@ -94,7 +94,6 @@ class _Method(NamedTuple):
         least_rounds: the first round's axes are only a guess.
     """
 
-    measure: Callable[[Objective, _Vector, _Matrix], Quadratic | None]
     negligible_gain: float
     step_floor: float
     axis_floor: float
@@ -102,18 +101,16 @@ class _Method(NamedTuple):
     least_rounds: int
 
 
-def _method(objective: Objective) -> _Method:
+def method_for(objective: Objective) -> Method:
     if objective.stochastic:
-        return _Method(
-            measure=_by_regression,
+        return Method(
             negligible_gain=0.4,
             step_floor=9.0,
             axis_floor=36.0,
             reach=2,
             least_rounds=3,
         )
-    return _Method(
-        measure=_by_differences,
+    return Method(
         negligible_gain=max(1e-4, 1e4 * epsilon()),
         step_floor=1.0,
         axis_floor=16.0,
@@ -129,37 +126,36 @@ def finish(objective: Objective, z: _Vector, progress: Progress | None = None) -
     """
     if objective.target.space.weights and not objective.stochastic:
         return _finish_network(objective, z)
-    method = _method(objective)
+    method = method_for(objective)
     size = len(z)
     points = len(regression_points(np.random.default_rng(0), size)) if objective.stochastic else 0
     objective = objective.reporting(progress, (method.least_rounds + 1) * (points or 2 * size + 1))
-    axes = np.eye(size) * _FIRST_WIDTH
+    axes = np.eye(size) * FIRST_WIDTH
     maximum = Maximum(z=z, information=np.zeros((size, size)), gain=np.inf, converged=False)
     nearly = None
     for rounds in range(1, _MAX_ROUNDS + 1):
-        quadratic = method.measure(objective, z, axes)
+        (quadratic,) = measured(objective, z[None], axes[None])
         if quadratic is None:
             axes = axes / 4
             continue
         to_axes = np.linalg.inv(axes)
-        information = to_axes @ quadratic.information @ to_axes.T
-        gradient = to_axes @ quadratic.gradient
-        covariance = _power(information, -1, method.step_floor)
+        gradient, gradient_covariance, information = quadratic.through(to_axes)
+        covariance = matrix_power(information, -1, method.step_floor)
         step = covariance @ gradient
-        chance_gain = np.trace(covariance @ to_axes @ quadratic.gradient_covariance @ to_axes.T) / 2
+        chance_gain = np.trace(covariance @ gradient_covariance) / 2
         gain = max(float(gradient @ step / 2 - 2 * chance_gain), 0)
-        saddle = not objective.stochastic and np.linalg.eigvalsh(information)[0] < _SADDLE
+        saddle = not objective.stochastic and np.linalg.eigvalsh(information)[0] < SADDLE
         converged = gain < method.negligible_gain and not saddle
         maximum = Maximum(z=z, information=information, gain=gain, converged=converged)
-        if gain < _NEARLY and not saddle and not objective.stochastic:
+        if gain < NEARLY and not saddle and not objective.stochastic:
             nearly = replace(maximum, converged=True, stalled=not converged)
         step = _shortened(step, to_axes, method.reach)
         z = z + (step if converged or objective.stochastic else _uphill(objective, z, step))
         if converged and rounds >= method.least_rounds:
             return Maximum(z=z, information=information, gain=gain, converged=True)
-        axes = _power(information, -0.5, method.axis_floor)
+        axes = matrix_power(information, -0.5, method.axis_floor)
     # At a kink the steps go to and fro. If they have moved on uphill instead, that was no top.
-    if nearly is not None and np.ptp(objective(np.stack([nearly.z, z]))[0]) < _NEARLY:
+    if nearly is not None and np.ptp(objective(np.stack([nearly.z, z]))[0]) < NEARLY:
         return nearly
     return maximum
 
@@ -176,10 +172,10 @@ def _finish_network(objective: Objective, z: _Vector) -> Maximum:
         gain, height = float(higher - height), higher
         if gain < _NETWORK_GAIN:
             break
-    quadratic = _by_differences(objective, z, np.eye(len(z)) * _FIRST_WIDTH)
+    (quadratic,) = measured(objective, z[None], np.eye(len(z))[None] * FIRST_WIDTH)
     if quadratic is None:
         return Maximum(z=z, information=np.zeros((len(z), len(z))), gain=np.inf, converged=False)
-    information = quadratic.information / _FIRST_WIDTH**2
+    information = quadratic.information / FIRST_WIDTH**2
     return Maximum(z=z, information=information, gain=gain, converged=gain < _NETWORK_GAIN)
 
 
@@ -187,30 +183,53 @@ def _uphill(objective: Objective, z: _Vector, step: _Vector) -> _Vector:
     """The longest share of `step` that does not lead down, as a whole one can from a ridge."""
     shares = np.array([1, 0.25, 0.05, 0])
     heights, _ = objective(z + np.outer(shares, step))
-    return shares[np.argmax(heights >= heights[-1] - _TOLERATED_LOSS)] * step
+    return shares[np.argmax(heights >= heights[-1] - TOLERATED_LOSS)] * step
 
 
 def _shortened(step: _Vector, to_axes: _Matrix, reach: float) -> _Vector:
     tiny = 1e-12  # The step may be zero.
     along_axes = reach / (np.linalg.norm(to_axes @ step) + tiny)
-    by_coordinate = _LONGEST_STEP / (np.abs(step).max() + tiny)
+    by_coordinate = LONGEST_STEP / (np.abs(step).max() + tiny)
     return step * min(1.0, along_axes, by_coordinate)
 
 
-def _power(matrix: _Matrix, power: float, floor: float) -> _Matrix:
+def matrix_power(matrix: _Matrix, power: float, floor: float) -> _Matrix:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, floor) ** power) @ vectors.T
 
 
-def _by_differences(objective: Objective, z: _Vector, axes: _Matrix) -> Quadratic | None:
-    size = len(z)
-    # In single precision, the gradients at nearer points would differ mostly by rounding.
-    spacing = 0.01 if epsilon() < 1e-10 else 0.3
-    values, gradients = objective(z + spacing * np.vstack([axes, -axes, np.zeros(size)]))
-    if (values < IMPOSSIBLE_ROW / 2).any() or not np.isfinite(gradients).all():
+def measured(objective: Objective, zs: np.ndarray, axes: np.ndarray) -> list[Quadratic | None]:
+    """For each member of `objective`, the quadratic around its point, along its own axes.
+
+    It is `None` where those reach too far.
+    """
+    size = zs.shape[1]
+    if objective.stochastic:
+        offsets = regression_points(np.random.default_rng(objective.seeds(1)), size)
+    else:
+        offsets = _spacing() * np.vstack([np.eye(size), -np.eye(size), np.zeros(size)])
+    points = np.stack([z + offsets @ own for z, own in zip(zs, axes, strict=True)], axis=1)
+    values, gradients = objective(points.reshape(-1, size))
+    read = _by_regression if objective.stochastic else _by_differences
+    return [
+        read(offsets, values[at :: len(zs)], gradients[at :: len(zs)] @ own.T)
+        for at, own in enumerate(axes)
+    ]
+
+
+def _spacing() -> float:
+    """In single precision, the gradients at nearer points would differ mostly by rounding."""
+    return 0.01 if epsilon() < 1e-10 else 0.3
+
+
+def _by_differences(
+    offsets: np.ndarray, values: np.ndarray, slopes: np.ndarray
+) -> Quadratic | None:
+    size = offsets.shape[1]
+    if (values < IMPOSSIBLE_ROW / 2).any() or not np.isfinite(slopes).all():
         return None
-    ahead, behind, (centre,) = np.split(gradients @ axes.T, [size, 2 * size])
-    information = (behind - ahead) / (2 * spacing)
+    ahead, behind, (centre,) = np.split(slopes, [size, 2 * size])
+    information = (behind - ahead) / (2 * _spacing())
     return Quadratic(
         gradient=centre,
         gradient_covariance=np.zeros((size, size)),
@@ -218,10 +237,8 @@ def _by_differences(objective: Objective, z: _Vector, axes: _Matrix) -> Quadrati
     )
 
 
-def _by_regression(objective: Objective, z: _Vector, axes: _Matrix) -> Quadratic | None:
-    points = regression_points(np.random.default_rng(objective.seeds(1)), len(z))
-    values, gradients = objective(z + points @ axes)
+def _by_regression(offsets: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Quadratic | None:
     possible = values > IMPOSSIBLE_ROW / 2
     if possible.mean() < _LEAST_POSSIBLE_SHARE:
         return None
-    return fit_quadratic(points[possible], values[possible], gradients[possible] @ axes.T)
+    return fit_quadratic(offsets[possible], values[possible], slopes[possible])

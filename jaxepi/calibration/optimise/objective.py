@@ -1,98 +1,62 @@
 """The log-likelihood and its gradient on the unconstrained scale, compiled once for a whole fit."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxepi.calibration.data.schedule import Schedule
-from jaxepi.calibration.filters.likelihood import (
-    AbstractLikelihood,
-    padded_for,
-    with_padded_covariates,
-)
-from jaxepi.calibration.filters.particle import ParticleFilter
-from jaxepi.models.problem import AbstractProblem, Setup
-from jaxepi.numerics.accelerator import is_accelerated, map_within_memory
+from jaxepi.numerics.accelerator import is_accelerated
 from jaxepi.numerics.arrays import Scalar, floats
 from jaxepi.numerics.loops import Progress
+from jaxepi.numerics.padding import round_up
 from jaxepi.numerics.programs.compiling import jit_loop
 from jaxepi.runtime.devices import devices, spread
-from jaxepi.runtime.journal import Journal, Store
+from jaxepi.runtime.journal import Journal, Record, Store
 
+from .batches import Batches, Places, Stack
 from .penalty import Penalty
-from .space import Point, Space
+from .space import Point
+from .target import Target
 
-IMPOSSIBLE_ROW = -1e9
-"""What a row of zero probability counts for while climbing, so that other rows still guide."""
 _TOGETHER = 4
 """A batch has so many points, over all devices. A CPU takes particle filters one at a time."""
+_OF_A_PANEL = 16
+"""Each CPU takes so many solves of a panel in one call, which then costs little beside them."""
 _MULTIPLES = (1, 4, 32)
 """An accelerator takes so many batches at once, in the launches of one. Each size is compiled."""
 
 
-class Target(eqx.Module):
-    """What is being fitted, to what, and by which likelihood."""
-
-    problem: AbstractProblem
-    space: Space
-    likelihood: AbstractLikelihood
-    schedule: Schedule
-
-    def padded(self) -> "Target":
-        """The same target, in the form that data of similar length share."""
-        return dataclasses.replace(
-            self,
-            problem=with_padded_covariates(self.problem),
-            schedule=padded_for(self.likelihood, self.schedule),
-        )
-
-    @property
-    def particle_filter(self) -> ParticleFilter:
-        assert isinstance(self.likelihood, ParticleFilter)
-        return self.likelihood
-
-    def setup(self, z: Array | np.ndarray) -> Setup:
-        return self.problem.build(self.space.values(self.problem.values, z))
-
-    def log_likelihood(self, z: Point, key: PRNGKeyArray) -> Scalar:
-        return possible_total(self.likelihood.run(self.setup(z), self.schedule, key).conditional)
-
-    def gradient_and_value(self, z: Point, key: PRNGKeyArray) -> tuple[Point, Scalar]:
-        derivative = jax.jacfwd if self.likelihood.forward_mode else jax.grad
-        return derivative(lambda z: (self.log_likelihood(z, key),) * 2, has_aux=True)(z)
-
-
-def possible_total(conditional: Array) -> Scalar:
-    return jnp.where(jnp.isneginf(conditional), IMPOSSIBLE_ROW, conditional).sum()
-
-
 @jit_loop
 def _gradients(
-    target: Target, zs: Array, key: PRNGKeyArray, seeds: np.ndarray, differentiable: bool
+    stack: Stack,
+    places: Places,
+    zs: Array,
+    key: PRNGKeyArray,
+    seeds: np.ndarray,
+    differentiable: bool,
 ) -> tuple[Array, Array]:
     def on_device(
-        shared: tuple[Target, PRNGKeyArray], part: tuple[Array, np.ndarray]
+        shared: tuple[Stack, PRNGKeyArray], part: tuple[Places, Array, np.ndarray]
     ) -> tuple[Array, Array]:
-        target, key = shared
+        stack, key = shared
 
-        def gradient_and_value(z: Point, seed: Array) -> tuple[Point, Scalar]:
+        def gradient_and_value(target: Target, z: Point, seed: Array) -> tuple[Point, Scalar]:
             own = jax.random.fold_in(key, seed)
             if differentiable:
                 return target.gradient_and_value(z, own)
             return jnp.full_like(z, jnp.nan), target.log_likelihood(z, own)
 
-        batch = part[0], jnp.asarray(part[1])
-        if target.likelihood.stochastic:
-            return map_within_memory(lambda pair: gradient_and_value(*pair), batch)
-        return jax.vmap(gradient_and_value)(*batch)
+        places, *batch = map(jnp.asarray, part)
+        if stack.is_single and not stack.common.likelihood.stochastic:
+            return jax.vmap(functools.partial(gradient_and_value, stack.common))(*batch)
+        return stack.each(gradient_and_value, places, *batch)
 
-    return spread(on_device, (target, key), (zs, seeds))
+    return spread(on_device, (stack, key), (places, zs, seeds))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,13 +67,16 @@ class Objective:
     the copies share one journal and one supply of seeds.
 
     Attributes:
-        padded: `target`, as compiled functions are given it.
+        targets: one, or those of a panel's units. They have one space and one likelihood.
+        batches: the same, as compiled functions are given them.
+        members: the targets that it evaluates. Points are for each of these in turn.
         penalty: is added to every value.
         counted: is told how many points each batch had.
     """
 
-    target: Target
-    padded: Target
+    targets: Sequence[Target]
+    batches: Batches
+    members: tuple[int, ...]
     key: PRNGKeyArray
     journal: Journal
     unused_seeds: Iterator[int]
@@ -119,17 +86,36 @@ class Objective:
 
     @classmethod
     def of(
-        cls, target: Target, penalty: Penalty, key: PRNGKeyArray, store: Store | None
+        cls, targets: Sequence[Target], penalty: Penalty, key: PRNGKeyArray, store: Store | None
     ) -> "Objective":
+        first = targets[0]
         return cls(
-            target=target,
-            padded=target.padded(),
+            targets=targets,
+            batches=Batches(targets),
+            members=tuple(range(len(targets))),
             key=key,
-            journal=Journal(store, (target, key)),
+            journal=Journal(store, (*targets, key)),
             unused_seeds=itertools.count(),
             penalty=penalty,
-            differentiable=target.likelihood.differentiable(target.problem.setup()),
+            differentiable=first.likelihood.differentiable(first.problem.setup()),
         )
+
+    def only(self, members: Sequence[int] | np.ndarray) -> "Objective":
+        """A copy for these targets alone."""
+        return dataclasses.replace(self, members=tuple(map(int, members)))
+
+    @property
+    def target(self) -> Target:
+        return self.targets[self.members[0]]
+
+    def members_of(self, points: int) -> np.ndarray:
+        """The target of each of so many `points`."""
+        return np.resize(self.members, points)
+
+    def recall(self, inputs: tuple[object, ...], compute: Callable[[], object]) -> Record:
+        """As `Journal.recall`, for work on its members."""
+        whose = (self.members,) if len(self.targets) > 1 else ()
+        return self.journal.recall((*inputs, *whose), compute)
 
     @property
     def stochastic(self) -> bool:
@@ -138,6 +124,10 @@ class Objective:
     @property
     def batch(self) -> int:
         together = _TOGETHER if is_accelerated() or not self.stochastic else 1
+        if len(self.targets) > 1 and is_accelerated():
+            together = _TOGETHER * round_up(len(self.targets))
+        elif len(self.targets) > 1 and not self.stochastic:
+            together = _OF_A_PANEL * len(devices())
         return len(devices()) * -(-together // len(devices()))
 
     def reporting(self, progress: Progress | None, points: int) -> "Objective":
@@ -164,8 +154,10 @@ class Objective:
 
     def mean_likelihood(self, zs: np.ndarray, copies: int = 4) -> np.ndarray:
         """The log of the mean likelihood of several filters at each point."""
-        values = self(np.repeat(zs, copies, axis=0))[0].reshape(-1, copies)
-        return np.logaddexp.reduce(values, axis=1) - np.log(copies)
+        by_member = zs.reshape(-1, 1, len(self.members), zs.shape[1])
+        repeated = np.repeat(by_member, copies, axis=1)
+        values = self(repeated.reshape(-1, zs.shape[1]))[0].reshape(repeated.shape[:-1])
+        return np.logaddexp.reduce(values, axis=1).ravel() - np.log(copies)
 
     def __call__(self, zs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log-likelihoods and gradients. A point where the solver fails gets −∞ and NaN.
@@ -174,22 +166,20 @@ class Objective:
         """
         seeds = self.seeds(len(zs))
 
-        def compute() -> tuple[np.ndarray, np.ndarray]:
+        def call(stack: Stack, places: np.ndarray, items: np.ndarray) -> tuple[Array, Array]:
+            points = floats(zs[items])
+            found = _gradients(stack, places, points, self.key, seeds[items], self.differentiable)
+            if self.counted:
+                jax.block_until_ready(found)
+                self.counted(len(items))
+            return found
+
+        def compute() -> tuple[Array, Array]:
             size = self._batch_for(len(zs))
-            batches = (np.arange(len(zs) + -len(zs) % size) % len(zs)).reshape(-1, size)
-            parts = []
-            for rows in batches:
-                points = floats(zs[rows])
-                part = _gradients(self.padded, points, self.key, seeds[rows], self.differentiable)
-                parts.append(jax.device_get(part))
-                if self.counted:
-                    self.counted(size)
-            gradients, values = (
-                np.concatenate(part)[: len(zs)] for part in zip(*parts, strict=True)
-            )
+            gradients, values = self.batches.map(call, self.members_of(len(zs)), size)
             return values, gradients
 
-        values, gradients = (x.astype(float) for x in self.journal.recall((zs, seeds), compute))
+        values, gradients = (x.astype(float) for x in self.recall((zs, seeds), compute))
         penalties, slopes = self.penalty.at(zs)
         values, gradients = values + penalties, gradients + slopes
         failed = np.isnan(values)

@@ -13,7 +13,8 @@ from jaxtyping import Bool, Float
 from .ascent import polish
 from .curvature import Maximum
 from .iterated import iterate_filters
-from .objective import IMPOSSIBLE_ROW, Objective
+from .objective import Objective
+from .target import IMPOSSIBLE_ROW
 
 _Series = Float[np.ndarray, " points"]
 

@@ -29,6 +29,14 @@ class Quadratic(NamedTuple):
     gradient_covariance: Float[np.ndarray, "size size"]
     information: Float[np.ndarray, "size size"]
 
+    def through(self, to_axes: Float[np.ndarray, "size size"]) -> "Quadratic":
+        """The same function of x, if this is one of `to_axes`·x and that matrix is symmetric."""
+        return Quadratic(
+            gradient=to_axes @ self.gradient,
+            gradient_covariance=to_axes @ self.gradient_covariance @ to_axes.T,
+            information=to_axes @ self.information @ to_axes.T,
+        )
+
 
 def regression_points(
     generator: np.random.Generator, size: int

@@ -14,7 +14,8 @@ from jaxepi.numerics.loops import Progress, stage
 
 from .ascent import Ascent, ascend, polish
 from .iterated import iterate_filters
-from .objective import IMPOSSIBLE_ROW, Objective, Target
+from .objective import Objective
+from .target import IMPOSSIBLE_ROW, Target
 
 # Sizes are on the unconstrained scale, on which 1 is a factor of e in a rate. A particle filter
 # costs far more than a solve, so it gets fewer starts and steps, and nearer ones.

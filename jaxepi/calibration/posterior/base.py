@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxepi.calibration.optimise.curvature import Maximum
-from jaxepi.calibration.optimise.objective import Objective, Target
+from jaxepi.calibration.optimise.objective import Objective
 from jaxepi.calibration.optimise.penalty import Ratios, scale_term
 from jaxepi.calibration.optimise.space import Point, Space
+from jaxepi.calibration.optimise.target import Target
 from jaxepi.numerics.arrays import Scalar, require_count
 from jaxepi.numerics.loops import Progress
 from jaxepi.presenting import Tabulated

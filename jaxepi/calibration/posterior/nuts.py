@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxepi.calibration.optimise.curvature import Maximum
-from jaxepi.calibration.optimise.objective import IMPOSSIBLE_ROW, Objective
+from jaxepi.calibration.optimise.objective import Objective
 from jaxepi.calibration.optimise.space import Point
+from jaxepi.calibration.optimise.target import IMPOSSIBLE_ROW
 from jaxepi.numerics.arrays import Scalar, floats
 from jaxepi.numerics.loops import Progress
 from jaxepi.numerics.programs.compiling import jit

@@ -15,8 +15,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxepi.calibration.filters.correlated import Seeds, log_likelihood_given
 from jaxepi.calibration.optimise.curvature import Maximum
-from jaxepi.calibration.optimise.objective import Objective, Target
+from jaxepi.calibration.optimise.objective import Objective
 from jaxepi.calibration.optimise.space import Point
+from jaxepi.calibration.optimise.target import Target
 from jaxepi.errors import InputError
 from jaxepi.numerics.arrays import Scalar, floats, host_generator, select
 from jaxepi.numerics.loops import Progress

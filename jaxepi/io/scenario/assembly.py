@@ -1,7 +1,7 @@
 """Putting a scenario's problem together, by taking all its entries through each stage in turn."""
 
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 
 import equinox as eqx
 import numpy as np
@@ -27,6 +27,7 @@ from .kinds.parameters_by_axis import Placed, PlacingReader, axes_of
 from .problem import Blueprint, ScenarioProblem
 from .registry import entries_of
 from .schema import Document
+from .sources import headings
 from .start_checks import check_start
 
 
@@ -71,7 +72,11 @@ def assemble(
     pairs = {name: replaced(x.pairs, values=None) for name, x in placed.items() if x.pairs}
     loaded = {entry.place: entry.load(files, clock) for entry in entries}
     columns = covariates.column_names(document.covariates, files) if document.covariates else []
-    vocabulary = _vocabulary(outline, columns, quantities, placed, loaded, axes_of(table))
+    names.require_distinct(outline.names)
+    used = names.used_columns(
+        expressions, outline.names, columns, lambda: _headings(document, files)
+    )
+    vocabulary = _vocabulary(outline, used, quantities, placed, loaded, axes_of(table))
     covariates.check_not_hidden(document, columns, outline, stored)
     parameters.check_used(outline, model.family_parameters(table), added)
     model.require_family_parameters(table, outline.names)
@@ -126,7 +131,7 @@ def _parsed(quantities: Mapping[str, Quantity]) -> dict[str, Expression]:
 
 def _vocabulary(
     outline: Outline,
-    columns: Sequence[str],
+    columns: tuple[tuple[str, ...], tuple[str, ...]],
     quantities: Mapping[str, Quantity],
     placed: Mapping[str, Placed],
     loaded: Mapping[str, eqx.Module | None],
@@ -135,13 +140,12 @@ def _vocabulary(
     """Check that each name is defined once, and is used only where it has a value."""
     expressions = outline.expressions
     offered = outline.names
-    names.require_distinct(offered)
-    used_columns = names.used_covariates(expressions, offered, columns)
+    used_columns, in_rows = columns
     definitions = names.ordered_definitions(expressions, offered)
     names.check_reach(expressions, offered, definitions)
     changes_with = names.dependences(offered, used_columns)
     for key, expression in expressions.items():
-        names.check_use(quantities[key], expression, definitions, changes_with)
+        names.check_use(quantities[key], expression, definitions, changes_with, in_rows)
     counts: dict[str, int] = {}
     for entry in outline.entries:
         counts |= entry.group_counts(loaded[entry.place])
@@ -161,7 +165,12 @@ def _vocabulary(
         guard=any(expression.calls("where") for expression in expressions.values()),
         axes=axes,
         placements=tuple(placements.items()) or None,
+        beside=in_rows or None,
     )
+
+
+def _headings(document: Document, files: Files) -> list[str]:
+    return [name for table in document.data_tables() for name in headings(table, files)]
 
 
 def _settled(problem: ScenarioProblem, outline: Outline) -> ScenarioProblem:

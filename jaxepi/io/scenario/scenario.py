@@ -170,7 +170,10 @@ class Scenario(Described):
     def data(self) -> Data:
         """The observations on the model's clock."""
         with self.blamed():
-            data = on_the_clock(self._sources, self.clock)
+            sources = self._sources
+            if beside := self.problem.blueprint.vocabulary.beside:
+                sources = read_sources(self.document, self.files, self.clock, beside)
+            data = on_the_clock(sources, self.clock)
             self.require_covariates(float(data.times[-1]))
         by_axis = (self.document.model and self.document.model.axis_labels()) or {}
         labels = [label for own in by_axis.values() for label in own]

@@ -1,14 +1,19 @@
 """The files of observations: which series comes from which, and all of them on one clock."""
 
 import dataclasses
+import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from jaxepi.calibration.data.beside import key_beside
 from jaxepi.calibration.data.series import Data as Observed
-from jaxepi.errors import InputError, UnknownName, located, unknown
+from jaxepi.errors import InputError, UnknownName, located, note, unknown
 from jaxepi.io.files import Files
+from jaxepi.io.tables.grids import folded, plain
 from jaxepi.io.tables.series.base import Series
+from jaxepi.io.tables.series.selections import Selection
 from jaxepi.io.tables.table import find_table
 
 from .clock import Clock
@@ -70,8 +75,23 @@ def _has_column(table: Data, column: str, files: Files) -> bool:
     return True
 
 
-def read_sources(document: Document, files: Files, clock: Clock) -> list[Source]:
-    """Each file of `[data]` that some table reads."""
+def headings(table: Data, files: Files) -> list[str]:
+    """The names of the columns of a long table of counts. Any other kind has none to offer."""
+    if table.layout == "wide" or table.combine == "count" or table.time is None:
+        return []
+    times = [table.time] if isinstance(table.time, str) else table.time
+    with located("data.file"):
+        content = files.read(table.file)
+    with located(table.file):
+        return list(
+            filter(None, map(plain, find_table(content, table.file_layout(), times).header))
+        )
+
+
+def read_sources(
+    document: Document, files: Files, clock: Clock, beside: Sequence[str] = ()
+) -> list[Source]:
+    """Each file of `[data]` that some table reads, with the columns `beside` its observed ones."""
     tables = document.data_tables()
     observed = document.each_observed()
     if not tables or not observed:
@@ -92,6 +112,7 @@ def read_sources(document: Document, files: Files, clock: Clock) -> list[Source]
             )
         # Several files may share one list of running totals.
         elsewhere = {x.column for x in observed} - {x.column for _, x in own}
+        elsewhere |= _named_in_expressions(document) - {x.column for _, x in own}
         cumulative = [name for name in table.cumulative if name not in elsewhere]
         selections = selections_of(
             [x.model_copy(update={"name": name}) if len(tables) > 1 else x for name, x in own],
@@ -100,11 +121,56 @@ def read_sources(document: Document, files: Files, clock: Clock) -> list[Source]
             document.define,
         )
         series = read_series(table, selections, files, clock)
+        if others := _selections_beside(table, selections, beside, files):
+            series = _with_beside(series, table, others, files, clock)
         accumulating = tuple(each.name for each in selections if each.accumulates)
         sources.append(Source(str(table.file), series, accumulating))
     if len({source.series.dated for source in sources}) > 1:
         raise InputError("some files in [data] have dates, and others numbers. Give all the same.")
     return sources
+
+
+def _named_in_expressions(document: Document) -> set[str]:
+    formulas = [(x.mean, x.trials, x.size, x.sd) for x in document.observe]
+    return set(re.findall(r"\w+", f"{formulas} {list(document.define.values())}"))
+
+
+def _selections_beside(
+    table: Data, selections: Sequence[Selection], names: Sequence[str], files: Files
+) -> list[Selection]:
+    """For each series, the same rows of each column that expressions call by one of the `names`."""
+    spelt = {folded(x).replace(" ", "_"): x for x in headings(table, files)} if names else {}
+    columns = {name: spelt[name.casefold()] for name in names if name.casefold() in spelt}
+    if columns and (table.every or table.combine or any(each.ages for each in selections)):
+        note(
+            f"{', '.join(columns)} is added up over the same rows as the values that it goes with."
+        )
+    return [
+        dataclasses.replace(
+            each,
+            name=key_beside(name, each.name),
+            column=column,
+            cumulative=folded(column) in map(folded, table.cumulative),
+            counts=None,
+        )
+        for each in selections
+        for name, column in columns.items()
+    ]
+
+
+def _with_beside(
+    series: Series, table: Data, others: Sequence[Selection], files: Files, clock: Clock
+) -> Series:
+    # What is said of observed values, such as that they never fall, does not hold for these.
+    with warnings.catch_warnings(action="ignore"):
+        read = read_series(table, others, files, clock)
+    places = np.searchsorted(read.times, series.times).clip(max=len(read.times) - 1)
+    shared = read.times[places] == series.times
+    beside = {}
+    for name, values in read.values.items():
+        exact = np.isnan(read.upper[name][places]) if name in read.upper else True
+        beside[name] = np.where(shared & exact, values[places], np.nan)
+    return dataclasses.replace(series, beside=beside)
 
 
 def as_one_series(sources: Sequence[Source]) -> Series:

@@ -50,10 +50,10 @@ class Grid(eqx.Module):
             even=False,
         )
 
-    def padded(self) -> "Grid":
+    def padded(self, rows: int = 0) -> "Grid":
         """This grid with its last interval repeated up to a round number, and a round `most`."""
         most = self.most if self.even or self.most is None else round_up(self.most)
-        return dataclasses.replace(pad_rows(self), most=most)
+        return dataclasses.replace(pad_rows(self, rows), most=most)
 
     def halved(self) -> "Grid":
         """As `divided` in two, with the numbers of steps still known."""

@@ -1,7 +1,7 @@
 """Checking the names in a scenario's expressions, and ordering its definitions."""
 
 import graphlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from jaxepi.errors import InputError, unknown
 from jaxepi.io.tables.grids import folded
@@ -10,10 +10,6 @@ from .parser import Expression
 from .quantities import Dependence, Name, Quantity
 from .scope import Definitions, reached
 
-_FROM_THE_DATA = (
-    "An expression cannot read another column of the data, such as the number tested. Give that"
-    " column under [covariates], with rows that span the run."
-)
 _BUILT_IN = {"t": Dependence.TIME, "pi": Dependence.PARAMETERS}
 
 
@@ -35,24 +31,34 @@ def require_distinct(names: Iterable[Name]) -> None:
         nouns[name.text] = name.noun
 
 
-def used_covariates(
-    expressions: Mapping[str, Expression], names: Sequence[Name], columns: Iterable[str]
-) -> tuple[str, ...]:
-    """The names in `expressions` that no table offers. Each must be one of the `columns`."""
+def used_columns(
+    expressions: Mapping[str, Expression],
+    names: Sequence[Name],
+    covariates: Iterable[str],
+    of_data: Callable[[], Iterable[str]],
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The names in `expressions` that no table offers: covariates, and columns of the data."""
+
+    def spelt(columns: Iterable[str]) -> dict[str, str]:
+        return {folded(column).replace(" ", "_"): column for column in columns}
+
     offered = [name.text for name in names]
-    headings = {folded(column).replace(" ", "_"): column for column in columns}
-    covariates: list[str] = []
+    headings = spelt(covariates)
+    over_time: list[str] = []
+    in_rows: list[str] = []
     for key, expression in expressions.items():
         for name in expression.mentions("name"):
-            if name in (*offered, *_BUILT_IN, *covariates):
+            if name in (*offered, *_BUILT_IN, *over_time, *in_rows):
                 continue
-            if name.casefold() not in headings:
-                error = unknown(f"name in {key}:", name, [*offered, *headings.values(), *_BUILT_IN])
-                raise (
-                    InputError(f"{error} {_FROM_THE_DATA}") if key.startswith("observe") else error
-                )
-            covariates.append(name)
-    return tuple(covariates)
+            if name.casefold() in headings:
+                over_time.append(name)
+                continue
+            columns = spelt(of_data()) if key.startswith(("observe.", "define.")) else {}
+            if name.casefold() not in columns:
+                known = [*offered, *headings.values(), *columns.values(), *_BUILT_IN]
+                raise unknown(f"name in {key}:", name, known)
+            in_rows.append(name)
+    return tuple(over_time), tuple(in_rows)
 
 
 def ordered_definitions(
@@ -104,9 +110,15 @@ def check_use(
     expression: Expression,
     definitions: Definitions,
     changes_with: Mapping[str, Dependence],
+    in_rows: Iterable[str],
 ) -> None:
     """Refuse an `expression` that depends on more than its `quantity` may."""
     used = reached(expression, definitions)
+    if quantity.may_use < Dependence.TOTALS and (columns := used.intersection(in_rows)):
+        raise InputError(
+            f"{quantity.key} uses '{min(columns)}', a column of the data, which has a value only in"
+            " [[observe]]. Give that column under [covariates], with rows that span the run."
+        )
     pieces = [expression, *(definition for name, definition in definitions if name in used)]
     if quantity.may_use < Dependence.TOTALS and any(piece.mentions("total") for piece in pieces):
         raise InputError(

@@ -44,6 +44,7 @@ class Vocabulary:
         guard: whether any expression has a `where`.
         axes: those of the groups, if they have any.
         placements: how each name lies along those axes. Without any, only sparse matrices have one.
+        beside: the names that stand for columns of the data, in an observation's row.
     """
 
     definitions: Definitions
@@ -54,6 +55,7 @@ class Vocabulary:
     # Checkpoints know a vocabulary by its text, which these keys therefore stay out of.
     axes: Axes | None = field(default=None, repr=False)
     placements: tuple[tuple[str, Placement], ...] | None = field(default=None, repr=False)
+    beside: tuple[str, ...] | None = field(default=None, repr=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -161,7 +163,10 @@ class Bound(eqx.Module):
 
     def __call__(self, at: Snapshot | Time, state: State | None = None) -> Float[Array, "..."]:
         if isinstance(at, Snapshot):
-            evaluator = self.scope.evaluator(at.t, at.state, at.total)
+            vocabulary = self.scope.vocabulary
+            read = vocabulary.reached(self.expression).intersection(vocabulary.beside or ())
+            columns = {name: at[name] for name in sorted(read)}
+            evaluator = self.scope.evaluator(at.t, at.state | columns, at.total)
         else:
             evaluator = self.scope.evaluator(at, state)
         if self.levels is None:

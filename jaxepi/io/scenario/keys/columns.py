@@ -8,7 +8,18 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Annotated, ClassVar, Literal
 
 from jaxepi.errors import InputError, note, require_known, unknown
-from jaxepi.io.scenario.forms import NAMES, TEXT, Choice, Formula, Group, OneOf, Setting, table_of
+from jaxepi.io.scenario.forms import (
+    NAMES,
+    NUMBER,
+    TEXT,
+    VECTOR,
+    Choice,
+    Formula,
+    Group,
+    OneOf,
+    Setting,
+    table_of,
+)
 from jaxepi.io.tables.age_bands import Band, are_bands, bands_of
 from jaxepi.io.tables.grids import folded, plain
 from jaxepi.io.tables.series.selections import AgeGroup, Selection
@@ -39,10 +50,15 @@ AxisColumns = Annotated[
 ]
 
 
+Shares = Annotated[
+    float | list[float] | str, OneOf('a list of shares, or "estimate"', NUMBER, VECTOR, TEXT)
+]
+
+
 class Observe(GrownTable):
     """How one column arises from the model. With `axis`, it has a series for each label."""
 
-    added_keys: ClassVar[tuple[str, ...]] = ("axis", "file")
+    added_keys: ClassVar[tuple[str, ...]] = ("axis", "file", "complete")
     column: str
     name: str | None = None
     where: dict[str, object] = {}
@@ -58,6 +74,7 @@ class Observe(GrownTable):
     weekday: Setting | None = None
     axis: AxisColumns | None = None
     file: str | None = None
+    complete: Shares | None = None
 
     def axis_columns(self) -> dict[str, str]:
         """Each axis with the column of the data that holds its labels."""

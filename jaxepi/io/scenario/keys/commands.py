@@ -11,6 +11,7 @@ from jaxepi.io.scenario.forms import (
     NUMBER,
     TEXT,
     Bounds,
+    Choice,
     Count,
     Form,
     Group,
@@ -169,9 +170,10 @@ class Explore(GrownTable):
     branch: Branch | None = None
 
 
-class Fit(Table):
+class Fit(GrownTable):
     """Calibration."""
 
+    added_keys: ClassVar[tuple[str, ...]] = ("blocks", "depth", "mass", "prior_check")
     method: Literal["trajectory", "particle", "kalman", "nuts", "pmcmc"] = "trajectory"
     estimate: list[str]
     particles: Count = 1000
@@ -190,6 +192,19 @@ class Fit(Table):
     bands: bool = True
     penalise: bool = False
     correlation: Level | None = None
+    blocks: str | None = None
+    depth: Annotated[int, Field(gt=0, le=15)] | None = None
+    mass: Literal["curvature", "diagonal", "dense"] | None = None
+    prior_check: bool = False
+
+
+class Panel(Table):
+    """Many units, such as towns, that share a model and are fitted together."""
+
+    by: str
+    units: Annotated[list[Choice], Field(min_length=1)] | None = None
+    shared: list[str] = []
+    pooled: list[str] = []
 
 
 _NAME_BY_COLUMN = Form(
@@ -201,9 +216,10 @@ Targets = Annotated[
 ]
 
 
-class Forecast(Table):
+class Forecast(GrownTable):
     """Prediction past the last row of data."""
 
+    added_keys: ClassVar[tuple[str, ...]] = ("hub", "model_id", "population")
     horizon: Positive
     quantiles: list[Level] = [0.025, 0.25, 0.5, 0.75, 0.975]
     seed: Seed = 0
@@ -212,3 +228,6 @@ class Forecast(Table):
     location: str | None = None
     target: Targets | None = None
     reference_date: Moment | None = None
+    hub: str | None = None
+    model_id: str | None = None
+    population: str | None = None

@@ -85,6 +85,7 @@ class ObserveEntry(Entry[Observe]):
                     weekday=resolver.optional(f"{self.place}.weekday"),
                     # Reading the file has already warned of regular gaps.
                     gaps=table.gaps or "missing",
+                    complete=table.complete,
                 )
             draft.observations.append(observation)
 

@@ -57,12 +57,24 @@ class Series:
         rows: how messages name each time.
         upper: for each series that has intervals, the most that each can be. It is NaN where a
             value is exact, and infinite where there is no limit.
+        beside: other columns that observations read, as in `Data`.
+        publications: each date of publication, with the series as they then stood.
     """
 
     times: np.ndarray
     values: dict[str, np.ndarray]
     rows: np.ndarray
     upper: dict[str, np.ndarray] = field(default_factory=dict)
+    beside: dict[str, np.ndarray] = field(default_factory=dict)
+    publications: Sequence[tuple[object, "Series"]] = ()
+
+    def only(self, kept: np.ndarray) -> "Series":
+        """With the rows that are `kept`."""
+        values, upper, beside = (
+            {name: x[kept] for name, x in each.items()}
+            for each in (self.values, self.upper, self.beside)
+        )
+        return Series(self.times[kept], values, self.rows[kept], upper, beside, self.publications)
 
     @property
     def dated(self) -> bool:

@@ -1,0 +1,1 @@
+"""Many units that share a model: their joint fit, and its uncertainty."""

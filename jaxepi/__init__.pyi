@@ -35,9 +35,14 @@ from .calibration.observations.base import Total as Total
 from .calibration.observations.binomial import BetaBinomial as BetaBinomial
 from .calibration.observations.binomial import Binomial as Binomial
 from .calibration.observations.rounded import RoundedNormal as RoundedNormal
+from .calibration.panel.fitting import fit_panel as fit_panel
+from .calibration.panel.result import PanelFit as PanelFit
+from .calibration.panel.result import Pooled as Pooled
 from .calibration.posterior.base import Posterior as Posterior
 from .calibration.posterior.nuts import NUTS as NUTS
 from .calibration.posterior.pmcmc import PMCMC as PMCMC
+from .calibration.posterior.prior_check import PriorCheck as PriorCheck
+from .calibration.posterior.prior_check import check_priors as check_priors
 from .calibration.posterior.priors import PriorLike as PriorLike
 from .calibration.result import Fit as Fit
 from .equilibria.bandwidth import widen_delays as widen_delays
@@ -105,6 +110,7 @@ from .models.noise import Proportional as Proportional
 from .models.status import Status as Status
 from .numerics.linalg.sparse import SparseMatrix as SparseMatrix
 from .report.from_python import hub_table as hub_table
+from .report.from_python import inference_data as inference_data
 from .report.from_python import save_report as save_report
 from .report.outputs import save_result as save_result
 from .runtime.cluster import join_cluster as join_cluster

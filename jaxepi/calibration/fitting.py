@@ -43,7 +43,7 @@ from .posterior.nuts import NUTS
 from .posterior.pmcmc import PMCMC
 from .posterior.priors import PriorLike
 from .result import Fit, Fitted, central_interval, r0_of
-from .uncertainty import DRAWS, Inference, from_maximum, from_posterior
+from .uncertainty import DRAWS, NOTHING_ESTIMATED, Inference, from_maximum, from_posterior
 from .unknowns import Unknowns, unknowns_of
 
 if TYPE_CHECKING:
@@ -122,30 +122,31 @@ def fit(
     data = as_data(data)
     likelihood = likelihood or Trajectory()
     problem = observed_problem(model, initial, observation, data, varied=estimate)
-    _check(likelihood, interval, sampler, starts, steps, replicates)
+    check_options(likelihood, interval, sampler, starts, steps, replicates)
     unknowns, schedule = prepare(problem, data, likelihood, estimate, bounds, priors)
-    _check_priors(bool(priors), penalise, sampler)
+    check_penalty(bool(priors), penalise, sampler)
     space = unknowns.space
     setup = problem.setup()
     start_key, search_key, draw_key, final_key = jax.random.split(key, 4)
     suited = likelihood.suited(setup, schedule, len(space.labels))
     target = Target(problem, space, suited, schedule)
     for_report = likelihood.for_report(suited)
-    climbing, measuring, later = _stages(progress, suited.stochastic, sampler, interval)
-    found = Inference(values=np.zeros(0), draws=np.zeros((1, 0)), interval={}, converged=None)
+    climbing, measuring, later = stages(progress, suited.stochastic, sampler, interval)
+    found = NOTHING_ESTIMATED
     trace = None
     with placed_for(likelihood, setup, schedule):
         if space.labels:
-            search = Search(starts, steps, optimiser, warm_start and _warm_point(space, warm_start))
+            search = Search(starts, steps, optimiser, warm_start and warm_point(space, warm_start))
             points = starting_points(target, search, start_key)
-            penalty = _penalty(unknowns, penalise, sampler)
+            penalty = penalty_for(unknowns, penalise, sampler)
             objective = Objective.of([target], penalty, search_key, checkpoint)
             objective = checked_at(objective, points, search)
             ascent = climb(objective, points, search, climbing)
             trace = ascent.trace
             objective, top = _at_the_top(objective, unknowns, ascent.points[0], measuring)
             if sampler is None:
-                found = from_maximum(objective, top, interval, draw_key, later)
+                profiled = range(len(space.labels) if interval == "profile" else 0)
+                found = from_maximum(objective, top, profiled, draw_key, later)
             else:
                 sampled = dataclasses.replace(target, likelihood=for_report)
                 density = Density(sampled, unknowns.priors, unknowns.ratios)
@@ -158,7 +159,7 @@ def fit(
         finer = None if warm_start else at_half_step(for_report, best.setup(), schedule, data)
         halved = None if finer is None else run(finer)
     fitted = Fitted(best, space.selection, data, for_report, found.draws, found.proposal)
-    result = _concluded(fitted, schedule, unknowns, found, filtering, trace)
+    result = concluded(fitted, schedule, unknowns, found, filtering, trace)
     if halved is None:
         return result
     return dataclasses.replace(result, step_change=step_change(for_report, filtering, halved))
@@ -181,7 +182,7 @@ def prepare(
     return unknowns, schedule
 
 
-def _penalty(unknowns: Unknowns, penalise: bool, sampler: AbstractSampler | None) -> Penalty:
+def penalty_for(unknowns: Unknowns, penalise: bool, sampler: AbstractSampler | None) -> Penalty:
     # Particle MCMC can tune itself little, so it starts from the posterior's mode.
     from_mode = sampler is not None and sampler.stochastic
     priors = unknowns.priors if penalise or from_mode else (None,) * len(unknowns.priors)
@@ -201,7 +202,7 @@ def _at_the_top(
     return held, finish(held, rescaled(unknowns.space, unknowns.ratios, z), progress)
 
 
-def _concluded(
+def concluded(
     fitted: Fitted,
     schedule: Schedule,
     unknowns: Unknowns,
@@ -232,7 +233,7 @@ def _concluded(
     )
 
 
-def _stages(
+def stages(
     progress: Progress | None, noisy: bool, sampler: AbstractSampler | None, interval: str
 ) -> list[Progress | None]:
     """The shares of the climb, of the curvature, and of profiles or a sampler if those follow."""
@@ -242,7 +243,7 @@ def _stages(
     return [stage(progress, *pair) for pair in itertools.pairwise(edges)]
 
 
-def _warm_point(space: Space, earlier: Fit) -> np.ndarray:
+def warm_point(space: Space, earlier: Fit) -> np.ndarray:
     selection = earlier.fitted.selection
     if selection.parts != space.selection.parts:
         raise InputError(
@@ -254,7 +255,7 @@ def _warm_point(space: Space, earlier: Fit) -> np.ndarray:
     return z.clip(-_FAR_START, _FAR_START)
 
 
-def _check_priors(given: bool, penalise: bool, sampler: AbstractSampler | None) -> None:
+def check_penalty(given: bool, penalise: bool, sampler: AbstractSampler | None) -> None:
     if penalise and not given:
         raise InputError("penalise needs priors. Give some, or remove it.")
     if given and sampler is None and not penalise:
@@ -264,7 +265,7 @@ def _check_priors(given: bool, penalise: bool, sampler: AbstractSampler | None) 
         )
 
 
-def _check(
+def check_options(
     likelihood: AbstractLikelihood,
     interval: str,
     sampler: AbstractSampler | None,

@@ -17,6 +17,8 @@ from jaxepi.numerics.arrays import Time, floats
 from jaxepi.numerics.programs.compiling import jit
 from jaxepi.presenting import Drawn
 
+from .data.revisions import newest_shares
+from .data.schedule import columns_of
 from .data.series import Data
 from .filters.likelihood import AbstractLikelihood, Filtering
 from .posterior.base import Posterior
@@ -39,6 +41,12 @@ class Fitted:
     likelihood: AbstractLikelihood
     draws: np.ndarray
     proposal: np.ndarray | None
+
+    def complete(self) -> dict[str, np.ndarray]:
+        """For each column whose newest rows are incomplete, their shares, newest first."""
+        observations = self.problem.setup().observations
+        pairs = zip(observations, columns_of(observations, self.data), strict=True)
+        return {name: newest_shares(x.complete, name, self.data) for x, name in pairs if x.complete}
 
     def over_draws(self, function: Callable[[Setup, Time], Array], count: int = 400) -> np.ndarray:
         """`function(setup, start)` at up to `count` of the draws."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,11 +16,11 @@ from .optimise.curvature import Maximum
 from .optimise.objective import Objective
 from .optimise.profile import profile
 from .optimise.space import Space
-from .posterior.base import AbstractSampler, Density, Posterior, summarised
+from .posterior.base import AbstractSampler, Chains, Density, Posterior, summarised
 
 DRAWS = 1000
 """How many parameter draws stand for a fit's uncertainty."""
-_Z95 = 1.959963984540054
+Z95 = 1.959963984540054
 _ON_BOUND = 7
 """On the unconstrained scale, this is within a thousandth of the range from one end."""
 _NUDGE = 0.01
@@ -41,19 +42,26 @@ class Inference:
     held_by_priors: float = 0.0
 
 
+NOTHING_ESTIMATED = Inference(np.zeros(0), np.zeros((1, 0)), interval={}, converged=None)
+
+
 def from_maximum(
-    objective: Objective, top: Maximum, interval: str, key: PRNGKeyArray, progress: Progress | None
+    objective: Objective,
+    top: Maximum,
+    profiled: Iterable[int],
+    key: PRNGKeyArray,
+    progress: Progress | None = None,
 ) -> Inference:
+    """Wald intervals, but for the coordinates that are `profiled`."""
     space = objective.target.space
     _warn_about(top, space, [place for each in objective.penalty.ratios for place in each])
     errors = np.sqrt(np.diag(top.covariance()))
-    limits = top.z + _Z95 * np.outer([-1, 1], np.where(errors < _UNBOUNDED, errors, np.inf))
+    limits = top.z + Z95 * np.outer([-1, 1], np.where(errors < _UNBOUNDED, errors, np.inf))
     profiles = {}
-    for index, label in enumerate(space.labels if interval == "profile" else ()):
+    for index in map(int, profiled):
         curve = profile(objective, top, index)
         limits[:, index] = curve.interval
-        points = np.where(np.arange(len(errors)) == index, curve.points[:, None], top.z)
-        profiles[label] = np.asarray(space.natural(points))[:, index], curve.log_likelihood
+        profiles[space.labels[index]] = curve.on_natural_scale(space, top.z, index)
         if progress:
             progress((index + 1) / len(errors))
     normals = host_generator(key).normal(size=(DRAWS, len(errors)))
@@ -121,7 +129,13 @@ def from_posterior(
     key: PRNGKeyArray,
     progress: Progress | None,
 ) -> Inference:
-    space = objective.target.space
+    warn_of_flat_priors(density)
+    chains = sampler.run(density, objective, top, key, progress)
+    return from_chains(chains, objective.target.space, sampler, key)
+
+
+def warn_of_flat_priors(density: Density) -> None:
+    space = density.target.space
     endless = ~np.isfinite(np.asarray(space.high - space.low))
     endless[[place for places in density.ratios for place in places]] = False
     flat = [
@@ -133,7 +147,11 @@ def from_posterior(
         warn_accuracy(
             f"{', '.join(flat)} has no prior, so it gets a flat one, which can be improper."
         )
-    chains = sampler.run(density, objective, top, key, progress)
+
+
+def from_chains(
+    chains: Chains, space: Space, sampler: AbstractSampler, key: PRNGKeyArray
+) -> Inference:
     posterior = summarised(chains, space)
     free = chains.z.reshape(-1, len(space.labels))
     if count := int(posterior.diverging.sum()):

@@ -100,15 +100,18 @@ class Files:
 
 
 def named_files(table: Mapping[str, object]) -> Iterator[str]:
-    """The value of each key `file` in a scenario's tables."""
+    """The value of each key `file` in a scenario's tables, and of a forecast's `hub`."""
     for key, value in table.items():
         if isinstance(value, dict):
-            yield from named_files(value)
+            # A name of the user's own, such as a definition's, may be `hub` too.
+            yield from named_files(
+                {k: x for k, x in value.items() if k != "hub" or key == "forecast"}
+            )
         elif key == "file" and isinstance(value, list):
             yield from (name for name in value if isinstance(name, str))
         elif isinstance(value, list):
             yield from (name for x in value if isinstance(x, dict) for name in named_files(x))
-        elif key == "file" and isinstance(value, str):
+        elif key in ("file", "hub") and isinstance(value, str):
             yield value
 
 

@@ -7,10 +7,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxepi.calibration.data.series import Data
 from jaxepi.calibration.forecast.forecasting import Forecast
 from jaxepi.calibration.result import Fit
 from jaxepi.errors import InputError
 from jaxepi.io.datasets import Datasets
+from jaxepi.io.files import read_bytes
+from jaxepi.io.hubs.tasks import Hub
+from jaxepi.io.hubs.validation import require_valid
 from jaxepi.io.results import Step, environment
 from jaxepi.io.scenario import schema
 from jaxepi.io.scenario.document import checked
@@ -19,20 +26,22 @@ from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Initial
 from jaxepi.models.model_problem import as_problem
 from jaxepi.models.problem import AbstractProblem, stated
-from jaxepi.summaries.base import Findings
+from jaxepi.summaries.arviz import GROUPS, posterior_tables
+from jaxepi.summaries.calibration import of_fit
 from jaxepi.summaries.forecasts import of_forecast
-from jaxepi.summaries.hub import hub_labels
+from jaxepi.summaries.hub import HubLabels, hub_labels, hubverse
+from jaxepi.summaries.submission import Entry
 
 from .outputs import staged, write_tables_and_figures
 from .page import Page
 from .sections import step_name
 from .sections.section import TextTable
-from .spreadsheets import hubverse
 from .views.findings import bands_of, findings_of
 from .views.text import has_values, section_for
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 
 def save_report(
@@ -88,7 +97,8 @@ def save_report(
 
 def _steps(result: object) -> dict[str, Step]:
     """The step of a command that would have found `result`, with the tables that are drawn."""
-    found = _for_hub(result, {}) if isinstance(result, Forecast) else findings_of(result)
+    is_forecast = isinstance(result, Forecast)
+    found = of_forecast(result, _labels(result, {}, None)) if is_forecast else findings_of(result)
     if found is None:
         return {}
     tables = found.tables | ({"bands": bands_of(result)} if isinstance(result, Fit) else {})
@@ -96,20 +106,25 @@ def _steps(result: object) -> dict[str, Step]:
 
 
 def hub_table(
-    forecast: Forecast,
+    forecast: Forecast | Mapping[str, Forecast],
     *,
     target: str | Mapping[str, str] | None = None,
     location: str | None = None,
     reference_date: str | datetime.date | float | None = None,
+    hub: str | Path | None = None,
+    population: float | Mapping[str, float] | None = None,
 ) -> "pd.DataFrame":
-    """A forecast as the rows that a forecast hub takes, at its 23 levels.
+    """A forecast as the rows that a forecast hub takes: by default, quantiles at its 23 levels.
 
     Args:
-        forecast: what `forecast` returned.
+        forecast: what `forecast` returned, or location → that.
         target: the hub's name for the column, or column → name. By default, the column's own.
         location: the hub's code for the place.
         reference_date: from which horizons count. By default it is that of the last row, or for
             FluSight a week later.
+        hub: its `tasks.json`. The table then has all the outputs that the hub takes, and has been
+            checked against its rules. A peak needs a forecast up to the end of the season.
+        population: of the place, or location → that. FluSight's categories of change need it.
 
     Returns:
         The table. `to_csv(path, index=False)` makes the hub's file of it.
@@ -120,14 +135,63 @@ def hub_table(
         jaxepi.hub_table(ahead, target="inc hosp", location="06")
         ```
     """
-    keys = {"target": target, "location": location, "reference_date": reference_date}
-    tables = _for_hub(forecast, keys).tables
-    return hubverse(tables["quantiles"].to_dataset(), tables["hub"].to_dataset())
+    import pandas as pd
+
+    places = forecast if isinstance(forecast, Mapping) else {location: forecast}
+    newest = max(_data_of(each).times[-1] for each in places.values())
+    rules = None if hub is None else Hub.read(read_bytes(Path(hub)), Path(hub).name)
+    frames = []
+    for place, found in places.items():
+        keys = {"target": target, "location": place, "reference_date": reference_date}
+        labels = _labels(found, keys | {"hub": rules and rules.file}, float(newest))
+        if rules is None:
+            tables = of_forecast(found, labels).tables
+            frames.append(hubverse(tables["quantiles"].to_dataset(), tables["hub"].to_dataset()))
+            continue
+        people = population.get(str(place)) if isinstance(population, Mapping) else population
+        entry = Entry(rules, labels, _data_of(found), found.times, people)
+        entry.check()
+        frames.append(entry.frame(found))
+    rows = frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
+    if rules is not None:
+        require_valid(rules, rows)
+        rows["value"] = np.array([int(x) if x % 1 == 0 else x for x in rows["value"]], object)
+    return rows
 
 
-def _for_hub(forecast: Forecast, keys: Mapping[str, object]) -> Findings:
+def _data_of(forecast: Forecast) -> Data:
     if forecast.data is None or forecast.for_hubs is None:
         raise InputError("this forecast has no data. Give one that jaxepi.forecast returned.")
+    return forecast.data
+
+
+def _labels(forecast: Forecast, keys: Mapping[str, object], newest: float | None) -> HubLabels:
     given = {"horizon": 1.0} | {key: value for key, value in keys.items() if value is not None}
     table = checked(schema.Forecast, given, ("forecast",))
-    return of_forecast(forecast, hub_labels(forecast.data, forecast.times, table))
+    return hub_labels(_data_of(forecast), forecast.times, table, None, newest)
+
+
+def inference_data(fit: Fit, *, key: PRNGKeyArray) -> "xr.DataTree":
+    """A posterior as ArviZ takes it, with what its LOO and its predictive checks need.
+
+    Args:
+        fit: one that was made with a `sampler`.
+        key: for the predictions.
+
+    Returns:
+        The groups `posterior`, `sample_stats`, `log_likelihood`, `posterior_predictive` and
+        `observed_data`. Under a filter, a row's likelihood and its prediction are given the rows
+        before it.
+
+    Example:
+        ```python
+        if fitted.posterior is not None:
+            jaxepi.inference_data(fitted, key=key)["log_likelihood"]
+        ```
+    """
+    import xarray as xr
+
+    if fit.posterior is None:
+        raise InputError("this fit has no posterior. Fit with a sampler, such as jaxepi.NUTS().")
+    tables = of_fit(fit).tables | posterior_tables(fit, key, None)
+    return xr.DataTree.from_dict({x: tables[x].to_dataset() for x in GROUPS if x in tables})

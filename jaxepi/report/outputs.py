@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from jaxepi.errors import InputError, note
 from jaxepi.io.results import UNFINISHED, Result, Step, load_result, write_netcdf
+from jaxepi.summaries.arviz import GROUPS
 
 # Matplotlib, pandas and xarray are slow to import, and a command without --out needs none of them.
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def save_result(result: Result, folder: str | Path) -> list[Path]:
             (staging / "report.html").write_text(render(result, drawn), encoding="utf-8")
         tables = result.steps["fit"].tables if "fit" in result.steps else {}
         if "posterior" in tables:
-            draws = {group: tables[group] for group in ("posterior", "sample_stats")}
+            draws = {group: tables[group] for group in GROUPS if group in tables}
             write_netcdf(xr.DataTree.from_dict(draws), staging / "posterior.nc")
         _keep_other_results(result, Path(folder), [path.name for path in staging.iterdir()])
     return moved

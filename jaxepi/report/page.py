@@ -45,7 +45,7 @@ class Page:
     Attributes:
         sections: by the names that the pictures have as their `step`.
         dynamics: the model, if there is one to draw.
-        scenario: the one that was run, if any.
+        scenario: the one that was run, if any. A panel's model is shown as its first unit has it.
     """
 
     title: str
@@ -70,6 +70,7 @@ class Page:
         source = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
         dynamics = self.dynamics
         scenario = self.scenario
+        shown = scenario and _first_unit(scenario)
         with styled():
             has_flows = dynamics is not None and dynamics.model.states_flows
             diagram = png(flow_diagram(dynamics)) if dynamics and has_flows else None
@@ -77,10 +78,14 @@ class Page:
             vars(self),
             findings=_IN_BRIEF if scenario else list(self.sections),
             diagram=diagram,
-            equations=typeset(scenario) if scenario else [],
-            groups=scenario.groups if scenario else (dynamics and dynamics.labels.groups) or [],
+            equations=typeset(shown) if shown else [],
+            groups=shown.groups if shown else (dynamics and dynamics.labels.groups) or [],
             scenario=scenario and tomli_w.dumps(scenario.raw),
         )
+
+
+def _first_unit(scenario: Scenario) -> Scenario:
+    return next(iter(scenario.units.values()), scenario)
 
 
 def render(result: Result, pictures: list[Picture]) -> str:
@@ -90,7 +95,7 @@ def render(result: Result, pictures: list[Picture]) -> str:
         sections=sections(result),
         pictures=pictures,
         environment=result.environment,
-        dynamics=Dynamics(*stated(scenario.problem)),
+        dynamics=Dynamics(*stated(_first_unit(scenario).problem)),
         values=_values(result),
         warnings=result.warnings,
         failure=result.failure,
@@ -100,6 +105,9 @@ def render(result: Result, pictures: list[Picture]) -> str:
 
 def _values(result: Result) -> TextTable:
     """The scenario's values, beside those that a fit has put in their place."""
+    if units := result.scenario.units:
+        unit, first = next(iter(units.items()))
+        return TextTable.by_name(["value", f"as written for {unit}"], first.problem.values)
     values = result.scenario.problem.values
     used = _used_values(result)
     rows = [

@@ -3,17 +3,17 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxepi.io.results import Step
-from jaxepi.numerics.quantile_levels import HUB_LEVELS
-from jaxepi.summaries.hub import as_taken
+from jaxepi.summaries.arviz import GROUPS
+from jaxepi.summaries.hub import PLAIN_FILE, hubverse
+from jaxepi.summaries.panels import is_panel
 
 _ACROSS = ("level", "outcome", "parameter", "start")
 """A short dimension, such as these, is spread over columns."""
-_ELSEWHERE = ("posterior", "sample_stats", "paths", "hub")
+_ELSEWHERE = (*GROUPS, "paths", "hub", "samples", "submission")
 """These tables get no CSV file of their own."""
 
 
@@ -59,44 +59,19 @@ def _frames(table: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
             name + "_" * (name in labels): frame[f"_{at}"].to_numpy()
             for at, name in enumerate(arrays)
         }
-        yield titles[dims], pd.concat([labels, pd.DataFrame(values)], axis=1)
+        numbers = pd.DataFrame(values)
+        # A unit of a panel has no rows at the times that only others have.
+        present = numbers.notna().any(axis=1) | ("unit" not in dims)
+        yield titles[dims], pd.concat([labels, numbers], axis=1).loc[present]
 
 
-def hubverse(table: xr.Dataset, labels: xr.Dataset | None = None) -> pd.DataFrame:
-    """A forecast as the model output that forecast hubs take, at their 23 levels.
-
-    Without `labels`, the targets are the columns, and the horizons count from the last row.
-    """
-    horizons = np.arange(1, table.sizes["time"] + 1) if labels is None else labels["horizon"]
-    targets = table["column"] if labels is None else labels["target"]
-    ahead = (
-        table["quantiles"]
-        .sel(level=list(HUB_LEVELS))
-        .assign_coords(
-            horizon=("time", np.asarray(horizons)), target=("column", np.asarray(targets))
-        )
-    )
-    rows = ahead.to_dataframe(dim_order=["column", "time", "level"]).reset_index()
-    rows = rows.dropna(subset=["horizon", "quantiles"])
-    values = rows["quantiles"].copy()
-    for target in rows["target"].unique():
-        own = rows["target"] == target
-        values[own] = as_taken(target, np.asarray(values[own]))
-    whole = bool(np.all((values % 1 == 0) & (values.abs() < 2**53)))
-    return pd.DataFrame(
-        {
-            "reference_date": table.attrs.get("reference_date", table.attrs["origin"]),
-            "target": rows["target"],
-            "horizon": rows["horizon"].astype(int),
-            "target_end_date": rows["date"].dt.strftime("%Y-%m-%d")
-            if "date" in rows
-            else rows["time"],
-            **({"location": table.attrs["location"]} if table.attrs["location"] else {}),
-            "output_type": "quantile",
-            "output_type_id": rows["level"],
-            "value": values.astype(int) if whole else values,
-        }
-    )
+def _submission(table: xr.Dataset) -> str:
+    """A hub takes its labels as they are, and a count without a decimal point."""
+    frame = pd.DataFrame({name: x.to_numpy() for name, x in table.data_vars.items()})
+    frame["value"] = [f"{x:.0f}" if x % 1 == 0 else repr(x) for x in frame["value"].tolist()]
+    for name in frame.columns.difference(["horizon", "output_type_id", "value"]):
+        frame[name] = frame[name].map(_inert)
+    return frame.to_csv(index=False, lineterminator="\n")
 
 
 def csv_files(steps: Mapping[str, Step]) -> Iterator[tuple[str, str]]:
@@ -105,6 +80,8 @@ def csv_files(steps: Mapping[str, Step]) -> Iterator[tuple[str, str]]:
         for name, table in content.tables.items():
             for at, (title, frame) in enumerate(() if name in _ELSEWHERE else _frames(table)):
                 yield f"{step}-{name}{f'-{title}' if at else ''}.csv", _text(frame)
-        if step == "forecast":
+        if (table := content.tables.get("submission")) is not None:
+            yield table.attrs["file"], _submission(table)
+        if step == "forecast" and not is_panel(content.summary):
             rows = hubverse(content.tables["quantiles"], content.tables.get("hub"))
-            yield "forecast-hubverse.csv", _text(rows)
+            yield PLAIN_FILE, _text(rows)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from jaxepi.calibration.data.calendars import Calendar
-from jaxepi.io.datasets import LabelledArrays
+from jaxepi.io.datasets import ByUnit, LabelledArrays
 from jaxepi.io.results import Json, jsonable
 from jaxepi.io.tables.series.base import iso_dates
 from jaxepi.models.labels import AnyState, Labels
@@ -34,7 +34,7 @@ Named = dict[str, Numbers]
 """A state by compartment, or values by name."""
 Times = list[float] | list[str]
 """Model times, or ISO dates."""
-Tables = dict[str, LabelledArrays]
+Tables = dict[str, LabelledArrays | ByUnit]
 ENTRIES = ("compartment", "group")
 """The dimensions of one state, in a table."""
 

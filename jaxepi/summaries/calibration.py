@@ -7,6 +7,7 @@ import numpy as np
 from jaxepi.io.datasets import LabelledArrays
 from jaxepi.numerics.quantile_levels import LEVELS
 
+from .arviz import draw_table
 from .base import (
     Findings,
     Named,
@@ -58,6 +59,13 @@ class ChecksSummary(Record):
     faults: list[str]
 
 
+class PriorSummary(Record):
+    """As `jaxepi.PriorCheck`."""
+
+    inside: dict[str, Number]
+    failed: Number
+
+
 class FitSummary(Summary):
     """Estimates and diagnostics. The keys from `r_hat` on are there for a posterior only.
 
@@ -69,6 +77,7 @@ class FitSummary(Summary):
         rt: level → the reproduction number over time. It is absent if the fit failed.
         rt_smoothed: the same, given later rows too.
         penalised: whether the priors acted as penalties. The log-likelihood leaves them out.
+        complete: column → the shares of its newest rows that were taken to be reported so far.
     """
 
     method: str | None
@@ -92,7 +101,9 @@ class FitSummary(Summary):
     rt: dict[float, Numbers] | None = None
     rt_smoothed: dict[float, Numbers] | None = None
     penalised: bool = False
+    complete: Named = {}
     checks: ChecksSummary | None = None
+    prior_check: PriorSummary | None = None
     r_hat: Named = {}
     effective_draws: Named = {}
     posterior_sd: Named = {}
@@ -127,6 +138,8 @@ def of_fit(found: "Fit") -> Findings[FitSummary]:
     )
     if found.step_change is not None:
         summary.step_change = found.step_change
+    if shares := found.fitted.complete():
+        summary.complete = shares
     axis = timeline(data.times, data.calendar)
     missing = np.isnan(list(data.series.values())).all(axis=0)
     rows = {"conditional_log_likelihood": np.where(missing, np.nan, filtering.conditional)}
@@ -154,7 +167,7 @@ def _estimate_tables(found: "Fit") -> Tables:
     draws: dict[str, object] = {"value": (("draw", "parameter"), fitted.draws)}
     if fitted.proposal is not None:
         draws["log_proposal"] = "draw", fitted.proposal
-    tables = {
+    tables: Tables = {
         "estimates": LabelledArrays(
             {name: ("parameter", x) for name, x in columns.items()}, labels
         ),
@@ -187,18 +200,8 @@ def add_posterior(summary: FitSummary, posterior: "Posterior") -> Tables:
     )
     if posterior.acceptance is not None:
         summary.acceptance = posterior.acceptance
-    chains, draws = posterior.diverging.shape
-    index = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    both = tuple(index)
-    columns = {
-        name: ((*both, *(f"{name}_dim_{axis}" for axis in range(x.ndim - 2))), x)
-        for name, x in posterior.draws.items()
-    }
-    statistics = {"diverging": (both, posterior.diverging), "lp": (both, posterior.log_density)}
-    return {
-        "posterior": LabelledArrays(columns, index),
-        "sample_stats": LabelledArrays(statistics, index),
-    }
+    statistics = {"diverging": posterior.diverging, "lp": posterior.log_density}
+    return {"posterior": draw_table(posterior.draws), "sample_stats": draw_table(statistics)}
 
 
 def of_checks(checks: "FitChecks") -> ChecksSummary:

@@ -190,7 +190,7 @@ def of_ensemble(
         **more,
     )
     axis = timeline(times, calendar)
-    tables = {"ensemble": marginals_table(found, ("time",), axis)}
+    tables: Tables = {"ensemble": marginals_table(found, ("time",), axis)}
     tables |= {title: marginals_table(each, ("time",), axis) for title, each in sums.items()}
     by_path = {name: np.asarray(each.values) for name, each in found.outcomes.items()}
     kept = {name: values for name, values in by_path.items() if values.ndim == 1}

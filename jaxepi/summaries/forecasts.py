@@ -8,7 +8,7 @@ from jaxepi.calibration.data.calendars import Calendar
 from jaxepi.io.datasets import LabelledArrays
 from jaxepi.numerics.quantile_levels import LEVELS
 
-from .base import Findings, Number, Numbers, Record, Summary, Times, time_labels, timeline
+from .base import Findings, Number, Numbers, Record, Summary, Tables, Times, time_labels, timeline
 from .data import by_column
 from .hub import HubLabels
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Bands = dict[str, dict[float, np.ndarray]]
 """Column → level → one value per time."""
+_STORED_PATHS = 1000
 
 
 class HorizonSummary(Record):
@@ -52,12 +53,17 @@ class BacktestSummary(Record):
 
 
 class ForecastSummary(Summary):
-    """Quantiles and their errors are by column, then by level, then by time."""
+    """Quantiles and their errors are by column, then by level, then by time.
+
+    Attributes:
+        submission: the name of the file for a hub whose rules were given.
+    """
 
     time: Times
     seed: int | None
     quantiles: dict[str, dict[float, Numbers]]
     quantile_error: dict[str, dict[float, Numbers]]
+    submission: str | None = None
     backtest: BacktestSummary | None = None
 
 
@@ -81,7 +87,10 @@ def of_forecast(found: "Forecast", hub: HubLabels | None = None) -> Findings[For
         {"quantiles": stacked(quantiles), "quantile_error": stacked(errors)},
         axes | {"level": list(quantiles[names[0]])},
     )
-    tables = {"quantiles": table}
+    tables: Tables = {"quantiles": table}
+    if found.samples:
+        paths = np.array([each[:_STORED_PATHS] for each in found.samples.values()])
+        tables["samples"] = LabelledArrays({"value": (("column", "path", "time"), paths)}, axes)
     if data is not None:
         observed = {"observed": by_column({name: data.series[name] for name in names})}
         tables["history"] = LabelledArrays(

@@ -1,6 +1,7 @@
 """The labels by which a forecast hub knows a forecast: its targets, dates and horizons."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,7 +9,14 @@ from jaxepi.calibration.data.series import Data
 from jaxepi.errors import InputError, note, unknown
 from jaxepi.io.scenario import schema
 from jaxepi.io.scenario.clock import Clock, moment
+from jaxepi.numerics.quantile_levels import HUB_LEVELS
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+PLAIN_FILE = "forecast-hubverse.csv"
+"""The quantiles in the hubs' layout, which need no `tasks.json`."""
 _CDC_HUBS = {"wk inc flu": "FluSight", "wk inc covid": "COVIDHub", "wk inc rsv": "RSVHub"}
 """The US CDC's hubs share FluSight's rules. Each is known by how its targets begin."""
 _FLUSIGHT_HORIZONS = (-1, 3)
@@ -33,7 +41,11 @@ class HubLabels:
 
 
 def hub_labels(
-    data: Data, times: np.ndarray, table: schema.Forecast, chosen: object = None
+    data: Data,
+    times: np.ndarray,
+    table: schema.Forecast,
+    chosen: object = None,
+    newest: float | None = None,
 ) -> HubLabels:
     """The labels of a forecast of `data` at `times`, as its `table` asks for them.
 
@@ -41,6 +53,7 @@ def hub_labels(
 
     Args:
         chosen: the `location` by which the rows were picked from their file, if any.
+        newest: the time of the last row in any unit of a panel.
     """
     clock = Clock.of_data(data)
     last = float(data.times[-1])
@@ -53,15 +66,21 @@ def hub_labels(
             '"mmwr"; for another hub, change forecast.target.'
         )
         hub = None
-    reference = times[0] if hub else last
+    newest = last if newest is None else newest
+    reference = float(
+        times[np.searchsorted(times, newest + _SLACK * (times[0] - last))] if hub else newest
+    )
     if table.reference_date is not None:
         key = "forecast.reference_date"
         reference = float(clock.time(moment(table.reference_date, key), key))
     horizons = _horizons(clock, reference, np.append(last, times), hub)
     # FluSight's own file names its rows' place by a code of two digits.
-    location = table.location or (str(chosen) if hub and isinstance(chosen, str | int) else "")
-    location = location.zfill(2) if hub and location.isdecimal() else location
-    if hub and not location:
+    location = table.location or (
+        str(chosen) if (hub or table.hub) and isinstance(chosen, str | int) else ""
+    )
+    restorable = hub and location.isdecimal() and (table.hub is None or isinstance(chosen, int))
+    location = location.zfill(2) if restorable else location
+    if hub and not location and table.hub is None:
         note(f"The hub file has no location, which {hub} needs. Set forecast.location.")
     return HubLabels(clock.labels([reference])[0], horizons, targets, location)
 
@@ -76,6 +95,45 @@ def as_taken(target: str, values: np.ndarray) -> np.ndarray:
     if cdc_hub(target) is None:
         return values
     return values.clip(0, 1) if " prop " in target else values.clip(0).round()
+
+
+def hubverse(table: "xr.Dataset", labels: "xr.Dataset | None" = None) -> "pd.DataFrame":
+    """A forecast as the model output that forecast hubs take, at their 23 levels.
+
+    Without `labels`, the targets are the columns, and the horizons count from the last row.
+    """
+    import pandas as pd
+
+    horizons = np.arange(1, table.sizes["time"] + 1) if labels is None else labels["horizon"]
+    targets = table["column"] if labels is None else labels["target"]
+    ahead = (
+        table["quantiles"]
+        .sel(level=list(HUB_LEVELS))
+        .assign_coords(
+            horizon=("time", np.asarray(horizons)), target=("column", np.asarray(targets))
+        )
+    )
+    rows = ahead.to_dataframe(dim_order=["column", "time", "level"]).reset_index()
+    rows = rows.dropna(subset=["horizon", "quantiles"])
+    values = rows["quantiles"].copy()
+    for target in rows["target"].unique():
+        own = rows["target"] == target
+        values[own] = as_taken(target, np.asarray(values[own]))
+    whole = bool(np.all((values % 1 == 0) & (values.abs() < 2**53)))
+    return pd.DataFrame(
+        {
+            "reference_date": table.attrs.get("reference_date", table.attrs["origin"]),
+            "target": rows["target"],
+            "horizon": rows["horizon"].astype(int),
+            "target_end_date": rows["date"].dt.strftime("%Y-%m-%d")
+            if "date" in rows
+            else rows["time"],
+            **({"location": table.attrs["location"]} if table.attrs["location"] else {}),
+            "output_type": "quantile",
+            "output_type_id": rows["level"],
+            "value": values.astype(int) if whole else values,
+        }
+    )
 
 
 def _targets(table: schema.Forecast, columns: list[str]) -> list[str]:

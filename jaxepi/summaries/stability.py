@@ -235,7 +235,7 @@ def of_map(found: "StabilityMap") -> Findings[ExploreSummary]:
         {"x": found.x, "y": found.y},
         {"x_name": found.names[0], "y_name": found.names[1]},
     )
-    tables = {"map": margins}
+    tables: Tables = {"map": margins}
     if curves := found.boundaries:
         x, y, error = np.vstack(curves).T
         curve = np.repeat(range(len(curves)), [len(each) for each in curves])
@@ -271,7 +271,7 @@ def of_branches(found: "Branches") -> Findings[ExploreSummary]:
     columns["branch"] = "point", np.repeat(range(len(sizes)), sizes)
     attributes = {"of": found.name, "shown": " + ".join(found.infected or names[:1])}
     attributes["criterion"] = found.criterion or ""
-    tables = {
+    tables: Tables = {
         "branches": LabelledArrays({**table.variables, **columns}, table.coordinates, attributes)
     }
     if points := found.points:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from .base import Findings, Named, Number, Numbers, Record, Summary, table_of
+from .base import Findings, Named, Number, Numbers, Record, Summary, Tables, table_of
 from .ensembles import marginals, marginals_table
 
 if TYPE_CHECKING:
@@ -80,5 +80,8 @@ def of_law(law: "StationaryLaw", **effort: object) -> Findings[StationarySummary
         summary.density = {
             name: DensitySummary(**{key: plain[key][name] for key in bins}) for name in plain["x"]
         }
-    tables = {"law": marginals_table(law, (), {}), "density": table_of(labels, bins, ("bin",))}
+    tables: Tables = {
+        "law": marginals_table(law, (), {}),
+        "density": table_of(labels, bins, ("bin",)),
+    }
     return Findings(summary, tables)

@@ -13,7 +13,10 @@ from jaxepi.simulation.counts.names import is_whole
 
 # The step `data` needs no JAX, so nothing that does is imported here before it is used.
 if TYPE_CHECKING:
-    from jaxepi.calibration.result import Fitted
+    import pandas as pd
+
+    from jaxepi.calibration.forecast.backtesting import Origin
+    from jaxepi.calibration.result import Fit, Fitted
     from jaxepi.io.scenario.problem import ScenarioProblem
     from jaxepi.models.dynamics import Dynamics
     from jaxepi.models.selection import Selection
@@ -30,6 +33,9 @@ class Context:
         watcher: the `progress` of `run`.
         fitted: the fit, once there is one. Later steps then use its values.
         fits: whether the command makes a fit of its own.
+        last_row, refit: for a unit of a panel, the time of the last row in any unit, and what fits
+            them all again at an origin of a backtest.
+        submitted: the rows that its forecast gives a hub.
     """
 
     scenario: Scenario
@@ -38,6 +44,9 @@ class Context:
     curves: bool
     fitted: "Fitted | None" = None
     fits: bool = False
+    last_row: float | None = None
+    refit: "Callable[[Origin, Fit | None], Fit] | None" = None
+    submitted: "pd.DataFrame | None" = None
 
     @property
     def fit_is_pending(self) -> bool:

@@ -16,6 +16,7 @@ from jaxepi.calibration.filters.particle import ParticleFilter
 from jaxepi.calibration.filters.trajectory import Trajectory
 from jaxepi.calibration.posterior.nuts import NUTS
 from jaxepi.calibration.posterior.pmcmc import PMCMC
+from jaxepi.calibration.posterior.prior_check import require_priors
 from jaxepi.calibration.result import Fit, Fitted
 from jaxepi.errors import InputError, located, note, warn_accuracy
 from jaxepi.io.results import Step
@@ -27,6 +28,7 @@ from jaxepi.numerics.loops import Progress
 from jaxepi.simulation.schemes.choice import scheme_for
 from jaxepi.summaries.base import Findings
 from jaxepi.summaries.calibration import FitSummary, of_fit
+from jaxepi.summaries.panels import is_panel
 
 from .context import Context
 from .fit_checks import add_checks
@@ -67,7 +69,7 @@ def likelihood_name(context: Context) -> str:
     return {"nuts": table.likelihood, "pmcmc": "particle"}.get(table.method, table.method)
 
 
-def _likelihood(context: Context) -> AbstractLikelihood:
+def likelihood_of(context: Context) -> AbstractLikelihood:
     name = likelihood_name(context)
     if name == "kalman":
         context.require_diffusion("the Kalman filter", 'Use the method "particle"')
@@ -76,13 +78,15 @@ def _likelihood(context: Context) -> AbstractLikelihood:
     return particle_filter(context) if name == "particle" else Trajectory()
 
 
-def _sampler(table: schema.Fit) -> NUTS | PMCMC | None:
+def sampler_of(table: schema.Fit) -> NUTS | PMCMC | None:
     if table.method == "pmcmc":
         return PMCMC(table.chains, table.draws, table.warmup, correlation=table.correlation)
-    return NUTS(table.chains, table.draws, table.warmup) if table.method == "nuts" else None
+    if table.method != "nuts":
+        return None
+    return NUTS(table.chains, table.draws, table.warmup, depth=table.depth, mass=table.mass)
 
 
-def _effective_table(context: Context) -> schema.Fit:
+def effective_table(context: Context) -> schema.Fit:
     """The `[fit]` table. After a saved fit, what an override has fixed is not estimated again."""
     table = fit_table(context)
     if context.fits:
@@ -110,21 +114,40 @@ def _effective_table(context: Context) -> schema.Fit:
 
 def check(context: Context) -> None:
     """Refuse a method that cannot work on the model, and any fault in the names or the data."""
-    table = _effective_table(context)
-    _note_unused_keys(fit_table(context))
-    likelihood = _likelihood(context)
+    table = effective_table(context)
+    likelihood = check_method(context)
     problem = context.scenario.problem
     data = context.scenario.data
     with located("fit"):
-        _sampler(table)
-        fitting.prepare(problem, data, likelihood, table.estimate, table.bounds, table.prior)
+        unknowns, _ = fitting.prepare(
+            problem, data, likelihood, table.estimate, table.bounds, table.prior
+        )
+        if table.prior_check:
+            require_priors(unknowns)
+
+
+def check_method(context: Context) -> AbstractLikelihood:
+    """The fit's likelihood, if its keys go together."""
+    table = effective_table(context)
+    _note_unused_keys(fit_table(context))
+    likelihood = likelihood_of(context)
+    with located("fit"):
+        fitting.check_options(likelihood, table.interval, sampler_of(table), None, None, None)
+    return likelihood
 
 
 def _note_unused_keys(table: schema.Fit) -> None:
     sampling = ("chains", "draws", "warmup")
-    allowed = {"nuts": sampling, "pmcmc": (*sampling, "correlation")}.get(table.method, ())
+    by_method = {
+        "nuts": (*sampling, "depth", "mass"),
+        "pmcmc": (*sampling, "correlation", "blocks"),
+        "particle": ("blocks",),
+    }
+    allowed = by_method.get(table.method, ())
     method = f"the method {table.method}"
-    require_keys(table, "fit", method, (), (*sampling, "correlation"), allowed)
+    require_keys(
+        table, "fit", method, (), (*sampling, "correlation", "depth", "mass", "blocks"), allowed
+    )
     if "likelihood" in table.model_fields_set and table.method not in ("nuts", table.likelihood):
         note(
             f'fit.likelihood is used only by the method nuts. For that likelihood, set method = "'
@@ -132,7 +155,9 @@ def _note_unused_keys(table: schema.Fit) -> None:
         )
 
 
-def _warn_of_ignored_noise(context: Context) -> None:
+def warn_of_ignored_noise(context: Context) -> None:
+    if likelihood_name(context) != "trajectory":
+        return
     document = context.scenario.document
     remedy = 'To let it vary, use the "kalman" or the "particle" likelihood.'
     if walks := ", ".join(document.walk):
@@ -148,11 +173,10 @@ def _warn_of_ignored_noise(context: Context) -> None:
 def fit_to(
     context: Context, data: Data, earlier: Fit | None = None, progress: Progress | None = None
 ) -> Fit:
-    table = _effective_table(context)
+    table = effective_table(context)
     problem = context.scenario.problem
-    likelihood = _likelihood(context)
-    if not likelihood.uses_noise:
-        _warn_of_ignored_noise(context)
+    likelihood = likelihood_of(context)
+    warn_of_ignored_noise(context)
     with located("fit"):
         return fitting.fit(
             problem,
@@ -166,7 +190,7 @@ def fit_to(
             starts=table.starts,
             steps=table.steps,
             interval=table.interval,
-            sampler=_sampler(table),
+            sampler=sampler_of(table),
             priors=table.prior,
             # An override may have fixed every value that has a prior.
             penalise=table.penalise and bool(table.prior or context.fits),
@@ -178,7 +202,13 @@ def fit_to(
 
 
 def fit(context: Context) -> Findings:
-    found = fit_to(context, context.scenario.data, progress=context.progress("fit"))
+    return findings_of(
+        context, fit_to(context, context.scenario.data, None, context.progress("fit"))
+    )
+
+
+def findings_of(context: Context, found: Fit) -> Findings:
+    """What a fit reports. Its checks follow later, and the later steps take its values."""
     context.fitted = found.fitted
     labelled = dataclasses.replace(found, filtering=context.labels.attached_to(found.filtering))
     findings = of_fit(labelled)
@@ -205,6 +235,8 @@ def fit(context: Context) -> Findings:
 def restore(context: Context, saved: Step) -> Fitted:
     """A saved fit's values and draws, in this scenario."""
     problem = context.scenario.problem
+    if is_panel(saved.summary):
+        raise InputError("the saved fit is of a panel. Use it with a scenario that has [panel].")
     summary = FitSummary.from_json(saved.summary)
     estimate = summary.estimate
     if summary.converged is False:
@@ -234,7 +266,7 @@ def restore(context: Context, saved: Step) -> Fitted:
         problem=problem.updated(chosen.put(problem.values, values)),
         selection=chosen,
         data=context.scenario.data,
-        likelihood=_likelihood(context),
+        likelihood=likelihood_of(context),
         draws=draws,
         proposal=proposal,
     )

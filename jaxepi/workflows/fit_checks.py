@@ -9,12 +9,21 @@ from jaxepi.calibration.forecast.samples import PredictiveSamples
 from jaxepi.calibration.forecast.sampling import sample_predictions
 from jaxepi.calibration.observations.base import Poisson
 from jaxepi.calibration.observations.binomial import Binomial
+from jaxepi.calibration.posterior.prior_check import check_priors, without_prior
 from jaxepi.calibration.result import Fit
-from jaxepi.errors import ComputationError, warn_accuracy
+from jaxepi.calibration.unknowns import unknowns_of
+from jaxepi.errors import ComputationError, InputError, warn_accuracy
 from jaxepi.io.scenario import schema
 from jaxepi.numerics.quantile_levels import LEVELS
+from jaxepi.summaries.arviz import posterior_tables, prior_tables
 from jaxepi.summaries.base import Tables, timeline
-from jaxepi.summaries.calibration import FitSummary, band_table, of_checks, residual_table
+from jaxepi.summaries.calibration import (
+    FitSummary,
+    PriorSummary,
+    band_table,
+    of_checks,
+    residual_table,
+)
 
 from .context import Context
 
@@ -32,15 +41,47 @@ def add_checks(context: Context, table: schema.Fit, found: Fit, summary: FitSumm
             f"The model fits poorly. {' '.join(checks.faults)} Its intervals assume that it is "
             f"right. {_advice(context, found)}"
         )
+    tables = _of_priors(context, table, found, summary)
+    if found.posterior is not None:
+        tables |= posterior_tables(found, key, context.progress("predictions"))
     if sampled is None:
-        return {}
+        return tables
     summary.rt = _by_level(sampled.quantiles(sampled.reproduction, LEVELS))
     summary.rt_smoothed = _by_level(sampled.quantiles(sampled.smoothed, LEVELS))
     data = found.fitted.data
-    return {
+    return tables | {
         "bands": band_table(data, sampled),
         "residuals": residual_table(checks, timeline(data.times, data.calendar)),
     }
+
+
+def _of_priors(context: Context, table: schema.Fit, found: Fit, summary: FitSummary) -> Tables:
+    """The check of the priors, if it is asked for, or if a posterior has all that it needs."""
+    fitted = found.fitted
+    if not (table.prior_check or found.posterior):
+        return {}
+    problem = context.scenario.problem
+    unknowns = unknowns_of(problem, fitted.data, table.estimate, table.bounds, table.prior)
+    if not table.prior_check and without_prior(unknowns):
+        return {}
+    try:
+        check = check_priors(
+            problem,
+            None,
+            fitted.data,
+            None,
+            estimate=table.estimate,
+            priors=table.prior,
+            key=jax.random.key(table.seed),
+            likelihood=fitted.likelihood,
+            bounds=table.bounds,
+        )
+    except InputError as error:
+        # The fit is done, and must not be lost for this.
+        warn_accuracy(f"The priors were not checked, because {error}")
+        return {}
+    summary.prior_check = PriorSummary.copying(check)
+    return prior_tables(check)
 
 
 def _advice(context: Context, found: Fit) -> str:

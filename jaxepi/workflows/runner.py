@@ -9,7 +9,7 @@ Each step has a module, which is imported only if the step is taken. Its functio
 
 import copy
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -19,12 +19,14 @@ from jaxepi.io.datasets import Datasets
 from jaxepi.io.results import Result, Step, environment
 from jaxepi.io.scenario.scenario import Scenario, load_scenario
 from jaxepi.numerics.remarks import gathering
-from jaxepi.summaries.base import Summary
+from jaxepi.summaries.base import Findings, Summary
 
 from .context import Context
 
 if TYPE_CHECKING:
     from jaxepi.runtime.journal import Store
+
+    from .panel import PanelStep
 
 STEPS = (
     "data",
@@ -108,22 +110,16 @@ def run(
     with scenario.blamed(), warnings.catch_warnings(record=True) as caught:
         for category in _REPORTED_WARNINGS:
             warnings.simplefilter("always", category)
-        if saved is not None:
-            from .fit import restore
-
-            context.fitted = restore(context, saved)
-        modules = {name: import_module(f".{name}", __package__) for name in names}
+        taken = _prepared(context, names, saved)
         from_checks = {}
-        for name, module in modules.items():
-            module.check(context)
-            if hasattr(module, "rehearse") and name != names[0]:
-                module.rehearse(context)
+        for name, step in taken.items():
+            step.check()
             from_checks[name] = list(caught)
             caught.clear()
-        for name, module in modules.items():
+        for name, step in taken.items():
             context.progress(name)
             with gathering() as remarks:
-                found = getattr(module, name)(context)
+                found = step.compute()
                 while found is not None:
                     _name_engine(found.summary, remarks)
                     summary = found.summary.to_json(_messages([*from_checks[name], *caught]))
@@ -137,6 +133,42 @@ def run(
     return so_far()
 
 
+class _OneStep:
+    """A step of a scenario that is no panel."""
+
+    def __init__(self, context: Context, name: str, is_first: bool) -> None:
+        self._context = context
+        self._name = name
+        self._is_first = is_first
+        self._module = import_module(f".{name}", __package__)
+
+    def check(self) -> None:
+        self._module.check(self._context)
+        if hasattr(self._module, "rehearse") and not self._is_first:
+            self._module.rehearse(self._context)
+
+    def compute(self) -> Findings:
+        return getattr(self._module, self._name)(self._context)
+
+
+def _prepared(
+    context: Context, names: list[str], saved: Step | None
+) -> "Mapping[str, _OneStep | PanelStep]":
+    """The steps with these `names`, which go on from any `saved` fit."""
+    if context.scenario.document.panel is not None:
+        from .panel import Panel
+
+        panel = Panel(context)
+        if saved is not None:
+            panel.restore(saved)
+        return {name: panel.step(name) for name in names}
+    if saved is not None:
+        from .fit import restore
+
+        context.fitted = restore(context, saved)
+    return {name: _OneStep(context, name, name == names[0]) for name in names}
+
+
 def _name_engine(summary: Summary, remarks: list[Hashable]) -> None:
     """Record which engine stepped the model through time, if any did."""
     # The step `data` makes no remarks, and must not import JAX.
@@ -146,6 +178,8 @@ def _name_engine(summary: Summary, remarks: list[Hashable]) -> None:
         if ran := what_ran(remarks):
             summary.engine = ran.engine
             summary.engine_reason = ran.reason
+            for unit in getattr(summary, "units", {}).values():
+                unit.update(engine=ran.engine, engine_reason=ran.reason)
 
 
 def _steps_of(scenario: Scenario, command: str, fitted: bool) -> list[str]:

@@ -348,7 +348,7 @@ def _by_publication(
     """The time of each publication, and the newest row of each time by then."""
     import pandas as pd
 
-    if frame[as_of].isna().any():
+    if np.any(frame[as_of].isna()):
         raise InputError(f"a row has no time of publication in column '{as_of}'. Give it one.")
     frame = frame.sort_values(as_of, kind="stable")
     stamps = pd.Index(frame[as_of])

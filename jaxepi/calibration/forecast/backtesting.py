@@ -1,6 +1,7 @@
 """Backtests, which score forecasts of held-out data beside those of a baseline."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -126,6 +127,42 @@ def first_held_out(data: Data, ahead: int, origins: int, every: float | None) ->
     return range(last - (min(origins, possible) - 1) * stride, last + 1, stride)
 
 
+class Origin(NamedTuple):
+    """The `time` of a refit's last row, and when that row was `published`, if the data say."""
+
+    time: float
+    published: float | None
+
+    def known(self, data: Data) -> Data:
+        """`data` as they were known there."""
+        then = data if self.published is None else data.as_published(self.published)
+        return then.until(self.time)
+
+
+def origins_of(data: Data, ahead: int, origins: int, every: float | None) -> dict[int, Origin]:
+    """The origins by their first held-out row, as `first_held_out` chooses them.
+
+    With publications, an origin is a row that was the newest in one of them, and the first such
+    publication is what was known there.
+    """
+    if not data.publications:
+        firsts = first_held_out(data, ahead, origins, every)
+        return {first: Origin(float(data.times[first - 1]), None) for first in firsts}
+    with warnings.catch_warnings(action="ignore"):
+        stride = first_held_out(data, ahead, 1, every).step
+    require_count("origins", origins)
+    published = {}
+    for time, then in reversed(data.publications.items()):
+        published[int(np.abs(data.times - then.times[-1]).argmin()) + 1] = time
+    chosen: list[int] = []
+    for first in sorted(published, reverse=True):
+        room = chosen[-1] - stride if chosen else len(data.times) - ahead
+        chosen += [first] * (_LEAST_ROWS <= first <= room and len(chosen) < origins)
+    if len(chosen) < origins:
+        note(f"The publications are enough for {len(chosen)} of the backtest's {origins} origins.")
+    return {x: Origin(float(data.times[x - 1]), published[x]) for x in reversed(chosen)}
+
+
 def backtest(
     refit: Callable[..., Fit],
     data: Data,
@@ -142,7 +179,9 @@ def backtest(
     """Hold out the last `origins` windows of length `horizon` in turn, refit, and score each.
 
     It warns where a forecast of no change scores better. A warning from the refits is given once,
-    and says which of them raised it. Censored values are not scored.
+    and says which of them raised it. Censored values are not scored. If the data have
+    publications, each refit and its baseline get the values as they stood at the origin, and the
+    scores are of the newest values.
 
     Args:
         refit: fits the model to the data it is given, in which later values are missing.
@@ -166,15 +205,32 @@ def backtest(
         ```
     """
     later = future_times(data, horizon)
-    firsts = first_held_out(data, len(later), origins, every)
+
+    def refit_at(origin: Origin, previous: Fit | None) -> Fit:
+        return refit(origin.known(data), previous) if warm else refit(origin.known(data))
+
+    chosen = origins_of(data, len(later), origins, every)
+    return backtest_at(chosen, refit_at, data, later, key, process, checkpoint, progress)
+
+
+def backtest_at(
+    origins: Mapping[int, Origin],
+    refit: Callable[[Origin, Fit | None], Fit],
+    data: Data,
+    later: np.ndarray,
+    key: PRNGKeyArray,
+    process: ParticleFilter | None,
+    checkpoint: Store | None,
+    progress: Progress | None,
+) -> Backtest:
+    """As `backtest`. `later` has the times of a forecast from the last row."""
     parts: list[Backtest | None] = []
     previous = None
     with RefitWarnings() as said:
-        for number, first in enumerate(firsts):
-            known = data.until(data.times[first - 1])
+        for number, (first, origin) in enumerate(origins.items()):
             rows = slice(first, first + len(later))
             with said.up_to(data.rows[first - 1]):
-                previous = refit(known, previous) if warm else refit(known)
+                previous = refit(origin, previous)
                 fitted = previous.fitted
                 # With the rows of a forecast, it shares that one's compilation.
                 sampled = sample_predictions(
@@ -185,9 +241,10 @@ def backtest(
                     ahead=rows,
                     checkpoint=checkpoint,
                 )
-            parts += [_scored(sampled, data, name, rows) for name in sampled.observed]
+            known = origin.known(data)
+            parts += [_scored(sampled, data, known, name, rows) for name in sampled.observed]
             if progress:
-                progress((number + 1) / len(firsts))
+                progress((number + 1) / len(origins))
     fields = [vars(part) for part in parts if part is not None]
     if not fields:
         raise InputError("no held-out value is known exactly, so there is nothing to score.")
@@ -202,11 +259,14 @@ def backtest(
     return scored
 
 
-def _scored(sampled: PredictiveSamples, data: Data, name: str, rows: slice) -> Backtest | None:
+def _scored(
+    sampled: PredictiveSamples, data: Data, known: Data, name: str, rows: slice
+) -> Backtest | None:
     """One origin's entries for the column `name`, if it has values before and within `rows`."""
     values = data.series[name]
     upper = data.upper_limits(name)
-    history = np.where(np.isfinite(upper), (values + upper) / 2, values)[: rows.start]
+    least, most = known.series[name], known.upper_limits(name)
+    history = np.where(np.isfinite(most), (least + most) / 2, least)[: rows.start]
     past = np.flatnonzero(~np.isnan(history))
     ahead = np.flatnonzero(~np.isnan(values[rows]) & np.isnan(upper[rows]))
     if not (len(past) and len(ahead)):

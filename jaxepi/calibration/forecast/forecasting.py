@@ -1,8 +1,9 @@
 """Forecasts from a fit, and Rₜ."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -13,7 +14,7 @@ from jaxepi.calibration.filters.trajectory import Trajectory
 from jaxepi.calibration.result import Fit, Fitted
 from jaxepi.equilibria.equation import stochastic_equation
 from jaxepi.errors import InputError, warn_accuracy
-from jaxepi.numerics.arrays import require_positive
+from jaxepi.numerics.arrays import host_generator, require_positive
 from jaxepi.numerics.loops import Progress
 from jaxepi.numerics.quantile_levels import HUB_LEVELS, LEVELS
 from jaxepi.presenting import Drawn
@@ -23,6 +24,8 @@ from .sampling import sample_predictions
 
 Bands = dict[str, dict[float, np.ndarray]]
 """Column → level → one value per time."""
+_SHUFFLE = 2**31
+"""It is folded into the key. No parameter draw has so high a number."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,6 +38,9 @@ class Forecast(Drawn):
         errors: shaped as `quantiles`.
         data: those that it continues.
         for_hubs: the same forecast at the 23 levels that forecast hubs take.
+        samples: column → equally likely paths of new observations, as paths × times. They are in
+            random order, and the same path has the same place in every column.
+        complete: as in an observation, for each column whose newest rows were incomplete.
     """
 
     times: np.ndarray
@@ -42,6 +48,25 @@ class Forecast(Drawn):
     errors: dict[str, dict[float, np.ndarray]]
     data: Data | None = None
     for_hubs: "Forecast | None" = None
+    samples: dict[str, np.ndarray] = field(default_factory=dict)
+    complete: dict[str, tuple[float, ...]] = field(default_factory=dict)
+
+    def first(self, count: int) -> "Forecast":
+        """The same forecast at its first `count` times."""
+
+        def cut(bands: Bands) -> Bands:
+            return {
+                name: {level: x[:count] for level, x in own.items()} for name, own in bands.items()
+            }
+
+        return replace(
+            self,
+            times=self.times[:count],
+            quantiles=cut(self.quantiles),
+            errors=cut(self.errors),
+            for_hubs=self.for_hubs and self.for_hubs.first(count),
+            samples={name: paths[:, :count] for name, paths in self.samples.items()},
+        )
 
     def with_hub_levels(self) -> tuple[Bands, Bands]:
         """Its quantiles and their errors, at its own levels and at the hubs', in order."""
@@ -156,8 +181,19 @@ def forecast(
         fitted, fitted.data.extended(times), key, method, ahead=ahead, progress=progress
     )
     warn_if_thin(sampled, fitted)
-    for_hubs = Forecast(times, *_bands(sampled, HUB_LEVELS), fitted.data)
-    return Forecast(times, *_bands(sampled, quantiles), fitted.data, for_hubs)
+    bands = _bands(sampled, sorted({*quantiles, *HUB_LEVELS}))
+
+    def at(levels: Sequence[float]) -> list[Bands]:
+        return [{name: {x: own[x] for x in levels} for name, own in each.items()} for each in bands]
+
+    return Forecast(
+        times,
+        *at(quantiles),
+        data=fitted.data,
+        for_hubs=Forecast(times, *at(HUB_LEVELS), data=fitted.data),
+        samples=sampled.paths(host_generator(jax.random.fold_in(key, _SHUFFLE))),
+        complete={name: tuple(shares.tolist()) for name, shares in fitted.complete().items()},
+    )
 
 
 def _bands(sampled: PredictiveSamples, levels: Sequence[float]) -> tuple[Bands, Bands]:

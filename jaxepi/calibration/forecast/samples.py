@@ -32,20 +32,36 @@ class PredictiveSamples:
 
     def quantiles(self, samples: np.ndarray, levels: Sequence[float]) -> np.ndarray:
         """Levels × rows. Samples that are not finite are left out."""
-        weights = self.weights[:: len(self.weights) // len(samples)]
-        weights = np.where(np.isfinite(samples), weights[:, None], 0)
-        empty = ~weights.any(axis=0)
-        found = np.quantile(
-            np.nan_to_num(samples), levels, axis=0, weights=weights + empty, method="inverted_cdf"
-        )
-        return np.where(empty, np.nan, found)
+        return self._quantiles(samples, levels, np.ones((1, len(samples)), bool))[0]
 
     def without_each_block(self, samples: np.ndarray, levels: Sequence[float]) -> np.ndarray:
         """The `quantiles` with each block of parameter draws left out in turn, on a first axis."""
-        block = (np.arange(len(samples)) * _BLOCKS // len(samples))[:, None]
-        return np.array(
-            [self.quantiles(np.where(block == n, np.nan, samples), levels) for n in range(_BLOCKS)]
-        )
+        block = np.arange(len(samples)) * _BLOCKS // len(samples)
+        return self._quantiles(samples, levels, block != np.arange(_BLOCKS)[:, None])
+
+    def _quantiles(
+        self, samples: np.ndarray, levels: Sequence[float], subsets: np.ndarray
+    ) -> np.ndarray:
+        """The least sample at or above each level, for each subset. One sort serves them all."""
+        weights = subsets * self.weights[:: len(self.weights) // len(samples)]
+        found = np.full((len(subsets), len(levels), samples.shape[1]), np.nan)
+        # At level 0, the least sample that has any weight.
+        least = np.maximum(levels, np.finfo(float).tiny)
+        for row, values in enumerate(samples.T):
+            order = np.argsort(values)
+            order = order[np.isfinite(values[order])]
+            for subset, upto in enumerate(np.cumsum(weights[:, order], axis=1)):
+                if len(upto) and upto[-1] > 0:
+                    found[subset, :, row] = values[order[np.searchsorted(upto / upto[-1], least)]]
+        return found
+
+    def paths(self, generator: np.random.Generator) -> dict[str, np.ndarray]:
+        """The `observed` samples with equal weights, shuffled so that any part is a fair one."""
+        count = len(self.weights)
+        upto = np.cumsum(self.weights)
+        spots = (np.arange(count) + generator.uniform()) / count * upto[-1]
+        chosen = generator.permutation(np.searchsorted(upto, spots).clip(max=count - 1))
+        return {name: samples[chosen] for name, samples in self.observed.items()}
 
 
 def jackknife_error(without_each: np.ndarray) -> np.ndarray:

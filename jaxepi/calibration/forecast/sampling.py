@@ -15,6 +15,7 @@ from jaxepi.calibration.data.series import Data
 from jaxepi.calibration.filters.likelihood import (
     AbstractLikelihood,
     padded_for,
+    placed_for,
     with_padded_covariates,
 )
 from jaxepi.calibration.observations.base import AbstractObservation
@@ -88,14 +89,15 @@ def sample_predictions(
         dynamics = process.dynamics
     rows = np.arange(len(data.times))[ahead or slice(None)]
     shared = _Shared(fitted.problem, fitted.selection, method, schedule, key)
-    found = _in_chunks(
-        shared,
-        fitted.draws[np.arange(count) % len(fitted.draws)],
-        _Plan(each, looks_back=ahead is None),
-        rows + schedule.lead,
-        Journal(checkpoint, shared),
-        progress,
-    )
+    with placed_for(method, setup, schedule):
+        found = _in_chunks(
+            shared,
+            fitted.draws[np.arange(count) % len(fitted.draws)],
+            _Plan(each, looks_back=ahead is None),
+            rows + schedule.lead,
+            Journal(checkpoint, shared),
+            progress,
+        )
     alarms.report(dynamics, {key: x.mean() for key, x in found.alarms.items()}, strict=False)
     weights = _weights(np.asarray(found.log_likelihood), fitted.proposal)
     filtered, predicted, reproduction = jax.tree.map(
@@ -115,7 +117,7 @@ def sample_predictions(
 
     def drawn(laws: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         pairs = zip(setup.observations, laws, strict=False)
-        return by_column([_new_values(observation, law, generator) for observation, law in pairs])
+        return by_column([new_values(observation, law, generator) for observation, law in pairs])
 
     nothing = np.full((1, len(rows)), np.nan)
     return PredictiveSamples(
@@ -145,7 +147,7 @@ def _weights(totals: np.ndarray, proposal: np.ndarray | None) -> np.ndarray:
     return weights
 
 
-def _new_values(
+def new_values(
     observation: AbstractObservation, law: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
     """`law` has the mean and the spreads on its last axis."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import jax
 import numpy as np
@@ -41,8 +42,17 @@ class Ascent:
     trace: np.ndarray
 
 
+@runtime_checkable
+class Slope(Protocol):
+    """What Adam needs of an `Objective`."""
+
+    @property
+    def stochastic(self) -> bool: ...
+    def __call__(self, zs: np.ndarray, /) -> tuple[np.ndarray, np.ndarray]: ...
+
+
 def ascend(
-    objective: Objective,
+    objective: Slope,
     starts: Float[np.ndarray, "starts unknowns"],
     steps: int,
     rate: float,
@@ -93,9 +103,10 @@ def _by_adam(starts: np.ndarray, steps: int, rate: float) -> _Move:
 
 
 def _by_optax(
-    optimiser: optax.GradientTransformation, objective: Objective, starts: np.ndarray
+    optimiser: optax.GradientTransformation, objective: Slope, starts: np.ndarray
 ) -> _Move:
     """Optax minimises. An optimiser with a line search, such as L-BFGS, also gets the loss."""
+    assert isinstance(objective, Objective)
     full = optax.with_extra_args_support(optimiser)
     target = objective.batches.member(objective.members[0])
     states = [full.init(floats(z)) for z in starts]

@@ -143,7 +143,7 @@ def _alike(first: Target, second: Target) -> bool:
 
 
 def _stacked(targets: Sequence[Target]) -> Stack:
-    def differs(*leaves: object) -> bool:
+    def differs(*leaves: PyTree) -> bool:
         first = leaves[0]
         return eqx.is_array(first) and any(
             not np.array_equal(first, each, equal_nan=True) for each in map(np.asarray, leaves[1:])

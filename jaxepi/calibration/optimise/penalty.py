@@ -1,5 +1,6 @@
 """What a fit adds to the log-likelihood: priors, and a scale for values that have none."""
 
+import dataclasses
 from collections.abc import Collection
 
 import equinox as eqx
@@ -40,22 +41,42 @@ def rescaled(space: Space, ratios: Ratios, z: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(moved), moved, z)
 
 
+class Bowl(eqx.Module):
+    """A quadratic about a `centre`, with this `gradient` and minus this Hessian."""
+
+    centre: Point
+    gradient: Point
+    information: Float[Array, "unknowns unknowns"]
+
+    def __call__(self, z: Point) -> Scalar:
+        gap = z - self.centre
+        return gap @ (self.gradient - self.information @ gap / 2)
+
+
 class Penalty(eqx.Module):
     """What is added to the log-likelihood, as a function on the unconstrained scale.
 
     Attributes:
         priors: one for each unknown, or `None`.
         as_density: the priors are densities on the unconstrained scale, not on their own.
+        rest: for a unit of a panel, what the other units say of its values.
     """
 
     space: Space
     priors: tuple[AbstractPrior | None, ...]
     ratios: Ratios = eqx.field(default=(), static=True)
     as_density: bool = eqx.field(default=False, static=True)
+    rest: Bowl | None = None
+
+    def only(self, chosen: np.ndarray) -> "Penalty":
+        """With the priors of the `chosen` unknowns alone."""
+        priors = (prior if kept else None for prior, kept in zip(self.priors, chosen, strict=True))
+        return dataclasses.replace(self, priors=tuple(priors))
 
     def __call__(self, z: Point) -> Scalar:
         x, slopes = jax.jvp(self.space.natural, (z,), (jnp.ones_like(z),))
         total = log_prior(self.priors, x) + scale_term(self.ratios, x)
+        total += 0 if self.rest is None else self.rest(z)
         if not self.as_density:
             return total
         # A flat prior without two bounds would draw a maximum off to infinity.
@@ -65,7 +86,7 @@ class Penalty(eqx.Module):
 
     def at(self, zs: Float[np.ndarray, "points unknowns"]) -> tuple[np.ndarray, np.ndarray]:
         """Its values and gradients."""
-        if not (self.ratios or self.as_density or any(self.priors)):
+        if not (self.ratios or self.as_density or self.rest or any(self.priors)):
             return np.zeros(len(zs)), np.zeros_like(zs)
         # Batches of one size share a compilation.
         padded = np.resize(zs, (-(-len(zs) // 64), 64, zs.shape[1]))

@@ -3,6 +3,7 @@
 An offset is the distance of the profiled coordinate from its maximum, on the unconstrained scale.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from .ascent import polish
 from .curvature import Maximum
 from .iterated import iterate_filters
 from .objective import Objective
+from .space import Space
 from .target import IMPOSSIBLE_ROW
 
 _Series = Float[np.ndarray, " points"]
@@ -56,6 +58,13 @@ class Profile:
     log_likelihood: np.ndarray
     interval: tuple[float, float]
 
+    def on_natural_scale(
+        self, space: Space, z: np.ndarray, index: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values that were tried for the coordinate `index` of `z`, and their heights."""
+        points = np.where(np.arange(len(z)) == index, self.points[:, None], z)
+        return np.asarray(space.natural(points))[:, index], self.log_likelihood
+
 
 class _Ridge(NamedTuple):
     """The line along which the quadratic approximation expects the profile to run.
@@ -90,15 +99,17 @@ def profile(objective: Objective, maximum: Maximum, index: int) -> Profile:
         slope=covariance[index] / variance,
         width=float(np.sqrt(variance)),
     )
-    return _noisy(objective, ridge) if objective.stochastic else _smooth(objective, ridge)
+    if not objective.stochastic:
+        return _smooth(objective, ridge)
+
+    def heights(offsets: _Series) -> _Series:
+        return maximised(objective, ridge.top + offsets[:, None] * ridge.slope, ridge.others)
+
+    return noisy_profile(heights, ridge.centre, ridge.width)
 
 
 def _smooth(objective: Objective, ridge: _Ridge) -> Profile:
-    """Find each end by Brent's method. The profile is the points that this visits."""
-    best_at = {}
-    value_at = {}
-    best_at[0.0], value_at[0.0] = polish(objective, ridge.top, ridge.others)
-    cut_off = value_at[0.0] - _CHI_SQUARE / 2
+    best_at = {0.0: ridge.top}
     space = objective.target.space
     given = space.start(objective.target.problem.values)
     is_bounded = np.isfinite(space.low) | np.isfinite(space.high)
@@ -108,66 +119,92 @@ def _smooth(objective: Objective, ridge: _Ridge) -> Profile:
         sunk = ridge.others & is_bounded & (np.abs(z - given) > _SUNK)
         return [z, np.where(sunk, given, z)] if sunk.any() else [z]
 
+    def height(offset: float) -> float:
+        nearest = min(best_at, key=lambda known: abs(known - offset))
+        start = best_at[nearest] + (offset - nearest) * ridge.slope
+        starts = starts_from(start) if offset else [start]
+        ends = [polish(objective, each, ridge.others) for each in starts]
+        best_at[offset], value = max(ends, key=lambda end: end[1])
+        return value
+
+    return smooth_profile(height, ridge.centre, ridge.width, given[ridge.coordinate])
+
+
+def smooth_profile(
+    height: Callable[[float], float], centre: float, width: float, given: float
+) -> Profile:
+    """Find each end by Brent's method. The profile is the points that this visits.
+
+    Args:
+        height: the profile at an offset from its top, which is at `centre`.
+        width: the standard error of the coordinate.
+        given: where the coordinate was before the fit.
+    """
+    value_at = {0.0: height(0.0)}
+    cut_off = value_at[0.0] - _CHI_SQUARE / 2
+
     def excess(offset: float) -> float:
         if offset not in value_at:
-            nearest = min(best_at, key=lambda known: abs(known - offset))
-            start = best_at[nearest] + (offset - nearest) * ridge.slope
-            ends = [polish(objective, each, ridge.others) for each in starts_from(start)]
-            best_at[offset], value_at[offset] = max(ends, key=lambda end: end[1])
+            value_at[offset] = height(offset)
         return value_at[offset] - cut_off
 
     def end(sign: int) -> float:
         inner = 0.0
-        outer = sign * ridge.width / 2
+        outer = sign * width / 2
         # From a bound, the way back to the value as it was given does not count.
-        farthest = _FARTHEST + max(sign * (given[ridge.coordinate] - ridge.centre), 0)
+        farthest = _FARTHEST + max(sign * (given - centre), 0)
         while excess(outer) > 0:
             if abs(outer) > farthest:
                 return sign * np.inf
             inner = outer
             outer *= _GROWTH
-        root = scipy.optimize.brentq(excess, inner, outer, xtol=_END_TOLERANCE * ridge.width)
-        return float(ridge.centre + np.asarray(root))
+        root = scipy.optimize.brentq(excess, inner, outer, xtol=_END_TOLERANCE * width)
+        return float(centre + np.asarray(root))
 
     interval = (end(-1), end(1))
     offsets = np.array(sorted(value_at))
     return Profile(
-        points=ridge.centre + offsets,
+        points=centre + offsets,
         log_likelihood=np.array([value_at[offset] for offset in offsets]),
         interval=interval,
     )
 
 
-def _noisy(objective: Objective, ridge: _Ridge) -> Profile:
-    """The Monte Carlo adjusted profile of Ionides, Breto, Park, Smith and King (2017)."""
-    offsets = ridge.width * _FIRST_OFFSETS
-    values = _maximised(objective, ridge, offsets)
+def noisy_profile(heights: Callable[[_Series], _Series], centre: float, width: float) -> Profile:
+    """The Monte Carlo adjusted profile of Ionides, Breto, Park, Smith and King (2017).
+
+    `heights` gives the profile at several offsets. The rest is as in `smooth_profile`.
+    """
+    offsets = width * _FIRST_OFFSETS
+    values = heights(offsets)
     for _ in range(_MAX_EXTENSIONS):
         high_ends = [offsets[end] for end in (0, -1) if values[end] > values.max() - _ENOUGH_FALL]
         if not high_ends:
             break
         further = np.outer(high_ends, _EXTENSION).ravel()
         offsets = np.append(offsets, further)
-        values = np.append(values, _maximised(objective, ridge, further))
+        values = np.append(values, heights(further))
         order = np.argsort(offsets)
         offsets = offsets[order]
         values = values[order]
     possible = values > IMPOSSIBLE_ROW / 2
     low, high = adjusted_interval(offsets[possible], values[possible])
     return Profile(
-        points=ridge.centre + offsets[possible],
+        points=centre + offsets[possible],
         log_likelihood=values[possible],
-        interval=(ridge.centre + low, ridge.centre + high),
+        interval=(centre + low, centre + high),
     )
 
 
-def _maximised(objective: Objective, ridge: _Ridge, offsets: _Series) -> _Series:
-    """A noisy log-likelihood at each offset, after iterated filtering of the other coordinates."""
-    points = ridge.top + offsets[:, None] * ridge.slope
-    if not ridge.others.any():
+def maximised(
+    objective: Objective,
+    points: Float[np.ndarray, "points unknowns"],
+    free: Bool[np.ndarray, " unknowns"],
+) -> _Series:
+    """A noisy log-likelihood at each point, once iterated filtering has moved what is `free`."""
+    if not free.any():
         return objective.mean_likelihood(points)
-    perturbations = _PERTURBATION * ridge.others
-    refined = iterate_filters(objective, points, _FILTER_PASSES, perturbations).points
+    refined = iterate_filters(objective, points, _FILTER_PASSES, _PERTURBATION * free).points
     # The better of the two is measured again, so that choosing it does not bias it.
     better = objective.mean_likelihood(refined, 2) > objective.mean_likelihood(points, 2)
     return objective.mean_likelihood(np.where(better[:, None], refined, points))

@@ -21,18 +21,18 @@ from .target import IMPOSSIBLE_ROW, Target
 # costs far more than a solve, so it gets fewer starts and steps, and nearer ones.
 _SMOOTH_STARTS = 8
 _SMOOTH_SCATTER = 0.8
-_SMOOTH_STEPS = 100
-_SMOOTH_RATE = 0.15
+SMOOTH_STEPS = 100
+SMOOTH_RATE = 0.15
 _POLISHED = 3
 _POLISH_CALLS = 6
 """BFGS takes about so many evaluations for each unknown."""
-_WARM_STEPS = 12
+WARM_STEPS = 12
 _NOISY_STARTS = 4
 _NOISY_SCATTER = 0.5
-_FILTER_PASSES = 30
-_FILTER_REACH = 0.35
-_NOISY_STEPS = 24
-_NOISY_RATE = 0.04
+FILTER_PASSES = 30
+FILTER_REACH = 0.35
+NOISY_STEPS = 24
+NOISY_RATE = 0.04
 
 
 class Search(NamedTuple):
@@ -78,14 +78,14 @@ def climb(
     """Where the `points` lead, the highest first."""
     is_warm = search.warm is not None
     if objective.stochastic:
-        steps = search.steps or (_WARM_STEPS if is_warm else None)
+        steps = search.steps or (WARM_STEPS if is_warm else None)
         return _noisy_ascent(objective, points, search._replace(steps=steps), progress)
     if is_warm:
         ends, heights = _polished(objective, points, progress)
         return Ascent(ends, heights[None])
-    steps = search.steps or _SMOOTH_STEPS
+    steps = search.steps or SMOOTH_STEPS
     ascent = ascend(
-        objective, points, steps, _SMOOTH_RATE, stage(progress, 0, 0.6), search.optimiser
+        objective, points, steps, SMOOTH_RATE, stage(progress, 0, 0.6), search.optimiser
     )
     best = ascent.points[np.argsort(-ascent.trace.max(axis=0))[:_POLISHED]]
     return Ascent(_polished(objective, best, stage(progress, 0.6, 1))[0], ascent.trace)
@@ -135,13 +135,13 @@ def _require_dependence(objective: Objective, values: np.ndarray, gradients: np.
 def _noisy_ascent(
     objective: Objective, points: np.ndarray, search: Search, progress: Progress | None
 ) -> Ascent:
-    passes = search.steps or _FILTER_PASSES
-    warm = iterate_filters(objective, points, passes, _FILTER_REACH, stage(progress, 0, 0.5))
+    passes = search.steps or FILTER_PASSES
+    warm = iterate_filters(objective, points, passes, FILTER_REACH, stage(progress, 0, 0.5))
     best = warm.points[np.argsort(-objective.mean_likelihood(warm.points, 2))[:2]]
     if not objective.differentiable:
         return Ascent(best, warm.trace)
-    steps = search.steps or _NOISY_STEPS
-    ascent = ascend(objective, best, steps, _NOISY_RATE, stage(progress, 0.5, 1), search.optimiser)
+    steps = search.steps or NOISY_STEPS
+    ascent = ascend(objective, best, steps, NOISY_RATE, stage(progress, 0.5, 1), search.optimiser)
     # Gradients can mislead, so where they lead has to beat where they began.
     ends = np.vstack([ascent.points, best])
     later = np.pad(ascent.trace, ((0, 0), (0, len(points) - len(best))), constant_values=np.nan)

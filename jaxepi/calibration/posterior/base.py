@@ -1,13 +1,16 @@
 """A posterior: its density, what a sampler must do, and the draws with their diagnostics."""
 
 import abc
+import dataclasses
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxepi.calibration.filters.correlated import Seeds, log_likelihood_given
 from jaxepi.calibration.optimise.curvature import Maximum
 from jaxepi.calibration.optimise.objective import Objective
 from jaxepi.calibration.optimise.penalty import Ratios, scale_term
@@ -26,12 +29,84 @@ _LEAST_EFFECTIVE_SIZE = 100
 _MOST_DIVERGING_SHARE = 0.01
 
 
-class Density(eqx.Module):
+class AbstractDensity(eqx.Module):
+    """A posterior on an unconstrained scale, as a sampler sees it."""
+
+    @abc.abstractmethod
+    def all_priors(self) -> tuple[AbstractPrior | None, ...]:
+        """The priors, by which a checkpoint tells it from another density of the same target."""
+
+    @property
+    @abc.abstractmethod
+    def forward_mode(self) -> bool:
+        """Whether it must be differentiated in forward mode."""
+
+    @property
+    @abc.abstractmethod
+    def rows(self) -> int:
+        """How many seeds `estimated` takes."""
+
+    @property
+    @abc.abstractmethod
+    def work(self) -> int:
+        """Particles × steps, for one call of `estimated`."""
+
+    @abc.abstractmethod
+    def padded(self) -> "AbstractDensity":
+        """The same density, as compiled functions are given it."""
+
+    @abc.abstractmethod
+    def given(self) -> np.ndarray:
+        """The point from which the fit started."""
+
+    @abc.abstractmethod
+    def log_prior(self, z: Point) -> Scalar: ...
+
+    @abc.abstractmethod
+    def log_likelihood(self, z: Point) -> Scalar:
+        """That of a deterministic method."""
+
+    @abc.abstractmethod
+    def estimated(self, z: Point, seeds: Seeds, ordered: bool) -> Scalar:
+        """That of a particle filter, as `log_likelihood_given` estimates it."""
+
+
+class Density(AbstractDensity):
     """A likelihood, and a prior for each unknown. `None` is flat between the bounds."""
 
     target: Target
     priors: tuple[AbstractPrior | None, ...]
     ratios: Ratios = eqx.field(static=True)
+
+    @property
+    def forward_mode(self) -> bool:
+        return self.target.likelihood.forward_mode
+
+    @property
+    def rows(self) -> int:
+        return len(self.target.schedule.ends)
+
+    @property
+    def work(self) -> int:
+        return self.target.particle_filter.particles * int(self.target.schedule.grid.count.sum())
+
+    def all_priors(self) -> tuple[AbstractPrior | None, ...]:
+        return self.priors
+
+    def padded(self) -> "Density":
+        return dataclasses.replace(self, target=self.target.padded())
+
+    def given(self) -> np.ndarray:
+        return self.target.space.start(self.target.problem.values)
+
+    def log_likelihood(self, z: Point) -> Scalar:
+        # A deterministic likelihood does not use its key.
+        return self.target.log_likelihood(z, jax.random.key(0))
+
+    def estimated(self, z: Point, seeds: Seeds, ordered: bool) -> Scalar:
+        target = self.target
+        method = target.particle_filter
+        return log_likelihood_given(method, target.setup(z), target.schedule, seeds, ordered)
 
     def log_prior(self, z: Point) -> Scalar:
         """The log density of the priors on the unconstrained scale."""
@@ -66,7 +141,7 @@ class AbstractSampler(eqx.Module):
     @abc.abstractmethod
     def run(
         self,
-        density: Density,
+        density: AbstractDensity,
         objective: Objective,
         maximum: Maximum,
         key: PRNGKeyArray,
@@ -109,16 +184,23 @@ class Posterior(Tabulated):
 
 
 def summarised(chains: Chains, space: Space) -> Posterior:
-    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-
     by_name = space.selection.split
     z = chains.z.astype(float)
+    return diagnosed(by_name(np.asarray(space.natural(z), dtype=float)), by_name(z), chains)
+
+
+def diagnosed(
+    draws: dict[str, np.ndarray], free: dict[str, np.ndarray], chains: Chains
+) -> Posterior:
+    """The `draws` of these `chains`, judged by the same on the unconstrained scale."""
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
     # A chain that never moved has no variance, and gets NaN for its diagnostics.
     with np.errstate(invalid="ignore", divide="ignore"):
         return Posterior(
-            draws=by_name(np.asarray(space.natural(z), dtype=float)),
-            r_hat=by_name(split_gelman_rubin(z)),
-            effective_size=by_name(effective_sample_size(z)),
+            draws=draws,
+            r_hat={name: np.asarray(split_gelman_rubin(z)) for name, z in free.items()},
+            effective_size={name: np.asarray(effective_sample_size(z)) for name, z in free.items()},
             diverging=chains.diverging,
             log_density=chains.log_density,
             acceptance=chains.acceptance,

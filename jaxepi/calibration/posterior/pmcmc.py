@@ -4,7 +4,6 @@ Metropolis–Hastings with a particle filter's estimate in place of the likeliho
 posterior as its law, with any number of particles (Andrieu, Doucet and Holenstein, 2010).
 """
 
-import dataclasses
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -13,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxepi.calibration.filters.correlated import Seeds, log_likelihood_given
+from jaxepi.calibration.filters.correlated import Seeds
 from jaxepi.calibration.optimise.curvature import Maximum
 from jaxepi.calibration.optimise.objective import Objective
 from jaxepi.calibration.optimise.space import Point
-from jaxepi.calibration.optimise.target import Target
 from jaxepi.errors import InputError
 from jaxepi.numerics.arrays import Scalar, floats, host_generator, select
 from jaxepi.numerics.loops import Progress
@@ -25,7 +23,7 @@ from jaxepi.numerics.programs.compiling import jit
 from jaxepi.runtime.devices import map_over_devices
 from jaxepi.runtime.journal import Record
 
-from .base import AbstractSampler, Chains, Density
+from .base import AbstractDensity, AbstractSampler, Chains
 
 _TUNING_STEPS = 50
 """The proposal is tuned after each so many steps of the warm-up."""
@@ -70,7 +68,7 @@ class PMCMC(AbstractSampler):
 
     def run(
         self,
-        density: Density,
+        density: AbstractDensity,
         objective: Objective,
         maximum: Maximum,
         key: PRNGKeyArray,
@@ -78,8 +76,8 @@ class PMCMC(AbstractSampler):
     ) -> Chains:
         generator = host_generator(key)
         journal = objective.journal
-        rows = len(density.target.schedule.ends)
-        padded = dataclasses.replace(density, target=density.target.padded())
+        rows = density.rows
+        padded = density.padded()
 
         # The programs take padded rows, but the journal's keys and records are without padding.
         def states_at(zs: np.ndarray, ordered: bool) -> Record:
@@ -109,7 +107,7 @@ class PMCMC(AbstractSampler):
         root = maximum.root()
         scatter = generator.normal(size=(self.chains, len(centre))) @ root
         state = states_at(centre + scatter, ordered)
-        length = self._chunk(density.target)
+        length = self._chunk(density)
         total = self.warmup + self.draws
         chunks: list[Record] = []
         for done in range(0, total, length):
@@ -125,15 +123,14 @@ class PMCMC(AbstractSampler):
         z, heights, accepted = self._after_warmup(chunks)
         return Chains(z, np.zeros_like(accepted), heights, acceptance=float(accepted.mean()))
 
-    def _chunk(self, target: Target) -> int:
-        steps = int(target.schedule.grid.count.sum())
-        work = self.chains * target.particle_filter.particles * steps
+    def _chunk(self, density: AbstractDensity) -> int:
+        work = self.chains * density.work
         return next((length for length in _CHUNKS if length * work <= _CHUNK_WORK), 1)
 
 
-def _seeds_for(density: Density, seeds: Array | np.ndarray) -> np.ndarray:
+def _seeds_for(density: AbstractDensity, seeds: Array | np.ndarray) -> np.ndarray:
     """Each chain's seeds, cut to the rows of `density` or with the last repeated."""
-    rows = np.arange(len(density.target.schedule.ends))
+    rows = np.arange(density.rows)
     return np.asarray(seeds)[:, np.minimum(rows, seeds.shape[1] - 1)]
 
 
@@ -177,17 +174,13 @@ class _State(NamedTuple):
     log_density: Array | np.ndarray
 
 
-def _state(density: Density, z: Point, seeds: Seeds, ordered: bool) -> _State:
-    target = density.target
-    fit = log_likelihood_given(
-        target.particle_filter, target.setup(z), target.schedule, seeds, ordered
-    )
-    total = fit + density.log_prior(z)
+def _state(density: AbstractDensity, z: Point, seeds: Seeds, ordered: bool) -> _State:
+    total = density.estimated(z, seeds, ordered) + density.log_prior(z)
     return _State(z, seeds, jnp.where(jnp.isfinite(total), total, -jnp.inf))
 
 
 @jit
-def _first_states(density: Density, zs: Array, seeds: np.ndarray, ordered: bool) -> _State:
+def _first_states(density: AbstractDensity, zs: Array, seeds: np.ndarray, ordered: bool) -> _State:
     items = zs, jnp.asarray(seeds)
     return map_over_devices(lambda own, item: _state(own, *item, ordered), density, items)
 
@@ -198,7 +191,7 @@ _Steps = tuple[Array, Array, Array]
 
 @jit
 def _advance(
-    density: Density,
+    density: AbstractDensity,
     proposal: _Proposal,
     states: _State,
     key: PRNGKeyArray,
@@ -208,7 +201,7 @@ def _advance(
     """The steps with these `numbers`, of every chain."""
 
     def chain(
-        shared: tuple[Density, _Proposal, PRNGKeyArray, Array], item: tuple[_State, Array]
+        shared: tuple[AbstractDensity, _Proposal, PRNGKeyArray, Array], item: tuple[_State, Array]
     ) -> tuple[_State, _Steps]:
         density, proposal, key, numbers = shared
         own = jax.random.fold_in(key, item[1])
@@ -226,7 +219,7 @@ def _advance(
 
 
 def _step(
-    density: Density, proposal: _Proposal, state: _State, key: PRNGKeyArray, ordered: bool
+    density: AbstractDensity, proposal: _Proposal, state: _State, key: PRNGKeyArray, ordered: bool
 ) -> tuple[_State, Array]:
     normal_key, uniform_key, seed_key = jax.random.split(key, 3)
     here = jnp.asarray(state.z)

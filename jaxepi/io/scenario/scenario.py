@@ -24,6 +24,7 @@ from .group_labels import with_labels
 from .keys.columns import note_summed_groups
 from .schema import validate
 from .sources import Source, as_one_series, on_the_clock, read_sources, with_files
+from .units import tables_by_unit
 
 if TYPE_CHECKING:
     from jaxepi.calibration.observations.base import AbstractObservation
@@ -127,6 +128,26 @@ class Scenario(Described):
             raise InputError(f"{self.name}: {error}") from error
 
     @functools.cached_property
+    def units(self) -> dict[str, "Scenario"]:
+        """For each unit of its `[panel]`, if it has one, the scenario of that unit alone."""
+        if self.document.panel is None:
+            return {}
+        with self.blamed():
+            tables = tables_by_unit(self.raw, self.document, self.files)
+        units = {}
+        for unit, raw in tables.items():
+            own = units[unit] = Scenario(f"{self.name}: unit '{unit}'", raw, self.files)
+            own.overridden, own.stored, own._added = self.overridden, self.stored, self._added
+        return units
+
+    def _require_single(self) -> None:
+        if self.document.panel is not None:
+            raise InputError(
+                f"{self.name}: it is a panel, whose units each have their own model and data. Take"
+                f" one, as in scenario.units['{next(iter(self.units))}']."
+            )
+
+    @functools.cached_property
     def problem(self) -> "ScenarioProblem":
         """Its named values. `fit`, `sweep` and the searches take this in place of a model."""
         # Until a model is needed, JAX is not imported.
@@ -134,6 +155,7 @@ class Scenario(Described):
 
         from .assembly import assemble
 
+        self._require_single()
         # It is kept, so it must hold numbers even if it is first read under `jit`.
         with self.blamed(), outside_tracing():
             problem = assemble(self.document, self.files, self.clock, self._added, self.stored)
@@ -158,6 +180,7 @@ class Scenario(Described):
 
     @functools.cached_property
     def _sources(self) -> list[Source]:
+        self._require_single()
         with self.blamed():
             return read_sources(self.document, self.files, self.clock)
 

@@ -19,6 +19,7 @@ from .keys.commands import (
     Forecast,
     Intervention,
     Outcome,
+    Panel,
     Simulate,
     Stationary,
     Sweep,
@@ -60,6 +61,7 @@ class Document(Table):
     explore: Explore | None = None
     data: DataTables | None = None
     observe: list[Observe] = []
+    panel: Panel | None = None
     fit: Fit | None = None
     forecast: Forecast | None = None
     sweep: Sweep | None = None

@@ -64,6 +64,20 @@ def fit_over_data(table: xr.Dataset) -> Figure:
     return _by_column(draw_fit, table)
 
 
+def draw_prior(axes: Axes, table: xr.Dataset, name: str) -> None:
+    part = table.sel(column=name)
+    fan(axes, time_axis(axes, part), part["predictive"], GREEN, "from the priors, ")
+    _draw_points(axes, part, part["observed"])
+    if float(part["predictive"].min()) >= 0:
+        axes.set_yscale("symlog", linthresh=max(float(part["observed"].quantile(0.1)), 1))
+        axes.set_ylim(bottom=0)
+    axes.set_ylabel(name)
+
+
+def priors(table: xr.Dataset) -> Figure:
+    return _by_column(draw_prior, table)
+
+
 def reproduction(table: xr.Dataset) -> Figure | None:
     if not np.isfinite(table["rt"]).any():
         return None

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 from jaxepi.io.datasets import with_flat_groups
 from jaxepi.io.results import Step
+from jaxepi.summaries.panels import is_panel
 
-from . import branches, calibration, ensembles, groups, long_run, maps, stability
+from . import branches, calibration, ensembles, groups, long_run, maps, panels, stability
 from .style import png, styled
 
 
@@ -57,6 +58,7 @@ _PLANS = {
         ["draws", "estimates", "profiles"],
         "The estimates, up to twelve, with their 95% intervals dashed.",
     ),
+    "fit-priors": _Plan(calibration.priors, ["prior_bands"], "The data that the priors expect."),
     "fit-rt": _Plan(calibration.reproduction, ["bands"], "The reproduction number over time."),
     "analyze-cycle": _Plan(long_run.cycle, ["cycle"], "The disease-free cycle, over one period."),
     "analyze-leading": _Plan(
@@ -122,12 +124,26 @@ _PLANS = {
     ),
 }
 """In the order of the report, and by the name of each file, which begins with that of its step."""
+_FIRST_UNITS = ", in each of the first twelve units."
+_OF_PANELS = {
+    "data": _Plan(panels.observed, ["series"], f"The first column as it was read{_FIRST_UNITS}"),
+    "fit": _Plan(panels.fits, ["bands"], f"The fit over the first column{_FIRST_UNITS}"),
+    "fit-parameters": _Plan(
+        panels.estimates, ["estimates"], "Each unit's estimates, with their 95% intervals."
+    ),
+    "fit-priors": _Plan(panels.priors, ["prior_bands"], f"What the priors expect{_FIRST_UNITS}"),
+    "simulate": _Plan(panels.fans, ["ensemble"], f"The first compartment's paths{_FIRST_UNITS}"),
+    "forecast": _Plan(
+        panels.forecasts, ["quantiles", "history"], f"The forecast after the data{_FIRST_UNITS}"
+    ),
+}
 
 
 def pictures(steps: Mapping[str, Step]) -> list[Picture]:
     found = []
+    of_panel = any(is_panel(step.summary) for step in steps.values())
     with styled():
-        for name, plan in _PLANS.items():
+        for name, plan in (_OF_PANELS if of_panel else _PLANS).items():
             owner = name.partition("-")[0]
             step = steps.get(owner)
             # A fit's own figure shows the data.

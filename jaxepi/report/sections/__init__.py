@@ -10,10 +10,11 @@ from jaxepi.summaries.data import DataSummary
 from jaxepi.summaries.ensembles import SimulateSummary, SweepSummary
 from jaxepi.summaries.equilibria import AnalyzeSummary
 from jaxepi.summaries.forecasts import ForecastSummary
+from jaxepi.summaries.panels import PanelSummary, is_panel
 from jaxepi.summaries.stability import ExploreSummary, ThresholdSummary
 from jaxepi.summaries.stationary import StationarySummary
 
-from . import calibration, data, ensembles, equilibria, stability, stationary
+from . import calibration, data, ensembles, equilibria, panels, stability, stationary
 from .section import Section
 
 
@@ -27,7 +28,7 @@ class Renderer(NamedTuple):
 
 RENDERERS = {
     "data": Renderer(DataSummary, data.data),
-    "fit": Renderer(FitSummary, calibration.fit, lambda fit: calibration.checks(fit.checks)),
+    "fit": Renderer(FitSummary, calibration.fit, calibration.after_fit),
     "analyze": Renderer(AnalyzeSummary, equilibria.analyze),
     "simulate": Renderer(SimulateSummary, ensembles.simulate),
     "sweep": Renderer(SweepSummary, ensembles.sweep),
@@ -43,14 +44,24 @@ RENDERERS = {
 def section_of(name: str, step: Step, rest: bool = False) -> Section:
     """The section for the `step` with this `name`. With `rest`, only the part that came later."""
     record, whole, later = RENDERERS[name]
-    return (later if rest and later else whole)(record.from_json(step.summary))
+    if not is_panel(step.summary):
+        return (later if rest and later else whole)(record.from_json(step.summary))
+    summary = PanelSummary.from_json(step.summary)
+    if rest:
+        return panels.rest(summary)
+    return panels.of_panel(name, summary, lambda unit: whole(record.from_json(unit)))
 
 
 def step_name(summary: Summary) -> str:
+    # In Python, only a fit is of a whole panel.
+    if isinstance(summary, PanelSummary):
+        return "fit"
     return next(name for name, each in RENDERERS.items() if isinstance(summary, each.record))
 
 
 def rendered(summary: Summary) -> Section:
+    if isinstance(summary, PanelSummary):
+        return section_of(step_name(summary), Step(dict(summary.to_json([]))))
     return RENDERERS[step_name(summary)].section(summary)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxepi.report.numbers import counted, interval, number, timestamp
-from jaxepi.summaries.calibration import ChecksSummary, FitSummary
+from jaxepi.summaries.calibration import ChecksSummary, FitSummary, PriorSummary
 from jaxepi.summaries.forecasts import BacktestSummary, ForecastSummary, HorizonSummary
 
 from .section import MOST_TOLD, Section, TextTable
@@ -47,8 +47,25 @@ def fit(summary: FitSummary) -> Section:
         TextTable(header, _estimates(summary), most=_MOST_LISTED),
         TextTable(["time", "as a date", "95% interval"], dates),
     ]
-    judged = checks(summary.checks)
+    for name, shares in summary.complete.items():
+        sentences.append(f"The newest rows of '{name}' were taken as {number(shares)} complete.")
+    judged = after_fit(summary)
     return Section.of("Fit", [*sentences, judged.answer], tables + judged.tables)
+
+
+def after_fit(summary: FitSummary) -> Section:
+    """The part of a fit's section that comes after its estimates."""
+    judged = checks(summary.checks)
+    prior = priors(summary.prior_check).answer if summary.prior_check else ""
+    return Section.of(judged.title, [judged.answer, prior], judged.tables)
+
+
+def priors(check: PriorSummary) -> Section:
+    shares = ", ".join(f"{_percent(share)} of '{name}'" for name, share in check.inside.items())
+    failed = f"The model failed at {check.failed:.1%} of their draws." if check.failed else ""
+    return Section.of(
+        "Priors", [f"The 95% band of the priors' predictions holds {shares}.", failed], []
+    )
 
 
 def _estimates(summary: FitSummary) -> list[list[str]]:
@@ -67,7 +84,6 @@ def _estimates(summary: FitSummary) -> list[list[str]]:
 
 
 def checks(checks: ChecksSummary | None) -> Section:
-    """The part of a fit's section that comes after its estimates."""
     if checks is None:
         return Section.of("Checks of the fit", [], [])
     rival = checks.benchmark_aic
@@ -105,6 +121,7 @@ def forecast(summary: ForecastSummary) -> Section:
     sentences = [
         f"The forecast covers {counted(len(times), 'row')}, up to {timestamp(times[-1])}.",
         *(_last_row(name, bands) for name, bands in list(summary.quantiles.items())[:MOST_TOLD]),
+        f"The hub's file is {summary.submission}." if summary.submission else "",
     ]
     tables = [
         TextTable(

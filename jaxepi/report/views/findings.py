@@ -13,7 +13,9 @@ from jaxepi.calibration.filters.likelihood import Filtering
 from jaxepi.calibration.forecast.checks import BAND_DRAWS
 from jaxepi.calibration.forecast.forecasting import Forecast, own_method, warn_if_thin
 from jaxepi.calibration.forecast.sampling import sample_predictions
+from jaxepi.calibration.panel.result import PanelFit
 from jaxepi.calibration.posterior.base import Posterior
+from jaxepi.calibration.posterior.prior_check import PriorCheck
 from jaxepi.calibration.result import Fit
 from jaxepi.io.datasets import LabelledArrays
 from jaxepi.models.status import reason_for
@@ -29,11 +31,13 @@ from jaxepi.stability.explore.sensitivity import Sensitivity
 from jaxepi.stability.theorems import Condition
 from jaxepi.stationary.result import StationaryLaw
 from jaxepi.summaries import (
+    arviz,
     calibration,
     data,
     ensembles,
     equilibria,
     forecasts,
+    panels,
     stability,
     stationary,
 )
@@ -49,6 +53,13 @@ def findings_of(result: object) -> Findings | None:
             return data.of_data(result)
         case Fit():
             return calibration.of_fit(result)
+        case PanelFit():
+            return panels.of_panel_fit(result)
+        case PriorCheck():
+            summary = calibration.FitSummary.partial(
+                prior_check=calibration.PriorSummary.copying(result)
+            )
+            return Findings(summary, arviz.prior_tables(result))
         case Filtering():
             return Findings(calibration.of_filtering(result))
         case Posterior():

@@ -10,6 +10,7 @@ from jaxepi.analysis.cycle import Cycle
 from jaxepi.calibration.data.series import Data
 from jaxepi.calibration.forecast.checks import FitChecks
 from jaxepi.calibration.forecast.forecasting import Forecast
+from jaxepi.calibration.posterior.prior_check import PriorCheck
 from jaxepi.calibration.result import Fit
 from jaxepi.errors import InputError, unknown
 from jaxepi.io.datasets import with_flat_groups
@@ -89,6 +90,8 @@ def _draw(result: object, table: xr.Dataset, axes: Axes, name: str | None) -> No
             calibration.draw_data(axes, table, name)
         case Fit():
             calibration.draw_fit(axes, table, name)
+        case PriorCheck():
+            calibration.draw_prior(axes, table, name)
         case FitChecks():
             calibration.draw_residuals(axes, table.rename(row="time"), name)
             axes.set_xlabel("row")

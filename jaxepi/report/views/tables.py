@@ -12,6 +12,7 @@ from jaxepi.calibration.forecast.checks import FitChecks
 from jaxepi.calibration.forecast.forecasting import Forecast
 from jaxepi.equilibria.states import Equilibrium
 from jaxepi.errors import InputError
+from jaxepi.io.datasets import LabelledArrays
 from jaxepi.models.status import reason_for
 from jaxepi.simulation.ensemble.comparison import Comparison
 from jaxepi.simulation.ensemble.outcomes import Outcome
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 
 _MAIN_TABLES = (
     *("series", "estimates", "posterior", "quantiles", "ensemble", "states", "interventions"),
-    *("law", "cycle", "sensitivities", "map", "branches"),
+    *("law", "cycle", "sensitivities", "map", "branches", "prior_bands"),
 )
 """Of a result's tables, the first of these stands for it."""
 
@@ -68,6 +69,7 @@ def dataset(result: object) -> xr.Dataset:
             return table.to_dataset().assign(conditional=("row", np.asarray(result.conditional)))
         case Fluctuations():
             table = stability.of_fluctuations(result, None)[1]["spectrum"]
+            assert isinstance(table, LabelledArrays)
             sd = {"sd": (ENTRIES, result.labels.stacked(result.sd))}
             return table._replace(variables={**table.variables, **sd}).to_dataset()
         case Equilibrium():

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxepi.calibration.forecast.backtesting import Backtest
 from jaxepi.calibration.forecast.checks import FitChecks
+from jaxepi.calibration.posterior.prior_check import PriorCheck
 from jaxepi.equilibria.states import Equilibrium
 from jaxepi.errors import InputError
 from jaxepi.io.results import Result
@@ -36,6 +37,8 @@ def section_for(result: object) -> Section:
     """The section that a command shows for `result`, or the part of one that is about it."""
     if isinstance(result, Condition):
         return sections.equilibria.condition(equilibria.of_condition(result))
+    if isinstance(result, PriorCheck):
+        return sections.calibration.priors(calibration.PriorSummary.copying(result))
     if found := findings_of(result):
         return sections.rendered(found.summary)
     match result:

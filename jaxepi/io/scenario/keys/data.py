@@ -153,7 +153,7 @@ def _publications(
 def _after_start(
     series: Series, table: Data, selections: Sequence[Selection], clock: Clock
 ) -> Series:
-    """With `from = "start"`, the series without a first total that reaches back before the start."""
+    """With `from = "start"`, leave out a first total that reaches back before the start."""
     if table.first != _START or len(series.times) < 3 or not any(x.events for x in selections):
         return series
     first, second = clock.time(series.times[:2], f"the time in {table.file}")

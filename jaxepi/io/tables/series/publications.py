@@ -50,7 +50,7 @@ def _standing(rows: Rows, dates: np.ndarray, date: object, column: str) -> Rows:
     if (partial := counts[np.arange(len(times)), latest] < counts.max(axis=1)).any():
         at = int(partial.argmax())
         raise InputError(
-            f"the publication of {time_label(published[latest[at]])} has fewer rows for"
+            f"the publication of {time_label(published[int(latest[at])])} has fewer rows for"
             f" {time_label(times[at])} than an earlier one. Give all the rows of a time in each"
             " publication that revises it, or choose one series with the key where."
         )

@@ -10,6 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxepi
+from jaxepi.calibration.optimise.target import Target
+from jaxepi.calibration.panel.evaluation import evaluate_each
+from jaxepi.calibration.panel.layout import Unit, lay_out
+from jaxepi.calibration.panel.log import UnitLog
 
 from ..calibration.outbreaks import load
 from ..common import Page, start
@@ -34,6 +38,44 @@ def our_filter(folder, particles):
         lambda key: jaxepi.log_likelihood(*arguments, key=key, replicates=1).log_likelihood
     )
     return lambda seed: float(run(jax.random.key(seed)))
+
+
+def our_panel(folder, particles):
+    units = load("towns", folder).units
+    problems = {town: each.problem for town, each in units.items()}
+    data = {town: each.data for town, each in units.items()}
+    method = jaxepi.ParticleFilter(particles, 0.002738, solver="multinomial")
+    log = UnitLog()
+    pairs = {town: Unit(problems[town], data[town]) for town in units}
+    layout = lay_out(pairs, method, [], ([], []), None, None, log)
+    space = layout.unknowns.space
+    targets = [
+        Target(problem, space, method, schedule)
+        for problem, schedule in zip(problems.values(), layout.schedules, strict=True)
+    ]
+
+    def run(seed):
+        """One filter for each town, without the second at half the step that a fit adds."""
+        found = evaluate_each(targets, jax.random.key(seed), 1, None, None)
+        return sum(float(each.log_likelihood) for each in found)
+
+    return run
+
+
+def pypomp_panel(particles):
+    import pypomp
+
+    measles = pypomp.models.UKMeasles
+    published = measles.AK_mles()
+    towns = list(published.columns)
+    theta = pypomp.PanelParameters({"shared": None, "unit_specific": published})
+    panel = measles.panel_pomp(towns, theta, "001", clean=True)
+
+    def run(seed):
+        panel.pfilter(J=particles, reps=1, key=jax.random.key(seed))
+        return float(np.sum(panel.results_history[-1].logLiks))
+
+    return run
 
 
 def pypomp_filter(particles):

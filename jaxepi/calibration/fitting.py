@@ -148,7 +148,7 @@ def fit(
                 profiled = range(len(space.labels) if interval == "profile" else 0)
                 found = from_maximum(objective, top, profiled, draw_key, later)
             else:
-                sampled = dataclasses.replace(target, likelihood=for_report)
+                sampled = dataclasses.replace(target, likelihood=for_report.for_sampler())
                 density = Density(sampled, unknowns.priors, unknowns.ratios)
                 found = from_posterior(objective, top, density, sampler, draw_key, later)
         best = problem.updated(space.selection.put(problem.values, found.values))
@@ -183,8 +183,8 @@ def prepare(
 
 
 def penalty_for(unknowns: Unknowns, penalise: bool, sampler: AbstractSampler | None) -> Penalty:
-    # Particle MCMC can tune itself little, so it starts from the posterior's mode.
-    from_mode = sampler is not None and sampler.stochastic
+    # A sampler starts from the posterior's mode, with the curvature there as its first scale.
+    from_mode = sampler is not None
     priors = unknowns.priors if penalise or from_mode else (None,) * len(unknowns.priors)
     return Penalty(unknowns.space, priors, as_density=from_mode)
 

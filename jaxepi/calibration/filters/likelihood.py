@@ -140,6 +140,10 @@ class AbstractLikelihood(eqx.Module):
         """The method that gives a fit's final likelihood, if `suited` was used to climb."""
         return self
 
+    def for_sampler(self) -> "AbstractLikelihood":
+        """This method as it is best used for a posterior."""
+        return self
+
     def sample_states(
         self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
     ) -> Samples:

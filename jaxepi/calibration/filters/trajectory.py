@@ -1,5 +1,6 @@
 """The likelihood of data around the solution without noise."""
 
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -45,6 +46,7 @@ class Trajectory(AbstractLikelihood):
         stiff: use an implicit solver. A fit chooses it by itself where a delay needs it.
         forward: differentiate in forward mode, which compiles and runs faster for a few
             parameters. A fit chooses it by itself.
+        rough: solve to six digits, rather than to nine. A sampler chooses it by itself.
 
     Example:
         ```python
@@ -57,6 +59,7 @@ class Trajectory(AbstractLikelihood):
     skips_padding: ClassVar[bool] = True
     stiff: bool = eqx.field(default=False, static=True)
     forward: bool = eqx.field(default=False, static=True)
+    rough: bool | None = eqx.field(default=None, static=True, kw_only=True)
 
     @property
     def forward_mode(self) -> bool:
@@ -78,16 +81,21 @@ class Trajectory(AbstractLikelihood):
         components = schedule.dynamics(setup).components()
         paces = [each.pace() for _, each in components if not each.random]
         stiff = any(pace and pace.fastest * schedule.longest_step > _STIFF_STEPS for pace in paces)
-        return Trajectory(stiff=self.stiff or stiff, forward=unknowns <= _FORWARD_UNKNOWNS)
+        forward = unknowns <= _FORWARD_UNKNOWNS
+        return dataclasses.replace(self, stiff=self.stiff or stiff, forward=forward)
 
     def for_report(self, suited: AbstractLikelihood) -> AbstractLikelihood:
         return suited
+
+    def for_sampler(self) -> "Trajectory":
+        # A sampler takes no differences of gradients, and its own error is far larger than this.
+        return dataclasses.replace(self, rough=True)
 
     def _solve(self, dynamics: Dynamics, schedule: Schedule) -> State:
         """The full state at each row, or NaN if the solver fails."""
         if treatment(dynamics, None) == "carry":
             dynamics = dynamics.with_limit(overdrawable(dynamics), step=None)
-        scheme = Adaptive.of(dynamics, stiff=self.stiff, forward=self.forward)
+        scheme = Adaptive.of(dynamics, stiff=self.stiff, forward=self.forward, rough=self.rough)
         process = Process.of(SDE.unprepared(dynamics), scheme, schedule.longest_step)
 
         def advance(y: State, inputs: tuple[Grid, Row]) -> tuple[State, State]:

@@ -241,7 +241,7 @@ def _estimated(
     traces = dict(zip(names.tolist(), np.moveaxis(climbed.trace, 2, 0), strict=True))
     if options.sampler is None:
         return summit.with_intervals(options.interval, later), traces
-    likelihood = options.likelihood.for_report(suited)
+    likelihood = options.likelihood.for_report(suited).for_sampler()
     return summit.with_posterior(options.sampler, likelihood, later), traces
 
 

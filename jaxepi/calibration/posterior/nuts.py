@@ -27,8 +27,8 @@ _CHUNK = 50
 """The steps between two reports of progress, and two entries in a checkpoint."""
 _DEPTH = 10
 _MASSES = ("curvature", "diagonal", "dense")
-_MOST_DENSE = 20
-"""For more unknowns, a warm-up has too few draws to estimate all their covariances."""
+_MOST_DENSE = 5
+"""For more unknowns, the first 25 draws give a dense matrix that is worse than the curvature."""
 _TARGET_ACCEPTANCE = 0.85
 """Above the usual 0.8, since shorter steps diverge less often along a curved ridge."""
 
@@ -43,7 +43,7 @@ class NUTS(AbstractSampler):
         depth: a step takes at most 2 to this power gradients. By default it is 10.
         mass: the mass matrix starts as the fit's curvature. With `"curvature"` it stays so. With
             `"diagonal"` the warm-up rescales its axes, and with `"dense"` it turns them too. By
-            default it is dense for up to 20 unknowns, and diagonal for more.
+            default it is dense for up to five unknowns, and diagonal for more.
     """
 
     name: ClassVar[str] = "NUTS"

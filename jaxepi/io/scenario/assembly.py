@@ -16,6 +16,7 @@ from .clock import Clock, date_in
 from .entries import Outline
 from .expressions import names
 from .expressions.parser import Expression, parse
+from .expressions.placements import Placement
 from .expressions.quantities import Dependence, Quantity, Role
 from .expressions.resolver import Constants
 from .expressions.scope import Vocabulary
@@ -76,7 +77,9 @@ def assemble(
     used = names.used_columns(
         expressions, outline.names, columns, lambda: _headings(document, files)
     )
-    vocabulary = _vocabulary(outline, used, quantities, placed, loaded, axes_of(table))
+    axes = axes_of(table)
+    along = covariates.placements(document.covariates, used[0], axes)
+    vocabulary = _vocabulary(outline, used, quantities, placed, along, loaded, axes)
     covariates.check_not_hidden(document, columns, outline, stored)
     parameters.check_used(outline, model.family_parameters(table), added)
     model.require_family_parameters(table, outline.names)
@@ -84,7 +87,9 @@ def assemble(
 
     interpolant = None
     if document.covariates and vocabulary.covariates:
-        interpolant = covariates.read(document.covariates, vocabulary.covariates, files, clock)
+        interpolant = covariates.read(
+            document.covariates, vocabulary.covariates, files, clock, axes
+        )
     numbers |= {
         key: np.array(quantity.given, dtype=float)
         for key, quantity in quantities.items()
@@ -134,6 +139,7 @@ def _vocabulary(
     columns: tuple[tuple[str, ...], tuple[str, ...]],
     quantities: Mapping[str, Quantity],
     placed: Mapping[str, Placed],
+    of_covariates: Mapping[str, Placement],
     loaded: Mapping[str, eqx.Module | None],
     axes: Axes | None,
 ) -> Vocabulary:
@@ -153,7 +159,9 @@ def _vocabulary(
     shapes = shapes_by_group(plain, quantities, expressions, definitions)
     placements = {name: each.placement for name, each in placed.items() if each.placement}
     if axes is not None:
-        placements = placements_of(axes, placements, shapes, outline, quantities, definitions)
+        placements = placements_of(
+            axes, placements, of_covariates, shapes, outline, quantities, definitions
+        )
         counts, shapes = {"model.axes": len(axes)} | counts, {}
     return Vocabulary(
         definitions=definitions,

@@ -75,6 +75,7 @@ def _group_axes(shape: tuple[int, ...], axes: RunsOver) -> tuple[int, ...]:
 def placements_of(
     axes: Axes,
     stated: Mapping[str, Placement],
+    of_covariates: Mapping[str, Placement],
     shapes: Mapping[str, tuple[int, ...]],
     outline: Outline,
     quantities: Mapping[str, Quantity],
@@ -99,6 +100,7 @@ def placements_of(
         if (placement := stated.get(name) or by_label.get(f"parameters.{name}"))
         and placement.axes != ()
     }
+    found |= of_covariates
     known = dict.fromkeys(["t", "pi", *parameters], Placement(())) | found
     # What depends on itself through a delay has all the axes until it is known to have fewer.
     for _ in range(2):

@@ -62,6 +62,7 @@ class Adaptive(AbstractScheme):
         timed: the rates follow the clock, so a step must not pass over a feature of them.
         switching: the rates switch on the state.
         forward: differentiate in forward mode, rather than in reverse.
+        rough: solve to six digits, rather than to nine.
     """
 
     adaptive: ClassVar[bool] = True
@@ -70,9 +71,10 @@ class Adaptive(AbstractScheme):
     forward: bool = eqx.field(static=True)
     timed: bool = eqx.field(static=True)
     switching: bool = eqx.field(static=True)
+    rough: bool | None = eqx.field(default=None, static=True)
 
     @classmethod
-    def of(cls, dynamics: Dynamics, *, stiff: bool, forward: bool) -> "Adaptive":
+    def of(cls, dynamics: Dynamics, *, stiff: bool, forward: bool, rough: bool | None = None) -> "Adaptive":
         # An outbreak grows from its smallest compartment, so that sets the absolute tolerance.
         sizes = jnp.abs(jax.lax.stop_gradient(jnp.stack(list(dynamics.initial.values()))))
         smallest = jnp.where(sizes > 0, sizes, 1).min()
@@ -84,11 +86,12 @@ class Adaptive(AbstractScheme):
             forward=forward,
             timed=dynamics.depends_on_time(),
             switching=count_switches(dynamics).in_state > 0,
+            rough=rough,
         )
 
     @property
     def tolerance(self) -> float:
-        return max(1e-9, 10 * epsilon())
+        return max(1e-6 if self.rough else 1e-9, 10 * epsilon())
 
     def flow(
         self, sde: SDE, length: Scalar, y: State, increment: Increment, prepared: list[PyTree]

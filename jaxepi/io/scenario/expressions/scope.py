@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxepi.calibration.observations.base import Snapshot
 from jaxepi.errors import InputError, located
-from jaxepi.models.axes import Axes, MatrixAlong
+from jaxepi.models.axes import Axes, MatrixAlong, owners
 from jaxepi.models.flows import State
 from jaxepi.numerics.arrays import Time, floats
 from jaxepi.numerics.interpolation import Interpolant
@@ -102,7 +102,13 @@ class Evaluator:
         self._placements = dict(scope.vocabulary.placements or ())
         self._given = {"pi": floats(math.pi), "t": floats(t)} | scope.parameters | state
         if scope.covariates is not None:
-            self._given |= dict(zip(scope.vocabulary.covariates, scope.covariates(t), strict=True))
+            names, axes = scope.vocabulary.covariates, scope.vocabulary.axes
+            values = scope.covariates(t)
+            if axes is not None and (along := self._placements.get(names[0])):
+                values = values.reshape(len(names), -1)[
+                    :, owners(along.axes or (), len(axes), axes)
+                ]
+            self._given |= dict(zip(names, values, strict=True))
         self._defined: dict[str, Value] = {}
 
     def __call__(self, expression: Expression) -> Float[Array, "..."]:

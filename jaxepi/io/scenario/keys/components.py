@@ -20,8 +20,14 @@ from jaxepi.io.scenario.forms import (
 from .base import File, FileFormat, GrownTable, SeriesFile, Table
 
 
-class Covariates(SeriesFile):
-    """A table whose columns become names, interpolated linearly."""
+class Covariates(SeriesFile, GrownTable):
+    """A table whose columns become names, interpolated linearly.
+
+    With `axis`, the column of that name holds that axis's labels, and each label has its own rows.
+    """
+
+    added_keys: ClassVar[tuple[str, ...]] = ("axis",)
+    axis: str | None = None
 
 
 class Curve(Table):

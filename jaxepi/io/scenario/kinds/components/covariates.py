@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxepi.errors import InputError, located, note
+from jaxepi.errors import InputError, located, note, require_known
 from jaxepi.io.files import Files
 from jaxepi.io.scenario.clock import Clock
 from jaxepi.io.scenario.entries import Outline
+from jaxepi.io.scenario.expressions.placements import Placement
 from jaxepi.io.scenario.keys.components import Covariates
 from jaxepi.io.scenario.schema import Document
 from jaxepi.io.tables.grids import folded, plain
@@ -15,6 +16,7 @@ from jaxepi.io.tables.series.long_tables import read_long
 from jaxepi.io.tables.series.repeats import refuse_repeats
 from jaxepi.io.tables.series.selections import Selection
 from jaxepi.io.tables.table import find_table
+from jaxepi.models.axes import Axes
 from jaxepi.numerics.interpolation import Interpolant
 
 
@@ -53,7 +55,7 @@ def check_not_hidden(
     built_in = {"t": "the time", "pi": "a constant"}
     nouns = {name: noun for name, noun in built_in.items() if name in mentioned} | offered
     # A column has a use if an expression reads it, if it picks rows, or if it is observed.
-    used = [*mentioned.difference(nouns), *table.where]
+    used = [*mentioned.difference(nouns), *table.where, *filter(None, [table.axis])]
     if any(each.file == table.file for each in document.data_tables()):
         used += [each.column for each in document.observe]
     used = {_spelling(name).casefold() for name in used}
@@ -72,17 +74,39 @@ def check_not_hidden(
             note(message)
 
 
-def read(table: Covariates, names: Sequence[str], files: Files, clock: Clock) -> Interpolant:
-    """The columns with these `names`, over the times that all of them cover."""
+def placements(
+    table: Covariates | None, names: Sequence[str], axes: Axes | None
+) -> dict[str, Placement]:
+    """Along which axis each of the covariates with these `names` runs, if they have one."""
+    if table is None or table.axis is None:
+        return {}
+    require_known("axis in covariates.axis:", [table.axis], axes.names if axes else ())
+    return dict.fromkeys(names, Placement((table.axis,)))
+
+
+def read(
+    table: Covariates, names: Sequence[str], files: Files, clock: Clock, axes: Axes | None
+) -> Interpolant:
+    """The columns with these `names`, over the times that all of them cover.
+
+    With an `axis`, each name has a column for each of its labels, one after another.
+    """
+    selections = [Selection(name=name, column=name) for name in names]
+    if table.axis is not None and axes is not None:
+        selections = [
+            Selection(name=f"{name} ({label})", column=name, where={table.axis: label})
+            for name in names
+            for label in axes.labels[axes.place(table.axis)]
+        ]
     with located(table.file):
-        selections = [Selection(name=name, column=name) for name in names]
         layout = table.series_layout(clock)
         reading = read_long(files.read(table.file), layout, selections, intervals=False)
-        refuse_repeats(reading.rows[names[0]], selections[0], can_combine=False)
+        for each in selections[: len(selections) // len(names)]:
+            refuse_repeats(reading.rows[each.name], each, can_combine=False)
         times = clock.time(reading.span, "its time")
         columns = []
         for name, rows in reading.rows.items():
-            values = rows.track.bounds[np.argsort(rows.track.times), 0]
+            values = rows.track.take(np.argsort(rows.track.times)).on(reading.span).bounds[:, 0]
             known = ~np.isnan(values)
             if known.sum() < 2:
                 raise InputError(

@@ -1,4 +1,4 @@
-"""Whole counts beside their peers, each on one core: the London filter, and an exact SIR."""
+"""Whole counts beside their peers, each on one core: measles filters, and an exact SIR."""
 
 import importlib
 import os
@@ -67,6 +67,7 @@ def pypomp_panel(particles):
 
     measles = pypomp.models.UKMeasles
     published = measles.AK_mles()
+    published.loc["mu"], published.loc["alpha"] = 0.02, 1.0
     towns = list(published.columns)
     theta = pypomp.PanelParameters({"shared": None, "unit_specific": published})
     panel = measles.panel_pomp(towns, theta, "001", clean=True)
@@ -213,6 +214,16 @@ def main():
     ]
     page.table(
         [f"London, {particles:,} particles", "seconds", "over jaxepi's", "log-likelihood"], rows
+    )
+
+    makers = {"jaxepi": lambda size: our_panel(options.data, size), "pypomp": pypomp_panel}
+    seconds, results = in_turns(installed(page, makers, particles), 1)
+    rows = [
+        [name, f"{took:.1f}", f"{took / seconds['jaxepi']:.2f}", f"{np.mean(results[name]):.1f}"]
+        for name, took in seconds.items()
+    ]
+    page.table(
+        [f"20 towns, {particles:,} particles", "seconds", "over jaxepi's", "log-likelihood"], rows
     )
 
     makers = {"jaxepi": ours, "rebop": rebop, "GillesPy2": gillespy2, "stochastix": stochastix}

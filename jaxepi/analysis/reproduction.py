@@ -17,9 +17,18 @@ from jaxepi.models.flows import Initial, State
 from jaxepi.models.layout import Role, Vector
 from jaxepi.models.problem import AbstractProblem, stated
 from jaxepi.models.status import Status, first_problem
-from jaxepi.models.structure.periodicity import period_of, with_period
+from jaxepi.models.structure.periodicity import period_of, repeats, with_period
 from jaxepi.models.structure.size import state_size
-from jaxepi.numerics.arrays import Numbers, Scalar, epsilon, floats, frozen, nan_unless
+from jaxepi.numerics.arrays import (
+    Numbers,
+    Scalar,
+    epsilon,
+    floats,
+    frozen,
+    is_outermost,
+    is_traced,
+    nan_unless,
+)
 from jaxepi.numerics.linalg.spectral import abscissa
 from jaxepi.numerics.programs.compiling import jit_once
 from jaxepi.numerics.roots import first_root, implicit
@@ -73,7 +82,17 @@ def reproduction_of(dynamics: Dynamics) -> Reproduction:
         return constant_reproduction(dynamics, locate_disease_free(dynamics))
     if state_size(dynamics) > MOST_IN_A_CYCLE:
         return Reproduction(jnp.array(jnp.nan), jnp.zeros((0, 0)), Status.too_large, period=period)
+    # A yearly event beside covariates has a period but no cycle, which takes seconds to find out.
+    if not is_traced(dynamics) and is_outermost() and not _repeats(dynamics, period):
+        return Reproduction(
+            jnp.array(jnp.nan), jnp.zeros((0, 0)), Status.not_periodic, period=period
+        )
     return _periodic_reproduction(dynamics, period)
+
+
+@jit_once
+def _repeats(dynamics: Dynamics, period: float) -> Array:
+    return repeats(dynamics, period)
 
 
 @jit_once

@@ -74,7 +74,9 @@ class Adaptive(AbstractScheme):
     rough: bool | None = eqx.field(default=None, static=True)
 
     @classmethod
-    def of(cls, dynamics: Dynamics, *, stiff: bool, forward: bool, rough: bool | None = None) -> "Adaptive":
+    def of(
+        cls, dynamics: Dynamics, *, stiff: bool, forward: bool, rough: bool | None = None
+    ) -> "Adaptive":
         # An outbreak grows from its smallest compartment, so that sets the absolute tolerance.
         sizes = jnp.abs(jax.lax.stop_gradient(jnp.stack(list(dynamics.initial.values()))))
         smallest = jnp.where(sizes > 0, sizes, 1).min()

@@ -9,6 +9,7 @@ import time
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import jaxepi
@@ -80,7 +81,7 @@ def main():
         rows.append(
             [
                 label,
-                f"{found['log_likelihood']:.1f} ± {found['log_likelihood_error']:.1f}",
+                f"{found['log_likelihood']:.1f} ± {found['log_likelihood_error'] or np.nan:.1f}",
                 f"{published.set_index('town').loc[names, 'log_likelihood'].sum():.1f}",
                 len(found.get("failed", ())),
                 f"{time.perf_counter() - began:.0f}",

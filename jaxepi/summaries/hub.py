@@ -73,7 +73,8 @@ def hub_labels(
     if table.reference_date is not None:
         key = "forecast.reference_date"
         reference = float(clock.time(moment(table.reference_date, key), key))
-    horizons = _horizons(clock, reference, np.append(last, times), hub)
+    # A hub's own rules say which horizons it takes.
+    horizons = _horizons(clock, reference, np.append(last, times), None if table.hub else hub)
     # FluSight's own file names its rows' place by a code of two digits.
     location = table.location or (
         str(chosen) if (hub or table.hub) and isinstance(chosen, str | int) else ""

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -282,26 +283,36 @@ def _fits(
         if options.warm_start is None:
             finer[name] = at_half_step(likelihood, best.setup(), schedules[name], data)
 
-    def evaluated(by_unit: Mapping[str, Any], begin: float, end: float) -> dict[str, Filtering]:
+    def evaluated(
+        by_unit: Mapping[str, Any], replicates: int, *part: float
+    ) -> dict[str, Filtering]:
         targets = [
             Target(fitted[name].problem, space, likelihood, x) for name, x in by_unit.items()
         ]
-        progress = stage(options.progress, begin, end)
-        arguments = options.key, options.replicates, options.checkpoint, progress
+        progress = stage(options.progress, *part)
+        arguments = options.key, replicates, options.checkpoint, progress
         return (
             dict(zip(by_unit, evaluate_each(targets, *arguments), strict=True)) if targets else {}
         )
 
     finer = {name: schedule for name, schedule in finer.items() if schedule is not None}
-    middle = 1 / 3 if finer else 1
-    filterings = evaluated({name: for_any_step(schedules[name]) for name in fitted}, 0, middle)
-    halved = evaluated(finer, middle, 1)
+    # The check of the step would otherwise take two thirds of the time.
+    fewer = min(options.replicates, max(2, options.replicates // 4))
+    middle = options.replicates / (options.replicates + 2 * fewer * bool(finer))
+    filterings = evaluated(
+        {name: for_any_step(schedules[name]) for name in fitted}, options.replicates, 0, middle
+    )
+    halved = evaluated(finer, fewer, middle, 1)
     fits = {}
     for name, filtering in filterings.items():
         with log.of(name):
             parts = fitted[name], schedules[name], layout.unknowns, found[name], filtering
             fits[name] = fitting.concluded(*parts, trace=None)
             if name in halved:
-                change = step_change(likelihood, filtering, halved[name])
+                # So few filters say little of their own error.
+                least = filtering.log_likelihood_error * (options.replicates / fewer) ** 0.5
+                error = jnp.maximum(halved[name].log_likelihood_error, least)
+                other = dataclasses.replace(halved[name], log_likelihood_error=error)
+                change = step_change(likelihood, filtering, other)
                 fits[name] = dataclasses.replace(fits[name], step_change=change)
     return fits

@@ -50,6 +50,7 @@ nav:
       - Thresholds: thresholds.md
       - Calibration: calibration.md
       - From a flow to a report: reporting.md
+      - Many places at once: panels.md
       - Forecasts: forecasts.md
       - Errors: errors.md
   - Evidence:

@@ -93,8 +93,10 @@ class Entry:
             if not len(paths):
                 raise ComputationError(f"no path of the forecast of '{column}' is finite.")
             paths = as_taken(target, paths)
+            bands = found.with_hub_levels()[0].get(column, {})
             for at, cell in self._cells(task, target):
-                rows += self._outputs(task, cell, paths[:, at])
+                known = {level: as_taken(target, values[at]) for level, values in bands.items()}
+                rows += self._outputs(task, cell, paths[:, at], known)
             shares = shares_by_row(found.complete.get(column), column, self.data)
             past = np.broadcast_to(self.data.series[column] / shares, (len(paths), len(shares)))
             course = np.append(self.data.times, found.times), np.hstack([past, paths])
@@ -126,11 +128,16 @@ class Entry:
             if cell := self._cell(task, target, **given):
                 yield at, cell
 
-    def _outputs(self, task: Task, cell: Row, values: np.ndarray) -> Iterator[Row]:
+    def _outputs(
+        self, task: Task, cell: Row, values: np.ndarray, known: Mapping[float, np.ndarray]
+    ) -> Iterator[Row]:
+        """One cell's rows from these sampled `values`. Quantiles that are `known` stay as shown."""
         for kind, output in task.outputs.items():
             ids = list(output.ids.allowed)
             within = values.clip(output.least, output.most)
-            if kind == "quantile":
+            if kind == "quantile" and set(ids) <= set(known):
+                numbers = np.array([known[float(x)] for x in ids]).clip(output.least, output.most)
+            elif kind == "quantile":
                 numbers = np.quantile(within, np.array(ids, float), method="inverted_cdf")
             elif kind == "sample":
                 ids = self._sample_names(output, str(cell.get("target")))
@@ -208,7 +215,7 @@ class Entry:
         inside = np.isin(dates, weeks)
         counts = np.nan_to_num(paths[:, inside], nan=-1.0).round()
         if (related := self._related(target, "peak inc {}")) and (cell := self._cell(*related)):
-            yield from self._outputs(related[0], cell, counts.max(axis=1))
+            yield from self._outputs(related[0], cell, counts.max(axis=1), {})
         related = self._related(target, "peak week inc {}")
         if weeks[0] != listed[0]:
             note(

@@ -116,7 +116,7 @@ def test_every_step_gives_each_unit_what_it_has_alone_and_is_saved(tmp_path):
         "outcome": [{"kind": "peak-size"}],
         "intervention": [{"name": "faster", "set": {"gamma": 0.4}}],
         "threshold": {"criterion": "mean-square", "about": "disease-free"},
-        "forecast": {"horizon": 5},
+        "forecast": {"horizon": 8},
     }
     result = jaxepi.run(towns(tmp_path, steps))
     summary = result.summary

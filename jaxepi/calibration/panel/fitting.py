@@ -39,6 +39,7 @@ from jaxepi.runtime.journal import Store
 from .climb import Joint, climb
 from .evaluation import evaluate_each
 from .inference import Inferred, Summit
+from .laplace import integrated
 from .layout import Layout, Unit, lay_out
 from .log import UnitLog
 from .mixed import Position
@@ -238,7 +239,10 @@ def _estimated(
     objective = dataclasses.replace(objective.only(np.flatnonzero(climbed.possible)), penalty=held)
     joint = dataclasses.replace(joint, objective=objective)
     ends = np.array([rescaled(space, ratios, z) for z in climbed.points[climbed.possible]])
-    summit = Summit(layout, joint, settle(joint, Position.of(ties, ends), measuring), draw_key, log)
+    top = settle(joint, Position.of(ties, ends), measuring)
+    if options.sampler is None:
+        joint, top = integrated(joint, top)
+    summit = Summit(layout, joint, top, draw_key, log)
     traces = dict(zip(names.tolist(), np.moveaxis(climbed.trace, 2, 0), strict=True))
     if options.sampler is None:
         return summit.with_intervals(options.interval, later), traces

@@ -1,6 +1,6 @@
 """The top of a panel's likelihood, by Newton's method on each unit's own curvature."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -124,6 +124,19 @@ def settle(
             axes[unit] = axes[unit] / 4 if lacking[unit] else wider
         if progress:
             progress(1 - 0.75**rounds)
+
+
+def moved_to_mode(joint: Joint, top: Top) -> Top:
+    """`top` after a change in the common priors, by one step on the quadratics that it has."""
+    quadratics = [*top.quadratics[:-1], _of_prior(joint, np.asarray(top.position.common), None)]
+    floors = np.full(len(top.gains), _LEAST_INFORMATION)
+    approximation = Approximation.of(joint.ties, top.position, quadratics, floors)
+    before, after = (
+        each.given(joint.ties, top.log_spreads).mode for each in (top.approximation, approximation)
+    )
+    end = Position(*(x + b - a for x, a, b in zip(top.position, before, after, strict=True)))
+    end, quadratics = _moved(top.position, end, quadratics)
+    return replace(top, position=end, quadratics=quadratics, approximation=approximation)
 
 
 def _of_prior(joint: Joint, common: np.ndarray, held: int | None) -> Quadratic:

@@ -96,7 +96,13 @@ def test_a_backtest_sees_no_later_revision(tmp_path):
             options = {"estimate": ["rate", "initial.I"], "key": KEY, "starts": 1}
             return jaxepi.fit(Growth(0.03, 0.0), {"I": 150.0}, data, observation, **options)
 
-        return jaxepi.backtest(refit, read(frame, "table", tmp_path), 14, key=KEY)
+        return jaxepi.backtest(
+            refit,
+            read(frame, "table", tmp_path),
+            14,
+            key=KEY,
+            process=jaxepi.ParticleFilter(16, 0.1),
+        )
 
     frame = publications()
     revised = frame.assign(y=frame["y"].where(frame["as_of"] <= DATES[8], 3 * frame["y"]))

@@ -6,7 +6,6 @@ each block its own weights and its own parents. That drops the dependence betwee
 row, so it is exact only where they are not coupled.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -27,6 +26,8 @@ GROUPS = "groups"
 """As `blocks`, it makes each group a block."""
 COMMON = -1
 """The block of a value that acts on several."""
+_MOST_GAIN = 4
+_TINY = 1e-30
 
 Parents = Int[Array, "blocks particles"]
 
@@ -115,20 +116,23 @@ class Blocks:
         """The particles' own values after resampling, where `owner` is as `of_values` gives it.
 
         A common value is the mean of what each block selects, as in the iterated block filter of
-        Ionides, Ning and Wheeler (2024). A mean of several draws is narrower than they are, so its
-        spread is put back to theirs.
+        Ionides, Ning and Wheeler (2024). That mean moves by only one block's worth of evidence, so
+        it is then centred where the product of the blocks' normal laws is.
         """
         if len(self) == 1:
             return swarm[:, parents[0]]
         selected = jnp.take_along_axis(swarm, parents[np.maximum(owner, 0)], axis=1)
-        common = np.flatnonzero(owner == COMMON)
-        by_block = swarm[common][:, parents]
+        common = swarm[owner == COMMON]
+        by_block = common[:, parents]
+        before, variance = common.mean(axis=1, keepdims=True), common.var(axis=1, keepdims=True)
+        # How much each block has raised the precision. One that is left with a single particle
+        # would otherwise decide alone.
+        gains = variance / jnp.maximum(by_block.var(axis=2), variance / _MOST_GAIN + _TINY)
+        pull = (gains * (by_block.mean(axis=2) - before)).sum(axis=1, keepdims=True)
+        centre = before + pull / (1 + jnp.maximum(gains - 1, 0).sum(axis=1, keepdims=True))
         mean = by_block.mean(axis=1)
-        centre = mean.mean(axis=1, keepdims=True)
-        wanted = by_block.var(axis=2).mean(axis=1, keepdims=True)
-        present = mean.var(axis=1, keepdims=True)
-        scale = jnp.sqrt(wanted / jnp.where(present > 0, present, 1)).clip(max=math.sqrt(len(self)))
-        return selected.at[common].set(centre + scale * (mean - centre))
+        moved = mean - mean.mean(axis=1, keepdims=True) + centre
+        return selected.at[np.flatnonzero(owner == COMMON)].set(moved)
 
 
 def observed_groups(observation: AbstractObservation, dynamics: Dynamics) -> np.ndarray:

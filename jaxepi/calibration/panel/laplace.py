@@ -3,7 +3,8 @@
 Maximising over a value for each unit biases whatever the units share, and more units do not mend
 that (Neyman and Scott, 1948). By Laplace's method, the integral is the maximum less half the log
 determinant of each unit's information on its pooled values. That term changes slowly beside the
-likelihood, so its gradient in the common values is measured once, and tilts the objective.
+likelihood, so its gradient in the common values is measured at a few points, and tilts the
+objective.
 """
 
 import dataclasses
@@ -19,13 +20,30 @@ from .newton import Top, moved_to_mode, settle
 
 _SHIFT = {False: 0.02, True: 0.25}
 """On the unconstrained scale, for a smooth likelihood and for a noisy one."""
+_MOST_TILTS = 10
+_SETTLED = 0.3
+"""The gradient is measured again until a step is shorter than this, in standard errors."""
 
 
 def integrated(joint: Joint, top: Top) -> tuple[Joint, Top]:
     """The objective with the pooled values integrated out, and its maximum near `top`."""
-    ties = joint.ties
-    if not ties.is_pooled.any():
+    if not joint.ties.is_pooled.any():
         return joint, top
+    if joint.stochastic:
+        joint = _tilted(joint, top)
+        return joint, moved_to_mode(joint, top)
+    for _ in range(_MOST_TILTS):
+        joint = _tilted(joint, top)
+        before, top = top, settle(joint, top.position, most=2)
+        root = top.approximation.given(joint.ties, top.log_spreads).common_root
+        moved = np.linalg.pinv(root) @ (top.position.common - before.position.common)
+        if np.linalg.norm(moved) < _SETTLED:
+            break
+    return joint, settle(joint, top.position)
+
+
+def _tilted(joint: Joint, top: Top) -> Joint:
+    ties = joint.ties
     size = len(ties.pooled)
     tilt = np.zeros(size)
     # A noisy curvature costs many filters, and a mean changes it little.
@@ -34,8 +52,7 @@ def integrated(joint: Joint, top: Top) -> tuple[Joint, Top]:
         change = _log_determinants(joint, top, shift) - _log_determinants(joint, top, -shift)
         tilt[index] = -np.nansum(change) / (4 * shift[index])
     bowl = Bowl(floats(top.position.common), floats(tilt), floats(np.zeros((size, size))))
-    joint = dataclasses.replace(joint, prior=dataclasses.replace(joint.prior, rest=bowl))
-    return joint, moved_to_mode(joint, top) if joint.stochastic else settle(joint, top.position)
+    return dataclasses.replace(joint, prior=dataclasses.replace(joint.prior, rest=bowl))
 
 
 def _log_determinants(joint: Joint, top: Top, shift: np.ndarray) -> np.ndarray:

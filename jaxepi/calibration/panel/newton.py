@@ -67,11 +67,13 @@ def settle(
     progress: Progress | None = None,
     *,
     held: tuple[int, Top] | None = None,
+    most: int | None = None,
 ) -> Top:
     """Measure every unit's curvature, and take the steps that they promise together.
 
     Args:
         held: a shared entry that stays as it is, and the free maximum, whose spreads stay too.
+        most: the rounds of measuring, if they are to be fewer than usual.
     """
     objective, ties = joint.objective, joint.ties
     method = curvature.method_for(objective)
@@ -83,7 +85,7 @@ def settle(
     log_spreads = held[1].log_spreads if held else np.full(sum(ties.pooled), np.log(FIRST_SPREAD))
     converged = np.zeros(count, bool)
     idle = np.zeros(count, int)
-    most = _MOST_ROUNDS[joint.stochastic]
+    most = most or _MOST_ROUNDS[joint.stochastic]
     rounds = 0
     while True:
         rounds += 1

@@ -6,7 +6,7 @@ categories of change or its peaks, so those are known here by the names of their
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 

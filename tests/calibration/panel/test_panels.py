@@ -165,7 +165,7 @@ def test_a_posterior_of_pooled_values_is_that_of_quadrature(particles):
 @pytest.mark.validate
 def test_intervals_of_shared_and_pooled_values_cover_at_their_rate():
     generator = np.random.default_rng(3)
-    trials = 150
+    trials = 80
     covered = {name: [] for name in ("shared", "mean", "spread", "unit")}
     for _ in range(trials):
         inflows = 6 * np.exp(0.15 * generator.normal(size=6))

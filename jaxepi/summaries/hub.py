@@ -67,6 +67,11 @@ def hub_labels(
         )
         hub = None
     newest = last if newest is None else newest
+    if newest >= times[-1]:
+        raise InputError(
+            f"the forecast of '{table.location}' ends before the other locations' data do. Forecast"
+            " all of them up to one date."
+        )
     reference = float(
         times[np.searchsorted(times, newest + _SLACK * (times[0] - last))] if hub else newest
     )

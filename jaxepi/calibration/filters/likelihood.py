@@ -51,6 +51,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _FEW_PARTICLES = 5
+_ODD_ROWS = 2
+"""So many rows with few particles may be outliers. More show a filter that has collapsed."""
 _SMALL_STATE = 256
 """In numbers. The covariance of a larger state gives an accelerator enough to do."""
 
@@ -397,7 +399,8 @@ def report_doubts(
     shares = {key: np.asarray(by_row).max() for key, by_row in result.alarms.items()}
     alarms.report(dynamics, shares, strict=False)
     thin = few_particles(result, data)
-    if thin and (remedy := likelihood.remedy_for_collapse(setup, schedule)):
+    is_often = thin and np.sum(np.asarray(result.effective_size) < _FEW_PARTICLES) > _ODD_ROWS
+    if is_often and (remedy := likelihood.remedy_for_collapse(setup, schedule)):
         warn_accuracy(f"{thin} {remedy}")
     elif thin and of_fit:
         warn_accuracy(f"{thin} Use more, or check that row.")

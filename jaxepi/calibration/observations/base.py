@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.special import betaln, gammaln
 from jaxtyping import Array
 
-from jaxepi.calibration.data.revisions import Completeness, as_completeness
+from jaxepi.calibration.data.revisions import as_completeness
 from jaxepi.errors import InputError, unknown
 from jaxepi.models.delays.kernels import AbstractKernel
 from jaxepi.models.flows import State
@@ -132,7 +132,7 @@ class AbstractObservation(eqx.Module):
     delay: AbstractKernel | None = eqx.field(default=None, kw_only=True)
     weekday: Array | None = eqx.field(default=None, converter=optional_floats, kw_only=True)
     gaps: str | None = eqx.field(default=None, static=True, kw_only=True)
-    complete: Completeness | None = eqx.field(
+    complete: tuple[float, ...] | str | None = eqx.field(
         default=None, converter=as_completeness, static=True, kw_only=True
     )
 

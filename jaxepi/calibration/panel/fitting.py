@@ -50,7 +50,6 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-_Model = AbstractModel | AbstractProblem
 _NOISY_STARTS = 2
 """Each unit keeps its own best start, so a panel needs fewer than one series does."""
 
@@ -72,7 +71,7 @@ class Options(NamedTuple):
 
 
 def fit_panel(
-    model: _Model | Mapping[str, _Model],
+    model: AbstractModel | AbstractProblem | Mapping[str, AbstractModel | AbstractProblem],
     initial: Initial | Mapping[str, Initial] | None,
     data: "Mapping[str, Data | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray]",
     observation: Observed | Mapping[str, Observed] | None,

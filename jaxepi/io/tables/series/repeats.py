@@ -1,5 +1,7 @@
 """Rows that share a time: refusing them with the right advice, or adding them up."""
 
+import re
+
 import numpy as np
 
 from jaxepi.errors import InputError, note
@@ -13,6 +15,9 @@ from .strata import Strata, coded, overlap_in, strata_of
 
 _MOST_NAMED = 4
 """Columns in one message."""
+
+
+_PUBLISHED = re.compile(r"as.?of|issue|version|vintage|(report|publi)\w*.?date", re.IGNORECASE)
 
 
 def refuse_repeats(rows: Rows, selection: Selection, can_combine: bool = True) -> None:
@@ -57,7 +62,10 @@ def _about_choosing(strata: Strata, named: list[str], pair: list[int]) -> str:
     columns = ", ".join(f"'{name}'" for name in named[:_MOST_NAMED])
     key = named[0] if named[0].isidentifier() and named[0].isascii() else f'"{named[0]}"'
     example = f'where = {{ {key} = "{strata.labels[named[0]][pair[0]][:60]}" }}'
-    return f"Rows at one time differ in {columns}. Choose among them, as in {example}."
+    advice = f"Rows at one time differ in {columns}. Choose among them, as in {example}."
+    if _PUBLISHED.fullmatch(named[0]):
+        advice += f' If they are publications of one value, set as_of = "{named[0]}".'
+    return advice
 
 
 def _about_adding(rows: Rows, selection: Selection, strata: Strata) -> str:

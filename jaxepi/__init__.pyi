@@ -131,6 +131,8 @@ from .simulation.ensemble.simulate import simulate as simulate
 from .simulation.ensemble.summary import Ensemble as Ensemble
 from .simulation.ensemble.sweeps import grid as grid
 from .simulation.ensemble.sweeps import sweep as sweep
+from .simulation.ensemble.totals import AtEnd as AtEnd
+from .simulation.ensemble.totals import Integral as Integral
 from .stability.criteria.base import AbstractCriterion as AbstractCriterion
 from .stability.criteria.built_in import AlmostSure as AlmostSure
 from .stability.criteria.built_in import Escape as Escape

@@ -1,6 +1,6 @@
 """The summaries of `simulate` and `sweep`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,12 +31,24 @@ if TYPE_CHECKING:
 
 
 class OverDrawsSummary(Record):
-    """An outcome's mean over a fit's `draws`, and the `interval` that holds it at 95% of them."""
+    """An outcome's mean over a fit's `draws`, and the `interval` that holds it at 95% of them.
+
+    Attributes:
+        chance_lowest: for a plan, the share of the draws at which no other has a lower mean.
+    """
 
     draws: int
     mean: Numbers
     standard_error: Numbers
     interval: Numbers
+    chance_lowest: Numbers | None = None
+
+    @classmethod
+    def stacked(cls, points: Sequence["OverDrawsSummary"]) -> "OverDrawsSummary":
+        """One record for all the `points` of a sweep, which are on a first axis."""
+        keys = "mean", "standard_error", "interval"
+        arrays = {key: np.array([getattr(each, key) for each in points]) for key in keys}
+        return cls(draws=points[0].draws, **arrays)
 
 
 class OutcomeSummary(Record):
@@ -244,15 +256,35 @@ def of_comparison(found: "Comparison") -> Findings[SweepSummary]:
         variants[name].difference = of_outcomes(each)
     summary = SweepSummary(interventions=variants)
     baseline = next(iter(found.outcomes.values()))
-    if any(np.ndim(each.mean) for each in baseline.values()):
+    names = [name for name, each in baseline.items() if not np.ndim(each.mean)]
+    if not names:
         return Findings(summary)
+    changes = {plan: {name: own[name] for name in names} for plan, own in found.differences.items()}
     keys = {"difference": "mean", "standard_error": "standard_error", "step_error": "step_error"}
     columns = {
-        title: (("intervention", "outcome"), by_variant(found.differences, key))
+        title: (("intervention", "outcome"), by_variant(changes, key))
         for title, key in keys.items()
     }
-    labels = {"intervention": list(found.differences), "outcome": list(baseline)}
+    labels = {"intervention": list(changes), "outcome": names}
     return Findings(summary, {"interventions": LabelledArrays(columns, labels)})
+
+
+def add_intervals_over_draws(found: Findings[SweepSummary]) -> None:
+    """Add what a comparison's summary has over a fit's draws to its table."""
+    table: Any = found.tables.get("interventions")
+    if table is None:
+        return
+    plans: Any = found.summary.interventions
+    rows = [
+        [plans[plan].difference[name].over_draws for name in table.coordinates["outcome"]]
+        for plan in table.coordinates["intervention"]
+    ]
+    numbers = np.array([[[each.mean, *each.interval] for each in row] for row in rows])
+    columns = {
+        title: (("intervention", "outcome"), numbers[..., at])
+        for at, title in enumerate(("over_draws", "low", "high"))
+    }
+    found.tables["interventions"] = table._replace(variables={**table.variables, **columns})
 
 
 def by_variant(variants: Mapping[str, Mapping[str, "Outcome"]], key: str) -> np.ndarray:

@@ -20,12 +20,12 @@ from jaxepi.simulation.ensemble import outcomes
 from jaxepi.simulation.ensemble import simulate as ensemble
 from jaxepi.simulation.ensemble.crossings import bridged
 from jaxepi.simulation.ensemble.gradients import FEWEST_PATHS, outcome_gradients
-from jaxepi.simulation.ensemble.sweeps import sweep
 from jaxepi.simulation.schemes.solvers import AUTO
 from jaxepi.summaries.base import Findings
-from jaxepi.summaries.ensembles import OverDrawsSummary, SimulateSummary, of_ensemble
+from jaxepi.summaries.ensembles import SimulateSummary, of_ensemble
 
 from .context import Context
+from .over_draws import at_each_draw, drawn_values, summed_up
 
 _KEPT_OUTCOMES = 200_000
 """Above this many paths, each path's outcomes would make the result files unwieldy."""
@@ -158,9 +158,11 @@ def simulate(context: Context) -> Findings:
     summary = findings.summary
     if table.gradients:
         _add_gradients(summary, context, options)
-    if table.draws is not None:
-        _add_over_draws(summary, context, table.draws)
-    else:
+    if draws := drawn_values(context):
+        at_draws = at_each_draw(context, context.problem, draws, options_at_a_draw(context))
+        for name, outcome in at_draws.items():
+            summary.outcomes[name].over_draws = summed_up(outcome)
+    elif table.draws is None:
         warn_if_certain(context, options)
     all_lost = summary.diverged == table.paths
     failure = "every path diverged. Use a shorter time.step, or less noise." if all_lost else None
@@ -214,36 +216,6 @@ def _add_gradients(summary: SimulateSummary, context: Context, options: Ensemble
         summary.outcomes[name].gradient_error = each.gradient_error
 
 
-def _add_over_draws(summary: SimulateSummary, context: Context, count: int) -> None:
-    """Add each outcome's mean over small ensembles, at up to `count` of the fit's draws."""
-    fitted = context.fitted
-    if fitted is None or not fitted.selection.names:
-        warn_accuracy("simulate.draws is not used, because no value was estimated. Add a fit.")
-        return
-    # A posterior's draws are in the order of its chains, so they are taken evenly.
-    rows = np.unique(np.linspace(0, len(fitted.draws) - 1, count).round().astype(int))
-    with located("simulate.draws"):
-        found = sweep(
-            context.problem,
-            None,
-            context.scenario.saved_times(),
-            fitted.selection.split(fitted.draws[rows]),
-            step_error=False,
-            progress=context.progress("draws"),
-            **options_of(context, min(context.simulation.paths, _PATHS_AT_A_DRAW)),
-        )
-    for name, outcome in found.outcomes.items():
-        summary.outcomes[name].over_draws = _pooled(outcome)
-
-
-def _pooled(outcome: outcomes.Outcome) -> OverDrawsSummary:
-    means = np.asarray(outcome.mean)
-    between = means.std(ddof=1) / np.sqrt(len(means)) if len(means) > 1 else np.nan
-    # All draws share their noise, so its error does not shrink with their number.
-    within = np.mean(outcome.standard_error)
-    return OverDrawsSummary(
-        draws=len(means),
-        mean=np.asarray(means.mean()),
-        standard_error=np.asarray(np.hypot(between, within)),
-        interval=np.quantile(means, [0.025, 0.975]),
-    )
+def options_at_a_draw(context: Context, paths: int | None = None) -> EnsembleOptions:
+    """The options of each of the small ensembles at a fit's draws."""
+    return options_of(context, min(paths or context.simulation.paths, _PATHS_AT_A_DRAW))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxepi.errors import InputError, located, warn_accuracy
+from jaxepi.errors import InputError, located
 from jaxepi.io import limits
 from jaxepi.io.scenario import schema
 from jaxepi.io.scenario.document import checked
@@ -14,12 +14,20 @@ from jaxepi.numerics.arrays import floats
 from jaxepi.simulation.ensemble import sweeps
 from jaxepi.simulation.ensemble.comparison import compare
 from jaxepi.summaries.base import Findings, timeline
-from jaxepi.summaries.ensembles import SweepSummary, of_comparison, of_sweep
+from jaxepi.summaries.ensembles import (
+    OverDrawsSummary,
+    SweepSummary,
+    add_intervals_over_draws,
+    of_comparison,
+    of_sweep,
+)
 
 from .context import Context
-from .simulate import options_of, trace_ensemble, warn_if_certain
+from .over_draws import at_each_draw, chances_lowest, difference, drawn_values, summed_up
+from .simulate import options_at_a_draw, options_of, trace_ensemble, warn_if_certain
 
 _BASELINE = "baseline"
+_Draws = dict[str, np.ndarray]
 
 
 def check(context: Context) -> None:
@@ -53,19 +61,18 @@ def rehearse(context: Context) -> None:
 
 def sweep(context: Context) -> Findings:
     document = context.scenario.document
-    warn_if_certain(context, options_of(context))
-    if context.fitted is not None and context.fitted.selection.names and context.simulation.draws:
-        warn_accuracy(
-            "simulate.draws is not used by sweeps and interventions. They run at the fitted values,"
-            " so their errors leave out the uncertainty of the fit."
-        )
-    found = _sweep(context, document.sweep) if document.sweep else Findings(SweepSummary())
+    draws = drawn_values(context)
+    if draws is None:
+        warn_if_certain(context, options_of(context))
+    found = _sweep(context, document.sweep, draws) if document.sweep else Findings(SweepSummary())
     if document.intervention:
         times = context.scenario.saved_times()[[0, -1]]
         progress = context.progress("compare")
         compared = of_comparison(
             compare(_variants(context), {}, times, progress=progress, **options_of(context))
         )
+        if draws:
+            _add_plans_over_draws(compared, context, draws)
         found.summary.interventions = compared.summary.interventions
         found.tables.update(compared.tables)
     if context.fitted is not None:
@@ -100,7 +107,7 @@ def _points(table: schema.Sweep, seed: int) -> dict[str, np.ndarray]:
     }
 
 
-def _sweep(context: Context, table: schema.Sweep) -> Findings[SweepSummary]:
+def _sweep(context: Context, table: schema.Sweep, draws: _Draws | None) -> Findings[SweepSummary]:
     options = options_of(context, table.paths)
     points = _points(table, context.simulation.seed)
     times = context.scenario.saved_times()
@@ -109,7 +116,40 @@ def _sweep(context: Context, table: schema.Sweep) -> Findings[SweepSummary]:
             context.problem, None, times, points, progress=context.progress("sweep"), **options
         )
     axis = timeline(times, context.scenario.clock.calendar)
-    return of_sweep(context.labelled(found), points, axis)
+    findings = of_sweep(context.labelled(found), points, axis)
+    if draws:
+        problem = context.problem
+        chosen, rows = sweeps.checked_points(problem, points, tuple(times.tolist()))
+        few = options_at_a_draw(context, table.paths)
+        at_points = [
+            at_each_draw(
+                context, problem.updated(chosen.put(problem.values, row)), draws, few, chosen
+            )
+            for row in rows
+        ]
+        for name, outcome in findings.summary.outcomes.items():
+            outcome.over_draws = OverDrawsSummary.stacked([summed_up(x[name]) for x in at_points])
+    return findings
+
+
+def _add_plans_over_draws(found: Findings[SweepSummary], context: Context, draws: _Draws) -> None:
+    """Run every plan at the same draws and on the same noise. What a plan sets stays so."""
+    options = options_at_a_draw(context)
+    fixed = {x.name: context.selected(list(x.set)) for x in context.scenario.document.intervention}
+    plans = {
+        name: at_each_draw(context, problem, draws, options, fixed.get(name))
+        for name, problem in _variants(context).items()
+    }
+    for title, old in plans[_BASELINE].items():
+        chances = chances_lowest([each[title] for each in plans.values()])
+        for (name, outcomes), chance in zip(plans.items(), chances, strict=True):
+            own = found.summary.interventions[name]
+            level = own.outcomes[title].over_draws = summed_up(outcomes[title])
+            level.chance_lowest = chance
+            if own.difference is not None:
+                change = difference(outcomes[title], old, options["antithetic"])
+                own.difference[title].over_draws = change
+    add_intervals_over_draws(found)
 
 
 def _intervened(context: Context, intervention: schema.Intervention) -> ScenarioProblem:

@@ -45,3 +45,34 @@ def test_a_chance_allows_for_the_uncertainty_of_the_fit(tmp_path):
     centre = 246 / np.exp(-0.1 * np.arange(1, 4)).sum()
     truth = 0.5 * math.erfc(np.log(102 / centre) * np.sqrt(246 / 2))
     within(chance["mean"], truth, chance["standard_error"])
+
+
+@pytest.mark.slow
+def test_plans_and_points_are_paired_on_the_fits_draws(tmp_path):
+    (tmp_path / "ill.csv").write_text("day,ill\n1,90\n2,82\n3,74\n")
+    (tmp_path / "case.toml").write_text(SCENARIO.replace("0.1 * I", "rate * I"))
+    changes = {
+        "parameters.rate": 0.1,
+        "simulate": {"paths": 2, "draws": 1000},
+        "outcome": [{"kind": "total", "of": "I"}],
+        "intervention": [
+            {"name": "faster", "set": {"rate": 0.2}},
+            {"name": "fewer", "set": {"first": 75}},
+        ],
+        "sweep.grid.rate": [0.1, 0.2],
+    }
+    result = jaxepi.run(jaxepi.load_scenario(tmp_path / "case.toml", changes))
+    draws = result.fit.tables["draws"]["value"].to_numpy()[:, 0]
+    ends = {"baseline": draws * np.exp(-0.3), "faster": draws * np.exp(-0.6)}
+    ends["fewer"] = np.full(len(draws), 75 * np.exp(-0.3))
+    summary = result.summary["sweep"]
+    for name in ("faster", "fewer"):
+        plan = summary["interventions"][name]
+        wanted = np.quantile(ends[name] - ends["baseline"], [0.025, 0.975])
+        assert plan["difference"]["total"]["over_draws"]["interval"] == approx(wanted)
+        lowest = np.mean(ends[name] == np.min(list(ends.values()), axis=0))
+        assert 0.2 < lowest < 0.8
+        assert plan["outcomes"]["total"]["over_draws"]["chance_lowest"] == approx(lowest)
+    at_points = summary["outcomes"]["total"]["over_draws"]["mean"]
+    assert at_points == approx([ends["baseline"].mean(), ends["faster"].mean()])
+    assert "chance of the lowest" in str(result)

@@ -80,7 +80,12 @@ def draw_differences(axes: Axes, table: xr.Dataset, name: str) -> None:
     """What each intervention changes in one outcome."""
     rows = np.arange(table.sizes["intervention"])
     part = table.sel(outcome=name)
-    axes.errorbar(part["difference"], rows, xerr=Z_95 * part["standard_error"], fmt="o", color=BLUE)
+    if "over_draws" in part:
+        axes.hlines(rows, part["low"], part["high"], color=BLUE)
+        axes.plot(part["over_draws"], rows, "o", color=BLUE)
+    else:
+        errors = Z_95 * part["standard_error"]
+        axes.errorbar(part["difference"], rows, xerr=errors, fmt="o", color=BLUE)
     axes.axvline(0, color="0.5", lw=0.8)
     axes.set_yticks(rows, table["intervention"].to_numpy())
     axes.locator_params("x", nbins=4)

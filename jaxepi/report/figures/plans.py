@@ -79,7 +79,8 @@ _PLANS = {
     "sweep-interventions": _Plan(
         ensembles.differences,
         ["interventions"],
-        "Paired differences from the baseline, with 95% bars for the error of sampling alone.",
+        "Paired differences from the baseline. With simulate.draws, a bar holds the mean difference"
+        " at 95% of the fit's draws. Without, it is the 95% error of sampling alone.",
     ),
     "stationary": _Plan(
         long_run.densities,

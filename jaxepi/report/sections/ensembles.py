@@ -9,7 +9,7 @@ from jaxepi.report.numbers import interval, number, rounded
 from jaxepi.simulation.counts.names import is_whole
 from jaxepi.summaries.ensembles import OutcomeSummary, SimulateSummary, SweepSummary
 
-from .section import MOST_TOLD, Section, TextTable
+from .section import MOST_ROWS, MOST_TOLD, Section, TextTable
 
 _MOMENTS = ["mean ± standard error", "bias of the step", "sd"]
 _ROUNDING = 1e-9
@@ -163,9 +163,38 @@ def sweep(summary: SweepSummary) -> Section:
         sentences.append("Each intervention ran on the same noise as the baseline.")
         levels = {name: each.outcomes for name, each in summary.interventions.items()}
         tables += [_by_variant("mean under", levels), _by_variant("change under", changes)]
-    if summary.at_fitted_values:
-        sentences.append("The errors are those of sampling alone, and leave out the fit's.")
+        tables.append(_plans_over_draws(summary))
+    every = [summary.outcomes, *(each.outcomes for each in summary.interventions.values())]
+    if any(outcome.over_draws for outcomes in every for outcome in outcomes.values()):
+        sentences.append(
+            "A range holds the mean at 95% of the fit's draws, and so shows the fit's uncertainty."
+            " An error after ± is that of sampling alone."
+        )
+    elif summary.at_fitted_values:
+        sentences.append(
+            "The errors are those of sampling alone, and leave out the fit's. For that, set"
+            " simulate.draws."
+        )
     return Section.of("Sweep", sentences, tables)
+
+
+def _plans_over_draws(summary: SweepSummary) -> TextTable:
+    rows = []
+    for name in next(iter(summary.interventions.values())).outcomes:
+        for plan, each in summary.interventions.items():
+            if (level := each.outcomes[name].over_draws) is None:
+                continue
+            change = each.difference and each.difference[name].over_draws
+            shown = [number(change.mean), interval(change.interval)] if change else ["", ""]
+            rows.append([name, plan, *shown, number(np.round(level.chance_lowest, 2))])  # pyright: ignore[reportCallIssue, reportArgumentType]
+    header = [
+        "over the fit's draws",
+        "plan",
+        "change",
+        "at 95% of the draws",
+        "chance of the lowest",
+    ]
+    return TextTable(header, rows, most=3 * MOST_ROWS)
 
 
 def _by_variant(title: str, variants: dict[str, dict[str, OutcomeSummary]]) -> TextTable:
@@ -192,6 +221,9 @@ def _effect(intervention: str, changes: dict[str, OutcomeSummary]) -> str:
     if name is None:
         return ""
     change = changes[name]
+    if drawn := change.over_draws:
+        size = f"{number(drawn.mean)} ({interval(drawn.interval)})"
+        return f"Under '{intervention}', {name} changes by {size}."
     size = number(change.mean, change.standard_error, change.step_error)
     return f"Under '{intervention}', {name} changes by {size}."
 
@@ -204,4 +236,8 @@ def _leading(outcomes: dict[str, OutcomeSummary]) -> str | None:
 def _point(summary: SweepSummary, at: int) -> list[str]:
     values = [number(x[at]) for x in summary.points.values()]
     means = [_mean(each, at) for each in summary.outcomes.values()]
-    return values + means
+    ranges = [
+        f" ({interval(each.over_draws.interval[at])})" if each.over_draws else ""
+        for each in summary.outcomes.values()
+    ]
+    return values + [mean + limits for mean, limits in zip(means, ranges, strict=True)]

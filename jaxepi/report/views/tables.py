@@ -86,8 +86,10 @@ def dataset(result: object) -> xr.Dataset:
 def _comparison(result: Comparison, differences: xr.Dataset) -> xr.Dataset:
     if not differences:
         raise InputError("only outcomes that are single numbers make a table. Read the fields.")
+    names = differences["outcome"].to_numpy().tolist()
+    outcomes = {plan: {name: own[name] for name in names} for plan, own in result.outcomes.items()}
     means = {
-        title: (("variant", "outcome"), ensembles.by_variant(result.outcomes, key))
+        title: (("variant", "outcome"), ensembles.by_variant(outcomes, key))
         for title, key in (("mean", "mean"), ("mean_error", "standard_error"))
     }
     changes = differences.rename(intervention="variant").reindex(variant=list(result.outcomes))

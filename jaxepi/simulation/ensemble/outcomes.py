@@ -59,6 +59,10 @@ class AbstractOutcome(eqx.Module):
         """The flows whose running totals it needs."""
         return ()
 
+    def for_run(self, dynamics: Dynamics, exact: bool) -> "AbstractOutcome":
+        """Itself as it runs on these `dynamics`. `exact` paths go from event to event."""
+        return self
+
     def init(self) -> PyTree:
         """The running summary before the path has begun: a number, an array, or a tuple."""
         return None
@@ -94,16 +98,21 @@ def _as_array(number: float) -> Array:
 
 def measure(of: Quantity, dynamics: Dynamics, t: Scalar, y: State) -> Scalar:
     """The quantity `of`, summed over the groups."""
+    return by_group(of, dynamics, t, y).sum()
+
+
+def by_group(of: Quantity, dynamics: Dynamics, t: Scalar, y: State) -> Array:
+    """The quantity `of`, before that."""
     view = dynamics.view(t - dynamics.origin, y)
     if callable(of):
-        return floats(of(t, view)).sum()
+        return floats(of(t, view))
     names = dynamics.model.infected if of is None else (of,) if isinstance(of, str) else of
     if not names:
         raise InputError("the model has no infected compartments. Say what the outcome is `of`.")
     for name in names:
         if name not in view:
             raise unknown("compartment", name, view)
-    return sum((view[name] for name in names[1:]), view[names[0]]).sum()
+    return sum((view[name] for name in names[1:]), view[names[0]])
 
 
 class _AbstractMeasuring(AbstractOutcome):

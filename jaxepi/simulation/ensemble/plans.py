@@ -78,6 +78,7 @@ def plan(
     if (reach := longest_window(list(model.kernels().values()))) is not None:
         resolution = Resolution.of(grid.longest_step, reach, dynamics.groups, smooth=False)
         sde = sde.with_dynamics(along_paths(sde.dynamics, resolution))
+    named = {name: each.for_run(sde.dynamics, scheme.is_exact) for name, each in named.items()}
     sums = Sums.of(dynamics.axes, by)
     return Job(
         process=Process.of(sde, scheme, float(step)),

@@ -114,7 +114,8 @@ def check_use(
 ) -> None:
     """Refuse an `expression` that depends on more than its `quantity` may."""
     used = reached(expression, definitions)
-    if quantity.may_use < Dependence.TOTALS and (columns := used.intersection(in_rows)):
+    has_row = quantity.key.startswith(("observe.", "define."))
+    if not has_row and (columns := used.intersection(in_rows)):
         raise InputError(
             f"{quantity.key} uses '{min(columns)}', a column of the data, which has a value only in"
             " [[observe]]. Give that column under [covariates], with rows that span the run."
@@ -122,8 +123,8 @@ def check_use(
     pieces = [expression, *(definition for name, definition in definitions if name in used)]
     if quantity.may_use < Dependence.TOTALS and any(piece.mentions("total") for piece in pieces):
         raise InputError(
-            f"{quantity.key} uses total(), which has a value only in [[observe]]. Use the flow's"
-            " rate."
+            f"{quantity.key} uses total(), which has a value only in [[observe]] and in an"
+            " outcome of the kind total. Use the flow's rate."
         )
     for name in sorted(used & set(changes_with)):
         if changes_with[name] > quantity.may_use:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxepi.calibration.observations.base import Snapshot
@@ -160,25 +161,36 @@ class Bound(eqx.Module):
     Attributes:
         levels: if given, it has one value, at these levels of the axes. `None` takes all of one.
         adds: whether it is then added up over the axes that it has left. If not, it may have none.
+        kept: the places of the axes that are not added up, but have a value for each level.
     """
 
     scope: Scope
     expression: Expression = eqx.field(static=True)
     levels: tuple[int | None, ...] | None = eqx.field(default=None, static=True)
     adds: bool | None = eqx.field(default=None, static=True)
+    kept: tuple[int, ...] | None = eqx.field(default=None, static=True)
 
-    def __call__(self, at: Snapshot | Time, state: State | None = None) -> Float[Array, "..."]:
+    def __call__(
+        self,
+        at: Snapshot | Time,
+        state: State | None = None,
+        total: Callable[[str], Array] | None = None,
+    ) -> Float[Array, "..."]:
         if isinstance(at, Snapshot):
             vocabulary = self.scope.vocabulary
             read = vocabulary.reached(self.expression).intersection(vocabulary.beside or ())
             columns = {name: at[name] for name in sorted(read)}
             evaluator = self.scope.evaluator(at.t, at.state | columns, at.total)
         else:
-            evaluator = self.scope.evaluator(at, state)
+            evaluator = self.scope.evaluator(at, state, total)
         if self.levels is None:
             return evaluator(self.expression)
         value = evaluator.along_axes(self.expression)
         part = axial.within(value, self.scope.vocabulary.shape, self.levels)
+        if self.kept is not None:
+            shape = self.scope.vocabulary.shape
+            others = tuple(at for at in range(len(shape)) if at not in self.kept)
+            return jnp.broadcast_to(part.sum(others), [shape[at] for at in self.kept]).ravel()
         if part.size > 1 and not self.adds:
             raise InputError(
                 f'"{self.expression.text}" differs among the groups that are observed together.'

@@ -11,6 +11,7 @@ from jaxepi.io.scenario.forms import (
     NUMBER,
     TEXT,
     Bounds,
+    ByGroup,
     Choice,
     Count,
     Form,
@@ -51,14 +52,24 @@ class Simulate(GrownTable):
 class Outcome(GrownTable):
     """One number per path."""
 
-    added_keys: ClassVar[tuple[str, ...]] = ("group",)
-    kind: Literal["peak-size", "peak-time", "final-size", "fade-out", "exceeds", "extinction-time"]
+    added_keys: ClassVar[tuple[str, ...]] = ("group", "by_group")
+    kind: Literal[
+        "peak-size",
+        "peak-time",
+        "final-size",
+        "fade-out",
+        "exceeds",
+        "extinction-time",
+        "total",
+        "integral",
+    ]
     name: str | None = None
     of: str | None = None
     level: float | None = None
     by: Moment | None = None
     flows: list[str] | None = None
     group: Group | None = None
+    by_group: ByGroup | None = None
 
 
 End = Annotated[float, WithJsonSchema(any_of(NUMBER, DATE).schema)]

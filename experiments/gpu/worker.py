@@ -64,6 +64,11 @@ def particle_fit():
     run("boarding-school", "fit", **settings, fit__bands=False)
 
 
+def panel_fit():
+    settings = {"fit__method": "particle", "fit__particles": 100, "fit__steps": 2}
+    run("flu-hub", "fit", **settings, panel__shared=["drift"], fit__estimate=["r0", "drift"])
+
+
 def sweep():
     problem = jaxepi.load_scenario(EXAMPLES / "network-si.toml").problem
     name = next(name for name in problem.values if "transmission" in name)
@@ -101,6 +106,7 @@ JOBS = {
     "regions": (regions, ENSEMBLE),
     "sweep": (sweep, ["simulation.ensemble.sweeps:_chunk"]),
     "particle-fit": (particle_fit, FIT),
+    "panel-fit": (panel_fit, [*FIT[:2], "calibration.panel.evaluation:_passes"]),
     "forecast": (
         lambda: run("boarding-school", "forecast", forecast__horizon=3),
         ["calibration.forecast.sampling:_sample"],

@@ -16,6 +16,7 @@ from .base import (
     Numbers,
     Record,
     Summary,
+    Tables,
     Times,
     table_of,
     time_labels,

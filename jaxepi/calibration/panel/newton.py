@@ -86,6 +86,7 @@ def settle(
     converged = np.zeros(count, bool)
     idle = np.zeros(count, int)
     most = most or _MOST_ROUNDS[joint.stochastic]
+    agreed = False
     rounds = 0
     while True:
         rounds += 1
@@ -107,7 +108,8 @@ def settle(
         near = (gains < method.negligible_gain) & (rounds >= method.least_rounds)
         # By chance, one of many noisy units misses in nearly every round.
         converged = near | (idle >= _PATIENCE) | (converged & (joint.stochastic or not is_tied))
-        agreed = bool(common_gain < max(method.negligible_gain, curvature.NEARLY))
+        was_agreed = agreed and joint.stochastic and rounds > method.least_rounds
+        agreed = was_agreed or bool(common_gain < max(method.negligible_gain, curvature.NEARLY))
         done = (converged.all() and agreed) or rounds == most
         if not done or joint.stochastic:
             goal = _goal(joint, position, quadratics, log_spreads, axes, method)

@@ -184,7 +184,7 @@ def _plans_over_draws(summary: SweepSummary) -> TextTable:
         for plan, each in summary.interventions.items():
             if (level := each.outcomes[name].over_draws) is None:
                 continue
-            change = each.difference and each.difference[name].over_draws
+            change = each.difference[name].over_draws if each.difference else None
             shown = [number(change.mean), interval(change.interval)] if change else ["", ""]
             rows.append([name, plan, *shown, number(np.round(level.chance_lowest, 2))])  # pyright: ignore[reportCallIssue, reportArgumentType]
     header = [

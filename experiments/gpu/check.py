@@ -46,7 +46,7 @@ BOUNDS = {
     "regions": Bounds(launches=17_500, waits=1, seconds=90),
     "sweep": Bounds(launches=515, waits=3, seconds=30),
     "particle-fit": Bounds(launches=47_500, waits=0, seconds=90),
-    "panel-fit": Bounds(launches=10**7, waits=10**6, seconds=900),
+    "panel-fit": Bounds(launches=17_100, waits=0, seconds=90),
     "forecast": Bounds(launches=660, waits=0, seconds=30),
     "moment": Bounds(launches=3_650_000, waits=4200, seconds=45),
     "extinction": Bounds(launches=670, waits=0, seconds=30),

@@ -189,9 +189,9 @@ def test_the_other_hubs_of_the_cdc_have_the_same_rules():
     assert as_taken("temperature", values).tolist() == values.tolist()
 
 
-def test_a_name_in_an_observation_is_not_taken_for_a_column_of_the_data(tmp_path):
+def test_an_unknown_name_in_an_observation_is_offered_the_columns_of_the_data(tmp_path):
     changes = {"observe.0.distribution": "binomial", "observe.0.trials": "tested"}
-    with pytest.raises(InputError, match=r"'tested'.*under \[covariates\]"):
+    with pytest.raises(InputError, match=r"'tested'. Choose from: X, rate, date, y"):
         _ = arrivals(tmp_path, [1, 2], changes).problem
 
 

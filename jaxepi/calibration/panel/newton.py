@@ -23,6 +23,9 @@ _SOLVER_ERROR = 1e-3
 _PATIENCE = 6
 """After so many rounds near the top without a gain, a unit is taken to be at a kink."""
 _NUDGE = 0.01
+_CLOSE = 3.0
+"""A noisy unit that had less to gain has hardly moved, so its last curvature still counts. That of
+the first round never does, since its axes were only a guess."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,7 @@ def settle(
     converged = np.zeros(count, bool)
     idle = np.zeros(count, int)
     most = most or _MOST_ROUNDS[joint.stochastic]
+    gains = np.full(count, np.inf)
     agreed = False
     rounds = 0
     while True:
@@ -98,7 +102,9 @@ def settle(
         lacking = np.zeros(count, bool)
         for unit, quadratic in zip(active, found, strict=True):
             lacking[unit] = quadratic is None
-            quadratics[unit] = quadratic.through(np.linalg.inv(axes[unit])) if quadratic else blank
+            fresh = quadratic.through(np.linalg.inv(axes[unit])) if quadratic else blank
+            is_repeat = joint.stochastic and quadratic and rounds > 2 and gains[unit] < _CLOSE
+            quadratics[unit] = _mean(quadratics[unit], fresh) if is_repeat else fresh
         quadratics[-1] = _of_prior(joint, np.asarray(position.common), held and held[0])
         floors = np.full(count, _LEAST_INFORMATION)
         approximation = Approximation.of(ties, position, quadratics, floors)
@@ -128,6 +134,15 @@ def settle(
             axes[unit] = axes[unit] / 4 if lacking[unit] else wider
         if progress:
             progress(1 - 0.75**rounds)
+
+
+def _mean(old: Quadratic, new: Quadratic) -> Quadratic:
+    """Of two independent measurements about one point."""
+    return Quadratic(
+        gradient=(old.gradient + new.gradient) / 2,
+        gradient_covariance=(old.gradient_covariance + new.gradient_covariance) / 4,
+        information=(old.information + new.information) / 2,
+    )
 
 
 def moved_to_mode(joint: Joint, top: Top) -> Top:

@@ -302,4 +302,4 @@ def test_covariates_and_matrices_hold_no_intervals():
     for text, message in (("1,<5\n2,6", "can hold an interval"), ("1,4\n1,6", "Delete it.$")):
         scenario = scenario_of(f"date,rain\n{text}")
         with pytest.raises(InputError, match=message):
-            covariates.read(table, ["rain"], scenario.files, scenario.clock)
+            covariates.read(table, ["rain"], scenario.files, scenario.clock, None)

@@ -408,7 +408,7 @@ def report_doubts(
 
 def few_particles(result: Filtering, data: Data) -> str | None:
     """A sentence on the row at which the fewest particles carry the weight, if they are too few."""
-    sizes = result.effective_size
+    sizes = None if result.effective_size is None else np.asarray(result.effective_size)
     if sizes is None or not 0 < np.min(sizes) < _FEW_PARTICLES:
         return None
     row = data.rows[int(np.argmin(sizes))]

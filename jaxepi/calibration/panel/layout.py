@@ -77,7 +77,9 @@ def lay_out(
         high=floats(np.max([each.high for each in spaces], axis=0)),
         unit=floats(np.mean([each.unit for each in spaces], axis=0)),
     )
-    shared, pooled, ties = _tied(units[first].problem, space.labels, *tied)
+    # With nothing to estimate, the likelihood is only evaluated, and the ties do not matter.
+    names = tied if space.labels else ((), ())
+    shared, pooled, ties = _tied(units[first].problem, space.labels, *names)
     if any(ties.pooled) and len(prepared) < 2:
         raise InputError("pooled values need two units or more. Add units, or remove pooled.")
     return Layout(

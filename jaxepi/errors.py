@@ -61,6 +61,15 @@ def located(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from error
 
 
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Collect the warnings of a block instead of showing them. Ours are kept each time."""
+    with warnings.catch_warnings(record=True) as caught:
+        for category in (AccuracyWarning, InputWarning):
+            warnings.simplefilter("always", category)
+        yield caught
+
+
 def note(message: str) -> None:
     """Tell the user how an input was read, as an `InputWarning`."""
     warnings.warn(message, InputWarning, stacklevel=3)

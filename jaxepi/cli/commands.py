@@ -6,11 +6,10 @@ import functools
 import json
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from jaxepi.errors import AccuracyWarning, ComputationError, InputError, InputWarning
+from jaxepi.errors import ComputationError, InputError, held_warnings
 from jaxepi.io.results import UNFINISHED, Result, load_result
 from jaxepi.io.scenario.document import parse_override
 from jaxepi.io.scenario.scenario import Scenario, load_scenario
@@ -53,9 +52,7 @@ def _prepare(options: argparse.Namespace, precision: int = 64) -> None:
 
 @contextlib.contextmanager
 def _showing_warnings() -> Iterator[None]:
-    with warnings.catch_warnings(record=True) as caught:
-        for category in (AccuracyWarning, InputWarning):
-            warnings.simplefilter("always", category)
+    with held_warnings() as caught:
         yield
     for message in dict.fromkeys(str(each.message) for each in caught):
         display.warn(message)

@@ -14,7 +14,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxepi.errors import AccuracyWarning, InputError, InputWarning, unknown
+from jaxepi.errors import AccuracyWarning, InputError, InputWarning, held_warnings, unknown
 from jaxepi.io.datasets import Datasets
 from jaxepi.io.results import Result, Step, environment
 from jaxepi.io.scenario.scenario import Scenario, load_scenario
@@ -107,9 +107,7 @@ def run(
             from_fit=saved,
         )
 
-    with scenario.blamed(), warnings.catch_warnings(record=True) as caught:
-        for category in _REPORTED_WARNINGS:
-            warnings.simplefilter("always", category)
+    with scenario.blamed(), held_warnings() as caught:
         taken = _prepared(context, names, saved)
         from_checks = {}
         for name, step in taken.items():

@@ -157,7 +157,8 @@ def origins_of(data: Data, ahead: int, origins: int, every: float | None) -> dic
     chosen: list[int] = []
     for first in sorted(published, reverse=True):
         room = chosen[-1] - stride if chosen else len(data.times) - ahead
-        chosen += [first] * (_LEAST_ROWS <= first <= room and len(chosen) < origins)
+        if _LEAST_ROWS <= first <= room and len(chosen) < origins:
+            chosen.append(first)
     if len(chosen) < origins:
         note(f"The publications are enough for {len(chosen)} of the backtest's {origins} origins.")
     return {x: Origin(float(data.times[x - 1]), published[x]) for x in reversed(chosen)}

@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 
-from jaxepi.errors import AccuracyWarning, ComputationError, InputWarning
+from jaxepi.errors import ComputationError, held_warnings
 
 
 class RefitWarnings:
@@ -25,9 +25,7 @@ class RefitWarnings:
         """Hold back the warnings of the refit that ends at `row`, and name it if it fails."""
         caught: list[warnings.WarningMessage] = []
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                for category in (AccuracyWarning, InputWarning):
-                    warnings.simplefilter("always", category)
+            with held_warnings() as caught:
                 yield
         except ComputationError as error:
             raise ComputationError(f"{_origin([row])}: {error}") from error

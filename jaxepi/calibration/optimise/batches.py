@@ -69,7 +69,8 @@ class Batches:
         places = []
         for target in _aligned(targets):
             home = next((at for at, x in enumerate(kinds) if _alike(x[0], target)), len(kinds))
-            kinds += [[]] * (home == len(kinds))
+            if home == len(kinds):
+                kinds.append([])
             homes.append(home)
             places.append(len(kinds[home]))
             kinds[home].append(target)

@@ -45,7 +45,8 @@ def evaluate_each(
         ) -> Pass:
             nonlocal done
             passes = journal.call(_passes, (stack, key), (places, numbers[items]))
-            done += np.count_nonzero(jax.block_until_ready((passes, places))[1] >= 0)
+            jax.block_until_ready(passes)
+            done += np.count_nonzero(places >= 0)
             if progress:
                 progress(done / (copies * len(targets)))
             return passes

@@ -6,7 +6,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from jaxepi.errors import AccuracyWarning, ComputationError, InputError, InputWarning
+from jaxepi.errors import AccuracyWarning, ComputationError, InputError, InputWarning, held_warnings
 
 _MOST_NAMED = 5
 Said = tuple[str, type[Warning]]
@@ -25,9 +25,7 @@ class UnitLog:
         """Hold back what `unit` warns of. A computation that fails ends only this block."""
         caught: list[warnings.WarningMessage] = []
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                for category in (AccuracyWarning, InputWarning):
-                    warnings.simplefilter("always", category)
+            with held_warnings() as caught:
                 yield
         except ComputationError as error:
             self.failures[unit] = str(error)

@@ -74,9 +74,9 @@ def _of_output(kind: str, output: Output, names: np.ndarray, numbers: np.ndarray
         if not least <= len(values) <= most:
             return f"has {len(values)} samples, and not {least} to {most}"
         longest = max(map(str, names), key=len)
-        return f"has the name '{longest}', which is too long" * (
-            len(longest) > output.sample_ids[1]
-        )
+        if len(longest) > output.sample_ids[1]:
+            return f"has the name '{longest}', which is too long"
+        return None
     if output.ids.allowed and not set(output.ids.required) <= set(names) <= set(output.ids.allowed):
         return f"does not have the ids {list(output.ids.required)}"
     if kind == "pmf" and abs(values.sum() - 1) > _ROUNDING:

@@ -45,6 +45,12 @@ from .calibration.posterior.prior_check import PriorCheck as PriorCheck
 from .calibration.posterior.prior_check import check_priors as check_priors
 from .calibration.posterior.priors import PriorLike as PriorLike
 from .calibration.result import Fit as Fit
+from .decisions.control.optimal import optimal_control as optimal_control
+from .decisions.control.result import Control as Control
+from .decisions.projection import Projection as Projection
+from .decisions.projection import project as project
+from .decisions.sensitivity.analysis import GlobalSensitivity as GlobalSensitivity
+from .decisions.sensitivity.analysis import global_sensitivity as global_sensitivity
 from .equilibria.bandwidth import widen_delays as widen_delays
 from .equilibria.equation import stochastic_equation as stochastic_equation
 from .equilibria.states import Equilibrium as Equilibrium
@@ -82,6 +88,7 @@ from .models.components.markov import Switching as Switching
 from .models.components.ou import LogOrnsteinUhlenbeck as LogOrnsteinUhlenbeck
 from .models.components.ou import OrnsteinUhlenbeck as OrnsteinUhlenbeck
 from .models.components.poisson_event import PoissonEvent as PoissonEvent
+from .models.components.policy import Policy as Policy
 from .models.components.state_event import StateEvent as StateEvent
 from .models.components.timed_event import TimedEvent as TimedEvent
 from .models.components.walk import Walk as Walk

@@ -9,6 +9,12 @@ from .calibration.data.series import Start
 from .calibration.observations.base import OfSnapshot
 from .calibration.posterior.priors import Distribution
 from .calibration.result import Fitted
+from .decisions.control.result import Judged, Limit
+from .decisions.courses import Course
+from .decisions.projection import OverDraws
+from .decisions.runs import Outcomes, SolverOptions
+from .decisions.sensitivity.design import HasQuantiles, Range
+from .decisions.sensitivity.indices import Indices
 from .io.files import Files
 from .io.results import Environment, Step
 from .io.scenario.problem import ScenarioProblem
@@ -25,6 +31,7 @@ from .models.sde import SDE
 from .numerics.arrays import Numbers, Scalar, Time
 from .numerics.loops import Progress
 from .runtime.journal import Store
+from .simulation.engine.underway import Underway
 from .simulation.ensemble.comparison import ComparisonOptions
 from .simulation.ensemble.outcomes import Quantity
 from .simulation.ensemble.simulate import SimulationOptions
@@ -41,6 +48,7 @@ __all__ = [
     "ByGroup",
     "Calendar",
     "ComparisonOptions",
+    "Course",
     "Distribution",
     "Dynamics",
     "Environment",
@@ -48,8 +56,12 @@ __all__ = [
     "Fitted",
     "Formula",
     "GroupFlow",
+    "HasQuantiles",
+    "Indices",
     "Initial",
+    "Judged",
     "Labels",
+    "Limit",
     "Matrix",
     "MatrixAlong",
     "Model",
@@ -57,17 +69,22 @@ __all__ = [
     "Observed",
     "OfSnapshot",
     "OfState",
+    "Outcomes",
+    "OverDraws",
     "Problem",
     "Progress",
     "Quantity",
+    "Range",
     "Scalar",
     "ScenarioProblem",
     "Setup",
     "SimulationOptions",
+    "SolverOptions",
     "Start",
     "State",
     "Step",
     "Store",
     "Time",
     "TimeAverageBound",
+    "Underway",
 ]

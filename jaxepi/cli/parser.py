@@ -15,6 +15,8 @@ SCENARIO_COMMANDS = {
     "analyze": "R0, the equilibria, and the published conditions",
     "simulate": "simulate an ensemble",
     "sweep": "ensembles over many values, and interventions compared",
+    "control": "the plan that minimises an outcome, within bounds, budgets and limits",
+    "sensitivity": "how much each uncertain value matters to R0, a threshold or outcomes",
     "stationary": "the law that paths settle to in the long run",
     "threshold": "the noise at which stability changes, with its gradient",
     "explore": "critical values, stability maps, dangerous noise and designs",

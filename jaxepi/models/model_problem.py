@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxepi.errors import InputError, unknown
-from jaxepi.numerics.arrays import Time, floats, named_floats
+from jaxepi.numerics.arrays import Time, floats, is_traced, named_floats
 
 from .base import AbstractModel
 from .dynamics import Dynamics
@@ -37,6 +37,10 @@ def as_problem(
     given = named_floats(initial or {})
     if not isinstance(model, AbstractProblem):
         return ModelProblem(_with_arrays(Setup(model, given, observations), varied), origin)
+    is_lacking = any(split_name(name)[0] not in model.values for name in listed(varied or ()))
+    if is_lacking and isinstance(model, ModelProblem) and not is_traced(model):
+        # In the problem of a fit, only what was estimated has become an array.
+        model = ModelProblem(_with_arrays(model.setup(), varied), model.origin)
     if not (given or observations):
         return model
     own = model.setup()

@@ -28,6 +28,12 @@ def rounded(value: ArrayLike | None, error: ArrayLike | None, bias: ArrayLike | 
     return _listed(lambda *parts: _scalar(*parts).partition(" ± ")[0], value, error, bias)
 
 
+def roughly(value: ArrayLike | None, error: ArrayLike | None = None) -> str:
+    """`value` for a sentence: to three digits, or to the first digit of its `error`."""
+    size = np.abs(np.asarray(value, dtype=float))
+    return rounded(value, np.fmax(size / 10, 10 * np.asarray(error, dtype=float)))
+
+
 def _listed(show: Callable[[float, float, float], str], *parts: ArrayLike | None) -> str:
     arrays = np.broadcast_arrays(*(np.asarray(part, dtype=float) for part in parts))
     if arrays[0].ndim == 0:
@@ -64,12 +70,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def interval(limits: ArrayLike) -> str:
+def interval(limits: ArrayLike, show: Callable[[float], str] = number) -> str:
     """`low to high`, for each pair of `limits` on their last axis."""
     limits = np.asarray(limits, dtype=float)
     if limits.ndim == 1:
-        return " to ".join(number(end) if np.isfinite(end) else "unbounded" for end in limits)
-    return "; ".join(map(interval, limits))
+        return " to ".join(show(end) if np.isfinite(end) else "unbounded" for end in limits)
+    return "; ".join(interval(each, show) for each in limits)
 
 
 def timestamp(time: float | str) -> str:

@@ -26,6 +26,7 @@ from .sections import sections
 from .sections.section import Section, TextTable
 
 _IN_BRIEF = (
+    "control",
     "fit",
     "analyze",
     "threshold",
@@ -34,6 +35,7 @@ _IN_BRIEF = (
     "forecast",
     "explore",
     "sweep",
+    "sensitivity",
 )
 """The order in which a scenario's findings open its report."""
 

@@ -1,4 +1,4 @@
-"""What the report calls conventions of noise and criteria of stability."""
+"""What the report calls conventions of noise, criteria of stability and kinds of uncertainty."""
 
 CONVENTIONS = {"ito": "Itô", "stratonovich": "Stratonovich"}
 _STABLE_SIDES = {
@@ -15,6 +15,11 @@ _MARGINS = {
     "extinction": "growth rate of a few infected",
     "escape": "probability of escape",
 }
+_UNCERTAINTIES = {
+    "parameters": "the uncertainty of the fit",
+    "state": "what is unknown of the present state",
+    "noise": "the model's own noise",
+}
 
 
 def stable_side(criterion: str, about: str) -> str:
@@ -25,3 +30,9 @@ def stable_side(criterion: str, about: str) -> str:
 
 def margin_label(criterion: str) -> str:
     return _MARGINS.get(criterion, f"margin of the criterion '{criterion}'")
+
+
+def uncertainty_words(kinds: list[str]) -> str:
+    """What a mean or a band allows for, from the `uncertainties` of a result."""
+    *others, last = [_UNCERTAINTIES[kind] for kind in kinds]
+    return f"{', '.join(others)} and {last}" if others else last

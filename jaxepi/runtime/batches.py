@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxepi.numerics.accelerator import on_host
 from jaxepi.numerics.arrays import Tree, as_array, floats
+from jaxepi.numerics.loops import Progress
 from jaxepi.numerics.programs.compiling import jit_summary
 
 from .devices import devices, map_over_devices
@@ -24,6 +25,7 @@ def in_batches(
     function: Callable[[Shared, Float[Array, " entries"]], Tree],
     shared: Shared,
     rows: Float[np.ndarray, "rows entries"],
+    progress: Progress | None = None,
 ) -> Tree:
     """`function(shared, row)` for each row, as NumPy arrays with a first axis over the rows.
 
@@ -40,6 +42,8 @@ def in_batches(
             batch = floats(some[np.minimum(order, len(some) - 1)]), as_array(order < len(some))
             found = jax.device_get(_batch(function, shared, batch))
             parts.append(jax.tree.map(operator.itemgetter(np.argsort(order)[: len(some)]), found))
+            if progress:
+                progress(min(1.0, len(parts) * width / len(rows)))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
 

@@ -24,6 +24,7 @@ from .base import (
 )
 
 if TYPE_CHECKING:
+    from jaxepi.decisions.projection import OverDraws
     from jaxepi.simulation.ensemble.comparison import Comparison
     from jaxepi.simulation.ensemble.gradients import OutcomeGradient
     from jaxepi.simulation.ensemble.outcomes import Outcome
@@ -32,24 +33,34 @@ if TYPE_CHECKING:
 
 
 class OverDrawsSummary(Record):
-    """An outcome's mean over a fit's `draws`, and the `interval` that holds it at 95% of them.
-
-    Attributes:
-        chance_lowest: for a plan, the share of the draws at which no other has a lower mean.
-    """
+    """The keys are the attributes of `OverDraws`."""
 
     draws: int
     mean: Numbers
     standard_error: Numbers
     interval: Numbers
+    predictive_interval: Numbers | None = None
     chance_lowest: Numbers | None = None
 
     @classmethod
-    def stacked(cls, points: Sequence["OverDrawsSummary"]) -> "OverDrawsSummary":
+    def of(cls, found: "OverDraws") -> "OverDrawsSummary":
+        return cls(**{key: x for key, x in vars(found).items() if x is not None})
+
+    @classmethod
+    def stacked(cls, points: Sequence["OverDraws"]) -> "OverDrawsSummary":
         """One record for all the `points` of a sweep, which are on a first axis."""
-        keys = "mean", "standard_error", "interval"
+        keys = "mean", "standard_error", "interval", "predictive_interval"
         arrays = {key: np.array([getattr(each, key) for each in points]) for key in keys}
         return cls(draws=points[0].draws, **arrays)
+
+
+class CourseSummary(Record):
+    """The keys are the attributes of `Course`."""
+
+    mean: Numbers
+    standard_error: Numbers
+    low: Numbers
+    high: Numbers
 
 
 class OutcomeSummary(Record):
@@ -99,6 +110,7 @@ class SimulateSummary(Summary):
     quantile_bound: dict[float, Named]
     paths: int
     at_fitted_values: bool = False
+    from_last_row: bool = False
     diverged: int
     went_negative: int
     added_by_clipping: OutcomeSummary | None = None
@@ -118,7 +130,12 @@ class InterventionSummary(Record):
 
 
 class SweepSummary(Summary):
-    """`interventions` comes from `[[intervention]]`, and the other keys from `[sweep]`."""
+    """`interventions` and `series` come from `[[intervention]]`, and `points` from `[sweep]`.
+
+    Attributes:
+        series: plan → name → its course over `series_time`.
+        uncertainties: what the bands of those hold, as in `Projection`.
+    """
 
     points: Named = {}
     paths: int = 0
@@ -129,6 +146,10 @@ class SweepSummary(Summary):
     final_step_error: Named = {}
     interventions: dict[str, InterventionSummary] = {}
     at_fitted_values: bool = False
+    from_last_row: bool = False
+    series_time: Times = []
+    series: dict[str, dict[str, CourseSummary]] = {}
+    uncertainties: list[str] = []
 
 
 _MOMENTS = ("mean", "sd", "mean_error", "sd_error", "step_error")
@@ -268,24 +289,6 @@ def of_comparison(found: "Comparison") -> Findings[SweepSummary]:
     }
     labels = {"intervention": list(changes), "outcome": names}
     return Findings(summary, {"interventions": LabelledArrays(columns, labels)})
-
-
-def add_intervals_over_draws(found: Findings[SweepSummary]) -> None:
-    """Add what a comparison's summary has over a fit's draws to its table."""
-    table: Any = found.tables.get("interventions")
-    if table is None:
-        return
-    plans: Any = found.summary.interventions
-    rows = [
-        [plans[plan].difference[name].over_draws for name in table.coordinates["outcome"]]
-        for plan in table.coordinates["intervention"]
-    ]
-    numbers = np.array([[[each.mean, *each.interval] for each in row] for row in rows])
-    columns = {
-        title: (("intervention", "outcome"), numbers[..., at])
-        for at, title in enumerate(("over_draws", "low", "high"))
-    }
-    found.tables["interventions"] = table._replace(variables={**table.variables, **columns})
 
 
 def by_variant(variants: Mapping[str, Mapping[str, "Outcome"]], key: str) -> np.ndarray:

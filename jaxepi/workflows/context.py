@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxepi.models.selection import Selection
     from jaxepi.numerics.loops import Progress
     from jaxepi.runtime.journal import Store
+    from jaxepi.simulation.engine.underway import Underway
     from jaxepi.simulation.ensemble.summary import Ensemble
 
 
@@ -36,6 +37,7 @@ class Context:
         last_row, refit: for a unit of a panel, the time of the last row in any unit, and what fits
             them all again at an origin of a backtest.
         submitted: the rows that its forecast gives a hub.
+        underway: the filtered state at the fitted values, once a step has asked for it.
     """
 
     scenario: Scenario
@@ -47,6 +49,7 @@ class Context:
     last_row: float | None = None
     refit: "Callable[[Origin, Fit | None], Fit] | None" = None
     submitted: "pd.DataFrame | None" = None
+    underway: "Underway | None" = None
 
     @property
     def fit_is_pending(self) -> bool:
@@ -62,6 +65,12 @@ class Context:
     def simulation(self) -> schema.Simulate:
         """The `[simulate]` table, or its defaults."""
         return self.scenario.document.simulate or schema.Simulate()
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of time, such as `"day"`, if the scenario says which it is."""
+        table = self.scenario.document.time
+        return table.unit if "unit" in table.model_fields_set else None
 
     @property
     def whole(self) -> bool:

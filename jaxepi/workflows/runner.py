@@ -34,6 +34,8 @@ STEPS = (
     "analyze",
     "simulate",
     "sweep",
+    "control",
+    "sensitivity",
     "stationary",
     "threshold",
     "explore",

@@ -16,21 +16,20 @@ from jaxepi.numerics.programs.compiling import shapes_only
 from jaxepi.runtime.journal import Store
 from jaxepi.runtime.memory import require_room
 from jaxepi.simulation.engine.grid import grid_through
+from jaxepi.simulation.engine.underway import Underway
 from jaxepi.simulation.ensemble import outcomes
 from jaxepi.simulation.ensemble import simulate as ensemble
 from jaxepi.simulation.ensemble.crossings import bridged
 from jaxepi.simulation.ensemble.gradients import FEWEST_PATHS, outcome_gradients
 from jaxepi.simulation.schemes.solvers import AUTO
 from jaxepi.summaries.base import Findings
-from jaxepi.summaries.ensembles import SimulateSummary, of_ensemble
+from jaxepi.summaries.ensembles import OverDrawsSummary, SimulateSummary, of_ensemble
 
 from .context import Context
-from .over_draws import at_each_draw, drawn_values, summed_up
+from .futures import futures_for, has_draws, paths_at_a_draw, solver_options, times_of, underway
 
 _KEPT_OUTCOMES = 200_000
 """Above this many paths, each path's outcomes would make the result files unwieldy."""
-_PATHS_AT_A_DRAW = 256
-"""The most at each of a fit's draws. The work is this times the number of draws."""
 _TABLE_COPIES = 16
 """Room, in floats, for a kept value and its copies on the way to a result file."""
 
@@ -47,6 +46,7 @@ class EnsembleOptions(TypedDict):
     outcomes: dict[str, outcomes.AbstractOutcome]
     checkpoint: Store | None
     by: NotRequired[tuple[str, ...]]
+    resume: NotRequired[Underway]
 
 
 def options_of(context: Context, paths: int | None = None) -> EnsembleOptions:
@@ -54,21 +54,20 @@ def options_of(context: Context, paths: int | None = None) -> EnsembleOptions:
     table = context.simulation
     options = EnsembleOptions(
         paths=paths or table.paths,
-        step=context.step("a simulation"),
         key=jax.random.key(table.seed),
-        solver=table.solver if "solver" in table.model_fields_set else AUTO,
-        negative=table.negative,
-        antithetic=table.antithetic,
-        outcomes=_usual_outcomes(context) | context.problem.outcomes(),
+        outcomes=outcomes_of(context),
         checkpoint=context.checkpoint,
+        **solver_options(context),
     )
+    if (resume := underway(context)) is not None:
+        options["resume"] = resume
     if table.by is not None:
         options["by"] = tuple(listed(table.by))
     return options
 
 
 def check(context: Context) -> None:
-    times = context.scenario.saved_times()
+    times = times_of(context)
     options = options_of(context)
     table = context.simulation
     with located("simulate.gradients"):
@@ -95,9 +94,9 @@ def rehearse(context: Context) -> None:
 
 def trace_ensemble(context: Context, options: EnsembleOptions, quantiles: Sequence[float]) -> None:
     """Raise what an ensemble would, by tracing it. Nothing is compiled or run."""
-    times = context.scenario.saved_times()
+    times = times_of(context)
     setup = context.problem.setup()
-    check_run(setup.model, times[0], times[-1], goes_on=context.fit_is_pending)
+    check_run(setup.model, context.scenario.clock.start, times[-1], goes_on=context.fit_is_pending)
     unrecorded = options.copy()
     unrecorded["checkpoint"] = None
     _trace(setup, tuple(times.tolist()), tuple(quantiles), unrecorded)
@@ -118,7 +117,8 @@ def _trace(
     )
 
 
-def _usual_outcomes(context: Context) -> dict[str, outcomes.AbstractOutcome]:
+def outcomes_of(context: Context) -> dict[str, outcomes.AbstractOutcome]:
+    """The usual outcomes, and then the scenario's own."""
     setup = context.problem.setup()
     found: dict[str, outcomes.AbstractOutcome] = {}
     if setup.model.infected:
@@ -126,7 +126,7 @@ def _usual_outcomes(context: Context) -> dict[str, outcomes.AbstractOutcome]:
         found["peak_time"] = outcomes.PeakTime()
         if any(flow.infection for flow in context.dynamics.routes()):
             found["final_size"] = outcomes.FinalSize()
-    return found
+    return found | context.problem.outcomes()
 
 
 def simulate(context: Context) -> Findings:
@@ -134,7 +134,7 @@ def simulate(context: Context) -> Findings:
     setup = context.problem.setup()
     options = options_of(context)
     table = context.simulation
-    times = scenario.saved_times()
+    times = times_of(context)
     found = ensemble.simulate(
         setup.model,
         setup.initial,
@@ -158,10 +158,10 @@ def simulate(context: Context) -> Findings:
     summary = findings.summary
     if table.gradients:
         _add_gradients(summary, context, options)
-    if draws := drawn_values(context):
-        at_draws = at_each_draw(context, context.problem, draws, options_at_a_draw(context))
-        for name, outcome in at_draws.items():
-            summary.outcomes[name].over_draws = summed_up(outcome)
+    if table.from_last_row:
+        summary.from_last_row = True
+    if has_draws(context):
+        _add_draws(summary, context, options)
     elif table.draws is None:
         warn_if_certain(context, options)
     all_lost = summary.diverged == table.paths
@@ -216,6 +216,12 @@ def _add_gradients(summary: SimulateSummary, context: Context, options: Ensemble
         summary.outcomes[name].gradient_error = each.gradient_error
 
 
-def options_at_a_draw(context: Context, paths: int | None = None) -> EnsembleOptions:
-    """The options of each of the small ensembles at a fit's draws."""
-    return options_of(context, min(paths or context.simulation.paths, _PATHS_AT_A_DRAW))
+def _add_draws(summary: SimulateSummary, context: Context, options: EnsembleOptions) -> None:
+    from jaxepi.decisions.projection import outcomes_over_draws
+
+    paths = paths_at_a_draw(context)
+    futures = futures_for(context, options["outcomes"], paths=paths, over_draws=True)
+    progress = context.progress("draws")
+    found = outcomes_over_draws(futures, options["key"], context.checkpoint, progress)
+    for name, each in found.items():
+        summary.outcomes[name].over_draws = OverDrawsSummary.of(each)

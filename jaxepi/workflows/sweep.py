@@ -4,36 +4,34 @@ import math
 
 import numpy as np
 
+from jaxepi.decisions.variants import BASELINE, variant_of
 from jaxepi.errors import InputError, located
 from jaxepi.io import limits
 from jaxepi.io.scenario import schema
 from jaxepi.io.scenario.document import checked
 from jaxepi.io.scenario.problem import ScenarioProblem
-from jaxepi.models.base import check_run
-from jaxepi.numerics.arrays import floats
+from jaxepi.numerics.loops import stage
 from jaxepi.simulation.ensemble import sweeps
 from jaxepi.simulation.ensemble.comparison import compare
 from jaxepi.summaries.base import Findings, timeline
+from jaxepi.summaries.decisions import add_draws, add_series
 from jaxepi.summaries.ensembles import (
     OverDrawsSummary,
     SweepSummary,
-    add_intervals_over_draws,
     of_comparison,
     of_sweep,
 )
 
 from .context import Context
-from .over_draws import at_each_draw, chances_lowest, difference, drawn_values, summed_up
-from .simulate import options_at_a_draw, options_of, trace_ensemble, warn_if_certain
-
-_BASELINE = "baseline"
-_Draws = dict[str, np.ndarray]
+from .futures import futures_for, has_draws, paths_at_a_draw, times_of
+from .simulate import options_of, trace_ensemble, warn_if_certain
 
 
 def check(context: Context) -> None:
     document = context.scenario.document
     if document.sweep is None and not document.intervention:
         raise InputError("there is nothing to sweep. Add a [sweep] table, or an [[intervention]].")
+    times_of(context)
     times = context.scenario.saved_times()
     options_of(context)
     if document.sweep:
@@ -61,22 +59,16 @@ def rehearse(context: Context) -> None:
 
 def sweep(context: Context) -> Findings:
     document = context.scenario.document
-    draws = drawn_values(context)
-    if draws is None:
+    drawn = has_draws(context)
+    if not drawn:
         warn_if_certain(context, options_of(context))
-    found = _sweep(context, document.sweep, draws) if document.sweep else Findings(SweepSummary())
+    found = _sweep(context, document.sweep, drawn) if document.sweep else Findings(SweepSummary())
     if document.intervention:
-        times = context.scenario.saved_times()[[0, -1]]
-        progress = context.progress("compare")
-        compared = of_comparison(
-            compare(_variants(context), {}, times, progress=progress, **options_of(context))
-        )
-        if draws:
-            _add_plans_over_draws(compared, context, draws)
-        found.summary.interventions = compared.summary.interventions
-        found.tables.update(compared.tables)
+        _add_plans(found, context, drawn)
     if context.fitted is not None:
         found.summary.at_fitted_values = True
+    if context.simulation.from_last_row:
+        found.summary.from_last_row = True
     return found
 
 
@@ -107,76 +99,79 @@ def _points(table: schema.Sweep, seed: int) -> dict[str, np.ndarray]:
     }
 
 
-def _sweep(context: Context, table: schema.Sweep, draws: _Draws | None) -> Findings[SweepSummary]:
+def _sweep(context: Context, table: schema.Sweep, drawn: bool) -> Findings[SweepSummary]:
     options = options_of(context, table.paths)
     points = _points(table, context.simulation.seed)
-    times = context.scenario.saved_times()
+    times = times_of(context)
     with located("sweep"):
         found = sweeps.sweep(
             context.problem, None, times, points, progress=context.progress("sweep"), **options
         )
     axis = timeline(times, context.scenario.clock.calendar)
     findings = of_sweep(context.labelled(found), points, axis)
-    if draws:
-        problem = context.problem
-        chosen, rows = sweeps.checked_points(problem, points, tuple(times.tolist()))
-        few = options_at_a_draw(context, table.paths)
-        at_points = [
-            at_each_draw(
-                context, problem.updated(chosen.put(problem.values, row)), draws, few, chosen
-            )
-            for row in rows
-        ]
-        for name, outcome in findings.summary.outcomes.items():
-            outcome.over_draws = OverDrawsSummary.stacked([summed_up(x[name]) for x in at_points])
+    if not drawn:
+        return findings
+    from jaxepi.decisions.projection import outcomes_over_draws
+
+    paths = paths_at_a_draw(context, table.paths)
+    futures = futures_for(context, options["outcomes"], paths=paths, over_draws=True)
+    count = len(findings.summary.diverged)
+    progress = context.progress("draws")
+    at_points = [
+        outcomes_over_draws(
+            futures.under({name: values[at] for name, values in points.items()}),
+            options["key"],
+            context.checkpoint,
+            stage(progress, at / count, (at + 1) / count),
+        )
+        for at in range(count)
+    ]
+    for name, outcome in findings.summary.outcomes.items():
+        outcome.over_draws = OverDrawsSummary.stacked([each[name] for each in at_points])
     return findings
 
 
-def _add_plans_over_draws(found: Findings[SweepSummary], context: Context, draws: _Draws) -> None:
-    """Run every plan at the same draws and on the same noise. What a plan sets stays so."""
-    options = options_at_a_draw(context)
-    fixed = {x.name: context.selected(list(x.set)) for x in context.scenario.document.intervention}
-    plans = {
-        name: at_each_draw(context, problem, draws, options, fixed.get(name))
-        for name, problem in _variants(context).items()
-    }
-    for title, old in plans[_BASELINE].items():
-        chances = chances_lowest([each[title] for each in plans.values()])
-        for (name, outcomes), chance in zip(plans.items(), chances, strict=True):
-            own = found.summary.interventions[name]
-            level = own.outcomes[title].over_draws = summed_up(outcomes[title])
-            level.chance_lowest = chance
-            if own.difference is not None:
-                change = difference(outcomes[title], old, options["antithetic"])
-                own.difference[title].over_draws = change
-    add_intervals_over_draws(found)
+def _add_plans(found: Findings[SweepSummary], context: Context, drawn: bool) -> None:
+    """Add the interventions: at the scenario's values, over any draws, and over time."""
+    options = options_of(context)
+    times = times_of(context)[[0, -1]]
+    compared = compare(
+        _variants(context), {}, times, progress=context.progress("compare"), **options
+    )
+    at_values = of_comparison(compared)
+    found.summary.interventions = at_values.summary.interventions
+    found.tables.update(at_values.tables)
+    if context.fitted is None and not context.curves:
+        return
+    from jaxepi.decisions import projection
 
-
-def _intervened(context: Context, intervention: schema.Intervention) -> ScenarioProblem:
-    problem = context.problem
-    chosen = context.selected(list(intervention.set))
-    try:
-        pieces = [
-            np.broadcast_to(value, shape).ravel()
-            for value, (_, _, shape) in zip(intervention.set.values(), chosen.parts, strict=True)
-        ]
-    except ValueError as error:
-        raise InputError(
-            "a value under set has another shape than its parameter. Give that shape, or a number."
-        ) from error
-    return problem.updated(chosen.put(problem.values, floats(np.concatenate([[], *pieces]))))
+    if "resume" in options:
+        projection.warn_of_spent_plans(compared)
+    plans = {each.name: each.set for each in context.scenario.document.intervention}
+    paths, key = paths_at_a_draw(context), options["key"]
+    futures = futures_for(context, options["outcomes"], paths=paths, over_draws=drawn)
+    if drawn:
+        progress = context.progress("draws")
+        add_draws(
+            found, *projection.plans_over_draws(futures, plans, key, context.checkpoint, progress)
+        )
+    add_series(
+        found,
+        *projection.plans_over_time(futures, plans, key),
+        uncertainties=futures.uncertainties(),
+        data=context.fitted and context.fitted.data,
+        calendar=context.scenario.clock.calendar,
+        unit=context.time_unit,
+    )
 
 
 def _variants(context: Context) -> dict[str, ScenarioProblem]:
     """The baseline and each intervention, checked."""
-    times = context.scenario.saved_times()
-    variants = {_BASELINE: context.problem}
+    end = float(context.scenario.saved_times()[-1])
+    variants = {BASELINE: context.problem}
     for each in context.scenario.document.intervention:
         with located(f"intervention.{each.name}"):
             if each.name in variants:
                 raise InputError("that name is taken. Choose another.")
-            variants[each.name] = _intervened(context, each)
-            setup = variants[each.name].setup()
-            setup.check()
-            check_run(setup.model, times[0], times[-1], goes_on=context.fit_is_pending)
+            variants[each.name] = variant_of(context.problem, each.set, end, context.fit_is_pending)
     return variants

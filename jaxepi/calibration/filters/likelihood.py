@@ -155,6 +155,13 @@ class AbstractLikelihood(eqx.Module):
             "process=jaxepi.ParticleFilter(particles, step)."
         )
 
+    def last_states(
+        self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
+    ) -> tuple[Pass, State]:
+        """A pass, and `count` draws of the whole state at its end, on a last axis."""
+        run, _, filtered, _ = self.sample_states(setup, schedule, key, count)
+        return run, {name: jnp.moveaxis(x[-1], 0, -1) for name, x in filtered.items()}
+
     @property
     def forward_mode(self) -> bool:
         return False

@@ -122,9 +122,7 @@ class ParticleFilter(AbstractLikelihood):
     ) -> Samples:
         dynamics = schedule.dynamics(setup)
         run_key, pick_key = jax.random.split(key)
-        # Resampling leaves relatives side by side, so the picks are spread evenly.
-        spots = (jnp.arange(float(count)) + jax.random.uniform(pick_key)) * self.particles / count
-        picks = spots.astype(jnp.int32)
+        picks = self._picks(pick_key, count)
 
         def picked(y: State) -> State:
             return jax.tree.map(lambda x: jnp.moveaxis(x[..., picks], -1, 0), y)
@@ -133,12 +131,24 @@ class ParticleFilter(AbstractLikelihood):
             before, y = (set_aside(dynamics, each)[0] for each in (before, y))
             return picked(before), picked(y), y, parents
 
-        run, kept = self._filter(setup, schedule, run_key, keep)
+        run, _, kept = self._filter(setup, schedule, run_key, keep)
         assert kept is not None
         predicted, filtered, particles, parents = kept
         blocks = self.blocks_of(setup, schedule)
         smoothed = ancestors(particles, parents, picks, schedule.length, blocks)
         return Samples(run, predicted, filtered, smoothed)
+
+    def last_states(
+        self, setup: Setup, schedule: Schedule, key: PRNGKeyArray, count: int
+    ) -> tuple[Pass, State]:
+        run_key, pick_key = jax.random.split(key)
+        run, last, _ = self._filter(setup, schedule, run_key)
+        return run, {name: x[..., self._picks(pick_key, count)] for name, x in last.items()}
+
+    def _picks(self, key: PRNGKeyArray, count: int) -> Array:
+        """Resampling leaves relatives side by side, so the picks are spread evenly."""
+        spots = (jnp.arange(float(count)) + jax.random.uniform(key)) * self.particles / count
+        return spots.astype(jnp.int32)
 
     def _filter(
         self,
@@ -146,9 +156,9 @@ class ParticleFilter(AbstractLikelihood):
         schedule: Schedule,
         key: PRNGKeyArray,
         keep: Callable[[State, State, Array], Tree] | None = None,
-    ) -> tuple[Pass, Tree | None]:
-        """A pass, and what `keep` makes of the particles before each row, of those resampled
-        after it, and of their parents' places."""
+    ) -> tuple[Pass, State, Tree | None]:
+        """A pass, the particles at its end, and what `keep` makes at each row of the particles
+        before it, of those resampled after it, and of their parents' places."""
         process = self.process(schedule.dynamics(setup))
         size = process.dynamics.layout.size
         require_room({"Use fewer particles.": _COPIES * self.particles * (size + 1)})
@@ -156,7 +166,7 @@ class ParticleFilter(AbstractLikelihood):
         draws = Draws(noise_key, process.sde)
         uniforms = jax.random.uniform(resampling_key, schedule.ends.shape)
         start = start_paths(process, draws, jnp.arange(self.particles, dtype=jnp.int32))
-        run, _, kept = filter_particles(
+        run, (last, _), kept = filter_particles(
             process,
             setup.observations,
             schedule,
@@ -166,4 +176,4 @@ class ParticleFilter(AbstractLikelihood):
             discount=self.discount,
             keep=keep,
         )
-        return run, kept
+        return run, last, kept

@@ -74,8 +74,8 @@ def filter_particles(
     own: OwnValues | None = None,
     order: Callable[[Array], Places] | None = None,
     keep: Callable[[State, State, Parents], Tree] | None = None,
-) -> tuple[Pass, Swarm | None, Tree | None]:
-    """One pass, the particles' `own` values at its end, and what was kept at each row.
+) -> tuple[Pass, tuple[State, Swarm | None], Tree | None]:
+    """One pass, the particles and their `own` values at its end, and what was kept at each row.
 
     Args:
         start: the particles, on the last axis.
@@ -146,7 +146,7 @@ def filter_particles(
 
     first = start, own and own.first, jnp.zeros((len(blocks), len(places)))
     inputs = schedule.grid, schedule.rows, jnp.arange(len(schedule.ends), dtype=jnp.int32)
-    (_, values, _), (run, kept) = scan_first(
+    (last, values, _), (run, kept) = scan_first(
         schedule.used, assimilate, first, inputs, recompute=True
     )
-    return run, values, kept
+    return run, (last, values), kept

@@ -75,7 +75,7 @@ def _filter_once(
 
     swarm = wander(swarm, jnp.int32(schedule.length), _FIRST_SHARE**0.5)
     uniforms = jax.random.uniform(resampling_key, schedule.ends.shape)
-    run, selected, _ = filter_particles(
+    run, (_, selected), _ = filter_particles(
         process,
         observations=(),
         schedule=schedule,

@@ -35,5 +35,7 @@ def with_model_times(raw: Raw) -> Raw:
         "fit": under(raw.get("fit"), "fit", "bounds"),
         "sweep": under(raw.get("sweep"), "sweep", "grid", "sample"),
         "intervention": under(raw.get("intervention"), "intervention", "set"),
+        "control": under(raw.get("control"), "control", "vary"),
+        "sensitivity": under(raw.get("sensitivity"), "sensitivity", "ranges"),
     }
     return {heading: changed.get(heading, table) for heading, table in raw.items()}

@@ -1,6 +1,6 @@
 """The tables of a scenario, format 1. The keys of each are under `keys`."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 from pydantic import ConfigDict
 
@@ -9,7 +9,7 @@ from jaxepi.errors import InputError
 from .dated_values import with_model_times
 from .document import Raw, checked
 from .forms import Formula, Setting
-from .keys.base import Table
+from .keys.base import GrownTable
 from .keys.columns import Observe
 from .keys.commands import Branch as Branch
 from .keys.commands import Design as Design
@@ -29,16 +29,18 @@ from .keys.commands import Map as Map
 from .keys.commands import Span as Span
 from .keys.components import Covariates, Curve, Delay, Driver, Event, Walk
 from .keys.data import Data, DataFiles, DataTables
+from .keys.decisions import Control, Sensitivity
 from .keys.model import Flow, Model, Network, Noise, Noises, Parameter
 from .keys.time import Time
 
 FORMAT = 1
 
 
-class Document(Table):
+class Document(GrownTable):
     """A jaxepi scenario."""
 
     model_config = ConfigDict(title="jaxepi scenario")
+    added_keys: ClassVar[tuple[str, ...]] = ("panel", "control", "sensitivity")
     format: Literal[1]
     model: Model | None = None
     parameters: dict[str, Parameter] = {}
@@ -66,6 +68,8 @@ class Document(Table):
     forecast: Forecast | None = None
     sweep: Sweep | None = None
     intervention: list[Intervention] = []
+    control: Control | None = None
+    sensitivity: Sensitivity | None = None
 
     def data_tables(self) -> list[Data]:
         """A table for each file in `[data]`."""

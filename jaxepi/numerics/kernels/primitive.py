@@ -5,6 +5,7 @@ in those of the inputs, and reverse mode transposes that call into one of the ba
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -77,10 +78,8 @@ def _batched(
 ) -> tuple[list[Array], list[int]]:
     """A second `vmap` joins its axis to that of the first."""
     size = next(x.shape[axis] for x, axis in zip(inputs, axes, strict=True) if axis is not None)
-    if program.origin and program.lanes < program.widest and extent[:2] == (1, None):
-        primals = axes[: len(program.origin[0].inputs)]
-        if all(axis is None for axis in primals):
-            return _in_lanes(inputs, axes, size, program)
+    if extent[:2] == (1, None) and (wide := _widened(program, axes, size)):
+        return _in_lanes(inputs, axes, size, program, wide)
     leading = (size,) if extent.members is None else (size, extent.members)
 
     def joined(x: Array, axis: int | None, before: bool) -> Array:
@@ -97,19 +96,40 @@ def _batched(
     return [x.reshape(*leading, *x.shape[1:]) for x in results], [0] * len(results)
 
 
+def _widened(program: Program, axes: Sequence[int | None], size: int) -> Program | None:
+    """For a batch of lone paths, the program that gives each a lane, if that is the better way."""
+    marks = tuple(axis is not None for axis in axes)
+    count = len(program.origin[0].inputs) if program.origin else len(marks)
+    if program.lanes < program.widest:
+        # In a Jacobian the path is computed once, and its tangents side by side.
+        return program.across(marks, size) if program.origin and not any(marks[:count]) else None
+    if size == 1 or program.widest == 1:
+        return None
+    # These are ensembles without noise, which would each leave all lanes but one idle.
+    if program.origin is None:
+        wide = program.across(marks, size)
+    else:
+        # It must stay a derivative, so that it can be transposed.
+        origin, varied, moved = program.origin
+        tangents = replaced([False] * count, varied, marks[count:])
+        either = tuple(map(operator.or_, marks, tangents))
+        wide = origin.across(either, size).forwards(varied, moved)
+    # A derivative's own kernel may never be needed, so it is not built to find out.
+    return None if isinstance((wide.origin[0] if wide.origin else wide).kernel, str) else wide
+
+
 def _in_lanes(
-    inputs: Sequence[Array], axes: Sequence[int | None], size: int, program: Program
+    inputs: Sequence[Array], axes: Sequence[int | None], size: int, program: Program, wide: Program
 ) -> tuple[list[Array], list[int]]:
-    """A Jacobian of one path. The path is then computed once, and its tangents side by side."""
-
-    def laid_out(x: Array, axis: int | None, mapped: bool) -> Array:
+    def laid_out(x: Array, axis: int | None, by_path: bool, by_lane: bool) -> Array:
         x = x if axis is None else jnp.moveaxis(x, axis, 0)
-        x = x[..., 0] if mapped else x
-        return x if axis is None else jnp.moveaxis(x, 0, -1)
+        x = x[..., 0] if by_path else x
+        if axis is None:
+            return jnp.broadcast_to(x[..., None], (*x.shape, size)) if by_lane else x
+        return jnp.moveaxis(x, 0, -1)
 
-    wide = program.across(tuple(axis is not None for axis in axes), size)
     extent = Extent(size, None, (False,) * len(inputs))
-    results = run(wide, extent, list(map(laid_out, inputs, axes, program.mapped)))
+    results = run(wide, extent, list(map(laid_out, inputs, axes, program.mapped, wide.mapped)))
     leading = [jnp.moveaxis(x, -1, 0) for x in results]
     pairs = zip(leading, program.summed, strict=True)
     return [x if summed else x[..., None] for x, summed in pairs], [0] * len(results)

@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .style import BLUE, Z_95, fan, panel_each, shown_groups, time_axis
+from .style import BLUE, Z_95, fan, in_words, panel_each, plain_numbers, shown_groups, time_axis
 
 
 def draw_fan(axes: Axes, table: xr.Dataset, name: str) -> None:
@@ -88,10 +88,17 @@ def draw_differences(axes: Axes, table: xr.Dataset, name: str) -> None:
         axes.errorbar(part["difference"], rows, xerr=errors, fmt="o", color=BLUE)
     axes.axvline(0, color="0.5", lw=0.8)
     axes.set_yticks(rows, table["intervention"].to_numpy())
-    axes.locator_params("x", nbins=4)
-    axes.set(xlabel=f"change in {name}", ylim=(len(rows) - 0.5, -0.5))
+    axes.locator_params("x", nbins=3)
+    plain_numbers(axes.xaxis)
+    axes.set_title(in_words(name), loc="left")
+    axes.set(xlabel="change from the baseline", ylim=(len(rows) - 0.5, -0.5))
 
 
 def differences(table: xr.Dataset) -> Figure:
-    height = 1.2 + 0.35 * table.sizes["intervention"]
-    return panel_each(draw_differences, table, "outcome", height=height)
+    height = 1.5 + 0.35 * table.sizes["intervention"]
+    figure = panel_each(draw_differences, table, "outcome", columns=2, width=4.9, height=height)
+    bars = "the 95% error of sampling alone"
+    if "over_draws" in table:
+        bars = "95% intervals for the uncertainty of the fit"
+    figure.suptitle(f"What each plan changes\nBars are {bars}.", x=0.01, ha="left", fontsize=11)
+    return figure

@@ -10,7 +10,7 @@ from jaxepi.io.datasets import with_flat_groups
 from jaxepi.io.results import Step
 from jaxepi.summaries.panels import is_panel
 
-from . import branches, calibration, ensembles, groups, long_run, maps, panels, stability
+from . import branches, calibration, decisions, ensembles, groups, long_run, maps, panels, stability
 from .style import png, styled
 
 
@@ -35,6 +35,10 @@ class _Plan(NamedTuple):
     caption: str
 
 
+_OVER_TIME = (
+    "Expected values under the baseline and under the plans, without the noise of observing. A"
+    " column of the data is per row, and the infected are those at that time."
+)
 _PLANS = {
     "data": _Plan(calibration.observed, ["series"], "The observations as they were read."),
     "fit": _Plan(
@@ -81,6 +85,20 @@ _PLANS = {
         ["interventions"],
         "Paired differences from the baseline. With simulate.draws, a bar holds the mean difference"
         " at 95% of the fit's draws. Without, it is the 95% error of sampling alone.",
+    ),
+    "sweep-plans": _Plan(decisions.plans_over_time, ["plans", "history"], _OVER_TIME),
+    "control": _Plan(decisions.plans_over_time, ["plans", "history"], _OVER_TIME),
+    "control-curves": _Plan(
+        decisions.curves_of_the_plan, ["curves"], "The curves that the best plan changes."
+    ),
+    "control-values": _Plan(
+        decisions.allocations, ["values"], "The best plan's values, from group to group."
+    ),
+    "sensitivity": _Plan(
+        decisions.indices, ["indices"], "Sobol's first and total indices, with 95% error bars."
+    ),
+    "sensitivity-correlations": _Plan(
+        decisions.correlations, ["indices"], "Partial rank correlations, with 95% error bars."
     ),
     "stationary": _Plan(
         long_run.densities,

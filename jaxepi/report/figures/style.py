@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
@@ -22,6 +23,7 @@ from jaxepi.errors import note
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 BLUE, ORANGE, GREEN = COLOURS[:3]
+GREY = COLOURS[-1]
 Z_95 = 1.96
 """Standard errors to either side of a 95% error bar."""
 MOST_PANELS = 12
@@ -110,12 +112,31 @@ def png(figure: Figure) -> bytes:
 def time_axis(axes: Axes, table: xr.Dataset) -> np.ndarray:
     """Label the horizontal axis, and return its values: dates if the table has them."""
     values = table["date" if "date" in table.coords else "time"].to_numpy()
-    axes.set_xlabel("date" if values.dtype.kind == "M" else "time")
+    elapsed = f"{unit}s" if (unit := table.attrs.get("time_unit")) else "time"
+    axes.set_xlabel("date" if values.dtype.kind == "M" else elapsed)
     if values.dtype.kind == "M":
         locator = AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, **_DATE_FORMATS))
     return values
+
+
+def in_words(name: str) -> str:
+    """A name as a title, such as `Peak size` for `peak_size`."""
+    words = name.replace("_", " ")
+    return words[:1].upper() + words[1:] if len(words) > 1 else words
+
+
+def plain_numbers(axis: Axis) -> None:
+    """Write ticks as 12,000 or 1.2 million, and not with a power of ten in a corner."""
+
+    def written(value: float, _: float) -> str:
+        for size, word in ((1e9, "billion"), (1e6, "million")):
+            if abs(value) >= size:
+                return f"{value / size:,.6g} {word}".replace("-", "−")
+        return f"{value:,.6g}".replace("-", "−")
+
+    axis.set_major_formatter(written)
 
 
 def fan(axes: Axes, x: np.ndarray, bands: xr.DataArray, colour: str, name: str | None = "") -> None:

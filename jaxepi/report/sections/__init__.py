@@ -7,14 +7,16 @@ from jaxepi.io.results import Result, Step
 from jaxepi.summaries.base import Summary
 from jaxepi.summaries.calibration import FitSummary
 from jaxepi.summaries.data import DataSummary
+from jaxepi.summaries.decisions import ControlSummary
 from jaxepi.summaries.ensembles import SimulateSummary, SweepSummary
 from jaxepi.summaries.equilibria import AnalyzeSummary
 from jaxepi.summaries.forecasts import ForecastSummary
 from jaxepi.summaries.panels import PanelSummary, is_panel
+from jaxepi.summaries.sensitivity import SensitivitySummary
 from jaxepi.summaries.stability import ExploreSummary, ThresholdSummary
 from jaxepi.summaries.stationary import StationarySummary
 
-from . import calibration, data, ensembles, equilibria, panels, stability, stationary
+from . import calibration, data, decisions, ensembles, equilibria, panels, stability, stationary
 from .section import Section
 
 
@@ -32,6 +34,8 @@ RENDERERS = {
     "analyze": Renderer(AnalyzeSummary, equilibria.analyze),
     "simulate": Renderer(SimulateSummary, ensembles.simulate),
     "sweep": Renderer(SweepSummary, ensembles.sweep),
+    "control": Renderer(ControlSummary, decisions.control),
+    "sensitivity": Renderer(SensitivitySummary, decisions.sensitivity),
     "stationary": Renderer(StationarySummary, stationary.stationary),
     "threshold": Renderer(ThresholdSummary, stability.threshold),
     "explore": Renderer(ExploreSummary, stability.explore),

@@ -5,13 +5,17 @@ from types import EllipsisType
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxepi.report.numbers import interval, number, rounded
+from jaxepi.report.numbers import interval, number, roughly, rounded
 from jaxepi.simulation.counts.names import is_whole
 from jaxepi.summaries.ensembles import OutcomeSummary, SimulateSummary, SweepSummary
 
 from .section import MOST_ROWS, MOST_TOLD, Section, TextTable
 
 _MOMENTS = ["mean ± standard error", "bias of the step", "sd"]
+_FROM_LAST_ROW = (
+    "The paths go on from the filtered state at the last row, and outcomes count from there."
+)
+_USUAL = ("peak_size", "peak_time", "final_size")
 _ROUNDING = 1e-9
 """A bias of no more than this share of a mean is none."""
 
@@ -94,7 +98,9 @@ def simulate(summary: SimulateSummary) -> Section:
         for name, each in outcomes.items()
         if each.censored is not None and np.ndim(each.censored) == 0 and each.censored > 0
     ]
-    if summary.at_fitted_values:
+    if summary.from_last_row:
+        sentences.append(f"{_FROM_LAST_ROW} They use the fitted values, without their uncertainty.")
+    elif summary.at_fitted_values:
         sentences.append(
             "The paths use the fitted values, without their uncertainty. Their noise is fresh, so"
             " they need not follow the data."
@@ -160,6 +166,7 @@ def sweep(summary: SweepSummary) -> Section:
     }
     if changes:
         sentences += [_effect(name, each) for name, each in list(changes.items())[:MOST_TOLD]]
+        sentences.append(_likeliest_best(summary))
         sentences.append("Each intervention ran on the same noise as the baseline.")
         levels = {name: each.outcomes for name, each in summary.interventions.items()}
         tables += [_by_variant("mean under", levels), _by_variant("change under", changes)]
@@ -175,25 +182,39 @@ def sweep(summary: SweepSummary) -> Section:
             "The errors are those of sampling alone, and leave out the fit's. For that, set"
             " simulate.draws."
         )
+    if summary.from_last_row:
+        sentences.append(_FROM_LAST_ROW)
     return Section.of("Sweep", sentences, tables)
 
 
+def _likeliest_best(summary: SweepSummary) -> str:
+    name = _leading(next(iter(summary.interventions.values())).outcomes)
+    chances = {
+        plan: float(drawn.chance_lowest)
+        for plan, each in summary.interventions.items()
+        if name and (drawn := each.outcomes[name].over_draws)
+        if drawn.chance_lowest is not None and not drawn.chance_lowest.ndim
+    }
+    if not chances:
+        return ""
+    plan = max(chances, key=chances.__getitem__)
+    return f"At {chances[plan]:.0%} of the fit's draws, {name} is lowest under '{plan}'."
+
+
 def _plans_over_draws(summary: SweepSummary) -> TextTable:
+    is_noisy = "noise" in summary.uncertainties
     rows = []
     for name in next(iter(summary.interventions.values())).outcomes:
         for plan, each in summary.interventions.items():
             if (level := each.outcomes[name].over_draws) is None:
                 continue
-            change = each.difference[name].over_draws if each.difference else None
-            shown = [number(change.mean), interval(change.interval)] if change else ["", ""]
-            rows.append([name, plan, *shown, number(np.round(level.chance_lowest, 2))])  # pyright: ignore[reportCallIssue, reportArgumentType]
-    header = [
-        "over the fit's draws",
-        "plan",
-        "change",
-        "at 95% of the draws",
-        "chance of the lowest",
-    ]
+            shown = [""] * (2 + is_noisy)
+            if each.difference and (change := each.difference[name].over_draws):
+                ranges = [change.interval, change.predictive_interval][: 1 + is_noisy]
+                shown = [roughly(change.mean), *(interval(np.asarray(x), roughly) for x in ranges)]
+            rows.append([name, plan, *shown, number(np.round(np.asarray(level.chance_lowest), 2))])
+    ranges = ["at 95% of the draws", "on 95% of the paths"][: 1 + is_noisy]
+    header = ["over the fit's draws", "plan", "change", *ranges, "chance of the lowest"]
     return TextTable(header, rows, most=3 * MOST_ROWS)
 
 
@@ -222,15 +243,19 @@ def _effect(intervention: str, changes: dict[str, OutcomeSummary]) -> str:
         return ""
     change = changes[name]
     if drawn := change.over_draws:
-        size = f"{number(drawn.mean)} ({interval(drawn.interval)})"
+        size = f"{roughly(drawn.mean)} ({interval(drawn.interval, roughly)})"
         return f"Under '{intervention}', {name} changes by {size}."
     size = number(change.mean, change.standard_error, change.step_error)
     return f"Under '{intervention}', {name} changes by {size}."
 
 
 def _leading(outcomes: dict[str, OutcomeSummary]) -> str | None:
-    """The outcome that a sentence speaks of: the final size, or else the first."""
-    return "final_size" if "final_size" in outcomes else next(iter(outcomes), None)
+    """The outcome that a sentence speaks of: the scenario's first, or else the final size."""
+    least = min((each.mean.ndim for each in outcomes.values()), default=0)
+    own = [
+        name for name, each in outcomes.items() if name not in _USUAL and each.mean.ndim == least
+    ]
+    return next(iter([*own, *{"final_size"}.intersection(outcomes), *outcomes]), None)
 
 
 def _point(summary: SweepSummary, at: int) -> list[str]:

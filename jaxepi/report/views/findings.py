@@ -17,6 +17,9 @@ from jaxepi.calibration.panel.result import PanelFit
 from jaxepi.calibration.posterior.base import Posterior
 from jaxepi.calibration.posterior.prior_check import PriorCheck
 from jaxepi.calibration.result import Fit
+from jaxepi.decisions.control.result import Control
+from jaxepi.decisions.projection import Projection
+from jaxepi.decisions.sensitivity.analysis import GlobalSensitivity
 from jaxepi.io.datasets import LabelledArrays
 from jaxepi.models.status import reason_for
 from jaxepi.simulation.ensemble.comparison import Comparison
@@ -34,10 +37,12 @@ from jaxepi.summaries import (
     arviz,
     calibration,
     data,
+    decisions,
     ensembles,
     equilibria,
     forecasts,
     panels,
+    sensitivity,
     stability,
     stationary,
 )
@@ -70,6 +75,12 @@ def findings_of(result: object) -> Findings | None:
             return _ensemble(result)
         case Comparison():
             return ensembles.of_comparison(result)
+        case Projection():
+            return decisions.of_projection(result)
+        case Control():
+            return decisions.of_control(result)
+        case GlobalSensitivity():
+            return sensitivity.of_global_sensitivity(result)
         case StationaryLaw():
             return stationary.of_law(result)
         case Reproduction():

@@ -12,9 +12,20 @@ from jaxepi.calibration.forecast.checks import FitChecks
 from jaxepi.calibration.forecast.forecasting import Forecast
 from jaxepi.calibration.posterior.prior_check import PriorCheck
 from jaxepi.calibration.result import Fit
+from jaxepi.decisions.control.result import Control
+from jaxepi.decisions.projection import Projection
+from jaxepi.decisions.sensitivity.analysis import GlobalSensitivity
 from jaxepi.errors import InputError, unknown
 from jaxepi.io.datasets import with_flat_groups
-from jaxepi.report.figures import branches, calibration, ensembles, long_run, maps, stability
+from jaxepi.report.figures import (
+    branches,
+    calibration,
+    decisions,
+    ensembles,
+    long_run,
+    maps,
+    stability,
+)
 from jaxepi.report.figures.style import MOST_GROUPS, styled
 from jaxepi.simulation.ensemble.comparison import Comparison
 from jaxepi.simulation.ensemble.summary import Ensemble
@@ -55,9 +66,18 @@ def _table_for(result: object) -> xr.Dataset:
             return bands_of(result).to_dataset()
         case StationaryLaw():
             return tables_of(result)["density"]
+        case Projection() | Control():
+            return _over_time(result)
         case Comparison():
             return dataset(result).isel(variant=slice(1, None)).rename(variant="intervention")
     return dataset(result)
+
+
+def _over_time(result: Projection | Control) -> xr.Dataset:
+    tables = tables_of(result)
+    if "plans" not in tables:
+        raise InputError("this model has no infected and no data, so there is no series to draw.")
+    return tables["plans"]
 
 
 def _one_group(table: xr.Dataset, group: str | int | None) -> xr.Dataset:
@@ -83,7 +103,9 @@ def _draw(result: object, table: xr.Dataset, axes: Axes, name: str | None) -> No
     if isinstance(result, Branches):
         name = name and _chosen(name, table["compartment"])
         return branches.draw_branches(axes, table, name, tables_of(result).get("bifurcations"))
-    kinds = [each for each in ("compartment", "column", "outcome") if each in table.coords]
+    kinds = [
+        each for each in ("compartment", "column", "outcome", "result") if each in table.coords
+    ]
     name = _chosen(name, table[kinds[0]]) if kinds else ""
     match result:
         case Data():
@@ -106,6 +128,10 @@ def _draw(result: object, table: xr.Dataset, axes: Axes, name: str | None) -> No
             ensembles.draw_fan(axes, table, name)
         case Comparison():
             ensembles.draw_differences(axes, table, name)
+        case Projection() | Control():
+            decisions.draw_plans(axes, table, name, tables_of(result).get("history"))
+        case GlobalSensitivity():
+            decisions.draw_indices(axes, table, name)
         case StationaryLaw():
             long_run.draw_density(axes, table, name, None)
         case Cycle():

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 _MAIN_TABLES = (
     *("series", "estimates", "posterior", "quantiles", "ensemble", "states", "interventions"),
-    *("law", "cycle", "sensitivities", "map", "branches", "prior_bands"),
+    *("law", "cycle", "sensitivities", "map", "branches", "prior_bands", "values", "indices"),
 )
 """Of a result's tables, the first of these stands for it."""
 

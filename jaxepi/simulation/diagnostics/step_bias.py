@@ -102,7 +102,7 @@ def review(job: Job, paths: int) -> Review:
     if job.process.scheme.is_exact:
         return _of_exact(job)
     states, outcomes, sums, typical = _merged(job, *_compare_blocks(job, _paths_to_compare(paths)))
-    course = job.times - job.times[0], typical
+    course = job.elapsed, typical
     if job.sums is not None and not job.sums.by_group:
         course = _start_alone(job)
     return Review(states, outcomes, check_step(job.process, job.grid, *course), sums)

@@ -18,7 +18,7 @@ class Grid(eqx.Module):
     """Intervals between saved times, each cut into equal steps. A slice of it is one interval.
 
     Attributes:
-        start, end: when each interval begins and ends, counted from the start of the first.
+        start, end: when each interval begins and ends, counted from the origin.
         first: the number of steps before it.
         most: a bound on the number of steps in an interval. Only a backward pass needs it.
         even: whether all intervals have that many.
@@ -75,8 +75,12 @@ def known_times(times: Numbers) -> np.ndarray:
     return known
 
 
-def grid_through(times: np.ndarray, step: float) -> Grid:
-    """Steps of at most `step` that land on each of `times`. A repeated time takes no step."""
+def grid_through(times: np.ndarray, step: float, origin: float | None = None) -> Grid:
+    """Steps of at most `step` that land on each of `times`. A repeated time takes no step.
+
+    Its times count from `origin`, which by default is the first.
+    """
+    origin = times[0] if origin is None else origin
     require_positive("step", step)
     spans = np.diff(times)
     # Times that miss the grid by rounding, in a file or in float32, should not cost a step.
@@ -89,8 +93,8 @@ def grid_through(times: np.ndarray, step: float) -> Grid:
     counts = counts.astype(np.int32)
     most = max(int(counts.max()), 1)
     return Grid(
-        start=floats(times[:-1] - times[0]),
-        end=floats(times[1:] - times[0]),
+        start=floats(times[:-1] - origin),
+        end=floats(times[1:] - origin),
         step=floats(np.where(counts > 0, spans / np.maximum(counts, 1), step)),
         first=as_array((np.cumsum(counts) - counts).astype(np.int32)),
         count=as_array(counts),

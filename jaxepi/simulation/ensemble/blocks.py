@@ -72,7 +72,7 @@ def _tally(job: Job, run: Run, wanted: Chosen, keep: Chosen) -> Tally:
     )
 
 
-def _block(job: Job, paths: Paths, wanted: Chosen, blocks: int) -> Block:
+def block_of(job: Job, paths: Paths, wanted: Chosen, blocks: int) -> Block:
     """One of a device's `blocks`, with a derivative that diverged paths cannot spoil.
 
     Zero times infinity is NaN, so masking them is not enough. For its derivative the block is drawn
@@ -173,7 +173,7 @@ def run_wave(job: Job, first: Array, stop: Array, blocks: int) -> tuple[Tally, P
         # The trace for its shapes then serves the loop too.
         @jax.jit
         def compute(start: Array) -> Block:
-            return _block(job, start + lanes, start + lanes < stop, blocks)
+            return block_of(job, start + lanes, start + lanes < stop, blocks)
 
         empty = _empty_block(job, jax.eval_shape(compute, starts[0]))
 

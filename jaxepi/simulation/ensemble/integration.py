@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import State
 from jaxepi.models.labels import Labels
-from jaxepi.models.layout import SCORE
+from jaxepi.models.layout import SCORE, Role
 from jaxepi.models.stage_names import stage_sums, whole_names
 from jaxepi.numerics.accelerator import is_accelerated
 from jaxepi.numerics.arrays import Scalar, is_traced, no_derivative
@@ -23,6 +24,7 @@ from jaxepi.simulation.engine.grid import Grid
 from jaxepi.simulation.engine.past import set_aside, stored_components
 from jaxepi.simulation.engine.paths import Path, start_paths
 from jaxepi.simulation.engine.process import Process
+from jaxepi.simulation.engine.underway import Underway
 from jaxepi.simulation.random.brownian import Number
 from jaxepi.simulation.random.draws import Draws, Paths
 from jaxepi.simulation.schemes.diffusion import ADDED
@@ -43,6 +45,7 @@ class Job(eqx.Module):
         unfilled: the compartments that start empty under demographic noise. That they dip below
             zero at once does not mean that a count has come down to it.
         sums: what is saved of each vector, if the groups have axes.
+        resume: the paths from which these go on, if they do not begin at the origin.
     """
 
     process: Process
@@ -57,6 +60,20 @@ class Job(eqx.Module):
     keep_outcomes: bool = eqx.field(default=False, static=True)
     unfilled: tuple[str, ...] | None = eqx.field(default=None, static=True)
     sums: Sums | None = eqx.field(default=None, static=True)
+    resume: Underway | None = None
+
+    @property
+    def elapsed(self) -> Float[Array, " times"]:
+        """The saved times, counted from the origin."""
+        return self.times - (self.times[0] if self.resume is None else self.resume.origin)
+
+    @property
+    def watched(self) -> Dynamics:
+        """The dynamics as the outcomes see them, whose origin is where the watch begins."""
+        dynamics = self.process.dynamics
+        return (
+            dynamics if self.resume is None else dynamics.at(dynamics.origin + self.grid.start[0])
+        )
 
     @property
     def width(self) -> int:
@@ -146,10 +163,14 @@ def integrate(job: Job, paths: Paths) -> Run:
 
 
 def start_of(job: Job, paths: Paths) -> State:
+    dynamics = job.process.dynamics
     start = start_paths(job.process, job.draws, paths)
-    start = refusing_dormant(job.process.dynamics, job.times[-1] - job.times[0], start)
+    if job.resume is not None:
+        totals = {key: start[key] for key in dynamics.layout.only(Role.total).keys}
+        start = job.resume.taken_up(dynamics, job.times[0], start, paths) | totals
+    start = refusing_dormant(dynamics, job.elapsed[-1], start)
     if job.counts_added:
-        start |= {ADDED: jnp.zeros((job.process.dynamics.groups, len(paths)))}
+        start |= {ADDED: jnp.zeros((dynamics.groups, len(paths)))}
     return start
 
 
@@ -167,6 +188,7 @@ def follow(job: Job, start: State, paths: Paths) -> Followed:
     """All the steps of these paths, which are on the last axis."""
     process = job.process
     dynamics = process.dynamics
+    watched = job.watched
     prepared = eqx.filter_vmap(dynamics.prepare)(job.grid.step)
 
     def observe(t: Scalar, seen: _Seen, y: State) -> _Seen:
@@ -178,12 +200,12 @@ def follow(job: Job, start: State, paths: Paths) -> Followed:
         y = process.read(y)
         y = y | stage_sums(y)
         return jax.lax.stop_gradient(lowest), {
-            name: outcome.update(running[name], dynamics, dynamics.origin + t, y)
+            name: outcome.update(running[name], watched, dynamics.origin + t, y)
             for name, outcome in job.outcomes.items()
         }
 
     shared: State = {}
-    if job.draws.components is None and stored_components(dynamics):
+    if job.draws.components is None and job.resume is None and stored_components(dynamics):
         # All the paths begin with the same stored past, so it need not be read for each.
         start = set_aside(dynamics, start)[0]
         shared = set_aside(dynamics, process.start(jnp.zeros(0)))[1]
@@ -203,7 +225,7 @@ def follow(job: Job, start: State, paths: Paths) -> Followed:
         blank = [jnp.zeros(dynamics.groups)] * (2 if job.unfilled else 1), running
         body = recomputed(advance) if len(job.grid.start) > 1 else advance
         (y, seen), later = jax.lax.scan(body, (y | shared, blank), (job.grid, prepared))
-        lowest, running = observe(job.times[-1] - job.times[0], seen, y)
+        lowest, running = observe(job.elapsed[-1], seen, y)
         y = set_aside(dynamics, y)[0]
         return Followed(y=y, lowest=jnp.stack(lowest).min(axis=1), running=running, later=later)
 

@@ -23,6 +23,7 @@ from jaxepi.runtime.memory import require_room
 from jaxepi.simulation.engine.grid import grid_through, known_times
 from jaxepi.simulation.engine.past import along_paths, longest_window
 from jaxepi.simulation.engine.process import Process
+from jaxepi.simulation.engine.underway import Underway
 from jaxepi.simulation.random.draws import Draws
 from jaxepi.simulation.schemes.choice import scheme_for
 
@@ -55,41 +56,47 @@ def plan(
     antithetic: bool = False,
     block_size: int | None = None,
     by: Sequence[str] | None = None,
+    resume: Underway | None = None,
 ) -> Job:
     """The job of an ensemble that keeps only its moments. The arguments are as in `simulate`."""
     times = known_times(times)
     _check(paths, antithetic, block_size)
-    check_run(model, times[0], times[-1])
+    origin = times[0] if resume is None else resume.origin
+    check_run(model, origin, times[-1])
     named = {
         name: outcome if isinstance(outcome, AbstractOutcome) else OfPath(outcome)
         for name, outcome in (outcomes or {}).items()
     }
-    dynamics = Dynamics(model, initial, times[0])
+    dynamics = Dynamics(model, initial, origin)
     totals = tuple(dict.fromkeys(flow for each in named.values() for flow in each.totals(dynamics)))
     if totals:
-        dynamics = Dynamics(model, initial, times[0], totals)
+        dynamics = Dynamics(model, initial, origin, totals)
     sde, scheme = scheme_for(dynamics, solver, negative)
     scheme.require_feasible(dynamics, times[-1] - times[0], paths)
     if scheme.is_exact and not dynamics.depends_on_time():
         step = float(np.diff(times).max())
     if step is None:
         raise InputError("step is missing, and this solver needs it for this model. Give one.")
-    grid = grid_through(times, step)
+    grid = grid_through(times, step, origin)
     if (reach := longest_window(list(model.kernels().values()))) is not None:
         resolution = Resolution.of(grid.longest_step, reach, dynamics.groups, smooth=False)
+        resolution = resolution if resume is None else resume.resolution
         sde = sde.with_dynamics(along_paths(sde.dynamics, resolution))
     named = {name: each.for_run(sde.dynamics, scheme.is_exact) for name, each in named.items()}
     sums = Sums.of(dynamics.axes, by)
+    watched = sde if resume is None else sde.at(dynamics.origin + grid.start[0])
+    may_dip = is_demographic(sde) and not scheme.whole and resume is None
     return Job(
         process=Process.of(sde, scheme, float(step)),
         draws=Draws(key, sde, antithetic),
         grid=grid,
         times=floats(times),
-        outcomes={name: bridged(name, each, sde, float(step)) for name, each in named.items()},
+        outcomes={name: bridged(name, each, watched, float(step)) for name, each in named.items()},
         lanes=block_size or block_size_for(sde, len(times), sums, paths),
         counts_added=scheme.clips,
-        unfilled=_unfilled(sde) if is_demographic(sde) and not scheme.whole else None,
+        unfilled=_unfilled(sde) if may_dip else None,
         sums=sums,
+        resume=resume,
     )
 
 

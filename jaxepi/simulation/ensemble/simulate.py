@@ -20,6 +20,7 @@ from jaxepi.numerics.quantile_levels import LEVELS
 from jaxepi.runtime.journal import Store, partition_of
 from jaxepi.simulation.diagnostics.step_bias import review, warn_of_review
 from jaxepi.simulation.diagnostics.step_checks import refuse_gradient_of_jump, warn_of_order
+from jaxepi.simulation.engine.underway import Underway
 
 from .integration import Job
 from .outcomes import AbstractOutcome, Outcome
@@ -32,7 +33,7 @@ class SimulationOptions(TypedDict, total=False):
     """The keyword arguments that `sweep`, `compare` and `outcome_gradients` pass to `simulate`.
 
     They are `step`, `solver`, `negative`, `quantiles`, `keep_paths`, `keep_outcomes`, `antithetic`,
-    `step_error`, `block_size` and `by`.
+    `step_error`, `block_size`, `by` and `resume`.
     """
 
     step: float | None
@@ -45,6 +46,7 @@ class SimulationOptions(TypedDict, total=False):
     step_error: bool
     block_size: int | None
     by: Sequence[str] | None
+    resume: Underway | None
 
 
 def simulate(
@@ -65,6 +67,7 @@ def simulate(
     step_error: bool = True,
     block_size: int | None = None,
     by: Sequence[str] | None = None,
+    resume: Underway | None = None,
     checkpoint: Store | None = None,
     progress: Progress | None = None,
 ) -> Ensemble:
@@ -98,6 +101,8 @@ def simulate(
         block_size: how many paths are stepped together. The default suits the device.
         by: for groups with `Axes`, the only ones to keep. Paths are then saved as their sums over
             the others, which takes far less memory.
+        resume: paths that have reached the first of the `times`, and go on from there. `project`
+            and `optimal_control` get them from a fit's filter.
         checkpoint: a mapping that records the work. Pass it again to resume.
         progress: called with the share of paths done. Both are ignored under tracing.
 
@@ -128,6 +133,7 @@ def simulate(
         antithetic=antithetic,
         block_size=block_size,
         by=by,
+        resume=resume,
     )
     process = planned.process
     warn_of_order(process)
@@ -146,7 +152,7 @@ def simulate(
     ensemble = summarise(job, total, each, paths, levels, keep_paths)
     if planned.counts_added and not job.counts_added:
         ensemble = dataclasses.replace(ensemble, added=_added_apart(planned, ensemble))
-    refuse_gradient_of_jump(process, job.times - job.times[0], ensemble.mean)
+    refuse_gradient_of_jump(process, job.elapsed, ensemble.mean)
     found = review(planned, paths) if step_error else None
     if not is_traced(ensemble):
         # One transfer brings all that the warnings read.

@@ -316,6 +316,10 @@ def warn_of_losses(process: Process, ensemble: Ensemble) -> None:
 def warn_of_paths(process: Process, ensemble: Ensemble) -> None:
     """Report alarms, and paths below zero. A sweep is judged by its worst point."""
     shares = {key: np.asarray(count) / ensemble.count for key, count in ensemble.alarms.items()}
+    warn_of_shares(process, shares, np.asarray(ensemble.went_negative) / ensemble.count)
+
+
+def warn_of_shares(process: Process, shares: dict[str, np.ndarray], negative: np.ndarray) -> None:
+    """The same, from the `shares` of paths that raised each alarm and that went `negative`."""
     alarms.report(process.dynamics, shares)
-    negative = np.asarray(ensemble.went_negative) / ensemble.count
     warn_below_zero(process, negative, shares.get(CAME_DOWN, negative))

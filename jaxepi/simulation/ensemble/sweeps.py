@@ -104,7 +104,8 @@ def sweep(
     require_count("paths", paths)
     saved: tuple[float, ...] = tuple(known_times(times).tolist())
     problem = as_problem(model, initial, varied=values)
-    chosen, points = checked_points(problem, values, saved)
+    resume = options.get("resume")
+    chosen, points = checked_points(problem, values, (resume.origin, *saved) if resume else saved)
     if outcomes is None and isinstance(model, AbstractProblem):
         outcomes = problem.outcomes()
     passed: dict[str, Any] = {"quantiles": (), "keep_outcomes": False, "outcomes": outcomes}

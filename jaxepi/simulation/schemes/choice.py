@@ -22,7 +22,7 @@ def scheme_for(
 ) -> tuple[SDE, AbstractScheme]:
     """The equation to solve, and its scheme. `solver` and `negative` are as in `simulate`."""
     names = solvers.AUTO, *solvers.SOLVERS, *WHOLE_SOLVERS
-    if isinstance(solver, str) and solver not in names:
+    if isinstance(solver, str) and solver not in (*names, solvers.RUNGE_KUTTA):
         raise unknown("solver", solver, names)
     if not is_whole(solver):
         sde = equation_of(dynamics)

@@ -22,7 +22,7 @@ from .base import FIRING_MEMORY, AbstractScheme
 from .diffrax_solvers import checked, step_on_vector
 from .latent import LatentExits
 from .noiseless import SUBSTEPS, solution_after
-from .solvers import AUTO, SOLVERS, Positive, step_terms, takes_channels
+from .solvers import AUTO, RUNGE_KUTTA, SOLVERS, Positive, step_terms, takes_channels
 
 NEGATIVE = ("carry", "clip", "keep")
 ADDED = "added by clipping"
@@ -50,6 +50,7 @@ class Diffusion(AbstractScheme):
             that nobody is created, and `"clip"` forgets it.
         limited: the compartments whose outflows are kept within what they hold.
         latent: the ways by which a latent stage passes its deficit on.
+        uncut: the equation's own solution takes each step as one.
     """
 
     noisy: ClassVar[bool] = True
@@ -57,6 +58,7 @@ class Diffusion(AbstractScheme):
     negative: str = eqx.field(static=True)
     limited: tuple[str, ...] = eqx.field(default=(), static=True)
     latent: LatentExits | None = None
+    uncut: bool | None = eqx.field(default=None, static=True)
 
     @classmethod
     def of(
@@ -65,23 +67,26 @@ class Diffusion(AbstractScheme):
         """The scheme for a `solver` and a `negative` as in `simulate`."""
         dynamics = sde.dynamics
         negative = treatment(dynamics, negative)
-        if solver == AUTO:
+        uncut = solver == RUNGE_KUTTA or None
+        if solver == AUTO or uncut:
             chosen = SOLVERS["euler"] if sde.random else None
         else:
             chosen = SOLVERS[solver] if isinstance(solver, str) else checked(solver, sde)
         if negative != "carry":
-            return cls(chosen, negative)
+            return cls(chosen, negative, uncut=uncut)
         # An outflow in proportion to its source overdraws it only at too long a step. With noise,
         # which leaves deficits anyway, that is not worth the cost of a limit at every step.
         noiseless = sde.noise_size == 0
         everywhere = noiseless and not isinstance(chosen, Positive)
         limited = tuple(dynamics.layout.nonnegative) if everywhere else overdrawable(dynamics)
-        return cls(chosen, negative, limited, None if noiseless else LatentExits.of(dynamics))
+        return cls(
+            chosen, negative, limited, None if noiseless else LatentExits.of(dynamics), uncut
+        )
 
     @property
     def substeps(self) -> int:
         """Into how many parts it cuts each step."""
-        return SUBSTEPS if self.solver is None else 1
+        return SUBSTEPS if self.solver is None and not self.uncut else 1
 
     @property
     def needs_areas(self) -> bool:
@@ -135,7 +140,7 @@ class Diffusion(AbstractScheme):
             return follow_components(dynamics, length, prepared, seen, read(moved))
 
         if self.solver is None:
-            solved = solution_after(dynamics, length, seen, read, follow)
+            solved = solution_after(dynamics, length, seen, read, follow, self.substeps)
         elif takes_channels(self.solver):
             zero = jnp.zeros_like(length)
             terms = step_terms(increment)

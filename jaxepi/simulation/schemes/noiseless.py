@@ -25,6 +25,7 @@ def solution_after(
     y: State,
     read: Callable[[State], State],
     follow: Callable[[State], State],
+    substeps: int,
 ) -> State:
     """`y` with its compartments and totals as they are `length` later.
 
@@ -33,21 +34,21 @@ def solution_after(
         follow: gives the delays' filters at the end of the step, from the state that it reaches.
     """
     moving = dynamics.layout.only(*(role for role in FLOWING if role is not Role.delay))
-    substep = length / SUBSTEPS
+    substep = length / substeps
 
     def solved(filters: State) -> State:
         """The filters go in a straight line to these values."""
 
         def advance(x: Vector, number: Array) -> tuple[Vector, None]:
             def field(x: Vector, share: Scalar) -> Vector:
-                elapsed = (number + share) / SUBSTEPS
+                elapsed = (number + share) / substeps
                 between = {key: y[key] + elapsed * (end - y[key]) for key, end in filters.items()}
                 state = read(y | between | moving.unpack(x))
                 return moving.pack(dynamics.flow_drift(elapsed * length, state))
 
             return runge_kutta_step(field, x, substep), None
 
-        x, _ = jax.lax.scan(advance, moving.pack(y), jnp.arange(float(SUBSTEPS)))
+        x, _ = jax.lax.scan(advance, moving.pack(y), jnp.arange(float(substeps)))
         return y | moving.unpack(x)
 
     filters = {key: y[key] for key in dynamics.layout.only(Role.delay).keys}

@@ -203,6 +203,8 @@ class Positive(_AbstractChannelSolver):
 
 AUTO = "auto"
 """Euler's method, or the equation's own solution if nothing in it is random."""
+RUNGE_KUTTA = "runge-kutta"
+"""The same without cutting up the steps, for a search that checks their bias by itself."""
 SOLVERS: dict[str, diffrax.AbstractItoSolver] = {
     "euler": diffrax.Euler(),
     "milstein": Milstein(),

@@ -34,7 +34,7 @@ from .base import GrownTable, Table
 class Simulate(GrownTable):
     """An ensemble."""
 
-    added_keys: ClassVar[tuple[str, ...]] = ("by",)
+    added_keys: ClassVar[tuple[str, ...]] = ("by", "from_last_row")
     paths: Count = 1000
     seed: Seed = 0
     solver: Literal["euler", "milstein", "splitting", "positive", "multinomial", "gillespie"] = (
@@ -47,6 +47,7 @@ class Simulate(GrownTable):
     gradients: list[str] = []
     draws: Count | None = None
     by: Names | None = None
+    from_last_row: bool = False
 
 
 class Outcome(GrownTable):

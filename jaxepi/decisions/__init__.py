@@ -1,0 +1,1 @@
+"""What to do, and what matters: projections, optimal control and global sensitivity."""

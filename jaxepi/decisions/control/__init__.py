@@ -1,0 +1,1 @@
+"""The plan that minimises an outcome within bounds and limits."""

@@ -1,0 +1,1 @@
+"""How much of the variance of a result each uncertain value accounts for."""

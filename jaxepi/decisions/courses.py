@@ -12,10 +12,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi.calibration.data.rows import Row, restart_paths, snapshots
-from jaxepi.calibration.data.schedule import Schedule, columns_of
+from jaxepi.calibration.data.schedule import Schedule, columns_of, is_incidence
+from jaxepi.calibration.data.series import Data
 from jaxepi.calibration.filters.delays import at_fixed_steps
 from jaxepi.models.components.policy import Policy
 from jaxepi.models.flows import State
+from jaxepi.models.problem import Setup
 from jaxepi.numerics.arrays import Scalar, floats
 from jaxepi.numerics.programs.compiling import jit_loop
 from jaxepi.simulation.engine.grid import Grid, grid_through
@@ -44,12 +46,14 @@ class Course:
         mean: over the draws and the paths.
         standard_error: of that mean, from sampling them.
         low, high: the ends of the band that holds 95% of the paths at each time.
+        period: for a count of what passes through a flow, the usual time that one value covers.
     """
 
     mean: np.ndarray
     standard_error: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    period: float | None
 
 
 class _Walk(NamedTuple):
@@ -67,33 +71,36 @@ def courses_of(futures: Futures, key: PRNGKeyArray) -> tuple[np.ndarray, dict[st
     runs, cases, fitted = futures
     count = len(cases.points)
     runs = dataclasses.replace(runs, paths=-(-_PATHS // count) if runs.random else 1)
-    setup = runs.problem.setup()
     schedule, skipped = _rows(futures)
-    walk = _Walk(runs, schedule)
-    values = in_chunks(_walk, walk, cases._replace(seeds=np.arange(count)), key, None, None)
+    seeded = cases._replace(seeds=np.arange(count))
+    values = in_chunks(_walk, _Walk(runs, schedule), seeded, key, None, None)
     times = float(schedule.origin) + np.asarray(schedule.ends, dtype=float)
-    shown = (np.arange(len(times)) >= skipped) & (
-        times <= runs.times[-1] + 1e-6 * np.ptp(runs.times)
-    )
-    columns = (
-        columns_of(setup.observations, fitted.data)
-        if fitted and len(schedule.rows.values.T)
-        else []
+    shown = slice(skipped, np.searchsorted(times, runs.times[-1] + 1e-6 * np.ptp(runs.times)))
+    times = times[shown]
+    by_series = np.moveaxis(values[:, shown], (3, 1), (0, 3)).reshape(
+        values.shape[3], -1, len(times)
     )
     found = {}
-    for at, name in enumerate([*columns, *_others(runs, columns)]):
-        by_path = np.moveaxis(values[..., at], 1, -1).reshape(-1, len(times))[:, shown]
+    if fitted is not None and schedule.rows.values.size:
+        found = _observed(runs.problem.setup(), fitted.data, times, by_series)
+    others = zip(_others(runs, list(found)), by_series[len(found) :], strict=True)
+    return times, found | {name: _summed_up(each) for name, each in others}
+
+
+def _observed(setup: Setup, data: Data, times: np.ndarray, values: np.ndarray) -> dict[str, Course]:
+    """The columns of the `data`, which are the first of the `values`."""
+    rows = data.extended(times[times > data.times[-1] + 1e-6 * np.ptp(data.times)])
+    columns = columns_of(setup.observations, data)
+    found = {}
+    for at, (name, counts) in enumerate(zip(columns, is_incidence(setup, data), strict=True)):
         # A value that accumulates, or has times of its own, has no meaning where none is due.
-        if (
-            fitted
-            and name in columns
-            and (setup.observations[at].gaps == "accumulate" or fitted.data.own_times)
-        ):
-            data = fitted.data.extended(times[times > fitted.data.times[-1] + 1e-9])
-            due = np.interp(times[shown], data.times, data.due[name]) > 0.5
-            by_path = np.where(due, by_path, np.nan)
-        found[name] = _summed_up(by_path)
-    return times[shown], found
+        is_sparse = setup.observations[at].gaps == "accumulate" or bool(data.own_times)
+        due = rows.due[name] | (not is_sparse)
+        gaps = np.diff(rows.times[due], prepend=data.start)
+        period = float(np.median(gaps)) if counts else None
+        is_shown = np.interp(times, rows.times, due) > 0.5
+        found[name] = _summed_up(np.where(is_shown, values[at], np.nan), period)
+    return found
 
 
 def _rows(futures: Futures) -> tuple[Schedule, int]:
@@ -170,7 +177,7 @@ def _walk(walk: _Walk, cases: Cases, key: PRNGKeyArray) -> Array:
     return over_cases(one, (walk, key), cases, walk.runs.side_by_side(len(cases.points)))
 
 
-def _summed_up(values: np.ndarray) -> Course:
+def _summed_up(values: np.ndarray, period: float | None = None) -> Course:
     """From paths × times. The paths of one draw lie together, so blocks of them are independent."""
     values = np.where(np.isfinite(values), values, np.nan)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
@@ -178,4 +185,6 @@ def _summed_up(values: np.ndarray) -> Course:
         spread = np.std([np.nanmean(each, axis=0) for each in blocks], axis=0)
         low, high = np.nanquantile(values, [0.025, 0.975], axis=0)
         error = spread / np.sqrt(max(len(blocks) - 1, 1))
-        return Course(mean=np.nanmean(values, axis=0), standard_error=error, low=low, high=high)
+        return Course(
+            mean=np.nanmean(values, axis=0), standard_error=error, low=low, high=high, period=period
+        )

@@ -12,13 +12,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxepi.models.dynamics import Dynamics
 from jaxepi.models.flows import Link, State, transfer
-from jaxepi.models.layout import Vector
+from jaxepi.models.layout import FLOWING, Vector
 from jaxepi.numerics import steady
 from jaxepi.numerics.arrays import Scalar, epsilon, floats
+
+HASTY, USUAL, THOROUGH = range(3)
+"""A hasty search ends if its first start leads to a stable state, which is the one that the usual
+search would choose. A thorough one also looks for unstable states."""
 
 _GENTLE = 0.5
 _BOLD = 1e9
@@ -58,21 +62,37 @@ class Candidates(NamedTuple):
         return self.endemic & (self.roots.real < 0)
 
 
-def search_endemic(dynamics: Dynamics, healthy: State, *, thorough: Bool[Array, ""]) -> Candidates:
+def search_endemic(dynamics: Dynamics, healthy: State, effort: Int[Array, ""]) -> Candidates:
     """Look for endemic states. Nothing may be differentiated.
 
     Args:
         dynamics: the model, whose initial state is the first start if it has any infected.
         healthy: a state with nobody infected, from which the other starts are made.
-        thorough: also look for unstable states.
+        effort: `HASTY`, `USUAL` or `THOROUGH`. As an array, it calls for no second compilation.
     """
+
+    def unfinished(state: tuple[Array, Candidates]) -> Bool[Array, ""]:
+        passes, met = state
+        return (passes == 0) | ((passes == 1) & (effort == HASTY) & ~met.stable[0])
+
+    def one_pass(state: tuple[Array, Candidates]) -> tuple[Array, Candidates]:
+        return state[0] + 1, _search(dynamics, healthy, jnp.where(state[0] == 0, effort, USUAL))
+
+    count = len(_GENTLE_SHARES + _BOLD_SHARES) + 3 * _NEAR_MISSES
+    no = jnp.zeros(count, bool)
+    blank = jnp.zeros((count, dynamics.layout.only(*FLOWING).size))
+    first = jnp.int32(0), Candidates(blank, no, jnp.zeros(count, complex), no)
+    return jax.lax.while_loop(unfinished, one_pass, first)[1]
+
+
+def _search(dynamics: Dynamics, healthy: State, effort: Int[Array, ""]) -> Candidates:
     reference = dynamics.pack(dynamics.start())
     infected = dynamics.mask(dynamics.model.infected)
     positive = dynamics.mask(dynamics.layout.nonnegative)
     shares = _GENTLE_SHARES + _BOLD_SHARES
     seeded = jax.vmap(lambda share: seeded_state(dynamics, healthy, share))(floats(shares))
     starts = seeded.at[0].set(jnp.where((infected & (reference > 0)).any(), reference, seeded[0]))
-    ends, misses = _follow_and_scan(dynamics, starts, thorough=thorough)
+    ends, misses = _follow_and_scan(dynamics, starts, effort)
 
     promising = _promising(misses[len(starts) :], _NEAR_MISSES)
     # Two states within one stride of the scan show as a near miss, with one on each side of it.
@@ -105,9 +125,10 @@ def search_endemic(dynamics: Dynamics, healthy: State, *, thorough: Bool[Array, 
         return jax.tree.map(lambda rows, new: rows.at[number].set(new), met, found), None
 
     numbers = np.arange(len(guesses))
-    always = np.isin(numbers, [*range(len(_GENTLE_SHARES)), len(starts)])
+    usual = np.isin(numbers, [*range(len(_GENTLE_SHARES)), len(starts)])
+    needs = np.where(numbers == 0, HASTY, np.where(usual, USUAL, THOROUGH))
     (xs, endemic, roots), _ = jax.lax.scan(
-        add, jax.vmap(skip)(guesses), (jnp.asarray(numbers), thorough | always)
+        add, jax.vmap(skip)(guesses), (jnp.asarray(numbers), effort >= needs)
     )
     return Candidates(xs=xs, endemic=endemic, roots=roots, distinct=distinct(xs, endemic))
 
@@ -145,7 +166,7 @@ class _Progress(NamedTuple):
 
 
 def _follow_and_scan(
-    dynamics: Dynamics, starts: Float[Array, "starts size"], *, thorough: Bool[Array, ""]
+    dynamics: Dynamics, starts: Float[Array, "starts size"], effort: Int[Array, ""]
 ) -> tuple[Float[Array, "rows size"], Float[Array, " rows"]]:
     """Where the flow leads from each start, then the scan's states from the top, with log(P/s).
 
@@ -155,6 +176,7 @@ def _follow_and_scan(
     counted = dynamics.mask([name for name in dynamics.model.infected if name in entered])
     positive = dynamics.mask(dynamics.layout.nonnegative)
     first = len(starts)
+    thorough = effort == THOROUGH
     top = _RATIO * jnp.where(positive, starts[1], 0).sum()
     # The scan ends where the infected keep only half of their digits beside the population.
     depth = epsilon() ** 0.55
@@ -192,7 +214,7 @@ def _follow_and_scan(
             row=following,
             level=level,
             steps=steps,
-            going=more & (steps < _SCAN_STEPS),
+            going=more & (effort > HASTY) & (steps < _SCAN_STEPS),
         )
 
     start = _Progress(

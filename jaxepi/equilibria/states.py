@@ -36,7 +36,7 @@ from jaxepi.numerics.linalg.spectral import as_eigenvalue
 from jaxepi.numerics.programs.compiling import jit, jit_once
 from jaxepi.presenting import Tabulated
 
-from .endemic_search import Candidates, search_endemic
+from .endemic_search import HASTY, THOROUGH, USUAL, Candidates, search_endemic
 from .large_search import search_large
 from .uninfected import (
     Settled,
@@ -250,7 +250,7 @@ def endemic_states(
 def every_endemic(dynamics: Dynamics) -> list[Equilibrium]:
     if dynamics.depends_on_time() or not dynamics.model.infected:
         return []
-    met = _candidates(dynamics, thorough=True)
+    met = _candidates(dynamics, THOROUGH)
     found = [_candidate(met, jnp.asarray(np.array(row))) for row in np.flatnonzero(met.distinct)]
     return [each.public(dynamics) for each in found if not _disturbed(dynamics, each.x)]
 
@@ -358,11 +358,11 @@ def _moved_by_time(dynamics: Dynamics, x: Vector) -> Bool[Array, ""]:
     return (rates != rates[:1]).any()
 
 
-def locate_endemic(dynamics: Dynamics) -> Located:
+def locate_endemic(dynamics: Dynamics, effort: int = USUAL) -> Located:
     if dynamics.depends_on_time() or not dynamics.model.infected:
         status = _timed_status(dynamics) if dynamics.model.infected else Status.no_infection
         return Located.missing(dynamics.pack(dynamics.start()), status)
-    located = _best_endemic(frozen(dynamics), _candidates(dynamics, thorough=False))
+    located = _best_endemic(frozen(dynamics), _candidates(dynamics, effort))
     if is_outermost():
         return located
     return dataclasses.replace(located, x=_differentiable(dynamics, located.x))
@@ -398,10 +398,13 @@ def _differentiable(dynamics: Dynamics, x: Vector) -> Vector:
 
 
 def locate(dynamics: Dynamics, about: str | None) -> Located:
-    """The endemic or the disease-free state, stable or not. `None` prefers the endemic one."""
+    """The endemic or the disease-free state, stable or not. `None` prefers the endemic one.
+
+    It does not go on to count the other stable states.
+    """
     if about == "disease-free":
         return locate_disease_free(dynamics)
-    endemic = locate_endemic(dynamics)
+    endemic = locate_endemic(dynamics, HASTY)
     exists, status = _stable_or_not(endemic.status)
     endemic = dataclasses.replace(endemic, status=status)
     if about == "endemic":
@@ -419,16 +422,15 @@ def _stable_or_not(status: Status) -> tuple[Bool[Array, ""], Status]:
     return exists, Status.where(exists, Status.found, status)
 
 
-def _candidates(dynamics: Dynamics, *, thorough: bool) -> Candidates:
+def _candidates(dynamics: Dynamics, effort: int) -> Candidates:
     still = frozen(dynamics)
-    # As an array, the flag does not call for a second compilation.
-    return _search(still, frozen(settle_uninfected(still)), jnp.asarray(np.array(thorough)))
+    return _search(still, frozen(settle_uninfected(still)), jnp.asarray(np.int32(effort)))
 
 
 @jit_once
-def _search(dynamics: Dynamics, free: Settled, thorough: Bool[Array, ""]) -> Candidates:
+def _search(dynamics: Dynamics, free: Settled, effort: Int[Array, ""]) -> Candidates:
     usable = free.converged & (population(dynamics, free.x) > 0)
     healthy = select(usable, dynamics.visible(dynamics.unpack(free.x)), uninfected(dynamics))
     if is_large(dynamics):
         return search_large(dynamics, healthy)
-    return search_endemic(dynamics, healthy, thorough=thorough)
+    return search_endemic(dynamics, healthy, effort)

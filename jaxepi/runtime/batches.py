@@ -40,11 +40,15 @@ def in_batches(
         order = np.arange(width).reshape(_BATCH, -1).T.ravel()
         for some in np.split(rows, range(width, len(rows), width)):
             batch = floats(some[np.minimum(order, len(some) - 1)]), as_array(order < len(some))
-            found = jax.device_get(_batch(function, shared, batch))
-            parts.append(jax.tree.map(operator.itemgetter(np.argsort(order)[: len(some)]), found))
-            if progress:
-                progress(min(1.0, len(parts) * width / len(rows)))
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+            parts.append(_batch(function, shared, batch))
+            # Waiting for the call before this one leaves the cores no gap.
+            if progress and len(parts) > 1:
+                jax.block_until_ready(parts[-2])
+                progress((len(parts) - 1) * width / len(rows))
+    in_order = [
+        jax.tree.map(operator.itemgetter(np.argsort(order)), x) for x in jax.device_get(parts)
+    ]
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(rows)], *in_order)
 
 
 @jit_summary

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi.calibration.data.calendars import Calendar
+from jaxepi.calibration.data.calendars import DAY, Calendar
 from jaxepi.calibration.data.series import Data
 from jaxepi.io.datasets import LabelledArrays
 
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxepi.decisions.projection import OverDraws, Projection
 
 _ByPlan = Mapping[str, Mapping[str, "OverDraws"]]
+_PERIODS = {7: "week", 30: "month", 30.5: "month", 31: "month", 365: "year"}
 _Series = Mapping[str, Mapping[str, "Course"]]
 
 
@@ -129,13 +130,27 @@ def add_series(
             ("plan", "column", "time"),
             [[getattr(each, key) for each in own.values()] for own in series.values()],
         )
-        for key in CourseSummary.model_fields
+        for key in ("mean", "standard_error", "low", "high")
     }
     labels = {"plan": list(series), "column": columns, **timeline(times, calendar)}
+    periods = [each.period for each in next(iter(series.values())).values()]
+    labels["per"] = "column", [_per(period, calendar, unit) for period in periods]
     attributes = {"uncertainties": " ".join(uncertainties), "time_unit": unit or ""}
     found.tables["plans"] = LabelledArrays(arrays, labels, attributes)
     if data is not None:
         found.tables["history"] = of_data(data).tables["series"]
+
+
+def _per(period: float | None, calendar: Calendar | None, unit: str | None) -> str:
+    """The unit of a count over a `period`, such as `per week`."""
+    if period is None:
+        return ""
+    if calendar is not None:
+        period, unit = period * calendar.seconds / DAY, "day"
+    if unit == "day" and (named := _PERIODS.get(round(period, 2))):
+        return f"per {named}"
+    unit = unit or "time unit"
+    return f"per {unit}" if np.isclose(period, 1) else f"per {period:.3g} {unit}s"
 
 
 def of_projection(result: "Projection") -> Findings[SweepSummary]:

@@ -61,6 +61,7 @@ class CourseSummary(Record):
     standard_error: Numbers
     low: Numbers
     high: Numbers
+    period: Number
 
 
 class OutcomeSummary(Record):

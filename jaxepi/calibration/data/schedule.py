@@ -260,6 +260,12 @@ def _reports(
     return tuple(reports)
 
 
+def is_incidence(setup: Setup, data: Data) -> list[bool]:
+    """For each observation, whether it counts what has passed through a flow."""
+    offered = [tuple(columns_beside(name, data)) for name in columns_of(setup.observations, data)]
+    return list(map(bool, _needs(setup, tuple(offered))[0]))
+
+
 _Names = list[tuple[str, ...]]
 
 

@@ -113,8 +113,10 @@ def search(
     extent = float(np.fmax(ranges[0], abs(given - best.measured.mean[0])))
     behind = [best.gain_over(each) for each in ended]
     plan, converged = _refined(trials, best, extent, steps, stage(progress, 0.5, 1))
+    if trials.are_exact and not plan.broken:
+        plan = _polished(trials, plan, extent)
     return Found(
-        plan=_polished(trials, plan, extent) if trials.are_exact and not plan.broken else plan,
+        plan=_without_idle_changes(trials, plan),
         converged=converged,
         starts=[float(x.measured.mean[0]) if x and not x.broken else np.nan for x in plans],
         agreeing=sum(bool(gain <= _SAME_OPTIMUM * extent + 3 * error) for gain, error in behind),
@@ -193,6 +195,16 @@ def _polished(trials: Trials, plan: Plan, extent: float) -> Plan:
     )
     polished = settled(trials, z, plan.around, _compared(trials))
     return polished if polished.gain_over(plan)[0] > 0 else plan
+
+
+def _without_idle_changes(trials: Trials, plan: Plan) -> Plan:
+    """`plan`, with the given value for each entry that has no effect, and not that of a start."""
+    idle = ~plan.around.gradients.any(axis=0) & (plan.z != 0)
+    if not idle.any():
+        return plan
+    z = trials.space.box.nearest(np.where(idle, 0, plan.z))
+    is_same = np.allclose(trials.measure(z, _compared(trials)).mean, plan.measured.mean, 1e-9, 0)
+    return plan._replace(z=z) if is_same else plan
 
 
 def _compared(trials: Trials) -> range:

@@ -43,6 +43,7 @@ def draw_plans(axes: Axes, table: xr.Dataset, name: str, history: xr.Dataset | N
         values = history["value"].sel(column=name)
         axes.plot(dates, values, "o", color="black", ms=2.5, label=" data")
     axes.set_title(in_words(name), loc="left")
+    axes.set_ylabel(part["per"].item() if "per" in part.coords else "")
     if (part["mean"] >= 0).all():
         axes.set_ylim(bottom=0)
     plain_numbers(axes.yaxis)

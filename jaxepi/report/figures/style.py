@@ -123,7 +123,7 @@ def time_axis(axes: Axes, table: xr.Dataset) -> np.ndarray:
 
 def in_words(name: str) -> str:
     """A name as a title, such as `Peak size` for `peak_size`."""
-    words = name.replace("_", " ")
+    words = re.sub(r"(?<=\d)_(?=\d)", "–", name).replace("_", " ")
     return words[:1].upper() + words[1:] if len(words) > 1 else words
 
 

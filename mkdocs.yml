@@ -17,6 +17,7 @@ nav:
       - guides/neural-rate.md
       - guides/forecasting.md
       - guides/interventions.md
+      - guides/fit-to-plan.md
       - guides/small-outbreaks.md
       - guides/noise-threshold.md
       - guides/theorem.md
@@ -52,6 +53,7 @@ nav:
       - From a flow to a report: reporting.md
       - Many places at once: panels.md
       - Forecasts: forecasts.md
+      - Projections, control and sensitivity: decisions.md
       - Errors: errors.md
   - Evidence:
       - The papers' theorems: theorems/index.md

@@ -9,6 +9,7 @@ SECTIONS = {
     "Ensembles": ("simulation", "runtime"),
     "Stability": ("stability", "stationary"),
     "Calibration": ("calibration",),
+    "Decisions": ("decisions",),
     "Scenarios and results": ("io", "workflows", "report"),
     "Errors and warnings": ("errors",),
 }

@@ -38,10 +38,23 @@ def threshold(name, **options):
     return Job(("threshold", SCENARIOS / f"{name}.toml"), **options)
 
 
+def sensitivity(scenario, ranges):
+    """With three ranges, the default design has 10,240 points."""
+    table = f'--set=sensitivity={{of=["threshold"], ranges={{{ranges}}}}}'
+    return Job(("sensitivity", scenario, table), warm=True, in_first_release=False)
+
+
 JOBS = {
     "analyze": Job(("analyze", SIRS), warm=True),
     "exact": Job(("threshold", SIRS), warm=True),
     "delayed-exact": Job(("threshold", DELAYED), warm=True),
+    "ten-thousand-exact": sensitivity(
+        SIRS, "recovery=[0.2, 0.4], waning=[0.01, 0.03], death_i=[0.15, 0.2]"
+    ),
+    "ten-thousand-delayed": sensitivity(
+        DELAYED, "recovery=[0.2, 0.4], transmission=[0.4, 0.6], delay.infection.length=[1, 3]"
+    ),
+    "plan": Job(("run", CHECKOUT / "examples" / "control.toml"), warm=True, in_first_release=False),
     "simulate": Job(("simulate", SIRS), warm=True),
     "demo": Job(("run", SCHOOL, "--out", "demo"), warm=True),
     "simulated": Job(("threshold", SIRS, "--set=threshold.method=simulation"), warm=True),

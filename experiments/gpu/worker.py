@@ -88,6 +88,11 @@ def regions():
         jaxepi.run(jaxepi.load_scenario(path, settings), "simulate")
 
 
+def control():
+    table = {"minimise": "peak_size", "vary": {"gamma": [0.2, 1]}, "paths": 16_384}
+    run("boarding-school", "control", control=table, time__step=0.05)
+
+
 ENSEMBLE = [
     "simulation.ensemble.waves:run_wave",
     "simulation.ensemble.waves:first_columns",
@@ -111,6 +116,7 @@ JOBS = {
         lambda: run("boarding-school", "forecast", forecast__horizon=3),
         ["calibration.forecast.sampling:_sample"],
     ),
+    "control": (control, ["decisions.control.trials:slopes_at"]),
     "moment": (
         lambda: run("multigroup-sirs", "threshold", threshold__criterion="moment", threshold__p=3),
         ROUND,
@@ -120,7 +126,7 @@ JOBS = {
         ROUND,
     ),
 }
-FIRST_CALL_ONLY = {"sweep", "moment", "extinction"}
+FIRST_CALL_ONLY = {"sweep", "control", "moment", "extinction"}
 
 
 def calls_of(name):

@@ -72,6 +72,8 @@ def courses_of(futures: Futures, key: PRNGKeyArray) -> tuple[np.ndarray, dict[st
     count = len(cases.points)
     runs = dataclasses.replace(runs, paths=-(-_PATHS // count) if runs.random else 1)
     schedule, skipped = _rows(futures)
+    if not (schedule.rows.values.size or _others(runs, [])):
+        return np.zeros(0), {}
     seeded = cases._replace(seeds=np.arange(count))
     values = in_chunks(_walk, _Walk(runs, schedule), seeded, key, None, None)
     times = float(schedule.origin) + np.asarray(schedule.ends, dtype=float)

@@ -113,11 +113,12 @@ def descend(
 
 
 @functools.cache
-def _adam(steps: int) -> tuple[optax.TransformInitFn, optax.TransformUpdateFn]:
+def _adam(steps: int) -> optax.GradientTransformation:
+    """Adam for so many steps, with a first rate of 1. It is compiled once for all descents."""
     rates = optax.cosine_decay_schedule(1.0, steps, alpha=_LAST_RATE_SHARE)
     # A penalty switches on and off at its boundary, so Adam's memory is kept short.
     adam = optax.adam(rates, b1=0.6, b2=0.95)
-    return adam.init, jax.jit(adam.update)
+    return optax.GradientTransformation(adam.init, jax.jit(adam.update))
 
 
 def step_within_limits(

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 _MOST_ENTRIES = 7
 """Enough for the days of a week."""
 _MOST_DIGITS = 8
+_NO_BIAS = 1e-6
+"""Without a sampling error, a bias this far down does not earn a value more digits."""
 _ROUNDING = 1e-11
 """An error of no more than this share of a value is none."""
 
@@ -49,7 +51,7 @@ def _scalar(value: float, error: float, bias: float) -> str:
     if not np.isfinite(value):
         return "none"
     larger = max((each for each in (error, bias) if each < np.inf), default=0)
-    if larger <= _ROUNDING * abs(value):
+    if larger <= (_ROUNDING if error > 0 else _NO_BIAS) * abs(value):
         return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:,.5g}"
     # The larger of the two keeps two digits.
     places = 1 - int(np.floor(np.log10(larger)))

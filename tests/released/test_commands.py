@@ -3,12 +3,17 @@
 import copy
 import functools
 import json
+import os
+import re
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 import xarray as xr
 from cases import within
+from released.api import CHECKOUT
 from released.recordings import (
     DEVICES,
     RECORDED,
@@ -205,9 +210,45 @@ def keys(monkeypatch):
     return keys
 
 
+RUN_AND_KEEP = """
+import sys
+from jaxepi.cli import main
+from jaxepi.io.checkpoints import CheckpointFile
+
+CheckpointFile.discard = CheckpointFile.flush
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+def as_written_here(commit, run, checkpoint, folder):
+    """As many records as `checkpoint` has, from the release itself on this machine.
+
+    A fit's keys hold the optimiser's points, whose last bits follow the machine's linear algebra.
+    So not even the release can use more than the first few from another kind of processor.
+    """
+    archive = subprocess.run(
+        ["git", "archive", commit, "jaxepi"], cwd=CHECKOUT, capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip(f"needs the commit {commit} in git's history")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    subprocess.run(
+        [sys.executable, "-c", RUN_AND_KEEP, run.command, run.path, "--out", "out"],
+        cwd=folder,
+        env=os.environ
+        | {"JAX_NUM_CPU_DEVICES": str(DEVICES), "JAXEPI_CACHE": str(folder / "cache")},
+        check=True,
+        capture_output=True,
+    )
+    whole = (folder / "out" / checkpoint.name).read_bytes()
+    ends = [found.start() for found in re.finditer(b"PK\x05\x06", whole)]
+    # The end of an archive's directory takes 22 bytes.
+    return whole[: ends[checkpoint.read_bytes().count(b"PK\x05\x06") - 1] + 22]
+
+
 @pytest.mark.parametrize(("commit", "name"), by_cost(CHECKPOINTED))
 def test_a_checkpoint_saves_work_and_ends_as_an_unbroken_run(
-    commit, name, command_line, counts, keys, tmp_path, monkeypatch
+    commit, name, command_line, counts, keys, tmp_path, tmp_path_factory, monkeypatch
 ):
     # Figures take longer than the rest, and are drawn in another test.
     monkeypatch.setattr("jaxepi.report.outputs.save_result", lambda result, folder: [])
@@ -220,6 +261,12 @@ def test_a_checkpoint_saves_work_and_ends_as_an_unbroken_run(
     assert heading.decode().endswith(f"format {release.checkpoint_format}")
     records = set(CheckpointFile(checkpoint, owner.decode(), write=False))
     assert len(records) == content.count(b"PK\x05\x06") > 0
+    if release.checkpoint_format == 2 and name in ("fit", "forecast", "run"):
+        checkpoint.write_bytes(
+            as_written_here(commit, run, checkpoint, tmp_path_factory.mktemp(commit))
+        )
+        shipped, records = records, set(CheckpointFile(checkpoint, owner.decode(), write=False))
+        assert len(shipped) == len(records) and shipped & records
     found, messages = command_line(run.command, run.path, "--out", tmp_path)
     assert f"resuming from {checkpoint}" in messages
     # The ensembles of a diffusion have outcomes that have been corrected, so only fits are reused.

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxepi.analysis.reproduction import reproduction_number
 from jaxepi.decisions.runs import Cases, Runs, all_ends
+from jaxepi.errors import InputWarning
 from jaxepi.models.problem import AbstractProblem
 from jaxepi.models.selection import Selection
 from jaxepi.models.status import Status, reason_for
@@ -121,7 +122,9 @@ def of_outcomes(
     progress: Progress | None,
 ) -> dict[str, Values]:
     rows = design.rows()
-    _warn_of_step(runs.for_case(Cases(floats(np.median(rows, axis=0)))), key)
+    # Those values are not the user's, so how they are read is of no interest.
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        _warn_of_step(runs.for_case(Cases(floats(np.median(rows, axis=0)))), key)
     ends = all_ends(runs, Cases(rows, design.samples()), key, checkpoint, progress)
     runs.warn_of_faults(ends)
     found = {}

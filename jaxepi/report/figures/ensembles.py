@@ -95,6 +95,8 @@ def draw_differences(axes: Axes, table: xr.Dataset, name: str) -> None:
 
 
 def differences(table: xr.Dataset) -> Figure:
+    changed = (table.get("over_draws", table["difference"]) != 0).any("intervention").to_numpy()
+    table = table.isel(outcome=changed | ~changed.any())
     height = 1.5 + 0.35 * table.sizes["intervention"]
     figure = panel_each(draw_differences, table, "outcome", columns=2, width=4.9, height=height)
     bars = "the 95% error of sampling alone"

@@ -16,7 +16,7 @@ _FROM_LAST_ROW = (
     "The paths go on from the filtered state at the last row, and outcomes count from there."
 )
 _USUAL = ("peak_size", "peak_time", "final_size")
-_ROUNDING = 1e-9
+_ROUNDING = 1e-6
 """A bias of no more than this share of a mean is none."""
 
 

@@ -48,7 +48,7 @@ BOUNDS = {
     "particle-fit": Bounds(launches=47_500, waits=0, seconds=90),
     "panel-fit": Bounds(launches=17_100, waits=0, seconds=90),
     "forecast": Bounds(launches=660, waits=0, seconds=30),
-    "control": Bounds(launches=10_000, waits=0, seconds=60),
+    "control": Bounds(launches=64, waits=0, seconds=60),
     "moment": Bounds(launches=3_650_000, waits=4200, seconds=45),
     "extinction": Bounds(launches=670, waits=0, seconds=30),
 }

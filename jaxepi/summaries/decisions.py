@@ -178,7 +178,10 @@ def of_control(
         series={},
     )
     if calendar is not None:
-        summary.dates = {x: time_labels(values[x].ravel(), calendar) for x in result.time_names}
+        # To the nearest day, or to the minute if time is counted in hours.
+        grain = (DAY if calendar.seconds >= DAY else 60) / calendar.seconds
+        times = {name: grain * np.round(values[name].ravel() / grain) for name in result.time_names}
+        summary.dates = {name: time_labels(each, calendar) for name, each in times.items()}
     found = Findings(summary, _plan_tables(result, calendar, unit))
     if result.times is not None:
         shared = result.uncertainties, result.data, calendar, unit

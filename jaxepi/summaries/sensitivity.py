@@ -1,10 +1,9 @@
 """The summary of `sensitivity`."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict
 
 from jaxepi.io.datasets import LabelledArrays
 
@@ -35,21 +34,16 @@ class SensitivitySummary(Summary):
     """Each result's indices stand under its own name, beside these keys."""
 
     model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, IndicesSummary] = Field(init=False)  # pyright: ignore[reportIncompatibleVariableOverride]
     samples: int
     points: int
 
-    @classmethod
-    def from_json(cls, stored: Mapping[str, object]) -> Self:
-        return cls.model_validate({key: x for key, x in stored.items() if key not in _OF_ANY_STEP})
-
     @property
     def results(self) -> dict[str, IndicesSummary]:
-        return self.__pydantic_extra__
+        given = (self.model_extra or {}).items()
+        return {key: IndicesSummary.model_validate(x) for key, x in given if key not in RESERVED}
 
 
-_OF_ANY_STEP = ("format", "warnings", "failure")
-RESERVED = {*_OF_ANY_STEP, *SensitivitySummary.model_fields, "units", "by"}
+RESERVED = {*SensitivitySummary.model_fields, "format", "warnings", "failure", "units", "by"}
 """The names that a result cannot have, since the JSON has those keys already."""
 
 

@@ -120,7 +120,7 @@ def test_a_schedule_and_its_price_are_those_of_a_forward_backward_sweep():
     assert found.limits["effort"].price == pytest.approx(20, rel=0.005)
     assert found.objective == pytest.approx(ill, rel=2e-4)
     assert found.values["components.rate.values"] == pytest.approx(rate[::4], abs=3e-4)
-    assert "All 2 starts" in str(found)
+    assert "Each of the 2 starts" in str(found)
     assert (
         found.series["best"]["infected"].mean.max()
         < found.series["baseline"]["infected"].mean.max()
@@ -158,7 +158,7 @@ def test_a_policy_beats_a_schedule_as_riccatis_equation_says():
         options = {"minimise": "cost", "outcomes": cost, "step": 0.02, "paths": 2048, "key": KEY}
         return jaxepi.optimal_control(model, {"X": 1.0}, [0, 2], vary, **options)
 
-    times = np.linspace(0, 2, 9)
+    times = np.linspace(0, 2, 5)
     schedule = solved(jaxepi.LinearCurve(times, 0 * times), {"components.push.values": (-2, 2)})
     within(schedule.objective, np.tanh(2) + 2, schedule.standard_error)
     best = -np.sinh(2 - times) / np.cosh(2)

@@ -14,6 +14,8 @@ from jaxepi.decisions.sensitivity.indices import indices_of
 
 NAMES = ["a", "b", "c"]
 KEY = jax.random.key(0)
+ERRORS = stats.t(15).isf(stats.norm.sf(4)) / stats.t(15).std()
+"""As rare as four standard errors, for an error that comes from 16 replicates."""
 
 
 def analysed(function, ranges, samples, seed, noise=0.0):
@@ -59,7 +61,7 @@ def test_a_sum_shares_its_variance_as_its_terms_do(weights, seed):
     parts = np.square(weights) * [1, 4, 1]
     for key in ("first", "total"):
         estimate, error = columns(found, key)
-        within(estimate, parts / parts.sum(), error, errors=5, largest=0.02)
+        within(estimate, parts / parts.sum(), error, ERRORS, largest=0.02)
 
 
 def test_partial_rank_correlations_are_those_of_the_textbook_and_ignore_noise():
@@ -155,6 +157,36 @@ def test_a_threshold_of_extinction(tmp_path):
     assert "no indices" in str(found)
 
 
+@pytest.mark.validate
+def test_a_simulated_threshold_agrees_with_its_formula(tmp_path):
+    (tmp_path / "sis.toml").write_text(SIS)
+    table = {"of": "threshold", "ranges": {"sigma": [1, 2]}, "samples": 32}
+    scenario = jaxepi.load_scenario(
+        tmp_path / "sis.toml", {"threshold.method": "simulation", "sensitivity": table}
+    )
+    found = jaxepi.run(scenario, "sensitivity").summary["threshold"]
+    within(found["mean"], 0.8**0.5 * np.log(2), found["mean_error"])
+    # The threshold is √0.8 / σ. The sd of 64 such values is known to about a tenth.
+    assert found["sd"] == pytest.approx((0.8 * (0.5 - np.log(2) ** 2)) ** 0.5, rel=0.4)
+
+
+@pytest.mark.slow
+def test_an_outcome_of_a_scenario_is_shown_and_stored(tmp_path):
+    settings = (
+        "parameters={beta=0.5, price=1}",
+        "outcome=[{name='bill', kind='total', of='price * (S + I + R)'}]",
+        "sensitivity={of=['bill', 'final_size'], samples=256}",
+        "sensitivity.ranges={beta=[0.3, 0.9], price=[1, 2]}",
+    )
+    jaxepi.save_result(jaxepi.run(sir_scenario(*settings), "sensitivity"), tmp_path)
+    result = jaxepi.load_result(tmp_path / "sensitivity.nc")
+    bill, size = result.summary["bill"], result.summary["final_size"]
+    within(bill["mean"], 1500, bill["mean_error"])
+    assert bill["first"] == pytest.approx({"beta": 0, "price": 1}, abs=1e-9)
+    assert size["total"]["price"] == 0 == size["noise_share"]
+    assert "For bill, price matters most" in str(result)
+
+
 class Deaths(jaxepi.AbstractModel):
     compartments, infected = ("I",), ("I",)
     rate: float
@@ -176,7 +208,7 @@ def test_the_noise_of_whole_counts_is_kept_apart():
     n, nn = 20, np.mean(np.arange(10, 31) ** 2)
     for key, truth in zip(("first", "total"), of_a_product((p, pp), (n, nn)), strict=True):
         estimate, error = columns(found, key)
-        within(estimate[:, 1], truth, error[:, 1])
+        within(estimate[:, 1], truth, error[:, 1], ERRORS)
     assert found.total["initial.I[1]"][0] == pytest.approx(0, abs=0.02)
     noise = n * (p - pp)
     share = noise / (noise + nn * pp - (n * p) ** 2)

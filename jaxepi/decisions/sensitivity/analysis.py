@@ -26,13 +26,13 @@ from jaxepi.stability.criteria.base import AbstractCriterion
 
 from .design import Range, saltelli_design
 from .indices import Indices, indices_of
-from .results import Design, at_r0, at_threshold, is_simulated, of_outcomes
+from .results import Design, at_r0, at_threshold, is_periodic, is_simulated, of_outcomes
 
 R0 = "r0"
 THRESHOLD = "threshold"
 _SAMPLES = 2048
-_SIMULATED_SAMPLES = 64
-"""For a threshold that is simulated, each of which takes a search."""
+_FEW_SAMPLES = 64
+"""For a simulated threshold or a periodic R0, each of which takes about a second."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,10 +102,10 @@ def global_sensitivity(
         times: for outcomes, when to save. The first is the start.
         outcomes: as for `simulate`. For a scenario's `problem` they default to its own.
         samples: each takes two points more than there are ranges. They are rounded up to a power
-            of two. By default there are 2,048, or 64 for a threshold that is simulated.
+            of two. By default there are 2,048, or 64 for a simulated threshold or a periodic R0.
         paths: at each point, for the outcomes of a model that is random.
         key: for the design and the paths, such as `jax.random.key(0)`.
-        checkpoint: a mapping that records the outcomes. Pass it again to resume.
+        checkpoint: a mapping that records what is simulated. Pass it again to resume.
         progress: called with the share of the work that is done.
         options: for outcomes, the `step` and any other of `SolverOptions`.
 
@@ -141,7 +141,8 @@ def checked(question: Question, key: PRNGKeyArray) -> tuple[Design, Runs | None]
     samples = question.samples
     if samples is None:
         is_slow = THRESHOLD in question.of and is_simulated(problem, question.criterion)
-        samples = _SIMULATED_SAMPLES if is_slow else _SAMPLES
+        is_slow |= R0 in question.of and is_periodic(problem)
+        samples = _FEW_SAMPLES if is_slow else _SAMPLES
     require_count(f"{prefix}samples", samples)
     require_room({f"Lower {prefix}samples.": 8 * samples * (len(chosen.names) + 2) * chosen.size})
     points = saltelli_design(question.ranges, samples, host_generator(key), f"{prefix}ranges")
@@ -163,18 +164,17 @@ def analysed(
 ) -> GlobalSensitivity:
     design, runs = checked(question, key)
     path_key = jax.random.fold_in(key, 1)
+    jobs = [name for name in (R0, THRESHOLD) if name in question.of] + ["outcomes"] * bool(runs)
+    parts = {x: stage(progress, at / len(jobs), (at + 1) / len(jobs)) for at, x in enumerate(jobs)}
     found = {}
-    if R0 in question.of:
-        found[R0] = at_r0(design)
-    if THRESHOLD in question.of and question.criterion is not None:
-        share = 0.5 if runs else 1
+    if R0 in jobs:
+        found[R0] = at_r0(design, parts[R0])
+    if THRESHOLD in jobs and question.criterion is not None:
         found[THRESHOLD] = at_threshold(
-            design, question.criterion, path_key, stage(progress, 0, share)
+            design, question.criterion, path_key, checkpoint, parts[THRESHOLD]
         )
     if runs is not None:
-        found |= of_outcomes(
-            design, runs, path_key, checkpoint, stage(progress, 0.5 * (THRESHOLD in found), 1)
-        )
+        found |= of_outcomes(design, runs, path_key, checkpoint, parts["outcomes"])
     names = list(design.chosen.names)
     indices = {name: indices_of(names, design.points, *found[name]) for name in question.of}
     for name, each in indices.items():

@@ -3,9 +3,13 @@
 The result is y(x), the mean over the model's noise at the values x. Each point has two independent
 estimates of it, and every variance here is the mean product of one with the other. Their noise
 then adds nothing to it, however few paths each has. With the points A, B and Aᵢ, which is A with
-the i-th value from B, the estimators are those of Saltelli et al. (2010):
+the i-th value from B, the estimators are Jansen's (1999):
 
-    first = E[y(B) (y(Aᵢ) − y(A))] / Var y        total = E[(y(A) − y(Aᵢ))²] / (2 Var y)
+    Var y = E[(y(A) − y(B))²] / 2
+    total = E[(y(A) − y(Aᵢ))²] / (2 Var y)
+    first = 1 − E[(y(B) − y(Aᵢ))²] / (2 Var y)
+
+With that estimate of the variance, both are exact for a value that explains all of it, or none.
 """
 
 from dataclasses import dataclass
@@ -139,11 +143,14 @@ def _estimates(
 ) -> np.ndarray:
     """The mean, the variance, the noise's share, and by name the first, total and PRCC."""
     mean = halves[:, :, :2].mean()
-    y = halves - mean
-    variance = (y[0, :, :2] * y[1, :, :2]).mean()
-    change = y[:, :, 2:] - y[:, :, :1]
-    first = (y[::-1, :, 1:2] * change).mean(axis=(0, 1)) / variance
-    total = (change[0] * change[1]).mean(axis=0) / (2 * variance)
+
+    def half_square(differences: np.ndarray) -> np.ndarray:
+        return (differences[0] * differences[1]).mean(axis=0) / 2
+
+    a, b, mixed = np.split(halves, [1, 2], axis=2)
+    variance = half_square(a - b).item()
+    first = 1 - half_square(b - mixed) / variance
+    total = half_square(a - mixed) / variance
     of_noise = noise[:, :2].mean()
     share = of_noise / (of_noise + max(variance, 0))
     prcc = _partial_correlations(ranks.reshape(-1, ranks.shape[-1]), ranked.reshape(2, -1))

@@ -4,18 +4,20 @@ import warnings
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxepi.analysis.reproduction import reproduction_number
-from jaxepi.decisions.runs import Cases, Runs, all_ends
+from jaxepi.decisions.runs import Cases, Runs, all_ends, in_chunks, key_of
 from jaxepi.errors import InputWarning
-from jaxepi.models.problem import AbstractProblem
+from jaxepi.models.dynamics import Dynamics
+from jaxepi.models.problem import AbstractProblem, stated
 from jaxepi.models.selection import Selection
 from jaxepi.models.status import Status, reason_for
+from jaxepi.models.structure.periodicity import period_of, with_period
 from jaxepi.numerics.arrays import floats
 from jaxepi.numerics.loops import Progress
+from jaxepi.numerics.programs.compiling import jit_loop
 from jaxepi.runtime.batches import in_batches
 from jaxepi.runtime.journal import Store
 from jaxepi.simulation.ensemble.simulate import simulate
@@ -56,8 +58,13 @@ class Values(NamedTuple):
     undefined: str = "It does not exist there."
 
 
-def at_r0(design: Design) -> Values:
-    values, status = in_batches(_r0, (design.problem, design.chosen), design.rows())
+def is_periodic(problem: AbstractProblem) -> bool:
+    dynamics = with_period(Dynamics(*stated(problem)))
+    return period_of(dynamics) is not None and dynamics.depends_on_time()
+
+
+def at_r0(design: Design, progress: Progress | None) -> Values:
+    values, status = in_batches(_r0, (design.problem, design.chosen), design.rows(), progress)
     return _values(design, np.array([values, values]), status)
 
 
@@ -76,29 +83,44 @@ def is_simulated(problem: AbstractProblem, criterion: AbstractCriterion | None) 
 
 
 def at_threshold(
-    design: Design, criterion: AbstractCriterion, key: PRNGKeyArray, progress: Progress | None
+    design: Design,
+    criterion: AbstractCriterion,
+    key: PRNGKeyArray,
+    checkpoint: Store | None,
+    progress: Progress | None,
 ) -> Values:
     """A simulated threshold is found twice and roughly, since its error averages out."""
-    setup = design.problem.setup()
+    problem, chosen, _ = design
+    setup = problem.setup()
     check_criterion(setup.model, criterion, setup.initial)
-    repeats = 2 if is_simulated(design.problem, criterion) else 1
     rows = design.rows()
-    seeds = (2 * design.samples() + np.arange(repeats)[:, None]).reshape(-1, 1)
-    shared = design.problem, design.chosen, rough(criterion) if repeats > 1 else criterion, key
-    seeded = np.hstack([np.tile(rows, (repeats, 1)), seeds])
-    values, status = in_batches(_threshold, shared, seeded, progress)
+    if criterion.exact:
+        values, status = in_batches(_threshold, (problem, chosen, criterion, key), rows, progress)
+        return _values(design, np.array([values, values]), status)
+    repeats = 2 if is_simulated(problem, criterion) else 1
+    seeds = 2 * design.samples() + np.arange(repeats, dtype=np.int32)[:, None]
+    cases = Cases(np.tile(rows, (repeats, 1)), seeds.ravel())
+    shared = problem, chosen, rough(criterion) if repeats > 1 else criterion
+    values, status = in_chunks(_in_turn, shared, cases, key, checkpoint, progress)
     return _values(design, np.broadcast_to(values.reshape(repeats, -1), (2, len(rows))), status)
 
 
 def _threshold(
-    shared: tuple[AbstractProblem, Selection, AbstractCriterion, PRNGKeyArray], row: Array
+    shared: tuple[AbstractProblem, Selection, AbstractCriterion, PRNGKeyArray], x: Array
 ) -> tuple[Array, Status]:
     problem, chosen, criterion, key = shared
-    setup = problem.build(chosen.put(problem.values, row[:-1]))
-    own_key = jax.random.fold_in(key, row[-1].astype(jnp.int32))
+    setup = problem.build(chosen.put(problem.values, x))
     start = floats(problem.origin)
-    found = criterion.threshold(setup.model, setup.initial, key=own_key, start=start, progress=None)
+    found = criterion.threshold(setup.model, setup.initial, key=key, start=start, progress=None)
     return found.scale, found.status
+
+
+@jit_loop
+def _in_turn(
+    shared: tuple[AbstractProblem, Selection, AbstractCriterion], cases: Cases, key: PRNGKeyArray
+) -> tuple[Array, Status]:
+    """One threshold after another, since a search shares its own paths among the devices."""
+    return jax.lax.map(lambda x: _threshold((*shared, key_of(x, key)), x.points), cases)
 
 
 def _values(design: Design, halves: np.ndarray, status: Status) -> Values:

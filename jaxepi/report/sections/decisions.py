@@ -9,6 +9,8 @@ from jaxepi.summaries.sensitivity import IndicesSummary, SensitivitySummary
 
 from .section import MOST_ROWS, MOST_TOLD, Section, TextTable
 
+_PLACES = 5
+"""An index is a share of 1, so what lies beyond these decimal places is only rounding."""
 _MOST_LISTED = 60
 """A value with more entries, such as the weights of a network, is only counted."""
 
@@ -50,7 +52,7 @@ def _search(summary: ControlSummary) -> str:
     if count == 1:
         return f"There was one start, so this optimum may be only a local one.{unfinished}"
     if summary.agreeing == count:
-        return f"All {count} starts led to this optimum.{unfinished}"
+        return f"Each of the {count} starts led to this optimum.{unfinished}"
     return (
         f"Of {count} starts, {summary.agreeing} led to this optimum and the rest to worse ones, so"
         f" it may be only a local one.{unfinished}"
@@ -126,9 +128,8 @@ def _leading(name: str, found: IndicesSummary) -> str:
 
 def _indices(name: str, found: IndicesSummary) -> TextTable:
     def shown(key: str, value: str) -> str:
-        return number(
-            getattr(found, key)[value], np.fmax(getattr(found, f"{key}_error")[value], 1e-4)
-        )
+        index, error = getattr(found, key)[value], getattr(found, f"{key}_error")[value]
+        return number(np.round(index, _PLACES) + 0, np.round(error, _PLACES))
 
     exists = [value for value, index in found.total.items() if np.isfinite(index).any()]
     order = sorted(exists, key=lambda value: -np.nanmax(found.total[value]))

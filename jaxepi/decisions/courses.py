@@ -79,9 +79,8 @@ def courses_of(futures: Futures, key: PRNGKeyArray) -> tuple[np.ndarray, dict[st
     times = float(schedule.origin) + np.asarray(schedule.ends, dtype=float)
     shown = slice(skipped, np.searchsorted(times, runs.times[-1] + 1e-6 * np.ptp(runs.times)))
     times = times[shown]
-    by_series = np.moveaxis(values[:, shown], (3, 1), (0, 3)).reshape(
-        values.shape[3], -1, len(times)
-    )
+    by_case = values[:, shown].transpose(3, 0, 2, 1)
+    by_series = by_case.reshape(len(by_case), count * runs.paths, len(times))
     found = {}
     if fitted is not None and schedule.rows.values.size:
         found = _observed(runs.problem.setup(), fitted.data, times, by_series)

@@ -39,8 +39,7 @@ def times_of(context: Context) -> np.ndarray:
         return times
     if context.fitted is None and not context.fits:
         raise InputError(
-            "simulate.from_last_row needs a fit. Use run with a [fit] table, give --from-fit, or"
-            " remove the key."
+            "simulate.from_last_row needs a fit. Add a [fit] table, or remove the key."
         )
     last = float(scenario.data.times[-1])
     later = times[times > last + 1e-6 * (times[-1] - times[0])]

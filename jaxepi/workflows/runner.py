@@ -18,6 +18,7 @@ from jaxepi.errors import AccuracyWarning, InputError, InputWarning, held_warnin
 from jaxepi.io.datasets import Datasets
 from jaxepi.io.results import Result, Step, environment
 from jaxepi.io.scenario.scenario import Scenario, load_scenario
+from jaxepi.io.scenario.schema import Document
 from jaxepi.numerics.remarks import gathering
 from jaxepi.summaries.base import Findings, Summary
 
@@ -41,6 +42,7 @@ STEPS = (
     "explore",
     "forecast",
 )
+_FROM_THE_LAST_ROW = ("simulate", "sweep", "control", "sensitivity")
 _REPORTED_WARNINGS = (AccuracyWarning, InputWarning)
 
 
@@ -191,11 +193,20 @@ def _steps_of(scenario: Scenario, command: str, fitted: bool) -> list[str]:
             wanted.add("sweep")
     else:
         wanted = {command}
-    if "forecast" in wanted:
+    if "forecast" in wanted or _follows_a_fit(document, command):
         wanted.add("fit")
     if fitted:
         wanted.discard("fit")
     return [name for name in STEPS if name in wanted]
+
+
+def _follows_a_fit(document: Document, command: str) -> bool:
+    """Whether the scenario's keys for this `command` have no meaning without its fit."""
+    if document.fit is None or document.simulate is None:
+        return False
+    if command == "control" and document.simulate.draws is not None:
+        return True
+    return document.simulate.from_last_row and command in _FROM_THE_LAST_ROW
 
 
 def _messages(caught: list[warnings.WarningMessage]) -> list[str]:

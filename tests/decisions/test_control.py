@@ -375,6 +375,7 @@ def test_bad_input_names_its_key(table, words):
             "minimise: .* does not depend",
         ),
         ("{minimise='whole', vary={price=[0, 9]}}", "", "vary.price: .* only by jumps"),
+        ("{minimise='whole', vary={price=[0, 9]}, limits={spent=5}}", "", "minimise: .* by jumps"),
         (
             "{minimise='final_size', vary={initial.I=[1, 20]}}",
             "simulate.solver='multinomial'",

@@ -5,7 +5,7 @@ import shutil
 import jax
 import numpy as np
 import pytest
-from cases import EXAMPLES, approx, cli, strict_json, within
+from cases import EXAMPLES, approx, cli, sir_scenario, strict_json, within
 from scipy import integrate, optimize
 
 import jaxepi
@@ -86,14 +86,14 @@ def test_infections_averted_and_weekly_cases_are_scipys_over_the_same_draws(aver
 def test_the_best_coverage_over_the_draws_is_scipys(averted):
     table = {"control": {"minimise": "cost", "vary": {"coverage": [0, 1]}}, "intervention": []}
     cheaper = [{"name": "cost", "kind": "total", "of": "total(infection) + 1e6 * coverage"}]
-    result = jaxepi.run(averted.with_overrides(table | {"outcome": cheaper}), curves=False)
+    result = jaxepi.run(averted.with_overrides(table | {"outcome": cheaper}), "control")
     draws = some_draws(result)
 
     def cost(coverage):
         return np.mean([infections(beta, coverage) for beta in draws]) + 1e6 * coverage
 
     best = optimize.minimize_scalar(cost, bounds=(0.2, 1), options={"xatol": 1e-4})
-    found = result.summary["control"]
+    found = result.summary
     assert found["objective"] == approx(cost(found["values"]["coverage"]), rel=1e-6)
     assert found["objective"] == approx(best.fun, rel=1e-4)
 
@@ -101,7 +101,7 @@ def test_the_best_coverage_over_the_draws_is_scipys(averted):
 def test_going_on_from_the_last_row_needs_a_fit_and_a_future(averted):
     onward = averted.with_overrides({"simulate.from_last_row": True})
     with pytest.raises(jaxepi.InputError, match="from_last_row needs a fit"):
-        jaxepi.run(onward, "sweep")
+        jaxepi.run(sir_scenario("parameters.beta=1", "simulate.from_last_row=true"), "simulate")
     with pytest.raises(jaxepi.InputError, match=r"at 35.0, and time.end is no later"):
         jaxepi.run(onward.with_overrides({"time.end": 35, "event.0.at": 20}))
 

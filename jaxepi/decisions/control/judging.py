@@ -8,7 +8,7 @@ from jaxepi.errors import warn_accuracy
 from jaxepi.numerics.constrained import Point, Rows
 
 from .result import Judged, Limit
-from .search import NEARLY, Plan, settled
+from .settling import NEARLY, Plan, settled
 from .trials import SHORTER, Measured, Trials
 
 _BATCHES = 32
@@ -67,9 +67,8 @@ def judge(trials: Trials, plan: Plan) -> Verdict:
     shorter = trials.at_shorter_step()
     count = trials.batches_of_draws
     count = max(count, _BATCHES) if trials.runs.random else count
-    settling, fresh = (
-        range(_FIRST_BATCH + at * count, _FIRST_BATCH + (at + 1) * count) for at in (0, 1)
-    )
+    settling = range(_FIRST_BATCH, _FIRST_BATCH + count)
+    fresh = range(settling.stop, settling.stop + count)
 
     def both(z: Point, batches: range) -> _Both:
         fine = shorter.measure(z, batches)
@@ -89,11 +88,8 @@ def judge(trials: Trials, plan: Plan) -> Verdict:
     excess = best.fine.mean[1:] - trials.most
     broken = ~(excess <= _CERTAIN * noise + NEARLY * trials.scales)
     # A limit with room to spare has no price, whatever the search still remembers.
-    binds = (
-        -excess
-        <= 6 * best.fine.noise[1:] + 2 * np.abs(best.bias[1:]) + 100 * NEARLY * trials.scales
-    )
-    factor = np.nan if broken.any() else binds
+    room = 6 * best.fine.noise[1:] + 2 * np.abs(best.bias[1:]) + 0.01 * trials.scales
+    factor = np.nan if broken.any() else excess >= -room
     prices, price_errors = plan.around.prices * factor, plan.around.price_errors * factor
 
     def limit(at: np.ndarray) -> Limit:

@@ -35,9 +35,9 @@ def best_starts(
     ranked = [at for at in np.argsort(badness) if at > 0 and sound[at]]
     starts = list(points[[0, *ranked[: count - 1]]])
     is_flat = ranges[0] <= _ROUNDING * np.abs(rows[sound, 0]).max()
-    _require_gradients(
-        trials, [starts[0], *points[ranked[: max(count - 1, 2)]]], scan, is_flat, prefix
-    )
+    # The given start may lie on a plateau, so others are looked at even if it is the only one.
+    looked_at = list(points[[0, *ranked[: max(count - 1, 2)]]])
+    _require_gradients(trials, looked_at, scan, is_flat, prefix)
     return starts, ranges
 
 
@@ -66,16 +66,18 @@ def _require_gradients(
                 f"{key}: the outcomes change with it only by jumps, and have no gradient in it."
                 " Compare a few of its values by a sweep, or smooth the jump with tanh."
             )
-        others = " nor any limit" if goal.limited else ""
+        nothing = f"the outcome '{goal.minimise}' does not depend on it"
         raise InputError(
-            f"{key}: {'neither ' * bool(others)}the outcome '{goal.minimise}'{others}"
-            f" {'depends' if others else 'does not depend'} on it. Check that a rate uses it within"
-            " the run, or leave it out."
+            f"{key}: {nothing}{', nor does any limit' if goal.limited else ''}. Check that a rate"
+            " uses it within the run, or leave it out."
         )
-    if is_flat and not moves[:, 0].any():
+    if not moves[:, 0].any():
+        fault = (
+            "does not depend on" if is_flat else "changes only by jumps, and has no gradient, in"
+        )
         raise InputError(
-            f"{prefix}minimise: the outcome '{goal.minimise}' does not depend on anything in"
-            f" {prefix}vary. Choose another outcome, or vary other values."
+            f"{prefix}minimise: the outcome '{goal.minimise}' {fault} anything in {prefix}vary."
+            " Choose another outcome, or vary other values."
         )
 
 

@@ -9,10 +9,10 @@ from .analysis.invasion import invasion_numbers as invasion_numbers
 from .analysis.next_generation import Reproduction as Reproduction
 from .analysis.reproduction import reproduction_number as reproduction_number
 from .calibration.data.series import Data as Data
+from .calibration.filters.evaluation import Filtering as Filtering
+from .calibration.filters.evaluation import log_likelihood as log_likelihood
 from .calibration.filters.kalman import KalmanFilter as KalmanFilter
 from .calibration.filters.likelihood import AbstractLikelihood as AbstractLikelihood
-from .calibration.filters.likelihood import Filtering as Filtering
-from .calibration.filters.likelihood import log_likelihood as log_likelihood
 from .calibration.filters.particle import ParticleFilter as ParticleFilter
 from .calibration.filters.trajectory import Trajectory as Trajectory
 from .calibration.fitting import fit as fit

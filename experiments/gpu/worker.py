@@ -101,7 +101,7 @@ ENSEMBLE = [
 FIT = [
     "calibration.optimise.objective:_gradients",
     "calibration.optimise.iterated:_filter_all",
-    "calibration.filters.likelihood:_evaluate",
+    "calibration.filters.evaluation:_evaluate",
 ]
 ROUND = ["stability.sampling.replicates:_replicates"]
 JOBS = {

@@ -21,15 +21,14 @@ from jaxepi.runtime.journal import Store
 
 from .data.schedule import Observed, Schedule
 from .data.series import Data, as_data
-from .filters.likelihood import (
-    AbstractLikelihood,
+from .filters.evaluation import (
     Filtering,
     evaluate,
     observed_problem,
-    placed_for,
     report_doubts,
     require_possible,
 )
+from .filters.likelihood import AbstractLikelihood, placed_for
 from .filters.step_bias import at_half_step, for_any_step, step_change
 from .filters.trajectory import Trajectory
 from .optimise.curvature import Maximum, finish

@@ -20,7 +20,8 @@ from jaxepi.presenting import Drawn
 from .data.revisions import newest_shares
 from .data.schedule import columns_of
 from .data.series import Data
-from .filters.likelihood import AbstractLikelihood, Filtering
+from .filters.evaluation import Filtering
+from .filters.likelihood import AbstractLikelihood
 from .posterior.base import Posterior
 
 

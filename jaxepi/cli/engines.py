@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi.calibration.data.series import Data
+from jaxepi.calibration.filters.evaluation import log_likelihood
 from jaxepi.calibration.filters.kalman import KalmanFilter
-from jaxepi.calibration.filters.likelihood import log_likelihood
 from jaxepi.calibration.observations.base import Poisson
 from jaxepi.errors import AccuracyWarning, InputError
 from jaxepi.models.base import AbstractModel

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxepi.calibration.data.series import Data
-from jaxepi.calibration.filters.likelihood import log_likelihood
+from jaxepi.calibration.filters.evaluation import log_likelihood
 from jaxepi.calibration.filters.particle import ParticleFilter
 from jaxepi.calibration.observations.base import Poisson
 from jaxepi.models.families import MultigroupSIRS

@@ -51,7 +51,7 @@ def require_sound(
     times = floats(np.linspace(span[0], span[-1], _LOOKS if span[-1] > span[0] else 1))
     lowest = jax.device_get(_lowest_rates(problem, chosen, floats(tried), times))
     for flow, rates in lowest.items():
-        # A flow that is negative as the model stands is meant to be, as a net growth is.
+        # A flow that is negative as the model stands is meant to be.
         if rates[0] >= 0 and (rates < 0).any():
             row = int(np.argmax(rates < 0))
             moved = {chosen.names[at] for at in owners[tried[row] != start]}
@@ -81,14 +81,20 @@ def _lowest_rates(
         if not setup.model.states_flows:
             return {}
         # An empty compartment makes a rate zero, and would hide its sign.
-        y = dynamics.at_rest(dynamics.filled(dynamics.initial))
+        filled = dynamics.filled(dynamics.initial)
+        states = [dynamics.at_rest({name: k * x for name, x in filled.items()}) for k in (1, 2)]
 
         def at_time(t: Array) -> dict[str, Array]:
-            return {
-                flow.name: flow.rate.min()
-                for flow in dynamics.flows(t - times[0], y)
-                if not {flow.source, flow.target} & set(setup.model.signed)
-            }
+            lowest = {}
+            for flow, doubled in zip(
+                *(dynamics.flows(t - times[0], y) for y in states), strict=True
+            ):
+                # A source that depends on the state may be a net growth, which can be negative.
+                is_source = flow.source is None and not flow.infection
+                is_net = is_source & (flow.rate != doubled.rate).any()
+                if not {flow.source, flow.target} & set(setup.model.signed):
+                    lowest[flow.name] = jnp.where(is_net, 0, flow.rate.min())
+            return lowest
 
         return jax.tree.map(jnp.min, jax.vmap(at_time)(times))
 

@@ -25,7 +25,7 @@ from .data import by_column
 
 if TYPE_CHECKING:
     from jaxepi.calibration.data.series import Data
-    from jaxepi.calibration.filters.likelihood import Filtering
+    from jaxepi.calibration.filters.evaluation import Filtering
     from jaxepi.calibration.forecast.checks import FitChecks
     from jaxepi.calibration.forecast.samples import PredictiveSamples
     from jaxepi.calibration.posterior.base import Posterior

@@ -9,8 +9,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxepi
+from jaxepi.decisions.ranges import require_sound
 from jaxepi.decisions.sensitivity.design import saltelli_design
 from jaxepi.decisions.sensitivity.indices import indices_of
+from jaxepi.models.model_problem import as_problem
+from jaxepi.models.selection import Selection
 
 NAMES = ["a", "b", "c"]
 KEY = jax.random.key(0)
@@ -213,6 +216,19 @@ def test_the_noise_of_whole_counts_is_kept_apart():
     noise = n * (p - pp)
     share = noise / (noise + nn * pp - (n * p) ** 2)
     within(found.noise_share[1], share, found.noise_share_error[1])
+
+
+def test_a_range_may_make_a_net_growth_negative():
+    class Logistic(jaxepi.AbstractModel):
+        compartments, infected = ("S",), ()
+        capacity: float
+
+        def flows(self, t, x):
+            return [jaxepi.Flow("growth", None, "S", x["S"] * (1 - x["S"] / self.capacity))]
+
+    problem = as_problem(Logistic(200.0), {"S": 100}, varied=["capacity"])
+    chosen = Selection(["capacity"], problem.values)
+    assert require_sound(problem, chosen, np.array([[50.0], [300.0]]), [0], "ranges") is None
 
 
 @pytest.mark.parametrize(

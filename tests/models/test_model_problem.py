@@ -1,5 +1,7 @@
 """Plain numbers as parameters, named groups, and a problem in place of a model."""
 
+import inspect
+
 import jax
 import numpy as np
 import pytest
@@ -108,6 +110,7 @@ def test_a_problem_stands_for_its_model_and_its_initial_state(name):
 
 def test_every_function_that_takes_a_model_takes_a_problem():
     functions = [getattr(jaxepi, name) for name in jaxepi.__all__]
+    functions = filter(inspect.isfunction, functions)
     takers = [each for each in functions if "model" in getattr(each, "__annotations__", {})]
     assert len(takers) > 20
     assert [x for x in takers if "AbstractProblem" not in str(x.__annotations__["model"])] == []

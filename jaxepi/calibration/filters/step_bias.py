@@ -11,8 +11,9 @@ from jaxepi.errors import warn_accuracy
 from jaxepi.models.problem import Setup
 from jaxepi.numerics.accelerator import is_accelerated
 
+from .evaluation import Filtering
 from .kalman import KalmanFilter
-from .likelihood import AbstractLikelihood, Filtering
+from .likelihood import AbstractLikelihood
 from .particle import ParticleFilter
 
 _NOTICEABLE = 2.0

@@ -25,7 +25,7 @@ from .target import Target
 
 _TOGETHER = 4
 """A batch has so many points, over all devices. A CPU takes particle filters one at a time."""
-_OF_A_PANEL = 16
+SOLVES_AT_ONCE = 16
 """Each CPU takes so many solves of a panel in one call, which then costs little beside them."""
 _MULTIPLES = (1, 4, 32)
 """An accelerator takes so many batches at once, in the launches of one. Each size is compiled."""
@@ -127,7 +127,7 @@ class Objective:
         if len(self.targets) > 1 and is_accelerated():
             together = _TOGETHER * round_up(len(self.targets))
         elif len(self.targets) > 1 and not self.stochastic:
-            together = _OF_A_PANEL * len(devices())
+            together = SOLVES_AT_ONCE * len(devices())
         return len(devices()) * -(-together // len(devices()))
 
     def reporting(self, progress: Progress | None, points: int) -> "Objective":

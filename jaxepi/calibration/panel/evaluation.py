@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxepi.calibration.filters.likelihood import Filtering, Pass, as_filtering, in_one
+from jaxepi.calibration.filters.evaluation import Filtering, as_filtering, in_one
+from jaxepi.calibration.filters.likelihood import Pass
 from jaxepi.calibration.optimise.batches import Batches, Stack
+from jaxepi.calibration.optimise.objective import SOLVES_AT_ONCE
 from jaxepi.calibration.optimise.target import Target
 from jaxepi.numerics.accelerator import is_accelerated
 from jaxepi.numerics.arrays import as_array
@@ -16,9 +18,6 @@ from jaxepi.numerics.loops import Progress
 from jaxepi.numerics.programs.compiling import jit_loop, jit_summary
 from jaxepi.runtime.devices import devices, spread
 from jaxepi.runtime.journal import Journal, Store
-
-_SOLVES_AT_ONCE = 16
-"""On each CPU. Particle filters are taken one at a time, for the sake of progress and records."""
 
 
 def evaluate_each(
@@ -52,7 +51,8 @@ def evaluate_each(
             return passes
 
         each = -(-len(members) // len(devices()))
-        each = each if is_accelerated() else 1 if stochastic else _SOLVES_AT_ONCE
+        # A CPU takes particle filters one at a time, for the sake of progress and records.
+        each = each if is_accelerated() else 1 if stochastic else SOLVES_AT_ONCE
         passes = batches.map(call, members, each * len(devices()))
         for at, unit in enumerate(units.tolist()):
             own = jax.tree.map(

@@ -12,12 +12,8 @@ from jaxtyping import PRNGKeyArray
 from jaxepi.calibration import fitting
 from jaxepi.calibration.data.schedule import Observed
 from jaxepi.calibration.data.series import Data, as_data
-from jaxepi.calibration.filters.likelihood import (
-    AbstractLikelihood,
-    Filtering,
-    observed_problem,
-    placed_for,
-)
+from jaxepi.calibration.filters.evaluation import Filtering, observed_problem
+from jaxepi.calibration.filters.likelihood import AbstractLikelihood, placed_for
 from jaxepi.calibration.filters.step_bias import at_half_step, for_any_step, step_change
 from jaxepi.calibration.filters.trajectory import Trajectory
 from jaxepi.calibration.optimise.objective import Objective

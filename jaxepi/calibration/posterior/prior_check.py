@@ -10,7 +10,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxepi.calibration.data.schedule import Observed, columns_of
 from jaxepi.calibration.data.series import Data, as_data
-from jaxepi.calibration.filters.likelihood import AbstractLikelihood, observed_problem
+from jaxepi.calibration.filters.evaluation import observed_problem
+from jaxepi.calibration.filters.likelihood import AbstractLikelihood
 from jaxepi.calibration.filters.trajectory import Trajectory
 from jaxepi.calibration.fitting import prepare
 from jaxepi.calibration.result import Fitted

@@ -30,6 +30,9 @@ _GAIN = 2e-4
 _SAME_OPTIMUM = 0.03
 """After their one short descent, starts that are within this share of the range agree."""
 _POLISHING_STEPS = 100
+_AT_A_BOUND = 1e-5
+"""SLSQP leaves an entry about this far from the bound at which it belongs."""
+_ROUNDING = 1e-9
 
 
 class Found(NamedTuple):
@@ -143,20 +146,21 @@ def _polished(trials: Trials, plan: Plan, extent: float) -> Plan:
         )
     if not np.isfinite(found.x).all():
         return plan
-    # SLSQP leaves an entry a rounding away from its bound.
-    z = np.where(found.x < box.low + 1e-9, box.low, found.x)
-    z = box.nearest(np.where(z > box.high - 1e-9, box.high, z))
+    z = np.where(found.x < box.low + _AT_A_BOUND, box.low, found.x)
+    z = box.nearest(np.where(z > box.high - _AT_A_BOUND, box.high, z))
     polished = settled(trials, z, plan.around, _compared(trials))
     return polished if polished.gain_over(plan)[0] > 0 else plan
 
 
 def _without_idle_changes(trials: Trials, plan: Plan) -> Plan:
     """`plan`, with the given value for each entry that has no effect, and not that of a start."""
-    idle = ~plan.around.gradients.any(axis=0) & (plan.z != 0)
+    is_flat = np.abs(plan.around.gradients) <= _ROUNDING * plan.around.units[:, None]
+    idle = is_flat.all(axis=0) & (plan.z != 0)
     if not idle.any():
         return plan
     z = trials.space.box.nearest(np.where(idle, 0, plan.z))
-    is_same = np.allclose(trials.measure(z, _compared(trials)).mean, plan.measured.mean, 1e-9, 0)
+    rows = trials.measure(z, _compared(trials)).mean
+    is_same = np.allclose(rows, plan.measured.mean, rtol=1e-7, atol=0)
     return plan._replace(z=z) if is_same else plan
 
 

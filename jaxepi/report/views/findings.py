@@ -9,7 +9,7 @@ from jaxepi.analysis.cycle import Cycle
 from jaxepi.analysis.invasion import Invasions
 from jaxepi.analysis.next_generation import Reproduction
 from jaxepi.calibration.data.series import Data
-from jaxepi.calibration.filters.likelihood import Filtering
+from jaxepi.calibration.filters.evaluation import Filtering
 from jaxepi.calibration.forecast.checks import BAND_DRAWS
 from jaxepi.calibration.forecast.forecasting import Forecast, own_method, warn_if_thin
 from jaxepi.calibration.forecast.sampling import sample_predictions

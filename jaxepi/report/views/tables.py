@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.analysis.attractors import Equilibria
-from jaxepi.calibration.filters.likelihood import Filtering
+from jaxepi.calibration.filters.evaluation import Filtering
 from jaxepi.calibration.forecast.backtesting import Backtest
 from jaxepi.calibration.forecast.checks import FitChecks
 from jaxepi.calibration.forecast.forecasting import Forecast

@@ -42,11 +42,15 @@ def _pair_of(end: Form) -> Form:
 
 
 _DOTTED = BeforeValidator(_with_dotted_keys)
+_NESTED = Form(lambda _: False, {"type": "object"})
+"""The rest of a dotted name. It has become a part of the key before the value is checked."""
+Budget = Annotated[float, OneOf("a number", NUMBER, _NESTED)]
 Ends = Annotated[
     list[float | list[float] | list[list[float]]],
     OneOf(
         "[low, high], where each is a number, or has one for each entry",
         _pair_of(any_of(NUMBER, DATE, DATES, MATRIX)),
+        _NESTED,
     ),
 ]
 Spread = Annotated[
@@ -55,6 +59,7 @@ Spread = Annotated[
         '[low, high], or a distribution such as "log-normal(0, 0.2)"',
         _pair_of(any_of(NUMBER, DATE)),
         TEXT,
+        _NESTED,
     ),
 ]
 
@@ -65,7 +70,7 @@ class Control(Table):
     minimise: str
     vary: Annotated[dict[str, Ends], _DOTTED]
     limits: dict[str, Numbers] = {}
-    budgets: Annotated[dict[str, float], _DOTTED] = {}
+    budgets: Annotated[dict[str, Budget], _DOTTED] = {}
     paths: Count = 1024
     starts: Count = 4
     steps: Annotated[int, Field(ge=8)] = 100
